@@ -1,0 +1,172 @@
+//! A repository in a folder of this machine.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::fs::{Mode, OFlags};
+use walkdir::WalkDir;
+
+use super::{
+    Bytes, Disk, FileKind, Listed, RealDisk, Store, StoreError, StoreResult, temporary_name,
+};
+
+/// The kernel writes folders back within seconds; one untouched for this long is on the disk.
+const SETTLED_AFTER: Duration = Duration::from_secs(600);
+
+pub struct LocalStore {
+    top: PathBuf,
+    disk: Arc<dyn Disk>,
+}
+
+impl LocalStore {
+    pub fn new(top: impl Into<PathBuf>) -> Self {
+        Self::on_disk(top, Arc::new(RealDisk))
+    }
+
+    pub fn on_disk(top: impl Into<PathBuf>, disk: Arc<dyn Disk>) -> Self {
+        Self { top: top.into(), disk }
+    }
+
+    fn path(&self, kind: FileKind, name: &str) -> PathBuf {
+        self.top.join(kind.path(name))
+    }
+
+    /// Files are private unless the owner opened `config` to the group.
+    fn folder_mode(&self) -> u32 {
+        let shared = self.top.join("config").metadata().is_ok_and(|m| m.mode() & 0o040 != 0);
+        if shared { 0o770 } else { 0o700 }
+    }
+
+    /// Makes `folder` and its parents up to, but not including, `below`.
+    fn make_folders(&self, folder: &Path, below: Option<&Path>, mode: u32) -> io::Result<()> {
+        if Some(folder) == below || folder.is_dir() {
+            return Ok(());
+        }
+        self.make_folders(parent(folder), below, mode)?;
+        match self.disk.make_folder(folder, mode) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && folder.is_dir() => {}
+            result => result?,
+        }
+        self.disk.sync_folder(parent(folder))
+    }
+
+    fn write(&self, kind: FileKind, name: &str, data: &[u8]) -> io::Result<()> {
+        let (path, temporary) = (self.path(kind, name), self.path(kind, &temporary_name(name)?));
+        let mode = self.folder_mode();
+        self.make_folders(parent(&path), Some(&self.top), mode)?;
+        let written = self
+            .disk
+            .write_new(&temporary, data, mode & 0o666)
+            .and_then(|file| self.disk.sync_file(&temporary, &file))
+            .and_then(|()| self.disk.rename(&temporary, &path, kind != FileKind::Top));
+        if written.is_err() {
+            // What cannot be removed now is left for prune.
+            let _ = self.disk.remove(&temporary);
+        }
+        written?;
+        self.disk.sync_folder(parent(&path))
+    }
+
+    fn entries(&self, kind: FileKind) -> io::Result<Vec<Listed>> {
+        let depth = if kind == FileKind::Pack { 2 } else { 1 };
+        let mut listed = Vec::new();
+        let walk = WalkDir::new(self.top.join(kind.folder())).follow_links(kind != FileKind::Top);
+        for entry in walk.min_depth(depth).max_depth(depth) {
+            let (metadata, entry) = match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
+                Ok(found) => found,
+                Err(error) if error.io_error().is_some_and(is_not_found) => continue,
+                Err(error) => return Err(error.into()),
+            };
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if metadata.is_file() && entry.path() == self.path(kind, &name) {
+                listed.push(Listed { name, size: metadata.len() });
+            } else if kind == FileKind::Top {
+                listed.push(Listed { name, size: 0 });
+            }
+        }
+        Ok(listed)
+    }
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn is_not_found(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::NotFound
+}
+
+fn read_range(path: &Path, offset: u64, len: u64) -> io::Result<Vec<u8>> {
+    // Non-blocking, so that a FIFO in a file's place cannot hang us.
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let mut file = File::from(rustix::fs::open(path, flags, Mode::empty())?);
+    let len = len.min(file.metadata()?.len().saturating_sub(offset));
+    let mut data = Vec::new();
+    if len > 0 {
+        data.try_reserve_exact(usize::try_from(len).map_err(io::Error::other)?)?;
+        file.seek(SeekFrom::Start(offset))?;
+        file.take(len).read_to_end(&mut data)?;
+    }
+    Ok(data)
+}
+
+fn failed(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> StoreError {
+    move |error| StoreError::io(format_args!("{verb} {}", path.display()), &error)
+}
+
+impl Store for LocalStore {
+    fn create(&self) -> StoreResult<()> {
+        self.make_folders(&self.top, None, 0o700).map_err(failed("create", &self.top))
+    }
+
+    fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.write(kind, name, &data).map_err(failed("write", &self.path(kind, name)))
+    }
+
+    fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
+        let path = self.path(kind, name);
+        read_range(&path, offset, len).map_err(failed("read", &path))
+    }
+
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+        self.entries(kind).map_err(failed("list", &self.top.join(kind.folder())))
+    }
+
+    fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
+        let path = self.path(kind, name);
+        match self.disk.remove(&path).and_then(|()| self.disk.sync_folder(parent(&path))) {
+            Err(error) if is_not_found(&error) => Ok(()),
+            result => result.map_err(failed("delete", &path)),
+        }
+    }
+
+    fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()> {
+        let (from, to) = (self.path(kind, name), self.path(FileKind::Damaged, new_name));
+        self.make_folders(parent(&to), Some(&self.top), self.folder_mode())
+            .and_then(|()| self.disk.rename(&from, &to, true))
+            .and_then(|()| self.disk.sync_folder(parent(&to)))
+            .and_then(|()| self.disk.sync_folder(parent(&from)))
+            .map_err(failed("set aside", &from))
+    }
+
+    fn settle(&self) -> StoreResult<()> {
+        let packs = WalkDir::new(self.top.join(FileKind::Pack.folder())).max_depth(1);
+        let others = [self.top.join(FileKind::Snapshot.folder()), self.top.clone()];
+        for folder in packs.into_iter().flatten().map(|entry| entry.into_path()).chain(others) {
+            let Ok(metadata) = folder.metadata() else { continue };
+            let age = metadata.modified().ok().and_then(|time| time.elapsed().ok());
+            if metadata.is_dir() && age.is_none_or(|age| age < SETTLED_AFTER) {
+                self.disk.sync_folder(&folder).map_err(failed("sync", &folder))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn local_path(&self) -> Option<&Path> {
+        Some(&self.top)
+    }
+}

@@ -1,0 +1,109 @@
+//! Where a repository's files are kept. A store moves named bytes and knows nothing of their meaning.
+
+mod disk;
+mod error;
+mod local;
+mod location;
+
+use std::path::Path;
+
+pub use bytes::Bytes;
+pub use disk::{Disk, RealDisk};
+pub use error::{StoreError, StoreErrorKind, StoreResult};
+pub use local::LocalStore;
+pub use location::{Location, StoreOptions};
+
+/// The kinds of file in a repository; each has its own folder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum FileKind {
+    /// Whatever lies in the repository's top folder: `config`.
+    Top,
+    Key,
+    Pack,
+    Snapshot,
+    Lock,
+    /// Files that `repair` set aside.
+    Damaged,
+}
+
+impl FileKind {
+    pub const ALL: [Self; 6] =
+        [Self::Top, Self::Key, Self::Pack, Self::Snapshot, Self::Lock, Self::Damaged];
+
+    pub fn folder(self) -> &'static str {
+        match self {
+            Self::Top => "",
+            Self::Key => "keys",
+            Self::Pack => "packs",
+            Self::Snapshot => "snapshots",
+            Self::Lock => "locks",
+            Self::Damaged => "damaged",
+        }
+    }
+
+    /// The file's path below the repository's top folder.
+    pub fn path(self, name: &str) -> String {
+        match self {
+            Self::Top => name.to_owned(),
+            Self::Pack => format!("packs/{}/{name}", name.get(..2).unwrap_or("00")),
+            _ => format!("{}/{name}", self.folder()),
+        }
+    }
+}
+
+/// One line of a listing.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Listed {
+    pub name: String,
+    pub size: u64,
+}
+
+const TEMPORARY_MARK: &str = ".tmp-";
+
+/// A fresh name to write `name` under until it is whole.
+pub fn temporary_name(name: &str) -> std::io::Result<String> {
+    let random = getrandom::u64().map_err(std::io::Error::other)?;
+    Ok(format!("{name}{TEMPORARY_MARK}{random:016x}"))
+}
+
+/// Whether a listed file is an unfinished write.
+pub fn is_temporary(name: &str) -> bool {
+    name.contains(TEMPORARY_MARK)
+}
+
+/// Every method may be called from many threads at once.
+pub trait Store: Send + Sync {
+    /// Makes the top folder and any missing parents.
+    fn create(&self) -> StoreResult<()>;
+
+    /// Writes a file: on success it is whole and durable, and at no time is a part of it visible
+    /// under `name`. Folders below the top one are made as needed.
+    ///
+    /// A [`FileKind::Top`] file is never replaced: that fails with [`StoreErrorKind::Exists`].
+    /// Other names are only ever written with one content, so a repeat succeeds.
+    fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()>;
+
+    /// Reads `len` bytes from `offset`, or fewer (even none) if the file ends first. Memory is
+    /// allocated for what the file holds, however large `len` is.
+    fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>>;
+
+    /// Every file of a kind, temporary ones too, in any order. A missing folder is empty.
+    /// [`FileKind::Top`] lists folders as well, with size 0.
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>>;
+
+    /// Removes a file durably. A file that is already gone is no error.
+    fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()>;
+
+    /// Moves a file to [`FileKind::Damaged`] under `new_name`; at no time is there no copy.
+    fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()>;
+
+    /// Makes durable what other processes renamed or removed but did not live to sync.
+    fn settle(&self) -> StoreResult<()> {
+        Ok(())
+    }
+
+    /// The top folder, if it is on this machine.
+    fn local_path(&self) -> Option<&Path> {
+        None
+    }
+}
