@@ -6,13 +6,25 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{LocalStore, Store, StoreResult};
+use super::limited::Limited;
+use super::link::Link;
+use super::retry::Retrying;
+use super::s3::{S3Address, S3Store};
+use super::sftp::{SftpAddress, SftpStore};
+use super::{LocalStore, Store, StoreError, StoreErrorKind, StoreResult};
 use crate::cancel::Cancel;
+
+const FORMS: &str = "use a path, s3://bucket/prefix or sftp://user@host:port/path";
+const AS_FOLDER: &str = "for a local folder of that name, start with ./";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
     Local(PathBuf),
+    S3(S3Address),
+    Sftp(SftpAddress),
 }
+
+type Warn = Arc<dyn Fn(&str) + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub struct StoreOptions {
@@ -23,29 +35,160 @@ pub struct StoreOptions {
     /// Bytes per second.
     pub limit_upload: Option<u64>,
     pub limit_download: Option<u64>,
-    /// How long a request may make no progress.
+    /// How long a request may make no progress. The default is shorter until the first answer.
     pub stall_timeout: Option<Duration>,
     /// How long a failing request is tried again.
     pub retry_for: Option<Duration>,
     /// Told of each retry.
-    pub warn: Option<Arc<dyn Fn(&str) + Send + Sync>>,
+    pub warn: Option<Warn>,
     pub cancel: Cancel,
 }
 
 impl Location {
+    /// Errors never quote more of `text` than its scheme, since it may hold a password.
     pub fn parse(text: &OsStr) -> StoreResult<Self> {
-        Ok(Self::Local(text.into()))
+        Self::read(text).map_err(|why| {
+            StoreError::new(StoreErrorKind::Other, format!("invalid repository location: {why}"))
+        })
     }
 
-    pub fn open(&self, _options: &StoreOptions) -> StoreResult<Arc<dyn Store>> {
-        let Self::Local(path) = self;
-        Ok(Arc::new(LocalStore::new(path)))
+    fn read(text: &OsStr) -> Result<Self, String> {
+        if text.is_empty() {
+            return Err(format!("it is empty; {FORMS}"));
+        }
+        let lossy = text.to_string_lossy();
+        let Some((head, rest)) = lossy.split_once(':').filter(|(head, _)| !head.contains('/'))
+        else {
+            return Ok(Self::Local(text.into()));
+        };
+        let scheme = head.to_ascii_lowercase();
+        match (scheme.as_str(), rest.strip_prefix("//")) {
+            ("s3" | "sftp", Some(_)) if text.to_str().is_none() => {
+                Err("a URL must be valid UTF-8".into())
+            }
+            ("s3", Some(rest)) => Ok(Self::S3(S3Address::parse(rest)?)),
+            ("sftp", Some(rest)) => Ok(Self::Sftp(SftpAddress::parse(rest)?)),
+            _ => match foreign_spelling(&scheme, rest) {
+                Some(advice) => Err(advice),
+                None => Ok(Self::Local(text.into())),
+            },
+        }
     }
+
+    /// Checks the settings, but reaches no server: that waits for the first request.
+    pub fn open(&self, options: &StoreOptions) -> StoreResult<Arc<dyn Store>> {
+        let link = Arc::new(Link::new(options)?);
+        Ok(match self {
+            Self::Local(path) if link.is_limited() => {
+                Arc::new(Limited::new(LocalStore::new(path), link))
+            }
+            Self::Local(path) => Arc::new(LocalStore::new(path)),
+            Self::S3(address) => {
+                Arc::new(Retrying::new(S3Store::new(address, &options.aws, link.clone())?, link))
+            }
+            Self::Sftp(address) => {
+                let store = SftpStore::new(address, options.sftp_command.clone(), link.clone());
+                Arc::new(Retrying::new(store, link))
+            }
+        })
+    }
+}
+
+/// What to write instead of another tool's name for a remote place. Taken as a folder, such a name
+/// would leave a backup on the very machine that it is meant to outlive.
+fn foreign_spelling(scheme: &str, rest: &str) -> Option<String> {
+    const S3: &str = "write s3://bucket/prefix, and name any server but AWS in AWS_ENDPOINT_URL";
+    const SFTP: &str = "write sftp://user@host/path, or sftp://user@host/~/path below the home";
+    let advice = match scheme {
+        "s3" => S3.to_owned(),
+        "b2" | "gs" | "r2" => format!("`{scheme}:` is reached through its S3 interface: {S3}"),
+        "sftp" | "ssh" | "scp" => SFTP.to_owned(),
+        "local" | "file" => format!("write the path alone, without `{scheme}:`"),
+        "rest" | "azure" | "swift" | "rclone" => format!("`{scheme}:` is not supported; {FORMS}"),
+        _ if rest.starts_with("//") => format!("`{scheme}://` is not supported; {FORMS}"),
+        // The way of scp and rsync: `user@host:path`, `host:/path`, `host:~/path`.
+        _ if scheme.contains('@') || scheme.starts_with('[') || rest.starts_with(['/', '~']) => {
+            SFTP.to_owned()
+        }
+        _ => return None,
+    };
+    Some(format!("{advice} ({AS_FOLDER})"))
 }
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::Local(path) = self;
-        path.display().fmt(f)
+        match self {
+            Self::Local(path) => path.display().fmt(f),
+            Self::S3(address) => address.fmt(f),
+            Self::Sftp(address) => address.fmt(f),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> StoreResult<Location> {
+        Location::parse(text.as_ref())
+    }
+
+    #[test]
+    fn paths_stay_local() {
+        for path in ["repo", "/mnt/s3:x", "./s3:bucket", "backup-12:30", "a/b://c", "me@home"] {
+            assert_eq!(parse(path).unwrap(), Location::Local(path.into()));
+        }
+    }
+
+    #[test]
+    fn urls_are_shown_in_a_form_that_parses_alike() {
+        for (text, shown) in [
+            ("s3://bucket", "s3://bucket"),
+            ("S3://bucket/a/b c/", "s3://bucket/a/b c"),
+            ("sftp://host/srv/repo/", "sftp://host/srv/repo"),
+            ("sftp://host//srv", "sftp://host/srv"),
+            ("sftp://host/", "sftp://host/"),
+            ("sftp://host/~", "sftp://host/~/"),
+            ("sftp://me@corp@host:2222/~/a:b@c", "sftp://me@corp@host:2222/~/a:b@c"),
+            ("sftp://me@[::1]:22/r", "sftp://me@[::1]:22/r"),
+            ("sftp://[fe80::1%eth0]/r", "sftp://[fe80::1%eth0]/r"),
+        ] {
+            assert_eq!(parse(text).unwrap().to_string(), shown);
+            assert_eq!(parse(text).unwrap(), parse(shown).unwrap());
+        }
+    }
+
+    #[test]
+    fn mistakes_get_advice_and_no_password_is_echoed() {
+        for (text, advice) in [
+            ("", "empty"),
+            ("s3:host/bucket", "s3://bucket/prefix"),
+            ("s3:https://key:hunter2@host/bucket", "AWS_ENDPOINT_URL"),
+            ("b2:bucket:path", "s3://bucket/prefix"),
+            ("sftp:me@host:/path", "sftp://user@host/path"),
+            ("me@host:path", "sftp://user@host/path"),
+            ("host:/path", "sftp://user@host/path"),
+            ("rest:https://me:hunter2@host/", "not supported"),
+            ("ftp://me:hunter2@host/", "not supported"),
+            ("file:///srv", "path alone"),
+            ("s3://", "bucket"),
+            ("s3://host:9000/bucket", "AWS_ENDPOINT_URL"),
+            ("s3://key:hunter2@bucket", "AWS_SECRET_ACCESS_KEY"),
+            ("s3://key:hunter2/x@bucket", "AWS_SECRET_ACCESS_KEY"),
+            ("s3://bucket/a/../b", "prefix"),
+            ("sftp://me:hunter2@host/r", "password"),
+            ("sftp://me:hunter2/x@host/r", "port"),
+            ("sftp://-oProxyCommand=x/r", "host"),
+            ("sftp://[-x]/r", "host"),
+            ("sftp://-F@host/r", "user"),
+            ("sftp://host:0/r", "port"),
+            ("sftp://host:/r", "port"),
+            ("sftp://::1/r", "brackets"),
+            ("sftp://host", "path"),
+            ("sftp://host/~other/r", "home"),
+        ] {
+            let message = parse(text).unwrap_err().to_string();
+            assert!(message.contains(advice) && !message.contains("hunter2"), "{text}: {message}");
+        }
     }
 }

@@ -2,8 +2,14 @@
 
 mod disk;
 mod error;
+mod limited;
+mod link;
 mod local;
 mod location;
+mod pace;
+mod retry;
+mod s3;
+mod sftp;
 
 use std::path::Path;
 
@@ -12,6 +18,8 @@ pub use disk::{Disk, RealDisk};
 pub use error::{StoreError, StoreErrorKind, StoreResult};
 pub use local::LocalStore;
 pub use location::{Location, StoreOptions};
+pub use s3::S3Address;
+pub use sftp::SftpAddress;
 
 /// The kinds of file in a repository; each has its own folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

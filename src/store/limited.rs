@@ -1,0 +1,56 @@
+//! Rate limits for the local store, which moves a file in one step and so is paced file by file.
+//! Remote stores pace their own bytes as they cross the network.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::link::{Grace, Link};
+use super::{Bytes, FileKind, Listed, Store, StoreResult};
+
+pub struct Limited<S> {
+    inner: S,
+    link: Arc<Link>,
+}
+
+impl<S> Limited<S> {
+    pub fn new(inner: S, link: Arc<Link>) -> Self {
+        Self { inner, link }
+    }
+}
+
+impl<S: Store> Store for Limited<S> {
+    fn create(&self) -> StoreResult<()> {
+        self.inner.create()
+    }
+
+    fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        Grace::new(&self.link).pass(&self.link.upload, data.len())?;
+        self.inner.put(kind, name, data)
+    }
+
+    fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
+        let data = self.inner.get(kind, name, offset, len)?;
+        Grace::new(&self.link).pass(&self.link.download, data.len())?;
+        Ok(data)
+    }
+
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+        self.inner.list(kind)
+    }
+
+    fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
+        self.inner.delete(kind, name)
+    }
+
+    fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()> {
+        self.inner.set_aside(kind, name, new_name)
+    }
+
+    fn settle(&self) -> StoreResult<()> {
+        self.inner.settle()
+    }
+
+    fn local_path(&self) -> Option<&Path> {
+        self.inner.local_path()
+    }
+}

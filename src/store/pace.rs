@@ -1,0 +1,43 @@
+//! A rate limit that threads share.
+
+use std::num::NonZeroU64;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+/// Sleeps overshoot; letting a thread catch up by this much keeps the rate near its limit.
+const CATCH_UP: Duration = Duration::from_millis(20);
+const SLICES_PER_SECOND: u64 = 50;
+
+/// Threads book one short slice at a time, so they take turns, and a lease never waits behind a
+/// whole pack.
+#[derive(Debug)]
+pub struct Pace {
+    bytes_per_second: Option<NonZeroU64>,
+    booked_until: Mutex<Instant>,
+}
+
+impl Pace {
+    pub fn new(bytes_per_second: Option<NonZeroU64>) -> Self {
+        Self { bytes_per_second, booked_until: Mutex::new(Instant::now()) }
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.bytes_per_second.is_some()
+    }
+
+    /// How many bytes to book at once: at least 1, and otherwise no more than `most`.
+    pub fn slice(&self, most: usize) -> usize {
+        let slice = self.bytes_per_second.map_or(u64::MAX, |rate| rate.get() / SLICES_PER_SECOND);
+        usize::try_from(slice).unwrap_or(most).min(most).max(1)
+    }
+
+    /// Books `bytes`, and returns how long to wait before moving them.
+    pub fn book(&self, bytes: usize) -> Duration {
+        let Some(rate) = self.bytes_per_second else { return Duration::ZERO };
+        let mut until = self.booked_until.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = Instant::now();
+        let start = (*until).max(now.checked_sub(CATCH_UP).unwrap_or(now));
+        *until = start + Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
+        until.saturating_duration_since(now)
+    }
+}

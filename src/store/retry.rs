@@ -1,0 +1,103 @@
+//! Tries an operation again while its failure is transient.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::link::Link;
+use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(200);
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+
+pub struct Retrying<S> {
+    inner: S,
+    link: Arc<Link>,
+}
+
+impl<S: Store> Retrying<S> {
+    pub fn new(inner: S, link: Arc<Link>) -> Self {
+        Self { inner, link }
+    }
+
+    /// `operation` is told whether an earlier try failed, and so may have taken effect unseen.
+    fn retry<T>(&self, operation: impl Fn(bool) -> StoreResult<T>) -> StoreResult<T> {
+        let mut since = Instant::now();
+        let mut pause = FIRST_PAUSE;
+        let mut tries = 0u64;
+        loop {
+            let error = match operation(tries > 0) {
+                Err(error) if error.kind == StoreErrorKind::Transient => error,
+                result => return result,
+            };
+            tries += 1;
+            self.link.cancel.check()?;
+            if tries == 1 && self.link.has_answered() {
+                // A pack on a slow link can take longer than all its retries are allowed.
+                since = Instant::now();
+            }
+            let left = self.link.retry_for().saturating_sub(since.elapsed());
+            if left.is_zero() {
+                let count = if tries > 1 { format!(" (tried {tries} times)") } else { "".into() };
+                return Err(StoreError::new(error.kind, format!("{error}{count}")));
+            }
+            let wait = jittered(pause).min(left);
+            self.link.warn(&format!("{error}; trying again in {:.1}s", wait.as_secs_f64()));
+            self.link.cancel.sleep(wait)?;
+            pause = (pause * 2).min(LONGEST_PAUSE);
+        }
+    }
+}
+
+/// Between half of `pause` and all of it, so that threads that failed together part ways.
+fn jittered(pause: Duration) -> Duration {
+    let random = getrandom::u32().unwrap_or(u32::MAX);
+    pause.mul_f64(0.5 + 0.5 * f64::from(random) / f64::from(u32::MAX))
+}
+
+impl<S: Store> Store for Retrying<S> {
+    fn create(&self) -> StoreResult<()> {
+        self.retry(|_| self.inner.create())
+    }
+
+    fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.retry(|again| match self.inner.put(kind, name, data.clone()) {
+            Err(error) if again && error.kind == StoreErrorKind::Exists => {
+                let ours = self.inner.get(kind, name, 0, data.len() as u64 + 1)? == data;
+                if ours { self.inner.settle() } else { Err(error) }
+            }
+            result => result,
+        })
+    }
+
+    fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
+        self.retry(|_| self.inner.get(kind, name, offset, len))
+    }
+
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+        self.retry(|_| self.inner.list(kind))
+    }
+
+    fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
+        self.retry(|_| self.inner.delete(kind, name))
+    }
+
+    fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()> {
+        self.retry(|again| match self.inner.set_aside(kind, name, new_name) {
+            Err(error) if again && error.kind == StoreErrorKind::NotFound => {
+                let damaged = self.inner.list(FileKind::Damaged)?;
+                let moved = damaged.iter().any(|file| file.name == new_name);
+                if moved { self.inner.settle() } else { Err(error) }
+            }
+            result => result,
+        })
+    }
+
+    fn settle(&self) -> StoreResult<()> {
+        self.retry(|_| self.inner.settle())
+    }
+
+    fn local_path(&self) -> Option<&Path> {
+        self.inner.local_path()
+    }
+}

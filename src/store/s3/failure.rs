@@ -1,0 +1,94 @@
+//! What an S3 server's answers mean.
+
+use std::error::Error;
+
+use http::StatusCode;
+use http::response::Parts;
+
+use crate::store::link::printable;
+use crate::store::{StoreError, StoreErrorKind};
+
+/// A failed request. It travels through `object_store` as the source of an error.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{error}")]
+pub struct Failure {
+    pub status: Option<StatusCode>,
+    pub error: StoreError,
+}
+
+impl Failure {
+    pub fn new(kind: StoreErrorKind, message: impl Into<String>) -> Self {
+        StoreError::new(kind, message).into()
+    }
+
+    /// Quotes only the code and message, since the rest of the body can repeat the request's
+    /// headers, session token included.
+    pub fn refusal(head: &Parts, body: &[u8], secrets: &[String]) -> Self {
+        let body = String::from_utf8_lossy(body);
+        let code = element(&body, "Code").unwrap_or_default();
+        let mut message = format!("the server answered {}", head.status);
+        for detail in [Some(code), element(&body, "Message")].into_iter().flatten() {
+            if !detail.is_empty() {
+                message = format!("{message}: {detail}");
+            }
+        }
+        if code == "NoSuchBucket" {
+            message = "the bucket does not exist; create it first".into();
+        }
+        let region = head.headers.get("x-amz-bucket-region").and_then(|value| value.to_str().ok());
+        if let Some(region) = region.or(element(&body, "Region"))
+            && (head.status.is_redirection() || code == "AuthorizationHeaderMalformed")
+        {
+            message = format!("{message} (set AWS_REGION={region})");
+        }
+        let message = secrets.iter().fold(message, |text, secret| text.replace(secret, "[secret]"));
+        let error = StoreError::new(kind_of(head.status, code), printable(&message));
+        Self { status: Some(head.status), error }
+    }
+
+    /// A request that got no whole answer.
+    pub fn network(error: reqwest::Error) -> Self {
+        let host = error.url().map(|url| url.authority().to_owned()).unwrap_or("the server".into());
+        let cause = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+        let what = if error.is_connect() { "no connection to" } else { "lost the connection to" };
+        Self::new(StoreErrorKind::Transient, printable(&format!("{what} {host}: {cause}")))
+    }
+}
+
+fn kind_of(status: StatusCode, code: &str) -> StoreErrorKind {
+    match (status.as_u16(), code) {
+        // Any other 404, as from a proxy that lost its route, says nothing about the file.
+        (404, "NoSuchKey") => StoreErrorKind::NotFound,
+        (304 | 412, _) => StoreErrorKind::Exists,
+        (507, _) | (_, "QuotaExceeded" | "XMinioAdminBucketQuotaExceeded") => StoreErrorKind::Full,
+        (501 | 505, _) => StoreErrorKind::Other,
+        (408 | 429 | 500.., _) => StoreErrorKind::Transient,
+        (_, "RequestTimeout" | "SlowDown" | "InternalError" | "OperationAborted")
+        | (_, "ConditionalRequestConflict" | "IncompleteBody" | "BadDigest")
+        | (_, "XAmzContentSHA256Mismatch") => StoreErrorKind::Transient,
+        _ => StoreErrorKind::Other,
+    }
+}
+
+/// The text of the first XML element called `name`.
+pub fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
+    let (_, rest) = xml.split_once(&format!("<{name}>"))?;
+    Some(rest.split_once(&format!("</{name}>"))?.0.trim())
+}
+
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| error.source())
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self { status: None, error }
+    }
+}
+
+impl From<object_store::Error> for Failure {
+    fn from(error: object_store::Error) -> Self {
+        let ours = causes(&error).find_map(|cause| cause.downcast_ref::<Self>()).cloned();
+        ours.unwrap_or_else(|| Self::new(StoreErrorKind::Other, printable(&error.to_string())))
+    }
+}

@@ -1,0 +1,231 @@
+//! A repository in an S3 bucket. A finished PUT is atomic and durable, so nothing is written under
+//! a temporary name.
+
+mod address;
+mod failure;
+mod settings;
+mod transport;
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use http::StatusCode;
+use object_store::aws::{AmazonS3, AmazonS3Builder, AwsCredential};
+use object_store::list::{PaginatedListOptions, PaginatedListStore};
+use object_store::path::Path;
+use object_store::{
+    GetOptions, GetRange, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
+    StaticCredentialProvider,
+};
+use tokio::runtime::{Handle, Runtime};
+
+pub use address::S3Address;
+use failure::Failure;
+use settings::Settings;
+use transport::Transport;
+
+use super::link::{Grace, Link, TICK};
+use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
+
+/// Larger than any object, yet safe for servers that read a range as signed numbers.
+const BEYOND_ANY_FILE: u64 = 1 << 60;
+
+pub struct S3Store {
+    address: S3Address,
+    client: AmazonS3,
+    link: Arc<Link>,
+    handle: Handle,
+    runtime: Option<Runtime>,
+}
+
+impl S3Store {
+    pub fn new(
+        address: &S3Address,
+        aws: &[(String, String)],
+        link: Arc<Link>,
+    ) -> StoreResult<Self> {
+        Self::build(address, aws, link).map_err(|error| {
+            let cause = error.source().map(|cause| format!(": {cause}")).unwrap_or_default();
+            StoreError::new(StoreErrorKind::Other, format!("cannot open {address}: {error}{cause}"))
+        })
+    }
+
+    fn build(
+        address: &S3Address,
+        aws: &[(String, String)],
+        link: Arc<Link>,
+    ) -> Result<Self, Box<dyn std::error::Error>> {
+        let settings = Settings::read(aws)?;
+        let transport = Transport::new(&settings, link.clone())?;
+        let Settings { key_id, secret_key, token, region, endpoint } = settings;
+        let credential = AwsCredential { key_id, secret_key, token };
+        let client = AmazonS3Builder::new()
+            .with_credentials(Arc::new(StaticCredentialProvider::new(credential)))
+            .with_bucket_name(&address.bucket)
+            .with_region(region)
+            .with_endpoint(endpoint)
+            .with_http_connector(transport)
+            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
+            // Every server has the plain DELETE; they disagree on the bulk one and its checksum.
+            .with_disable_bulk_delete(true)
+            .build()?;
+        // The workers only move bytes; callers hash and sign on their own threads.
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            .thread_name("s3")
+            .enable_all()
+            .build()?;
+        let handle = runtime.handle().clone();
+        Ok(Self { address: address.clone(), client, link, handle, runtime: Some(runtime) })
+    }
+
+    /// Runs `work` on the key of `path`, and words its failure as "cannot `verb` ...".
+    fn run<T>(
+        &self,
+        verb: &str,
+        path: &str,
+        work: impl AsyncFnOnce(Path) -> Result<T, Failure>,
+    ) -> StoreResult<T> {
+        let grace = Grace::new(&self.link);
+        let result = self.handle.block_on(async {
+            let mut work = pin!(work(self.key(path)?));
+            loop {
+                grace.check().map_err(StoreError::from)?;
+                if let Ok(result) = tokio::time::timeout(TICK, &mut work).await {
+                    return result;
+                }
+            }
+        });
+        result.map_err(|Failure { error, .. }| {
+            StoreError::new(error.kind, format!("cannot {verb} {}/{path}: {error}", self.address))
+        })
+    }
+
+    fn key(&self, path: &str) -> Result<Path, Failure> {
+        Ok(Path::parse(self.address.key(path)).map_err(object_store::Error::from)?)
+    }
+
+    async fn read(&self, key: &Path, offset: u64, len: u64) -> Result<Vec<u8>, Failure> {
+        // HTTP has no empty range, and a read of nothing must still notice a missing file.
+        let range = match offset.saturating_add(len.max(1)) {
+            end if end < BEYOND_ANY_FILE => Some(GetRange::Bounded(offset..end)),
+            _ if offset == 0 => None,
+            _ => Some(GetRange::Offset(offset.min(BEYOND_ANY_FILE))),
+        };
+        let options = GetOptions { range, ..GetOptions::default() };
+        let mut data = match self.client.get_opts(key, options).await.map_err(Failure::from) {
+            Err(failure) if failure.status == Some(StatusCode::RANGE_NOT_SATISFIABLE) => Vec::new(),
+            result => {
+                let found = result?;
+                let promised = found.range.end.saturating_sub(found.range.start);
+                let data = found.bytes().await?;
+                if data.len() as u64 != promised {
+                    let message = format!("the server sent {} of {promised} bytes", data.len());
+                    return Err(Failure::new(StoreErrorKind::Transient, message));
+                }
+                data.into()
+            }
+        };
+        data.truncate(usize::try_from(len).unwrap_or(usize::MAX));
+        Ok(data)
+    }
+
+    /// Looks first, because some servers refuse a conditional put and others ignore the condition.
+    async fn write_new(&self, key: &Path, data: Bytes) -> Result<(), Failure> {
+        match self.read(key, 0, 0).await {
+            Ok(_) => return Err(Failure::new(StoreErrorKind::Exists, "it exists already")),
+            Err(failure) if failure.error.kind == StoreErrorKind::NotFound => {}
+            Err(failure) => return Err(failure),
+        }
+        let put = self.client.put_opts(key, data.clone().into(), PutMode::Create.into());
+        match put.await.map_err(Failure::from) {
+            Err(Failure { status: Some(status), error })
+                if matches!(status.as_u16(), 400 | 501) && error.kind == StoreErrorKind::Other =>
+            {
+                self.client.put(key, data.into()).await?
+            }
+            result => result?,
+        };
+        Ok(())
+    }
+
+    async fn remove(&self, key: &Path) -> Result<(), Failure> {
+        match self.client.delete(key).await.map_err(Failure::from) {
+            Err(failure) if failure.error.kind == StoreErrorKind::NotFound => Ok(()),
+            result => result,
+        }
+    }
+
+    /// The name of `key`, if it lies where a file of this kind would.
+    fn listed(&self, kind: FileKind, key: &Path, size: u64) -> Option<Listed> {
+        let name = key.filename()?;
+        let belongs = key.as_ref() == self.address.key(&kind.path(name));
+        belongs.then(|| Listed { name: name.to_owned(), size })
+    }
+}
+
+impl Store for S3Store {
+    /// A prefix needs no making, and the bucket is its owner's to make; this checks that it is there.
+    fn create(&self) -> StoreResult<()> {
+        self.run("create", "", async |top| {
+            let prefix = Some(format!("{top}/")).filter(|prefix| prefix != "/");
+            let options = PaginatedListOptions { max_keys: Some(1), ..Default::default() };
+            self.client.list_paginated(prefix.as_deref(), options).await?;
+            Ok(())
+        })
+    }
+
+    fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.run("write", &kind.path(name), async |key| {
+            if kind == FileKind::Top {
+                return self.write_new(&key, data).await;
+            }
+            self.client.put(&key, data.into()).await?;
+            Ok(())
+        })
+    }
+
+    fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
+        self.run("read", &kind.path(name), async |key| self.read(&key, offset, len).await)
+    }
+
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+        self.run("list", kind.folder(), async |folder| {
+            let mut listed = Vec::new();
+            if kind == FileKind::Top {
+                let found = self.client.list_with_delimiter(Some(&folder)).await?;
+                let files = found.objects.iter().map(|file| (&file.location, file.size));
+                let all = files.chain(found.common_prefixes.iter().map(|folder| (folder, 0)));
+                listed.extend(all.filter_map(|(key, size)| self.listed(kind, key, size)));
+            } else {
+                let mut files = self.client.list(Some(&folder));
+                while let Some(file) = files.try_next().await? {
+                    listed.extend(self.listed(kind, &file.location, file.size));
+                }
+            }
+            Ok(listed)
+        })
+    }
+
+    fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
+        self.run("delete", &kind.path(name), async |key| self.remove(&key).await)
+    }
+
+    fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()> {
+        self.run("set aside", &kind.path(name), async |from| {
+            let to = self.key(&FileKind::Damaged.path(new_name))?;
+            self.client.copy(&from, &to).await?;
+            if from == to { Ok(()) } else { self.remove(&from).await }
+        })
+    }
+}
+
+impl Drop for S3Store {
+    fn drop(&mut self) {
+        // A plain drop would wait for a name look-up that hangs.
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}

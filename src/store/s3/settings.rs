@@ -1,0 +1,105 @@
+//! The `AWS_*` variables, checked here because `object_store` panics on a value that cannot go in
+//! a header or URL.
+
+use std::net::IpAddr;
+
+use reqwest::Url;
+
+use super::address::is_plain_name;
+
+pub struct Settings {
+    pub key_id: String,
+    pub secret_key: String,
+    pub token: Option<String>,
+    pub region: String,
+    pub endpoint: Url,
+}
+
+impl Settings {
+    /// Errors name a variable, never its value.
+    pub fn read(variables: &[(String, String)]) -> Result<Self, String> {
+        let find = |names: &[&'static str]| {
+            let found = names.iter().find_map(|&name| {
+                let (_, value) = variables.iter().rfind(|(key, _)| key == name)?;
+                Some((name, value.trim())).filter(|(_, value)| !value.is_empty())
+            });
+            match found {
+                Some((name, value)) if !value.chars().all(|c| c.is_ascii_graphic()) => {
+                    Err(format!("{name} has a space or a character that is not printable ASCII"))
+                }
+                found => Ok(found.map(|(_, value)| value.to_owned())),
+            }
+        };
+        let (Some(key_id), Some(secret_key)) =
+            (find(&["AWS_ACCESS_KEY_ID"])?, find(&["AWS_SECRET_ACCESS_KEY"])?)
+        else {
+            return Err("no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
+        };
+        let region = find(&["AWS_REGION", "AWS_DEFAULT_REGION"])?.unwrap_or("us-east-1".into());
+        if !is_plain_name(&region) {
+            return Err("AWS_REGION or AWS_DEFAULT_REGION is not the name of a region".into());
+        }
+        let endpoint = find(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"])?.unwrap_or_else(|| {
+            let china = if region.starts_with("cn-") { ".cn" } else { "" };
+            format!("https://s3.{region}.amazonaws.com{china}")
+        });
+        let endpoint = Url::parse(&endpoint).ok().filter(is_plain_endpoint).ok_or(
+            "AWS_ENDPOINT_URL or AWS_ENDPOINT_URL_S3 must look like https://host[:port], \
+             with no user, password or query",
+        )?;
+        Ok(Self { key_id, secret_key, token: find(&["AWS_SESSION_TOKEN"])?, region, endpoint })
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        let host = self.endpoint.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+    }
+
+    /// What a server might quote back, and no message may show.
+    pub fn secrets(&self) -> Vec<String> {
+        self.token.iter().chain([&self.secret_key]).cloned().collect()
+    }
+}
+
+fn is_plain_endpoint(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https")
+        && url.username().is_empty()
+        && url.password().or(url.query()).or(url.fragment()).is_none()
+        && url.as_str().len() <= 2048
+        && url.as_str().parse::<http::Uri>().is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(more: &[(&str, &str)]) -> Result<Settings, String> {
+        let keys = [("AWS_ACCESS_KEY_ID", "id"), ("AWS_SECRET_ACCESS_KEY", "hunter2")];
+        let all = keys.iter().chain(more).map(|&(name, value)| (name.into(), value.into()));
+        Settings::read(&all.collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn the_more_specific_variable_wins() {
+        let endpoint = |more| read(more).unwrap().endpoint.to_string();
+        assert_eq!(endpoint(&[]), "https://s3.us-east-1.amazonaws.com/");
+        let regions = [("AWS_REGION", "eu-west-1"), ("AWS_DEFAULT_REGION", "us-west-2")];
+        assert_eq!(endpoint(&regions), "https://s3.eu-west-1.amazonaws.com/");
+        let urls = [("AWS_ENDPOINT_URL_S3", "http://a:1"), ("AWS_ENDPOINT_URL", "http://b")];
+        assert_eq!(endpoint(&urls), "http://a:1/");
+    }
+
+    #[test]
+    fn bad_values_are_refused_by_name() {
+        for (name, value) in [
+            ("AWS_SECRET_ACCESS_KEY", ""),
+            ("AWS_SESSION_TOKEN", "hunter2\nx"),
+            ("AWS_REGION", "a/b"),
+            ("AWS_ENDPOINT_URL", "localhost:9000"),
+            ("AWS_ENDPOINT_URL", "https://me:hunter2@host"),
+        ] {
+            let message = read(&[(name, value)]).err().unwrap();
+            assert!(message.contains(name) && !message.contains("hunter2"), "{message}");
+        }
+    }
+}

@@ -1,0 +1,249 @@
+//! The HTTP client under `object_store`. Its own can only time a whole request; this one paces the
+//! bytes, and gives up when they stop moving.
+
+use std::convert::Infallible;
+use std::fmt;
+use std::pin::pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::{Stream, stream};
+use http::response::Parts;
+use http::{StatusCode, header};
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
+    HttpResponseBody, HttpService,
+};
+
+use super::failure::{Failure, element};
+use super::settings::Settings;
+use crate::store::link::{Link, TICK, stalled};
+use crate::store::pace::Pace;
+use crate::store::{StoreError, StoreErrorKind};
+
+/// An upload shows progress each time that the connection takes a piece of this size.
+const PIECE: usize = 32 << 10;
+/// A claimed length is believed up to here; beyond, memory grows as bytes arrive.
+const LARGEST_RESERVATION: u64 = 64 << 20;
+/// No listing page or error comes near this size.
+const LARGEST_DOCUMENT: usize = 32 << 20;
+
+#[derive(Clone)]
+pub struct Transport {
+    client: reqwest::Client,
+    link: Arc<Link>,
+    secrets: Vec<String>,
+}
+
+impl Transport {
+    pub fn new(settings: &Settings, link: Arc<Link>) -> reqwest::Result<Self> {
+        // This fails only if the process has chosen a provider already, which serves as well.
+        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        let mut builder = reqwest::Client::builder()
+            .user_agent(concat!("seqbak/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            // AWS closes idle connections after about 20 seconds.
+            .pool_idle_timeout(Duration::from_secs(15));
+        #[cfg(target_os = "linux")]
+        {
+            // The default of 30 seconds would undercut a longer stall time-out.
+            builder = builder.tcp_user_timeout(None);
+        }
+        if settings.endpoint.scheme() == "http" {
+            // Plain HTTP must work on a machine without root certificates.
+            builder = builder.tls_certs_only([]);
+        }
+        if settings.is_loopback() {
+            builder = builder.no_proxy();
+        }
+        Ok(Self { client: builder.build()?, link, secrets: settings.secrets() })
+    }
+
+    async fn watched(&self, request: HttpRequest) -> Result<HttpResponse, Failure> {
+        let progress = Progress(Arc::new(Mutex::new(Instant::now())));
+        let mut exchange = pin!(self.exchange(request, &progress));
+        loop {
+            if let Ok(result) = tokio::time::timeout(TICK, &mut exchange).await {
+                return result;
+            }
+            let timeout = self.link.stall_timeout();
+            if progress.last().elapsed() > timeout {
+                return Err(stalled(timeout).into());
+            }
+        }
+    }
+
+    async fn exchange(
+        &self,
+        request: HttpRequest,
+        progress: &Progress,
+    ) -> Result<HttpResponse, Failure> {
+        let expected = Expected::of(&request);
+        let (head, body) = request.into_parts();
+        let mut request = self.client.request(head.method, head.uri.to_string());
+        request = request.headers(head.headers);
+        if body.content_length() > 0 {
+            // A payload of one piece comes back as it is, without a copy.
+            let data = HttpResponseBody::new(body).bytes().await;
+            let data = data.map_err(|e| StoreError::new(StoreErrorKind::Other, e.to_string()))?;
+            request = request.body(reqwest::Body::wrap_stream(self.pieces(data, progress)));
+        } else if expected == Expected::Copy {
+            request = request.header(header::CONTENT_LENGTH, 0);
+        }
+        let response = request.send().await.map_err(Failure::network)?;
+        self.link.note_answer();
+        progress.note(Instant::now());
+
+        let (mut head, ()) = http::Response::new(()).into_parts();
+        (head.status, head.headers) = (response.status(), response.headers().clone());
+        let is_file = head.status.is_success() && matches!(expected, Expected::File { .. });
+        let most = if is_file { usize::MAX } else { LARGEST_DOCUMENT };
+        let body = self.receive(response, most, progress).await?;
+        self.judge(&expected, &mut head, &body)?;
+        Ok(HttpResponse::from_parts(head, Bytes::from(body).into()))
+    }
+
+    fn pieces(
+        &self,
+        data: Bytes,
+        progress: &Progress,
+    ) -> impl Stream<Item = Result<Bytes, Infallible>> + use<> {
+        let state = (data, Duration::ZERO, self.link.clone(), progress.clone());
+        stream::unfold(state, |(mut data, mut held_up, link, progress)| async move {
+            if data.is_empty() {
+                return None;
+            }
+            held_up += progress.last().elapsed();
+            let piece = data.split_to(link.upload.slice(data.len().min(PIECE)));
+            progress.pass(&link.upload, piece.len()).await;
+            if data.is_empty() {
+                // Megabytes may still sit in socket buffers, where we cannot see them move. The
+                // time that the link held up the bytes before them is a fair guess at their own.
+                progress.note(Instant::now() + held_up);
+            }
+            Some((Ok(piece), (data, held_up, link, progress)))
+        })
+    }
+
+    async fn receive(
+        &self,
+        mut response: reqwest::Response,
+        most: usize,
+        progress: &Progress,
+    ) -> Result<Vec<u8>, Failure> {
+        let claimed = response.content_length().unwrap_or(0);
+        let mut body = Vec::with_capacity(claimed.min(LARGEST_RESERVATION) as usize);
+        while let Some(chunk) = response.chunk().await.map_err(Failure::network)? {
+            if body.len() + chunk.len() > most || body.try_reserve(chunk.len()).is_err() {
+                return Err(Failure::new(StoreErrorKind::Other, "the answer is too large"));
+            }
+            body.extend_from_slice(&chunk);
+            progress.pass(&self.link.download, chunk.len()).await;
+        }
+        Ok(body)
+    }
+
+    /// `object_store` takes any 200 for a finished copy, and any XML for a complete listing.
+    fn judge(&self, expected: &Expected, head: &mut Parts, body: &[u8]) -> Result<(), Failure> {
+        let text = || String::from_utf8_lossy(body);
+        let believable = match expected {
+            _ if !head.status.is_success() => false,
+            // Some servers ignore the range of an empty file; most refuse it.
+            Expected::File { ranged: true } if head.status == StatusCode::OK && body.is_empty() => {
+                head.status = StatusCode::RANGE_NOT_SATISFIABLE;
+                false
+            }
+            Expected::Listing { token } if !is_sound_page(&text(), token.as_deref()) => {
+                let message = "the answer is not a complete S3 listing (ListObjectsV2)";
+                return Err(Failure::new(StoreErrorKind::Other, message));
+            }
+            Expected::Copy => text().contains("</CopyObjectResult>"),
+            _ => true,
+        };
+        if believable { Ok(()) } else { Err(Failure::refusal(head, body, &self.secrets)) }
+    }
+}
+
+/// Whether a page is the last, or leads to one other than itself.
+fn is_sound_page(xml: &str, token: Option<&str>) -> bool {
+    xml.contains("</ListBucketResult>")
+        && match element(xml, "NextContinuationToken").filter(|next| !next.is_empty()) {
+            Some(next) => Some(next) != token,
+            None => element(xml, "IsTruncated") != Some("true"),
+        }
+}
+
+#[derive(PartialEq, Eq)]
+enum Expected {
+    File { ranged: bool },
+    Listing { token: Option<String> },
+    Copy,
+    Status,
+}
+
+impl Expected {
+    fn of(request: &HttpRequest) -> Self {
+        let url = reqwest::Url::parse(&request.uri().to_string()).ok();
+        let parameter = |name: &str| {
+            let (_, value) = url.as_ref()?.query_pairs().find(|(key, _)| key == name)?;
+            Some(value.into_owned())
+        };
+        if request.headers().contains_key("x-amz-copy-source") {
+            Self::Copy
+        } else if parameter("list-type").is_some() {
+            Self::Listing { token: parameter("continuation-token") }
+        } else if request.method() == http::Method::GET {
+            Self::File { ranged: request.headers().contains_key(header::RANGE) }
+        } else {
+            Self::Status
+        }
+    }
+}
+
+/// When a request last moved. A wait for a rate limit sets it ahead, so that it is no stall.
+#[derive(Clone)]
+struct Progress(Arc<Mutex<Instant>>);
+
+impl Progress {
+    fn last(&self) -> Instant {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn note(&self, time: Instant) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = time;
+    }
+
+    async fn pass(&self, pace: &Pace, mut bytes: usize) {
+        while bytes > 0 {
+            let slice = pace.slice(bytes);
+            let wait = pace.book(slice);
+            self.note(Instant::now() + wait);
+            if !wait.is_zero() {
+                tokio::time::sleep(wait).await;
+            }
+            bytes -= slice;
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl HttpService for Transport {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        self.watched(request).await.map_err(|error| HttpError::new(HttpErrorKind::Unknown, error))
+    }
+}
+
+impl HttpConnector for Transport {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.clone()))
+    }
+}
+
+impl fmt::Debug for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transport").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,187 @@
+//! A repository in a folder of an SFTP server, laid out as the local store would.
+
+mod address;
+mod connection;
+mod process;
+mod read;
+mod session;
+mod wire;
+mod write;
+
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Instant;
+
+pub use address::SftpAddress;
+use connection::Connection;
+use session::{FOLDERS_AT_ONCE, Session, join, parent};
+use write::Target;
+
+use super::link::{Grace, Link};
+use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
+
+/// When the last attempt to connect ended, and how.
+type Login = (Instant, StoreResult<Arc<Connection>>);
+
+pub struct SftpStore {
+    address: SftpAddress,
+    command: Option<Vec<String>>,
+    link: Arc<Link>,
+    connection: Mutex<Option<Login>>,
+    /// Folders that this store has seen to be there and durable.
+    folders: Mutex<HashSet<String>>,
+    folder_mode: OnceLock<u32>,
+}
+
+impl SftpStore {
+    pub fn new(address: &SftpAddress, command: Option<Vec<String>>, link: Arc<Link>) -> Self {
+        Self {
+            address: address.clone(),
+            command,
+            link,
+            connection: Mutex::default(),
+            folders: Mutex::default(),
+            folder_mode: OnceLock::new(),
+        }
+    }
+
+    /// Runs `work` on the server's path for `path`, and words its failure as "cannot `verb` ...".
+    fn run<T>(
+        &self,
+        verb: &str,
+        path: &str,
+        work: impl FnOnce(&Session, &str) -> StoreResult<T>,
+    ) -> StoreResult<T> {
+        let grace = Grace::new(&self.link);
+        let result = self.connected(&grace).and_then(|connection| {
+            work(&Session { connection, link: &self.link, grace }, &join(self.top(), path))
+        });
+        result.map_err(|error| {
+            let place = join(&self.address.to_string(), path);
+            StoreError::new(error.kind, format!("cannot {verb} {place}: {error}"))
+        })
+    }
+
+    fn top(&self) -> &str {
+        &self.address.path
+    }
+
+    /// Threads that queued behind a failed login share its failure, instead of each waiting out
+    /// a login of their own.
+    fn connected(&self, grace: &Grace) -> StoreResult<Arc<Connection>> {
+        let asked = Instant::now();
+        let mut slot = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
+        match &*slot {
+            Some((_, Ok(connection))) if !connection.is_broken() => return Ok(connection.clone()),
+            Some((ended, Err(error))) if *ended > asked => return Err(error.clone()),
+            _ => *slot = None,
+        }
+        let result = self.connect(grace).map(Arc::new);
+        *slot = Some((Instant::now(), result.clone()));
+        result
+    }
+
+    fn connect(&self, grace: &Grace) -> StoreResult<Connection> {
+        let (first, may_prompt) = (!self.link.has_answered(), process::may_prompt());
+        let command = self.command.clone().unwrap_or_else(|| self.address.ssh_command(may_prompt));
+        let timeout =
+            if may_prompt { self.link.full_stall_timeout() } else { self.link.stall_timeout() };
+        let connection = match Connection::open(&command, may_prompt, timeout, grace) {
+            // A wrong key or host does not mend itself, and repeated logins get an address banned.
+            Err(error) if first && error.kind == StoreErrorKind::Transient => {
+                self.link.cancel.check()?;
+                return Err(StoreError::new(StoreErrorKind::Other, error.to_string()));
+            }
+            result => result?,
+        };
+        self.link.note_answer();
+        if first && !connection.supports(wire::FSYNC) {
+            let risk = "a power cut on the server can lose recent writes";
+            self.link.warn(&format!("{} cannot sync files: {risk}", self.address));
+        }
+        Ok(connection)
+    }
+
+    fn known_folders(&self) -> MutexGuard<'_, HashSet<String>> {
+        self.folders.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Files are private unless the owner opened `config` to the group.
+    fn folder_mode(&self, session: &Session) -> StoreResult<u32> {
+        if let Some(mode) = self.folder_mode.get() {
+            return Ok(*mode);
+        }
+        let config = session.stat(&join(self.top(), "config"))?;
+        let shared = config.and_then(|config| config.mode).is_some_and(|mode| mode & 0o040 != 0);
+        Ok(*self.folder_mode.get_or_init(|| if shared { 0o770 } else { 0o700 }))
+    }
+
+    /// Runs `write` towards `path`, and remembers the folders that it made durable.
+    fn write_to(
+        &self,
+        session: &Session,
+        path: &str,
+        write: impl Fn(&Target) -> StoreResult<()>,
+    ) -> StoreResult<()> {
+        let folder_mode = self.folder_mode(session)?;
+        let above = std::iter::successors(Some(parent(path)), |folder| Some(parent(folder)));
+        let mut all: Vec<_> = above.take_while(|folder| folder.len() > self.top().len()).collect();
+        all.reverse();
+        let new_folders = all.iter().copied().filter(|f| !self.known_folders().contains(*f));
+        let target = Target { path, new_folders: new_folders.collect(), folder_mode };
+        match write(&target) {
+            // Someone may have removed a folder once it was empty.
+            Err(error) if error.kind == StoreErrorKind::NotFound && target.new_folders != all => {
+                write(&Target { new_folders: all.clone(), ..target })?;
+            }
+            result => result?,
+        }
+        self.known_folders().extend(all.into_iter().map(String::from));
+        Ok(())
+    }
+}
+
+impl Store for SftpStore {
+    fn create(&self) -> StoreResult<()> {
+        self.run("create", "", |session, top| session.make_top(top))
+    }
+
+    fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.run("write", &kind.path(name), |session, path| {
+            self.write_to(session, path, |target| session.put(target, &data, kind != FileKind::Top))
+        })
+    }
+
+    fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
+        self.run("read", &kind.path(name), |session, path| session.read(path, offset, len))
+    }
+
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+        self.run("list", kind.folder(), |session, _| session.list(self.top(), kind))
+    }
+
+    fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
+        self.run("delete", &kind.path(name), |session, path| session.delete(path))
+    }
+
+    fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()> {
+        let to = join(self.top(), &FileKind::Damaged.path(new_name));
+        self.run("set aside", &kind.path(name), |session, from| {
+            self.write_to(session, &to, |target| session.relocate(from, target))
+        })
+    }
+
+    /// Syncs every folder: without the server's clock, their times do not tell which are recent.
+    fn settle(&self) -> StoreResult<()> {
+        self.run("sync", "", |session, top| {
+            if !session.connection.supports(wire::FSYNC) {
+                return Ok(());
+            }
+            let mut folders = session.pack_folders(top)?;
+            folders.extend(FileKind::ALL.map(|kind| join(top, kind.folder())));
+            let folders: Vec<_> = folders.iter().map(String::as_str).collect();
+            let mut batches = folders.chunks(FOLDERS_AT_ONCE);
+            batches.try_for_each(|batch| session.sync(&session.open_for_sync(batch)?))
+        })
+    }
+}
