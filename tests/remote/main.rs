@@ -1,0 +1,48 @@
+//! Tests that need servers: `scripts/with-services cargo test --test remote`.
+//! A missing server fails them. Every server is on loopback.
+
+#[path = "../support/conformance.rs"]
+mod conformance;
+mod limits;
+mod proxy;
+mod s3;
+mod s3_faults;
+mod servers;
+mod sftp;
+mod sftp_faults;
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use seqbak::internal::{Location, Store, StoreOptions};
+
+fn open(url: &str, options: &StoreOptions) -> Arc<dyn Store> {
+    Location::parse(url.as_ref()).unwrap().open(options).unwrap()
+}
+
+/// Options under which a stall is soon noticed, yet a busy test machine's own are outlasted.
+fn impatient(options: StoreOptions) -> StoreOptions {
+    let (stall, retry) = (Duration::from_secs(1), Duration::from_secs(30));
+    StoreOptions { stall_timeout: Some(stall), retry_for: Some(retry), ..options }
+}
+
+/// Collects what a store opened with `options` warns of.
+fn warnings(options: &mut StoreOptions) -> Arc<Mutex<Vec<String>>> {
+    let all = Arc::new(Mutex::new(Vec::new()));
+    let sink = all.clone();
+    options.warn = Some(Arc::new(move |text| sink.lock().unwrap().push(text.to_owned())));
+    all
+}
+
+#[track_caller]
+fn assert_says(error: &impl ToString, words: &str) {
+    let message = error.to_string();
+    assert!(message.contains(words), "no {words:?} in: {message}");
+}
+
+#[test]
+fn the_local_store_conforms() {
+    let folder = tempfile::tempdir().unwrap();
+    let top = folder.path().join("a/repo");
+    conformance::run(&*open(top.to_str().unwrap(), &StoreOptions::default()));
+}

@@ -1,0 +1,117 @@
+//! The SFTP store against OpenSSH.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::Path;
+use std::process::Command;
+
+use seqbak::internal::{FileKind, LocalStore, Store, StoreOptions};
+
+use crate::conformance::{self, file, listing, noise};
+use crate::servers::{Sshd, sftp_options, sftp_url};
+use crate::{assert_says, open, warnings};
+
+#[test]
+fn conforms() {
+    let folder = tempfile::tempdir().unwrap();
+    conformance::run(&*open(&sftp_url(&folder.path().join("a/repo")), &sftp_options("exec $0")));
+}
+
+#[test]
+fn conforms_below_the_home_of_a_server_without_extensions() {
+    let home = tempfile::tempdir().unwrap();
+    let script = format!("exec $0 -d {} -P fsync,posix-rename,statvfs", home.path().display());
+    let mut options = sftp_options(&script);
+    let warned = warnings(&mut options);
+    conformance::run(&*open("sftp://localhost/~/a/repo", &options));
+    assert!(home.path().join("a/repo/config").is_file());
+    assert_says(&warned.lock().unwrap().join("\n"), "cannot sync files");
+}
+
+#[test]
+fn sees_what_the_local_store_sees() {
+    let folder = tempfile::tempdir().unwrap();
+    let top = folder.path().join("repo");
+    let (local, remote) = (LocalStore::new(&top), open(&sftp_url(&top), &sftp_options("exec $0")));
+    remote.create().unwrap();
+    remote.put(FileKind::Pack, "ab01", noise(1, 100)).unwrap();
+    local.put(FileKind::Pack, "cd02", noise(2, 200)).unwrap();
+    fs::rename(top.join("packs/cd"), folder.path().join("elsewhere")).unwrap();
+    symlink(folder.path().join("elsewhere"), top.join("packs/cd")).unwrap();
+    symlink("nowhere", top.join("packs/ab/ab-dangling")).unwrap();
+    fs::create_dir(top.join("packs/ab/ab-folder")).unwrap();
+    for stray in [&b"packs/stray"[..], b"packs/ab/misplaced", b"packs/ab/\xff"] {
+        fs::write(top.join(OsStr::from_bytes(stray)), "x").unwrap();
+    }
+    assert_eq!(listing(&*remote, FileKind::Pack), [file("ab01", 100), file("cd02", 200)]);
+    for kind in FileKind::ALL {
+        assert_eq!(listing(&*remote, kind), listing(&local, kind));
+    }
+    assert_eq!(local.get(FileKind::Pack, "ab01", 0, 100).unwrap(), noise(1, 100));
+    assert_eq!(remote.get(FileKind::Pack, "cd02", 0, 200).unwrap(), noise(2, 200));
+
+    fs::remove_dir_all(top.join("packs")).unwrap();
+    remote.put(FileKind::Pack, "ab03", noise(3, 300)).unwrap();
+    assert_eq!(listing(&local, FileKind::Pack), [file("ab03", 300)]);
+}
+
+#[test]
+fn files_are_private_unless_the_config_is_shared() {
+    let folder = tempfile::tempdir().unwrap();
+    let top = folder.path().join("repo");
+    let connect = || open(&sftp_url(&top), &sftp_options("umask 0; exec $0"));
+    let mode = |path| top.join(path).metadata().unwrap().permissions().mode() & 0o777;
+    let store = connect();
+    store.create().unwrap();
+    store.put(FileKind::Top, "config", "x".into()).unwrap();
+    store.put(FileKind::Pack, "ab01", "x".into()).unwrap();
+    assert_eq!(["", "packs", "packs/ab"].map(mode), [0o700; 3]);
+    assert_eq!(["config", "packs/ab/ab01"].map(mode), [0o600; 2]);
+
+    fs::set_permissions(top.join("config"), fs::Permissions::from_mode(0o640)).unwrap();
+    connect().put(FileKind::Pack, "cd02", "x".into()).unwrap();
+    assert_eq!(["packs/cd", "packs/cd/cd02"].map(mode), [0o770, 0o660]);
+}
+
+#[test]
+fn a_put_syncs_the_file_before_the_rename_and_its_folders_after() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = folder.path().join("log");
+    let options = sftp_options(&format!("exec $0 -e -l VERBOSE 2>{}", log.display()));
+    open(&sftp_url(folder.path()), &options).put(FileKind::Pack, "ab01", "x".into()).unwrap();
+    let log = fs::read_to_string(log).unwrap().replace(folder.path().to_str().unwrap(), "");
+    let steps = log.lines().filter(|line| line.starts_with("fsync") || line.contains("rename"));
+    let steps: Vec<_> = steps.map(|line| line.split(".tmp-").next().unwrap().trim()).collect();
+    let file = ["fsync \"/packs/ab/ab01", "posix-rename old \"/packs/ab/ab01"];
+    let folders = ["fsync \"\"", "fsync \"/packs\"", "fsync \"/packs/ab\""];
+    assert_eq!(steps, [&file[..], &folders].concat());
+}
+
+/// Runs itself again as a child, the only safe way to give the store another `PATH`.
+#[test]
+fn works_through_ssh_and_reports_a_failed_login() {
+    if let Ok(url) = std::env::var("SEQBAK_TEST_SSH_URL") {
+        let store = open(&url, &StoreOptions::default());
+        store.create().unwrap_or_else(|error| panic!("{:?}: {error}", error.kind));
+        store.put(FileKind::Pack, "ab01", noise(1, 16 << 20)).unwrap();
+        assert!(store.get(FileKind::Pack, "ab01", 0, u64::MAX).unwrap() == noise(1, 16 << 20));
+        return;
+    }
+    let (sshd, folder) = (Sshd::start(), tempfile::tempdir().unwrap());
+    let run = |top: &Path| {
+        let mut child = Command::new(std::env::current_exe().unwrap());
+        child.args(["--exact", "sftp::works_through_ssh_and_reports_a_failed_login"]);
+        child.env("SEQBAK_TEST_SSH_URL", sshd.url(top)).env("PATH", sshd.path_variable());
+        String::from_utf8(child.env_remove("RUST_TEST_NOCAPTURE").output().unwrap().stdout).unwrap()
+    };
+    assert_says(&run(folder.path()), "1 passed");
+    assert_eq!(listing(&LocalStore::new(folder.path()), FileKind::Pack), [file("ab01", 16 << 20)]);
+    for (emptied, words) in [("user_key.pub", "Permission denied"), ("known_hosts", "Host key")] {
+        fs::write(sshd.file(emptied), "").unwrap();
+        let output = run(folder.path());
+        assert_says(&output, "Other: cannot create sftp://");
+        assert_says(&output, words);
+    }
+}
