@@ -1,0 +1,98 @@
+//! Reads many files into large blocks, so that several chunkers can go over each while it is in memory.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use walkdir::WalkDir;
+
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::text::Escaped;
+
+const BLOCK_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Default)]
+pub(super) struct Block {
+    pub data: Vec<u8>,
+    /// The parts of files in `data`, each with whether the file ends there. A file that goes on
+    /// has its last bytes repeated before its part in the next block.
+    pub parts: Vec<(Range<usize>, bool)>,
+}
+
+pub(super) struct Files {
+    /// With their sizes.
+    pub list: Vec<(PathBuf, u64)>,
+    pub unreadable: u64,
+}
+
+impl Files {
+    /// The regular files at and below `paths`.
+    pub fn find(context: &Context, paths: &[PathBuf]) -> Result<Self> {
+        let mut files = Self { list: Vec::new(), unreadable: 0 };
+        for path in paths {
+            path.metadata().map_err(Error::cannot(format_args!("read {}", Escaped::path(path))))?;
+            for entry in WalkDir::new(path).sort_by_file_name() {
+                context.cancel.check()?;
+                let metadata = entry.map_err(io::Error::from).and_then(|entry| {
+                    // A link that the user named is followed.
+                    let metadata = if entry.depth() == 0 {
+                        entry.path().metadata()?
+                    } else {
+                        entry.path().symlink_metadata()?
+                    };
+                    Ok((entry.into_path(), metadata))
+                });
+                match metadata {
+                    Ok((path, metadata)) => {
+                        files.list.extend(metadata.is_file().then_some((path, metadata.len())))
+                    }
+                    Err(error) => files.skip(context, path, &error),
+                }
+            }
+        }
+        Ok(files)
+    }
+
+    fn skip(&mut self, context: &Context, path: &Path, error: &io::Error) {
+        context.reporter.warn(&format!("{}: {error}", Escaped::path(path)));
+        self.unreadable += 1;
+    }
+}
+
+/// Reads up to `per_file` bytes of each file.
+pub(super) fn read_blocks(
+    context: &Context,
+    files: &mut Files,
+    per_file: u64,
+    overlap: usize,
+    mut take: impl FnMut(&Block) -> Result<()>,
+) -> Result<()> {
+    let (mut block, capacity) = (Block::default(), BLOCK_BYTES + overlap);
+    for (path, size) in std::mem::take(&mut files.list) {
+        let mut file = match File::open(&path) {
+            Ok(file) => file.take(size.min(per_file)),
+            Err(error) => {
+                files.skip(context, &path, &error);
+                continue;
+            }
+        };
+        loop {
+            context.cancel.check()?;
+            let start = block.data.len();
+            let read = (&mut file).take((capacity - start) as u64).read_to_end(&mut block.data);
+            context.reporter.advance((block.data.len() - start) as u64);
+            let ended = read.inspect_err(|error| files.skip(context, &path, error)).is_err()
+                || block.data.len() < capacity;
+            block.parts.push((start..block.data.len(), ended));
+            if ended {
+                break;
+            }
+            take(&block)?;
+            block.data.drain(..capacity - overlap);
+            block.parts.clear();
+        }
+    }
+    take(&block)
+}

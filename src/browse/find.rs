@@ -1,0 +1,76 @@
+//! The history of the paths that match a pattern.
+
+use std::collections::BTreeMap;
+
+use super::{Kind, diff};
+use crate::error::Result;
+use crate::repo::{ChunkReader, Repository, SnapshotId};
+use crate::snapshot::{Body, Content, Entry, GroupBy, Saved};
+use crate::text::Text;
+use crate::time::Time;
+use crate::typed::Patterns;
+
+/// A path as it was from one snapshot on, until its next version.
+#[derive(Clone, Debug)]
+pub struct Version {
+    pub snapshot: SnapshotId,
+    pub time: Time,
+    pub hostname: Text,
+    pub change: Kind,
+    pub entry: Entry,
+}
+
+/// Compares each snapshot with the one before it from the same host and sources, so that a folder
+/// which did not change is read once. Returns the versions, and how many snapshots were damaged.
+pub fn find<'a>(
+    repository: &Repository,
+    snapshots: impl IntoIterator<Item = &'a Saved>,
+    patterns: &Patterns,
+) -> Result<(BTreeMap<Text, Vec<Version>>, usize)> {
+    let reader = &mut ChunkReader::new(repository)?;
+    let nothing =
+        Entry::synthetic(Text::default(), 0, Time::default(), Body::Folder(Content::default()));
+    let (mut found, mut damaged) = (BTreeMap::<Text, Vec<Version>>::new(), 0);
+    for group in GroupBy::default().group(snapshots).into_values() {
+        let mut before = &nothing;
+        for saved in group {
+            let mut versions = Vec::new();
+            let compared = diff(reader, before, &saved.root, |difference| {
+                if patterns
+                    .find(difference.path, difference.entry.folder().is_some())
+                    .is_some_and(|found| found.positive)
+                {
+                    let (snapshot, time, hostname) = (saved.id, saved.time, saved.hostname.clone());
+                    versions.push((
+                        difference.path.into(),
+                        Version {
+                            snapshot,
+                            time,
+                            hostname,
+                            change: difference.kind,
+                            entry: difference.entry.clone(),
+                        },
+                    ));
+                }
+                Ok(())
+            });
+            match compared {
+                Ok(()) => before = &saved.root,
+                Err(error) if error.is_damage() => {
+                    repository
+                        .context
+                        .reporter
+                        .warn(&format!("snapshot {} was not searched: {error}", saved.id.short()));
+                    damaged += 1;
+                    continue;
+                }
+                Err(error) => return Err(error),
+            }
+            versions
+                .into_iter()
+                .for_each(|(path, version)| found.entry(path).or_default().push(version));
+        }
+    }
+    found.values_mut().for_each(|versions| versions.sort_by_key(|version| version.time));
+    Ok((found, damaged))
+}

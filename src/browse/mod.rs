@@ -1,0 +1,13 @@
+//! Looking into snapshots without restoring them.
+
+mod diff;
+mod dump;
+mod find;
+mod mount;
+mod tar;
+
+pub use diff::{Difference, Kind, diff, diff_live};
+pub use dump::{DumpError, dump_file};
+pub use find::{Version, find};
+pub use mount::mount;
+pub use tar::dump_tar;

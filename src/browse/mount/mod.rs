@@ -1,0 +1,272 @@
+//! Shows the snapshots as a read-only FUSE file system.
+
+mod tree;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Mutex;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, LockOwner,
+    MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEntry, ReplyOpen,
+    ReplyXattr, Request, Session, SessionACL,
+};
+use tree::{FRESH_FOR, Tree};
+
+use crate::error::{Error, Result};
+use crate::parallel::lock;
+use crate::repo::Repository;
+use crate::snapshot::{Body, Entry, Filter};
+use crate::text::Escaped;
+use crate::time::Time;
+
+/// Serves until the folder is unmounted or the run is cancelled, which unmounts it. `ready` is
+/// called once it is mounted. With `allow_other`, other users may enter, and stored modes apply.
+pub fn mount(
+    repository: &'static Repository,
+    filter: Filter,
+    folder: &Path,
+    allow_other: bool,
+    ready: impl FnOnce(),
+) -> Result<()> {
+    let cannot =
+        |verb: &str| Error::cannot::<std::io::Error>(format!("{verb} {}", Escaped::path(folder)));
+    let folder = folder.canonicalize().map_err(cannot("mount on"))?;
+    if repository
+        .store
+        .local_path()
+        .and_then(|top| top.canonicalize().ok())
+        .is_some_and(|top| top.starts_with(&folder))
+    {
+        return crate::error::refused(
+            "the mount would cover the repository; choose another folder",
+        );
+    }
+    let mut config = fuser::Config::default();
+    config.mount_options = vec![
+        MountOption::RO,
+        MountOption::NoDev,
+        MountOption::NoSuid,
+        MountOption::FSName("seqbak".into()),
+    ];
+    if allow_other {
+        config.acl = SessionACL::All;
+        config.mount_options.push(MountOption::DefaultPermissions);
+    }
+    let mut session =
+        Session::new(Mounted(Mutex::new(Tree::new(repository, filter)?)), &folder, &config)
+            .map_err(cannot("mount (FUSE is needed) on"))?;
+    let mut unmounter = session.unmount_callable();
+    let server = std::thread::spawn(move || session.run());
+    ready();
+    while !server.is_finished() {
+        if let Err(cancelled) = repository.context.cancel.sleep(Duration::from_millis(50)) {
+            // Detaching works even while the mount is in use. Users other than root get the same
+            // from fusermount.
+            if rustix::mount::unmount(&folder, rustix::mount::UnmountFlags::DETACH).is_err() {
+                unmounter.unmount().map_err(cannot("unmount"))?;
+            }
+            return Err(cancelled.into());
+        }
+    }
+    server.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map_err(cannot("serve"))
+}
+
+struct Mounted(Mutex<Tree>);
+
+fn system_time(time: Time) -> SystemTime {
+    let whole = Duration::from_secs(time.seconds.unsigned_abs());
+    let base = if time.seconds < 0 {
+        UNIX_EPOCH.checked_sub(whole)
+    } else {
+        UNIX_EPOCH.checked_add(whole)
+    };
+    base.and_then(|base| base.checked_add(Duration::from_nanos(time.nanoseconds.into())))
+        .unwrap_or(UNIX_EPOCH)
+}
+
+fn attributes(number: u64, entry: &Entry) -> FileAttr {
+    let device = |major, minor| rustix::fs::makedev(major, minor) as u32;
+    let (kind, size, rdev) = match entry.body {
+        Body::File(ref content) => (FileType::RegularFile, content.size(), 0),
+        Body::Folder(_) => (FileType::Directory, 0, 0),
+        Body::Symlink(ref target) => (FileType::Symlink, target.len() as u64, 0),
+        Body::Fifo => (FileType::NamedPipe, 0, 0),
+        Body::Socket => (FileType::Socket, 0, 0),
+        Body::CharDevice { major, minor } => (FileType::CharDevice, 0, device(major, minor)),
+        Body::BlockDevice { major, minor } => (FileType::BlockDevice, 0, device(major, minor)),
+    };
+    let time = system_time(entry.mtime);
+    FileAttr {
+        ino: INodeNo(number),
+        size,
+        blocks: size.div_ceil(512),
+        atime: time,
+        mtime: time,
+        ctime: time,
+        crtime: time,
+        kind,
+        perm: entry.mode as u16,
+        // The count is not stored; more than one is what makes `cp -a` and `rsync -H` look.
+        nlink: 1 + u32::from(entry.link_group.is_some()),
+        uid: entry.uid,
+        gid: entry.gid,
+        rdev,
+        blksize: 1 << 17,
+        flags: 0,
+    }
+}
+
+fn lifetime(number: u64) -> Duration {
+    if Tree::is_fixed(number) { Duration::from_secs(3600) } else { FRESH_FOR }
+}
+
+fn reply_xattr(reply: ReplyXattr, room: u32, value: Result<Vec<u8>, Errno>) {
+    match value {
+        Ok(value) if room == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() <= room as usize => reply.data(&value),
+        Ok(_) => reply.error(Errno::ERANGE),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+impl Mounted {
+    /// The kernel hears only an error number, so the cause goes to the reporter.
+    fn with<T>(
+        &self,
+        number: INodeNo,
+        work: impl FnOnce(&mut Tree) -> Result<Result<T, Errno>>,
+    ) -> Result<T, Errno> {
+        let tree = &mut *lock(&self.0);
+        tree.node(number.0).ok_or(Errno::ENOENT)?;
+        work(tree).unwrap_or_else(|error| {
+            tree.reader.repository.context.reporter.warn(&error.to_string());
+            Err(Errno::EIO)
+        })
+    }
+
+    fn with_entry<T>(
+        &self,
+        number: INodeNo,
+        work: impl FnOnce(&Entry) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
+        work(&lock(&self.0).node(number.0).ok_or(Errno::ENOENT)?.entry)
+    }
+}
+
+impl Filesystem for Mounted {
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let found = self.with(parent, |tree| {
+            let children = tree.children(parent.0)?;
+            let at = children.list.binary_search_by(|(listed, _)| listed[..].cmp(name.as_bytes()));
+            let absent = if children.damaged { Errno::EIO } else { Errno::ENOENT };
+            let number = at
+                .ok()
+                .map(|at| children.list[at].1)
+                .or_else(|| tree.short_id(parent.0, name.as_bytes()));
+            Ok(number
+                .and_then(|number| Some(attributes(number, &tree.node(number)?.entry)))
+                .ok_or(absent))
+        });
+        match found {
+            Ok(attributes) => reply.entry(&lifetime(parent.0), &attributes, Generation(0)),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        match self.with_entry(number, |entry| Ok(attributes(number.0, entry))) {
+            Ok(attributes) => reply.attr(&lifetime(number.0), &attributes),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
+        match self.with_entry(number, |entry| Ok(entry.body.clone())) {
+            Ok(Body::Symlink(target)) => reply.data(&target),
+            other => reply.error(other.err().unwrap_or(Errno::EINVAL)),
+        }
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        match self.with(number, |tree| tree.read(number.0, offset, size.into()).map(Ok)) {
+            Ok(data) => reply.data(&data),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let listed = self.with(number, |tree| {
+            let (count, damaged) = tree
+                .children(number.0)
+                .map(|children| (children.list.len() as u64, children.damaged))?;
+            for at in offset..count + 2 {
+                let (name, child) = match at {
+                    0 => (".".into(), number.0),
+                    1 => ("..".into(), tree.node(number.0).map_or(number.0, |node| node.parent)),
+                    _ => match tree.children(number.0)?.list.get(at as usize - 2) {
+                        Some(child) => child.clone(),
+                        None => break,
+                    },
+                };
+                let kind = tree
+                    .node(child)
+                    .map_or(FileType::Directory, |node| attributes(child, &node.entry).kind);
+                if reply.add(INodeNo(child), at + 1, kind, OsStr::from_bytes(&name)) {
+                    break;
+                }
+            }
+            // A listing that lacks entries must not end as if it were whole.
+            Ok(if damaged && offset >= count + 2 { Err(Errno::EIO) } else { Ok(()) })
+        });
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let find = |entry: &Entry| {
+            entry
+                .xattrs
+                .iter()
+                .find(|xattr| xattr.name[..] == *name.as_bytes())
+                .map(|xattr| xattr.value.to_vec())
+        };
+        reply_xattr(
+            reply,
+            room,
+            self.with_entry(number, |entry| find(entry).ok_or(Errno::ENODATA)),
+        );
+    }
+
+    fn listxattr(&self, _: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
+        let list = |entry: &Entry| {
+            entry.xattrs.iter().flat_map(|xattr| xattr.name.iter().copied().chain([0])).collect()
+        };
+        reply_xattr(reply, room, self.with_entry(number, |entry| Ok(list(entry))));
+    }
+}

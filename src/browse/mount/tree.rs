@@ -1,0 +1,240 @@
+//! The mounted tree as numbered nodes, read from the repository as they are first visited.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use jiff::tz::TimeZone;
+
+use crate::error::Result;
+use crate::repo::{ChunkReader, Repository, SnapshotId};
+use crate::snapshot::{
+    Body, Content, Entry, Extents, Filter, Flags, FolderReader, History, Piece, Saved,
+};
+use crate::text::Text;
+use crate::time::Time;
+
+/// FUSE numbers the root 1; node 0 is not used.
+const ROOT: u64 = 1;
+const IDS: u64 = 2;
+const SNAPSHOTS: u64 = 3;
+const LATEST: u64 = 4;
+/// How long a listing of the snapshots is believed.
+pub(super) const FRESH_FOR: Duration = Duration::from_secs(5);
+/// After this much has been read in order, frames are fetched ahead of need.
+const STREAK_BYTES: u64 = 8 << 20;
+
+#[derive(Default)]
+pub(super) struct Children {
+    /// Sorted by name.
+    pub list: Vec<(Text, u64)>,
+    /// Some could not be read.
+    pub damaged: bool,
+}
+
+pub(super) struct Node {
+    pub entry: Entry,
+    pub parent: u64,
+    /// The node of the snapshot's root; hard links share a node only within one.
+    top: u64,
+    children: Option<Children>,
+}
+
+pub(super) struct Tree {
+    pub reader: ChunkReader<'static>,
+    filter: Filter,
+    nodes: Vec<Node>,
+    /// The root of each snapshot, for each folder that shows it.
+    roots: HashMap<(u64, Text, SnapshotId), u64>,
+    links: HashMap<(u64, [u8; 16]), u64>,
+    ids: Vec<SnapshotId>,
+    listed: Instant,
+    /// The node last read, where that read ended, and where its streak began.
+    streak: (u64, u64, u64),
+}
+
+impl Tree {
+    pub fn new(repository: &'static Repository, filter: Filter) -> Result<Self> {
+        let (nodes, roots, links, ids, streak) = Default::default();
+        let mut tree = Self {
+            reader: ChunkReader::new(repository)?,
+            filter,
+            nodes,
+            roots,
+            links,
+            ids,
+            listed: Instant::now(),
+            streak,
+        };
+        for body in [(); 4]
+            .map(|()| Body::Folder(Content::default()))
+            .into_iter()
+            .chain([Body::Symlink(Text::default())])
+        {
+            tree.add(ROOT, 0, Entry::synthetic(Text::default(), 0o555, Time::now(), body));
+        }
+        tree.list_snapshots()?;
+        Ok(tree)
+    }
+
+    fn add(&mut self, parent: u64, top: u64, entry: Entry) -> u64 {
+        let next = self.nodes.len() as u64;
+        let number =
+            entry.link_group.map_or(next, |group| *self.links.entry((top, group)).or_insert(next));
+        if number == next {
+            self.nodes.push(Node {
+                entry,
+                parent,
+                top: if top == 0 { next } else { top },
+                children: None,
+            });
+        }
+        number
+    }
+
+    fn root_of(&mut self, parent: u64, name: &Text, saved: &Saved) -> u64 {
+        let key = (parent, name.clone(), saved.id);
+        let mtime =
+            if saved.root.flags.has(Flags::ANCESTOR) { saved.time } else { saved.root.mtime };
+        let number = self
+            .roots
+            .get(&key)
+            .copied()
+            .unwrap_or_else(|| self.add(parent, 0, Entry { mtime, ..saved.root.clone() }));
+        *self.roots.entry(key).or_insert(number)
+    }
+
+    fn list_snapshots(&mut self) -> Result<()> {
+        let repository = self.reader.repository;
+        let history = History::load(repository)?;
+        history
+            .unreadable
+            .iter()
+            .for_each(|(_, error)| repository.context.reporter.warn(&error.to_string()));
+        repository.refresh()?;
+        self.ids = history
+            .snapshots
+            .iter()
+            .map(|saved| saved.id)
+            .chain(history.unreadable.iter().map(|(id, _)| *id))
+            .collect();
+        self.ids.sort();
+
+        let [mut top, mut by_id, mut by_time] = [(); 3].map(|()| BTreeMap::<Text, u64>::new());
+        for saved in history.matching(&self.filter.clone()) {
+            let local = saved.time.timestamp().map(|time| {
+                time.to_zoned_datetime(TimeZone::system())
+                    .strftime("%Y-%m-%dT%H:%M:%S%:z")
+                    .to_string()
+            });
+            let time = local.unwrap_or_else(|| saved.time.to_string());
+            let name = Text::from(&*if by_time.contains_key(&time[..].into()) {
+                format!("{time}-{}", saved.id.short())
+            } else {
+                time
+            });
+            by_time.insert(name.clone(), self.root_of(SNAPSHOTS, &name, saved));
+            let name = Text::from(&*saved.id.to_string());
+            by_id.insert(name.clone(), self.root_of(IDS, &name, saved));
+        }
+        top.extend([("ids".into(), IDS), ("snapshots".into(), SNAPSHOTS)]);
+        if let Ok(latest) = history.latest(&self.filter) {
+            self.nodes[LATEST as usize].entry.body =
+                Body::Symlink(format!("ids/{}", latest.id).as_str().into());
+            top.insert("latest".into(), LATEST);
+        }
+        for (number, children) in [(ROOT, top), (IDS, by_id), (SNAPSHOTS, by_time)] {
+            self.nodes[number as usize].children =
+                Some(Children { list: children.into_iter().collect(), damaged: false });
+        }
+        Ok(())
+    }
+
+    pub fn node(&self, number: u64) -> Option<&Node> {
+        self.nodes.get(usize::try_from(number).ok()?)
+    }
+
+    /// Whether the node belongs to a snapshot, and so never changes.
+    pub fn is_fixed(number: u64) -> bool {
+        number > LATEST
+    }
+
+    /// `number` must be a node.
+    pub fn children(&mut self, number: u64) -> Result<&Children> {
+        if !Self::is_fixed(number) && self.listed.elapsed() > FRESH_FOR {
+            if self.reader.repository.snapshot_ids()? != self.ids {
+                self.list_snapshots()?;
+            }
+            self.listed = Instant::now();
+        }
+        let node = &self.nodes[number as usize];
+        if let (None, Some(content)) = (&node.children, node.entry.folder()) {
+            let (mut folder, top, mut children) =
+                (FolderReader::new(content), node.top, Children::default());
+            loop {
+                match folder.next(&mut self.reader) {
+                    Ok(Some(entry)) => {
+                        children.list.push((entry.name.clone(), self.add(number, top, entry)))
+                    }
+                    Ok(None) => break,
+                    Err(error) if error.is_damage() => {
+                        self.reader.repository.context.reporter.warn(&error.to_string());
+                        children.damaged = true;
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+            self.nodes[number as usize].children = Some(children);
+        }
+        Ok(self.nodes[number as usize].children.get_or_insert_default())
+    }
+
+    /// In `ids`, a link from the short id that listings print to the whole one.
+    pub fn short_id(&mut self, parent: u64, name: &[u8]) -> Option<u64> {
+        let ids = self.nodes[IDS as usize]
+            .children
+            .as_ref()
+            .filter(|_| parent == IDS && name.len() >= 8)?;
+        let mut matching = ids.list.iter().filter(|(id, _)| id.starts_with(name));
+        let id = matching.next().filter(|_| matching.next().is_none())?.0.clone();
+        Some(self.add(
+            parent,
+            0,
+            Entry::synthetic(name.into(), 0o555, Time::now(), Body::Symlink(id)),
+        ))
+    }
+
+    /// `number` must be a node.
+    pub fn read(&mut self, number: u64, offset: u64, len: u64) -> Result<Vec<u8>> {
+        let content = self.nodes[number as usize].entry.file().cloned().unwrap_or_default();
+        let end = offset.saturating_add(len).min(content.size());
+        let (last, last_end, since) = self.streak;
+        self.streak = (
+            number,
+            end,
+            if last == number && offset.abs_diff(last_end) <= 1 << 20 { since } else { offset },
+        );
+
+        let (mut extents, mut data) = (Extents::starting_at(&content, offset), Vec::new());
+        while offset + (data.len() as u64) < end
+            && let Some((start, extent)) = extents.next(&mut self.reader)?
+        {
+            if offset.saturating_sub(self.streak.2) > STREAK_BYTES
+                && extent.id.is_some_and(|id| self.reader.has_ready(&id).is_ok_and(|ready| !ready))
+            {
+                let mut ahead = Extents::starting_at(&content, start);
+                let ids: Vec<_> = std::iter::from_fn(|| ahead.next(&mut self.reader).ok()?)
+                    .take(2048)
+                    .filter_map(|(_, extent)| extent.id)
+                    .collect();
+                self.reader.prefetch(ids.iter())?;
+            }
+            let (from, to) = (offset.saturating_sub(start), extent.len.min(end - start));
+            match Piece::load(&mut self.reader, &extent)? {
+                Piece::Data(chunk) => data.extend_from_slice(&chunk[from as usize..to as usize]),
+                Piece::Hole(_) => data.resize(data.len() + (to - from) as usize, 0),
+            }
+        }
+        Ok(data)
+    }
+}

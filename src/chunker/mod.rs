@@ -1,0 +1,115 @@
+//! SeqCDC content-defined chunking: slices in, cut points out.
+//!
+//! A chunk ends at a run of rising bytes, and the scan jumps over regions where many bytes fall.
+//! Every [`Kernel`] gives the same cut points, on every CPU.
+//!
+//! ```
+//! use seqbak::chunker::{Chunker, Kernel, Params};
+//!
+//! let chunker = Chunker::new(Params::default(), Kernel::best())?;
+//! let data: Vec<u8> = (0..100_000u32).map(|n| (n % 251) as u8).collect();
+//! let chunks: Vec<&[u8]> = chunker.chunks(&data).collect();
+//! assert!(chunks.len() > 1);
+//! assert_eq!(chunks.concat(), data);
+//! # Ok::<(), seqbak::chunker::ParamsError>(())
+//! ```
+
+mod kernel;
+mod params;
+mod scalar;
+#[cfg(test)]
+mod tests;
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+mod x86;
+
+pub use kernel::{Kernel, KernelError};
+pub use params::{Mode, Params, ParamsError};
+
+/// The fallback scores the window of this many bytes before each possible cut.
+const WINDOW: usize = 4;
+const SCORE_ADDEND: u32 = 0x7F4A_7C15;
+const SCORE_FACTOR: u32 = 0x9E37_79B1;
+
+/// Why a chunk ends where it does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// A run of rising (or falling) bytes.
+    Sequence,
+    /// No run was found, so the lowest-scoring window was taken.
+    Fallback,
+    /// No run was found, and the fallback is off or the bytes are all the same.
+    MaxSize,
+    /// The data ended.
+    End,
+}
+
+/// The end of one chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Cut {
+    /// The chunk's length in bytes.
+    pub len: usize,
+    /// Why it ends there.
+    pub reason: Reason,
+}
+
+/// Finds cut points. It holds no state between chunks.
+#[derive(Clone, Copy, Debug)]
+pub struct Chunker {
+    params: Params,
+    kernel: Kernel,
+}
+
+impl Chunker {
+    /// Fails if the parameters are impossible.
+    pub fn new(params: Params, kernel: Kernel) -> Result<Self, ParamsError> {
+        params.validate()?;
+        Ok(Self { params, kernel })
+    }
+
+    /// The parameters in use.
+    pub fn params(&self) -> &Params {
+        &self.params
+    }
+
+    /// The kernel in use.
+    pub fn kernel(&self) -> Kernel {
+        self.kernel
+    }
+
+    /// How many bytes of a stream [`cut`](Self::cut) must see, unless the stream ends sooner.
+    pub fn lookahead(&self) -> usize {
+        self.params.max_size as usize + 1
+    }
+
+    /// Where the chunk that starts at `data[0]` ends. `data` is the rest of the input, or at least
+    /// [`lookahead`](Self::lookahead) bytes of it.
+    pub fn cut(&self, data: &[u8]) -> Cut {
+        let (min, max) = (self.params.min_size as usize, self.params.max_size as usize);
+        if data.len() > min
+            && let Some(len) = self.kernel.find_sequence(&self.params, data)
+        {
+            return Cut { len, reason: Reason::Sequence };
+        }
+        if data.len() <= max {
+            return Cut { len: data.len(), reason: Reason::End };
+        }
+        let region = &data[min - WINDOW..max];
+        if !self.params.fallback || region[1..] == region[..region.len() - 1] {
+            return Cut { len: max, reason: Reason::MaxSize };
+        }
+        Cut { len: min + self.kernel.lowest_window(region), reason: Reason::Fallback }
+    }
+
+    /// The chunks of a whole input, in order.
+    pub fn chunks<'a>(&self, mut data: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let chunker = *self;
+        std::iter::from_fn(move || {
+            let chunk;
+            (chunk, data) = data.split_at(chunker.cut(data).len);
+            (!chunk.is_empty()).then_some(chunk)
+        })
+    }
+}

@@ -1,0 +1,55 @@
+//! The search for the lowest-scoring window, a vector of windows at a time.
+
+use super::Simd;
+use super::scan::prefetch;
+use crate::chunker::{WINDOW, scalar};
+
+/// Windows per stretch. Only the stretch with the lowest score is searched for its position.
+const STRETCH: usize = 512;
+
+/// # Safety
+///
+/// The CPU must have the features of `S`.
+#[inline(always)]
+pub(super) unsafe fn lowest_window<S: Simd>(region: &[u8]) -> usize {
+    let Some(last) = region.len().checked_sub(STRETCH + WINDOW - 1) else {
+        return scalar::lowest_window(region);
+    };
+    let (mut lowest, mut best, mut next) = (u32::MAX, 0, 0);
+    // SAFETY: a stretch reads `STRETCH + WINDOW - 1` bytes, and none starts after `last`. The
+    // caller vouches for the CPU.
+    unsafe {
+        while next < last + STRETCH {
+            // The final stretch overlaps the one before it, which wins any tie.
+            let start = next.min(last);
+            let stretch = region.as_ptr().add(start);
+            let mut low = S::scores(stretch);
+            for offset in (0..STRETCH).step_by(S::BYTES) {
+                if offset % 64 == 0 {
+                    prefetch(region, start + offset + 4096);
+                }
+                let at = stretch.add(offset);
+                let front = S::min(S::scores(at), S::scores(at.add(1)));
+                let back = S::min(S::scores(at.add(2)), S::scores(at.add(3)));
+                low = S::min(low, S::min(front, back));
+            }
+            let low = S::lowest_lane(low);
+            (lowest, best) =
+                std::hint::select_unpredictable(low < lowest, (low, start), (lowest, best));
+            next += STRETCH;
+        }
+        for offset in (best..best + STRETCH).step_by(S::BYTES) {
+            let mut first = usize::MAX;
+            for shift in 0..WINDOW {
+                let lanes = S::lanes_equal(S::scores(region.as_ptr().add(offset + shift)), lowest);
+                if lanes != 0 {
+                    first = first.min(offset + shift + WINDOW * lanes.trailing_zeros() as usize);
+                }
+            }
+            if first != usize::MAX {
+                return first;
+            }
+        }
+    }
+    unreachable!("the lowest score came from this stretch")
+}

@@ -1,0 +1,124 @@
+//! The search for a run, 64 bytes at a time.
+
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+
+use super::Simd;
+use crate::chunker::scalar::{self, Scan};
+use crate::chunker::{Mode, Params};
+
+const BLOCK: usize = 64;
+
+/// # Safety
+///
+/// The CPU must have the features of `S`.
+#[inline(always)]
+pub(super) unsafe fn find_sequence<S: Simd>(params: &Params, data: &[u8]) -> Option<usize> {
+    // SAFETY: passed on from the caller.
+    unsafe {
+        // The presets' length is a constant here, which unrolls `run_ends`.
+        match (params.mode, params.seq_length) {
+            (Mode::Increasing, 5) => scan::<S>(params, data, false, 5),
+            (Mode::Decreasing, 5) => scan::<S>(params, data, true, 5),
+            (mode, length) => scan::<S>(params, data, mode == Mode::Decreasing, length),
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -> Option<usize> {
+    let Scan { mut at, mut run, mut until_skip } = Scan::start(params);
+    assert!(at >= 1);
+    let (min, skip) = (params.min_size as usize, params.skip_size as usize);
+    let end = data.len().min(params.max_size as usize);
+    let blocks_end = end.min(data.len().saturating_sub(BLOCK - 1));
+    // From one landing to the next, where half of all steps oppose.
+    let hop = skip + 2 * params.skip_trigger.min(1 << 16) as usize;
+    for n in 0..AHEAD {
+        prefetch_landing(data, at + n * hop);
+    }
+    while at < blocks_end {
+        // SAFETY: `1 <= at` and `at + BLOCK <= data.len()`; the caller vouches for the CPU.
+        let (rising, falling) = unsafe { S::steps(data.as_ptr().add(at)) };
+        let (with, against) = if flip { (falling, rising) } else { (rising, falling) };
+        prefetch(data, at + min);
+
+        let mut ends = run_ends(with, length);
+        if run + with.trailing_ones() >= length {
+            ends |= 1 << (length - run - 1);
+        }
+        let opposing = against.count_ones();
+        if ends != 0 {
+            let first = ends.trailing_zeros();
+            // Of a run's end and a jump in one block, the earlier wins.
+            if (against & ((1 << first) - 1)).count_ones() < until_skip {
+                let len = at + first as usize + 1;
+                return (len <= end).then_some(len);
+            }
+        }
+        if opposing >= until_skip {
+            // SAFETY: `against` has at least `until_skip` bits; the caller vouches for the CPU.
+            at += unsafe { S::select(against, until_skip - 1) } as usize + skip + 1;
+            (run, until_skip) = (0, params.skip_trigger);
+            prefetch_landing(data, at + (AHEAD - 1) * hop);
+        } else {
+            // A block of nothing but steps "with" has returned above, so no run spans three blocks.
+            (run, until_skip) = (with.leading_ones(), until_skip - opposing);
+            at += BLOCK;
+        }
+    }
+    if at < end { scalar::find_sequence(params, data, Scan { at, run, until_skip }) } else { None }
+}
+
+/// Bit `k` says that `length` set bits of `steps` end at bit `k`.
+#[inline(always)]
+fn run_ends(mut steps: u64, length: u32) -> u64 {
+    let mut covered = 1;
+    while covered < length {
+        let shift = covered.min(length - covered);
+        steps &= steps << shift;
+        covered += shift;
+    }
+    steps
+}
+
+/// The scan jumps, so the CPU cannot guess what it reads next; this many landings are asked for early.
+const AHEAD: usize = 4;
+
+#[inline(always)]
+fn prefetch_landing(data: &[u8], at: usize) {
+    for line in 0..3 {
+        prefetch(data, at + line * BLOCK);
+    }
+}
+
+#[inline(always)]
+pub(super) fn prefetch(data: &[u8], at: usize) {
+    // SAFETY: a prefetch never faults, whatever the address, and SSE is part of x86-64.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(data.as_ptr().wrapping_add(at).cast()) }
+}
+
+/// [`Simd::select`] without `pdep`: find the byte by prefix sums, then look the bit up.
+#[inline(always)]
+pub(super) fn select_by_table(mask: u64, rank: u32) -> u32 {
+    const ONES: u64 = 0x0101_0101_0101_0101;
+    const TOPS: u64 = ONES << 7;
+    static BIT_OF_RANK: [[u8; 8]; 256] = {
+        let mut table = [[0; 8]; 256];
+        let mut cell = 0;
+        while cell < 256 * 8 {
+            let (byte, bit) = (cell / 8, cell % 8);
+            if byte >> bit & 1 == 1 {
+                table[byte][(byte & ((1 << bit) - 1)).count_ones() as usize] = bit as u8;
+            }
+            cell += 1;
+        }
+        table
+    };
+    let pairs = mask - (mask >> 1 & (ONES * 0x55));
+    let nibbles = (pairs & (ONES * 0x33)) + (pairs >> 2 & (ONES * 0x33));
+    let sums = ((nibbles + (nibbles >> 4)) & (ONES * 0x0F)).wrapping_mul(ONES);
+    let shift = ((((u64::from(rank) * ONES) | TOPS) - sums) & TOPS).count_ones() * 8;
+    let below = (sums << 8 >> shift) as u8;
+    let byte = (mask >> shift) as u8;
+    shift + u32::from(BIT_OF_RANK[usize::from(byte)][usize::from(rank as u8 - below) & 7])
+}

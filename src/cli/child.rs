@@ -1,0 +1,85 @@
+//! The commands that we start. None outlives a run that failed or was interrupted.
+
+use std::ffi::OsStr;
+use std::io::{self, IsTerminal};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use rustix::process::{
+    Pid, Signal, WaitId, WaitIdOptions, kill_process, kill_process_group, waitid,
+};
+
+use super::ui::lock;
+
+/// The running children, each with whether it leads a process group.
+static RUNNING: Mutex<Vec<(Pid, bool)>> = Mutex::new(Vec::new());
+
+fn send((pid, leads_group): (Pid, bool), signal: Signal) {
+    // It may have ended by itself.
+    let _ = if leads_group { kill_process_group(pid, signal) } else { kill_process(pid, signal) };
+}
+
+pub fn stop_all() {
+    lock(&RUNNING).iter().for_each(|&child| send(child, Signal::TERM));
+}
+
+pub fn shell(script: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new("/bin/sh");
+    command.arg("-c").arg(script);
+    command
+}
+
+/// Stopped when dropped, unless it has been waited for.
+pub struct Running {
+    pub child: Child,
+    handle: Option<(Pid, bool)>,
+}
+
+impl Running {
+    pub fn start(command: &mut Command) -> io::Result<Self> {
+        // In a group of its own, all of a pipeline can be stopped; but it could not use a terminal.
+        let leads_group = std::fs::File::open("/dev/tty").is_err();
+        if leads_group {
+            command.process_group(0);
+        }
+        // Our standard input may be the data to back up.
+        if !io::stdin().is_terminal() {
+            command.stdin(Stdio::null());
+        }
+        let mut running = lock(&RUNNING);
+        let child = command.spawn()?;
+        let handle = (Pid::from_child(&child), leads_group);
+        running.push(handle);
+        Ok(Self { child, handle: Some(handle) })
+    }
+
+    pub fn wait(&mut self) -> io::Result<ExitStatus> {
+        if let Some(handle) = self.handle.take() {
+            // It leaves the list before it is reaped, so its id is never signalled after reuse.
+            let _ = rustix::io::retry_on_intr(|| {
+                waitid(WaitId::Pid(handle.0), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)
+            });
+            lock(&RUNNING).retain(|other| *other != handle);
+        }
+        self.child.wait()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let Some(handle) = self.handle else { return };
+        drop(self.child.stdout.take());
+        send(handle, Signal::TERM);
+        let (start, peek) =
+            (Instant::now(), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT | WaitIdOptions::NOHANG);
+        while start.elapsed() < Duration::from_millis(500)
+            && matches!(waitid(WaitId::Pid(handle.0), peek), Ok(None))
+        {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        send(handle, Signal::KILL);
+        let _ = self.wait();
+    }
+}

@@ -1,0 +1,180 @@
+mod input;
+mod summary;
+
+use std::time::Instant;
+
+use anyhow::Result;
+use clap::Args;
+pub use input::{InputArgs, Wanted};
+use seqbak::chunker::Params;
+use seqbak::internal::{
+    BackupOptions, BackupSummary, Compression, Error, Found, HashKind, Input, LocalStore, Reporter,
+    Repository, Site, Text, Time, WriteOptions, backup, host_name,
+};
+use serde_json::Value;
+
+use crate::cli::args::{ExcludeArgs, parse_compression, parse_time, tags};
+use crate::cli::config::Profile;
+use crate::cli::exit::Exit;
+use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::session::Session;
+
+#[derive(Args, Default)]
+pub struct BackupArgs {
+    #[command(flatten)]
+    input: InputArgs,
+    /// Tag the snapshot (repeatable)
+    #[arg(long, value_name = "TAG[,TAG]")]
+    tag: Vec<String>,
+    /// The host name to record [default: this machine's]
+    #[arg(short = 'H', long)]
+    host: Option<String>,
+    /// The time to record, such as "2026-03-01 02:30:00" [default: now]
+    #[arg(long, value_parser = parse_time)]
+    time: Option<Time>,
+    /// The snapshot that tells which files are unchanged [default: the latest of these sources]
+    #[arg(long, value_name = "SNAPSHOT")]
+    parent: Option<String>,
+    /// Read every file, even if it looks unchanged
+    #[arg(short, long)]
+    force: bool,
+    /// Take a file as unchanged even if its inode number and ctime differ
+    #[arg(long)]
+    ignore_inode: bool,
+    /// Take a file as unchanged even if its ctime differs
+    #[arg(long)]
+    ignore_ctime: bool,
+    /// Save no snapshot if it would equal its parent
+    #[arg(long)]
+    skip_if_unchanged: bool,
+    /// Accept an empty input, or an empty source that had files before
+    #[arg(long)]
+    allow_empty: bool,
+    /// A zstd level from -7 to 22, or off [default: 3]
+    #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
+    compression: Option<Compression>,
+    /// Do not decode and compare each frame before it is written
+    #[arg(long)]
+    no_extra_verify: bool,
+    /// Read everything and report, but write nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    #[command(flatten)]
+    excludes: ExcludeArgs,
+}
+
+pub struct Finished {
+    pub repository: Repository,
+    pub summary: BackupSummary,
+    pub json: Value,
+    pub exit: Exit,
+}
+
+pub fn profile_host(profile: &Profile) -> Text {
+    profile.host.as_deref().map_or_else(|| Text(host_name()), Text::from)
+}
+
+impl BackupArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        let finished = self.perform(session)?;
+        session.ui.document(&finished.json)?;
+        Ok(finished.exit)
+    }
+
+    pub fn perform(&self, session: &Session) -> Result<Finished> {
+        let (started, profile) = (Instant::now(), &session.profile);
+        if self.dry_run {
+            session.metrics.discard();
+        }
+        // All that can be wrong with the request is found before a repository is created.
+        let (site, exclusions) = (session.site()?, self.excludes.exclusions(profile)?);
+        let mut wanted = self.input.wanted(profile)?;
+        let input = match &mut wanted {
+            Wanted::Paths(paths) => Input::paths(std::mem::take(paths), exclusions)?,
+            Wanted::Stream(name, piped) => Input::stream(name, piped)?,
+        };
+        let scratch = self.dry_run.then(tempfile::tempdir).transpose();
+        let repository =
+            self.open_or_create(session, site, scratch.as_ref().ok().and_then(Option::as_ref))?;
+
+        let options = BackupOptions {
+            hostname: self.host.as_deref().map_or_else(|| profile_host(profile), Text::from),
+            username: session.environment.user_name(),
+            tags: tags(profile.tags.iter().chain(&self.tag)),
+            time: self.time,
+            parent: self
+                .parent
+                .as_ref()
+                .map(|name| Selector::new(&repository, &FilterArgs::default()).one(name))
+                .transpose()?
+                .map(|saved| saved.id),
+            force: self.force,
+            ignore_inode: self.ignore_inode || profile.ignore_inode,
+            ignore_ctime: self.ignore_ctime || profile.ignore_ctime,
+            skip_if_unchanged: self.skip_if_unchanged || profile.skip_if_unchanged,
+            allow_empty: self.allow_empty || profile.allow_empty,
+            write: WriteOptions {
+                compression: self.compression.or(profile.compression).unwrap_or_default(),
+                verify: !self.no_extra_verify,
+                dry_run: self.dry_run,
+            },
+        };
+        let summary = backup(&repository, input, &options)?;
+        let json = summary::present(session, &summary, started.elapsed(), self.dry_run)?;
+        let exit = if summary.snapshot.is_partial() { Exit::Partial } else { Exit::Done };
+        Ok(Finished { repository, summary, json, exit })
+    }
+
+    /// A dry run that would create a repository makes it in `scratch`.
+    fn open_or_create(
+        &self,
+        session: &Session,
+        mut site: Site,
+        scratch: Option<&tempfile::TempDir>,
+    ) -> Result<Repository> {
+        let (Found::Vacant, Some(path)) = (site.probe()?, site.store.local_path()) else {
+            return session.unlock(site.find()?, &site.name);
+        };
+        // Both are what an unmounted disk looks like.
+        let suspicion = if site.was_seen() {
+            Some("there was one before")
+        } else {
+            std::path::absolute(path)?
+                .parent()
+                .filter(|parent| !parent.is_dir())
+                .map(|_| "its parent folder is missing")
+        };
+        // Another backup may have created it just now.
+        if let Some(suspicion) =
+            suspicion.filter(|_| !matches!(site.probe(), Ok(Found::Repository(_))))
+        {
+            let name = &site.name;
+            return Err(Error::NoRepository(format!("there is no repository at {name}, and {suspicion}; mount its disk, or start a new one with `seqbak init`")).into());
+        }
+        let password = session.given_password()?.map(|password| &password[..]);
+        if self.dry_run {
+            let scratch = scratch.ok_or_else(|| {
+                Error::System("a dry run without a repository needs a temporary folder".into())
+            })?;
+            (site.store, site.cache_top) =
+                (std::sync::Arc::new(LocalStore::new(scratch.path())), None);
+        }
+        let repository = match site.init(HashKind::default(), Params::default(), password) {
+            Ok(repository) => repository,
+            Err(error) => {
+                return site
+                    .find()
+                    .map_or(Err(error.into()), |found| session.unlock(found, &site.name));
+            }
+        };
+        let verb = if self.dry_run { "would create" } else { "created" };
+        session.ui.note(&match password {
+            Some(_) => format!("{verb} an encrypted repository at {}", site.name),
+            None => format!(
+                "{verb} an unencrypted repository at {}, since no password was given",
+                site.name
+            ),
+        });
+        Ok(repository)
+    }
+}

@@ -1,0 +1,44 @@
+use std::io::Read;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use seqbak::internal::{ChunkStream, Error, Escaped};
+use serde_json::json;
+
+use crate::cli::args::ChunkerArgs;
+use crate::cli::exit::Exit;
+use crate::cli::session::Session;
+
+#[derive(Args)]
+pub struct ChunksArgs {
+    /// The file to cut; - is standard input
+    file: PathBuf,
+    #[command(flatten)]
+    chunker: ChunkerArgs,
+}
+
+impl ChunksArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        let chunker = self.chunker.chunker(session.context.kernel)?;
+        let cannot_read = || format!("cannot read {}", Escaped::path(&self.file));
+        let input: Box<dyn Read> = match self.file.to_str() {
+            Some("-") => Box::new(std::io::stdin()),
+            _ => Box::new(std::fs::File::open(&self.file).with_context(cannot_read)?),
+        };
+        let (mut chunks, mut offset) = (ChunkStream::new(chunker, input), 0u64);
+        session.ui.listing(|listing| {
+            while let Some((chunk, _)) = chunks.next_chunk().with_context(cannot_read)? {
+                session.context.cancel.check().map_err(Error::from)?;
+                let (length, hash) = (chunk.len() as u64, blake3::hash(chunk).to_hex());
+                listing.row(
+                    || format!("{offset}\t{length}\t{hash}"),
+                    || json!({ "offset": offset, "length": length, "blake3": hash.as_str() }),
+                )?;
+                offset += length;
+            }
+            Ok(())
+        })?;
+        Ok(Exit::Done)
+    }
+}

@@ -1,0 +1,64 @@
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{BufWriter, IsTerminal, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use clap::Args;
+use seqbak::internal::{
+    Body, ChunkReader, DumpError, Text, components, dump_file, dump_tar, find_path, join_names,
+};
+
+use crate::cli::exit::{Exit, usage};
+use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::session::Session;
+use crate::cli::ui::output_error;
+
+#[derive(Args)]
+pub struct DumpArgs {
+    /// An id, a unique prefix or `latest`; add :sub/folder to start inside that
+    snapshot: OsString,
+    /// The file or folder in the snapshot
+    #[arg(default_value = "/")]
+    path: PathBuf,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+impl DumpArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        if session.ui.json {
+            return usage("dump writes the data itself, so it has no --json");
+        }
+        let repository = session.open()?;
+        let mut selector = Selector::new(&repository, &self.filter);
+        let (_, top) = selector.inside(&self.snapshot)?;
+        let (mut reader, path) =
+            (ChunkReader::new(&repository)?, join_names(components(&Text::from(&*self.path))));
+        let entry = find_path(&mut reader, &top, &path)?;
+        // Past the standard library's handle, which would search all data for line ends.
+        let mut out = BufWriter::with_capacity(
+            1 << 17,
+            File::from(rustix::stdio::stdout().try_clone_to_owned()?),
+        );
+        let written = match &entry.body {
+            Body::File(content) => dump_file(&mut reader, content, true, &mut out),
+            Body::Folder(_) if std::io::stdout().is_terminal() => {
+                return usage(
+                    "a folder is dumped as a tar archive; redirect the output to a file or a pipe",
+                );
+            }
+            Body::Folder(_) => dump_tar(&mut reader, &entry, &path[1..], &mut out),
+            other => {
+                bail!("{path} is a {}; only files and folders can be dumped", other.kind_name())
+            }
+        };
+        match written.and_then(|()| Ok(out.flush()?)) {
+            Ok(()) => Ok(selector.verdict(&session.ui)),
+            Err(DumpError::Output(error)) => Err(output_error(error)),
+            Err(DumpError::Repository(error)) => {
+                Err(anyhow::Error::from(error).context("the output is incomplete"))
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+use anyhow::Result;
+use clap::Args;
+use seqbak::internal::{Kind, Patterns, Reporter, Text, Version, find};
+use serde_json::json;
+
+use super::diff::describe;
+use crate::cli::args::patterns;
+use crate::cli::exit::Exit;
+use crate::cli::format::{entry_json, local_time, merged, size, with_name};
+use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::session::Session;
+
+#[derive(Args)]
+pub struct FindArgs {
+    /// A gitignore pattern, such as '*.odt', or a path in the snapshots
+    #[arg(value_name = "PATTERN", required = true)]
+    patterns: Vec<String>,
+    /// Ignore case
+    #[arg(short, long)]
+    ignore_case: bool,
+    /// Search only this snapshot (repeatable)
+    #[arg(short, long)]
+    snapshot: Vec<String>,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+fn line(path: &Text, version: &Version, is_first: bool) -> String {
+    let heading = if is_first { format!("{path}\n") } else { String::new() };
+    let what = match version.entry.file() {
+        _ if version.change == Kind::Removed => String::new(),
+        Some(content) => format!(
+            "{:>10}, last modified {}",
+            size(content.size()),
+            local_time(version.entry.mtime)
+        ),
+        None => format!("{:>10}", version.entry.body.kind_name()),
+    };
+    let line = format!(
+        "{heading}  {}  {}  {}  {:<8}  {what}",
+        version.snapshot.short(),
+        local_time(version.time),
+        version.hostname,
+        describe(version.change).1
+    );
+    line.trim_end().to_owned()
+}
+
+impl FindArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        let wanted =
+            Patterns::new(&patterns(&self.patterns, self.ignore_case).collect::<Vec<_>>())?;
+        let (repository, ui) = (session.open()?, &session.ui);
+        let mut selector = Selector::new(&repository, &self.filter);
+        let (found, damaged) = find(&repository, &selector.many(&self.snapshot)?, &wanted)?;
+        ui.listing(|listing| {
+            for (path, versions) in &found {
+                for (at, version) in versions.iter().enumerate() {
+                    let json = || {
+                        let when = json!({ "snapshot_id": version.snapshot.to_string(), "time": version.time.to_string(), "change": describe(version.change).1 });
+                        merged(entry_json(path, &version.entry), with_name(when, "hostname", &version.hostname))
+                    };
+                    listing.row(|| line(path, version, at == 0), json)?;
+                }
+            }
+            Ok(())
+        })?;
+        if found.is_empty() {
+            ui.note("nothing matches");
+        }
+        Ok(Exit::failed_if(damaged > 0).or(selector.verdict(ui)))
+    }
+}

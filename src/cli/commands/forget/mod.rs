@@ -1,0 +1,228 @@
+mod policy;
+
+use anyhow::{Result, bail};
+use clap::Args;
+use jiff::tz::TimeZone;
+pub use policy::PolicyArgs;
+use seqbak::internal::{
+    Access, Filter, History, Lease, Reporter, Repository, SnapshotId, TagSet, Text, Time, Verdict,
+    forget, plan_forget,
+};
+use serde_json::{Value, json};
+
+use super::backup::{InputArgs, Wanted, profile_host};
+use super::prune::PruneFlags;
+use crate::cli::args::tags;
+use crate::cli::config::Profile;
+use crate::cli::exit::{Exit, usage};
+use crate::cli::format::{count, list, local_time, merged, snapshot_json, table};
+use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::session::Session;
+
+#[derive(Args)]
+pub struct ForgetArgs {
+    /// The snapshots to remove, in place of a policy
+    #[arg(value_name = "SNAPSHOT")]
+    snapshots: Vec<String>,
+    /// Show what would be removed, but change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Then free the space, as `prune` does
+    #[arg(long)]
+    prune: bool,
+    #[command(flatten)]
+    prune_flags: PruneFlags,
+    #[command(flatten)]
+    policy: PolicyArgs,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+/// The snapshots that a policy is applied to.
+#[derive(Default)]
+pub struct Scope {
+    filters: Vec<Filter>,
+    /// Sorted.
+    exact_paths: Option<Vec<Text>>,
+}
+
+impl Scope {
+    /// A profile's retention must never reach the snapshots of another host or profile.
+    pub fn of_profile(profile: &Profile, mut paths: Vec<Text>) -> Self {
+        paths.sort();
+        let tags =
+            Vec::from_iter(Some(TagSet(tags(&profile.tags))).filter(|tags| !tags.0.is_empty()));
+        // Sources that vary from run to run can be told apart by their tags alone.
+        let by_tags =
+            !tags.is_empty() && profile.retention.group_by.is_some_and(|group_by| !group_by.paths);
+        Self {
+            filters: vec![Filter { hosts: vec![profile_host(profile)], tags, paths: Vec::new() }],
+            exact_paths: (!by_tags).then_some(paths),
+        }
+    }
+}
+
+pub struct Forgotten {
+    pub ids: Vec<SnapshotId>,
+    pub json: Value,
+    pub exit: Exit,
+}
+
+/// Without a lease it is a dry run.
+fn remove(
+    session: &Session,
+    repository: &Repository,
+    lease: Option<&Lease>,
+    ids: Vec<SnapshotId>,
+    kept: Vec<Value>,
+) -> Result<Forgotten> {
+    if let Some(lease) = lease {
+        forget(repository, lease, &ids)?;
+        session.metrics.gauge(
+            "snapshots_removed",
+            "Snapshots that retention removed.",
+            ids.len() as u64,
+        );
+    }
+    session.ui.report(format_args!(
+        "{} {}",
+        if lease.is_some() { "removed" } else { "would remove" },
+        count(ids.len(), "snapshot")
+    ))?;
+    let json = json!({ "removed": ids.iter().map(SnapshotId::to_string).collect::<Value>(), "kept": kept, "dry_run": lease.is_none() });
+    Ok(Forgotten { ids, json, exit: Exit::Done })
+}
+
+fn row(Verdict { saved, reasons }: &Verdict) -> [String; 5] {
+    [
+        if reasons.is_empty() { "remove" } else { "keep" }.into(),
+        saved.id.short(),
+        local_time(saved.time),
+        list(&saved.tags),
+        reasons.join(", "),
+    ]
+}
+
+pub fn apply_policy(
+    session: &Session,
+    repository: &Repository,
+    lease: Option<&Lease>,
+    scope: &Scope,
+    args: &PolicyArgs,
+) -> Result<Forgotten> {
+    let (ui, mut history) = (&session.ui, History::load(repository)?);
+    history.snapshots.retain(|saved| {
+        let mut paths: Vec<&Text> = saved.paths().collect();
+        paths.sort();
+        scope.filters.iter().all(|filter| filter.matches(saved))
+            && scope.exact_paths.as_ref().is_none_or(|exact| exact.iter().eq(paths))
+    });
+    // A zone that cannot be found would silently shift every day's border.
+    let zone = TimeZone::try_system().or_else(|error| match session.environment.text("TZ") {
+        Some(name) => Err(anyhow::anyhow!("cannot use the time zone TZ={name}: {error}")),
+        None => Ok(TimeZone::UTC),
+    })?;
+    let groups =
+        plan_forget(&history.snapshots, args.group_by.unwrap_or_default(), &args.policy(), &zone)?;
+    for (key, verdicts) in &groups {
+        ui.report(format_args!(
+            "{key}\n{}\n",
+            table(["", "ID", "Time", "Tags", "Why"], verdicts.iter().map(row))
+        ))?;
+    }
+    let (removed, kept): (Vec<&Verdict>, Vec<&Verdict>) = groups
+        .iter()
+        .flat_map(|(_, verdicts)| verdicts)
+        .partition(|verdict| verdict.reasons.is_empty());
+    for Verdict { saved, .. } in
+        kept.iter().filter(|verdict| verdict.saved.is_in_future(Time::now()))
+    {
+        ui.warn(&format!(
+            "snapshot {} is dated in the future ({}), so it is kept; check the clock of {}",
+            saved.id.short(),
+            local_time(saved.time),
+            saved.hostname
+        ));
+    }
+    let kept = kept
+        .iter()
+        .map(|verdict| merged(snapshot_json(&verdict.saved), json!({ "reasons": verdict.reasons })))
+        .collect();
+    let forgotten = remove(
+        session,
+        repository,
+        lease,
+        removed.iter().map(|verdict| verdict.saved.id).collect(),
+        kept,
+    )?;
+    history.unreadable.iter().for_each(|(_, error)| {
+        ui.complain(&format!("{error}; it was left alone, so run `seqbak check`"))
+    });
+    Ok(Forgotten { exit: Exit::failed_if(!history.unreadable.is_empty()), ..forgotten })
+}
+
+impl ForgetArgs {
+    /// The flags' policy or, if they give none, the profile's on the profile's snapshots.
+    fn rules<'a>(&'a self, profile: &'a Profile) -> Result<(Scope, &'a PolicyArgs)> {
+        let (mut scope, args) = if !self.policy.policy().is_empty() {
+            (Scope::default(), &self.policy)
+        } else if profile.retention.policy().is_empty() {
+            return usage("name the snapshots to forget, or give a policy such as --keep-daily 7");
+        } else {
+            let paths = match InputArgs::default().wanted(profile)? {
+                Wanted::Paths(paths) => {
+                    paths.into_iter().map(|source| source.record.path).collect()
+                }
+                Wanted::Stream(name, _) => {
+                    vec![seqbak::internal::SourcePath::new("/".as_ref(), Some(&name))?.record.path]
+                }
+            };
+            (Scope::of_profile(profile, paths), &profile.retention)
+        };
+        scope.filters.push(self.filter.filter());
+        Ok((scope, args))
+    }
+
+    fn named(&self, repository: &Repository) -> Result<Vec<SnapshotId>> {
+        let mut selector = Selector::new(repository, &self.filter);
+        let mut ids = Vec::new();
+        for name in &self.snapshots {
+            // By its id alone, so that an unreadable snapshot can be forgotten too.
+            let id = if name == "latest" {
+                selector.one(name)?.id
+            } else {
+                repository.resolve_snapshot(name)?
+            };
+            if name == "latest" && !selector.history()?.unreadable.is_empty() {
+                bail!(
+                    "which snapshot is the latest is not known while one is unreadable; name it by its id"
+                );
+            }
+            ids.extend((!ids.contains(&id)).then_some(id));
+        }
+        Ok(ids)
+    }
+
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        if !self.snapshots.is_empty() && !self.policy.policy().is_empty() {
+            return usage("give either snapshots or a policy, not both");
+        }
+        let rules = self.snapshots.is_empty().then(|| self.rules(&session.profile)).transpose()?;
+        let repository = &session.open()?;
+        let lease = (!self.dry_run).then(|| repository.lease(Access::Shared)).transpose()?;
+        let Forgotten { ids, mut json, mut exit } = match rules {
+            Some((scope, args)) => apply_policy(session, repository, lease.as_ref(), &scope, args)?,
+            None => {
+                remove(session, repository, lease.as_ref(), self.named(repository)?, Vec::new())?
+            }
+        };
+        drop(lease);
+        if self.prune {
+            let (pruned, prune_exit) =
+                self.prune_flags.perform(session, repository, self.dry_run.then_some(&ids))?;
+            (json["prune"], exit) = (pruned, exit.or(prune_exit));
+        }
+        session.ui.document(&json)?;
+        Ok(exit)
+    }
+}

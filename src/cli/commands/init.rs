@@ -1,0 +1,66 @@
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+use seqbak::internal::{FORMAT_VERSION, HashKind};
+use serde_json::json;
+
+use crate::cli::args::ChunkerArgs;
+use crate::cli::exit::{Exit, usage};
+use crate::cli::password::new_password;
+use crate::cli::session::Session;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Hash {
+    Blake3,
+    Sha256,
+}
+
+#[derive(Args)]
+pub struct InitArgs {
+    /// Store everything readable by anyone who can read the repository
+    #[arg(long)]
+    no_encryption: bool,
+    /// The hash that names chunks
+    #[arg(long, value_enum, default_value = "blake3")]
+    hash: Hash,
+    #[command(flatten)]
+    chunker: ChunkerArgs,
+}
+
+impl InitArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        let params = *self.chunker.chunker(session.context.kernel)?.params();
+        let site = session.site()?;
+        site.ensure_vacant()?;
+        let password = match (self.no_encryption, session.password_source.as_ref()) {
+            (true, Some(source)) if !source.is_empty_variable() => {
+                return usage(
+                    "--no-encryption was given together with a password; drop one of them",
+                );
+            }
+            (true, _) => None,
+            (false, source) => Some(new_password(
+                source,
+                "use --password-file, --password-command or SEQBAK_PASSWORD, or --no-encryption",
+            )?),
+        };
+        let hash =
+            if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };
+        let config =
+            site.init(hash, params, password.as_ref().map(|password| &password[..]))?.config;
+
+        let ui = &session.ui;
+        ui.report(format_args!(
+            "created {} repository {} at {}",
+            if config.encrypted { "encrypted" } else { "unencrypted" },
+            config.id.short(),
+            site.shown()
+        ))?;
+        if config.encrypted {
+            ui.report(
+                "Keep the password somewhere else too: without it, nothing can be restored.",
+            )?;
+        }
+        ui.document(&json!({ "id": config.id.to_string(), "repository": site.name, "encrypted": config.encrypted, "format_version": FORMAT_VERSION }))?;
+        Ok(Exit::Done)
+    }
+}

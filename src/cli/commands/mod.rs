@@ -1,0 +1,126 @@
+//! One file for each command.
+
+mod analyze;
+mod backup;
+mod check;
+mod chunks;
+mod completions;
+mod copy;
+mod diff;
+mod dump;
+mod find;
+pub mod forget;
+mod init;
+mod key;
+mod ls;
+mod mount;
+mod prune;
+mod repair;
+mod restore;
+mod run;
+mod snapshots;
+mod stats;
+mod tag;
+mod tune;
+mod unlock;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use super::exit::Exit;
+use super::session::{Needs, Session};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create a repository
+    Init(init::InitArgs),
+    /// Save files and folders as a new snapshot
+    Backup(Box<backup::BackupArgs>),
+    /// Write a snapshot's files to a folder
+    Restore(restore::RestoreArgs),
+    /// Run a profile's backup, retention, prune and check
+    Run(run::RunArgs),
+    /// List the snapshots
+    Snapshots(snapshots::SnapshotsArgs),
+    /// Show what deduplication and compression have saved
+    Stats(stats::StatsArgs),
+    /// List the files in a snapshot
+    Ls(ls::LsArgs),
+    /// Find files across snapshots, and show when each changed
+    Find(find::FindArgs),
+    /// Compare two snapshots, or a snapshot and the disk
+    Diff(diff::DiffArgs),
+    /// Write a file, or a folder as a tar archive, to standard output
+    Dump(dump::DumpArgs),
+    /// Show the snapshots as a read-only file system
+    Mount(mount::MountArgs),
+    /// Change the tags of snapshots
+    Tag(tag::TagArgs),
+    /// Copy snapshots from another repository into this one
+    Copy(copy::CopyArgs),
+    /// Remove snapshots, by id or by a retention policy
+    Forget(Box<forget::ForgetArgs>),
+    /// Free the space that no snapshot uses
+    Prune(prune::PruneArgs),
+    /// Look for damage, and name what it affects
+    Check(check::CheckArgs),
+    /// Save what is good in damaged files, and set them aside
+    Repair(repair::RepairArgs),
+    /// Remove the leases of processes that have died
+    Unlock(unlock::UnlockArgs),
+    /// List, add, remove and change passwords
+    Key(key::KeyArgs),
+    /// Print the offset, length and BLAKE3 of each chunk of a file
+    Chunks(chunks::ChunksArgs),
+    /// Show what deduplication would save on some data
+    Analyze(analyze::AnalyzeArgs),
+    /// Find chunker parameters for a chunk size
+    Tune(tune::TuneArgs),
+    /// Print a completion script for a shell
+    Completions(completions::CompletionsArgs),
+}
+
+impl Command {
+    pub fn needs(&self) -> Needs {
+        match self {
+            Self::Chunks(_) | Self::Analyze(_) | Self::Tune(_) | Self::Completions(_) => {
+                Needs::Nothing
+            }
+            Self::Run(_) => Needs::Profile,
+            _ => Needs::Repository,
+        }
+    }
+
+    /// A profile that is named as an argument.
+    pub fn profile(&self) -> Option<String> {
+        if let Self::Run(args) = self { args.name.clone() } else { None }
+    }
+
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        match self {
+            Self::Init(args) => args.run(session),
+            Self::Backup(args) => args.run(session),
+            Self::Restore(args) => args.run(session),
+            Self::Run(args) => args.run(session),
+            Self::Snapshots(args) => args.run(session),
+            Self::Stats(args) => args.run(session),
+            Self::Ls(args) => args.run(session),
+            Self::Find(args) => args.run(session),
+            Self::Diff(args) => args.run(session),
+            Self::Dump(args) => args.run(session),
+            Self::Mount(args) => args.run(session),
+            Self::Tag(args) => args.run(session),
+            Self::Copy(args) => args.run(session),
+            Self::Forget(args) => args.run(session),
+            Self::Prune(args) => args.run(session),
+            Self::Check(args) => args.run(session),
+            Self::Repair(args) => args.run(session),
+            Self::Unlock(args) => args.run(session),
+            Self::Key(args) => args.run(session),
+            Self::Chunks(args) => args.run(session),
+            Self::Analyze(args) => args.run(session),
+            Self::Tune(args) => args.run(session),
+            Self::Completions(args) => args.run(session),
+        }
+    }
+}

@@ -1,0 +1,41 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use seqbak::internal::{Escaped, Reporter, mount};
+use serde_json::json;
+
+use crate::cli::exit::Exit;
+use crate::cli::selector::FilterArgs;
+use crate::cli::session::Session;
+
+#[derive(Args)]
+#[command(
+    after_help = "The folder shows snapshots/<time>, ids/<id> and latest. Ctrl-C unmounts it."
+)]
+pub struct MountArgs {
+    /// An existing folder
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    /// Let other users in, as far as the files' modes allow
+    #[arg(long)]
+    allow_other: bool,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+impl MountArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        // The file system's thread may use it until the process ends.
+        let repository = Box::leak(Box::new(session.open()?));
+        let ready = || {
+            session.ui.note(&format!(
+                "the snapshots are at {}; Ctrl-C unmounts them",
+                Escaped::path(&self.folder)
+            ))
+        };
+        mount(repository, self.filter.filter(), &self.folder, self.allow_other, ready)?;
+        session.ui.document(&json!({ "unmounted": true }))?;
+        Ok(Exit::Done)
+    }
+}

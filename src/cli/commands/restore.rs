@@ -1,0 +1,136 @@
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+use seqbak::internal::{
+    Escaped, Overwrite, Patterns, Reporter, RestoreOptions, Selection, restore,
+};
+use serde_json::{Value, json};
+
+use crate::cli::args::patterns;
+use crate::cli::exit::Exit;
+use crate::cli::format::{count, problem_json, saved as share_saved, size};
+use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::session::Session;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum When {
+    Always,
+    IfChanged,
+    IfNewer,
+    Never,
+}
+
+#[derive(Args)]
+pub struct RestoreArgs {
+    /// An id, a unique prefix or `latest`; add :sub/folder to restore what is inside that
+    snapshot: OsString,
+    /// The folder to restore into
+    #[arg(short, long, value_name = "DIR")]
+    target: PathBuf,
+    /// Restore only what matches a gitignore pattern or a path in the snapshot (repeatable)
+    #[arg(short, long, value_name = "PATTERN")]
+    include: Vec<String>,
+    /// Leave out what matches (repeatable)
+    #[arg(short, long, value_name = "PATTERN")]
+    exclude: Vec<String>,
+    /// When to replace an existing file; if-changed fetches only the chunks that differ
+    #[arg(long, value_enum, value_name = "WHEN", default_value = "always")]
+    overwrite: When,
+    /// Delete what the snapshot does not have, below its sources only
+    #[arg(long)]
+    delete: bool,
+    /// Read each file back and compare it with the snapshot
+    #[arg(long)]
+    verify: bool,
+    /// Report what would be done, but change nothing; -v names the files
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+impl RestoreArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        let (started, ui) = (Instant::now(), &session.ui);
+        let compile = |texts: &[String]| Patterns::new(&patterns(texts, false).collect::<Vec<_>>());
+        let options = RestoreOptions {
+            target: self.target.clone(),
+            selection: Selection {
+                include: compile(&self.include)?,
+                exclude: compile(&self.exclude)?,
+            },
+            overwrite: match self.overwrite {
+                When::Always => Overwrite::Always,
+                When::IfChanged => Overwrite::IfChanged,
+                When::IfNewer => Overwrite::IfNewer,
+                When::Never => Overwrite::Never,
+            },
+            delete: self.delete,
+            verify: self.verify,
+            dry_run: self.dry_run,
+        };
+        let repository = session.open()?;
+        let mut selector = Selector::new(&repository, &self.filter);
+        let (saved, top) = selector.inside(&self.snapshot)?;
+        let summary = restore(&repository, &top, &options)?;
+        let seconds = started.elapsed().as_secs_f64();
+
+        let (restored, deleted) =
+            if self.dry_run { ("would restore", "would delete") } else { ("restored", "deleted") };
+        let (files, total, target) = (
+            count(summary.files_restored, "file"),
+            size(summary.total_bytes),
+            Escaped::path(&self.target),
+        );
+        ui.report(format_args!(
+            "{restored} {files} ({total}) of snapshot {} to {target} in {seconds:.2} s",
+            saved.id.short()
+        ))?;
+        if !self.dry_run {
+            let savings = share_saved(summary.bytes_fetched, summary.total_bytes);
+            ui.report(format_args!(
+                "fetched {} for them ({savings} by deduplication and compression)",
+                size(summary.bytes_fetched)
+            ))?;
+        }
+        if summary.files_skipped > 0 || self.delete {
+            ui.report(format_args!(
+                "kept {}; {deleted} {}",
+                count(summary.files_skipped, "existing file"),
+                count(summary.deleted, "path")
+            ))?;
+        }
+        ui.document(&json!({
+            "snapshot_id": saved.id.to_string(),
+            "files_restored": summary.files_restored,
+            "files_skipped": summary.files_skipped,
+            "deleted": summary.deleted,
+            "total_bytes": summary.total_bytes,
+            "bytes_fetched": summary.bytes_fetched,
+            "frames_decoded": summary.frames_decoded,
+            "errors": summary.errors,
+            "failures": summary.failures.iter().map(|failed| problem_json(&failed.path, &failed.reason)).collect::<Value>(),
+            "not_set": summary.shortfalls.iter().map(|(what, shortfall)| json!({ "what": what, "count": shortfall.count, "reason": shortfall.cause })).collect::<Value>(),
+            "seconds": seconds,
+            "dry_run": self.dry_run,
+        }))?;
+        for (what, shortfall) in &summary.shortfalls {
+            ui.warn(&format!(
+                "could not restore the {what} of {}, such as {}: {}",
+                count(shortfall.count, "path"),
+                shortfall.example,
+                shortfall.cause
+            ));
+        }
+        if saved.is_partial() {
+            ui.note(&format!("this snapshot was partial when it was saved; `seqbak snapshots {}` says what it lacks", saved.id.short()));
+        }
+        if summary.errors > 0 {
+            ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
+        }
+        Ok(Exit::failed_if(summary.errors > 0).or(selector.verdict(ui)))
+    }
+}

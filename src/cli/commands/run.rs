@@ -1,0 +1,177 @@
+use std::fs::{File, TryLockError};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use seqbak::internal::{Access, Error, Reporter, content_name};
+use serde_json::{Value, json};
+
+use super::backup::BackupArgs;
+use super::forget::{Scope, apply_policy};
+use super::prune::PruneFlags;
+use crate::cli::child::{Running, shell};
+use crate::cli::config::Chosen;
+use crate::cli::config::values::Check;
+use crate::cli::exit::{Exit, usage};
+use crate::cli::session::Session;
+
+#[derive(Args)]
+pub struct RunArgs {
+    /// The profile [default: the one called `default`, or the only one]
+    #[arg(value_name = "PROFILE")]
+    pub name: Option<String>,
+}
+
+/// A lock on this machine that the kernel releases when the run ends, however it ends.
+fn exclude_overlap(session: &Session, chosen: &Chosen) -> Result<File> {
+    let file = chosen.file.canonicalize().unwrap_or_else(|_| chosen.file.clone());
+    let name = hex::encode(
+        &content_name(&[file.as_os_str().as_bytes(), b"\0", chosen.name.as_bytes()].concat())[..16],
+    );
+    let open = |path: &Path| {
+        let no_follow = rustix::fs::OFlags::NOFOLLOW.bits() as i32;
+        File::options().append(true).create(true).mode(0o600).custom_flags(no_follow).open(path)
+    };
+    let folder = session.cache_top.as_ref().map(|top| top.join("running"));
+    let in_cache = folder.and_then(|folder| {
+        std::fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&folder)
+            .and_then(|()| open(&folder.join(&name)))
+            .ok()
+    });
+    let in_temporary = || {
+        open(
+            &std::env::temp_dir()
+                .join(format!("seqbak-{}-{name}", rustix::process::geteuid().as_raw())),
+        )
+    };
+    let lock =
+        in_cache.map_or_else(in_temporary, Ok).context("cannot create the profile's lock file")?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => {
+            // The metrics are those of the run that is under way.
+            session.metrics.discard();
+            Err(Error::Locked(format!(
+                "the profile {:?} is still running, so this run did nothing",
+                chosen.name
+            ))
+            .into())
+        }
+        Err(TryLockError::Error(error)) => {
+            Err(error).context("cannot lock the profile's lock file")
+        }
+    }
+}
+
+/// What the hooks are told, and what `--json` prints.
+struct Progress {
+    variables: Vec<(&'static str, String)>,
+    json: Value,
+}
+
+fn hook(kind: &str, number: usize, script: &str, progress: &Progress) -> Result<()> {
+    // Standard output is for our own result. The script is not quoted, since it may hold a secret.
+    let mut command = shell(script);
+    command.envs(progress.variables.iter().cloned()).stdout(std::io::stderr());
+    let status = Running::start(&mut command).and_then(|mut running| running.wait());
+    match status.with_context(|| format!("cannot run `{kind}` command {}", number + 1))? {
+        status if status.success() => Ok(()),
+        status => bail!("`{kind}` command {} failed ({status})", number + 1),
+    }
+}
+
+fn hooks(session: &Session, kind: &str, scripts: &[String], progress: &Progress) -> Result<()> {
+    scripts.iter().enumerate().try_for_each(|(number, script)| {
+        session.context.cancel.check().map_err(Error::from)?;
+        hook(kind, number, script, progress)
+    })
+}
+
+/// Stops at the first step that fails. A partial backup goes on, since it did save a snapshot.
+fn steps(session: &Session, progress: &mut Progress) -> Result<Exit> {
+    let profile = &session.profile;
+    hooks(session, "before", &profile.before, progress)?;
+    let backup = BackupArgs::default().perform(session)?;
+    progress.json["backup"] = backup.json;
+    progress.variables.extend(backup.summary.id.map(|id| ("SEQBAK_SNAPSHOT_ID", id.to_string())));
+    let (repository, mut exit) = (&backup.repository, backup.exit);
+
+    let policy = profile.retention.policy();
+    if !policy.is_empty() {
+        let scope = Scope::of_profile(profile, backup.summary.snapshot.paths().cloned().collect());
+        let lease = repository.lease(Access::Shared)?;
+        let forgotten =
+            apply_policy(session, repository, Some(&lease), &scope, &profile.retention)?;
+        (progress.json["forget"], exit) = (forgotten.json, exit.or(forgotten.exit));
+    }
+    if profile.prune && exit != Exit::Failed {
+        let (json, pruned) = PruneFlags::default().perform(session, repository, None)?;
+        (progress.json["prune"], exit) = (json, exit.or(pruned));
+    }
+    let subset = match profile.check {
+        None | Some(Check::Off) => return Ok(exit),
+        Some(Check::Structure) => None,
+        Some(Check::Read(subset)) => Some(subset),
+    };
+    let (json, checked) = super::check::perform(session, repository, subset)?;
+    progress.json["check"] = json;
+    Ok(exit.or(checked))
+}
+
+impl RunArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        let (Some(chosen), profile, ui) = (&session.chosen, &session.profile, &session.ui) else {
+            return usage("`run` needs a profile");
+        };
+        let _lock = exclude_overlap(session, chosen)?;
+        let mut progress = Progress {
+            variables: vec![("SEQBAK_PROFILE_NAME", chosen.name.clone())],
+            json: json!({ "profile": chosen.name }),
+        };
+
+        let result = steps(session, &mut progress).and_then(|exit| match exit {
+            Exit::Done => hooks(session, "after", &profile.after, &progress).map(|()| exit),
+            _ => Ok(exit),
+        });
+        ui.end_progress();
+        let (mut exit, cause) = match &result {
+            Err(_) if session.context.cancel.is_requested() => {
+                (Exit::Interrupted, "interrupted".to_owned())
+            }
+            Err(error) => (Exit::of(error), format!("{error:#}")),
+            Ok(Exit::Done) => (Exit::Done, String::new()),
+            Ok(Exit::Partial) => (Exit::Partial, "some sources were left out".to_owned()),
+            Ok(exit) => (*exit, "the repository is damaged".to_owned()),
+        };
+        if result.is_err() {
+            ui.complain(&cause);
+            progress.json["error"] = cause.clone().into();
+        }
+
+        // These clean up and raise the alarm, so each runs even if the one before it failed.
+        for (kind, scripts) in [("finally", &profile.finally), ("on-failure", &profile.on_failure)]
+        {
+            if kind == "on-failure" && exit == Exit::Done {
+                break;
+            }
+            progress.variables.extend([
+                ("SEQBAK_EXIT_CODE", (exit as u8).to_string()),
+                ("SEQBAK_ERROR", cause.replace('\0', "")),
+            ]);
+            for (number, script) in scripts.iter().enumerate() {
+                if let Err(error) = hook(kind, number, script, &progress) {
+                    ui.warn(&format!("{error:#}"));
+                    exit = exit.or(Exit::Failed);
+                }
+            }
+        }
+        progress.json["exit_code"] = (exit as u8).into();
+        ui.document(&progress.json)?;
+        Ok(exit)
+    }
+}

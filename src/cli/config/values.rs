@@ -1,0 +1,106 @@
+//! Values in the config file. Each is parsed as its flag is, at load time, so an error has its line.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::de::value::SeqAccessDeserializer;
+use serde::de::{Error, IntoDeserializer, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+/// A string, a number or a boolean, as it would be typed after a flag.
+struct Scalar;
+
+impl Visitor<'_> for Scalar {
+    type Value = String;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string or a number")
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<String, E> {
+        Ok(text.to_owned())
+    }
+
+    fn visit_i64<E>(self, number: i64) -> Result<String, E> {
+        Ok(number.to_string())
+    }
+
+    fn visit_bool<E>(self, flag: bool) -> Result<String, E> {
+        Ok(flag.to_string())
+    }
+}
+
+macro_rules! parsed {
+    ($($name:ident: $type:ty = $parse:expr;)*) => {$(
+        pub fn $name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<$type>, D::Error> {
+            $parse(&deserializer.deserialize_any(Scalar)?).map(Some).map_err(D::Error::custom)
+        }
+    )*};
+}
+
+parsed! {
+    size: u64 = seqbak::internal::parse_size;
+    rate: u64 = crate::cli::args::parse_rate;
+    duration: std::time::Duration = seqbak::internal::parse_duration;
+    span: jiff::Span = seqbak::internal::parse_calendar_span;
+    count: u64 = crate::cli::args::parse_count;
+    threads: usize = crate::cli::args::parse_threads;
+    compression: seqbak::internal::Compression = crate::cli::args::parse_compression;
+    max_unused: seqbak::internal::Amount = crate::cli::args::parse_max_unused;
+    group_by: seqbak::internal::GroupBy = crate::cli::args::parse_group_by;
+    check: Check = Check::parse;
+}
+
+#[derive(Clone, Copy)]
+pub enum Check {
+    Off,
+    Structure,
+    Read(seqbak::internal::Subset),
+}
+
+impl Check {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text {
+            "false" => Ok(Self::Off),
+            "true" => Ok(Self::Structure),
+            _ => seqbak::internal::Subset::parse(text).map(Self::Read),
+        }
+    }
+}
+
+/// A list, or a single string in place of a list of one.
+pub fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    struct List<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for List<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a string or a list of strings")
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<Vec<T>, E> {
+            T::deserialize(text.into_deserializer()).map(|item| vec![item])
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {
+            Vec::deserialize(SeqAccessDeserializer::new(items))
+        }
+    }
+
+    deserializer.deserialize_any(List(PhantomData))
+}
+
+/// A value that must not turn up in an error, even if it is of the wrong type.
+#[derive(Clone)]
+pub struct Secret(pub String);
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)
+            .map(Self)
+            .map_err(|_| D::Error::custom("expected a string in quotes"))
+    }
+}

@@ -1,0 +1,86 @@
+//! Reads the environment once, and takes the secrets out of it so that no child process inherits them.
+
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use seqbak::internal::{Password, Text};
+
+const SECRET_AWS: [&str; 4] =
+    ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN"];
+
+pub struct Environment {
+    values: HashMap<String, Password>,
+}
+
+impl Environment {
+    /// Must be called before any thread is started.
+    #[allow(unsafe_code)]
+    pub fn take() -> Self {
+        let mut values = HashMap::new();
+        for (name, value) in
+            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)))
+        {
+            // A password command may hold the password itself.
+            let is_password = name.starts_with("SEQBAK_")
+                && (name.ends_with("_PASSWORD") || name.ends_with("_PASSWORD_COMMAND"));
+            if is_password && !name.contains('=') || SECRET_AWS.contains(&&*name) {
+                // SAFETY: there is only this thread, so nothing reads the environment meanwhile.
+                unsafe { std::env::remove_var(&name) };
+            }
+            values.insert(name, Password::new(value.into_vec()));
+        }
+        Self { values }
+    }
+
+    /// Even if it is empty.
+    pub fn secret(&self, name: &str) -> Option<Password> {
+        self.values.get(name).cloned()
+    }
+
+    /// An empty variable counts as unset.
+    pub fn get(&self, name: &str) -> Option<OsString> {
+        self.values
+            .get(name)
+            .filter(|value| !value.is_empty())
+            .map(|value| OsString::from_vec(value.to_vec()))
+    }
+
+    pub fn text(&self, name: &str) -> Option<String> {
+        self.get(name).as_deref().map(OsStr::to_string_lossy).map(String::from)
+    }
+
+    pub fn path(&self, name: &str) -> Option<PathBuf> {
+        self.get(name).map(PathBuf::from)
+    }
+
+    pub fn aws(&self) -> Vec<(String, String)> {
+        self.values
+            .keys()
+            .filter(|name| name.starts_with("AWS_"))
+            .filter_map(|name| Some((name.clone(), self.text(name)?)))
+            .collect()
+    }
+
+    /// seqbak's folder in an XDG base folder, such as `XDG_CACHE_HOME` or `~/.cache`.
+    pub fn base_folder(&self, variable: &str, in_home: &str) -> Option<PathBuf> {
+        let base = self.path(variable).filter(|path| path.is_absolute());
+        base.or_else(|| Some(home()?.join(in_home))).map(|base| base.join("seqbak"))
+    }
+
+    pub fn user_name(&self) -> Text {
+        let uid = rustix::process::geteuid().as_raw().to_string();
+        let users = std::fs::read_to_string("/etc/passwd").unwrap_or_default();
+        let listed = users
+            .lines()
+            .find(|line| line.split(':').nth(2) == Some(&uid))
+            .and_then(|line| line.split(':').next());
+        listed.map(String::from).or_else(|| self.text("USER")).unwrap_or(uid).as_str().into()
+    }
+}
+
+/// From `HOME` or, as under cron, from the user database.
+pub fn home() -> Option<PathBuf> {
+    std::env::home_dir().filter(|home| home.is_absolute())
+}

@@ -1,0 +1,57 @@
+//! The one place where errors become exit codes.
+
+use seqbak::internal::Error;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Partial = 3,
+    NoRepository = 10,
+    Locked = 11,
+    Password = 12,
+    Interrupted = 130,
+}
+
+/// Arguments or settings that cannot be right, whatever the repository holds.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+pub fn usage<T>(message: impl Into<String>) -> anyhow::Result<T> {
+    Err(Usage(message.into()).into())
+}
+
+/// Whoever was reading a listing has seen enough.
+#[derive(Debug, thiserror::Error)]
+#[error("the output was closed")]
+pub struct ClosedPipe;
+
+impl Exit {
+    pub fn of(error: &anyhow::Error) -> Self {
+        match error.downcast_ref() {
+            Some(Error::NoRepository(_)) => Self::NoRepository,
+            Some(Error::Locked(_)) => Self::Locked,
+            Some(Error::Password(_)) => Self::Password,
+            Some(Error::Interrupted) => Self::Interrupted,
+            Some(Error::Params(_)) => Self::Usage,
+            None if error.is::<Usage>() => Self::Usage,
+            None if error.is::<ClosedPipe>() => Self::Done,
+            _ => Self::Failed,
+        }
+    }
+
+    pub fn failed_if(failed: bool) -> Self {
+        if failed { Self::Failed } else { Self::Done }
+    }
+
+    /// The worse of the two.
+    pub fn or(self, other: Self) -> Self {
+        if self == Self::Done || self == Self::Partial && other != Self::Done {
+            other
+        } else {
+            self
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! The man pages are generated from the clap definitions.
+//!
+//! After changing a flag: `SEQBAK_UPDATE_MAN=1 cargo test --bin seqbak man_pages`.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use clap::CommandFactory;
+
+fn render(command: &clap::Command, pages: &mut BTreeMap<String, String>) {
+    let page = clap_mangen::Man::new(command.clone()).source("seqbak").manual("seqbak manual");
+    let mut text = Vec::new();
+    page.render(&mut text).unwrap();
+    pages.insert(page.get_filename(), String::from_utf8(text).unwrap());
+    command.get_subcommands().for_each(|command| render(command, pages));
+}
+
+#[test]
+fn man_pages_are_current() {
+    let mut command = super::Cli::command().disable_help_subcommand(true);
+    command.build();
+    command.clone().debug_assert();
+    let mut pages = BTreeMap::new();
+    render(&command, &mut pages);
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("man");
+    if std::env::var_os("SEQBAK_UPDATE_MAN").is_some() {
+        let _ = fs::remove_dir_all(&folder);
+        fs::create_dir(&folder).unwrap();
+        pages.iter().for_each(|(name, text)| fs::write(folder.join(name), text).unwrap());
+    }
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), pages.len());
+    for (name, text) in &pages {
+        let current = fs::read_to_string(folder.join(name)).is_ok_and(|stored| stored == *text);
+        assert!(current, "man/{name} is out of date; run this test with SEQBAK_UPDATE_MAN=1");
+    }
+}

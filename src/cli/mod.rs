@@ -1,0 +1,80 @@
+//! The command line: arguments, output and exit codes. The work itself is the library's.
+
+mod args;
+mod child;
+mod commands;
+mod config;
+mod environment;
+mod exit;
+mod format;
+#[cfg(test)]
+mod manual;
+mod metrics;
+mod password;
+mod selector;
+mod session;
+mod signals;
+mod ui;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::{CommandFactory, FromArgMatches, Parser};
+
+use commands::Command;
+use environment::Environment;
+use exit::Exit;
+use metrics::Metrics;
+use session::{GlobalArgs, Session};
+use ui::Ui;
+
+const AFTER_HELP: &str = "\
+A SNAPSHOT is an id, a unique prefix of one, or `latest`. SNAPSHOT:sub/folder starts inside it.
+
+Exit codes: 0 done; 1 failed, or damage found; 2 usage; 3 snapshot saved, but some sources were \
+left out; 10 no repository; 11 locked; 12 wrong or missing password; 130 interrupted.";
+
+/// Fast, deduplicating, encrypted backups
+#[derive(Parser)]
+#[command(name = "seqbak", version, after_help = AFTER_HELP, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: GlobalArgs,
+}
+
+pub fn main() -> ExitCode {
+    let environment = Environment::take();
+    let matches = Cli::command().get_matches();
+    let Cli { command, mut global } =
+        Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let ui = Arc::new(Ui::new(global.json, global.quiet, global.verbose));
+    let metrics =
+        Metrics::new(matches.subcommand_name().unwrap_or_default(), global.metrics_file.clone());
+
+    global.profile = command.profile().or(global.profile);
+    let needs = command.needs();
+    let cancel = seqbak::internal::Cancel::default();
+    let result = signals::watch(cancel.clone(), ui.clone(), metrics.clone())
+        .and_then(|()| {
+            Session::new(global, needs, environment, ui.clone(), cancel.clone(), metrics.clone())
+        })
+        .and_then(|session| command.run(&session))
+        .and_then(|exit| ui.flush().map(|()| exit));
+    ui.end_progress();
+    let mut exit = result.unwrap_or_else(|error| {
+        let exit = if cancel.is_requested() { Exit::Interrupted } else { Exit::of(&error) };
+        match exit {
+            Exit::Done => {}
+            Exit::Interrupted => ui.error("interrupted", exit),
+            _ => ui.error(&format!("{error:#}"), exit),
+        }
+        exit
+    });
+    if let Err(error) = metrics.write(exit) {
+        exit = exit.or(Exit::Failed);
+        ui.error(&format!("{error:#}"), exit);
+    }
+    ExitCode::from(exit as u8)
+}

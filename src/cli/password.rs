@@ -1,0 +1,111 @@
+//! Where a password comes from.
+
+use std::ffi::OsString;
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use seqbak::internal::{Error, Escaped, Password, decode_text, read_limited};
+
+use super::child::{Running, shell};
+use super::environment::Environment;
+
+/// Set while the terminal's echo is off.
+pub static PROMPTING: AtomicBool = AtomicBool::new(false);
+
+pub enum PasswordSource {
+    File(PathBuf),
+    Command(OsString),
+    Value(Password),
+}
+
+impl PasswordSource {
+    pub fn of(file: Option<PathBuf>, command: Option<OsString>) -> Option<Self> {
+        command.map(Self::Command).or(file.map(Self::File))
+    }
+
+    /// From the variable `name`, or the same with `_FILE` or `_COMMAND`, which take precedence.
+    pub fn from_environment(environment: &Environment, name: &str) -> Option<Self> {
+        let indirect = Self::of(
+            environment.path(&format!("{name}_FILE")),
+            environment.get(&format!("{name}_COMMAND")),
+        );
+        indirect.or_else(|| environment.secret(name).map(Self::Value))
+    }
+
+    pub fn is_empty_variable(&self) -> bool {
+        matches!(self, Self::Value(value) if value.is_empty())
+    }
+
+    pub fn read(&self) -> Result<Password, Error> {
+        let (what, bytes) = match self {
+            Self::Value(_) if self.is_empty_variable() => {
+                return Err(Error::Password("the password variable is set, but empty".into()));
+            }
+            Self::Value(password) => return Ok(password.clone()),
+            Self::File(path) => {
+                let what = format!("the password file {}", Escaped::path(path));
+                let file =
+                    std::fs::File::open(path).map_err(Error::cannot(format_args!("read {what}")));
+                let bytes = file.and_then(|file| read_limited(file, &what));
+                (what, bytes)
+            }
+            // The command is not quoted in errors, since it may hold the password.
+            Self::Command(script) => ("the password command's output".to_owned(), run(script)),
+        };
+        let bytes = Password::new(bytes.map_err(|error| Error::Password(error.to_string()))?);
+        // What is not text is a key file, and counts as it is.
+        let text = decode_text(&bytes).map(Password::new);
+        match text.as_ref().map_or(&bytes[..], |text| text.trim_ascii()) {
+            [] => Err(Error::Password(format!("{what} is empty"))),
+            password => Ok(Password::new(password.to_vec())),
+        }
+    }
+}
+
+fn run(script: &OsString) -> Result<Vec<u8>, Error> {
+    let cannot = || Error::cannot::<std::io::Error>("run the password command");
+    let mut running = Running::start(shell(script).stdout(Stdio::piped())).map_err(cannot())?;
+    let output = running
+        .child
+        .stdout
+        .take()
+        .map(|output| read_limited(output, "the password command's output"))
+        .transpose()?;
+    match running.wait().map_err(cannot())? {
+        status if status.success() => Ok(output.unwrap_or_default()),
+        status => Err(Error::System(format!("the password command failed ({status})"))),
+    }
+}
+
+/// `None` without a terminal.
+pub fn prompt(question: &str) -> Result<Option<Password>, Error> {
+    if !std::io::stdin().is_terminal() {
+        return Ok(None);
+    }
+    PROMPTING.store(true, Ordering::Relaxed);
+    let answer = rpassword::prompt_password(question);
+    PROMPTING.store(false, Ordering::Relaxed);
+    match answer {
+        Ok(answer) => Ok(Some(Password::new(answer.into_bytes()))),
+        Err(error) if error.kind() == std::io::ErrorKind::Interrupted => Err(Error::Interrupted),
+        Err(error) => Err(Error::Password(format!("cannot read the password: {error}"))),
+    }
+}
+
+/// A password that is being set: from `source`, or typed twice. `how` says how else to give one.
+pub fn new_password(source: Option<&PasswordSource>, how: &str) -> Result<Password, Error> {
+    if let Some(source) = source {
+        return source.read();
+    }
+    let first = prompt("New password: ")?
+        .ok_or_else(|| Error::Password(format!("no password was given; {how}")))?;
+    if first.is_empty() {
+        return Err(Error::Password("the password is empty".into()));
+    }
+    match prompt("The same again: ")? {
+        Some(second) if second == first => Ok(first),
+        _ => Err(Error::Password("the two passwords differ".into())),
+    }
+}

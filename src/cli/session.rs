@@ -1,0 +1,256 @@
+//! The settings of one run, from flags, the environment and the profile in that order, and the way
+//! from them to an open repository.
+
+use std::cell::OnceCell;
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{ArgAction, Args};
+use seqbak::chunker::Kernel;
+use seqbak::internal::{
+    Cancel, Context, Error, Location, Password, Reporter, Repository, Site, StoreOptions, Unopened,
+    parse_duration,
+};
+
+use super::args::{parse_rate, parse_threads};
+use super::config::{self, Chosen, Profile};
+use super::environment::Environment;
+use super::exit::usage;
+use super::metrics::Metrics;
+use super::password::{PasswordSource, prompt};
+use super::ui::Ui;
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options", next_display_order = 100)]
+pub struct GlobalArgs {
+    /// A path, s3://bucket/prefix or sftp://user@host:port/path [env: SEQBAK_REPOSITORY]
+    #[arg(short, long, global = true, value_name = "LOCATION")]
+    repo: Option<OsString>,
+    /// Read the password from a file [env: SEQBAK_PASSWORD_FILE, or SEQBAK_PASSWORD itself]
+    #[arg(short, long, global = true, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Take the password from a shell command's output [env: SEQBAK_PASSWORD_COMMAND]
+    #[arg(long, global = true, value_name = "COMMAND", conflicts_with = "password_file")]
+    password_command: Option<OsString>,
+    /// The config file [env: SEQBAK_CONFIG] [default: ~/.config/seqbak/config.toml, then /etc/seqbak/config.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Take settings from this profile of the config file [env: SEQBAK_PROFILE]
+    #[arg(short = 'P', long, global = true, value_name = "NAME")]
+    pub profile: Option<String>,
+    /// Print the result as one JSON document
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Print no progress and no summary
+    #[arg(short, long, global = true)]
+    pub quiet: bool,
+    /// Name each file that is saved, restored or deleted; twice, unmodified ones too
+    #[arg(short, long, global = true, action = ArgAction::Count, conflicts_with = "quiet")]
+    pub verbose: u8,
+    /// Where the index is kept [env: SEQBAK_CACHE_DIR] [default: ~/.cache/seqbak]
+    #[arg(long, global = true, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+    /// Wait this long for a locked repository, such as 30m
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
+    retry_lock: Option<Duration>,
+    /// Write Prometheus metrics of this run to a file
+    #[arg(long, global = true, value_name = "FILE")]
+    pub metrics_file: Option<PathBuf>,
+    /// Worker threads [default: the cores, up to 12]
+    #[arg(long, global = true, value_name = "N", value_parser = parse_threads)]
+    threads: Option<usize>,
+    /// Chunking code: auto, avx512, avx2, sse or scalar [env: SEQBAK_KERNEL]
+    #[arg(long, global = true, value_name = "NAME")]
+    kernel: Option<String>,
+    /// Upload at most this much a second, such as 2M; a bare number is KiB
+    #[arg(long, global = true, value_name = "RATE", value_parser = parse_rate)]
+    limit_upload: Option<u64>,
+    /// Download at most this much a second
+    #[arg(long, global = true, value_name = "RATE", value_parser = parse_rate)]
+    limit_download: Option<u64>,
+    /// Run this in place of ssh; it must speak SFTP on its input and output
+    #[arg(long, global = true, value_name = "COMMAND")]
+    sftp_command: Option<String>,
+    /// Give up on a remote request that makes no progress for this long [default: 60s]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
+    stall_timeout: Option<Duration>,
+    /// Keep trying a failing remote request for this long [default: 5m]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
+    retry_for: Option<Duration>,
+}
+
+pub struct Session {
+    pub ui: Arc<Ui>,
+    pub metrics: Metrics,
+    pub environment: Environment,
+    pub context: Context,
+    pub chosen: Option<Chosen>,
+    /// Empty if none is in use.
+    pub profile: Profile,
+    pub password_source: Option<PasswordSource>,
+    pub cache_top: Option<PathBuf>,
+    args: GlobalArgs,
+    password: OnceCell<Password>,
+}
+
+/// Whether a command uses the config file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Needs {
+    Nothing,
+    Repository,
+    Profile,
+}
+
+impl Session {
+    pub fn new(
+        args: GlobalArgs,
+        needs: Needs,
+        environment: Environment,
+        ui: Arc<Ui>,
+        cancel: Cancel,
+        metrics: Metrics,
+    ) -> Result<Self> {
+        let chosen = match needs {
+            Needs::Nothing => None,
+            _ => config::choose(
+                &environment,
+                args.config.clone(),
+                args.profile.clone(),
+                needs == Needs::Profile,
+            )?,
+        };
+        let profile = chosen.as_ref().map(|chosen| chosen.profile.clone()).unwrap_or_default();
+        if let Some(chosen) = &chosen {
+            metrics.use_profile(&chosen.name, profile.metrics_file.clone());
+        }
+        let kernel = args.kernel.clone().or_else(|| environment.text("SEQBAK_KERNEL"));
+        let kernel = kernel
+            .map_or(Ok(Kernel::best()), |name| name.parse())
+            .or_else(|error| usage(error.to_string()))?;
+        // Each worker may hold a few descriptors.
+        let affordable = rustix::process::getrlimit(rustix::process::Resource::Nofile)
+            .current
+            .map_or(usize::MAX, |files| files.saturating_sub(24) as usize / 6);
+        let context = Context {
+            reporter: ui.clone(),
+            cancel,
+            threads: args
+                .threads
+                .or(profile.threads)
+                .unwrap_or(Context::default().threads)
+                .min(affordable.max(1)),
+            kernel,
+            retry_lock: args.retry_lock.or(profile.retry_lock).unwrap_or_default(),
+        };
+        let password_source =
+            PasswordSource::of(args.password_file.clone(), args.password_command.clone())
+                .or_else(|| PasswordSource::from_environment(&environment, "SEQBAK_PASSWORD"))
+                .or_else(|| {
+                    PasswordSource::of(
+                        profile.password_file.clone(),
+                        profile.password_command.clone().map(|command| command.0.into()),
+                    )
+                });
+        let cache_top = (args.cache_dir.clone().or_else(|| environment.path("SEQBAK_CACHE_DIR")))
+            .or_else(|| profile.cache_dir.clone())
+            .or_else(|| environment.base_folder("XDG_CACHE_HOME", ".cache"));
+        Ok(Self {
+            ui,
+            metrics,
+            environment,
+            context,
+            chosen,
+            profile,
+            password_source,
+            cache_top,
+            args,
+            password: OnceCell::new(),
+        })
+    }
+
+    pub fn site(&self) -> Result<Site> {
+        let location =
+            (self.args.repo.clone().or_else(|| self.environment.get("SEQBAK_REPOSITORY")))
+                .or_else(|| self.profile.repository.clone().map(OsString::from));
+        match location {
+            Some(location) => self.site_at(&location),
+            None => usage("no repository was given; use --repo, SEQBAK_REPOSITORY or a profile"),
+        }
+    }
+
+    pub fn site_at(&self, location: &OsStr) -> Result<Site> {
+        let (args, profile, ui) = (&self.args, &self.profile, self.ui.clone());
+        let location = Location::parse(location).or_else(|error| usage(error.to_string()))?;
+        let split = |command: &String| {
+            shlex::split(command)
+                .filter(|words| !words.is_empty())
+                .map_or_else(|| usage("--sftp-command is empty, or has an unclosed quote"), Ok)
+        };
+        let mut aws = self.environment.aws();
+        // Credentials belong together: a token from one place must not meet a key from another.
+        let has_key = self.environment.get("AWS_ACCESS_KEY_ID").is_some();
+        for (name, value) in &profile.aws {
+            if self.environment.get(name).is_none() && !(has_key && name == "AWS_SESSION_TOKEN") {
+                aws.push((name.clone(), value.0.clone()));
+            }
+        }
+        let options = StoreOptions {
+            aws,
+            sftp_command: args
+                .sftp_command
+                .as_ref()
+                .or(profile.sftp_command.as_ref())
+                .map(split)
+                .transpose()?,
+            limit_upload: args.limit_upload.or(profile.limit_upload).filter(|&rate| rate > 0),
+            limit_download: args.limit_download.or(profile.limit_download).filter(|&rate| rate > 0),
+            stall_timeout: args.stall_timeout.or(profile.stall_timeout),
+            retry_for: args.retry_for.or(profile.retry_for),
+            warn: Some(Arc::new(move |message| ui.warn(message))),
+            cancel: self.context.cancel.clone(),
+        };
+        let store = location.open(&options).map_err(Error::from)?;
+        Ok(Site {
+            store,
+            name: location.to_string(),
+            cache_top: self.cache_top.clone(),
+            context: self.context.clone(),
+        })
+    }
+
+    /// The password that was given without a prompt. Its command runs only once.
+    pub fn given_password(&self) -> Result<Option<&Password>, Error> {
+        if let (None, Some(source)) = (self.password.get(), &self.password_source) {
+            let _ = self.password.set(source.read()?);
+        }
+        Ok(self.password.get())
+    }
+
+    pub fn unlock(&self, found: Unopened, name: &str) -> Result<Repository> {
+        let is_blank = self.password_source.as_ref().is_some_and(PasswordSource::is_empty_variable);
+        let given =
+            if is_blank && !found.is_encrypted() { None } else { self.given_password()?.cloned() };
+        open_with(found, given, name)
+    }
+
+    pub fn open(&self) -> Result<Repository> {
+        let site = self.site()?;
+        self.unlock(site.find()?, &site.name)
+    }
+}
+
+/// Asks for the password if it is needed, none was given and there is a terminal.
+pub fn open_with(
+    found: Unopened,
+    mut password: Option<Password>,
+    name: &str,
+) -> Result<Repository> {
+    if password.is_none() && found.is_encrypted() {
+        password =
+            prompt(&format!("Password for {}: ", seqbak::internal::Escaped(name.as_bytes())))?;
+    }
+    Ok(found.open(password.as_ref().map(|password| &password[..]))?)
+}

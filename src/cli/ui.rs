@@ -1,0 +1,241 @@
+//! The terminal: results to standard output; progress, warnings and errors to standard error.
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use seqbak::internal::{Escaped, Reporter, steers_terminal};
+use serde_json::{Value, json};
+
+use super::exit::{ClosedPipe, Exit};
+
+const COUNTING: &str = "{spinner} {msg}  {binary_bytes}  {binary_bytes_per_sec}";
+const MEASURING: &str = "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}  {binary_bytes_per_sec}  {eta} left ";
+
+pub struct Ui {
+    pub json: bool,
+    quiet: bool,
+    verbosity: u8,
+    out: Mutex<BufWriter<Stdout>>,
+    /// Whether standard output has been given its one JSON document, or the start of it.
+    started: AtomicBool,
+    /// Only on a terminal.
+    bar: Option<Mutex<ProgressBar>>,
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn output_error(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => ClosedPipe.into(),
+        _ => anyhow::anyhow!("cannot write the output: {error}"),
+    }
+}
+
+/// A message may quote anything, such as a server's answer.
+fn harmless(message: &str) -> String {
+    let escape =
+        |c: char| if steers_terminal(c) { c.escape_default().to_string() } else { c.to_string() };
+    message.chars().map(escape).collect()
+}
+
+fn harmless_lines(text: &str) -> String {
+    text.split('\n').map(harmless).collect::<Vec<_>>().join("\n")
+}
+
+/// JSON allows some characters that steer a terminal; these are written as escapes.
+fn json_text(value: &Value) -> String {
+    let text = value.to_string();
+    if text.is_ascii() && !text.contains('\x7f') {
+        return text;
+    }
+    text.chars()
+        .map(
+            |c| if steers_terminal(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() },
+        )
+        .collect()
+}
+
+impl Ui {
+    pub fn new(json: bool, quiet: bool, verbosity: u8) -> Self {
+        let bar = (!quiet && io::stderr().is_terminal()).then(|| Mutex::new(ProgressBar::hidden()));
+        Self {
+            json,
+            quiet,
+            verbosity,
+            out: Mutex::new(BufWriter::new(io::stdout())),
+            started: AtomicBool::new(false),
+            bar,
+        }
+    }
+
+    fn tell(&self, line: &str) {
+        // There is nowhere to report that standard error is closed.
+        let write = || drop(io::stderr().write_all(format!("{}\n", harmless(line)).as_bytes()));
+        match &self.bar {
+            Some(bar) => lock(bar).suspend(write),
+            None => write(),
+        }
+    }
+
+    pub fn end_progress(&self) {
+        if let Some(bar) = &self.bar {
+            std::mem::replace(&mut *lock(bar), ProgressBar::hidden()).finish_and_clear();
+        }
+    }
+
+    /// Says why the run failed, when its results have been printed all the same.
+    pub fn complain(&self, message: &str) {
+        let _ = self.flush();
+        self.tell(&format!("error: {message}"));
+    }
+
+    pub fn error(&self, message: &str, exit: Exit) {
+        if self.json && !self.started.load(Ordering::Relaxed) {
+            let _ = self.document(&json!({ "error": message, "exit_code": exit as u8 }));
+        }
+        self.complain(message);
+    }
+
+    /// The last words of a run that is ended from another thread, which must not wait for output.
+    pub fn abort(&self) {
+        self.end_progress();
+        self.tell("error: interrupted");
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        match lock(&self.out).flush() {
+            // The run's exit code stands.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            result => result.map_err(output_error),
+        }
+    }
+
+    /// A line of a listing. A closed pipe ends the command quietly.
+    pub fn line(&self, line: impl Display) -> Result<()> {
+        self.started.store(true, Ordering::Relaxed);
+        writeln!(lock(&self.out), "{line}").map_err(output_error)
+    }
+
+    /// A line about work that was done. A closed pipe neither stops the work nor hides its failure.
+    pub fn report(&self, line: impl Display) -> Result<()> {
+        if self.quiet { Ok(()) } else { self.finding(line) }
+    }
+
+    /// The same for bad news, which `-q` does not hide.
+    pub fn finding(&self, line: impl Display) -> Result<()> {
+        self.end_progress();
+        if self.json { Ok(()) } else { self.line_or_closed(harmless_lines(&line.to_string())) }
+    }
+
+    fn line_or_closed(&self, line: impl Display) -> Result<()> {
+        match self.line(line) {
+            Err(error) if error.is::<ClosedPipe>() => Ok(()),
+            result => result.and_then(|()| self.flush()),
+        }
+    }
+
+    /// The result, if JSON was asked for.
+    pub fn document(&self, value: &Value) -> Result<()> {
+        self.end_progress();
+        if self.json { self.line_or_closed(json_text(value)) } else { Ok(()) }
+    }
+
+    /// A listing of any length: a JSON array, which is closed even after an error, or lines.
+    pub fn listing(&self, fill: impl FnOnce(&mut Listing<'_>) -> Result<()>) -> Result<()> {
+        let mut listing = Listing { ui: self, count: 0 };
+        let result = fill(&mut listing);
+        if self.json && (listing.count > 0 || result.is_ok()) {
+            return result.and(self.line(if listing.count == 0 { "[]" } else { "\n]" }));
+        }
+        result
+    }
+}
+
+pub struct Listing<'a> {
+    ui: &'a Ui,
+    count: u64,
+}
+
+impl Listing<'_> {
+    pub fn row(
+        &mut self,
+        text: impl FnOnce() -> String,
+        json: impl FnOnce() -> Value,
+    ) -> Result<()> {
+        self.count += 1;
+        if !self.ui.json {
+            return self.ui.line(text());
+        }
+        self.ui.started.store(true, Ordering::Relaxed);
+        write!(
+            lock(&self.ui.out),
+            "{}\n{}",
+            if self.count == 1 { '[' } else { ',' },
+            json_text(&json())
+        )
+        .map_err(output_error)
+    }
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> ")
+}
+
+impl Reporter for Ui {
+    fn phase(&self, name: &'static str) {
+        self.end_progress();
+        if let Some(bar) = &self.bar {
+            let fresh = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(8));
+            let fresh = fresh.with_style(style(COUNTING)).with_message(name);
+            fresh.enable_steady_tick(Duration::from_millis(125));
+            *lock(bar) = fresh;
+        }
+    }
+
+    fn expect(&self, bytes: u64) {
+        if let Some(bar) = self.bar.as_ref().map(lock) {
+            if bar.length().is_none() {
+                bar.set_length(0);
+                bar.set_style(style(MEASURING));
+            }
+            bar.inc_length(bytes);
+        }
+    }
+
+    fn advance(&self, bytes: u64) {
+        if let Some(bar) = &self.bar {
+            lock(bar).inc(bytes);
+        }
+    }
+
+    fn shows_progress(&self) -> bool {
+        self.bar.is_some()
+    }
+
+    fn lists_items(&self) -> bool {
+        self.verbosity > 0
+    }
+
+    fn item(&self, action: &'static str, path: &[u8]) {
+        if self.verbosity > u8::from(action == "unmodified") {
+            self.tell(&format!("{action:<10} {}", Escaped(path)));
+        }
+    }
+
+    fn note(&self, message: &str) {
+        if !self.quiet {
+            self.tell(&format!("note: {message}"));
+        }
+    }
+
+    fn warn(&self, message: &str) {
+        self.tell(&format!("warning: {message}"));
+    }
+}

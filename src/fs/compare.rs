@@ -1,0 +1,67 @@
+//! Compares a file on disk with stored content by hashing it, so that no data is fetched.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::SeekFrom;
+
+use crate::chunker::Params;
+use crate::error::Result;
+use crate::repo::{ChunkId, ChunkKind, ChunkReader, Keys};
+use crate::snapshot::{Content, Extents};
+
+/// Whether `file` has the chunk `id` at `offset`. If so, `buffer` now holds it.
+pub fn holds_chunk(
+    keys: &Keys,
+    file: &File,
+    offset: u64,
+    id: &ChunkId,
+    len: u64,
+    buffer: &mut Vec<u8>,
+) -> bool {
+    buffer.resize(len.min(Params::LARGEST_CHUNK.into()) as usize, 0);
+    buffer.len() as u64 == len
+        && file.read_exact_at(buffer, offset).is_ok()
+        && keys.chunk_id(ChunkKind::Data, buffer) == *id
+}
+
+fn holds_zeros(file: &File, mut offset: u64, end: u64, buffer: &mut Vec<u8>) -> bool {
+    loop {
+        offset = match rustix::fs::seek(file, SeekFrom::Data(offset)) {
+            Ok(data) => data.max(offset),
+            Err(rustix::io::Errno::NXIO) => end,
+            Err(_) => offset,
+        };
+        if offset >= end {
+            return true;
+        }
+        buffer.resize((end - offset).min(1 << 18) as usize, 0);
+        if file.read_exact_at(buffer, offset).is_err()
+            || buffer.iter().fold(0, |all, byte| all | byte) != 0
+        {
+            return false;
+        }
+        offset += buffer.len() as u64;
+    }
+}
+
+/// A file that cannot be read differs.
+pub fn same_content(reader: &mut ChunkReader<'_>, file: &File, content: &Content) -> Result<bool> {
+    if !file.metadata().is_ok_and(|metadata| metadata.len() == content.size()) {
+        return Ok(false);
+    }
+    let (mut extents, mut buffer) = (Extents::new(content), Vec::new());
+    while let Some((offset, extent)) = extents.next(reader)? {
+        reader.repository.context.cancel.check()?;
+        let same = match &extent.id {
+            Some(id) => {
+                holds_chunk(&reader.repository.keys, file, offset, id, extent.len, &mut buffer)
+            }
+            None => holds_zeros(file, offset, offset + extent.len, &mut buffer),
+        };
+        if !same {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

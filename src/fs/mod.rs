@@ -1,0 +1,20 @@
+//! The file systems that are backed up and restored to. They are reached through folder handles
+//! without following links, so a path may be of any length and cannot be led astray.
+
+mod apply;
+mod compare;
+mod exclude;
+mod scan;
+mod sources;
+mod stack;
+mod status;
+mod xattr;
+
+pub use apply::{Shortfall, Shortfalls, open_up};
+pub use compare::{holds_chunk, same_content};
+pub use exclude::{Exclusions, Marker};
+pub use scan::{Scanned, Scanner};
+pub use sources::{SourcePath, Sources, absolute};
+pub use stack::FolderStack;
+pub use status::{Identity, Name, Status, list_folder, open_file};
+pub use xattr::Handle;

@@ -1,0 +1,323 @@
+//! Walks the sources in the order of the snapshot, leaving out what is excluded.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::io;
+use std::iter::Peekable;
+use std::os::fd::BorrowedFd;
+
+use rustix::fs::{CWD, FileType};
+
+use super::exclude::read_ignore_file;
+use super::sources::Spot;
+use super::{Exclusions, FolderStack, Handle, Name, Sources, Status, list_folder};
+use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Omission, Xattr, check_name};
+use crate::text::{Text, push_name};
+use crate::time::Time;
+use crate::typed::Patterns;
+
+pub enum Scanned {
+    /// A folder, the root first. Its entries follow, and then `Leave`.
+    Enter(Entry),
+    /// `partial`: something in the folder could not be read.
+    Leave {
+        partial: bool,
+    },
+    /// Anything but a folder, still without content or extended attributes.
+    Item(Entry, Status),
+    Omitted(Omission),
+    Warning(String),
+}
+
+/// The source being walked.
+#[derive(Clone, Copy)]
+struct Within {
+    source: usize,
+    device: u64,
+    /// The length of its path in the snapshot.
+    stored_len: usize,
+}
+
+#[derive(Default)]
+struct Level<'a> {
+    names: VecDeque<Name>,
+    spots: Option<Peekable<std::collections::btree_map::Iter<'a, Text, Spot>>>,
+    /// `None` for a folder that is only above sources.
+    within: Option<Within>,
+    is_open: bool,
+    stored_len: usize,
+    has_ignore_file: bool,
+    partial: bool,
+}
+
+pub struct Scanner<'a> {
+    sources: &'a Sources,
+    exclusions: &'a Exclusions,
+    folders: FolderStack,
+    levels: Vec<Level<'a>>,
+    /// The `.seqbakignore` files in force, each with the length of its folder's path.
+    ignores: Vec<(Patterns, usize)>,
+    ready: VecDeque<Scanned>,
+    /// The current entry: its path in the snapshot and on disk, its source, and whether it is that source.
+    stored: Vec<u8>,
+    origin: Vec<u8>,
+    within: Option<Within>,
+    is_source: bool,
+}
+
+impl<'a> Scanner<'a> {
+    pub fn new(sources: &'a Sources, exclusions: &'a Exclusions) -> Self {
+        let (folders, levels, ignores, ready, origin, within, is_source) = Default::default();
+        let mut scanner = Self {
+            sources,
+            exclusions,
+            folders,
+            levels,
+            ignores,
+            ready,
+            stored: b"/".to_vec(),
+            origin,
+            within,
+            is_source,
+        };
+        scanner.visit(Name { text: Text::default(), is_folder: None }, false, Some(&sources.root));
+        scanner
+    }
+
+    /// The current entry's path in the snapshot.
+    pub fn stored_path(&self) -> &[u8] {
+        &self.stored
+    }
+
+    /// The position of the current entry's source in the list.
+    pub fn source(&self) -> Option<usize> {
+        self.within.map(|within| within.source)
+    }
+
+    pub fn is_source(&self) -> bool {
+        self.is_source
+    }
+
+    /// The folder and the name by which the current item is reached.
+    pub fn place<'s>(&'s mut self, name: &'s [u8]) -> io::Result<(BorrowedFd<'s>, &'s [u8])> {
+        match self.within.filter(|_| self.is_source) {
+            Some(within) => Ok((CWD, &self.sources.list[within.source].given)),
+            None => Ok((self.folders.top()?, name)),
+        }
+    }
+
+    /// Of the current item, without opening it.
+    pub fn xattrs(&mut self, name: &[u8]) -> io::Result<Vec<Xattr>> {
+        match self.place(name).and_then(|(folder, name)| Handle::Named(folder, name).xattrs()) {
+            // No `/proc`, as in a chroot.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Handle::Named(CWD, &self.origin).xattrs()
+            }
+            result => result,
+        }
+    }
+
+    /// Records that the current entry is left out, in whole or in part.
+    pub fn omit(&mut self, reason: impl Display) -> Omission {
+        if let Some(level) = self.levels.last_mut() {
+            level.partial = true;
+        }
+        Omission { path: Text(self.origin.clone()), reason: reason.to_string().as_str().into() }
+    }
+
+    fn fail(&mut self, reason: impl Display) {
+        let omission = self.omit(reason);
+        self.ready.push_back(Scanned::Omitted(omission));
+    }
+
+    fn move_into(&mut self, within: Option<Within>) {
+        self.within = within;
+        if let Some(within) = within {
+            self.sources.list[within.source].record.origin().0.clone_into(&mut self.origin);
+            let below = &self.stored[within.stored_len..];
+            if !below.is_empty() {
+                push_name(&mut self.origin, below.strip_prefix(b"/").unwrap_or(below));
+            }
+        }
+    }
+
+    fn is_excluded(&self, is_folder: bool) -> bool {
+        let below_source = &self.stored[self.within.map_or(0, |within| within.stored_len)..];
+        let by_file = || {
+            self.ignores
+                .iter()
+                .rev()
+                .find_map(|(patterns, from)| patterns.find(&self.stored[*from..], is_folder))
+        };
+        self.exclusions
+            .find([&self.origin, &self.stored, below_source], is_folder)
+            .or_else(by_file)
+            .is_some_and(|found| found.positive)
+    }
+
+    /// The status of the current entry, unless it is excluded.
+    fn admit(&mut self, name: &Name) -> io::Result<Option<Status>> {
+        // Where the listing tells the type, an excluded entry is not touched at all.
+        let known = name.is_folder.filter(|_| !self.is_source);
+        if known.is_some_and(|is_folder| self.is_excluded(is_folder)) {
+            return Ok(None);
+        }
+        let status =
+            match self.place(&name.text).and_then(|(folder, name)| Status::at(folder, name)) {
+                Err(_) if known.is_none() && !self.is_source && self.is_excluded(false) => {
+                    return Ok(None);
+                }
+                status => status?,
+            };
+        let is_own = self.exclusions.folders.contains(&status.identity);
+        if self.is_source && status.is_folder() {
+            return if is_own {
+                Err(io::Error::other("it is the repository or its cache"))
+            } else {
+                Ok(Some(status))
+            };
+        }
+        let too_large = status.is_file()
+            && self.exclusions.larger_than.is_some_and(|limit| status.size > limit);
+        Ok((!is_own && !too_large && (known.is_some() || !self.is_excluded(status.is_folder())))
+            .then_some(status))
+    }
+
+    fn visit(&mut self, name: Name, listed: bool, spot: Option<&'a Spot>) {
+        let source = spot.and_then(|spot| spot.source);
+        self.is_source = source.is_some();
+        let own = source.map(|source| Within { source, device: 0, stored_len: self.stored.len() });
+        self.move_into(own.or(self.levels.last().and_then(|level| level.within)));
+        match if listed || self.is_source { self.admit(&name) } else { Ok(None) } {
+            Ok(Some(status)) if status.is_folder() => return self.enter(name.text, status, spot),
+            Ok(Some(status)) => {
+                let body =
+                    self.place(&name.text).and_then(|(folder, name)| status.body(folder, name));
+                return match check_name(&name.text).map_err(io::Error::other).and(body) {
+                    Ok(body) => {
+                        self.ready.push_back(Scanned::Item(status.entry(name.text, body), status))
+                    }
+                    Err(error) => self.fail(error),
+                };
+            }
+            Ok(None) => {}
+            // Deleted since the listing, so there is nothing to save.
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !self.is_source => {}
+            Err(error) => self.fail(error),
+        }
+        if let Some(spot) = spot.filter(|spot| !spot.children.is_empty() || self.levels.is_empty())
+        {
+            self.enter_ancestor(name.text, spot);
+        }
+    }
+
+    fn enter_ancestor(&mut self, name: Text, spot: &'a Spot) {
+        let folder = || Body::Folder(Content::default());
+        let real = spot
+            .stand_in
+            .as_ref()
+            .and_then(|path| Some((path, Status::following(path.as_path()).ok()?)));
+        let mut entry = Entry::synthetic(name, 0o755, Time::default(), folder());
+        if let Some((path, status)) = real {
+            entry = status.entry(entry.name, folder());
+            entry.xattrs =
+                Handle::Named(CWD, &[path, &b"/"[..]].concat()).xattrs().unwrap_or_default();
+            if Status::at(CWD, path).is_ok_and(|status| status.kind == FileType::Symlink) {
+                entry.flags.set(Flags::THROUGH_LINK);
+            }
+        }
+        entry.flags.set(Flags::ANCESTOR);
+        let spots = Some(spot.children.iter().peekable());
+        self.levels.push(Level {
+            spots,
+            stored_len: self.stored.len(),
+            partial: true,
+            ..Level::default()
+        });
+        self.ready.push_back(Scanned::Enter(entry));
+    }
+
+    fn enter(&mut self, name: Text, status: Status, spot: Option<&'a Spot>) {
+        if self.levels.len() > MAX_DEPTH {
+            return self.fail(format_args!("it is deeper than the limit of {MAX_DEPTH} folders"));
+        }
+        if let Some(within) = self.within.as_mut().filter(|_| self.is_source) {
+            within.device = status.identity.device;
+        }
+        let spots = spot.map(|spot| spot.children.iter().peekable());
+        let mut level =
+            Level { spots, within: self.within, stored_len: self.stored.len(), ..Level::default() };
+        let mut entry = status.entry(name, Body::Folder(Content::default()));
+        let elsewhere = self.within.is_some_and(|within| within.device != status.identity.device);
+        let mut result = Ok(());
+        if elsewhere && self.exclusions.one_file_system {
+            level.partial = true;
+        } else {
+            result = self.read_folder(&mut entry, &mut level);
+        }
+        self.levels.push(level);
+        self.ready.push_back(Scanned::Enter(entry));
+        result.unwrap_or_else(|error| self.fail(error));
+    }
+
+    fn read_folder(&mut self, entry: &mut Entry, level: &mut Level<'a>) -> io::Result<()> {
+        match self.within.filter(|_| self.is_source) {
+            Some(within) => self.folders.push_path(&self.sources.list[within.source].given)?,
+            None => self.folders.push(&entry.name)?,
+        };
+        level.is_open = true;
+        let folder = self.folders.top()?;
+        let mut names = list_folder(folder)?;
+        level.partial = self.exclusions.apply_markers(folder, &mut names);
+        match read_ignore_file(folder, &names, &self.origin) {
+            Ok(patterns) => {
+                level.has_ignore_file = patterns.is_some();
+                self.ignores.extend(patterns.map(|patterns| (patterns, self.stored.len())));
+            }
+            Err(error) => self
+                .ready
+                .push_back(Scanned::Warning(format!("{error}; that file excludes nothing"))),
+        }
+        level.names = names.into();
+        entry.xattrs = Handle::Open(folder).xattrs().map_err(|error| {
+            io::Error::other(format!("cannot read its extended attributes: {error}"))
+        })?;
+        Ok(())
+    }
+}
+
+impl Iterator for Scanner<'_> {
+    type Item = Scanned;
+
+    fn next(&mut self) -> Option<Scanned> {
+        while self.ready.is_empty() {
+            let level = self.levels.last_mut()?;
+            self.stored.truncate(level.stored_len);
+            let comes_first = |(text, _): &(&Text, _)| {
+                level.names.front().is_none_or(|listed| **text <= listed.text)
+            };
+            let spot = level.spots.as_mut().and_then(|spots| spots.next_if(comes_first));
+            let is_next = level
+                .names
+                .front()
+                .is_some_and(|listed| spot.is_none_or(|(text, _)| *text == listed.text));
+            let name = if is_next {
+                level.names.pop_front()
+            } else {
+                spot.map(|(text, _)| Name { text: text.clone(), is_folder: None })
+            };
+            if let Some(name) = name {
+                push_name(&mut self.stored, &name.text);
+                self.visit(name, is_next, spot.map(|(_, spot)| spot));
+                continue;
+            }
+            let level = self.levels.pop()?;
+            if level.is_open {
+                self.folders.pop();
+            }
+            self.ignores.truncate(self.ignores.len() - usize::from(level.has_ignore_file));
+            return Some(Scanned::Leave { partial: level.partial });
+        }
+        self.ready.pop_front()
+    }
+}

@@ -1,0 +1,171 @@
+//! Where each path that the user named goes in the snapshot.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use rustix::fs::CWD;
+
+use super::Status;
+use crate::error::{Error, Result, refused};
+use crate::snapshot::{Source, check_name};
+use crate::text::{Text, as_path, components, join_names, push_name};
+
+/// The sources are listed in the snapshot's record, which has a limit.
+const LARGEST_LIST: usize = 48 << 20;
+/// No path that the kernel accepts has more names.
+const DEEPEST_SOURCE: usize = 2048;
+
+#[derive(Clone, Debug)]
+pub struct SourcePath {
+    /// As the user gave it; this is what gets opened.
+    pub given: Text,
+    pub record: Source,
+}
+
+/// The names after the last `..`, and the path up to and including it.
+fn split_at_parents(path: &[u8]) -> (Vec<&[u8]>, Vec<u8>) {
+    let mut names: Vec<&[u8]> = components(path).collect();
+    let tail =
+        names.split_off(names.iter().rposition(|name| *name == b"..").map_or(0, |at| at + 1));
+    let mut base = if path.starts_with(b"/") { b"/".to_vec() } else { b".".to_vec() };
+    names.iter().for_each(|name| push_name(&mut base, name));
+    (tail, base)
+}
+
+/// The absolute form of a path, with links resolved only as far as `..` requires.
+pub fn absolute(path: &Path) -> Text {
+    let path = Text::from(path);
+    let (tail, base) = split_at_parents(&path);
+    let base =
+        Text::from(&*as_path(&base).canonicalize().unwrap_or_else(|_| as_path(&base).to_owned()));
+    join_names(components(&base).chain(tail))
+}
+
+impl SourcePath {
+    /// `as_path` moves it to another place in the snapshot.
+    pub fn new(given: &Path, as_path: Option<&Path>) -> Result<Self> {
+        let (origin, given) = (absolute(given), Text::from(given));
+        if given.is_empty() {
+            return refused("a source path is empty; is a variable unset?");
+        }
+        let (path, stored_at) = match as_path.map(Text::from) {
+            Some(path) => {
+                components(&path)
+                    .try_for_each(check_name)
+                    .map_err(|cause| Error::Refused(format!("invalid path \"{path}\": {cause}")))?;
+                (join_names(components(&path)), join_names(components(&path)))
+            }
+            None => (origin.clone(), join_names(split_at_parents(&given).0)),
+        };
+        let differing = |other: Text| Some(other).filter(|other| *other != path);
+        let record = Source {
+            stored_at: differing(stored_at),
+            origin: differing(origin),
+            path,
+            files: None,
+        };
+        Ok(Self { given, record })
+    }
+}
+
+/// A place in the snapshot that is a source, or lies above one.
+#[derive(Default)]
+pub(super) struct Spot {
+    pub children: BTreeMap<Text, Spot>,
+    pub source: Option<usize>,
+    /// The folder on disk that lends its metadata, if this is only above a source.
+    pub stand_in: Option<Text>,
+}
+
+pub struct Sources {
+    pub list: Vec<SourcePath>,
+    /// The sources that are not there, by their position in `list`.
+    pub missing: Vec<(usize, io::Error)>,
+    pub(super) root: Spot,
+}
+
+impl Sources {
+    pub fn new(mut list: Vec<SourcePath>) -> Result<Self> {
+        // Parents sort before what lies below them.
+        list.sort_by(|a, b| {
+            (a.record.stored_at(), a.record.origin())
+                .cmp(&(b.record.stored_at(), b.record.origin()))
+        });
+        list.dedup_by(|a, b| a.record == b.record);
+        let weight = |Source { path, stored_at, origin, .. }: &Source| {
+            16 + [Some(path), stored_at.as_ref(), origin.as_ref()]
+                .iter()
+                .flatten()
+                .map(|text| text.len())
+                .sum::<usize>()
+        };
+        if list.iter().map(|source| weight(&source.record)).sum::<usize>() > LARGEST_LIST {
+            return refused(
+                "the source paths are together above the limit of 48 MiB; name their folders instead",
+            );
+        }
+        let (mut root, mut missing) = (Spot::default(), Vec::new());
+        for (at, source) in list.iter().enumerate() {
+            match Status::at(CWD, &source.given) {
+                Ok(status) => place(&mut root, &list, at, status.is_folder())?,
+                Err(error) => missing.push((at, error)),
+            }
+        }
+        Ok(Self { list, missing, root })
+    }
+}
+
+fn place(root: &mut Spot, list: &[SourcePath], at: usize, is_folder: bool) -> Result<()> {
+    let SourcePath { given, record } = &list[at];
+    let names: Vec<&[u8]> = components(record.stored_at()).collect();
+    if names.len() > DEEPEST_SOURCE {
+        return refused(format!(
+            "a source may lie at most {DEEPEST_SOURCE} folders deep in the snapshot"
+        ));
+    }
+    if names.is_empty() && !is_folder {
+        return refused(format!(
+            "\"{given}\" is not a folder, so it cannot be the snapshot's root"
+        ));
+    }
+    let clash = |other: &SourcePath| {
+        refused(format!(
+            "the sources \"{}\" and \"{given}\" would overlap at {} in the snapshot; name both by their real absolute paths",
+            other.given,
+            record.stored_at()
+        ))
+    };
+    let (tail, mut on_disk) = split_at_parents(given);
+    let (mut spot, mut outer) = (root, None);
+    for (depth, name) in names.iter().enumerate() {
+        outer = spot.source.map(|other| (&list[other], depth)).or(outer);
+        spot = spot.children.entry((*name).into()).or_default();
+        if tail == names {
+            push_name(&mut on_disk, name);
+            spot.stand_in.get_or_insert_with(|| Text(on_disk.clone()));
+        }
+    }
+    if let Some(other) = spot.source {
+        return clash(&list[other]);
+    }
+    if let Some((other, depth)) = outer {
+        // One source may lie inside another, as long as it hides nothing of it.
+        let mut path = other.given.to_vec();
+        let status = |path: &[u8]| Status::at(CWD, path);
+        let related =
+            join_names(components(other.record.origin()).chain(names[depth..].iter().copied()))
+                == *record.origin();
+        for name in &names[depth..if related { names.len() } else { depth + 1 }] {
+            if !status(&path).is_ok_and(|status| status.is_folder()) {
+                return clash(other);
+            }
+            push_name(&mut path, name);
+        }
+        if !related && status(&path).is_ok() {
+            return clash(other);
+        }
+    }
+    spot.source = Some(at);
+    Ok(())
+}

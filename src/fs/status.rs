@@ -1,0 +1,179 @@
+//! What the kernel says of a file, and the calls that every walk needs.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat};
+use rustix::io::Errno;
+
+use crate::snapshot::{Body, Content, Entry};
+use crate::text::Text;
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    pub device: u64,
+    pub inode: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status {
+    pub identity: Identity,
+    pub kind: FileType,
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u64,
+    pub size: u64,
+    /// Whether it takes less room than its size, so that it may have holes.
+    pub sparse: bool,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub rdev: u64,
+}
+
+impl From<Stat> for Status {
+    // The fields' types differ between architectures.
+    #[allow(clippy::unnecessary_cast)]
+    fn from(stat: Stat) -> Self {
+        Self {
+            identity: Identity { device: stat.st_dev as u64, inode: stat.st_ino as u64 },
+            kind: FileType::from_raw_mode(stat.st_mode),
+            mode: stat.st_mode as u32 & 0o7777,
+            uid: stat.st_uid,
+            gid: stat.st_gid,
+            links: stat.st_nlink as u64,
+            size: stat.st_size as u64,
+            sparse: (stat.st_blocks as u64).saturating_mul(512) < stat.st_size as u64,
+            mtime: Time {
+                seconds: stat.st_mtime as i64,
+                nanoseconds: (stat.st_mtime_nsec as u32).min(999_999_999),
+            },
+            ctime: Time {
+                seconds: stat.st_ctime as i64,
+                nanoseconds: (stat.st_ctime_nsec as u32).min(999_999_999),
+            },
+            rdev: stat.st_rdev as u64,
+        }
+    }
+}
+
+impl Status {
+    pub fn of(fd: impl AsFd) -> io::Result<Self> {
+        Ok(rustix::fs::fstat(fd)?.into())
+    }
+
+    /// Of the link itself, if it is one.
+    pub fn at(folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<Self> {
+        Ok(rustix::fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?.into())
+    }
+
+    pub fn following(path: &Path) -> io::Result<Self> {
+        Ok(rustix::fs::stat(path)?.into())
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.kind == FileType::Directory
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.kind == FileType::RegularFile
+    }
+
+    /// Whether nothing has been written between the two.
+    pub fn same_version(&self, other: &Self) -> bool {
+        (self.identity, self.size, self.mtime, self.ctime)
+            == (other.identity, other.size, other.mtime, other.ctime)
+    }
+
+    /// The body of what is at `name` in `folder`; a file's or folder's is still empty.
+    pub fn body(&self, folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<Body> {
+        let (major, minor) = (rustix::fs::major(self.rdev), rustix::fs::minor(self.rdev));
+        Ok(match self.kind {
+            FileType::RegularFile => Body::File(Content::default()),
+            FileType::Directory => Body::Folder(Content::default()),
+            FileType::Symlink => {
+                Body::Symlink(Text(rustix::fs::readlinkat(folder, name, Vec::new())?.into_bytes()))
+            }
+            FileType::Fifo => Body::Fifo,
+            FileType::Socket => Body::Socket,
+            FileType::CharacterDevice => Body::CharDevice { major, minor },
+            FileType::BlockDevice => Body::BlockDevice { major, minor },
+            FileType::Unknown => return Err(io::Error::other("it is of an unknown type")),
+        })
+    }
+
+    /// An entry without extended attributes.
+    pub fn entry(&self, name: Text, body: Body) -> Entry {
+        let Self { mode, uid, gid, mtime, .. } = *self;
+        let (ctime, inode) =
+            if self.is_file() { (self.ctime, self.identity.inode) } else { Default::default() };
+        let (link_group, flags, xattrs, extensions) = Default::default();
+        Entry {
+            name,
+            mode,
+            uid,
+            gid,
+            mtime,
+            ctime,
+            inode,
+            link_group,
+            flags,
+            xattrs,
+            body,
+            extensions,
+        }
+    }
+}
+
+/// A name from a folder's listing.
+pub struct Name {
+    pub text: Text,
+    /// `None` where the file system does not say.
+    pub is_folder: Option<bool>,
+}
+
+/// Sorted. `folder` must be open for reading.
+pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<Name>> {
+    let mut names = Vec::new();
+    // A duplicate, unlike opening ".", works in a folder that may be read but not searched.
+    let mut listing = Dir::new(folder.try_clone_to_owned()?)?;
+    listing.rewind();
+    for entry in listing {
+        let entry = entry?;
+        let (name, kind) = (entry.file_name().to_bytes(), entry.file_type());
+        if !matches!(name, b"." | b"..") {
+            names.push(Name {
+                text: name.into(),
+                is_folder: (kind != FileType::Unknown).then_some(kind == FileType::Directory),
+            });
+        }
+    }
+    names.sort_unstable_by(|a, b| a.text.cmp(&b.text));
+    // A folder that changes while it is read can list a name twice.
+    names.dedup_by(|a, b| a.text == b.text);
+    Ok(names)
+}
+
+/// Opens a regular file for reading, leaving its access time alone where we may.
+pub fn open_file(folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<(File, Status)> {
+    // Non-blocking, in case a FIFO has just taken the file's place.
+    let flags =
+        OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let open = |flags| rustix::fs::openat(folder, name, flags, Mode::empty());
+    let fd = match open(flags | OFlags::NOATIME) {
+        Err(Errno::PERM) => open(flags),
+        result => result,
+    };
+    let file = File::from(match fd {
+        // A file server has a lease on it, which a blocking open waits out.
+        Err(Errno::WOULDBLOCK) => open(flags - OFlags::NONBLOCK)?,
+        result => result?,
+    });
+    match Status::of(&file)? {
+        status if status.is_file() => Ok((file, status)),
+        _ => Err(io::Error::other("it is no longer a regular file")),
+    }
+}

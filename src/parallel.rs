@@ -1,0 +1,95 @@
+//! Small tools for work on several threads.
+
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::thread::ScopedJoinHandle;
+
+use crate::error::{Error, Result};
+
+/// A panic elsewhere already ends the run, so a poisoned lock needs no handling of its own.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// The first error of a group of threads.
+#[derive(Default)]
+pub struct Failure(OnceLock<Error>);
+
+impl Failure {
+    pub fn note<T>(&self, result: Result<T>) -> Option<T> {
+        result.map_err(|error| self.0.get_or_init(|| error)).ok()
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.0.get().cloned().map_or(Ok(()), Err)
+    }
+}
+
+/// Runs `work` on every item until one fails. Each thread has a `state` of its own.
+pub fn for_each<I: Send, S>(
+    threads: usize,
+    items: impl Iterator<Item = I> + Send,
+    state: impl Fn() -> Result<S> + Sync,
+    work: impl Fn(&mut S, I) -> Result<()> + Sync,
+) -> Result<()> {
+    let threads = threads.min(items.size_hint().1.unwrap_or(usize::MAX));
+    let (items, failure) = (Mutex::new(items), Failure::default());
+    let next = || lock(&items).next();
+    let drain = || -> Result<()> {
+        let mut state = state()?;
+        while let Some(item) = next() {
+            failure.check()?;
+            work(&mut state, item)?;
+        }
+        Ok(())
+    };
+    std::thread::scope(|scope| {
+        for _ in 1..threads {
+            scope.spawn(|| failure.note(drain()));
+        }
+        failure.note(drain());
+    });
+    failure.check()
+}
+
+/// `work` on every item, with the results in the items' order.
+pub fn map<I: Sync, T: Send>(
+    threads: usize,
+    items: &[I],
+    work: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let mut results: Vec<Option<T>> = items.iter().map(|_| None).collect();
+    let slots = items.iter().zip(&mut results);
+    for_each(
+        threads,
+        slots,
+        || Ok(()),
+        |(), (item, slot)| work(item).map(|value| *slot = Some(value)),
+    )?;
+    Ok(results.into_iter().flatten().collect())
+}
+
+/// Spare buffers. Fresh ones cost a page fault for every 4 KiB.
+#[derive(Default)]
+pub struct Pool(Mutex<Vec<Vec<u8>>>);
+
+impl Pool {
+    /// The buffer keeps its old length and content.
+    pub fn take(&self) -> Vec<u8> {
+        lock(&self.0).pop().unwrap_or_default()
+    }
+
+    pub fn take_empty(&self, capacity: usize) -> Vec<u8> {
+        let mut buffer = self.take();
+        buffer.clear();
+        buffer.reserve_exact(capacity);
+        buffer
+    }
+
+    pub fn give(&self, buffer: Vec<u8>) {
+        lock(&self.0).push(buffer);
+    }
+}

@@ -1,0 +1,104 @@
+//! The `config` file: what every writer of a repository must agree on.
+
+use serde::{Deserialize, Serialize};
+
+use super::crypto::{HashKind, Keys};
+use super::record::{self, Extension, check_extensions};
+use super::{RepositoryId, content_name};
+use crate::chunker::{Mode, Params};
+use crate::error::{Error, Result, damaged};
+
+pub(super) const CONFIG_NAME: &str = "config";
+const MAGIC: &[u8; 8] = b"SEQBAK\0C";
+pub const FORMAT_VERSION: u32 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Config {
+    pub id: RepositoryId,
+    pub hash: HashKind,
+    pub encrypted: bool,
+    pub chunker: Params,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    id: RepositoryId,
+    hash: u32,
+    cipher: u32,
+    sizes: [u32; 5],
+    decreasing: bool,
+    fallback: bool,
+    extensions: Vec<Extension>,
+}
+
+impl Config {
+    pub fn encode(&self, keys: &Keys) -> Result<Vec<u8>> {
+        let p = self.chunker;
+        let stored = Stored {
+            id: self.id,
+            hash: self.hash as u32,
+            cipher: self.encrypted.into(),
+            sizes: [p.min_size, p.max_size, p.seq_length, p.skip_trigger, p.skip_size],
+            decreasing: p.mode == Mode::Decreasing,
+            fallback: p.fallback,
+            extensions: Vec::new(),
+        };
+        let mut file = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes()].concat();
+        record::encode_into(&stored, &mut file)?;
+        file.extend(keys.config_mac(&file).as_bytes());
+        file.extend(content_name(&file));
+        Ok(file)
+    }
+
+    pub fn has_magic(file: &[u8]) -> bool {
+        file.starts_with(MAGIC)
+    }
+
+    /// The result is not to be trusted until [`Config::authenticate`] has passed.
+    pub fn decode(file: &[u8]) -> Result<Self> {
+        let Some((version, rest)) = file.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk)
+        else {
+            return damaged("it does not start as a seqbak config does");
+        };
+        // Checked before all else, since a later format may lay out the rest differently.
+        let version = u32::from_le_bytes(*version);
+        if version > FORMAT_VERSION {
+            return Err(Error::Unsupported(format!(
+                "the repository has the newer format version {version}"
+            )));
+        }
+        let intact =
+            file.split_last_chunk().is_some_and(|(front, sum)| content_name(front) == *sum);
+        let Some((body, _)) = rest.split_last_chunk::<64>().filter(|_| intact && version > 0)
+        else {
+            return damaged("its checksum does not match");
+        };
+        let stored: Stored = record::decode(body)?;
+        check_extensions(&stored.extensions)?;
+        let hash = match stored.hash {
+            0 => HashKind::Blake3,
+            1 => HashKind::Sha256,
+            other => return Err(Error::Unsupported(format!("chunks are named by hash {other}"))),
+        };
+        if stored.cipher > 1 {
+            return Err(Error::Unsupported(format!(
+                "data is sealed with cipher {}",
+                stored.cipher
+            )));
+        }
+        let [min_size, max_size, seq_length, skip_trigger, skip_size] = stored.sizes;
+        let mode = if stored.decreasing { Mode::Decreasing } else { Mode::Increasing };
+        let fallback = stored.fallback;
+        let chunker =
+            Params { min_size, max_size, seq_length, skip_trigger, skip_size, mode, fallback };
+        chunker.validate().or_else(|error| damaged(error.to_string()))?;
+        Ok(Self { id: stored.id, hash, encrypted: stored.cipher == 1, chunker })
+    }
+
+    pub fn authenticate(file: &[u8], keys: &Keys) -> Result<()> {
+        match file.split_last_chunk::<64>() {
+            Some((front, tail)) if keys.config_mac(front) == tail[..32] => Ok(()),
+            _ => damaged("it was changed by someone without the key"),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! A frame: a run of chunks, compressed together. It lists their lengths, so it can be saved from a
+//! pack that has lost its table.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use zstd::bulk::{Compressor, Decompressor};
+
+use super::record;
+use crate::error::{Error, Result, damaged};
+
+const CODEC_NONE: u32 = 0;
+const CODEC_ZSTD: u32 = 1;
+/// The most that a frame may hold before compression.
+pub const LARGEST_FRAME: usize = 32 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Compression {
+    Off,
+    Zstd(i32),
+}
+
+impl Default for Compression {
+    fn default() -> Self {
+        Self::Zstd(3)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    codec: u32,
+    lengths: Vec<u32>,
+}
+
+pub struct FrameEncoder(Option<Compressor<'static>>);
+
+impl FrameEncoder {
+    pub fn new(compression: Compression) -> Result<Self> {
+        Ok(Self(match compression {
+            Compression::Off => None,
+            Compression::Zstd(level) => {
+                Some(Compressor::new(level).map_err(Error::cannot("start zstd"))?)
+            }
+        }))
+    }
+
+    /// Replaces `out` with the frame of the chunks that lie end to end in `data`.
+    pub fn encode(&mut self, lengths: Vec<u32>, data: &[u8], out: &mut Vec<u8>) -> Result<()> {
+        let mut header = Header { codec: CODEC_ZSTD, lengths };
+        if let Some(compressor) = &mut self.0 {
+            out.clear();
+            record::encode_into(&header, out)?;
+            out.reserve(zstd::zstd_safe::compress_bound(data.len()));
+            let start = out.len() as u64;
+            let mut rest = std::io::Cursor::new(&mut *out);
+            rest.set_position(start);
+            if compressor.compress_to_buffer(data, &mut rest).map_err(Error::cannot("compress"))?
+                < data.len()
+            {
+                return Ok(());
+            }
+        }
+        header.codec = CODEC_NONE;
+        out.clear();
+        record::encode_into(&header, out)?;
+        out.extend_from_slice(data);
+        Ok(())
+    }
+}
+
+pub struct FrameDecoder {
+    zstd: Decompressor<'static>,
+    buffer: Vec<u8>,
+}
+
+/// The chunks of a frame, end to end. They are not yet checked against their ids.
+pub struct Decoded<D> {
+    pub data: D,
+    /// Where each chunk starts, and then where the last one ends.
+    bounds: Vec<u32>,
+}
+
+impl FrameDecoder {
+    pub fn new() -> Result<Self> {
+        Ok(Self {
+            zstd: Decompressor::new().map_err(Error::cannot("start zstd"))?,
+            buffer: Vec::new(),
+        })
+    }
+
+    pub fn decode<'a>(&'a mut self, frame: &'a [u8]) -> Result<Decoded<&'a [u8]>> {
+        let (header, payload): (Header, _) = record::decode_prefix(frame)?;
+        let (mut bounds, mut total) = (vec![0], 0);
+        for len in header.lengths {
+            if len == 0 || len as usize > LARGEST_FRAME - total {
+                return damaged("a chunk's length is out of range");
+            }
+            total += len as usize;
+            bounds.push(total as u32);
+        }
+        let data = match header.codec {
+            CODEC_NONE => payload,
+            CODEC_ZSTD => {
+                self.buffer.clear();
+                self.buffer.reserve_exact(total);
+                if let Err(error) = self.zstd.decompress_to_buffer(payload, &mut self.buffer) {
+                    return damaged(format!("it does not decompress ({error})"));
+                }
+                &self.buffer
+            }
+            other => return Err(Error::Unsupported(format!("it uses codec {other}"))),
+        };
+        if data.len() != total {
+            return damaged("it is not as long as its chunks");
+        }
+        Ok(Decoded { data, bounds })
+    }
+}
+
+impl<D: AsRef<[u8]>> Decoded<D> {
+    pub fn count(&self) -> usize {
+        self.bounds.len() - 1
+    }
+
+    /// The bytes of `count` chunks from the one at `first`.
+    pub fn run(&self, first: usize, count: usize) -> Result<&[u8]> {
+        match (self.bounds.get(first), self.bounds.get(first + count)) {
+            (Some(&start), Some(&end)) => Ok(&self.data.as_ref()[start as usize..end as usize]),
+            _ => damaged("a frame has fewer chunks than its table says"),
+        }
+    }
+
+    pub fn chunks(&self) -> impl Iterator<Item = &[u8]> {
+        self.bounds.windows(2).map(|pair| &self.data.as_ref()[pair[0] as usize..pair[1] as usize])
+    }
+
+    pub fn into_owned(self) -> Decoded<Bytes> {
+        Decoded { data: Bytes::copy_from_slice(self.data.as_ref()), bounds: self.bounds }
+    }
+}

@@ -1,0 +1,114 @@
+//! Who holds a lease, as its file name tells, and whether that process still lives.
+
+use std::fmt;
+use std::fs;
+use std::sync::LazyLock;
+
+use rustix::io::Errno;
+use rustix::process::{Pid, test_kill_process};
+
+use super::content_name;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Holder {
+    /// Stays the same across reboots; 0 if unknown.
+    pub machine: u64,
+    /// One boot and one namespace, within which `pid` and `started` name a process; 0 if unknown.
+    pub boot: u64,
+    pub pid: u32,
+    /// In clock ticks since the boot.
+    pub started: u64,
+}
+
+pub(super) enum Life {
+    Alive,
+    Dead,
+    /// It is on another machine, so only its renewals can tell.
+    Unknown,
+}
+
+pub fn host_name() -> Vec<u8> {
+    rustix::system::uname().nodename().to_bytes().to_vec()
+}
+
+/// A digest of `file` and `more`, or 0 if the file says nothing.
+fn fingerprint(file: &str, more: &[u8]) -> u64 {
+    let Some(content) = fs::read(file).ok().filter(|content| content.len() > 16) else { return 0 };
+    u64::from_le_bytes(
+        content_name(&[b"seqbak lease", &content[..], more].concat()).as_chunks().0[0],
+    )
+}
+
+/// A process's id as `/proc` sees it, whether it has ended, and its start time.
+fn process_status(process: impl fmt::Display) -> Option<(u32, bool, u64)> {
+    let stat =
+        String::from_utf8_lossy(&fs::read(format!("/proc/{process}/stat")).ok()?).into_owned();
+    // The command's name, in brackets, may hold anything.
+    let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
+    Some((
+        stat.split(' ').next()?.parse().ok()?,
+        matches!(*fields.first()?, "Z" | "X"),
+        fields.get(19)?.parse().ok()?,
+    ))
+}
+
+fn boot_time() -> Option<i64> {
+    fs::read_to_string("/proc/stat")
+        .ok()?
+        .lines()
+        .find_map(|line| line.strip_prefix("btime ")?.parse().ok())
+}
+
+pub(super) static THIS_PROCESS: LazyLock<Holder> = LazyLock::new(|| {
+    let pid = std::process::id();
+    // A `/proc` that belongs to another namespace would tell of other processes.
+    let status = process_status("self").filter(|status| status.0 == pid);
+    let namespaces =
+        ["pid", "time"].map(|kind| fs::read_link(format!("/proc/self/ns/{kind}")).ok());
+    let boot = fingerprint("/proc/sys/kernel/random/boot_id", format!("{namespaces:?}").as_bytes());
+    Holder {
+        machine: fingerprint("/etc/machine-id", &host_name()),
+        boot: if status.is_some() && namespaces[0].is_some() { boot } else { 0 },
+        pid,
+        started: status.map_or(0, |status| status.2),
+    }
+});
+
+impl Holder {
+    /// `renewed` is the holder's last sign of life.
+    pub fn life(&self, renewed: i64) -> Life {
+        let here = &*THIS_PROCESS;
+        if self.boot != here.boot || self.boot == 0 {
+            let rebooted = self.machine == here.machine
+                && self.machine != 0
+                && boot_time().is_some_and(|boot| renewed < boot);
+            return if rebooted { Life::Dead } else { Life::Unknown };
+        }
+        match (process_status(self.pid), i32::try_from(self.pid).ok().and_then(Pid::from_raw)) {
+            (Some((_, false, started)), _) if started == self.started => Life::Alive,
+            (Some(_), _) | (_, None) => Life::Dead,
+            (None, Some(pid)) if test_kill_process(pid) == Err(Errno::SRCH) => Life::Dead,
+            // `/proc` may hide other users' processes.
+            (None, Some(_)) => Life::Unknown,
+        }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let [machine, boot, pid, started] = text.split('-').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let hex = |digits| u64::from_str_radix(digits, 16).ok();
+        Some(Self {
+            machine: hex(machine)?,
+            boot: hex(boot)?,
+            pid: pid.parse().ok()?,
+            started: started.parse().ok()?,
+        })
+    }
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}-{:016x}-{}-{}", self.machine, self.boot, self.pid, self.started)
+    }
+}

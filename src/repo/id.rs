@@ -1,0 +1,69 @@
+//! The 32-byte names of things, one type for each kind.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! id {
+    ($(#[$doc:meta] $name:ident),* $(,)?) => {$(
+        #[$doc]
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        pub struct $name(pub [u8; 32]);
+
+        impl $name {
+            /// From the 64 lower-case hex digits of a file name.
+            pub fn parse(name: &str) -> Option<Self> {
+                let mut bytes = [0; 32];
+                hex::decode_to_slice(name, &mut bytes).ok()?;
+                (!name.bytes().any(|digit| digit.is_ascii_uppercase())).then_some(Self(bytes))
+            }
+
+            pub fn short(&self) -> String {
+                hex::encode(&self.0[..4])
+            }
+
+            /// The first eight bytes, which are as evenly spread as the whole.
+            pub fn prefix(&self) -> u64 {
+                let [a, b, c, d, e, f, g, h, ..] = self.0;
+                u64::from_be_bytes([a, b, c, d, e, f, g, h])
+            }
+        }
+
+        impl Hash for $name {
+            fn hash<H: Hasher>(&self, state: &mut H) {
+                state.write_u64(self.prefix());
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&hex::encode(self.0))
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+    )*};
+}
+
+id! {
+    /// The hash of a chunk, keyed in an encrypted repository.
+    ChunkId,
+    /// The BLAKE3 of a pack file.
+    PackId,
+    /// The BLAKE3 of a snapshot file.
+    SnapshotId,
+    /// The BLAKE3 of a key file.
+    KeyId,
+    /// Random, chosen at `init`.
+    RepositoryId,
+}
+
+/// The name of a file with this content.
+pub fn content_name(bytes: &[u8]) -> [u8; 32] {
+    blake3::hash(bytes).into()
+}

@@ -1,0 +1,185 @@
+//! The index from chunk ids to their places. It is derived from the packs' tables, and several
+//! processes may share its file.
+
+mod db;
+mod filter;
+mod lookup;
+mod rows;
+mod runs;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use db::{FRAMES, PACKS, bump};
+pub use db::{Home, IndexError, IndexResult};
+use foldhash::HashMap;
+pub use rows::{Frame, FrameKey, Pack, Place};
+use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
+
+use super::{PackHeader, PackId, SnapshotId};
+
+pub struct Index {
+    db: Connection,
+    /// The packs that this process has seen in its store, by number. The file may hold more.
+    visible: BTreeMap<u32, Arc<Pack>>,
+    by_id: HashMap<PackId, Arc<Pack>>,
+    /// Rises whenever a pack leaves the index.
+    epoch: i64,
+    finder: runs::Finder,
+    recent: lookup::Recent,
+}
+
+/// The packs in the index file at one moment.
+pub struct Recorded {
+    packs: Vec<Pack>,
+    epoch: i64,
+}
+
+fn recorded(db: &Connection) -> IndexResult<Recorded> {
+    let packs = PACKS.all(db, |_, row| Pack::decode(row))?;
+    let epoch =
+        db.query_row("SELECT value FROM counters WHERE name = 'epoch'", [], |row| row.get(0))?;
+    if runs::count(db)? < packs.iter().map(|pack| u64::from(pack.chunks)).sum() {
+        return Err(IndexError::Corrupt("keys are missing"));
+    }
+    Ok(Recorded { packs, epoch })
+}
+
+fn remove(db: &Connection, pack: &Pack) -> IndexResult<()> {
+    PACKS.delete(db, pack.no.into(), 1)?;
+    FRAMES.delete(db, pack.no.into(), pack.frames.into())?;
+    db.prepare_cached("DELETE FROM pack_numbers WHERE id = ?1 AND no = ?2")?
+        .execute((pack.id.0, pack.no))?;
+    Ok(())
+}
+
+fn insert(db: &Connection, header: &PackHeader, keys: &mut Vec<runs::Key>) -> IndexResult<Pack> {
+    let PackHeader { id, size, salt, ref table } = *header;
+    let known = db
+        .prepare_cached("SELECT no FROM pack_numbers WHERE id = ?1")?
+        .query_row([id.0], |row| row.get(0));
+    if let Some(no) = known.optional()? {
+        // Another process was faster.
+        let pack = PACKS.get(db, no)?.map(|row| Pack::decode(&row)).transpose()?;
+        return pack
+            .filter(|pack| (pack.id, pack.size) == (id, size))
+            .ok_or(IndexError::Corrupt("a pack's row is wrong"));
+    }
+    let frames = table.frames.len() as u32;
+    let no = bump(db, "frame", frames)?;
+    let mut chunks = 0;
+    for ((offset, frame), no) in table.placed().zip(no..) {
+        FRAMES.put(
+            db,
+            no.into(),
+            Frame::encode([offset, frame.stored_len, chunks], &frame.chunks),
+        )?;
+        keys.extend(frame.chunks.iter().map(|chunk| (chunk.id.prefix(), no)));
+        chunks += frame.chunks.len() as u32;
+    }
+    let pack = Pack { id, size, salt, kind: table.kind, frames, chunks, no };
+    PACKS.put(db, no.into(), pack.encode()?)?;
+    db.prepare_cached("INSERT INTO pack_numbers VALUES (?1, ?2)")?.execute((id.0, no))?;
+    Ok(pack)
+}
+
+impl Index {
+    pub fn open(home: Home<'_>) -> IndexResult<Self> {
+        let (visible, by_id, finder, recent) = Default::default();
+        Ok(Self { db: db::connect(home)?, visible, by_id, epoch: 0, finder, recent })
+    }
+
+    /// Take this before listing the store. A pack that another process adds after the listing
+    /// would otherwise seem to have vanished.
+    pub fn recorded(&mut self) -> IndexResult<Recorded> {
+        recorded(&*self.db.transaction()?)
+    }
+
+    /// Forgets the packs that are not `listed` with their size, and makes the others visible.
+    pub fn reconcile(
+        &mut self,
+        before: Recorded,
+        listed: &HashMap<PackId, u64>,
+    ) -> IndexResult<()> {
+        let (kept, gone): (Vec<Pack>, Vec<Pack>) =
+            before.packs.into_iter().partition(|pack| listed.get(&pack.id) == Some(&pack.size));
+        self.epoch = before.epoch;
+        if !gone.is_empty() {
+            self.forget(&gone)?;
+        }
+        self.visible.clear();
+        self.by_id.clear();
+        self.recent = Default::default();
+        self.show(kept);
+        Ok(())
+    }
+
+    fn forget(&mut self, gone: &[Pack]) -> IndexResult<()> {
+        let db = self.db.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        gone.iter().try_for_each(|pack| remove(&db, pack))?;
+        db.execute("DELETE FROM whole", [])?;
+        self.epoch = i64::from(bump(&db, "epoch", 1)?) + 1;
+        let left = recorded(&db)?.packs;
+        let mostly_stale =
+            runs::count(&db)? > 2 * left.iter().map(|pack| u64::from(pack.chunks)).sum::<u64>();
+        if mostly_stale {
+            runs::compact(&db, |no| {
+                left[..left.partition_point(|pack| pack.no <= no)]
+                    .last()
+                    .is_some_and(|pack| pack.holds_frame(no))
+            })?;
+        }
+        db.commit()?;
+        if mostly_stale {
+            // Only gives space back; it may well fail on a full disk.
+            let _ = self.db.execute_batch("VACUUM");
+        }
+        Ok(())
+    }
+
+    fn show(&mut self, packs: Vec<Pack>) {
+        for pack in packs.into_iter().map(Arc::new) {
+            self.visible.insert(pack.no, pack.clone());
+            self.by_id.insert(pack.id, pack);
+        }
+        self.finder.invalidate();
+    }
+
+    /// Adds packs that are durable in the store.
+    pub fn add(&mut self, headers: &[PackHeader]) -> IndexResult<()> {
+        let db = self.db.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let mut keys = Vec::new();
+        let packs = headers
+            .iter()
+            .map(|header| insert(&db, header, &mut keys))
+            .collect::<IndexResult<_>>()?;
+        if !keys.is_empty() {
+            runs::add(&db, keys)?;
+        }
+        db.commit()?;
+        self.show(packs);
+        Ok(())
+    }
+
+    pub fn packs(&self) -> impl Iterator<Item = &Arc<Pack>> {
+        self.visible.values()
+    }
+
+    pub fn has_pack(&self, id: &PackId) -> bool {
+        self.by_id.contains_key(id)
+    }
+
+    /// Whether the snapshot had all its chunks, and no pack has vanished since.
+    pub fn is_whole(&self, snapshot: SnapshotId) -> IndexResult<bool> {
+        Ok(self
+            .db
+            .prepare("SELECT 1 FROM whole WHERE snapshot = ?1 AND epoch = ?2")?
+            .exists((snapshot.0, self.epoch))?)
+    }
+
+    pub fn mark_whole(&self, snapshot: SnapshotId) -> IndexResult<()> {
+        self.db
+            .execute("INSERT OR REPLACE INTO whole VALUES (?1, ?2)", (snapshot.0, self.epoch))?;
+        Ok(())
+    }
+}

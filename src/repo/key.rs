@@ -1,0 +1,170 @@
+//! Key files: the master key, wrapped under a password.
+
+use argon2::{Algorithm, Argon2, Version};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
+use super::{KeyId, Repository, RepositoryId, content_name, read_named, record};
+use crate::error::{Error, Result, damaged, refused};
+use crate::store::{FileKind, Store, StoreErrorKind};
+use crate::text::Text;
+use crate::time::Time;
+
+pub type Password = Zeroizing<Vec<u8>>;
+
+const ARGON2ID: u32 = 0;
+/// KiB of memory, passes and lanes: the second recommendation of RFC 9106.
+const COST: [u32; 3] = [64 << 10, 3, 4];
+/// More than this would let a planted key file exhaust memory or time.
+const HIGHEST_COST: [u32; 3] = [1 << 20, 16, 64];
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyFile {
+    kind: u32,
+    repository: RepositoryId,
+    pub created: Time,
+    cost: [u32; 3],
+    salt: Salt,
+    wrapped: Text,
+}
+
+impl KeyFile {
+    pub(super) fn wrap(repository: RepositoryId, master: &Secret, password: &[u8]) -> Result<Self> {
+        if password.is_empty() {
+            return Err(Error::Password("the password is empty".into()));
+        }
+        let (created, salt, wrapped) = (Time::now(), random_bytes()?, Text::default());
+        let mut key = Self { kind: ARGON2ID, repository, created, cost: COST, salt, wrapped };
+        let mut message = master.clone();
+        let tag = key.sealer(password)?.seal(Purpose::MasterKey, 0, &mut message[..])?;
+        key.wrapped = Text([&message[..], &tag].concat());
+        Ok(key)
+    }
+
+    pub fn decode(file: &[u8]) -> Result<Self> {
+        // The kind comes first, so that other kinds may have other fields.
+        let (kind, _) = record::decode_prefix::<u32>(file)?;
+        if kind != ARGON2ID {
+            return Err(Error::Unsupported(format!("it is of kind {kind}")));
+        }
+        let key: Self = record::decode(file)?;
+        let [memory, passes, lanes] = key.cost;
+        let too_low = memory < COST[0] || passes < COST[1] || lanes == 0;
+        if too_low || key.cost.iter().zip(HIGHEST_COST).any(|(&cost, limit)| cost > limit) {
+            return damaged("its Argon2id cost is out of range");
+        }
+        Ok(key)
+    }
+
+    fn sealer(&self, password: &[u8]) -> Result<Sealer> {
+        let [memory, passes, lanes] = self.cost;
+        let mut key = Secret::default();
+        argon2::Params::new(memory, passes, lanes, Some(key.len()))
+            .map(|params| Argon2::new(Algorithm::Argon2id, Version::V0x13, params))
+            .and_then(|argon2| argon2.hash_password_into(password, &self.salt, &mut key[..]))
+            .map_err(|error| {
+                Error::System(format!("cannot derive a key from the password: {error}"))
+            })?;
+        Ok(Sealer::encrypting(&key))
+    }
+
+    fn unwrap_master(&self, password: &[u8]) -> Result<Option<Secret>> {
+        let mut sealed = Zeroizing::new(self.wrapped.to_vec());
+        let message = self.sealer(password)?.open(Purpose::MasterKey, 0, &mut sealed).ok();
+        Ok(message.and_then(|bytes| bytes.try_into().ok()).map(Secret::new))
+    }
+
+    pub(super) fn save(&self, store: &dyn Store) -> Result<KeyId> {
+        let file = record::encode(self)?;
+        let id = KeyId(content_name(&file));
+        store.put(FileKind::Key, &id.to_string(), file.into())?;
+        Ok(id)
+    }
+}
+
+/// Every key file of this repository, readable or not, in the order of their names.
+fn read_keys(store: &dyn Store, repository: RepositoryId) -> Result<Vec<(KeyId, Result<KeyFile>)>> {
+    let mut ids: Vec<KeyId> =
+        store.list(FileKind::Key)?.iter().filter_map(|file| KeyId::parse(&file.name)).collect();
+    ids.sort();
+    let mut keys = Vec::new();
+    for id in ids {
+        match read_named(store, FileKind::Key, &id.0, 1 << 16)
+            .and_then(|file| KeyFile::decode(&file))
+        {
+            // Left by an `init` that crashed, or lost a race with another.
+            Ok(key) if key.repository != repository => {}
+            Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
+            key => keys.push((id, key.map_err(|error| error.within(format_args!("key {id}"))))),
+        }
+    }
+    Ok(keys)
+}
+
+pub(super) fn unlock(
+    store: &dyn Store,
+    repository: RepositoryId,
+    password: &[u8],
+) -> Result<(KeyId, Secret)> {
+    let (mut tried, mut unreadable) = (0, None);
+    for (id, key) in read_keys(store, repository)? {
+        match key {
+            Ok(key) => match key.unwrap_master(password)? {
+                Some(master) => return Ok((id, master)),
+                None => tried += 1,
+            },
+            Err(error) => unreadable = Some(error),
+        }
+    }
+    match (tried, unreadable) {
+        (0, Some(error)) => Err(error),
+        (0, None) => damaged(
+            "the repository is encrypted but has no key file; put back a copy of its keys folder",
+        ),
+        (_, Some(error @ Error::Store(_))) => Err(error),
+        (_, Some(error)) => {
+            Err(Error::Password(format!("wrong password, unless it is for this key: {error}")))
+        }
+        (_, None) => {
+            Err(Error::Password("wrong password: it opens no key of this repository".into()))
+        }
+    }
+}
+
+impl Repository {
+    fn master(&self) -> Result<&Secret> {
+        self.keys
+            .master()
+            .map_or_else(|| refused("this repository is not encrypted, so it has no keys"), Ok)
+    }
+
+    pub fn key_files(&self) -> Result<Vec<(KeyId, Result<KeyFile>)>> {
+        read_keys(&*self.store, self.config.id)
+    }
+
+    pub fn add_key(&self, password: &[u8]) -> Result<KeyId> {
+        let master = self.master()?;
+        let id = KeyFile::wrap(self.config.id, master, password)?.save(&*self.store)?;
+        // An old key may be removed on the strength of this one, so see that it really opens.
+        let stored = KeyFile::decode(&read_named(&*self.store, FileKind::Key, &id.0, 1 << 16)?)?;
+        if stored.unwrap_master(password)?.as_ref() != Some(master) {
+            return damaged(format!("the new key {id} does not open"));
+        }
+        Ok(id)
+    }
+
+    /// Removes a key, provided that `survivor` is still there to open the repository. Hold an
+    /// exclusive lease, or two processes could each remove the other's key.
+    pub fn remove_key(&self, id: KeyId, survivor: KeyId) -> Result<()> {
+        if id == survivor {
+            return refused(
+                "this key is the one in use; open the repository with another password to remove it",
+            );
+        }
+        if !self.key_files()?.iter().any(|(other, key)| *other == survivor && key.is_ok()) {
+            return refused("the key in use was removed meanwhile, so no other may go");
+        }
+        Ok(self.store.delete(FileKind::Key, &id.to_string())?)
+    }
+}

@@ -1,0 +1,258 @@
+//! Leases keep prune and repair away from running backups, on any store.
+//!
+//! A lease is a file in `locks/` that stays for as long as it is held; renewals are further files
+//! beside it. Whoever takes over an expired lease deletes that file first, so a holder that still
+//! finds its file knows that nobody has. All that matters is in the names, so leases work on a
+//! full disk.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
+
+use super::crypto::random_bytes;
+use super::holder::{Holder, Life, THIS_PROCESS, host_name};
+use super::{Purpose, Repository};
+use crate::error::{Error, Result};
+use crate::parallel::lock;
+use crate::store::{Bytes, FileKind, Store, StoreErrorKind};
+use crate::text::Escaped;
+use crate::time::Time;
+
+const RENEW_EVERY: Duration = Duration::from_secs(60);
+/// Also the most that two hosts' clocks may differ by.
+const EXPIRY_SECONDS: u64 = 15 * 60;
+/// Two processes that start together see each other and both step back; so each tries a few times.
+const LEAST_TRIES: u32 = 4;
+
+/// The leases of this process that are in use, as opposed to those it failed to delete.
+static HELD: Mutex<Vec<String>> = Mutex::new(Vec::new());
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Shared,
+    Exclusive,
+}
+
+/// One lease in the store: `ACCESS_TIME_HOLDER_RANDOM`, and its renewals, `THAT.TIME`.
+struct Seen {
+    name: String,
+    access: Access,
+    since: i64,
+    holder: Holder,
+    renewed: i64,
+    /// False if only renewals or temporary files are left.
+    standing: bool,
+    files: Vec<String>,
+}
+
+impl Seen {
+    fn parse(name: &str) -> Option<Self> {
+        let [access, since, holder, _] = name.split('_').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        // A kind of lease that we do not know is given the widest berth.
+        let access = if access == "shared" { Access::Shared } else { Access::Exclusive };
+        let (since, holder) = (since.parse().ok()?, Holder::parse(holder)?);
+        Some(Self {
+            name: name.to_owned(),
+            access,
+            since,
+            holder,
+            renewed: since,
+            standing: false,
+            files: Vec::new(),
+        })
+    }
+
+    fn all(store: &dyn Store) -> Result<Vec<Self>> {
+        let mut leases = BTreeMap::new();
+        for file in store.list(FileKind::Lock)? {
+            let (name, suffix) = file.name.split_once('.').unwrap_or((&file.name, ""));
+            let Some(lease) = Self::parse(name) else { continue };
+            let lease = leases.entry(name.to_owned()).or_insert(lease);
+            lease.standing |= suffix.is_empty();
+            lease.renewed = lease.renewed.max(suffix.parse().unwrap_or(i64::MIN));
+            lease.files.push(file.name);
+        }
+        Ok(leases.into_values().collect())
+    }
+
+    fn is_dead(&self) -> bool {
+        if self.holder == *THIS_PROCESS {
+            return !lock(&HELD).contains(&self.name);
+        }
+        match self.holder.life(self.renewed) {
+            Life::Alive => false,
+            Life::Dead => true,
+            Life::Unknown => Time::now().seconds.abs_diff(self.renewed) > EXPIRY_SECONDS,
+        }
+    }
+
+    fn delete(&self, store: &dyn Store) -> Result<()> {
+        Ok(self.files.iter().try_for_each(|file| store.delete(FileKind::Lock, file))?)
+    }
+}
+
+/// Released when dropped.
+pub struct Lease {
+    store: Arc<dyn Store>,
+    name: String,
+    renewer: Option<(Sender<()>, JoinHandle<()>)>,
+}
+
+impl Lease {
+    /// Fails if another process has taken the lease over. Call it before committing or deleting.
+    pub fn confirm(&self) -> Result<()> {
+        if self.store.list(FileKind::Lock)?.iter().any(|file| file.name == self.name) {
+            return Ok(());
+        }
+        Err(Error::Locked(
+            "this run lost its lease, perhaps while it was suspended or offline; run it again"
+                .into(),
+        ))
+    }
+
+    fn keep_renewed(&mut self) {
+        let (stop, stopped) = bounded(0);
+        let (store, name) = (self.store.clone(), self.name.clone());
+        let renew = move || {
+            let mut last: Option<String> = None;
+            while stopped.recv_timeout(RENEW_EVERY) == Err(RecvTimeoutError::Timeout) {
+                let renewal = format!("{name}.{}", Time::now().seconds);
+                // If this keeps failing the lease expires, and `confirm` tells whether that mattered.
+                if store.put(FileKind::Lock, &renewal, Bytes::new()).is_ok() {
+                    last.replace(renewal).inspect(|old| drop(store.delete(FileKind::Lock, old)));
+                }
+            }
+            last.inspect(|old| drop(store.delete(FileKind::Lock, old)));
+        };
+        self.renewer = Some((stop, std::thread::spawn(renew)));
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        // A lease that stays behind is cleared by the next run.
+        let _ = self.store.delete(FileKind::Lock, &self.name);
+        lock(&HELD).retain(|name| *name != self.name);
+        if let Some((stop, renewer)) = self.renewer.take() {
+            drop(stop);
+            let _ = renewer.join();
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Unlocked {
+    pub removed: usize,
+    /// A description of each lease that is still held.
+    pub held: Vec<String>,
+}
+
+impl Repository {
+    fn describe(&self, lease: &Seen) -> String {
+        let mut file = self.store.get(FileKind::Lock, &lease.name, 0, 1024).unwrap_or_default();
+        let host = self.keys.open_file(Purpose::Lease, &mut file).unwrap_or(b"an unknown host");
+        let access = if lease.access == Access::Shared { "a shared" } else { "an exclusive" };
+        let since = Time { seconds: lease.since, nanoseconds: 0 };
+        format!(
+            "process {} on {} has held {access} lease since {since}",
+            lease.holder.pid,
+            Escaped(host)
+        )
+    }
+
+    /// A live lease, other than `own`, that rules out `access`. Dead ones are cleared.
+    fn conflict(&self, access: Access, own: &str) -> Result<Option<Seen>> {
+        let mut cleared = Vec::new();
+        loop {
+            let known = cleared.len();
+            for lease in Seen::all(&*self.store)?.into_iter().filter(|lease| lease.name != own) {
+                let conflicts = lease.standing
+                    && (access == Access::Exclusive || lease.access == Access::Exclusive);
+                // Another host's backup is not ours to judge unless it is in the way: its clock may be off.
+                let ours_to_clear = conflicts
+                    || access == Access::Exclusive
+                    || lease.holder.boot == THIS_PROCESS.boot;
+                if ours_to_clear && lease.is_dead() && !cleared.contains(&lease.name) {
+                    lease.delete(&*self.store)?;
+                    cleared.extend(conflicts.then_some(lease.name));
+                } else if conflicts {
+                    return Ok(Some(lease));
+                }
+            }
+            if cleared.len() == known {
+                return Ok(None);
+            }
+        }
+    }
+
+    fn claim(&self, access: Access) -> Result<Lease> {
+        let word = if access == Access::Shared { "shared" } else { "exclusive" };
+        let name = format!(
+            "{word}_{}_{}_{}",
+            Time::now().seconds,
+            *THIS_PROCESS,
+            hex::encode(&random_bytes()?[..4])
+        );
+        lock(&HELD).push(name.clone());
+        let lease = Lease { store: self.store.clone(), name, renewer: None };
+        let host = self.keys.seal_file(Purpose::Lease, &host_name())?;
+        match self.store.put(FileKind::Lock, &lease.name, host.into()) {
+            // Not every store can tell that it is full.
+            Err(error) if matches!(error.kind, StoreErrorKind::Full | StoreErrorKind::Other) => {
+                self.store.put(FileKind::Lock, &lease.name, Bytes::new())?;
+            }
+            result => result?,
+        }
+        Ok(lease)
+    }
+
+    /// Takes a lease, waiting up to the context's `retry_lock` for others to end.
+    pub fn lease(&self, access: Access) -> Result<Lease> {
+        let start = Instant::now();
+        for tries in 1.. {
+            // While waiting, look before claiming, so as not to be in anyone's way.
+            let mut rival = if tries > 1 { self.conflict(access, "")? } else { None };
+            if rival.is_none() {
+                let mut lease = self.claim(access)?;
+                rival = self.conflict(access, &lease.name)?;
+                if rival.is_none() {
+                    lease.keep_renewed();
+                    return Ok(lease);
+                }
+            }
+            if let Some(rival) =
+                rival.filter(|_| tries >= LEAST_TRIES && start.elapsed() >= self.context.retry_lock)
+            {
+                let holder = self.describe(&rival);
+                return Err(Error::Locked(format!(
+                    "the repository is locked: {holder}; try later, or wait with --retry-lock"
+                )));
+            }
+            let longest =
+                Duration::from_millis(50).max(start.elapsed() / 4).min(Duration::from_secs(10));
+            self.context
+                .cancel
+                .sleep(longest.mul_f32(0.2 + f32::from(random_bytes()?[0]) / 320.0))?;
+        }
+        unreachable!("the tries never run out")
+    }
+
+    /// Removes the leases of processes that are dead, and no others.
+    pub fn unlock(&self) -> Result<Unlocked> {
+        let mut outcome = Unlocked::default();
+        for lease in Seen::all(&*self.store)? {
+            if lease.is_dead() {
+                lease.delete(&*self.store)?;
+                outcome.removed += usize::from(lease.standing);
+            } else if lease.standing {
+                outcome.held.push(self.describe(&lease));
+            }
+        }
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,139 @@
+//! A repository: chunks in frames in packs, the index that finds them, keys and leases.
+
+mod cache;
+mod catalog;
+mod config;
+mod crypto;
+mod fetch;
+mod frame;
+mod holder;
+mod id;
+mod index;
+mod key;
+mod lease;
+mod open;
+mod pack;
+mod reader;
+pub mod record;
+mod writer;
+
+use std::sync::{Arc, Mutex};
+
+pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache};
+pub use config::{Config, FORMAT_VERSION};
+pub use crypto::{ChunkKind, HashKind, Keys, Purpose, Salt, Sealer};
+pub use fetch::{OpenFrame, Span};
+pub use frame::{Compression, Decoded, FrameDecoder, FrameEncoder};
+pub use holder::host_name;
+pub use id::{ChunkId, KeyId, PackId, RepositoryId, SnapshotId, content_name};
+pub use index::{Frame, FrameKey, Pack, Place};
+pub use key::{KeyFile, Password};
+pub use lease::{Access, Lease, Unlocked};
+pub use open::{Found, Site, Unopened};
+pub use pack::{
+    ChunkEntry, FrameEntry, LARGEST_PACK, PACK_BYTES, PACK_CHUNKS, PackHeader, SALT_LEN,
+    TRAILER_LEN, Table, open_frame, stored_len,
+};
+pub use reader::ChunkReader;
+pub use writer::{FRAME_BYTES, WriteOptions, Writer, Written};
+
+use crate::chunker::Chunker;
+use crate::context::Context;
+use crate::error::{Result, damaged};
+use crate::store::{FileKind, Store};
+
+pub struct Repository {
+    pub store: Arc<dyn Store>,
+    /// The location, for messages.
+    pub name: String,
+    pub context: Context,
+    pub config: Config,
+    pub keys: Arc<Keys>,
+    /// The key file that the password opened.
+    pub key_id: Option<KeyId>,
+    pub cache: Option<Cache>,
+    catalog: Mutex<catalog::Catalog>,
+}
+
+impl Repository {
+    /// The same repository as seen from another site, with no need for the password.
+    pub fn reopen(&self, site: &Site) -> Self {
+        site.assemble(self.config, self.keys.clone(), self.key_id)
+    }
+
+    /// The same repository, known only by what its store holds.
+    pub fn without_cache(&self) -> Self {
+        let (store, name, context) = (self.store.clone(), self.name.clone(), self.context.clone());
+        self.reopen(&Site { store, name, cache_top: None, context })
+    }
+
+    pub fn chunker(&self) -> Result<Chunker> {
+        Ok(Chunker::new(self.config.chunker, self.context.kernel)?)
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.store.local_path().is_none()
+    }
+
+    /// How many reads to keep under way: enough to hide a network's latency.
+    pub fn readers(&self) -> usize {
+        if self.is_remote() { self.context.threads.max(8) } else { self.context.threads }
+    }
+
+    /// The cache, if files of this store are worth copying into it.
+    fn file_cache(&self) -> Option<&Cache> {
+        self.cache.as_ref().filter(|_| self.is_remote())
+    }
+
+    /// A whole file that is named by its content, through the cache.
+    pub fn read_file(&self, kind: FileKind, id: &[u8; 32], limit: u64) -> Result<Vec<u8>> {
+        let Some(cache) = self.file_cache() else {
+            return read_named(&*self.store, kind, id, limit);
+        };
+        read_named(&cache.copies(), kind, id, limit).or_else(|_| {
+            read_named(&*self.store, kind, id, limit)
+                .inspect(|file| cache.keep(kind, &hex::encode(id), file))
+        })
+    }
+
+    /// Stores a small file under the name of its content.
+    pub fn write_file(&self, kind: FileKind, file: Vec<u8>) -> Result<[u8; 32]> {
+        let id = content_name(&file);
+        if let Some(cache) = self.file_cache() {
+            cache.keep(kind, &hex::encode(id), &file);
+        }
+        self.store.put(kind, &hex::encode(id), file.into())?;
+        Ok(id)
+    }
+
+    /// The snapshots in the store. List them before packs, so that all their packs are listed too.
+    pub fn snapshot_ids(&self) -> Result<Vec<SnapshotId>> {
+        let files = self.store.list(FileKind::Snapshot)?;
+        let mut ids: Vec<SnapshotId> =
+            files.iter().filter_map(|file| SnapshotId::parse(&file.name)).collect();
+        ids.sort();
+        ids.dedup();
+        if let Some(cache) = self.file_cache() {
+            let listed = |name: &str| {
+                SnapshotId::parse(name).is_some_and(|id| ids.binary_search(&id).is_ok())
+            };
+            cache.retain(FileKind::Snapshot, listed);
+        }
+        Ok(ids)
+    }
+
+    /// The size of every file in the repository together.
+    pub fn stored_bytes(&self) -> Result<u64> {
+        let size = |kind| Ok(self.store.list(kind)?.iter().map(|file| file.size).sum::<u64>());
+        FileKind::ALL.into_iter().map(size).sum()
+    }
+}
+
+fn read_named(store: &dyn Store, kind: FileKind, id: &[u8; 32], limit: u64) -> Result<Vec<u8>> {
+    let file = store.get(kind, &hex::encode(id), 0, limit)?;
+    if content_name(&file) == *id {
+        Ok(file)
+    } else {
+        damaged("its content does not match its name")
+    }
+}

@@ -1,0 +1,194 @@
+//! The layout of a pack: salt, frames, table, trailer.
+
+use serde::{Deserialize, Serialize};
+
+use super::crypto::{ChunkKind, Keys, Purpose, Salt, Sealer, TAG_LEN, random_bytes};
+use super::frame::LARGEST_FRAME;
+use super::{ChunkId, PackId, content_name, record};
+use crate::error::{Result, damaged};
+
+const MAGIC: &[u8; 4] = b"SQBP";
+pub const SALT_LEN: usize = size_of::<Salt>();
+/// Each frame starts with the length of the rest of it.
+const LENGTH_LEN: usize = 4;
+/// The salt again, the sealed table's length and the magic.
+pub const TRAILER_LEN: usize = SALT_LEN + 8;
+pub const LARGEST_PACK: u64 = 256 << 20;
+/// A pack is finished when it has reached either of these.
+pub const PACK_BYTES: usize = 16 << 20;
+pub const PACK_CHUNKS: usize = 1 << 15;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChunkEntry {
+    pub id: ChunkId,
+    pub len: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FrameEntry {
+    /// In the pack, from its length field to its tag.
+    pub stored_len: u32,
+    pub chunks: Vec<ChunkEntry>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Table {
+    pub kind: ChunkKind,
+    pub frames: Vec<FrameEntry>,
+}
+
+impl Table {
+    /// `frames_end` is where the table starts in its pack.
+    pub fn decode(bytes: &[u8], frames_end: u64) -> Result<Self> {
+        let table: Self = record::decode(bytes)?;
+        let stored: u64 = table.frames.iter().map(|frame| u64::from(frame.stored_len)).sum();
+        let sound = |frame: &FrameEntry| {
+            let raw: u64 = frame.chunks.iter().map(|chunk| u64::from(chunk.len)).sum();
+            frame.stored_len as usize > LENGTH_LEN + TAG_LEN
+                && (1..=LARGEST_FRAME as u64).contains(&raw)
+        };
+        if SALT_LEN as u64 + stored != frames_end
+            || table.frames.is_empty()
+            || !table.frames.iter().all(sound)
+        {
+            return damaged("its table does not fit its frames");
+        }
+        Ok(table)
+    }
+
+    /// Each frame with its offset in the pack.
+    pub fn placed(&self) -> impl Iterator<Item = (u32, &FrameEntry)> {
+        self.frames.iter().scan(SALT_LEN as u32, |next, frame| {
+            let offset = *next;
+            *next += frame.stored_len;
+            Some((offset, frame))
+        })
+    }
+
+    pub fn chunk_count(&self) -> usize {
+        self.frames.iter().map(|frame| frame.chunks.len()).sum()
+    }
+}
+
+/// All that is known of a pack without reading its frames.
+#[derive(Clone, Debug)]
+pub struct PackHeader {
+    pub id: PackId,
+    pub size: u64,
+    pub salt: Salt,
+    pub table: Table,
+}
+
+impl PackHeader {
+    /// How many bytes at a pack's end hold its table and trailer, from any shorter `tail`.
+    pub fn tail_len(tail: &[u8]) -> Result<usize> {
+        match tail.strip_suffix(MAGIC).and_then(<[u8]>::last_chunk) {
+            Some(&len) if u32::from_le_bytes(len) as usize <= record::LARGEST_RECORD => {
+                Ok(u32::from_le_bytes(len) as usize + TRAILER_LEN)
+            }
+            _ => damaged("its trailer is missing"),
+        }
+    }
+
+    /// `tail` is the end of a pack of `size` bytes.
+    pub fn decode(keys: &Keys, id: PackId, size: u64, tail: &[u8]) -> Result<Self> {
+        let len = Self::tail_len(tail)?;
+        let (Some(start), Some(position)) =
+            (tail.len().checked_sub(len), size.checked_sub(len as u64))
+        else {
+            return damaged("it is shorter than its table");
+        };
+        if size > LARGEST_PACK {
+            return damaged("it is larger than any pack may be");
+        }
+        let (sealed, trailer) = tail[start..].split_at(len - TRAILER_LEN);
+        let mut salt = Salt::default();
+        salt.copy_from_slice(&trailer[..SALT_LEN]);
+        let mut sealed = sealed.to_vec();
+        let table = keys.sealer(&salt).open(Purpose::Table, position, &mut sealed)?;
+        Ok(Self { id, size, salt, table: Table::decode(table, position)? })
+    }
+}
+
+/// The length in the pack of the frame that `bytes` starts with.
+pub fn stored_len(bytes: &[u8]) -> Option<usize> {
+    bytes.first_chunk().and_then(|&len| (u32::from_le_bytes(len) as usize).checked_add(LENGTH_LEN))
+}
+
+/// Opens, in place, the frame that was `stored` at `offset`.
+pub fn open_frame<'a>(
+    sealer: &Sealer,
+    kind: ChunkKind,
+    offset: u32,
+    stored: &'a mut [u8],
+) -> Result<&'a [u8]> {
+    match stored.get_mut(LENGTH_LEN..) {
+        Some(sealed) => sealer.open(kind.into(), offset.into(), sealed),
+        None => damaged("it is cut short"),
+    }
+}
+
+pub struct PackBuilder {
+    salt: Salt,
+    sealer: Sealer,
+    bytes: Vec<u8>,
+    table: Table,
+}
+
+impl PackBuilder {
+    /// `bytes` is an empty buffer to build in.
+    pub fn new(keys: &Keys, kind: ChunkKind, mut bytes: Vec<u8>) -> Result<Self> {
+        let salt = random_bytes()?;
+        bytes.extend(salt);
+        Ok(Self {
+            sealer: keys.sealer(&salt),
+            salt,
+            bytes,
+            table: Table { kind, frames: Vec::new() },
+        })
+    }
+
+    /// Given a `scratch` buffer, the sealed frame is opened there and compared with `frame`.
+    pub fn add(
+        &mut self,
+        frame: &[u8],
+        chunks: Vec<ChunkEntry>,
+        scratch: Option<&mut Vec<u8>>,
+    ) -> Result<()> {
+        let (offset, kind) = (self.bytes.len(), self.table.kind);
+        self.bytes.extend(((frame.len() + TAG_LEN) as u32).to_le_bytes());
+        self.bytes.extend_from_slice(frame);
+        let tag =
+            self.sealer.seal(kind.into(), offset as u64, &mut self.bytes[offset + LENGTH_LEN..])?;
+        self.bytes.extend(tag);
+        if let Some(scratch) = scratch {
+            self.bytes[offset..].clone_into(scratch);
+            if open_frame(&self.sealer, kind, offset as u32, scratch).ok() != Some(frame) {
+                return Err(super::writer::faulty_hardware());
+            }
+        }
+        self.table
+            .frames
+            .push(FrameEntry { stored_len: (self.bytes.len() - offset) as u32, chunks });
+        Ok(())
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.bytes.len() >= PACK_BYTES || self.table.chunk_count() >= PACK_CHUNKS
+    }
+
+    pub fn finish(self, keys: &Keys) -> Result<(PackHeader, Vec<u8>)> {
+        let Self { salt, sealer, mut bytes, table } = self;
+        let position = bytes.len();
+        record::encode_into(&table, &mut bytes)?;
+        let tag = sealer.seal(Purpose::Table, position as u64, &mut bytes[position..])?;
+        bytes.extend(tag);
+        let table_len = (bytes.len() - position) as u32;
+        bytes.extend(salt.iter().chain(&table_len.to_le_bytes()).chain(MAGIC));
+        // Read back as any other host will read it.
+        match PackHeader::decode(keys, PackId(content_name(&bytes)), bytes.len() as u64, &bytes) {
+            Ok(header) if header.table == table => Ok((header, bytes)),
+            _ => Err(super::writer::faulty_hardware()),
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The encoding of every stored record, as specified in docs/format.md. Only this file knows bincode.
+
+use bincode::config::{self, Config};
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result, damaged, refused};
+use crate::text::Text;
+
+const VERSION: u32 = 1;
+pub const LARGEST_RECORD: usize = 64 << 20;
+
+fn encoding() -> impl Config {
+    // bincode counts a one-byte integer at its size in memory, so its limit must be that much wider.
+    config::standard()
+        .with_little_endian()
+        .with_variable_int_encoding()
+        .with_limit::<{ 8 * LARGEST_RECORD }>()
+}
+
+/// Appends the record's version and the record.
+pub fn encode_into(value: &impl Serialize, out: &mut Vec<u8>) -> Result<()> {
+    match bincode::serde::encode_into_std_write((VERSION, value), out, encoding()) {
+        Ok(len) if len <= LARGEST_RECORD => Ok(()),
+        Ok(len) => {
+            refused(format!("a record of {len} bytes is above the limit of {LARGEST_RECORD}"))
+        }
+        Err(error) => refused(format!("cannot encode a record: {error}")),
+    }
+}
+
+pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
+    let mut out = Vec::new();
+    encode_into(value, &mut out)?;
+    Ok(out)
+}
+
+fn take<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8])> {
+    match bincode::serde::borrow_decode_from_slice(bytes, encoding()) {
+        Ok((value, len)) => Ok((value, &bytes[len..])),
+        Err(error) => damaged(format!("a record is malformed ({error})")),
+    }
+}
+
+/// The record at the start of `bytes`, and what follows it.
+pub fn decode_prefix<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8])> {
+    match take::<u32>(bytes)? {
+        (VERSION, rest) => take(rest),
+        (version, _) => Err(Error::Unsupported(format!("a record has version {version}"))),
+    }
+}
+
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
+    match decode_prefix(bytes)? {
+        (value, []) => Ok(value),
+        _ => damaged("a record is followed by stray bytes"),
+    }
+}
+
+/// Room for fields that later versions add.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extension {
+    pub name: Text,
+    /// A reader that does not know this extension must stop, not skip it.
+    pub required: bool,
+    pub value: Text,
+}
+
+pub fn check_extensions(extensions: &[Extension]) -> Result<()> {
+    match extensions.iter().find(|extension| extension.required) {
+        Some(unknown) => {
+            Err(Error::Unsupported(format!("the feature \"{}\" is required", unknown.name)))
+        }
+        None => Ok(()),
+    }
+}

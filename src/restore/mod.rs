@@ -1,0 +1,149 @@
+//! A restore. The planner walks the snapshot, makes the folders and sorts the files' chunks by
+//! frame; workers then decode each frame once and write its chunks wherever they belong. A file gets
+//! its real name only when it is whole.
+
+mod delete;
+mod execute;
+mod layout;
+mod local;
+mod nodes;
+mod plan;
+mod selection;
+mod window;
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+pub use selection::Selection;
+
+use crate::error::{Error, Result};
+use crate::fs::{Shortfall, Shortfalls};
+use crate::parallel::lock;
+use crate::repo::Repository;
+use crate::snapshot::Entry;
+use crate::text::{Escaped, Text};
+
+/// All failures are counted and reported as they happen; this many are kept for the summary.
+const LISTED_FAILURES: usize = 1000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Overwrite {
+    #[default]
+    Always,
+    /// Keeps files that are the same, and of the others fetches only the chunks that differ.
+    IfChanged,
+    IfNewer,
+    Never,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RestoreOptions {
+    pub target: PathBuf,
+    pub selection: Selection,
+    pub overwrite: Overwrite,
+    pub delete: bool,
+    /// Read each file back and compare it, before it gets its name.
+    pub verify: bool,
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Failed {
+    pub path: Text,
+    pub reason: String,
+}
+
+#[derive(Debug, Default)]
+pub struct RestoreSummary {
+    /// Regular files that were written, and their size.
+    pub files_restored: u64,
+    pub total_bytes: u64,
+    /// Files that were there already and stayed.
+    pub files_skipped: u64,
+    pub deleted: u64,
+    pub bytes_fetched: u64,
+    pub frames_decoded: u64,
+    pub errors: u64,
+    pub failures: Vec<Failed>,
+    pub shortfalls: BTreeMap<&'static str, Shortfall>,
+}
+
+/// What the planner and the workers share.
+struct Job<'a> {
+    repository: &'a Repository,
+    options: &'a RestoreOptions,
+    shortfalls: Shortfalls,
+    summary: Mutex<RestoreSummary>,
+    bytes_fetched: AtomicU64,
+}
+
+impl Job<'_> {
+    fn fail(&self, path: Text, reason: impl Display) {
+        self.repository.context.reporter.warn(&format!("cannot restore {path}: {reason}"));
+        let mut summary = lock(&self.summary);
+        summary.errors += 1;
+        if summary.failures.len() < LISTED_FAILURES {
+            summary.failures.push(Failed { path, reason: reason.to_string() });
+        }
+    }
+
+    /// Records the failure of one path. A full disk would fail all the others, so it ends the run.
+    fn fail_io(&self, path: Text, error: &std::io::Error) -> Result<()> {
+        use std::io::ErrorKind::{QuotaExceeded, StorageFull};
+        if matches!(error.kind(), StorageFull | QuotaExceeded) {
+            return Err(Error::System(format!("cannot restore {path}: {error}")));
+        }
+        self.fail(path, error);
+        Ok(())
+    }
+
+    fn restored(&self, entry: &Entry, path: &dyn Fn() -> Text) {
+        let reporter = &self.repository.context.reporter;
+        if reporter.lists_items() {
+            reporter.item("restored", &path());
+        }
+        let mut summary = lock(&self.summary);
+        summary.files_restored += u64::from(entry.file().is_some());
+        summary.total_bytes = summary.total_bytes.saturating_add(entry.size());
+    }
+}
+
+/// Restores what is in the folder `top` into the target; if `top` is no folder, then `top` itself.
+pub fn restore(
+    repository: &Repository,
+    top: &Entry,
+    options: &RestoreOptions,
+) -> Result<RestoreSummary> {
+    let target = &options.target;
+    if target.as_os_str().is_empty() {
+        return crate::error::refused("the target is empty; is a variable unset?");
+    }
+    let is_new = !target.exists();
+    if !options.dry_run {
+        let action = format!("create the target {}", Escaped::path(target));
+        std::fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o777)
+            .create(target)
+            .map_err(Error::cannot(action))?;
+    }
+    let (shortfalls, summary, bytes_fetched) = Default::default();
+    let job = Job { repository, options, shortfalls, summary, bytes_fetched };
+    repository.context.reporter.phase("restoring");
+    let result = plan::run(&job, top);
+    if result.is_err() && is_new {
+        // Goes only if nothing was put into it.
+        let _ = std::fs::remove_dir(target);
+    }
+    result?;
+    let summary = std::mem::take(&mut *lock(&job.summary));
+    Ok(RestoreSummary {
+        shortfalls: job.shortfalls.take(),
+        bytes_fetched: job.bytes_fetched.load(Ordering::Relaxed),
+        ..summary
+    })
+}

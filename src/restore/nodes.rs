@@ -1,0 +1,94 @@
+//! Makes entries in a folder of the target: under a temporary name first, then renamed into place.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::BorrowedFd;
+
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::layout::temporary_name;
+use crate::snapshot::Body;
+
+/// Runs `make` with the temporary name of `name`, clearing that name if a killed run left it.
+fn fresh<T>(
+    folder: BorrowedFd<'_>,
+    name: &[u8],
+    make: impl Fn(&[u8]) -> rustix::io::Result<T>,
+) -> io::Result<T> {
+    let temporary = temporary_name(name);
+    match make(&temporary) {
+        Err(Errno::EXIST) => Ok(rustix::fs::unlinkat(folder, &temporary, AtFlags::empty())
+            .and_then(|()| make(&temporary))?),
+        result => Ok(result?),
+    }
+}
+
+const FILE_FLAGS: OFlags = OFlags::RDWR.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+
+pub(super) fn create_file(folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
+    let flags = FILE_FLAGS | OFlags::CREATE | OFlags::EXCL;
+    fresh(folder, name, |temporary| rustix::fs::openat(folder, temporary, flags, PRIVATE))
+        .map(File::from)
+}
+
+/// The file that `create_file` made, which had the inode number `inode`.
+pub(super) fn reopen_file(folder: BorrowedFd<'_>, name: &[u8], inode: u64) -> io::Result<File> {
+    let file = File::from(rustix::fs::openat(
+        folder,
+        temporary_name(name),
+        FILE_FLAGS | OFlags::NONBLOCK,
+        Mode::empty(),
+    )?);
+    match crate::fs::Status::of(&file)? {
+        status if status.identity.inode == inode && status.links <= 1 => Ok(file),
+        _ => Err(io::Error::other("its temporary file was replaced; is another restore running?")),
+    }
+}
+
+/// A link, FIFO, socket or device.
+pub(super) fn create_special(folder: BorrowedFd<'_>, name: &[u8], body: &Body) -> io::Result<()> {
+    let (kind, device) = match *body {
+        Body::Symlink(ref target) => {
+            return fresh(folder, name, |temporary| {
+                rustix::fs::symlinkat(&target[..], folder, temporary)
+            });
+        }
+        Body::CharDevice { major, minor } => {
+            (FileType::CharacterDevice, rustix::fs::makedev(major, minor))
+        }
+        Body::BlockDevice { major, minor } => {
+            (FileType::BlockDevice, rustix::fs::makedev(major, minor))
+        }
+        Body::Socket => (FileType::Socket, 0),
+        Body::Fifo => (FileType::Fifo, 0),
+        Body::File(_) | Body::Folder(_) => return Err(Errno::INVAL.into()),
+    };
+    fresh(folder, name, |temporary| rustix::fs::mknodat(folder, temporary, kind, PRIVATE, device))
+}
+
+pub(super) fn create_hard_link(
+    folder: BorrowedFd<'_>,
+    name: &[u8],
+    (from, first): (BorrowedFd<'_>, &[u8]),
+) -> io::Result<()> {
+    fresh(folder, name, |temporary| {
+        rustix::fs::linkat(from, first, folder, temporary, AtFlags::empty())
+    })
+}
+
+/// Gives the temporary entry its real name, in one step unless an empty folder has to make way.
+pub(super) fn publish(folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
+    let rename = || rustix::fs::renameat(folder, temporary_name(name), folder, name);
+    match rename() {
+        Err(Errno::ISDIR) => {
+            Ok(rustix::fs::unlinkat(folder, name, AtFlags::REMOVEDIR).and_then(|()| rename())?)
+        }
+        result => Ok(result?),
+    }
+}
+
+pub(super) fn abandon(folder: BorrowedFd<'_>, name: &[u8]) {
+    let _ = rustix::fs::unlinkat(folder, temporary_name(name), AtFlags::empty());
+}

@@ -1,0 +1,179 @@
+//! Walks the snapshot and decides what happens to each entry.
+
+mod folders;
+mod items;
+mod links;
+
+use foldhash::{HashMap, HashSet};
+
+use super::execute::execute;
+use super::layout::{Cursor, Layout, Spot};
+use super::selection::Choice;
+use super::window::Window;
+use super::{Job, delete, nodes};
+use crate::error::{Result, refused};
+use crate::fs::Identity;
+use crate::parallel::lock;
+use crate::repo::ChunkReader;
+use crate::snapshot::{Entry, Step, Walk};
+use crate::text::Text;
+
+/// A folder of the snapshot that the walk is in.
+struct Level {
+    state: State,
+    choice: Choice,
+    /// With `--delete`: the names that the snapshot has here, unless some are unknown.
+    names: Option<Vec<Text>>,
+}
+
+enum State {
+    /// Not made until something in it is wanted.
+    Waiting(Entry),
+    Made(usize),
+    Failed,
+}
+
+struct Planner<'a> {
+    job: &'a Job<'a>,
+    reader: ChunkReader<'a>,
+    layout: Layout,
+    cursor: Cursor,
+    levels: Vec<Level>,
+    window: Window,
+    groups: HashMap<[u8; 16], links::Group>,
+    /// The hard-linked inodes of the target that have been kept for a group.
+    claimed: HashSet<Identity>,
+    /// To delete once all else has gone well.
+    extras: Vec<(Spot, Choice)>,
+    /// The repository and its cache.
+    protected: Vec<Identity>,
+}
+
+pub(super) fn run(job: &Job<'_>, top: &Entry) -> Result<()> {
+    let (layout, levels, window, groups, claimed, extras) = Default::default();
+    let (reader, cursor) = (ChunkReader::new(job.repository)?, Cursor::new(&job.options.target));
+    let mut planner = Planner {
+        job,
+        reader,
+        layout,
+        cursor,
+        levels,
+        window,
+        groups,
+        claimed,
+        extras,
+        protected: job.repository.own_folders(),
+    };
+    let owns_target = planner.open_target(top)?;
+    let result = planner.restore(top);
+    if result.is_err() {
+        planner.abandon_files();
+    }
+    planner.finish_folders(owns_target, result.is_ok());
+    job.bytes_fetched.fetch_add(planner.reader.fetched, std::sync::atomic::Ordering::Relaxed);
+    result
+}
+
+impl Planner<'_> {
+    fn restore(&mut self, top: &Entry) -> Result<()> {
+        let selection = &self.job.options.selection;
+        let mut walk = Walk::new(top, b"/");
+        let mut matched = selection.include.is_empty();
+        while let Some(step) = walk.next(&mut self.reader)? {
+            let Some(level) = self.levels.last_mut() else { break };
+            match step {
+                Step::Entry(entry) => {
+                    if let Some(names) = &mut level.names {
+                        names.push(entry.name.clone());
+                    }
+                    let choice =
+                        selection.choose(level.choice, walk.path(), entry.folder().is_some());
+                    matched |= choice == Choice::Take;
+                    match entry.folder().cloned() {
+                        _ if choice == Choice::Leave => {}
+                        Some(content) => {
+                            if self.enter(entry, choice) {
+                                walk.descend(&content)?;
+                            }
+                        }
+                        None => {
+                            self.make_folders().map_or(Ok(()), |folder| self.item(folder, entry))?
+                        }
+                    }
+                }
+                Step::Leave => self.leave(),
+                Step::Damaged(error) => {
+                    level.names = None;
+                    self.job.fail(
+                        walk.path().into(),
+                        format_args!("entries of this folder are lost: {error}"),
+                    );
+                }
+            }
+        }
+        if !matched && lock(&self.job.summary).errors == 0 {
+            return refused(
+                "nothing in the snapshot matches --include; `seqbak ls` shows its paths",
+            );
+        }
+        self.flush()?;
+        self.make_links()?;
+        self.delete_extras()
+    }
+
+    /// Carries out what has been planned.
+    fn flush(&mut self) -> Result<()> {
+        execute(self.job, &self.layout, &mut self.window)?;
+        for file in self.window.files.iter().filter(|file| lock(&file.progress).failed) {
+            if let Some(group) = file.entry.link_group.and_then(|group| self.groups.get_mut(&group))
+            {
+                group.failed = true;
+            }
+        }
+        self.window.clear();
+        Ok(())
+    }
+
+    fn abandon_files(&mut self) {
+        for file in &self.window.files {
+            let progress = lock(&file.progress);
+            if progress.inode.is_some()
+                && !progress.ended
+                && let Ok(folder) = self.cursor.go(&self.layout, file.folder)
+            {
+                nodes::abandon(folder, &file.entry.name);
+            }
+        }
+    }
+
+    fn delete_extras(&mut self) -> Result<()> {
+        if !self.extras.is_empty() && lock(&self.job.summary).errors > 0 {
+            // One of them may be the last good copy of what could not be restored.
+            self.job
+                .repository
+                .context
+                .reporter
+                .warn("no extra files were deleted, because not everything could be restored");
+            return Ok(());
+        }
+        for (spot, choice) in std::mem::take(&mut self.extras) {
+            self.remove(&spot, choice)?;
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, Spot { folder, name }: &Spot, choice: Choice) -> Result<()> {
+        let path = self.layout.path(*folder, name);
+        match self.cursor.go(&self.layout, *folder) {
+            Ok(_) => delete::remove(
+                self.job,
+                &mut self.cursor.stack,
+                &self.protected,
+                choice,
+                path,
+                name,
+            ),
+            Err(error) => self.job.fail_io(path, &error),
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Builds trees from the bottom up. Lists and folders are cut by content, so that one change
+//! stores one small node on each level, and neither need fit in memory.
+
+use super::entry::out_of_order;
+use super::{Body, Content, Entry, Extent, Node};
+use crate::error::Result;
+use crate::repo::{ChunkId, ChunkKind, Writer};
+use crate::text::Text;
+
+/// Up to this many extents stay in their entry, and no list is cut shorter.
+const INLINE_EXTENTS: usize = 16;
+const LONGEST_LIST: usize = 512;
+const SHORTEST_PAGE: usize = 32;
+const HEAVIEST_PAGE: usize = 128 << 10;
+
+fn store(writer: &mut Writer<'_>, node: &Node) -> Result<(ChunkId, u64)> {
+    let bytes = node.encode()?;
+    let id = writer.repository().keys.chunk_id(ChunkKind::Tree, &bytes);
+    writer.add(ChunkKind::Tree, id, &bytes)?;
+    Ok((id, bytes.len() as u64))
+}
+
+/// The extents that are not yet in a node, lowest level first.
+#[derive(Default)]
+pub struct ListBuilder(Vec<Vec<Extent>>);
+
+impl ListBuilder {
+    pub fn push(&mut self, writer: &mut Writer<'_>, extent: Extent) -> Result<()> {
+        self.push_at(writer, 0, extent)
+    }
+
+    fn push_at(&mut self, writer: &mut Writer<'_>, level: usize, extent: Extent) -> Result<()> {
+        if level == self.0.len() {
+            self.0.push(Vec::new());
+        }
+        self.0[level].push(extent);
+        let len = self.0[level].len();
+        let boundary = extent.id.is_some_and(|id| id.0[31] % 64 == 0);
+        if len >= LONGEST_LIST || len > INLINE_EXTENTS && boundary {
+            self.close(writer, level)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn close(&mut self, writer: &mut Writer<'_>, level: usize) -> Result<()> {
+        let list = Content { level: level as u8, extents: std::mem::take(&mut self.0[level]) };
+        let len = list.size();
+        let (id, _) = store(writer, &Node::List(list))?;
+        self.push_at(writer, level + 1, Extent { id: Some(id), len })
+    }
+
+    pub fn finish(mut self, writer: &mut Writer<'_>) -> Result<Content> {
+        let mut level = 0;
+        while level < self.0.len() {
+            if level + 1 == self.0.len() && self.0[level].len() <= INLINE_EXTENTS {
+                return Ok(Content { level: level as u8, extents: self.0.swap_remove(level) });
+            }
+            if !self.0[level].is_empty() {
+                self.close(writer, level)?;
+            }
+            level += 1;
+        }
+        Ok(Content::default())
+    }
+}
+
+#[derive(Default)]
+pub struct FolderBuilder {
+    page: Vec<Entry>,
+    /// Roughly the page's size when encoded.
+    weight: usize,
+    /// The last name of the page before.
+    closed_at: Text,
+    pages: ListBuilder,
+}
+
+impl FolderBuilder {
+    /// Entries must come sorted by name.
+    pub fn push(&mut self, writer: &mut Writer<'_>, entry: Entry) -> Result<()> {
+        if self.page.is_empty() && entry.name <= self.closed_at {
+            return out_of_order(&entry.name);
+        }
+        self.weight += 64
+            + entry.name.len()
+            + entry.xattrs.iter().map(|x| x.name.len() + x.value.len()).sum::<usize>();
+        self.weight += match &entry.body {
+            Body::File(content) | Body::Folder(content) => 36 * content.extents.len(),
+            Body::Symlink(target) => target.len(),
+            _ => 0,
+        };
+        let boundary =
+            self.page.len() >= SHORTEST_PAGE && blake3::hash(&entry.name).as_bytes()[0] % 64 == 0;
+        self.page.push(entry);
+        if boundary || self.weight >= HEAVIEST_PAGE { self.close_page(writer) } else { Ok(()) }
+    }
+
+    fn close_page(&mut self, writer: &mut Writer<'_>) -> Result<()> {
+        let Some(last) = self.page.last() else { return Ok(()) };
+        (self.closed_at, self.weight) = (last.name.clone(), 0);
+        let (id, len) = store(writer, &Node::Page(std::mem::take(&mut self.page)))?;
+        self.pages.push(writer, Extent { id: Some(id), len })
+    }
+
+    pub fn finish(mut self, writer: &mut Writer<'_>) -> Result<Content> {
+        self.close_page(writer)?;
+        self.pages.finish(writer)
+    }
+}

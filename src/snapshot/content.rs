@@ -1,0 +1,110 @@
+//! Reads a tree of extents from left to right.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use super::{Content, Extent, Node};
+use crate::error::{Result, damaged};
+use crate::repo::{ChunkKind, ChunkReader};
+
+/// The level-0 extents of a content.
+pub struct Extents {
+    stack: Vec<(u8, std::vec::IntoIter<Extent>)>,
+    /// Where the next extent starts.
+    offset: u64,
+    from: u64,
+}
+
+impl Extents {
+    pub fn new(content: &Content) -> Self {
+        Self::starting_at(content, 0)
+    }
+
+    /// Leaves out, without reading them, the extents that end at or before `from`.
+    pub fn starting_at(content: &Content, from: u64) -> Self {
+        Self { stack: vec![(content.level, content.extents.clone().into_iter())], offset: 0, from }
+    }
+
+    /// The next extent and its offset. After an error, the walk goes on past the unreadable part.
+    pub fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<(u64, Extent)>> {
+        while let Some((level, extents)) = self.stack.last_mut() {
+            let Some(extent) = extents.next() else {
+                self.stack.pop();
+                continue;
+            };
+            let start = self.offset;
+            self.offset += extent.len;
+            if self.offset <= self.from {
+                continue;
+            }
+            if *level == 0 {
+                return Ok(Some((start, extent)));
+            }
+            let list = Node::load_list(reader, &extent, *level)?;
+            self.stack.push((list.level, list.extents.into_iter()));
+            self.offset = start;
+        }
+        Ok(None)
+    }
+}
+
+/// Whether the index has every chunk of a file.
+pub fn content_exists(reader: &mut ChunkReader<'_>, content: &Content) -> Result<bool> {
+    let mut extents = Extents::new(content);
+    loop {
+        match extents.next(reader) {
+            Ok(None) => return Ok(true),
+            Ok(Some((_, Extent { id: Some(id), .. })))
+                if reader.repository.locate(&id)?.is_none() =>
+            {
+                return Ok(false);
+            }
+            Ok(Some(_)) => {}
+            Err(error) => return if error.is_damage() { Ok(false) } else { Err(error) },
+        }
+    }
+}
+
+pub enum Piece {
+    Data(Bytes),
+    Hole(u64),
+}
+
+impl Piece {
+    pub fn load(reader: &mut ChunkReader<'_>, extent: &Extent) -> Result<Self> {
+        let Some(id) = &extent.id else { return Ok(Self::Hole(extent.len)) };
+        match reader.read(ChunkKind::Data, id)? {
+            chunk if chunk.len() as u64 == extent.len => Ok(Self::Data(chunk)),
+            _ => damaged(format!("chunk {} is not as long as its file says", id.short())),
+        }
+    }
+}
+
+/// A file from start to end. It looks ahead, so that several frames are fetched at once.
+pub struct ContentReader {
+    extents: Extents,
+    ahead: VecDeque<Extent>,
+}
+
+impl ContentReader {
+    const LOOKAHEAD: usize = 2048;
+
+    pub fn new(content: &Content) -> Self {
+        Self { extents: Extents::new(content), ahead: VecDeque::new() }
+    }
+
+    pub fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<Piece>> {
+        while self.ahead.len() < Self::LOOKAHEAD
+            && let Some((_, extent)) = self.extents.next(reader)?
+        {
+            self.ahead.push_back(extent);
+        }
+        if let Some(Extent { id: Some(id), .. }) = self.ahead.front()
+            && !reader.has_ready(id)?
+        {
+            reader.prefetch(self.ahead.iter().filter_map(|extent| extent.id.as_ref()))?;
+        }
+        self.ahead.pop_front().map(|extent| Piece::load(reader, &extent)).transpose()
+    }
+}

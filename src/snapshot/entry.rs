@@ -1,0 +1,246 @@
+//! The records of a tree, and the rules that they must keep when written and when read.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result, damaged};
+use crate::repo::record::{self, Extension, check_extensions};
+use crate::repo::{ChunkId, ChunkKind, ChunkReader};
+use crate::text::{Escaped, Text};
+use crate::time::Time;
+
+/// Folders within folders.
+pub const MAX_DEPTH: usize = 16_384;
+pub const MAX_NAME_LEN: usize = 4096;
+/// The names and values of one entry's extended attributes together.
+pub const LARGEST_XATTRS: usize = 4 << 20;
+const MAX_LEVEL: u8 = 16;
+
+/// A chunk, a hole, or (above level 0) a list of further extents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Extent {
+    /// `None` is a hole.
+    pub id: Option<ChunkId>,
+    pub len: u64,
+}
+
+/// A file's bytes or a folder's pages, as the top of a tree of extents.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Content {
+    pub level: u8,
+    pub extents: Vec<Extent>,
+}
+
+impl Content {
+    pub fn size(&self) -> u64 {
+        self.extents.iter().map(|extent| extent.len).fold(0, u64::saturating_add)
+    }
+
+    fn check(&self, holes_allowed: bool) -> Result<()> {
+        let sound = |extent: &Extent| {
+            extent.len > 0 && (extent.id.is_some() || holes_allowed && self.level == 0)
+        };
+        if self.level > MAX_LEVEL
+            || self.size() > i64::MAX as u64
+            || !self.extents.iter().all(sound)
+        {
+            return damaged("a list of extents is malformed");
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Body {
+    File(Content),
+    Folder(Content),
+    Symlink(Text),
+    Fifo,
+    Socket,
+    CharDevice { major: u32, minor: u32 },
+    BlockDevice { major: u32, minor: u32 },
+}
+
+impl Body {
+    pub fn kind_name(&self) -> &'static str {
+        match self {
+            Self::File(_) => "file",
+            Self::Folder(_) => "dir",
+            Self::Symlink(_) => "symlink",
+            Self::Fifo => "fifo",
+            Self::Socket => "socket",
+            Self::CharDevice { .. } => "chardev",
+            Self::BlockDevice { .. } => "blockdev",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Flags(u32);
+
+impl Flags {
+    /// A file that changed while it was read, or whose attributes could not be read.
+    pub const UNSETTLED: Self = Self(1);
+    /// A folder that had more in it than the snapshot has, so a restore deletes nothing from it.
+    pub const PARTIAL: Self = Self(2);
+    /// A folder that is there only because a source lies below it.
+    pub const ANCESTOR: Self = Self(4);
+    /// An ancestor that was really a symbolic link to a folder.
+    pub const THROUGH_LINK: Self = Self(8);
+
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    pub fn set(&mut self, flag: Self) {
+        self.0 |= flag.0;
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Xattr {
+    pub name: Text,
+    pub value: Text,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub name: Text,
+    /// Permissions with the setuid, setgid and sticky bits.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub mtime: Time,
+    /// With `inode`, only to tell whether a file has changed; zero for all but files.
+    pub ctime: Time,
+    pub inode: u64,
+    /// Shared by the names of one hard-linked inode.
+    pub link_group: Option<[u8; 16]>,
+    pub flags: Flags,
+    /// Sorted by name. ACLs and capabilities are among them.
+    pub xattrs: Vec<Xattr>,
+    pub body: Body,
+    pub extensions: Vec<Extension>,
+}
+
+/// Refuses a name that could lead out of its folder.
+pub fn check_name(name: &[u8]) -> Result<(), String> {
+    if name.len() > MAX_NAME_LEN {
+        Err(format!("a name of {} bytes is above the limit of {MAX_NAME_LEN}", name.len()))
+    } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+        Err(format!("\"{}\" is not a valid file name", Escaped(name)))
+    } else {
+        Ok(())
+    }
+}
+
+impl Entry {
+    /// An entry that stands for nothing on any disk, owned by the current user.
+    pub fn synthetic(name: Text, mode: u32, mtime: Time, body: Body) -> Self {
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let (ctime, inode, link_group, flags, xattrs, extensions) = Default::default();
+        Self {
+            name,
+            mode,
+            uid,
+            gid,
+            mtime,
+            ctime,
+            inode,
+            link_group,
+            flags,
+            xattrs,
+            body,
+            extensions,
+        }
+    }
+
+    pub fn file(&self) -> Option<&Content> {
+        if let Body::File(content) = &self.body { Some(content) } else { None }
+    }
+
+    pub fn folder(&self) -> Option<&Content> {
+        if let Body::Folder(content) = &self.body { Some(content) } else { None }
+    }
+
+    /// Of a file's content; 0 for all else.
+    pub fn size(&self) -> u64 {
+        self.file().map_or(0, Content::size)
+    }
+
+    /// Whether mode, owner and extended attributes agree.
+    pub fn same_access(&self, other: &Self) -> bool {
+        (self.mode, self.uid, self.gid, &self.xattrs)
+            == (other.mode, other.uid, other.gid, &other.xattrs)
+    }
+
+    /// All but the name, which a snapshot's root lacks.
+    pub(super) fn check(&self) -> Result<()> {
+        check_extensions(&self.extensions)?;
+        if self.mode > 0o7777 || !self.mtime.is_valid() || !self.ctime.is_valid() {
+            return damaged(format!("the mode or time of \"{}\" is out of range", self.name));
+        }
+        match &self.body {
+            Body::File(content) => content.check(true),
+            Body::Folder(content) => content.check(false),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// What a tree chunk holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Node {
+    /// Some of a folder's entries, sorted by name.
+    Page(Vec<Entry>),
+    List(Content),
+}
+
+pub(super) fn out_of_order<T>(name: &Text) -> Result<T> {
+    damaged(format!("the name \"{name}\" is repeated or out of order"))
+}
+
+impl Node {
+    fn check(&self) -> Result<()> {
+        match self {
+            Self::List(content) => content.check(true),
+            Self::Page(entries) if entries.is_empty() => damaged("a page has no entries"),
+            Self::Page(entries) => {
+                if let Some(pair) = entries.windows(2).find(|pair| pair[0].name >= pair[1].name) {
+                    return out_of_order(&pair[1].name);
+                }
+                entries.iter().try_for_each(|entry| {
+                    check_name(&entry.name).map_err(Error::Damaged).and_then(|()| entry.check())
+                })
+            }
+        }
+    }
+
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        self.check().and_then(|()| record::encode(self))
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        record::decode::<Self>(bytes).and_then(|node| node.check().map(|()| node))
+    }
+
+    fn load(reader: &mut ChunkReader<'_>, extent: &Extent) -> Result<Self> {
+        let Some(id) = &extent.id else { return damaged("a folder has a hole") };
+        Self::decode(&reader.read(ChunkKind::Tree, id)?)
+            .map_err(|error| error.within(format_args!("tree {}", id.short())))
+    }
+
+    pub fn load_page(reader: &mut ChunkReader<'_>, extent: &Extent) -> Result<Vec<Entry>> {
+        match Self::load(reader, extent)? {
+            Self::Page(entries) => Ok(entries),
+            Self::List(_) => damaged("a list stands where a folder's page should"),
+        }
+    }
+
+    /// The extents below `extent`, which is at `level`.
+    pub fn load_list(reader: &mut ChunkReader<'_>, extent: &Extent, level: u8) -> Result<Content> {
+        match Self::load(reader, extent)? {
+            Self::List(list) if list.level + 1 == level && list.size() == extent.len => Ok(list),
+            _ => damaged("a list of extents does not fit its parent"),
+        }
+    }
+}

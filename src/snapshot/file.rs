@@ -1,0 +1,168 @@
+//! The snapshot file. Writing it is what commits a backup.
+
+use serde::{Deserialize, Serialize};
+
+use super::Entry;
+use crate::error::{Result, damaged};
+use crate::repo::record::{self, Extension, LARGEST_RECORD, check_extensions};
+use crate::repo::{Lease, Purpose, Repository, SnapshotId};
+use crate::store::FileKind;
+use crate::text::Text;
+use crate::time::Time;
+
+/// One path that the user named.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    /// As listed and grouped: the absolute path, or what `--as-path` gave.
+    pub path: Text,
+    /// Its place in the tree, if that is not `path`.
+    pub stored_at: Option<Text>,
+    /// Where it was read, if that is not `path`. Empty for a stream.
+    pub origin: Option<Text>,
+    /// How many entries other than folders it had; `None` if it could not be read whole.
+    pub files: Option<u64>,
+}
+
+impl Source {
+    pub fn stored_at(&self) -> &Text {
+        self.stored_at.as_ref().unwrap_or(&self.path)
+    }
+
+    pub fn origin(&self) -> &Text {
+        self.origin.as_ref().unwrap_or(&self.path)
+    }
+}
+
+/// Something in the sources that the snapshot lacks, or holds only in part.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Omission {
+    pub path: Text,
+    pub reason: Text,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    pub files: u64,
+    pub folders: u64,
+    /// The sizes of all files, holes and every name of a hard link included.
+    pub bytes: u64,
+    /// All omissions, of which only the first are listed.
+    pub omitted: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// What the user sees, and may set.
+    pub time: Time,
+    /// By the clock, before any source was read.
+    pub started: Time,
+    pub hostname: Text,
+    pub username: Text,
+    pub tags: Vec<Text>,
+    pub sources: Vec<Source>,
+    pub parent: Option<SnapshotId>,
+    /// The id that it had when first saved, if it has since been tagged or copied.
+    pub original: Option<SnapshotId>,
+    pub root: Entry,
+    pub totals: Totals,
+    pub omissions: Vec<Omission>,
+    pub extensions: Vec<Extension>,
+}
+
+/// A snapshot with the name of its file.
+#[derive(Clone, Debug)]
+pub struct Saved {
+    pub id: SnapshotId,
+    pub snapshot: Snapshot,
+}
+
+impl std::ops::Deref for Saved {
+    type Target = Snapshot;
+
+    fn deref(&self) -> &Snapshot {
+        &self.snapshot
+    }
+}
+
+impl Saved {
+    /// Stays the same through `tag` and `copy`.
+    pub fn lineage(&self) -> SnapshotId {
+        self.original.unwrap_or(self.id)
+    }
+
+    pub fn load(repository: &Repository, id: SnapshotId) -> Result<Self> {
+        let load = || {
+            let mut file =
+                repository.read_file(FileKind::Snapshot, &id.0, LARGEST_RECORD as u64 + 64)?;
+            Snapshot::decode(repository.keys.open_file(Purpose::Snapshot, &mut file)?)
+        };
+        load()
+            .map(|snapshot| Self { id, snapshot })
+            .map_err(|error| error.within(format_args!("snapshot {id}")))
+    }
+}
+
+impl Snapshot {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let snapshot: Self = record::decode(bytes)?;
+        check_extensions(&snapshot.extensions)?;
+        snapshot.root.check()?;
+        if snapshot.root.folder().is_none()
+            || !snapshot.time.is_valid()
+            || !snapshot.started.is_valid()
+        {
+            return damaged("its root or its time is malformed");
+        }
+        Ok(snapshot)
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &Text> {
+        self.sources.iter().map(|source| &source.path)
+    }
+
+    pub fn is_partial(&self) -> bool {
+        self.totals.omitted > 0
+    }
+
+    /// Beyond what a difference between two hosts' clocks explains.
+    pub fn is_in_future(&self, now: Time) -> bool {
+        self.time.seconds > now.seconds.saturating_add(5 * 60)
+    }
+
+    /// Saves the snapshot, provided that `lease` has been held throughout. Returns its id and size.
+    pub fn save(&self, repository: &Repository, lease: &Lease) -> Result<(SnapshotId, u64)> {
+        let record = record::encode(self)?;
+        Self::decode(&record)?;
+        let file = repository.keys.seal_file(Purpose::Snapshot, &record)?;
+        let (id, size) = (SnapshotId(crate::repo::content_name(&file)), file.len() as u64);
+        repository.context.cancel.check()?;
+        lease.confirm()?;
+        // We may have been suspended just now. If the lease still stands afterwards, then any
+        // prune will see this snapshot; if not, one may already have taken its chunks.
+        if let Err(error) =
+            repository.write_file(FileKind::Snapshot, file).and_then(|_| lease.confirm())
+        {
+            let _ = repository.store.delete(FileKind::Snapshot, &id.to_string());
+            return Err(error);
+        }
+        Ok((id, size))
+    }
+
+    /// Saves a new snapshot. `vanished` is what [`Repository::refresh`] returned before any chunk
+    /// was taken to exist.
+    pub fn commit(
+        &self,
+        repository: &Repository,
+        lease: &Lease,
+        vanished: u64,
+    ) -> Result<(SnapshotId, u64)> {
+        if repository.refresh()? != vanished {
+            lease.confirm()?;
+            return damaged(
+                "packs vanished from the repository during this run, so no snapshot was saved; run `seqbak check`",
+            );
+        }
+        repository.store.settle()?;
+        self.save(repository, lease).inspect(|&(id, _)| repository.mark_whole(id))
+    }
+}

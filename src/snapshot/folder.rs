@@ -1,0 +1,106 @@
+//! Reads a folder's entries, in order or by name.
+
+use std::collections::VecDeque;
+
+use super::entry::out_of_order;
+use super::{Content, Entry, Extents, Node};
+use crate::error::{Result, refused};
+use crate::repo::ChunkReader;
+use crate::text::{Escaped, Text, components};
+
+pub struct FolderReader {
+    pages: Extents,
+    page: VecDeque<Entry>,
+    /// The last name of the latest page.
+    last: Text,
+}
+
+impl FolderReader {
+    pub fn new(content: &Content) -> Self {
+        Self { pages: Extents::new(content), page: VecDeque::new(), last: Text::default() }
+    }
+
+    pub(super) fn of_one(entry: Entry) -> Self {
+        Self { page: [entry].into(), ..Self::new(&Content::default()) }
+    }
+
+    /// After an error, reading goes on with the next page.
+    pub fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<Entry>> {
+        if self.page.is_empty()
+            && let Some((_, extent)) = self.pages.next(reader)?
+        {
+            let page = Node::load_page(reader, &extent)?;
+            if let Some(first) = page.first().filter(|first| first.name <= self.last) {
+                return out_of_order(&first.name);
+            }
+            self.last = page.last().map(|entry| entry.name.clone()).unwrap_or_default();
+            self.page = page.into();
+        }
+        Ok(self.page.pop_front())
+    }
+
+    /// Moves on to `name`; names must be asked for in order. What is damaged counts as absent.
+    pub fn advance_to(
+        &mut self,
+        reader: &mut ChunkReader<'_>,
+        name: &Text,
+    ) -> Result<Option<Entry>> {
+        loop {
+            match self.next(reader) {
+                Ok(Some(entry)) if entry.name < *name => {}
+                Ok(Some(entry)) if entry.name > *name => {
+                    self.page.push_front(entry);
+                    return Ok(None);
+                }
+                Err(error) if error.is_damage() => {}
+                result => return result,
+            }
+        }
+    }
+}
+
+/// Looks one name up, by binary search over the folder's pages.
+pub fn find_child(
+    reader: &mut ChunkReader<'_>,
+    folder: &Content,
+    name: &[u8],
+) -> Result<Option<Entry>> {
+    let (mut low, mut high) = (0, folder.size());
+    while low < high {
+        let Some((start, extent)) =
+            Extents::starting_at(folder, low.midpoint(high - 1)).next(reader)?
+        else {
+            break;
+        };
+        let mut page = Node::load_page(reader, &extent)?;
+        match page.binary_search_by(|entry| entry.name[..].cmp(name)) {
+            Ok(at) => return Ok(Some(page.swap_remove(at))),
+            Err(0) => high = start,
+            Err(at) if at == page.len() => low = start + extent.len,
+            Err(_) => break,
+        }
+    }
+    Ok(None)
+}
+
+/// The entry at `path` below `root`.
+pub fn find_path(reader: &mut ChunkReader<'_>, root: &Entry, path: &[u8]) -> Result<Entry> {
+    let mut entry = root.clone();
+    for name in components(path) {
+        entry = match entry
+            .folder()
+            .map(|folder| find_child(reader, folder, name))
+            .transpose()?
+            .flatten()
+        {
+            Some(child) => child,
+            None => {
+                return refused(format!(
+                    "the snapshot has no \"{}\"; `seqbak ls` shows what it holds",
+                    Escaped(path)
+                ));
+            }
+        };
+    }
+    Ok(entry)
+}

@@ -1,0 +1,22 @@
+//! Snapshots and their trees: how they are stored, read, chosen and retained.
+
+mod build;
+mod content;
+mod entry;
+mod file;
+mod folder;
+mod retention;
+mod select;
+mod walk;
+
+pub use build::{FolderBuilder, ListBuilder};
+pub use content::{ContentReader, Extents, Piece, content_exists};
+pub use entry::{
+    Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, MAX_DEPTH, MAX_NAME_LEN, Node, Xattr,
+    check_name,
+};
+pub use file::{Omission, Saved, Snapshot, Source, Totals};
+pub use folder::{FolderReader, find_child, find_path};
+pub use retention::{GroupBy, GroupKey, Period, Policy, Verdict};
+pub use select::{Filter, History, TagSet};
+pub use walk::{Step, Walk};

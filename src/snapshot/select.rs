@@ -1,0 +1,125 @@
+//! Finding snapshots: all of them, those that match a filter, or the one that a user named.
+
+use super::{Saved, Snapshot};
+use crate::error::{Error, Result, refused};
+use crate::parallel;
+use crate::repo::{Repository, SnapshotId};
+use crate::store::StoreErrorKind;
+use crate::text::Text;
+use crate::time::Time;
+
+/// Matches a snapshot that has all these tags. The empty set matches one that has none.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TagSet(pub Vec<Text>);
+
+impl TagSet {
+    /// From tags separated by commas.
+    pub fn parse(text: &str) -> Self {
+        Self(text.split(',').map(str::trim).filter(|tag| !tag.is_empty()).map(Text::from).collect())
+    }
+
+    pub fn matches(&self, snapshot: &Snapshot) -> bool {
+        if self.0.is_empty() {
+            snapshot.tags.is_empty()
+        } else {
+            self.0.iter().all(|tag| snapshot.tags.contains(tag))
+        }
+    }
+}
+
+/// A snapshot matches if it has any of the hosts, any of the tag sets and all of the paths.
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    pub hosts: Vec<Text>,
+    pub tags: Vec<TagSet>,
+    pub paths: Vec<Text>,
+}
+
+impl Filter {
+    pub fn is_empty(&self) -> bool {
+        self.hosts.is_empty() && self.tags.is_empty() && self.paths.is_empty()
+    }
+
+    pub fn matches(&self, snapshot: &Snapshot) -> bool {
+        let has = |path: &Text| {
+            snapshot.sources.iter().any(|source| source.path == *path || source.stored_at() == path)
+        };
+        (self.hosts.is_empty() || self.hosts.contains(&snapshot.hostname))
+            && (self.tags.is_empty() || self.tags.iter().any(|tags| tags.matches(snapshot)))
+            && self.paths.iter().all(has)
+    }
+}
+
+/// Every snapshot of a repository. One that cannot be read never hides the others.
+#[derive(Default)]
+pub struct History {
+    /// Oldest first.
+    pub snapshots: Vec<Saved>,
+    pub unreadable: Vec<(SnapshotId, Error)>,
+}
+
+impl History {
+    pub fn load(repository: &Repository) -> Result<Self> {
+        let load = |&id: &SnapshotId| match Saved::load(repository, id) {
+            Err(error @ Error::Interrupted) => Err(error),
+            Err(error) if error.is_store(StoreErrorKind::Transient) => Err(error),
+            loaded => Ok((id, loaded)),
+        };
+        let mut history = Self::default();
+        for (id, loaded) in parallel::map(repository.readers(), &repository.snapshot_ids()?, load)?
+        {
+            match loaded {
+                Ok(saved) => history.snapshots.push(saved),
+                // Forgotten since the listing.
+                Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
+                Err(error) => history.unreadable.push((id, error)),
+            }
+        }
+        history.snapshots.sort_by_key(|saved| (saved.time, saved.started, saved.id));
+        Ok(history)
+    }
+
+    pub fn matching<'a>(&'a self, filter: &Filter) -> impl DoubleEndedIterator<Item = &'a Saved> {
+        self.snapshots.iter().filter(move |saved| filter.matches(saved))
+    }
+
+    /// The newest that matches and is not dated in the future.
+    pub fn latest(&self, filter: &Filter) -> Result<&Saved> {
+        let now = Time::now();
+        match (
+            self.matching(filter).rfind(|saved| !saved.is_in_future(now)),
+            self.unreadable.first(),
+        ) {
+            (Some(saved), _) => Ok(saved),
+            (None, Some((_, error))) => Err(error.clone()),
+            _ if self.snapshots.is_empty() => {
+                refused("there is no latest snapshot: the repository has none yet")
+            }
+            _ if self.matching(filter).next().is_some() => refused(
+                "there is no latest snapshot: all are dated in the future; name one by its id",
+            ),
+            _ => refused(
+                "no snapshot matches the given host, tag and path; `seqbak snapshots` lists them",
+            ),
+        }
+    }
+}
+
+impl Repository {
+    /// The one snapshot whose id starts with `prefix`.
+    pub fn resolve_snapshot(&self, prefix: &str) -> Result<SnapshotId> {
+        let lower = prefix.to_ascii_lowercase();
+        let mut ids = self.snapshot_ids()?;
+        ids.retain(|id| !lower.is_empty() && id.to_string().starts_with(&lower));
+        match ids[..] {
+            [id] => Ok(id),
+            [] => {
+                refused(format!("there is no snapshot {prefix:?}; `seqbak snapshots` lists them"))
+            }
+            _ => refused(format!(
+                "{} snapshots start with {prefix:?}; give more of the id",
+                ids.len()
+            )),
+        }
+    }
+}

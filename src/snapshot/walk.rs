@@ -1,0 +1,82 @@
+//! Walks a stored tree in name order, without recursion.
+
+use super::{Content, Entry, FolderReader, MAX_DEPTH};
+use crate::error::{Error, Result, damaged};
+use crate::repo::ChunkReader;
+use crate::text::push_name;
+
+pub enum Step {
+    /// To see inside a folder, call [`Walk::descend`] next.
+    Entry(Entry),
+    /// The end of a folder, the first one included.
+    Leave,
+    /// Some entries of the current folder cannot be read. The walk may go on.
+    Damaged(Error),
+}
+
+pub struct Walk {
+    /// Each open folder, with the length of its path.
+    stack: Vec<(FolderReader, usize)>,
+    path: Vec<u8>,
+}
+
+impl Walk {
+    /// Starts inside `top`, whose path is `path`. If it is no folder, it is the only entry.
+    pub fn new(top: &Entry, path: &[u8]) -> Self {
+        let reader =
+            top.folder().map_or_else(|| FolderReader::of_one(top.clone()), FolderReader::new);
+        Self { stack: vec![(reader, path.len())], path: path.to_vec() }
+    }
+
+    /// Of the entry just returned, or of the folder that was left or found damaged.
+    pub fn path(&self) -> &[u8] {
+        &self.path
+    }
+
+    /// How many folders are open.
+    pub fn depth(&self) -> usize {
+        self.stack.len()
+    }
+
+    pub fn descend(&mut self, folder: &Content) -> Result<()> {
+        if self.stack.len() > MAX_DEPTH {
+            return damaged(format!("a tree is more than {MAX_DEPTH} folders deep"));
+        }
+        self.stack.push((FolderReader::new(folder), self.path.len()));
+        Ok(())
+    }
+
+    pub fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<Step>> {
+        reader.repository.context.cancel.check()?;
+        let Some((folder, path_len)) = self.stack.last_mut() else { return Ok(None) };
+        self.path.truncate(*path_len);
+        Ok(Some(match folder.next(reader) {
+            Ok(Some(entry)) => {
+                push_name(&mut self.path, &entry.name);
+                Step::Entry(entry)
+            }
+            Ok(None) => {
+                self.stack.pop();
+                Step::Leave
+            }
+            Err(error) if error.is_damage() => Step::Damaged(error),
+            Err(error) => return Err(error),
+        }))
+    }
+
+    /// The next entry, for callers to whom any damage is an error.
+    pub fn next_entry(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<Entry>> {
+        loop {
+            match self.next(reader)? {
+                Some(Step::Entry(entry)) => return Ok(Some(entry)),
+                Some(Step::Leave) => {}
+                Some(Step::Damaged(error)) => {
+                    return Err(
+                        error.within(format_args!("folder {}", crate::text::Escaped(&self.path)))
+                    );
+                }
+                None => return Ok(None),
+            }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! A moment as file systems keep it, which may lie far outside any calendar.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time {
+    /// Since 1970, rounded down.
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+const BILLION: i128 = 1_000_000_000;
+
+impl Time {
+    pub fn now() -> Self {
+        Timestamp::now().into()
+    }
+
+    pub fn as_nanoseconds(self) -> i128 {
+        i128::from(self.seconds) * BILLION + i128::from(self.nanoseconds)
+    }
+
+    pub fn is_valid(self) -> bool {
+        i128::from(self.nanoseconds) < BILLION
+    }
+
+    /// `None` outside the years 0 to 9999.
+    pub fn timestamp(self) -> Option<Timestamp> {
+        const YEAR_ZERO: i64 = -62_167_219_200 + 86_400;
+        let nanoseconds = i32::try_from(self.nanoseconds).ok()?;
+        Timestamp::new(self.seconds, nanoseconds).ok().filter(|_| self.seconds >= YEAR_ZERO)
+    }
+}
+
+impl From<Timestamp> for Time {
+    fn from(timestamp: Timestamp) -> Self {
+        let all = timestamp.as_nanosecond();
+        Self {
+            seconds: all.div_euclid(BILLION) as i64,
+            nanoseconds: all.rem_euclid(BILLION) as u32,
+        }
+    }
+}
+
+/// RFC 3339 in UTC, or `@seconds.nanoseconds` where that cannot express it.
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.timestamp() {
+            Some(timestamp) => timestamp.fmt(f),
+            None => write!(f, "@{}.{:09}", self.seconds, self.nanoseconds),
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Removes snapshots, and changes their tags. Their data stays until a prune.
+
+use jiff::tz::TimeZone;
+
+use crate::error::Result;
+use crate::repo::{Lease, Repository, SnapshotId};
+use crate::snapshot::{GroupBy, GroupKey, Policy, Saved, Snapshot, Verdict};
+use crate::store::FileKind;
+use crate::text::Text;
+use crate::time::Time;
+
+/// `snapshots` come oldest first. Judges every group before anything is removed, so that an error in one spares all.
+pub fn plan_forget(
+    snapshots: &[Saved],
+    group_by: GroupBy,
+    policy: &Policy,
+    zone: &TimeZone,
+) -> Result<Vec<(GroupKey, Vec<Verdict>)>> {
+    let now = Time::now();
+    let groups = group_by.group(snapshots);
+    groups
+        .into_iter()
+        .map(|(key, group)| policy.apply(&key, &group, now, zone).map(|verdicts| (key, verdicts)))
+        .collect()
+}
+
+pub fn forget(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Result<()> {
+    // The snapshots that stay must be durable before the others go.
+    repository.store.settle()?;
+    lease.confirm()?;
+    for id in ids {
+        repository.context.cancel.check()?;
+        repository.store.delete(FileKind::Snapshot, &id.to_string())?;
+    }
+    Ok(())
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct TagEdit {
+    pub set: Option<Vec<Text>>,
+    pub add: Vec<Text>,
+    pub remove: Vec<Text>,
+}
+
+/// Replaces a snapshot with one that has the edited tags, and returns its id. `None` if they are
+/// the same.
+pub fn retag(
+    repository: &Repository,
+    lease: &Lease,
+    saved: &Saved,
+    edit: &TagEdit,
+) -> Result<Option<SnapshotId>> {
+    let mut tags = Vec::new();
+    for tag in edit.set.as_ref().unwrap_or(&saved.tags).iter().chain(&edit.add) {
+        if !tags.contains(tag) && !edit.remove.contains(tag) {
+            tags.push(tag.clone());
+        }
+    }
+    if tags == saved.tags {
+        return Ok(None);
+    }
+    let (id, _) = Snapshot { tags, original: Some(saved.lineage()), ..saved.snapshot.clone() }
+        .save(repository, lease)?;
+    repository.store.delete(FileKind::Snapshot, &saved.id.to_string())?;
+    Ok(Some(id))
+}

@@ -1,0 +1,50 @@
+//! What deduplication and compression have saved.
+
+use super::census::Census;
+use crate::error::Result;
+use crate::repo::Repository;
+use crate::snapshot::Saved;
+
+#[derive(Clone, Debug)]
+pub struct SnapshotStats {
+    pub saved: Saved,
+    /// Content that no earlier snapshot has, before compression.
+    pub added_bytes: u64,
+    /// An estimate of what that content and its trees take in the repository.
+    pub added_stored_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Stats {
+    pub snapshots: Vec<SnapshotStats>,
+    /// The files of all these snapshots.
+    pub total_bytes: u64,
+    /// Their distinct chunks, before compression.
+    pub unique_bytes: u64,
+    pub chunks: u64,
+    /// An estimate of what these snapshots take in the repository.
+    pub used_bytes: u64,
+    /// Paths whose chunks are missing, and so are not counted.
+    pub damaged_paths: u64,
+}
+
+/// `snapshots` come oldest first.
+pub fn stats(repository: &Repository, snapshots: &[Saved]) -> Result<Stats> {
+    let (mut census, mut stats) = (Census::new(repository)?, Stats::default());
+    for saved in snapshots {
+        let added = census.visit(&saved.root, |_, _| {
+            stats.damaged_paths += 1;
+            Ok(())
+        })?;
+        stats.total_bytes = stats.total_bytes.saturating_add(saved.totals.bytes);
+        stats.unique_bytes += added.bytes;
+        stats.chunks += added.chunks;
+        stats.used_bytes += added.stored;
+        stats.snapshots.push(SnapshotStats {
+            saved: saved.clone(),
+            added_bytes: added.bytes,
+            added_stored_bytes: added.stored,
+        });
+    }
+    Ok(stats)
+}
