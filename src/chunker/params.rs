@@ -38,10 +38,14 @@ pub struct Params {
 pub struct ParamsError(String);
 
 /// Nominal size, min, max, SeqLength, SkipTrigger, SkipSize. Released rows never change.
-const PRESETS: [[u32; 6]; 3] = [
+const PRESETS: [[u32; 6]; 6] = [
     [4 << 10, 1024, 8192, 5, 55, 256],
     [8 << 10, 4096, 16384, 5, 50, 256],
     [16 << 10, 8192, 32768, 5, 50, 512],
+    // Found with `seqbak tune`.
+    [64 << 10, 32 << 10, 128 << 10, 7, 50, 0],
+    [256 << 10, 128 << 10, 512 << 10, 7, 400, 2048],
+    [1 << 20, 512 << 10, 2 << 20, 8, 400, 256],
 ];
 
 impl Params {

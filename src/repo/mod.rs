@@ -23,7 +23,7 @@ pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache};
 pub use config::{Config, FORMAT_VERSION};
 pub use crypto::{ChunkKind, HashKind, Keys, Purpose, Salt, Sealer};
 pub use fetch::{OpenFrame, Span};
-pub use frame::{Compression, Decoded, FrameDecoder, FrameEncoder};
+pub use frame::{Compression, Decoded, FrameDecoder, FrameEncoder, LARGEST_FRAME};
 pub use holder::host_name;
 pub use id::{ChunkId, KeyId, PackId, RepositoryId, SnapshotId, content_name};
 pub use index::{Frame, FrameKey, Pack, Place};

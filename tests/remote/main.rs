@@ -1,10 +1,13 @@
 //! Tests that need servers: `scripts/with-services cargo test --test remote`.
 //! A missing server fails them. Every server is on loopback.
 
-#[path = "../support/conformance.rs"]
-mod conformance;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod commands;
 mod limits;
 mod proxy;
+mod requests;
 mod s3;
 mod s3_faults;
 mod servers;
@@ -15,6 +18,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use seqbak::internal::{Location, Store, StoreOptions};
+use support::conformance;
 
 fn open(url: &str, options: &StoreOptions) -> Arc<dyn Store> {
     Location::parse(url.as_ref()).unwrap().open(options).unwrap()
@@ -38,11 +42,4 @@ fn warnings(options: &mut StoreOptions) -> Arc<Mutex<Vec<String>>> {
 fn assert_says(error: &impl ToString, words: &str) {
     let message = error.to_string();
     assert!(message.contains(words), "no {words:?} in: {message}");
-}
-
-#[test]
-fn the_local_store_conforms() {
-    let folder = tempfile::tempdir().unwrap();
-    let top = folder.path().join("a/repo");
-    conformance::run(&*open(top.to_str().unwrap(), &StoreOptions::default()));
 }

@@ -26,7 +26,8 @@ pub(super) unsafe fn lowest_window<S: Simd>(region: &[u8]) -> usize {
             let mut low = S::scores(stretch);
             for offset in (0..STRETCH).step_by(S::BYTES) {
                 if offset % 64 == 0 {
-                    prefetch(region, start + offset + 4096);
+                    // Data without runs tends to go on, so the next chunk will need all this.
+                    prefetch(region, start + offset + region.len());
                 }
                 let at = stretch.add(offset);
                 let front = S::min(S::scores(at), S::scores(at.add(1)));

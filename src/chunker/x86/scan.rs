@@ -1,6 +1,6 @@
 //! The search for a run, 64 bytes at a time.
 
-use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
 
 use super::Simd;
 use crate::chunker::scalar::{self, Scan};
@@ -28,7 +28,7 @@ pub(super) unsafe fn find_sequence<S: Simd>(params: &Params, data: &[u8]) -> Opt
 unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -> Option<usize> {
     let Scan { mut at, mut run, mut until_skip } = Scan::start(params);
     assert!(at >= 1);
-    let (min, skip) = (params.min_size as usize, params.skip_size as usize);
+    let skip = params.skip_size as usize;
     let end = data.len().min(params.max_size as usize);
     let blocks_end = end.min(data.len().saturating_sub(BLOCK - 1));
     // From one landing to the next, where half of all steps oppose.
@@ -40,7 +40,6 @@ unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -
         // SAFETY: `1 <= at` and `at + BLOCK <= data.len()`; the caller vouches for the CPU.
         let (rising, falling) = unsafe { S::steps(data.as_ptr().add(at)) };
         let (with, against) = if flip { (falling, rising) } else { (rising, falling) };
-        prefetch(data, at + min);
 
         let mut ends = run_ends(with, length);
         if run + with.trailing_ones() >= length {
@@ -82,11 +81,13 @@ fn run_ends(mut steps: u64, length: u32) -> u64 {
 }
 
 /// The scan jumps, so the CPU cannot guess what it reads next; this many landings are asked for early.
-const AHEAD: usize = 4;
+const AHEAD: usize = 6;
+/// Cache lines for each. Text has many equal bytes, so it is scanned further and lands later.
+const LINES: usize = 7;
 
 #[inline(always)]
 fn prefetch_landing(data: &[u8], at: usize) {
-    for line in 0..3 {
+    for line in 0..LINES {
         prefetch(data, at + line * BLOCK);
     }
 }
@@ -94,7 +95,7 @@ fn prefetch_landing(data: &[u8], at: usize) {
 #[inline(always)]
 pub(super) fn prefetch(data: &[u8], at: usize) {
     // SAFETY: a prefetch never faults, whatever the address, and SSE is part of x86-64.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(data.as_ptr().wrapping_add(at).cast()) }
+    unsafe { _mm_prefetch::<_MM_HINT_T1>(data.as_ptr().wrapping_add(at).cast()) }
 }
 
 /// [`Simd::select`] without `pdep`: find the byte by prefix sums, then look the bit up.

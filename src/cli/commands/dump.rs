@@ -19,8 +19,8 @@ pub struct DumpArgs {
     /// An id, a unique prefix or `latest`; add :sub/folder to start inside that
     snapshot: OsString,
     /// The file or folder in the snapshot
-    #[arg(default_value = "/")]
-    path: PathBuf,
+    #[arg(value_name = "PATH", default_value = "/")]
+    inner: PathBuf,
     #[command(flatten)]
     filter: FilterArgs,
 }
@@ -34,7 +34,7 @@ impl DumpArgs {
         let mut selector = Selector::new(&repository, &self.filter);
         let (_, top) = selector.inside(&self.snapshot)?;
         let (mut reader, path) =
-            (ChunkReader::new(&repository)?, join_names(components(&Text::from(&*self.path))));
+            (ChunkReader::new(&repository)?, join_names(components(&Text::from(&*self.inner))));
         let entry = find_path(&mut reader, &top, &path)?;
         // Past the standard library's handle, which would search all data for line ends.
         let mut out = BufWriter::with_capacity(

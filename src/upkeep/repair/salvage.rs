@@ -2,12 +2,14 @@
 
 use crate::error::Result;
 use crate::repo::{
-    ChunkKind, FrameDecoder, PackHeader, PackId, Repository, SALT_LEN, Salt, Sealer, TRAILER_LEN,
-    open_frame, stored_len,
+    ChunkKind, FrameDecoder, LARGEST_FRAME, PACK_CHUNKS, PackHeader, PackId, Repository, SALT_LEN,
+    Salt, Sealer, TRAILER_LEN, open_frame, stored_len,
 };
 
 /// The most bytes to decrypt in vain while searching one pack for the start of a frame.
 const SEARCH_BUDGET: usize = 4 << 30;
+/// Of the packs that seqbak writes.
+const LARGEST_TABLE: usize = 40 * PACK_CHUNKS;
 
 /// Calls `save` with each chunk of each frame that still opens. Returns how many frames did.
 pub(super) fn salvage(
@@ -78,16 +80,21 @@ pub(super) fn salvage(
                 offset = next;
             }
         }
-        offset += 1;
-        while offset < pack.len() {
-            match frame_at(offset).filter(|_| wasted < SEARCH_BUDGET) {
-                Some(stored) if try_frame(offset, stored)? => {
-                    offset += stored.len();
-                    break;
+        // Random bytes often pass for a length, but seldom for two in a row. Only the last frame
+        // has no successor, and it ends near the end.
+        let is_followed =
+            |end: usize| stored_len(&pack[end..]).is_none_or(|len| len <= LARGEST_FRAME);
+        let is_last = |end: usize| pack.len() - end <= LARGEST_TABLE;
+        let (from, mut found) = (offset + 1, None);
+        for is_likely in [&is_followed as &dyn Fn(usize) -> bool, &is_last] {
+            for (at, stored) in (from..pack.len()).filter_map(|at| Some((at, frame_at(at)?))) {
+                if found.is_none() && wasted < SEARCH_BUDGET && is_likely(at + stored.len()) {
+                    found = try_frame(at, stored)?.then_some(at + stored.len());
+                    wasted += stored.len();
                 }
-                stored => (offset, wasted) = (offset + 1, wasted + stored.map_or(0, <[u8]>::len)),
             }
         }
+        offset = found.unwrap_or(pack.len());
     }
     Ok(saved)
 }

@@ -1,0 +1,80 @@
+use crate::exactness::menagerie;
+use crate::support::*;
+
+const COPY: &str =
+    "copy -r target -p target-password --from-repo repo --from-password-file password";
+
+fn two_repositories(init: &str) -> World {
+    let world = World::encrypted();
+    world.write("password", PASSWORD);
+    world.write("target-password", "another password");
+    world.ok(&format!("init -r target -p target-password {init}"));
+    world
+}
+
+#[test]
+fn snapshots_move_between_keys_and_only_once() {
+    let mut world = two_repositories("--hash sha256 --chunk-size 8K");
+    menagerie(&world);
+    world.write("src/large", noise(1, 5 * MIB));
+    let (first, before) = (world.backup("src --tag first"), world.manifest("src"));
+    assert_eq!(world.json(COPY)["copied"][0]["from_id"], first);
+    world.write("src/more", noise(2, 100 * KIB));
+    world.ok("backup src");
+    let second = world.json(COPY);
+    assert!(
+        number(&second["already_there"]) == 1 && number(&second["bytes_stored"]) < 120 * KIB as u64,
+        "{second}"
+    );
+
+    world.ok("tag latest --add renamed");
+    let files = world.files("target");
+    assert_eq!(number(&world.json(COPY)["already_there"]), 2);
+    assert_eq!(world.files("target"), files);
+    world
+        .run("copy -r target -p target-password --from-repo repo")
+        .exits(12)
+        .says("--from-password-file");
+
+    world.set("SEQBAK_REPOSITORY", "target");
+    world.set("SEQBAK_PASSWORD", "another password");
+    world.assert_restores("latest --tag first", &before);
+    world.assert_restores("latest", &world.manifest("src"));
+    world.ok("check --read-data");
+    // The copies are cut as the target's own backups are.
+    assert_eq!(number(&world.json("backup src --force")["bytes_new"]), 0);
+}
+
+#[test]
+fn an_interrupted_copy_resumes() {
+    let world = two_repositories("");
+    world.write("src/large", noise(1, 50 * MIB));
+    world.ok("backup src");
+    let copy = world.start(&format!("{COPY} --limit-download 20M"));
+    wait_until("a pack", || {
+        world.files("target/packs").iter().any(|path| path.extension().is_none())
+    });
+    copy.signal(rustix::process::Signal::KILL);
+    copy.finish();
+    assert!(number(&world.json(COPY)["bytes_stored"]) < 36 * MIB as u64);
+    assert_eq!(
+        world.ok("dump -r target -p target-password latest src/large").stdout,
+        noise(1, 50 * MIB)
+    );
+}
+
+#[test]
+fn a_damaged_snapshot_is_not_copied_but_the_others_are() {
+    let world = two_repositories("");
+    world.write("src/file", noise(1, MIB));
+    let first = world.backup("src");
+    flip(&world.packs()[0], 1000);
+    world.write("src/file", "fine");
+    world.ok("backup src");
+    world
+        .run(COPY)
+        .exits(1)
+        .says(&format!("snapshot {} was not copied", &first[..8]))
+        .says("1 snapshot copied");
+    world.ok("check --read-data -r target -p target-password");
+}

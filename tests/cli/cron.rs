@@ -1,0 +1,234 @@
+//! Profiles, hooks and metrics, with nobody watching.
+
+use crate::support::*;
+
+const HOOKS: &str = r#"
+before = ["echo before >>log"]
+after = ["echo after $SEQBAK_SNAPSHOT_ID >>log"]
+on-failure = ["echo failure $SEQBAK_EXIT_CODE \"$SEQBAK_ERROR\" >>log"]
+finally = ["echo finally >>log; echo chatter"]
+"#;
+
+fn with_profile(settings: &str) -> World {
+    let mut world = World::new();
+    world.unset("SEQBAK_REPOSITORY");
+    world.write("src/file", "content");
+    world.write(
+        "home/.config/seqbak/config.toml",
+        format!("[profiles.nightly]\nrepository = \"~/../repo\"\n{settings}"),
+    );
+    world
+}
+
+fn log(world: &World) -> Vec<String> {
+    let text = String::from_utf8(world.read("log")).unwrap();
+    world.remove("log");
+    text.lines().map(String::from).collect()
+}
+
+fn metric(world: &World, name: &str) -> f64 {
+    let text = String::from_utf8(world.read("seqbak.prom")).unwrap();
+    text.lines()
+        .find(|line| line.starts_with(&format!("seqbak_{name}{{")))
+        .unwrap()
+        .rsplit(' ')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+fn count(world: &World) -> usize {
+    world.files("repo/snapshots").len()
+}
+
+#[test]
+fn a_run_backs_up_forgets_prunes_and_checks() {
+    let settings = "sources = '../../../src'\ntags = ['nightly']\nprune = true\nmax-unused = 0\ncheck = '100%'\nretention.keep-last = 2\nmetrics-file = '~/../seqbak.prom'";
+    let world = with_profile(&format!("{settings}{HOOKS}"));
+    // Other hosts, other paths and other tags are not this profile's to forget.
+    for others in ["src --host elsewhere --tag nightly", "src home --tag nightly", "src"] {
+        (0..3).for_each(|_| drop(world.ok(&format!("backup -r repo {others}"))));
+    }
+    for night in 0..3 {
+        world.write("src/file", noise(night, MIB));
+        let result = world.json("run nightly");
+        assert_eq!(
+            log(&world),
+            [
+                "before".into(),
+                format!("after {}", result["backup"]["snapshot_id"].as_str().unwrap()),
+                "finally".to_owned()
+            ]
+        );
+        assert_eq!(result["check"]["packs_read"], result["check"]["packs"]);
+    }
+    assert_eq!(count(&world), 11);
+    assert!(world.size_of("repo") < 5 * MIB as u64 / 2);
+    assert_eq!(
+        [
+            metric(&world, "success"),
+            metric(&world, "backup_new_bytes"),
+            metric(&world, "snapshots_removed")
+        ],
+        [1.0, MIB as f64, 1.0]
+    );
+    assert_eq!(world.json("forget -P nightly --dry-run")["kept"].as_array().unwrap().len(), 2);
+    assert_eq!(metric(&world, "backup_new_bytes"), MIB as f64);
+}
+
+#[test]
+fn a_failed_backup_skips_retention_and_raises_the_alarm() {
+    let world = with_profile(&format!(
+        "sources = '~/../src'\nretention.keep-last = 1\nmetrics-file = '~/../seqbak.prom'{HOOKS}"
+    ));
+    world.ok("run");
+    let succeeded = metric(&world, "last_success_timestamp_seconds");
+    world.ok("backup -r repo src");
+    log(&world);
+    world.remove("src/file");
+    assert_eq!(number(&world.run("run --json").exits(1).json()["exit_code"]), 1);
+    let log = log(&world);
+    assert!(
+        log.len() == 3
+            && log[1] == "finally"
+            && log[2].starts_with("failure 1 ")
+            && log[2].contains("is empty"),
+        "{log:?}"
+    );
+    assert_eq!(count(&world), 2);
+    assert_eq!(
+        [
+            metric(&world, "success"),
+            metric(&world, "exit_code"),
+            metric(&world, "last_success_timestamp_seconds")
+        ],
+        [0.0, 1.0, succeeded]
+    );
+    assert!(succeeded > 1e9);
+}
+
+#[test]
+fn failing_hooks_and_partial_backups_are_failures() {
+    let world = with_profile(
+        "sources = '~/../src'\nbefore = ['false', 'touch log']\non-failure = ['false', 'echo alarm >log']",
+    );
+    world.run("run").exits(1).says("`before` command 1 failed");
+    assert!(log(&world) == ["alarm"] && !world.has("repo"));
+    with_profile("sources = '~/../src'\nafter = 'exit 9'")
+        .run("run")
+        .exits(1)
+        .says("`after` command 1 failed");
+    let world = with_profile(&format!("sources = ['~/../src', '/no/such/source']{HOOKS}"));
+    world.run("run").exits(3);
+    assert!(log(&world)[2].starts_with("failure 3"));
+    world.run("run weekly").exits(2).says("nightly");
+}
+
+#[test]
+fn overlapping_runs_do_not_pile_up() {
+    let world = with_profile(
+        "stdin-from-command = ['sh', '-c', 'echo >>log; until [ -e go ]; do sleep 0.02; done; echo data']",
+    );
+    let first = world.start("run");
+    wait_until("the first run", || world.has("log"));
+    world
+        .run("run nightly --retry-lock 1h --metrics-file seqbak.prom")
+        .exits(11)
+        .says("still running");
+    world.write("go", "");
+    first.finish().exits(0);
+    assert!(log(&world).len() == 1 && !world.has("seqbak.prom"));
+    world.ok("run");
+}
+
+#[test]
+fn it_works_with_no_environment_and_never_prompts() {
+    let mut world = World::new();
+    world.write("src/file", "content");
+    world.write("password", PASSWORD);
+    world.write("config.toml", "[profiles.default]\nrepository = 'repo'\npassword-command = 'cat password'\nsources = ['src']\ncheck = true\n");
+    // Root has a home in the user database, and this test must not write there.
+    world.become_ordinary(&[]);
+    world.variables.clear();
+    let cache = if is_root() { "" } else { "--cache-dir cache" };
+    let ran = world.ok(&format!("run -q --config config.toml {cache}"));
+    assert_eq!((ran.out(), ran.err), Default::default());
+    world.ok(&format!("restore latest -r repo -p password -t out {cache}"));
+    assert_eq!(world.read(format!("out{}/src/file", world.top().display())), b"content");
+    // An input that stays open and silent must not be taken for a user.
+    Started::of(world.command("snapshots -r repo").stdin(std::process::Stdio::piped()))
+        .finish()
+        .exits(12);
+}
+
+#[test]
+fn flags_beat_the_environment_which_beats_the_profile() {
+    let mut world = with_profile("sources = '~/../src'\npassword-command = 'echo profile'");
+    world.ok("run");
+    world.set("SEQBAK_REPOSITORY", "from-environment");
+    world.set("SEQBAK_PASSWORD", "environment");
+    world.ok("run");
+    world.ok("run -r from-flag --password-command 'echo flag'");
+    for (repository, password) in
+        [("repo", "profile"), ("from-environment", "environment"), ("from-flag", "flag")]
+    {
+        world.set("SEQBAK_PASSWORD", password);
+        assert_eq!(world.json(&format!("snapshots -r {repository}")).as_array().unwrap().len(), 1);
+    }
+}
+
+#[test]
+fn secrets_reach_no_command_and_no_output() {
+    let mut world = with_profile(
+        "stdin-from-command = ['env']\nbefore = 'env >log'\npassword-command = 'echo hunter2'\naws.AWS_SECRET_ACCESS_KEY = 'hunter2'",
+    );
+    for name in [
+        "SEQBAK_PASSWORD",
+        "SEQBAK_FROM_PASSWORD",
+        "SEQBAK_NEW_PASSWORD",
+        "AWS_SECRET_ACCESS_KEY",
+        "AWS_SESSION_TOKEN",
+    ] {
+        world.set(name, "hunter2");
+    }
+    world.set("SEQBAK_PASSWORD_COMMAND", "env >>log; echo hunter2");
+    let outputs = [
+        world.ok("run -vv --metrics-file seqbak.prom"),
+        world.ok("dump latest stdin -P nightly").says("PATH="),
+        world.ok("--help"),
+        world.run("ls latest -P nightly --password-command 'echo hunter2; false'"),
+    ];
+    let all = outputs.iter().map(|ran| ran.out() + &ran.err).collect::<String>()
+        + &log(&world).concat()
+        + str::from_utf8(&world.read("seqbak.prom")).unwrap();
+    assert!(all.contains("SEQBAK_PROFILE_NAME=nightly") && !all.contains("hunter2"), "{all}");
+}
+
+#[test]
+fn metrics_escape_their_labels_and_leave_no_temporary_file() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.write(
+        "config.toml",
+        "[profiles.\"a\\\"b\\\\\\nc\"]\nsources = 'src'\nmetrics-file = 'metrics/seqbak.prom'",
+    );
+    world.run("run --config config.toml").exits(1).says("cannot write the metrics file");
+    world.sh("mkdir metrics");
+    world.ok("run --config config.toml");
+    assert_eq!(world.files("metrics").len(), 1);
+    let text = String::from_utf8(world.read("metrics/seqbak.prom")).unwrap();
+    assert!(text.contains(r#"seqbak_success{command="run",profile="a\"b\\\nc"} 1"#), "{text}");
+}
+
+#[test]
+fn the_guides_profile_is_valid() {
+    let guide =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/cron.md")).unwrap();
+    let world = World::new();
+    world.write(
+        "config.toml",
+        guide.split("```toml\n").nth(1).unwrap().split("```").next().unwrap(),
+    );
+    world.run("run absent --config config.toml").exits(2).says("database, files");
+}

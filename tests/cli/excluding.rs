@@ -1,0 +1,96 @@
+use crate::support::*;
+
+fn world_with(names: &[&str]) -> World {
+    let world = World::new();
+    names.iter().for_each(|name| drop(world.write(format!("src/{name}"), name)));
+    world
+}
+
+/// The files that a backup of `src` saves, below it.
+pub fn saved(world: &World, arguments: &str) -> String {
+    let listing = world.json(&format!("ls {}", world.backup(arguments)));
+    let files = listing.as_array().unwrap().iter().filter(|entry| entry["type"] == "file");
+    files
+        .map(|entry| entry["path"].as_str().unwrap().split_once("/src/").unwrap().1)
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+#[test]
+fn patterns_follow_gitignore_and_absolute_paths_work() {
+    let world = world_with(&[
+        "#x",
+        "$HOME",
+        "A.LOG",
+        "a.log",
+        "build/out",
+        "keep.log",
+        "sub/build/out",
+        "tmp",
+    ]);
+    let top = world.top().display();
+    for (flags, gone) in [
+        ("-e '*.log' -e '!keep.log'".to_owned(), "a.log"),
+        ("--iexclude 'a.*'".into(), "A.LOG a.log"),
+        ("-e build".into(), "build/out sub/build/out"),
+        ("-e tmp/".into(), ""),
+        ("-e build/out".into(), "build/out"),
+        ("-e '**/build/out'".into(), "build/out sub/build/out"),
+        ("-e src/sub -e ./src/tmp".into(), "sub/build/out tmp"),
+        ("-e /tmp".into(), ""),
+        (format!("-e {top}/src/sub/ -e '{top}//src/*.log'"), "a.log keep.log sub/build/out"),
+        ("-e '$HOME' -e '#x'".into(), "#x $HOME"),
+    ] {
+        let all =
+            ["#x", "$HOME", "A.LOG", "a.log", "build/out", "keep.log", "sub/build/out", "tmp"];
+        let expected: Vec<&str> =
+            all.into_iter().filter(|name| !gone.split(' ').any(|gone| gone == *name)).collect();
+        assert_eq!(saved(&world, &format!("src {flags}")), expected.join(" "), "{flags}");
+    }
+    assert!(!saved(&world, &format!("{top}/src -e {top}/src/sub -e build/out")).contains("out"));
+    world.run("backup src -e '{unclosed'").exits(1).says("invalid pattern");
+}
+
+#[test]
+fn ignore_files_apply_below_their_folder() {
+    let world =
+        world_with(&["a.o", "only-here", "sub/b.o", "sub/c.o", "sub/only-here", "z/only-there"]);
+    world.write("src/.seqbakignore", "# objects\n*.o\n/only-here\n.seqbakignore\n");
+    world.write("src/sub/.seqbakignore", "\u{feff}!b.o\r\nonly-there\r\n");
+    assert_eq!(saved(&world, "src"), "sub/b.o sub/only-here z/only-there");
+    assert_eq!(saved(&world, "src -e b.o -e '!a.o'"), "a.o sub/only-here z/only-there");
+}
+
+#[test]
+fn markers_and_sizes() {
+    let world = world_with(&[
+        "cache/junk",
+        "false/CACHEDIR.TAG",
+        "false/file",
+        "marked/.nobackup",
+        "marked/junk",
+    ]);
+    world.write("src/cache/CACHEDIR.TAG", "Signature: 8a477f597d28d172789f06886806bc55\n");
+    world.write("src/large", noise(1, 1025));
+    world.write("src/limit", noise(1, 1024));
+    let flags = "--exclude-caches --exclude-if-present .nobackup --exclude-larger-than 1K";
+    assert_eq!(
+        saved(&world, &format!("src {flags}")),
+        "cache/CACHEDIR.TAG false/CACHEDIR.TAG false/file limit marked/.nobackup"
+    );
+    assert!(saved(&world, "src --exclude-if-present .nobackup:other").contains("marked/junk"));
+    assert!(!saved(&world, "src --exclude-if-present .nobackup:marked").contains("marked/junk"));
+}
+
+#[test]
+fn one_file_system() {
+    let world = world_with(&["file"]);
+    let Some(_mount) = Mount::new(&world, "src/mounted", "tmpfs", "size=1m") else { return };
+    world.write("src/mounted/inner", "");
+    assert_eq!(saved(&world, "src"), "file mounted/inner");
+    assert_eq!(saved(&world, "src src/mounted -x"), "file mounted/inner");
+    assert_eq!(saved(&world, "src -x"), "file");
+    world.ok("ls latest").says("/src/mounted");
+    world.ok("restore latest -t . --delete");
+    assert!(world.has("src/mounted/inner"));
+}

@@ -1,0 +1,192 @@
+//! Format version 1 is frozen. If a test here fails, change the code and not the test.
+
+use std::os::unix::fs::MetadataExt;
+
+use seqbak::internal::*;
+
+use crate::support::*;
+
+/// `fixtures/repositories` were written once, from the tree that these checks describe.
+#[test]
+fn the_fixture_repositories_open_whole() {
+    for (name, world) in [
+        ("v1-plain", World::new()),
+        ("v1-encrypted", World::new().with("SEQBAK_PASSWORD", "fixture")),
+    ] {
+        world.sh(&format!(
+            "cp -R '{}/fixtures/repositories/{name}' repo",
+            env!("CARGO_MANIFEST_DIR")
+        ));
+        world.ok("check --read-data");
+        let snapshots = world.json("snapshots");
+        assert_eq!(
+            (&snapshots[0]["time"], &snapshots[0]["hostname"], &snapshots[1]["tags"][0]),
+            (&"2026-01-01T00:00:00Z".into(), &"fixture".into(), &"second".into())
+        );
+
+        world.ok("restore latest -t out");
+        let counting: String = (1..=40_000).map(|n| format!("{n}\n")).collect();
+        assert_eq!(world.read("out/data/counting"), format!("{counting}appended\n").as_bytes());
+        assert_eq!(world.ok(&format!("dump {} data/counting", snapshots[0]["id"])).out(), counting);
+        assert_eq!(
+            world.read("out/data/sparse"),
+            [&[0; MIB][..], b"island", &[0; MIB - 6]].concat()
+        );
+        (1..=150).for_each(|n| {
+            assert_eq!(world.read(format!("out/data/many/{n}")), n.to_string().as_bytes())
+        });
+        assert_eq!(world.read(as_path(b"out/data/caf\xe9")), b"latin-1");
+        assert_eq!(world.path("out/data/link").read_link().unwrap().to_str(), Some("counting"));
+        let status = |name: &str| world.path("out/data").join(name).symlink_metadata().unwrap();
+        assert_eq!(
+            (status("twin").ino(), status("twin").mode(), status("fifo").mode()),
+            (status("counting").ino(), 0o100640, 0o010600)
+        );
+        assert_eq!(
+            (status("twin").mtime(), status("twin").mtime_nsec()),
+            (1_000_000_000, 123_456_789)
+        );
+        let listed = &world.json("ls latest /data/null")[0];
+        assert_eq!((&listed["type"], number(&listed["uid"])), (&"chardev".into(), 1234));
+        assert!(world.ok("dump latest data").out().contains("SCHILY.xattr.user.note=kept"));
+
+        // Today's chunker and hashes still find what is there.
+        assert_eq!(number(&world.json("backup out/data/counting")["bytes_new"]), 0);
+        world.ok("forget -l 1 --prune --max-unused 0");
+        world.ok("check --read-data");
+    }
+}
+
+fn entry(name: &[u8]) -> Entry {
+    let extents =
+        vec![Extent { id: Some(ChunkId([0xAA; 32])), len: 300 }, Extent { id: None, len: 1 << 32 }];
+    let time = Time { seconds: -2, nanoseconds: 70_000 };
+    Entry {
+        uid: 1000,
+        gid: 5,
+        ..Entry::synthetic(name.into(), 0o644, time, Body::File(Content { level: 0, extents }))
+    }
+}
+
+#[test]
+fn records_have_the_bytes_that_the_format_page_gives() {
+    let page = Node::Page(vec![entry(b"a")]).encode().unwrap();
+    let expected = format!(
+        "01 00 01 0161 fba401 fbe803 05 03fc70110100 0000 00 00 00 00 00 00 02 01{} fb2c01 00 fd0000000001000000 00",
+        "aa".repeat(32)
+    );
+    assert_eq!(hex::encode(page), expected.replace(' ', ""));
+    let table = Table {
+        kind: ChunkKind::Tree,
+        frames: vec![FrameEntry {
+            stored_len: 250,
+            chunks: vec![ChunkEntry { id: ChunkId([1; 32]), len: 251 }],
+        }],
+    };
+    assert_eq!(
+        hex::encode(record::encode(&table).unwrap()),
+        format!("010101fa01{}fbfb00", "01".repeat(32))
+    );
+    let mut frame = Vec::new();
+    FrameEncoder::new(Compression::Off).unwrap().encode(vec![1, 2], b"abc", &mut frame).unwrap();
+    assert_eq!(frame, b"\x01\x00\x02\x01\x02abc");
+}
+
+#[test]
+fn unsafe_names_are_refused_on_writing_and_on_reading() {
+    let names: [&[&[u8]]; 8] = [
+        &[b""],
+        &[b"."],
+        &[b".."],
+        &[b"../up"],
+        &[b"a\0b"],
+        &[b"a", b"a"],
+        &[b"b", b"a"],
+        &[&[b'n'; 4097]],
+    ];
+    for names in names {
+        let page = Node::Page(names.iter().map(|name| entry(name)).collect());
+        assert!(
+            page.encode().is_err() && Node::decode(&record::encode(&page).unwrap()).is_err(),
+            "{names:?}"
+        );
+    }
+}
+
+/// Makes the latest snapshot one whose root has these pages, written without any check.
+fn forge(world: &World, pages: &[Vec<u8>]) {
+    let site = Site {
+        store: std::sync::Arc::new(LocalStore::new(world.path("repo"))),
+        name: String::new(),
+        cache_top: None,
+        context: Context::default(),
+    };
+    let repository = site.find().unwrap().open(None).unwrap();
+    let mut snapshot = History::load(&repository).unwrap().snapshots.pop().unwrap().snapshot;
+    let (extents, _) = repository
+        .write(WriteOptions::default(), |writer| {
+            let store = |page: &Vec<u8>| {
+                let id = repository.keys.chunk_id(ChunkKind::Tree, page);
+                writer
+                    .add(ChunkKind::Tree, id, page)
+                    .map(|()| Extent { id: Some(id), len: page.len() as u64 })
+            };
+            pages.iter().map(store).collect()
+        })
+        .unwrap();
+    (snapshot.root.body, snapshot.time) =
+        (Body::Folder(Content { level: 0, extents }), Time::now());
+    snapshot.save(&repository, &repository.lease(Access::Shared).unwrap()).unwrap();
+}
+
+#[test]
+fn a_forged_tree_cannot_lead_a_restore_out_of_its_target() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.sh("mkdir outside");
+    world.ok("backup src");
+    let named = |name: &[u8], body: Body| Entry { body, ..entry(name) };
+    let page = |entries: Vec<Entry>| record::encode(&Node::Page(entries)).unwrap();
+    let (link, folder) = (
+        named(b"a", Body::Symlink("../outside".into())),
+        named(b"a", Body::Folder(Content::default())),
+    );
+    for (pages, cause) in [
+        (vec![page(vec![named(b"../outside/evil", Body::Fifo)])], "not a valid file name"),
+        (vec![page(vec![link.clone(), folder.clone()])], "repeated"),
+        (vec![page(vec![link]), page(vec![folder])], "repeated"),
+    ] {
+        forge(&world, &pages);
+        let before = world.manifest("outside");
+        world.run("restore latest -t out").exits(1).says(cause);
+        world.run("dump latest /").exits(1).says(cause);
+        world.run("check").exits(1).says(cause);
+        assert_same(&world.manifest("outside"), &before);
+    }
+}
+
+#[test]
+fn later_versions_features_are_skipped_or_refused_by_name() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.ok("backup src");
+    let page = |required| {
+        let extensions =
+            vec![record::Extension { name: "colour".into(), required, value: "blue".into() }];
+        record::encode(&Node::Page(vec![Entry { extensions, body: Body::Fifo, ..entry(b"a") }]))
+            .unwrap()
+    };
+    forge(&world, &[page(false)]);
+    assert_eq!(world.ok("ls latest").lines(), ["/a"]);
+    forge(&world, &[page(true)]);
+    world.run("ls latest").exits(1).says("\"colour\"").says("upgrade");
+    forge(&world, &[vec![2, 0, 0]]);
+    world.run("restore latest -t out").exits(1).says("version 2");
+    world.run("prune").exits(1).says("upgrade");
+    assert!(
+        FrameDecoder::new()
+            .unwrap()
+            .decode(b"\x01\x07\x00")
+            .is_err_and(|error| error.to_string().contains("codec 7"))
+    );
+}

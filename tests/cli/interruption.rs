@@ -1,0 +1,80 @@
+//! Signals end a run, and what it had finished is not lost.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+#[test]
+fn finished_packs_are_not_stored_again() {
+    let data = noise(1, 44 * MIB);
+    for (signal, code) in
+        [(Signal::INT, Some(130)), (Signal::TERM, Some(130)), (Signal::KILL, None)]
+    {
+        let world = World::new();
+        world.write("src/data", &data);
+        // The input stays open, so the backup cannot end before the signal.
+        let mut backup = Started::of(world.command("backup --stdin").stdin(Stdio::piped()));
+        backup.child.stdin.as_ref().unwrap().write_all(&data).unwrap();
+        wait_until("two packs", || world.packs().len() >= 2 && !backup.has_ended());
+        backup.signal(signal);
+        assert_eq!(backup.finish().code, code);
+        assert!(world.snapshot_ids().is_empty());
+        assert_eq!(world.files("repo/locks").is_empty(), code.is_some());
+
+        assert!(
+            number(&world.json("backup src")["bytes_new"]) <= 12 * MIB as u64 + 64 * KIB as u64
+        );
+        world.assert_restores("latest", &world.manifest("src"));
+        world.ok("prune");
+    }
+}
+
+#[test]
+fn a_signal_stops_our_commands_too() {
+    let world = World::new();
+    world.write("config.toml", "[profiles.p]\nsources = '.'\nbefore = 'echo $$ >pid.new; mv pid.new pid; exec sleep 1000'\nfinally = 'touch cleaned'\nmetrics-file = 'm.prom'");
+    let run = world.start("run p --config config.toml");
+    wait_until("the hook", || world.has("pid"));
+    run.signal(Signal::TERM);
+    run.finish().exits(130).says("interrupted");
+    assert!(
+        !std::path::Path::new("/proc")
+            .join(String::from_utf8(world.read("pid")).unwrap().trim())
+            .exists()
+    );
+    assert!(
+        world.has("cleaned")
+            && String::from_utf8(world.read("m.prom")).unwrap().contains("} 130\n")
+    );
+}
+
+#[test]
+fn a_run_that_is_stuck_still_ends() {
+    let world = World::new();
+    world.sh("mkfifo never");
+    let stuck = world.start("backup . --exclude-file never");
+    // Opening the other end waits until seqbak has opened its own, and so handles signals.
+    let _writer = std::fs::File::options().write(true).open(world.path("never")).unwrap();
+    stuck.signal(Signal::INT);
+    stuck.finish().exits(130);
+}
+
+#[test]
+fn an_interrupted_restore_leaves_no_part_under_a_real_name() {
+    let world = World::new();
+    world.write("src/data", noise(1, 30 * MIB));
+    world.ok("backup src");
+    for signal in [Signal::KILL, Signal::INT] {
+        world.remove("out");
+        let restore = world.start("restore latest -t out --limit-download 4M");
+        wait_until("the first write", || !world.files("out").is_empty());
+        restore.signal(signal);
+        restore.finish();
+        assert!(!world.has("out/src/data"));
+        world.ok("restore latest -t out");
+        assert_same(&world.manifest("out/src"), &world.manifest("src"));
+    }
+}

@@ -1,0 +1,144 @@
+use std::fs;
+use std::io::Write;
+use std::process::Stdio;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+/// A backup that runs until its input is closed.
+fn running_backup(world: &World) -> Started {
+    let backup = Started::of(world.command("backup --stdin").stdin(Stdio::piped()));
+    // More than a pipe holds, so this returns only once the lease is held and the index is read.
+    backup.child.stdin.as_ref().unwrap().write_all(&noise(1, MIB)).unwrap();
+    backup
+}
+
+fn finish(mut backup: Started) -> Ran {
+    drop(backup.child.stdin.take());
+    backup.finish()
+}
+
+/// A lease of another machine, last renewed some minutes ago.
+fn foreign_lease(world: &World, access: &str, minutes_ago: i64) -> String {
+    let time = seqbak::internal::Time::now().seconds - 60 * minutes_ago;
+    let name = format!("repo/locks/{access}_{time}_00000000000000aa-00000000000000bb-1-1_00000000");
+    world.write(&name, "");
+    name
+}
+
+#[test]
+fn prune_waits_for_a_backup_even_a_suspended_one() {
+    let world = World::new();
+    let backup = running_backup(&world);
+    world.write("src/file", "content");
+    world.ok("backup src");
+    backup.signal(Signal::STOP);
+    world.run("prune").exits(11).says(&format!("process {}", backup.child.id()));
+    world.run("repair").exits(11);
+    world.ok("unlock").says("removed 0").says("still held");
+    world.ok("check");
+    let mut prune = world.start("prune --retry-lock 5m");
+    backup.signal(Signal::CONT);
+    assert!(!prune.has_ended());
+    finish(backup).exits(0);
+    prune.finish().exits(0);
+    assert_eq!(world.ok("dump latest stdin --path /stdin").stdout, noise(1, MIB));
+}
+
+#[test]
+fn a_dead_processs_lease_is_cleared_at_once() {
+    let world = World::new();
+    for line in ["prune", "unlock"] {
+        let backup = running_backup(&world);
+        backup.signal(Signal::KILL);
+        backup.finish();
+        assert_eq!(world.files("repo/locks").len(), 1);
+        world.ok(line);
+        assert!(world.files("repo/locks").is_empty());
+    }
+}
+
+#[test]
+fn another_hosts_lease_stands_until_it_expires() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.ok("backup src");
+    let lease = foreign_lease(&world, "exclusive", 5);
+    for line in ["backup src", "forget latest", "prune --retry-lock 100ms"] {
+        world.run(line).exits(11).says("--retry-lock");
+    }
+    world.ok("unlock").says("removed 0");
+    world.assert_restores("latest", &world.manifest("src"));
+    world.remove(&lease);
+
+    let lease = foreign_lease(&world, "exclusive", 600);
+    let renewal = world.write(format!("{lease}.{}", seqbak::internal::Time::now().seconds), "");
+    world.run("backup src").exits(11);
+    fs::remove_file(renewal).unwrap();
+    world.ok("backup src");
+    assert!(world.files("repo/locks").is_empty());
+}
+
+#[test]
+fn a_backup_that_was_overtaken_by_a_prune_saves_no_snapshot() {
+    for lease_is_taken in [true, false] {
+        let world = World::new();
+        world.write("src/file", noise(1, MIB));
+        world.ok("backup src");
+        world.ok("forget latest");
+        // It counts on the chunks of the forgotten snapshot. Another host then finds its lease expired.
+        let backup = running_backup(&world);
+        world.sh("mv repo/locks held");
+        world.ok("prune --cache-dir other");
+        if !lease_is_taken {
+            world.sh("mv held/* repo/locks/");
+        }
+        let ran = finish(backup);
+        if lease_is_taken {
+            ran.exits(11).says("lost its lease")
+        } else {
+            ran.exits(1).says("packs vanished")
+        };
+        assert!(world.snapshot_ids().is_empty());
+    }
+}
+
+#[test]
+fn backups_run_side_by_side_even_to_a_new_repository() {
+    let world = World::encrypted();
+    world.write("src/shared", noise(99, 3 * MIB));
+    let backups: Vec<Started> = (0..5)
+        .map(|n| world.start(&format!("backup src --host h{n} --cache-dir cache{}", n % 2)))
+        .collect();
+    backups.into_iter().for_each(|backup| drop(backup.finish().exits(0)));
+    assert_eq!(world.json("key list").as_array().unwrap().len(), 1);
+    world.ok("prune");
+    assert!(world.size_of("repo") < 4 * MIB as u64);
+    for n in 0..5 {
+        world.assert_restores(&format!("latest --host h{n}"), &world.manifest("src"));
+    }
+}
+
+#[test]
+fn a_restore_follows_a_prune_that_moves_its_chunks() {
+    let world = World::new();
+    world.write("src/a-goes", noise(1, MIB));
+    world.write("src/b-stays", noise(2, 12 * MIB));
+    world.ok("backup src");
+    world.remove("src/a-goes");
+    world.ok("backup src");
+    for cache in ["cache", "other"] {
+        world.sh("rm -rf out && cp -a repo before");
+        let restore = world.start("restore latest -t out --limit-download 8M --threads 1");
+        wait_until("the first write", || !world.files("out").is_empty());
+        restore.signal(Signal::STOP);
+        let pack = world.packs().remove(0);
+        world.ok(&format!("forget -l 1 --prune --max-unused 0 --cache-dir {cache}"));
+        assert!(!pack.exists());
+        restore.signal(Signal::CONT);
+        restore.finish().exits(0);
+        assert_same(&world.manifest("out/src"), &world.manifest("src"));
+        world.sh("rm -r repo && mv before repo");
+    }
+}

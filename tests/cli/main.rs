@@ -1,0 +1,28 @@
+//! Tests through the real binary, on real files. They need no service.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod analysis;
+mod basics;
+mod browsing;
+mod copying;
+mod cron;
+mod errors;
+mod exactness;
+mod excluding;
+mod format;
+mod full_disk;
+mod healing;
+mod index;
+mod interruption;
+mod keys;
+mod leases;
+mod mounting;
+mod pruning;
+mod restoring;
+mod retention;
+mod sources;
+mod streams;
+mod terminal;
+mod typed_input;

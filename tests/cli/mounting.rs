@@ -1,0 +1,57 @@
+use std::os::unix::fs::FileExt;
+
+use rustix::process::Signal;
+
+use crate::exactness::menagerie;
+use crate::support::*;
+
+#[test]
+fn a_mount_shows_every_snapshot_exactly() {
+    let world = World::new();
+    if !requires_fuse() || !menagerie(&world) {
+        return;
+    }
+    (0..700).for_each(|n| drop(world.write(format!("src/many/{n}"), n.to_string())));
+    world.write("src/large", noise(1, 20 * MIB));
+    let (first, before) = (world.backup("src --time 2020-01-02T03:04:05Z"), world.manifest("src"));
+    world.write("src/later", "content");
+    world.backup("src");
+    let mount = Mounted::start(&world, "");
+
+    assert_same(&world.manifest("mnt/latest/src"), &world.manifest("src"));
+    for folder in [
+        "snapshots/2020-01-02T03:04:05+00:00".to_owned(),
+        format!("ids/{first}"),
+        format!("ids/{}", &first[..8]),
+    ] {
+        assert_same(&world.manifest(&format!("mnt/{folder}/src")), &before);
+    }
+    world.sh("diff -r src/many mnt/latest/src/many && cmp src/large mnt/latest/src/large");
+    world.shell("touch mnt/latest/src/new").exits(1).says("Read-only");
+    let third = world.backup("src");
+    wait_until("the new snapshot to show", || world.has(format!("mnt/ids/{third}/src/later")));
+
+    // Even while it is in use.
+    let _open = std::fs::File::open(world.path("mnt/latest/src/large")).unwrap();
+    mount.stop(Signal::INT).exits(130);
+    assert_eq!(world.path("mnt").read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn damage_is_an_error_and_only_where_it_lies() {
+    let world = World::new();
+    if !requires_fuse() {
+        return;
+    }
+    let data = noise(1, 8 * MIB);
+    world.write("src/file", &data);
+    world.ok("backup src --threads 1");
+    flip(&world.packs()[0], 1000);
+    let mount = Mounted::start(&world, "");
+    let (file, mut part) =
+        (std::fs::File::open(world.path("mnt/latest/src/file")).unwrap(), [0; 1000]);
+    assert_eq!(file.read_exact_at(&mut part, 0).unwrap_err().raw_os_error(), Some(5));
+    file.read_exact_at(&mut part, 5 * MIB as u64 + 7).unwrap();
+    assert_eq!(part, data[5 * MIB + 7..][..1000]);
+    mount.stop(Signal::TERM).exits(130).says("is damaged");
+}

@@ -1,0 +1,203 @@
+//! Sources that are missing, unreadable, emptied or changing never pass for a success.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::support::*;
+
+#[test]
+fn what_cannot_be_read_is_named_and_its_siblings_are_saved() {
+    let mut world = World::new();
+    for name in ["good", "secret", "closed/inner", "blind/inner", "skipped/inner", "z"] {
+        world.write(format!("src/{name}"), name);
+    }
+    world.become_ordinary(&[]);
+    [("secret", 0), ("closed", 0), ("blind", 0o400), ("skipped", 0)]
+        .iter()
+        .for_each(|(name, mode)| world.chmod(&format!("src/{name}"), *mode));
+    let ran = world
+        .run("backup src -e skipped --json")
+        .exits(3)
+        .says("src/secret")
+        .says("src/closed")
+        .says("src/blind/inner");
+    assert!(!ran.err.contains("skipped"), "{}", ran.err);
+    assert_eq!(number(&ran.json()["errors"]), 3);
+    world.ok("snapshots latest").says("(partial)").says("src/secret: Permission denied");
+    assert_eq!(
+        world.ok("ls latest").lines(),
+        ["/src", "/src/blind", "/src/closed", "/src/good", "/src/z"]
+    );
+
+    // Not a word about an excluded entry, even where it could not be examined.
+    world.ok("backup src -e skipped -e secret -e closed/ -e inner");
+    world.run("backup src/closed").exits(1).says("nothing in the sources could be read");
+    world.chmod("src/secret", 0o600);
+    world.run("backup src -e skipped").exits(3);
+    assert_eq!(world.ok("dump latest src/secret").out(), "secret");
+}
+
+#[test]
+fn a_missing_source() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.run("backup src gone").exits(3).says("gone");
+    world.run("backup gone also-gone").exits(1);
+    assert_eq!(world.snapshot_ids().len(), 1);
+}
+
+#[test]
+fn a_source_that_is_suddenly_empty() {
+    let world = World::new();
+    world.write("src/disk/file", "content");
+    world.write("other/file", "content");
+    world.sh("mkdir always-empty");
+    world.ok("backup src other always-empty");
+    world.remove("src/disk/file");
+    let before = world.files("repo");
+    for line in ["backup src other always-empty", "backup src", "backup src --force"] {
+        world.run(line).exits(1).says("--allow-empty");
+    }
+    assert_eq!(world.files("repo"), before);
+    world.ok("backup src other always-empty --allow-empty");
+    world.ok("backup src other always-empty");
+}
+
+#[test]
+fn an_edit_that_keeps_size_and_mtime() {
+    let world = World::new();
+    let file = File::options().write(true).open(world.write("src/file", "version 0")).unwrap();
+    let mtime = file.metadata().unwrap().modified().unwrap();
+    for version in 1..=6 {
+        if version % 2 == 0 {
+            settle();
+        }
+        world.ok("backup src");
+        file.write_all_at(version.to_string().as_bytes(), 8).unwrap();
+        file.set_modified(mtime).unwrap();
+        assert_eq!(number(&world.json("backup src")["files_changed"]), 1);
+        assert_eq!(world.ok("dump latest src/file").out(), format!("version {version}"));
+    }
+}
+
+#[test]
+fn an_edit_within_the_tick_of_the_last_read() {
+    // With the ctime ignored and a whole-second mtime, only the tick rule can notice this.
+    let world = World::new();
+    let now = std::time::UNIX_EPOCH
+        + std::time::Duration::from_secs(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 60);
+    for content in ["first", "other"] {
+        File::options()
+            .write(true)
+            .open(world.write("src/file", content))
+            .unwrap()
+            .set_modified(now)
+            .unwrap();
+        world.ok("backup src --ignore-ctime");
+        assert_eq!(world.ok("dump latest src/file").out(), content);
+    }
+}
+
+#[test]
+fn inode_and_ctime_can_be_ignored() {
+    let world = World::new();
+    world.write("src/file", noise(1, 1000));
+    settle();
+    let first = world.backup("src");
+    let read = |flags: &str| {
+        number(&world.json(&format!("backup src --parent {first} {flags}"))["bytes_read"])
+    };
+    world.chmod("src/file", 0o600);
+    assert_eq!([read(""), read("--ignore-ctime")], [1000, 0]);
+    world.assert_restores("latest", &world.manifest("src"));
+    world.sh("cp -p src/file new && mv new src/file");
+    assert_eq!([read("--ignore-ctime"), read("--ignore-inode")], [1000, 0]);
+}
+
+#[test]
+fn a_file_that_keeps_changing_is_kept_and_flagged() {
+    let world = World::new();
+    world.write("src/steady", "content");
+    let file =
+        File::options().write(true).open(world.write("src/restless", noise(1, 30 * MIB))).unwrap();
+    let done = AtomicBool::new(false);
+    let flagged = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for step in (0..).take_while(|_| !done.load(Ordering::Relaxed)) {
+                file.set_len((28 + step % 5) * MIB as u64).unwrap();
+                std::thread::sleep(std::time::Duration::from_micros(200));
+            }
+        });
+        // On a busy machine a read may fall between two changes.
+        let flagged = (0..20).map(|_| world.run("backup src")).find(|ran| ran.code != Some(0));
+        done.store(true, Ordering::Relaxed);
+        flagged
+    });
+    flagged.unwrap().exits(3).says("restless: it changed while it was read");
+    assert_eq!(world.ok("dump latest src/restless").stdout[..MIB], noise(1, MIB));
+    world.ok("check --read-data");
+    world.ok("backup src");
+    world.assert_restores("latest", &world.manifest("src"));
+}
+
+#[test]
+fn files_that_lie_about_their_size_are_read_whole() {
+    let world = World::new();
+    world.ok("backup /proc/version");
+    assert_eq!(world.ok("dump latest /proc/version").stdout, fs::read("/proc/version").unwrap());
+}
+
+#[test]
+fn the_repository_and_the_cache_are_left_out() {
+    let world = World::new();
+    world.write("file", "content");
+    world.ok("backup .");
+    world.ok("backup .");
+    assert_eq!(world.ok("ls latest").lines(), ["/file"]);
+    world.run("backup repo").exits(1).says("it is the repository");
+}
+
+#[test]
+fn sources_take_their_places_in_the_snapshot() {
+    let world = World::new();
+    for name in ["a/b/f", "a/c/f", "x/f", "deep/x/f"] {
+        world.write(name, name);
+    }
+    world.sh("ln -s a/b link");
+    let files = |arguments: &str| {
+        let listing = world.json(&format!("ls {}", world.backup(arguments)));
+        let items = listing.as_array().unwrap().iter().filter(|entry| entry["type"] != "dir");
+        items.map(|entry| entry["path"].as_str().unwrap().to_owned()).collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(files("./a/b/ x/f"), "/a/b/f /x/f");
+    assert_eq!(files("a a/b a"), "/a/b/f /a/c/f");
+    assert_eq!(files("a a/b/f -e b"), "/a/b/f /a/c/f");
+    assert_eq!(files("a/../x"), "/x/f");
+    assert_eq!(files("link"), "/link");
+    assert_eq!(files("link/"), "/link/f");
+    assert_eq!(files("a/b --as-path /home/b"), "/home/b/f");
+    assert_eq!(files(world.path("x").to_str().unwrap()), world.path("x/f").to_str().unwrap());
+    Ran::of(world.command("backup x ../x").current_dir(world.path("deep")))
+        .exits(1)
+        .says("would overlap");
+    world.run("backup . link/f").exits(1).says("would overlap");
+    world.run("backup a x --as-path /y").exits(2);
+    world.run("backup a --as-path /y/../z").exits(1).says("not a valid file name");
+}
+
+#[test]
+fn an_unchanged_snapshot_can_be_skipped() {
+    let world = World::new();
+    let line = format!(
+        "backup {} --skip-if-unchanged",
+        world.write("above/src/file", "content").parent().unwrap().display()
+    );
+    assert!(world.json(&line)["snapshot_id"].is_string());
+    world.write("above/neighbour", "changes the folder above");
+    let before = world.files("repo");
+    assert!(world.json(&line)["snapshot_id"].is_null());
+    assert_eq!(world.files("repo"), before);
+    world.chmod("above/src/file", 0o600);
+    assert!(world.json(&line)["snapshot_id"].is_string());
+}

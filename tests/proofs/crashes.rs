@@ -1,0 +1,248 @@
+//! Backup, forget, prune and repair fail or crash at their n-th operation, for every n, with and
+//! without a power cut. Every committed snapshot must then restore, and the next run must just work.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use seqbak::chunker::Params;
+use seqbak::internal::*;
+
+use crate::model::{Cut, Lie, Model, Plan, State};
+use crate::support::noise;
+
+const CUTS: [Cut; 3] = [Cut::LosesAll, Cut::KeepsNames, Cut::KeepsOnlyRemovals];
+
+type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
+
+/// Version `n` of the source, which shares some files with its neighbours.
+fn version(n: u64) -> BTreeMap<String, Vec<u8>> {
+    // In the long mode the chunks are tiny, so that each backup fills several packs.
+    let len = if crate::is_long() { 200_000 } else { 9000 };
+    (n..n + 3).map(|file| (format!("file{file}"), noise(crate::seed() * 100 + file, len))).collect()
+}
+
+struct Lab {
+    folder: tempfile::TempDir,
+    /// Holds the keys, so that the password is stretched only once.
+    keyholder: Repository,
+}
+
+fn site(folder: &Path, model: &Arc<Model>) -> Site {
+    Site {
+        store: model.store(),
+        name: "model".into(),
+        cache_top: Some(folder.join("cache")),
+        context: Context { threads: 2, ..Context::default() },
+    }
+}
+
+impl Lab {
+    /// With snapshots of these versions, each tagged with its number.
+    fn new(versions: std::ops::Range<u64>) -> (Self, State) {
+        // The model decides what is durable, so real syncs would only cost time.
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        for (n, (name, content)) in
+            (0..5).flat_map(|n| version(n).into_iter().map(move |file| (n, file)))
+        {
+            fs::create_dir_all(folder.path().join(format!("v{n}"))).unwrap();
+            fs::write(folder.path().join(format!("v{n}/{name}")), content).unwrap();
+        }
+        let model = Model::new(&folder.path().join("repo"), &State::default(), Plan::Healthy, None);
+        let mut params = Params::default();
+        (params.min_size, params.max_size, params.seq_length) =
+            if crate::is_long() { (8, 16, 2) } else { (128, 512, 4) };
+        let keyholder =
+            site(folder.path(), &model).init(HashKind::Blake3, params, Some(b"password")).unwrap();
+        let lab = Self { folder, keyholder };
+        versions.for_each(|n| lab.backup(&lab.keyholder, n).unwrap());
+        (lab, model.state())
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    fn boot(&self, state: &State, plan: Plan, lie: Option<Lie>) -> (Repository, Arc<Model>) {
+        let model = Model::new(&self.path("repo"), state, plan, lie);
+        (self.keyholder.reopen(&site(self.folder.path(), &model)), model)
+    }
+
+    fn backup(&self, repository: &Repository, n: u64) -> Outcome {
+        let source = SourcePath::new(&self.path(&format!("v{n}")), Some(Path::new("/src")))?;
+        let options =
+            BackupOptions { tags: vec![n.to_string().as_str().into()], ..BackupOptions::default() };
+        backup(repository, Input::paths(vec![source], Exclusions::default())?, &options)?;
+        Ok(())
+    }
+
+    /// Restores every snapshot. Returns their versions, and the files that could not be restored.
+    fn restore_all(&self, state: &State) -> Outcome<(BTreeSet<u64>, BTreeSet<String>)> {
+        let (repository, _) = self.boot(state, Plan::Healthy, None);
+        let history = History::load(&repository)?;
+        history.unreadable.first().map_or(Ok(()), |(_, error)| Err(error.clone()))?;
+        let (mut versions, mut lost) = (BTreeSet::new(), BTreeSet::new());
+        for saved in &history.snapshots {
+            let (n, target) = (saved.tags[0].to_string().parse()?, self.path("out"));
+            let _ = fs::remove_dir_all(&target);
+            restore(
+                &repository,
+                &saved.root,
+                &RestoreOptions { target: target.clone(), ..RestoreOptions::default() },
+            )?;
+            for (name, content) in version(n) {
+                match fs::read(target.join("src").join(&name)) {
+                    Ok(restored) => assert!(restored == content, "wrong bytes in {name}"),
+                    Err(_) => lost.extend([name]),
+                }
+            }
+            versions.insert(n);
+        }
+        Ok((versions, lost))
+    }
+}
+
+struct Scenario<'a> {
+    operation: &'a dyn Fn(&Lab, &Repository) -> Outcome,
+    /// The versions that are there before, and after a run that reports success.
+    before: &'a [u64],
+    after: &'a [u64],
+}
+
+impl Scenario<'_> {
+    fn judge(&self, lab: &Lab, state: &State, succeeded: bool) -> Outcome {
+        let (versions, lost) = lab.restore_all(state)?;
+        let (before, after) = (
+            BTreeSet::from_iter(self.before.iter().copied()),
+            BTreeSet::from_iter(self.after.iter().copied()),
+        );
+        let fits = if succeeded {
+            versions == after
+        } else {
+            versions.is_superset(&(&before & &after)) && versions.is_subset(&(&before | &after))
+        };
+        if !fits || !lost.is_empty() {
+            return Err(format!("it has the versions {versions:?}, and lacks {lost:?}").into());
+        }
+        Ok(())
+    }
+
+    /// One run under `plan`, a power cut or none, and then the next run.
+    fn trial(&self, lab: &Lab, start: &State, plan: Plan, lie: Option<Lie>) -> Outcome<usize> {
+        // Every other trial starts with a warm index, which is then newer than the repository.
+        if matches!(plan, Plan::Fail(n) | Plan::Die(n) if n % 2 == 0) {
+            let _ = fs::remove_dir_all(lab.path("cache"));
+        }
+        let (repository, model) = lab.boot(start, plan, lie);
+        let succeeded = (self.operation)(lab, &repository).is_ok();
+        drop(repository);
+        for cut in [None].into_iter().chain(CUTS.map(Some)) {
+            let state = cut.map_or(model.state(), |cut| model.state().after(cut));
+            self.judge(lab, &state, succeeded)
+                .map_err(|error| format!("after {cut:?}: {error}"))?;
+            if matches!(cut, None | Some(Cut::KeepsNames)) || crate::is_long() {
+                let (repository, next) = lab.boot(&state, Plan::Healthy, lie);
+                (self.operation)(lab, &repository)
+                    .map_err(|error| format!("the next run after {cut:?}: {error}"))?;
+                let report = check(&repository, Some(Subset::ALL))?;
+                assert!(report.damaged_files.is_empty(), "{plan:?} {cut:?}: {report:?}");
+                drop(repository);
+                // That run may have built on files which the first one never synced.
+                self.judge(lab, &next.state().after(Cut::LosesAll), true)
+                    .map_err(|error| format!("after {cut:?}, a run and a cut: {error}"))?;
+            }
+        }
+        Ok(model.operations())
+    }
+
+    fn prove(&self, lab: &Lab, start: &State) {
+        let operations = self.trial(lab, start, Plan::Healthy, None).unwrap();
+        assert!(operations > 10);
+        // Random pack names and a cold index vary the count, so go on until a run ends before its turn.
+        for n in 1.. {
+            let reached = [Plan::Die(n), Plan::Fail(n)].map(|plan| {
+                self.trial(lab, start, plan, None)
+                    .unwrap_or_else(|error| panic!("{plan:?}: {error}"))
+            });
+            if n > operations && reached.iter().all(|&count| count < n) {
+                break;
+            }
+        }
+    }
+}
+
+const BACKUP: Scenario<'static> = Scenario {
+    operation: &|lab, repository| lab.backup(repository, 2),
+    before: &[1],
+    after: &[1, 2],
+};
+
+fn forget_versions(repository: &Repository, doomed: &[&str]) -> Outcome {
+    let lease = repository.lease(Access::Shared)?;
+    let history = History::load(repository)?;
+    history.unreadable.first().map_or(Ok(()), |(_, error)| Err(error.clone()))?;
+    let ids: Vec<SnapshotId> = history
+        .snapshots
+        .iter()
+        .filter(|saved| doomed.contains(&&*saved.tags[0].to_string()))
+        .map(|saved| saved.id)
+        .collect();
+    Ok(forget(repository, &lease, &ids)?)
+}
+
+#[test]
+fn backup_survives_every_crash() {
+    let (lab, start) = Lab::new(1..2);
+    BACKUP.prove(&lab, &start);
+}
+
+#[test]
+fn forget_survives_every_crash() {
+    let (lab, start) = Lab::new(0..3);
+    Scenario {
+        operation: &|_, repository| forget_versions(repository, &["0", "1"]),
+        before: &[0, 1, 2],
+        after: &[2],
+    }
+    .prove(&lab, &start);
+}
+
+#[test]
+fn prune_survives_every_crash() {
+    let (lab, start) = Lab::new(0..3);
+    let operation = |_: &Lab, repository: &Repository| {
+        forget_versions(repository, &["0", "2"])?;
+        let summary = prune(
+            repository,
+            PruneOptions { max_unused: Amount::Bytes(0), ..PruneOptions::default() },
+        )?;
+        assert_eq!(summary.unused_bytes, 0);
+        Ok(())
+    };
+    Scenario { operation: &operation, before: &[0, 1, 2], after: &[1] }.prove(&lab, &start);
+}
+
+#[test]
+fn repair_survives_every_crash() {
+    let (lab, mut start) = Lab::new(0..2);
+    let mut packs: Vec<(usize, PathBuf)> = start
+        .files()
+        .filter(|(path, _)| path.starts_with("packs"))
+        .map(|(path, content)| (content.len(), path.clone()))
+        .collect();
+    packs.sort();
+    // Its frames are all good, so nothing may be lost; but they are in no other pack.
+    let (_, largest) = packs.pop().unwrap();
+    start.rot(&largest, 0);
+    let operation = |_: &Lab, repository: &Repository| Ok(repair(repository, false).map(drop)?);
+    Scenario { operation: &operation, before: &[0, 1], after: &[0, 1] }.prove(&lab, &start);
+}
+
+#[test]
+fn the_model_catches_a_missing_sync() {
+    let (lab, start) = Lab::new(1..2);
+    for lie in [Lie::FileSync, Lie::FolderSync] {
+        assert!(BACKUP.trial(&lab, &start, Plan::Healthy, Some(lie)).is_err(), "{lie:?}");
+    }
+}

@@ -1,0 +1,122 @@
+//! A seeded stand-in for the fuzzers in `fuzz/`, on mutations of real records.
+
+use std::sync::Arc;
+
+use seqbak::internal::*;
+
+use crate::parsers::{self, Parser};
+use crate::support::{World, prose};
+
+/// Real input for each parser. `SEQBAK_FUZZ_CORPUS` names a folder to save it in, for the fuzzers.
+fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
+    let world = World::encrypted();
+    world.write("src/file", prose(1, 3000));
+    world.sh("ln -s file src/link; ln src/file src/twin; mkfifo src/fifo");
+    world.ok("init --min-size 64 --max-size 256");
+    world.run("backup src absent --tag a").exits(3);
+    let site = Site {
+        store: Arc::new(LocalStore::new(world.path("repo"))),
+        name: String::new(),
+        cache_top: None,
+        context: Context::default(),
+    };
+    let repository = site.find().unwrap().open(Some(crate::support::PASSWORD.as_bytes())).unwrap();
+
+    let config = world.read("repo/config");
+    let snapshot = History::load(&repository).unwrap().snapshots.remove(0).snapshot;
+    let mut samples: Vec<(&str, Parser, Vec<u8>)> = vec![
+        ("config", parsers::config, config[..config.len() - 32].to_vec()),
+        ("key", parsers::key, world.read(&world.files("repo/keys")[0])),
+        ("snapshot", parsers::snapshot, record::encode(&snapshot).unwrap()),
+    ];
+    for pack in repository.packs().unwrap() {
+        samples.push((
+            "pack_table",
+            parsers::pack_table,
+            record::encode(&repository.read_header(pack.id, pack.size).unwrap().table).unwrap(),
+        ));
+        let frame = repository.frame(FrameKey { pack: pack.id, ordinal: 0 }).unwrap().unwrap();
+        let (mut stored, mut decoder) =
+            (repository.fetch(&Span::of(frame.clone())).unwrap(), FrameDecoder::new().unwrap());
+        let mut open = repository.open_frame(&frame, &mut stored, &mut decoder).unwrap();
+        samples.push(("frame", parsers::frame, open.encoded.to_vec()));
+        for at in (0..frame.chunks.len()).filter(|_| pack.kind == ChunkKind::Tree) {
+            samples.push(("tree", parsers::tree, open.verified(at, 1).unwrap().to_vec()));
+        }
+    }
+    if let Some(corpus) = std::env::var_os("SEQBAK_FUZZ_CORPUS") {
+        for (n, (name, _, bytes)) in samples.iter().enumerate() {
+            world.write(std::path::Path::new(&corpus).join(format!("{name}/sample-{n}")), bytes);
+        }
+    }
+    samples
+}
+
+#[test]
+fn no_mutation_makes_a_parser_panic() {
+    let mut random = SplitMix(crate::seed());
+    for (_, parser, sample) in samples() {
+        (0..=sample.len()).for_each(|len| parser(&sample[..len]));
+        for _ in 0..if crate::is_long() { 500_000 } else { 10_000 } {
+            let mut bytes = sample.clone();
+            for _ in 0..=random.below(3) {
+                let at = random.below(bytes.len());
+                match random.below(4) {
+                    0 => bytes[at] ^= 1 << random.below(8),
+                    1 => bytes[at] = random.next_u64() as u8,
+                    // The largest numbers that the encoding has.
+                    2 => {
+                        drop(bytes.splice(
+                            at..=at,
+                            [0xFD, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF],
+                        ))
+                    }
+                    _ => drop(bytes.splice(at..=at, [0xFC, 0xFF, 0xFF, 0xFF, 0xFF])),
+                }
+            }
+            parser(&bytes);
+        }
+    }
+}
+
+#[test]
+fn no_typed_text_makes_a_parser_panic() {
+    const PIECES: [&str; 20] = [
+        "0",
+        "9",
+        "99999999999999999999",
+        ".",
+        " ",
+        "K",
+        "i",
+        "B",
+        "m",
+        "w",
+        "%",
+        "/",
+        "é",
+        "İ",
+        "\r",
+        "\u{feff}",
+        "*",
+        "[",
+        "\\",
+        "!",
+    ];
+    let (mut random, mut accepted) = (SplitMix(crate::seed()), 0);
+    for _ in 0..20_000 {
+        let text: String =
+            (0..random.below(6)).map(|_| PIECES[random.below(PIECES.len())]).collect();
+        let results = [
+            parse_size(&text).is_ok(),
+            parse_duration(&text).is_ok(),
+            parse_calendar_span(&text).is_ok(),
+            Subset::parse(&text).is_ok(),
+        ];
+        accepted += results.iter().filter(|&&ok| ok).count();
+        let _ = Patterns::new(&[Pattern::new(&*text, false)])
+            .map(|patterns| patterns.find(b"/a/\xff", true));
+        assert!(decode_text(text.as_bytes()).is_ok_and(|decoded| !decoded.ends_with(b"\r")));
+    }
+    assert!(accepted > 100);
+}

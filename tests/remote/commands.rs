@@ -1,0 +1,103 @@
+//! Every command, through the real binary, on each remote store.
+
+use rustix::process::Signal;
+
+use crate::servers::{Sshd, aws_variables, fresh_bucket, s3_server, sftp_server};
+use crate::support::*;
+
+pub fn on_s3(mut world: World, server: std::net::SocketAddr) -> World {
+    aws_variables(server).iter().for_each(|(name, value)| world.set(name, value));
+    world.with("SEQBAK_REPOSITORY", &format!("{}/repo", fresh_bucket()))
+}
+
+fn every_command(world: &World) {
+    world.write("src/goes", noise(1, MIB));
+    world.write("src/sub/stays", noise(2, 18 * MIB));
+    world.run("backup src").exits(10).says("seqbak init");
+    world.ok("init");
+    world.run("init").exits(1).says("already");
+    let first = world.backup("src");
+    world.remove("src/goes");
+
+    // Several hosts at once, each with a cache of its own.
+    let hosts: Vec<Started> = (0..3)
+        .map(|n| world.start(&format!("backup src --json --host h{n} --cache-dir cache{n}")))
+        .collect();
+    hosts
+        .into_iter()
+        .for_each(|host| assert_eq!(number(&host.finish().exits(0).json()["bytes_new"]), 0));
+    world.assert_restores("latest", &world.manifest("src"));
+    assert_eq!(number(&world.json("stats")["unique_bytes"]), 19 * MIB as u64);
+    assert_eq!(world.ok("ls latest").lines(), ["/src", "/src/sub", "/src/sub/stays"]);
+    assert_eq!(world.ok(&format!("diff {first} latest")).lines(), ["- /src/goes"]);
+    world.ok("find goes").says(&first[..8]);
+    assert_eq!(world.ok("dump latest src/sub/stays").stdout, noise(2, 18 * MIB));
+    if requires_fuse() {
+        let mount = Mounted::start(world, "");
+        world.sh("diff -r src mnt/latest/src");
+        mount.stop(Signal::INT).exits(130);
+    }
+
+    world.ok("tag latest --add kept");
+    Ran::of(world.command("key passwd").env("SEQBAK_NEW_PASSWORD", PASSWORD)).exits(0);
+    assert!(
+        number(
+            &world.json(&format!("forget {first} --prune --max-unused 0"))["prune"]["bytes_freed"]
+        ) >= MIB as u64
+    );
+    world.ok("repair").says("no file needs repair");
+    world.ok("unlock").says("removed 0");
+    world.write("config.toml", "[profiles.p]\nsources = 'src'\nas-path = '/src'\nretention.keep-last = 1\nprune = true\ncheck = '100%'");
+    world.ok("run --config config.toml").says("no damage found");
+
+    world.ok("init -r local");
+    world.sh("SEQBAK_FROM_PASSWORD=$SEQBAK_PASSWORD; export SEQBAK_FROM_PASSWORD; $SEQBAK copy --from-repo $SEQBAK_REPOSITORY -r local --tag kept && $SEQBAK copy --from-repo local").says("1 already there");
+    world.assert_restores("latest -r local", &world.manifest("src"));
+}
+
+#[test]
+fn every_command_works_on_s3() {
+    every_command(&on_s3(World::encrypted(), s3_server()));
+}
+
+#[test]
+fn every_command_works_through_sshd() {
+    let (world, sshd) = (World::encrypted(), Sshd::start());
+    let url = sshd.url(&world.path("repo"));
+    let world =
+        world.with("SEQBAK_REPOSITORY", &url).with("PATH", sshd.path_variable().to_str().unwrap());
+    every_command(&world);
+    // The same folder by its path.
+    world.ok("check --read-data -r repo");
+}
+
+#[test]
+fn damage_is_repaired_over_sftp_and_ssh_sees_no_secret() {
+    let world = World::encrypted();
+    let remote = format!(
+        "-r sftp://host{}/repo --sftp-command \"sh -c 'env >seen; exec {}'\"",
+        world.top().display(),
+        sftp_server()
+    );
+    world.write("src/file", noise(1, 5 * MIB));
+    world.ok("backup src");
+    flip(&world.packs()[0], 1000);
+    world.run(&format!("check --read-data {remote}")).exits(1);
+    world.ok(&format!("repair {remote}")).says("2 good frames");
+    world.ok(&format!("backup src {remote}"));
+    world.ok("check --read-data");
+    assert_eq!(world.files("repo/damaged").len(), 1);
+    assert!(!String::from_utf8(world.read("seen")).unwrap().contains(PASSWORD));
+}
+
+#[test]
+fn s3_credentials_come_from_the_environment_or_the_profile() {
+    let mut world = on_s3(World::new(), s3_server());
+    ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].iter().for_each(|name| world.unset(name));
+    world.run("init --no-encryption").exits(1).says("AWS_ACCESS_KEY_ID");
+    world.write(
+        "config.toml",
+        "[profiles.p.aws]\nAWS_ACCESS_KEY_ID = 'id'\nAWS_SECRET_ACCESS_KEY = 'secret'",
+    );
+    world.ok("init --no-encryption --config config.toml");
+}

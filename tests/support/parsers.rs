@@ -1,0 +1,74 @@
+//! One entry point for each parser, shared by the fuzz targets and the seeded mutation test. Input
+//! comes as it would after decryption, or with its checksum made right, so that it gets past those.
+
+use seqbak::internal::*;
+
+pub type Parser = fn(&[u8]);
+
+pub fn config(bytes: &[u8]) {
+    let _ = Config::decode(bytes);
+    let file = [bytes, &content_name(bytes)].concat();
+    if let Ok(config) = Config::decode(&file) {
+        let again = config.encode(&Keys::new(None, config.hash)).unwrap();
+        assert_eq!(Config::decode(&again).unwrap(), config);
+        let chunker =
+            seqbak::chunker::Chunker::new(config.chunker, seqbak::chunker::Kernel::best()).unwrap();
+        assert_eq!(chunker.chunks(bytes).map(<[u8]>::len).sum::<usize>(), bytes.len());
+    }
+}
+
+pub fn key(bytes: &[u8]) {
+    if let Ok(key) = KeyFile::decode(bytes) {
+        assert!(!key.created.to_string().is_empty());
+    }
+}
+
+pub fn pack_table(bytes: &[u8]) {
+    let _ = PackHeader::decode(
+        &Keys::new(None, HashKind::Blake3),
+        PackId([0; 32]),
+        bytes.len() as u64,
+        bytes,
+    );
+    let Ok(table) = record::decode::<Table>(bytes) else { return };
+    let end =
+        SALT_LEN as u64 + table.frames.iter().map(|frame| u64::from(frame.stored_len)).sum::<u64>();
+    if let Ok(table) = Table::decode(bytes, end.min(LARGEST_PACK)) {
+        assert_eq!(
+            table.placed().last().map(|(offset, frame)| u64::from(offset + frame.stored_len)),
+            Some(end)
+        );
+    }
+}
+
+pub fn frame(bytes: &[u8]) {
+    if let Ok(decoded) = FrameDecoder::new().unwrap().decode(bytes) {
+        assert_eq!(decoded.chunks().map(<[u8]>::len).sum::<usize>(), decoded.data.len());
+        assert!(
+            decoded.run(0, decoded.count()).is_ok() && decoded.run(1, decoded.count()).is_err()
+        );
+    }
+}
+
+pub fn tree(bytes: &[u8]) {
+    let Ok(node) = Node::decode(bytes) else { return };
+    assert_eq!(Node::decode(&node.encode().unwrap()).unwrap(), node);
+    for entry in if let Node::Page(entries) = &node { &entries[..] } else { &[] } {
+        assert!(!entry.name.contains(&b'/') && !matches!(&entry.name[..], b"" | b"." | b".."));
+        assert!(!format!("{} {}", entry.name, entry.mtime).contains(char::is_control));
+    }
+}
+
+pub fn snapshot(bytes: &[u8]) {
+    let Ok(snapshot) = Snapshot::decode(bytes) else { return };
+    assert_eq!(Snapshot::decode(&record::encode(&snapshot).unwrap()).unwrap(), snapshot);
+    let (key, saved) =
+        (GroupBy::default().key(&snapshot), Saved { id: SnapshotId([0; 32]), snapshot });
+    let policy = Policy { counts: vec![(Period::Weekly, 1)], ..Policy::default() };
+    let now = Time { seconds: i64::MAX, nanoseconds: 0 };
+    assert!(
+        !policy.apply(&key, &[&saved], now, &jiff::tz::TimeZone::UTC).unwrap()[0]
+            .reasons
+            .is_empty()
+    );
+}
