@@ -14,6 +14,7 @@ use crate::snapshot::{
     Walk, content_exists,
 };
 use crate::text::Escaped;
+use crate::upkeep::incomplete;
 
 #[derive(Debug, Default)]
 pub struct CopySummary {
@@ -35,10 +36,15 @@ pub fn copy(
     let lease = to.lease(Access::Shared)?;
     let mut there: HashMap<SnapshotId, Saved> =
         History::load(to)?.snapshots.into_iter().map(|saved| (saved.lineage(), saved)).collect();
-    let (history, vanished) = (History::load(from)?, to.refresh()?);
+    let (history, reliance) = (History::load(from)?, to.rely()?);
+    // An earlier copy that has lost chunks since is fed again, which heals it.
+    let copies = snapshots.iter().filter_map(|saved| there.get(&saved.lineage()));
+    let doubtful: Vec<Saved> =
+        copies.filter(|copy| !to.is_whole(copy.id).unwrap_or(false)).cloned().collect();
+    let broken = incomplete(to, &doubtful)?;
     let mut summary = CopySummary::default();
     for saved in snapshots {
-        if there.contains_key(&saved.lineage()) {
+        if there.get(&saved.lineage()).is_some_and(|copy| !broken.contains(&copy.id)) {
             summary.already_there += 1;
             continue;
         }
@@ -75,7 +81,11 @@ pub fn copy(
             original: Some(saved.lineage()),
             ..saved.snapshot.clone()
         };
-        let (id, size) = snapshot.commit(to, &lease, vanished)?;
+        let (id, size) =
+            match there.get(&saved.lineage()).filter(|healed| healed.root == snapshot.root) {
+                Some(healed) => reliance.confirm().map(|()| (healed.id, 0))?,
+                None => snapshot.commit(to, &lease, &reliance)?,
+            };
         summary.bytes_stored += written.stored_bytes + size;
         summary.copied.push((saved.id, id));
         there.insert(saved.lineage(), Saved { id, snapshot });

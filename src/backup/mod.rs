@@ -1,6 +1,7 @@
 //! A backup, from the lease to the commit.
 
 mod file;
+mod links;
 mod stream;
 mod tree;
 
@@ -111,7 +112,7 @@ pub fn backup(
     history.unreadable.iter().for_each(|(_, error)| {
         repository.context.reporter.warn(&format!("{error}; run `seqbak check`"))
     });
-    let vanished = repository.refresh()?;
+    let reliance = repository.rely()?;
 
     let sources: Vec<Source> = match &mut input {
         Input::Paths(sources, exclusions) => {
@@ -174,12 +175,17 @@ pub fn backup(
         extensions: Vec::new(),
     };
     let unchanged = parent.is_some_and(|parent| {
-        parent.root == snapshot.root && parent.paths().eq(snapshot.paths()) && omitted == 0
+        (&parent.root, &parent.tags, &parent.hostname)
+            == (&snapshot.root, &snapshot.tags, &snapshot.hostname)
+            && parent.paths().eq(snapshot.paths())
+            && omitted == 0
     });
     let mut id = None;
     if let Some(lease) = lease.filter(|_| !(unchanged && options.skip_if_unchanged)) {
-        let (saved, size) = snapshot.commit(repository, &lease, vanished)?;
+        let (saved, size) = snapshot.commit(repository, &lease, &reliance)?;
         (id, written.stored_bytes) = (Some(saved), written.stored_bytes + size);
+    } else if !options.write.dry_run {
+        reliance.confirm()?;
     }
     Ok(BackupSummary { id, snapshot, counts, bytes_read, written })
 }
@@ -211,7 +217,7 @@ fn refuse_emptied(earlier: &[&Saved], sources: &[Source]) -> Result<()> {
             earlier.iter().find_map(|saved| find_same(&saved.sources, source)?.files)
         {
             return refused(format!(
-                "{} is empty, but had {before} file(s) at the last backup; is it mounted? No snapshot was \
+                "{} is empty, but had {before} file(s) at the last backup; is it mounted, or now a link? No snapshot was \
                  saved. Use --allow-empty if this is right",
                 source.origin()
             ));

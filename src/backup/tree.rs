@@ -1,22 +1,14 @@
 //! Feeds the sources to the pipeline, beside the parent snapshot, and reads only what has changed.
 
-use foldhash::HashMap;
-
 use super::file::{Outcome, read_file};
+use super::links::Links;
 use super::{BackupOptions, Findings};
 use crate::error::{Result, refused};
-use crate::fs::{Exclusions, Identity, Scanned, Scanner, Sources, Status};
+use crate::fs::{Exclusions, Scanned, Scanner, Sources, Status};
 use crate::ingest::{Change, Feed};
-use crate::repo::{ChunkReader, Repository, content_name};
-use crate::snapshot::{Entry, Flags, FolderReader, Omission, Saved, content_exists};
+use crate::repo::{ChunkReader, Repository};
+use crate::snapshot::{Body, Entry, Flags, FolderReader, Omission, Saved, content_exists};
 use crate::time::Time;
-
-/// An inode whose first name has been saved.
-struct Linked {
-    group: [u8; 16],
-    status: Status,
-    names_left: u64,
-}
 
 struct Walker<'a, 'f> {
     repository: &'a Repository,
@@ -30,7 +22,7 @@ struct Walker<'a, 'f> {
     parent_is_whole: bool,
     /// Each open folder, with the same folder of the parent.
     open: Vec<(Entry, Option<FolderReader>)>,
-    linked: HashMap<Identity, Linked>,
+    links: Links,
     /// The sources that the open folders lie in, each with the depth at which it was entered.
     inside: Vec<(usize, usize)>,
     /// For each source: its entries other than folders, and whether any of it was left out.
@@ -62,7 +54,7 @@ pub(super) fn feed(
         parent,
         parent_is_whole: parent.map_or(Ok(false), |parent| repository.is_whole(parent.id))?,
         open: Vec::new(),
-        linked: HashMap::default(),
+        links: Links::default(),
         inside: Vec::new(),
         tallies,
     };
@@ -118,11 +110,15 @@ impl Walker<'_, '_> {
                 }
             }
             Scanned::Item(entry, status) => {
-                if self.item(entry, status)? {
+                // A link that has taken a source's place must not hide that its files are gone.
+                let is_mere_link =
+                    self.scanner.is_source() && matches!(entry.body, Body::Symlink(_));
+                if self.item(entry, status)? && !is_mere_link {
                     self.tally(|(files, _)| *files += 1);
                 }
             }
             Scanned::Omitted(omission) => self.record(omission),
+            Scanned::Note(message) => self.repository.context.reporter.note(&message),
             Scanned::Warning(message) => self.repository.context.reporter.warn(&message),
         }
         Ok(())
@@ -202,17 +198,8 @@ impl Walker<'_, '_> {
             }
             Some(_) => Change::Changed,
         };
-        if let Some(linked) = self
-            .linked
-            .get_mut(&status.identity)
-            .filter(|linked| linked.status.same_version(&status))
-        {
-            linked.names_left -= 1;
-            entry.link_group = Some(linked.group);
-            let last = linked.names_left == 0;
-            if last {
-                self.linked.remove(&status.identity);
-            }
+        if let Some((group, last)) = self.links.repeat(&status) {
+            entry.link_group = Some(group);
             self.repository.context.reporter.advance(if status.is_file() {
                 status.size
             } else {
@@ -223,7 +210,7 @@ impl Walker<'_, '_> {
 
         if !status.is_file() {
             self.read_xattrs(&mut entry);
-            entry.link_group = self.start_group(status);
+            entry.link_group = self.link_group(&status)?;
             self.feed.entry(entry, Change::New)?;
         } else if let Some(before) = &before
             && self.can_reuse(before, &status)?
@@ -238,7 +225,7 @@ impl Walker<'_, '_> {
                 entry.ctime = before.ctime;
                 entry.inode = before.inode;
             }
-            entry.link_group = self.start_group(status);
+            entry.link_group = self.link_group(&status)?;
             self.feed.entry(entry, Change::Unmodified)?;
         } else {
             let opened = self.scanner.place(&entry.name);
@@ -248,7 +235,7 @@ impl Walker<'_, '_> {
                         entry.flags.set(Flags::UNSETTLED);
                         self.omit(flaw);
                     }
-                    entry.link_group = self.start_group(status);
+                    entry.link_group = self.link_group(&status)?;
                     self.feed.file(*entry, change(self, &status))?;
                 }
                 Outcome::Vanished if !self.scanner.is_source() => return Ok(false),
@@ -265,11 +252,14 @@ impl Walker<'_, '_> {
         Ok(true)
     }
 
-    /// A group is named after its first path, which stays the same where device numbers do not.
-    fn start_group(&mut self, status: Status) -> Option<[u8; 16]> {
-        let group = (status.links > 1)
-            .then(|| content_name(self.scanner.stored_path()).as_chunks().0[0])?;
-        self.linked.insert(status.identity, Linked { group, status, names_left: status.links - 1 });
-        Some(group)
+    /// For an entry that is about to be fed.
+    fn link_group(&mut self, status: &Status) -> Result<Option<[u8; 16]>> {
+        let Some((group, remember)) = self.links.join(status, self.scanner.stored_path()) else {
+            return Ok(None);
+        };
+        if remember {
+            self.feed.remember_next()?;
+        }
+        Ok(Some(group))
     }
 }

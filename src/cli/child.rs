@@ -28,6 +28,10 @@ pub fn stop_all() {
 pub fn shell(script: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new("/bin/sh");
     command.arg("-c").arg(script);
+    // Our standard input may be the data to back up.
+    if !io::stdin().is_terminal() {
+        command.stdin(Stdio::null());
+    }
     command
 }
 
@@ -44,10 +48,7 @@ impl Running {
         if leads_group {
             command.process_group(0);
         }
-        // Our standard input may be the data to back up.
-        if !io::stdin().is_terminal() {
-            command.stdin(Stdio::null());
-        }
+
         let mut running = lock(&RUNNING);
         let child = command.spawn()?;
         let handle = (Pid::from_child(&child), leads_group);

@@ -159,7 +159,13 @@ impl Shortfalls {
             for xattr in
                 entry.xattrs.iter().filter(|xattr| xattr.name.starts_with(b"system.") == acls)
             {
-                failed = handle.set_xattr(xattr).err().or(failed);
+                match handle.set_xattr(xattr) {
+                    // Not a limit of this user or file system, but a failure.
+                    Err(error @ (Errno::IO | Errno::DQUOT | Errno::ROFS)) => {
+                        return Err(error.into());
+                    }
+                    result => failed = result.err().or(failed),
+                }
             }
         }
         if let Some(cause) = failed {

@@ -12,7 +12,7 @@ use super::exclude::read_ignore_file;
 use super::sources::Spot;
 use super::{Exclusions, FolderStack, Handle, Name, Sources, Status, list_folder};
 use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Omission, Xattr, check_name};
-use crate::text::{Text, push_name};
+use crate::text::{Escaped, Text, as_path, push_name};
 use crate::time::Time;
 use crate::typed::Patterns;
 
@@ -27,6 +27,8 @@ pub enum Scanned {
     Item(Entry, Status),
     Omitted(Omission),
     Warning(String),
+    /// Something that may surprise the user about a source.
+    Note(String),
 }
 
 /// The source being walked.
@@ -191,6 +193,12 @@ impl<'a> Scanner<'a> {
         match if listed || self.is_source { self.admit(&name) } else { Ok(None) } {
             Ok(Some(status)) if status.is_folder() => return self.enter(name.text, status, spot),
             Ok(Some(status)) => {
+                if self.is_source && as_path(&self.origin).is_dir() {
+                    let link = Escaped(&self.origin);
+                    self.ready.push_back(Scanned::Note(format!(
+                        "{link} is a link, and only the link is saved; {link}/ is what it leads to"
+                    )));
+                }
                 let body =
                     self.place(&name.text).and_then(|(folder, name)| status.body(folder, name));
                 return match check_name(&name.text).map_err(io::Error::other).and(body) {
@@ -200,6 +208,9 @@ impl<'a> Scanner<'a> {
                     Err(error) => self.fail(error),
                 };
             }
+            Ok(None) if self.is_source => self
+                .ready
+                .push_back(Scanned::Note(format!("{} is excluded", Escaped(&self.origin)))),
             Ok(None) => {}
             // Deleted since the listing, so there is nothing to save.
             Err(error) if error.kind() == io::ErrorKind::NotFound && !self.is_source => {}
@@ -248,6 +259,9 @@ impl<'a> Scanner<'a> {
         let mut level =
             Level { spots, within: self.within, stored_len: self.stored.len(), ..Level::default() };
         let mut entry = status.entry(name, Body::Folder(Content::default()));
+        if self.is_source && as_path(&self.origin).is_symlink() {
+            entry.flags.set(Flags::THROUGH_LINK);
+        }
         let elsewhere = self.within.is_some_and(|within| within.device != status.identity.device);
         let mut result = Ok(());
         if elsewhere && self.exclusions.one_file_system {

@@ -26,6 +26,7 @@ pub(super) struct Assembler<'w, 'a> {
     path: Vec<u8>,
     /// The first name's entry, for each inode with names still to come.
     linked: HashMap<[u8; 16], Entry>,
+    remember_next: bool,
     root: Option<Entry>,
     counts: Counts,
 }
@@ -36,8 +37,8 @@ fn out_of_step() -> Error {
 
 impl<'w, 'a> Assembler<'w, 'a> {
     pub fn new(writer: &'w mut Writer<'a>) -> Self {
-        let (file, folders, path, linked, root, counts) = Default::default();
-        Self { writer, file, folders, path, linked, root, counts }
+        let (file, folders, path, linked, remember_next, root, counts) = Default::default();
+        Self { writer, file, folders, path, linked, remember_next, root, counts }
     }
 
     /// Returns the batch's buffer for reuse.
@@ -52,6 +53,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 }
                 Event::Hole(len) => self.file.push(self.writer, Extent { id: None, len })?,
                 Event::Discard => self.file = ListBuilder::default(),
+                Event::RememberNext => self.remember_next = true,
                 Event::Entry(parts) => self.entry(*parts)?,
                 Event::Enter(name) => {
                     self.folders.push((FolderBuilder::default(), self.path.len()));
@@ -86,7 +88,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 entry = Entry { name: entry.name, ..first.ok_or_else(out_of_step)? };
             }
         }
-        if let (Origin::Fed | Origin::Given, Some(group)) = (origin, entry.link_group) {
+        if let (true, Some(group)) = (std::mem::take(&mut self.remember_next), entry.link_group) {
             self.linked.insert(group, entry.clone());
         }
         let Some(content) = entry.file() else { return self.place(entry) };

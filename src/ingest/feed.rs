@@ -40,6 +40,7 @@ pub(super) enum Event {
     Chunk(Range<usize>, ChunkId),
     Hole(u64),
     Discard,
+    RememberNext,
     Entry(Box<(Entry, Origin, Change)>),
     Enter(Text),
     Leave(Box<Entry>),
@@ -175,6 +176,11 @@ impl<'a> Feed<'a> {
     pub fn entry(&mut self, entry: Entry, change: Change) -> Result<()> {
         self.repository.context.reporter.advance(entry.size());
         self.push(Event::Entry(Box::new((entry, Origin::Given, change))))
+    }
+
+    /// Has the next entry kept for [`Feed::link`].
+    pub fn remember_next(&mut self) -> Result<()> {
+        self.push(Event::RememberNext)
     }
 
     /// Adds a further name of the file with `entry`'s link group.

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use super::{RepositoryId, content_name};
+use super::{PackId, RepositoryId, content_name};
 use crate::store::{FileKind, LocalStore, Store};
 
 pub const CACHE_TAG_NAME: &str = "CACHEDIR.TAG";
@@ -38,6 +38,27 @@ impl Cache {
 
     pub(super) fn index_path(&self) -> PathBuf {
         self.folder.join("index.sqlite")
+    }
+
+    /// The packs in which `check` has found damage.
+    pub(super) fn suspects(&self) -> Vec<PackId> {
+        let files = fs::read_dir(self.folder.join("suspects")).into_iter().flatten().flatten();
+        files.filter_map(|file| PackId::parse(file.file_name().to_str()?)).collect()
+    }
+
+    /// Notes the `damaged` packs, and clears each earlier suspect for which `is_cleared` says so.
+    pub fn update_suspects(
+        &self,
+        damaged: impl IntoIterator<Item = PackId>,
+        is_cleared: impl Fn(&PackId) -> bool,
+    ) {
+        let folder = self.folder.join("suspects");
+        for id in self.suspects().into_iter().filter(is_cleared) {
+            let _ = fs::remove_file(folder.join(id.to_string()));
+        }
+        for id in damaged {
+            let _ = make_private(&folder).and_then(|()| fs::write(folder.join(id.to_string()), ""));
+        }
     }
 
     /// Copies of a remote repository's files, in the repository's own layout.

@@ -25,6 +25,8 @@ pub(super) struct Catalog {
     usable: HashSet<PackId>,
     unreadable: HashMap<PackId, Error>,
     vanished: u64,
+    /// Packs that are treated as if they were not listed.
+    shunned: Vec<PackId>,
     /// How many listings in a row brought no news, and when the last was made.
     quiet: Option<(u32, Instant)>,
 }
@@ -64,7 +66,8 @@ impl Repository {
 
     fn sync(&self, catalog: &mut Catalog, index: &mut Index) -> Result<(), Fault> {
         let before = index.recorded()?;
-        let listed = self.list_packs()?;
+        let mut listed = self.list_packs()?;
+        listed.retain(|id, _| !catalog.shunned.contains(id));
         index.reconcile(before, &listed)?;
         let mut new: Vec<(PackId, u64)> = listed.iter().map(|(&id, &size)| (id, size)).collect();
         new.retain(|(id, _)| !index.has_pack(id));
@@ -183,6 +186,11 @@ impl Repository {
             self.refresh()?;
         }
         Ok(!still)
+    }
+
+    /// Takes effect at the next refresh.
+    pub(super) fn shun(&self, packs: Vec<PackId>) {
+        lock(&self.catalog).shunned = packs;
     }
 
     pub fn locate(&self, id: &ChunkId) -> Result<Option<Place>> {

@@ -26,14 +26,33 @@ const RENEW_EVERY: Duration = Duration::from_secs(60);
 const EXPIRY_SECONDS: u64 = 15 * 60;
 /// Two processes that start together see each other and both step back; so each tries a few times.
 const LEAST_TRIES: u32 = 4;
+/// Editing takes moments, so two hosts' nightly runs need no `--retry-lock` for it.
+const EDITORS_WAIT: Duration = Duration::from_secs(60);
 
 /// The leases of this process that are in use, as opposed to those it failed to delete.
 static HELD: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
+    /// To add snapshots.
     Shared,
+    /// To remove snapshots: beside backups, but one at a time, or two policies could each remove
+    /// what the other keeps.
+    Editing,
+    /// To delete packs or keys.
     Exclusive,
+}
+
+impl Access {
+    fn word(self) -> &'static str {
+        ["shared", "editing", "exclusive"][self as usize]
+    }
+
+    fn conflicts_with(self, other: Self) -> bool {
+        self == Self::Exclusive
+            || other == Self::Exclusive
+            || (self, other) == (Self::Editing, Self::Editing)
+    }
 }
 
 /// One lease in the store: `ACCESS_TIME_HOLDER_RANDOM`, and its renewals, `THAT.TIME`.
@@ -54,7 +73,10 @@ impl Seen {
             return None;
         };
         // A kind of lease that we do not know is given the widest berth.
-        let access = if access == "shared" { Access::Shared } else { Access::Exclusive };
+        let access = [Access::Shared, Access::Editing]
+            .into_iter()
+            .find(|known| known.word() == access)
+            .unwrap_or(Access::Exclusive);
         let (since, holder) = (since.parse().ok()?, Holder::parse(holder)?);
         Some(Self {
             name: name.to_owned(),
@@ -156,10 +178,10 @@ impl Repository {
     fn describe(&self, lease: &Seen) -> String {
         let mut file = self.store.get(FileKind::Lock, &lease.name, 0, 1024).unwrap_or_default();
         let host = self.keys.open_file(Purpose::Lease, &mut file).unwrap_or(b"an unknown host");
-        let access = if lease.access == Access::Shared { "a shared" } else { "an exclusive" };
+        let access = lease.access.word();
         let since = Time { seconds: lease.since, nanoseconds: 0 };
         format!(
-            "process {} on {} has held {access} lease since {since}",
+            "process {} on {} has held its {access} lease since {since}",
             lease.holder.pid,
             Escaped(host)
         )
@@ -171,8 +193,7 @@ impl Repository {
         loop {
             let known = cleared.len();
             for lease in Seen::all(&*self.store)?.into_iter().filter(|lease| lease.name != own) {
-                let conflicts = lease.standing
-                    && (access == Access::Exclusive || lease.access == Access::Exclusive);
+                let conflicts = lease.standing && access.conflicts_with(lease.access);
                 // Another host's backup is not ours to judge unless it is in the way: its clock may be off.
                 let ours_to_clear = conflicts
                     || access == Access::Exclusive
@@ -191,7 +212,7 @@ impl Repository {
     }
 
     fn claim(&self, access: Access) -> Result<Lease> {
-        let word = if access == Access::Shared { "shared" } else { "exclusive" };
+        let word = access.word();
         let name = format!(
             "{word}_{}_{}_{}",
             Time::now().seconds,
@@ -214,6 +235,10 @@ impl Repository {
     /// Takes a lease, waiting up to the context's `retry_lock` for others to end.
     pub fn lease(&self, access: Access) -> Result<Lease> {
         let start = Instant::now();
+        let patience = |rival: &Seen| match (access, rival.access) {
+            (Access::Editing, Access::Editing) => self.context.retry_lock.max(EDITORS_WAIT),
+            _ => self.context.retry_lock,
+        };
         for tries in 1.. {
             // While waiting, look before claiming, so as not to be in anyone's way.
             let mut rival = if tries > 1 { self.conflict(access, "")? } else { None };
@@ -226,7 +251,7 @@ impl Repository {
                 }
             }
             if let Some(rival) =
-                rival.filter(|_| tries >= LEAST_TRIES && start.elapsed() >= self.context.retry_lock)
+                rival.filter(|rival| tries >= LEAST_TRIES && start.elapsed() >= patience(rival))
             {
                 let holder = self.describe(&rival);
                 return Err(Error::Locked(format!(

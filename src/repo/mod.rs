@@ -15,6 +15,7 @@ mod open;
 mod pack;
 mod reader;
 pub mod record;
+mod reliance;
 mod writer;
 
 use std::sync::{Arc, Mutex};
@@ -35,6 +36,7 @@ pub use pack::{
     TRAILER_LEN, Table, open_frame, stored_len,
 };
 pub use reader::ChunkReader;
+pub use reliance::Reliance;
 pub use writer::{FRAME_BYTES, WriteOptions, Writer, Written};
 
 use crate::chunker::Chunker;

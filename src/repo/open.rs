@@ -11,7 +11,7 @@ use super::{KeyId, Repository, RepositoryId};
 use crate::chunker::Params;
 use crate::context::Context;
 use crate::error::{Error, Result, damaged, refused};
-use crate::store::{FileKind, Store, StoreErrorKind, is_temporary};
+use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
 use crate::text::Escaped;
 
 /// A place where a repository is, or could be.
@@ -26,7 +26,7 @@ pub struct Site {
 }
 
 pub enum Found {
-    Repository(Unopened),
+    Repository(Box<Unopened>),
     /// Nothing is there, or only what an unfinished `init` left.
     Vacant,
     /// Other files are there.
@@ -70,7 +70,7 @@ impl Site {
             Some(file) if Config::has_magic(&file) => {
                 let config =
                     Config::decode(&file).map_err(|error| error.within(self.config_name()))?;
-                Ok(Found::Repository(Unopened { site: self.clone(), file, config }))
+                Ok(Found::Repository(Box::new(Unopened { site: self.clone(), file, config })))
             }
             // restic's repositories have a config and snapshots too, but no packs folder.
             Some(_) if self.store.list(FileKind::Pack)?.is_empty() => Ok(Found::Occupied),
@@ -119,7 +119,7 @@ impl Site {
 
     pub fn find(&self) -> Result<Unopened> {
         match self.probe()? {
-            Found::Repository(found) => Ok(found),
+            Found::Repository(found) => Ok(*found),
             Found::Vacant => Err(Error::NoRepository(format!(
                 "there is no repository at {}; check the location, or create one with `seqbak init`",
                 self.name
@@ -180,6 +180,10 @@ impl Site {
         let keys = Keys::new(master, hash);
 
         self.store.create()?;
+        // Makes the folder, so that its absence can later be told from having no snapshots.
+        let placeholder = temporary_name("none").map_err(Error::cannot("get random bytes"))?;
+        self.store.put(FileKind::Snapshot, &placeholder, Bytes::new())?;
+        self.store.delete(FileKind::Snapshot, &placeholder)?;
         // The config is the commit: once it is there, so is a key to open it with.
         let key_id = key.map(|key| key.save(&*self.store)).transpose()?;
         match self.store.put(FileKind::Top, CONFIG_NAME, config.encode(&keys)?.into()) {

@@ -21,6 +21,8 @@ pub const FRAME_BYTES: usize = 2 << 20;
 const TREE_FRAME_BYTES: usize = 256 << 10;
 /// A hit in the index loads the ids of a whole frame.
 const FRAME_CHUNKS: usize = 2048;
+/// A dry run has no index to put its chunks in, so it notices repeats among this many only.
+const DRY_RUN_CHUNKS: usize = 1_700_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct WriteOptions {
@@ -168,6 +170,8 @@ impl<'a> Shared<'a> {
             for chunk in header.table.frames.iter().flat_map(|frame| &frame.chunks) {
                 pending.remove(&chunk.id);
             }
+        } else if lock(&self.pending).len() > DRY_RUN_CHUNKS {
+            lock(&self.pending).clear();
         }
         self.stored_bytes.fetch_add(header.size, Ordering::Relaxed);
         if let Ok(buffer) = bytes.try_into_mut() {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use rustix::fs::AtFlags;
+use rustix::fs::{AtFlags, StatxAttributes, StatxFlags};
 
 use super::Job;
 use super::selection::Choice;
@@ -107,7 +107,12 @@ fn visit(
     if !status.is_folder() {
         return unlink(job, stack, path, &name, AtFlags::empty()).map(|()| Visit::Done(true));
     }
-    if status.identity.device != Status::of(folder)?.identity.device {
+    // A bind mount has the same device number, so ask the kernel too.
+    let extended =
+        rustix::fs::statx(folder, &name[..], AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty());
+    if extended.is_ok_and(|extended| extended.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+        || status.identity.device != Status::of(folder)?.identity.device
+    {
         job.repository
             .context
             .reporter

@@ -233,7 +233,7 @@ impl Worker<'_> {
         if file.replaces {
             handle.sync_all()?;
         }
-        nodes::publish(self.cursor.go(layout, *folder)?, &entry.name)?;
+        nodes::publish(self.cursor.go(layout, *folder)?, &entry.name, file.replaces)?;
         lock(&file.progress).ended = true;
         self.job.restored(entry, &path);
         Ok(())

@@ -15,6 +15,8 @@ pub(super) struct Folder {
     pub entry: Entry,
     /// Whether it was there before, so that names in it may be taken.
     pub existed: bool,
+    /// Its mode before, if it keeps its own metadata and does not get the entry's.
+    pub own_mode: Option<u32>,
     /// Whether it has a default ACL, which whatever is made in it inherits.
     pub bequeaths: bool,
 }
@@ -45,7 +47,11 @@ impl Layout {
 /// The name under which `name` is built. It is the same in every run, so that the next restore
 /// clears away what a killed one left.
 pub(super) fn temporary_name(name: &[u8]) -> Vec<u8> {
-    format!(".seqbak-{}.tmp", hex::encode(&content_name(name)[..8])).into_bytes()
+    alias(name, "tmp").0
+}
+
+pub(super) fn alias(name: &[u8], ending: &str) -> Text {
+    format!(".seqbak-{}.{ending}", hex::encode(&content_name(name)[..8])).as_str().into()
 }
 
 pub(super) struct Cursor {

@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 pub use selection::Selection;
 
 use crate::error::{Error, Result};
-use crate::fs::{Shortfall, Shortfalls};
+use crate::fs::{Shortfall, Shortfalls, Status};
 use crate::parallel::lock;
 use crate::repo::Repository;
 use crate::snapshot::Entry;
@@ -121,6 +121,20 @@ pub fn restore(
     let target = &options.target;
     if target.as_os_str().is_empty() {
         return crate::error::refused("the target is empty; is a variable unset?");
+    }
+    let (own, absolute) = (repository.own_folders(), crate::fs::absolute(target));
+    let nearest = absolute
+        .as_path()
+        .ancestors()
+        .find_map(|path| path.canonicalize().ok())
+        .unwrap_or_default();
+    if nearest
+        .ancestors()
+        .any(|folder| Status::following(folder).is_ok_and(|status| own.contains(&status.identity)))
+    {
+        return crate::error::refused(format!(
+            "the target {absolute} lies in the repository or its cache"
+        ));
     }
     let is_new = !target.exists();
     if !options.dry_run {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::BorrowedFd;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::layout::temporary_name;
@@ -78,12 +78,31 @@ pub(super) fn create_hard_link(
     })
 }
 
-/// Gives the temporary entry its real name, in one step unless an empty folder has to make way.
-pub(super) fn publish(folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
-    let rename = || rustix::fs::renameat(folder, temporary_name(name), folder, name);
+/// Gives the temporary entry its real name.
+pub(super) fn publish(folder: BorrowedFd<'_>, name: &[u8], replace: bool) -> io::Result<()> {
+    rename(folder, &temporary_name(name), name, replace)
+}
+
+/// In one step, unless an empty folder has to make way.
+pub(super) fn rename(
+    folder: BorrowedFd<'_>,
+    from: &[u8],
+    to: &[u8],
+    replace: bool,
+) -> io::Result<()> {
+    if !replace {
+        match rustix::fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
+            Err(Errno::EXIST) => {
+                return Err(io::Error::other("its name is taken; does the target ignore case?"));
+            }
+            result => return Ok(result?),
+        }
+    }
+    let rename = || rustix::fs::renameat(folder, from, folder, to);
     match rename() {
         Err(Errno::ISDIR) => {
-            Ok(rustix::fs::unlinkat(folder, name, AtFlags::REMOVEDIR).and_then(|()| rename())?)
+            Ok(rustix::fs::unlinkat(folder, to, AtFlags::REMOVEDIR).and_then(|()| rename())?)
         }
         result => Ok(result?),
     }

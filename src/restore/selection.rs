@@ -1,11 +1,14 @@
 //! Which paths of a snapshot `--include` and `--exclude` choose.
 
+use crate::text::{Text, components, join_names};
 use crate::typed::Patterns;
 
 #[derive(Clone, Debug, Default)]
 pub struct Selection {
     pub include: Patterns,
     pub exclude: Patterns,
+    /// Where in the snapshot the restore starts. Patterns match paths with it and without.
+    pub start: Text,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,16 +25,19 @@ impl Selection {
     }
 
     pub(super) fn choose(&self, parent: Choice, path: &[u8], is_folder: bool) -> Choice {
-        if self.exclude.find(path, is_folder).is_some_and(|found| found.positive) {
+        let full = (!self.start.is_empty())
+            .then(|| join_names(components(&self.start).chain(components(path))));
+        let paths = || [path].into_iter().chain(full.as_deref());
+        let find =
+            |patterns: &Patterns| paths().filter_map(|path| patterns.find(path, is_folder)).max();
+        if find(&self.exclude).is_some_and(|found| found.positive) {
             return Choice::Leave;
         }
-        match self
-            .include
-            .find(path, is_folder)
-            .map_or(parent == Choice::Take, |found| found.positive)
-        {
+        match find(&self.include).map_or(parent == Choice::Take, |found| found.positive) {
             true => Choice::Take,
-            false if is_folder && self.include.may_match_below(path) => Choice::Search,
+            false if is_folder && paths().any(|path| self.include.may_match_below(path)) => {
+                Choice::Search
+            }
             false => Choice::Leave,
         }
     }

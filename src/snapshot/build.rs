@@ -89,8 +89,8 @@ impl FolderBuilder {
             Body::Symlink(target) => target.len(),
             _ => 0,
         };
-        let boundary =
-            self.page.len() >= SHORTEST_PAGE && blake3::hash(&entry.name).as_bytes()[0] % 64 == 0;
+        let boundary = self.page.len() >= SHORTEST_PAGE
+            && blake3::hash(&entry.name).as_bytes()[0].is_multiple_of(64);
         self.page.push(entry);
         if boundary || self.weight >= HEAVIEST_PAGE { self.close_page(writer) } else { Ok(()) }
     }

@@ -84,7 +84,7 @@ impl Flags {
     pub const PARTIAL: Self = Self(2);
     /// A folder that is there only because a source lies below it.
     pub const ANCESTOR: Self = Self(4);
-    /// An ancestor that was really a symbolic link to a folder.
+    /// A source or an ancestor that was really a symbolic link to a folder.
     pub const THROUGH_LINK: Self = Self(8);
 
     pub fn has(self, flag: Self) -> bool {

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::Entry;
-use crate::error::{Result, damaged};
+use crate::error::{Error, Result, damaged};
 use crate::repo::record::{self, Extension, LARGEST_RECORD, check_extensions};
-use crate::repo::{Lease, Purpose, Repository, SnapshotId};
+use crate::repo::{Lease, Purpose, Reliance, Repository, SnapshotId};
 use crate::store::FileKind;
 use crate::text::Text;
 use crate::time::Time;
@@ -139,29 +139,31 @@ impl Snapshot {
         lease.confirm()?;
         // We may have been suspended just now. If the lease still stands afterwards, then any
         // prune will see this snapshot; if not, one may already have taken its chunks.
-        if let Err(error) =
-            repository.write_file(FileKind::Snapshot, file).and_then(|_| lease.confirm())
-        {
-            let _ = repository.store.delete(FileKind::Snapshot, &id.to_string());
-            return Err(error);
+        let undo = |_: &Error| drop(repository.store.delete(FileKind::Snapshot, &id.to_string()));
+        repository.write_file(FileKind::Snapshot, file).inspect_err(undo)?;
+        match lease.confirm() {
+            Err(lost @ Error::Locked(_)) => return Err(lost).inspect_err(undo),
+            // A `forget` may already be counting on it, so it goes only if it must.
+            Err(error) => {
+                return Err(Error::System(format!(
+                    "snapshot {} was written but not confirmed: {error}",
+                    id.short()
+                )));
+            }
+            Ok(()) => {}
         }
         Ok((id, size))
     }
 
-    /// Saves a new snapshot. `vanished` is what [`Repository::refresh`] returned before any chunk
-    /// was taken to exist.
+    /// Saves a new snapshot.
     pub fn commit(
         &self,
         repository: &Repository,
         lease: &Lease,
-        vanished: u64,
+        reliance: &Reliance<'_>,
     ) -> Result<(SnapshotId, u64)> {
-        if repository.refresh()? != vanished {
-            lease.confirm()?;
-            return damaged(
-                "packs vanished from the repository during this run, so no snapshot was saved; run `seqbak check`",
-            );
-        }
+        // A lost lease explains lost packs, so it is told first.
+        reliance.confirm().map_err(|error| lease.confirm().err().unwrap_or(error))?;
         repository.store.settle()?;
         self.save(repository, lease).inspect(|&(id, _)| repository.mark_whole(id))
     }

@@ -78,7 +78,13 @@ impl LocalStore {
         for entry in walk.min_depth(depth).max_depth(depth) {
             let (metadata, entry) = match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
                 Ok(found) => found,
-                Err(error) if error.io_error().is_some_and(is_not_found) => continue,
+                // Deleted just now, or never made. A link that leads nowhere is neither.
+                Err(error)
+                    if error.io_error().is_some_and(is_not_found)
+                        && !error.path().is_some_and(Path::is_symlink) =>
+                {
+                    continue;
+                }
                 Err(error) => return Err(error.into()),
             };
             let name = entry.file_name().to_string_lossy().into_owned();

@@ -46,7 +46,7 @@ impl Pattern {
         Self::parse_lines(&read_text("the exclude file", path)?, &Escaped::path(path).to_string())
     }
 
-    /// Without a leading `!`, and with the `./` and `//` that shells leave in paths tidied away.
+    /// The leading `!`, and the rest without the `//` that shells leave in paths.
     fn tidy(&self) -> (&'static str, String) {
         let (bang, text) =
             self.text.strip_prefix('!').map_or(("", &*self.text), |rest| ("!", rest));
@@ -54,7 +54,17 @@ impl Pattern {
         while text.contains("//") {
             text = text.replace("//", "/");
         }
-        (bang, text)
+        // The crate takes braces for alternatives, which git does not.
+        let (mut plain, mut escaped, mut in_class) = (String::new(), false, false);
+        for c in text.chars() {
+            if !escaped && !in_class && matches!(c, '{' | '}') {
+                plain.push('\\');
+            }
+            plain.push(c);
+            in_class = if in_class { c != ']' } else { c == '[' && !escaped };
+            escaped = c == '\\' && !escaped;
+        }
+        (bang, plain)
     }
 }
 

@@ -5,7 +5,7 @@ use super::inspect::{Flawed, inspect_packs};
 use crate::error::{Error, Result};
 use crate::random::SplitMix;
 use crate::repo::{PackId, Repository, SnapshotId};
-use crate::snapshot::History;
+use crate::snapshot::{History, Saved};
 use crate::text::Text;
 use crate::time::Time;
 use crate::typed::Amount;
@@ -89,7 +89,7 @@ impl CheckReport {
 
 pub(super) fn find_affected(
     repository: &Repository,
-    history: &History,
+    snapshots: &[Saved],
     flawed: &[Flawed],
 ) -> Result<Vec<Affected>> {
     let mut census = Census::new(repository)?;
@@ -99,7 +99,7 @@ pub(super) fn find_affected(
             .flat_map(|pack| pack.bad_frames.iter().map(|&key| (key, Err(pack.cause.clone())))),
     );
     let mut all = Vec::new();
-    for saved in &history.snapshots {
+    for saved in snapshots {
         let mut affected = Affected { id: saved.id, time: saved.time, count: 0, paths: Vec::new() };
         census.visit(&saved.root, |path, error| {
             affected.count += 1;
@@ -113,8 +113,15 @@ pub(super) fn find_affected(
     Ok(all)
 }
 
-pub fn check(repository: &Repository, read: Option<Subset>) -> Result<CheckReport> {
-    let repository = &repository.without_cache();
+/// Those of `snapshots` whose chunks are not all in the index.
+pub fn incomplete(repository: &Repository, snapshots: &[Saved]) -> Result<Vec<SnapshotId>> {
+    let affected =
+        if snapshots.is_empty() { Vec::new() } else { find_affected(repository, snapshots, &[])? };
+    Ok(affected.iter().map(|affected| affected.id).collect())
+}
+
+pub fn check(cached: &Repository, read: Option<Subset>) -> Result<CheckReport> {
+    let repository = &cached.without_cache();
     let chosen = read
         .map(|subset| {
             repository.list_packs().map(|packs| subset.choose(packs.into_iter().collect()))
@@ -132,7 +139,7 @@ pub fn check(repository: &Repository, read: Option<Subset>) -> Result<CheckRepor
         let history = History::load(repository)?;
         repository.refresh()?;
         let packs = repository.packs()?;
-        report.affected = find_affected(repository, &history, &flawed)?;
+        report.affected = find_affected(repository, &history.snapshots, &flawed)?;
         let mut unreadable: Vec<(PackId, Error)> =
             repository.unreadable_packs().into_iter().collect();
         unreadable.sort_by_key(|(id, _)| *id);
@@ -161,6 +168,14 @@ pub fn check(repository: &Repository, read: Option<Subset>) -> Result<CheckRepor
                 .reporter
                 .warn("the repository kept changing; check it again when no prune is running");
         }
+    }
+    if let Some(cache) = &cached.cache {
+        let listed = repository.list_packs()?;
+        let damaged =
+            flawed.iter().map(|pack| pack.id).chain(repository.unreadable_packs().into_keys());
+        cache.update_suspects(damaged, |id| {
+            !listed.contains_key(id) || chosen.iter().any(|(read, _)| read == id)
+        });
     }
     Ok(report)
 }

@@ -8,7 +8,7 @@ mod prune;
 mod repair;
 mod stats;
 
-pub use check::{Affected, CheckReport, Subset, check};
+pub use check::{Affected, CheckReport, Subset, check, incomplete};
 pub use forget::{TagEdit, forget, plan_forget, retag};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
 pub use repair::{RepairSummary, repair};

@@ -106,6 +106,8 @@ fn a_dump_stops_at_damage() {
     let world = World::new();
     world.write("src/file", noise(1, 6 * MIB));
     world.ok("backup src");
+    let cut_short = world.sh("{ $SEQBAK dump latest src/file; echo $? >code; } | head -c 1");
+    assert_eq!((cut_short.err, world.read("code")), (String::new(), b"1\n".into()));
     flip(&world.packs()[0], 3 * MIB as u64);
     let ran = world.run("dump latest src/file").exits(1).says("incomplete");
     assert!(ran.stdout.len() < 6 * MIB && noise(1, 6 * MIB).starts_with(&ran.stdout));

@@ -78,3 +78,25 @@ fn a_damaged_snapshot_is_not_copied_but_the_others_are() {
         .says("1 snapshot copied");
     world.ok("check --read-data -r target -p target-password");
 }
+
+#[test]
+fn copying_again_heals_a_copy() {
+    let world = two_repositories("");
+    world.write("src/file", noise(1, MIB));
+    world.ok("backup src");
+    world.ok(COPY);
+    for lost in [Iterator::max, Iterator::min] {
+        let (_, pack) = lost(
+            world
+                .files("target/packs")
+                .into_iter()
+                .map(|pack| (len(&pack), pack))
+                .collect::<Vec<_>>()
+                .into_iter(),
+        )
+        .unwrap();
+        std::fs::remove_file(pack).unwrap();
+        world.ok(COPY).says("1 snapshot copied");
+        world.ok("check --read-data -r target -p target-password").says("1 snapshot ");
+    }
+}

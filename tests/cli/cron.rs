@@ -47,7 +47,12 @@ fn a_run_backs_up_forgets_prunes_and_checks() {
     let settings = "sources = '../../../src'\ntags = ['nightly']\nprune = true\nmax-unused = 0\ncheck = '100%'\nretention.keep-last = 2\nmetrics-file = '~/../seqbak.prom'";
     let world = with_profile(&format!("{settings}{HOOKS}"));
     // Other hosts, other paths and other tags are not this profile's to forget.
-    for others in ["src --host elsewhere --tag nightly", "src home --tag nightly", "src"] {
+    for others in [
+        "src --host elsewhere --tag nightly",
+        "src home --tag nightly",
+        "src",
+        "src --tag nightly,archive",
+    ] {
         (0..3).for_each(|_| drop(world.ok(&format!("backup -r repo {others}"))));
     }
     for night in 0..3 {
@@ -63,7 +68,7 @@ fn a_run_backs_up_forgets_prunes_and_checks() {
         );
         assert_eq!(result["check"]["packs_read"], result["check"]["packs"]);
     }
-    assert_eq!(count(&world), 11);
+    assert_eq!(count(&world), 14);
     assert!(world.size_of("repo") < 5 * MIB as u64 / 2);
     assert_eq!(
         [

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, lchown, symlink};
 use std::path::Path;
@@ -184,7 +185,7 @@ fn times_far_outside_the_calendar() {
 fn deep_trees_with_few_descriptors() {
     const DEPTH: usize = 3000;
     let world = World::new();
-    let descend = |top: &str, mut visit: Box<dyn FnMut(&std::os::fd::OwnedFd, usize)>| {
+    let descend = |top: &str, visit: &dyn Fn(&OwnedFd, usize)| {
         let mut folder =
             rustix::fs::open(world.path(top), OFlags::DIRECTORY, Mode::empty()).unwrap();
         for depth in 0..DEPTH {
@@ -193,13 +194,13 @@ fn deep_trees_with_few_descriptors() {
                 rustix::fs::openat(&folder, "a-folder", OFlags::DIRECTORY, Mode::empty()).unwrap();
         }
     };
-    let open = |folder: &std::os::fd::OwnedFd, flags| {
+    let open = |folder: &OwnedFd, flags| {
         File::from(rustix::fs::openat(folder, "z", flags, Mode::RWXU).unwrap())
     };
     world.sh("mkdir src");
     descend(
         "src",
-        Box::new(|folder, depth| {
+        &(|folder, depth| {
             open(folder, OFlags::CREATE | OFlags::WRONLY)
                 .write_all_at(depth.to_string().as_bytes(), 0)
                 .unwrap();
@@ -209,7 +210,7 @@ fn deep_trees_with_few_descriptors() {
     world.sh("ulimit -n 32; $SEQBAK backup src && $SEQBAK restore latest -t out && $SEQBAK check && $SEQBAK prune");
     descend(
         "out/src",
-        Box::new(|folder, depth| {
+        &(|folder, depth| {
             assert_eq!(
                 std::io::read_to_string(open(folder, OFlags::RDONLY)).unwrap(),
                 depth.to_string()
@@ -304,7 +305,12 @@ fn an_ordinary_user_restores_read_only_folders_twice() {
         assert_same(&world.manifest("out/src"), &world.manifest("src"));
         assert_same(&world.manifest("inside"), &world.manifest("src"));
     }
-    assert_eq!(xattrs(&world.path("out/src/locked/inner/file")).len(), usize::from(has_xattr));
+    let file = world.path("out/src/locked/inner/file");
+    world.chmod("out/src/locked/inner/file", 0o600);
+    assert_eq!(set_xattr(&file, "user.note", b"edited"), has_xattr);
+    world.chmod("out/src/locked/inner/file", 0o400);
+    assert_eq!(world.ok("restore latest -t out --overwrite if-changed").err, "");
+    assert_same(&world.manifest("out/src"), &world.manifest("src"));
 }
 
 #[test]
@@ -314,12 +320,14 @@ fn what_an_ordinary_user_cannot_set_is_summed_up_once() {
         return;
     }
     (0..200).for_each(|n| drop(world.write(format!("src/many/{n}"), "x")));
+    world.chmod("src/many", 0o555);
     world.ok("backup src");
     world.become_ordinary(&["src"]);
     let ran = world.ok("restore latest -t out").says("owner").says("capabilities").says("device");
     assert!(ran.err.lines().count() <= 5, "{}", ran.err);
     assert_eq!(world.path("out/src/tool").metadata().unwrap().mode() & 0o7777, 0o755);
     assert_eq!(world.read("out/src/acl/file"), b"acl/file");
+    (0..2).for_each(|_| drop(world.ok("restore latest:src/many -t read-only")));
 }
 
 #[test]

@@ -48,7 +48,10 @@ fn patterns_follow_gitignore_and_absolute_paths_work() {
         assert_eq!(saved(&world, &format!("src {flags}")), expected.join(" "), "{flags}");
     }
     assert!(!saved(&world, &format!("{top}/src -e {top}/src/sub -e build/out")).contains("out"));
-    world.run("backup src -e '{unclosed'").exits(1).says("invalid pattern");
+    world.run("backup src -e '[z-a]'").exits(1).says("invalid pattern");
+    world.write("src/{tmp}", "");
+    assert!(saved(&world, "src -e '{tmp}'").ends_with(" tmp"));
+    world.ok("backup src/tmp -e tmp --allow-empty").says("is excluded");
 }
 
 #[test]

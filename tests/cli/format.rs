@@ -190,3 +190,20 @@ fn later_versions_features_are_skipped_or_refused_by_name() {
             .is_err_and(|error| error.to_string().contains("codec 7"))
     );
 }
+
+/// The values come from another implementation of the format page.
+#[test]
+fn chunk_ids_are_as_specified() {
+    for (master, hash, expected) in [
+        (None, HashKind::Blake3, ["6437b3ac38465133", "1133e48074cfb928"]),
+        (None, HashKind::Sha256, ["ba7816bf8f01cfea", "ec5574b0d9f541b5"]),
+        (Some([7; 32]), HashKind::Blake3, ["2c45785c40452444", "8fab7cf7bfa55824"]),
+        (Some([7; 32]), HashKind::Sha256, ["47c6c62ca749f975", "de3fe321c5ae1b2a"]),
+    ] {
+        let keys = Keys::new(master.map(Into::into), hash);
+        assert_eq!(
+            ChunkKind::ALL.map(|kind| hex::encode(&keys.chunk_id(kind, b"abc").0[..8])),
+            expected
+        );
+    }
+}

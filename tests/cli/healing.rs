@@ -28,9 +28,9 @@ fn damage_is_named_repaired_and_healed() {
     assert!(!ran.out().contains("file3"), "{}", ran.out());
 
     let before = world.manifest("repo");
-    world.ok("repair --dry-run").says("would save 3 good frames");
+    world.run("repair --dry-run").exits(1).says("would save 3 good frames");
     assert_same(&world.manifest("repo"), &before);
-    world.ok("repair").says("saved 3 good frames").says("still missing");
+    world.run("repair").exits(1).says("saved 3 good frames").says("still missing");
     assert!(!pack.exists() && fs::read(&world.files("repo/damaged")[0]).unwrap() == damaged);
     world.run("check").exits(1).says("/src/file1");
 
@@ -57,7 +57,11 @@ fn frames_are_saved_without_the_table() {
         let mut pack = fs::read(&path).unwrap();
         harm(&mut pack);
         fs::write(&path, pack).unwrap();
-        assert_eq!(number(&world.json("repair")["frames_saved"]), frames, "{name}");
+        assert_eq!(
+            number(&world.run("repair --json").exits(i32::from(frames < 4)).json()["frames_saved"]),
+            frames,
+            "{name}"
+        );
         assert_eq!(world.run("check --read-data").code, Some(i32::from(frames < 4)), "{name}");
         world.ok("backup src");
         world.assert_restores(&ids[0], &world.manifest("src"));
@@ -124,11 +128,23 @@ fn an_unreadable_snapshot_hides_no_other() {
     assert_same(&world.manifest("out/src"), &world.manifest("src"));
     world.ok("backup src");
     world.run("check").exits(1).says(&ids[1]);
-    world.ok("repair");
+    world.run("repair").exits(1).says("before the next prune");
     assert_eq!((world.snapshot_ids().len(), world.files("repo/damaged").len()), (2, 1));
     world.ok("prune");
 
     flip(&world.path("repo/snapshots").join(&ids[0]), 60);
     world.ok(&format!("forget {}", &ids[0][..10]));
     world.ok("check");
+}
+
+#[test]
+fn no_backup_builds_on_a_pack_that_check_found_damaged() {
+    let (world, _) = backed_up(World::new());
+    flip(&world.packs()[0], 1000);
+    world.run("check --read-data").exits(1);
+    assert!(number(&world.json("backup src")["bytes_new"]) > 7 * MIB as u64);
+    world.assert_restores("latest --cache-dir other", &world.manifest("src"));
+    assert_eq!(number(&world.json("backup src")["bytes_new"]), 0);
+    world.ok("repair");
+    world.ok("check --read-data");
 }

@@ -142,3 +142,17 @@ fn a_restore_follows_a_prune_that_moves_its_chunks() {
         world.sh("rm -r repo && mv before repo");
     }
 }
+
+#[test]
+fn only_one_process_removes_snapshots_at_a_time() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.ok("backup src");
+    let lease = foreign_lease(&world, "editing", 0);
+    let mut forget = world.start("forget --keep-last 1");
+    world.ok("backup src");
+    world.run("prune").exits(11);
+    assert!(!forget.has_ended() && world.snapshot_ids().len() == 2);
+    world.remove(&lease);
+    forget.finish().exits(0).says("removed 1");
+}

@@ -130,3 +130,16 @@ fn a_pack_that_cannot_be_copied_is_left_alone() {
     world.run("forget -l 7 --prune --max-unused 0").exits(1).says("seqbak repair");
     assert!(pack.exists());
 }
+
+#[test]
+fn a_missing_snapshots_folder_is_not_taken_for_an_empty_one() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.ok("backup src");
+    world.sh("mv repo/snapshots elsewhere");
+    world.run("prune").exits(1).says("snapshots folder is missing");
+    world.sh("ln -s unmounted repo/snapshots");
+    world.run("prune").exits(1);
+    world.run("check").exits(1);
+    assert_eq!(world.packs().len(), 2);
+}

@@ -226,3 +226,65 @@ fn a_read_only_repository_restores_without_a_cache() {
     world.assert_restores("latest", &world.manifest("src"));
     world.ok("check --read-data");
 }
+
+#[test]
+fn folders_on_the_way_keep_their_own_metadata() {
+    let world = backed_up();
+    world.sh("echo data | $SEQBAK backup --stdin --stdin-filename src/dir/dump");
+    world.sh("mkdir -p out/src/dir; chmod 1777 out/src; chmod 500 out/src/dir");
+    for arguments in ["", "--path src -i a.txt", "--path src --overwrite never"] {
+        world.ok(&format!("restore latest -t out {arguments}"));
+        assert_eq!(
+            ["out/src", "out/src/dir"]
+                .map(|name| world.path(name).metadata().unwrap().mode() & 0o7777),
+            [0o1777, 0o500]
+        );
+    }
+    assert!(world.has("out/src/dir/dump") && world.has("out/src/dir/b.log"));
+    world.sh("mv out/src out/disk; ln -s disk out/src");
+    world.run("restore latest -t out").exits(1).says("through a link");
+}
+
+#[test]
+fn what_is_in_the_way_goes_only_once_its_replacement_is_whole() {
+    let world = backed_up();
+    world.write("out/src/top.txt/only", "in a folder");
+    world.write("out/src/dir", "in a file");
+    world.run("restore latest -t out --overwrite never").exits(1).says("/src/dir: something else");
+    world.sh("cp -a out again");
+    world.ok("restore latest -t again --delete");
+    assert_same(&world.manifest("again/src"), &world.manifest("src"));
+
+    std::fs::remove_file(world.packs().pop().unwrap()).unwrap();
+    world.run("restore latest -t out --delete").exits(1).says("is kept beside it");
+    let left: Vec<Vec<u8>> = world.files("out").iter().map(|path| world.read(path)).collect();
+    assert_eq!(left, [&b"in a file"[..], b"in a folder"]);
+}
+
+#[test]
+fn mistakes_in_the_request_are_not_acted_on() {
+    let world = backed_up();
+    world.run("restore latest:src -t repo/packs --delete").exits(1).says("lies in the repository");
+    world.run("restore latest -t out -i '' --delete").exits(2).says("empty");
+    world.run("restore latest -t out -i /src/top.txt -i /src/typo").exits(1).says("/src/typo");
+    world.write("inside/cache/file", "");
+    world.ok("restore latest:src -t inside --delete -e /src/cache");
+    assert!(world.has("inside/cache/file"));
+}
+
+#[test]
+fn delete_does_not_enter_a_bind_mount() {
+    let world = backed_up();
+    world.write("outside/file", "");
+    world.sh("mkdir -p out/src/bound");
+    if requires(
+        rustix::mount::mount_bind(world.path("outside"), world.path("out/src/bound")).is_ok(),
+        "the right to mount",
+    ) {
+        let ran = world.run("restore latest -t out --delete");
+        rustix::mount::unmount(world.path("out/src/bound"), rustix::mount::UnmountFlags::DETACH)
+            .unwrap();
+        ran.exits(0).says("mount point");
+        assert!(world.has("outside/file"));
+    }
+}

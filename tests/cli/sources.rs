@@ -198,6 +198,19 @@ fn an_unchanged_snapshot_can_be_skipped() {
     let before = world.files("repo");
     assert!(world.json(&line)["snapshot_id"].is_null());
     assert_eq!(world.files("repo"), before);
+    assert!(world.json(&format!("{line} --tag new"))["snapshot_id"].is_string());
+    world.ok(&line);
     world.chmod("above/src/file", 0o600);
     assert!(world.json(&line)["snapshot_id"].is_string());
+}
+
+#[test]
+fn a_source_that_has_become_a_link_counts_as_emptied() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.ok("backup src");
+    world.sh("mv src moved && ln -s moved src");
+    world.run("backup src").exits(1).says("only the link is saved").says("--allow-empty");
+    world.ok("backup src/");
+    world.run("restore latest -t .").exits(1).says("through a link");
 }

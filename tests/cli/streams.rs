@@ -31,6 +31,8 @@ fn a_command_that_fails_leaves_no_snapshot() {
         world.run(&format!("backup --stdin-from-command -- {command}")).exits(1).says(cause);
     }
     assert_eq!(world.snapshot_ids().len(), 1);
+    world.sh("echo piped | $SEQBAK backup --stdin-from-command -- cat");
+    assert_eq!(world.ok("dump latest stdin").out(), "piped\n");
 }
 
 #[test]

@@ -70,7 +70,7 @@ fn mistakes_are_reported_with_file_and_line_before_any_work() {
     world.run("backup src --exclude-file absent").exits(1).says("exclude file absent");
     world.write("excludes", b"fine\n\ncaf\xe9\n");
     world.run("backup src --exclude-file excludes").exits(1).says("excludes, line 3").says("UTF-8");
-    world.write("excludes", "fine\n{broken\n");
+    world.write("excludes", "fine\n[z-a]\n");
     world.run("backup src --exclude-file excludes").exits(1).says("excludes, line 2");
     world.run("backup src --exclude-file /dev/zero").exits(1).says("limit of 64 MiB");
     for (line, cause) in [

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use seqbak::chunker::Params;
 use seqbak::internal::*;
 
-use crate::model::{Cut, Lie, Model, Plan, State};
+use crate::model::{Cut, Lie, Model, Plan, State, Usurper};
 use crate::support::noise;
 
 const CUTS: [Cut; 3] = [Cut::LosesAll, Cut::KeepsNames, Cut::KeepsOnlyRemovals];
@@ -179,7 +179,7 @@ const BACKUP: Scenario<'static> = Scenario {
 };
 
 fn forget_versions(repository: &Repository, doomed: &[&str]) -> Outcome {
-    let lease = repository.lease(Access::Shared)?;
+    let lease = repository.lease(Access::Editing)?;
     let history = History::load(repository)?;
     history.unreadable.first().map_or(Ok(()), |(_, error)| Err(error.clone()))?;
     let ids: Vec<SnapshotId> = history
@@ -245,4 +245,21 @@ fn the_model_catches_a_missing_sync() {
     for lie in [Lie::FileSync, Lie::FolderSync] {
         assert!(BACKUP.trial(&lab, &start, Plan::Healthy, Some(lie)).is_err(), "{lie:?}");
     }
+}
+
+#[test]
+fn a_prune_whose_lease_is_taken_deletes_at_most_the_pack_in_hand() {
+    let (lab, _) = Lab::new(0..4);
+    forget_versions(&lab.keyholder, &["0", "1", "2", "3"]).unwrap();
+    let store =
+        Arc::new(LocalStore::on_disk(lab.path("repo"), Arc::new(Usurper(lab.path("repo/locks")))));
+    let repository = lab.keyholder.reopen(&Site {
+        store,
+        name: String::new(),
+        cache_top: None,
+        context: Context::default(),
+    });
+    let before = repository.list_packs().unwrap().len();
+    assert!(matches!(prune(&repository, PruneOptions::default()), Err(Error::Locked(_))));
+    assert!(before > 2 && repository.list_packs().unwrap().len() == before - 1);
 }

@@ -243,3 +243,35 @@ impl Store for Counting {
         self.0.local_path()
     }
 }
+
+/// A real disk on which this folder of leases is emptied as soon as a pack is deleted.
+pub struct Usurper(pub PathBuf);
+
+impl Disk for Usurper {
+    fn make_folder(&self, path: &Path, mode: u32) -> io::Result<()> {
+        RealDisk.make_folder(path, mode)
+    }
+
+    fn write_new(&self, path: &Path, data: &[u8], mode: u32) -> io::Result<File> {
+        RealDisk.write_new(path, data, mode)
+    }
+
+    fn sync_file(&self, path: &Path, file: &File) -> io::Result<()> {
+        RealDisk.sync_file(path, file)
+    }
+
+    fn sync_folder(&self, path: &Path) -> io::Result<()> {
+        RealDisk.sync_folder(path)
+    }
+
+    fn rename(&self, from: &Path, to: &Path, replace: bool) -> io::Result<()> {
+        RealDisk.rename(from, to, replace)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        if path.iter().any(|name| name == "packs") {
+            let _ = fs::remove_dir_all(&self.0);
+        }
+        RealDisk.remove(path)
+    }
+}

@@ -83,7 +83,7 @@ fn damage_is_repaired_over_sftp_and_ssh_sees_no_secret() {
     world.ok("backup src");
     flip(&world.packs()[0], 1000);
     world.run(&format!("check --read-data {remote}")).exits(1);
-    world.ok(&format!("repair {remote}")).says("2 good frames");
+    world.run(&format!("repair {remote}")).exits(1).says("2 good frames");
     world.ok(&format!("backup src {remote}"));
     world.ok("check --read-data");
     assert_eq!(world.files("repo/damaged").len(), 1);

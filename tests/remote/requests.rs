@@ -109,7 +109,7 @@ fn a_backup_that_cannot_upload_fails_clearly() {
     world.write("src/file", noise(1, MIB));
     for (fault, cause) in [
         (Fault::error(503, "SlowDown"), "503"),
-        (Fault::Stall, "no progress"),
+        (Fault::Stall, "stalled"),
         (Fault::Drop, "cannot write"),
     ] {
         proxy.set_rule(move |request| {

@@ -18,12 +18,8 @@ pub fn requires(present: bool, what: &str) -> bool {
         assert!(std::env::var_os("SEQBAK_TEST_NO_SKIPS").is_none(), "this test needs {what}");
         let thread = std::thread::current();
         // Straight to the stream, which the test harness does not capture.
-        writeln!(
-            std::io::stderr(),
-            "SKIPPED {}: it needs {what}",
-            thread.name().unwrap_or("a test")
-        )
-        .unwrap();
+        let line = format!("SKIPPED {}: it needs {what}\n", thread.name().unwrap_or("a test"));
+        std::io::stderr().write_all(line.as_bytes()).unwrap();
     }
     present
 }

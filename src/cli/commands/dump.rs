@@ -55,6 +55,10 @@ impl DumpArgs {
         };
         match written.and_then(|()| Ok(out.flush()?)) {
             Ok(()) => Ok(selector.verdict(&session.ui)),
+            // Whoever closed it knows why, but the data was not all delivered.
+            Err(DumpError::Output(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => {
+                Ok(Exit::Failed)
+            }
             Err(DumpError::Output(error)) => Err(output_error(error)),
             Err(DumpError::Repository(error)) => {
                 Err(anyhow::Error::from(error).context("the output is incomplete"))

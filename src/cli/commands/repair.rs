@@ -1,6 +1,6 @@
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Error, Reporter, repair};
+use seqbak::internal::{Error, repair};
 use serde_json::{Value, json};
 
 use super::check::present_affected;
@@ -10,7 +10,7 @@ use crate::cli::session::Session;
 
 #[derive(Args)]
 #[command(
-    after_help = "It reads every pack. Damaged files move to the repository's `damaged` folder; nothing is deleted."
+    after_help = "It reads every pack. Damaged files move to the repository's `damaged` folder; nothing is deleted. The exit code is 1 if something is still missing."
 )]
 pub struct RepairArgs {
     /// Show what would be set aside, but change nothing
@@ -38,13 +38,18 @@ impl RepairArgs {
             "packs_read": summary.packs_read,
             "set_aside": summary.set_aside.iter().map(Error::to_string).collect::<Value>(),
             "frames_saved": summary.frames_saved,
+            "snapshots_lost": summary.snapshots_lost,
             "affected": affected,
             "dry_run": self.dry_run,
         }))?;
         if !summary.affected.is_empty() {
             let snapshots = count(summary.affected.len(), "snapshot");
-            ui.warn(&format!("data is still missing from {snapshots}; the next backup stores again whatever the sources still have"));
+            ui.complain(&format!("data is still missing from {snapshots}; the next backup stores again whatever the sources still have"));
         }
-        Ok(Exit::Done)
+        if summary.snapshots_lost > 0 {
+            let files = count(summary.snapshots_lost, "snapshot file");
+            ui.complain(&format!("{files} cannot be saved; if you have a good copy, put it back before the next prune frees its data"));
+        }
+        Ok(Exit::failed_if(!summary.affected.is_empty() || summary.snapshots_lost > 0))
     }
 }

@@ -5,14 +5,15 @@ use std::time::Instant;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
-    Escaped, Overwrite, Patterns, Reporter, RestoreOptions, Selection, restore,
+    ChunkReader, Escaped, Overwrite, Patterns, Reporter, RestoreOptions, Selection, find_path,
+    restore,
 };
 use serde_json::{Value, json};
 
 use crate::cli::args::patterns;
-use crate::cli::exit::Exit;
+use crate::cli::exit::{Exit, usage};
 use crate::cli::format::{count, problem_json, saved as share_saved, size};
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::selector::{FilterArgs, Selector, split};
 use crate::cli::session::Session;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -39,7 +40,7 @@ pub struct RestoreArgs {
     /// When to replace an existing file; if-changed fetches only the chunks that differ
     #[arg(long, value_enum, value_name = "WHEN", default_value = "always")]
     overwrite: When,
-    /// Delete what the snapshot does not have, below its sources only
+    /// Delete what the snapshot does not have, below its sources only; give the backup's excludes again to spare those files
     #[arg(long)]
     delete: bool,
     /// Read each file back and compare it with the snapshot
@@ -55,12 +56,16 @@ pub struct RestoreArgs {
 impl RestoreArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let (started, ui) = (Instant::now(), &session.ui);
+        if self.include.iter().chain(&self.exclude).any(|pattern| pattern.trim().is_empty()) {
+            return usage("a pattern is empty; is a variable unset?");
+        }
         let compile = |texts: &[String]| Patterns::new(&patterns(texts, false).collect::<Vec<_>>());
         let options = RestoreOptions {
             target: self.target.clone(),
             selection: Selection {
                 include: compile(&self.include)?,
                 exclude: compile(&self.exclude)?,
+                start: split(&self.snapshot).1,
             },
             overwrite: match self.overwrite {
                 When::Always => Overwrite::Always,
@@ -131,6 +136,19 @@ impl RestoreArgs {
         if summary.errors > 0 {
             ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
         }
-        Ok(Exit::failed_if(summary.errors > 0).or(selector.verdict(ui)))
+        // One mistyped path must not hide behind the others.
+        let mut reader = ChunkReader::new(&repository)?;
+        let mut is_absent = |path: &&String| {
+            [&top, &saved.root]
+                .iter()
+                .all(|top| find_path(&mut reader, top, path.as_bytes()).is_err())
+        };
+        let is_path = |text: &&String| {
+            text.trim_end_matches('/').contains('/') && !text.contains(['*', '?', '[', '\\', '!'])
+        };
+        let absent: Vec<&String> =
+            self.include.iter().filter(|text| is_path(text) && is_absent(text)).collect();
+        absent.iter().for_each(|path| ui.complain(&format!("the snapshot has no {path:?}")));
+        Ok(Exit::failed_if(summary.errors > 0 || !absent.is_empty()).or(selector.verdict(ui)))
     }
 }

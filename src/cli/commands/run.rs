@@ -104,7 +104,7 @@ fn steps(session: &Session, progress: &mut Progress) -> Result<Exit> {
     let policy = profile.retention.policy();
     if !policy.is_empty() {
         let scope = Scope::of_profile(profile, backup.summary.snapshot.paths().cloned().collect());
-        let lease = repository.lease(Access::Shared)?;
+        let lease = repository.lease(Access::Editing)?;
         let forgotten =
             apply_policy(session, repository, Some(&lease), &scope, &profile.retention)?;
         (progress.json["forget"], exit) = (forgotten.json, exit.or(forgotten.exit));

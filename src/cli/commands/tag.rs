@@ -36,7 +36,7 @@ impl TagArgs {
             remove: tags(&self.remove),
         };
         let (repository, ui) = (session.open()?, &session.ui);
-        let lease = repository.lease(Access::Shared)?;
+        let lease = repository.lease(Access::Editing)?;
         let (mut selector, mut changed) = (Selector::new(&repository, &self.filter), Vec::new());
         for saved in selector.many(&self.snapshots)? {
             if let Some(id) = retag(&repository, &lease, &saved, &edit)? {

@@ -3,18 +3,18 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 
 use super::{Level, Planner, State};
 use crate::error::{Error, Result};
 use crate::fs::{Handle, Status, list_folder, open_up};
-use crate::restore::Overwrite;
-use crate::restore::layout::{Folder, Spot};
+use crate::restore::layout::{Folder, Spot, alias};
 use crate::restore::selection::Choice;
+use crate::restore::{Overwrite, nodes};
 use crate::snapshot::{Body, Content, Entry, Flags};
-use crate::text::Text;
+use crate::text::{Text, as_path};
 
-fn open_for_reading(folder: BorrowedFd<'_>) -> io::Result<std::os::fd::OwnedFd> {
+pub(super) fn open_for_reading(folder: BorrowedFd<'_>) -> io::Result<std::os::fd::OwnedFd> {
     Ok(rustix::fs::openat(
         folder,
         ".",
@@ -44,39 +44,40 @@ impl Planner<'_> {
         Level { state, choice, names: (self.job.options.delete && is_complete).then(Vec::new) }
     }
 
-    /// Returns whether the target is to get the metadata of `top`. A folder in use, such as
-    /// `/tmp`, keeps its own.
-    pub(super) fn open_target(&mut self, top: &Entry) -> Result<bool> {
+    pub(super) fn open_target(&mut self, top: &Entry) -> Result<()> {
         let options = self.job.options;
         let target = Text::from(&*options.target);
-        let mut root =
-            Folder { parent: 0, depth: 0, entry: top.clone(), existed: false, bequeaths: false };
-        self.layout.0.push(Folder { entry: top.clone(), ..root });
+        let entry = top.clone();
+        self.layout.0.push(Folder {
+            parent: 0,
+            depth: 0,
+            entry,
+            existed: false,
+            own_mode: None,
+            bequeaths: false,
+        });
         self.levels.push(self.level(top, State::Made(0), options.selection.root()));
         if options.dry_run && !options.target.exists() {
-            return Ok(false);
+            return Ok(());
         }
         let cannot_use = || Error::cannot(format!("use the target {target}"));
         let folder = self.cursor.go(&self.layout, 0).map_err(cannot_use())?;
         let status = Status::of(folder).map_err(cannot_use())?;
-        if self.protected.contains(&status.identity) {
-            return crate::error::refused(format!(
-                "the target {target} is the repository or its cache"
-            ));
-        }
+        let root = &mut self.layout.0[0];
         root.existed = !list_folder(folder).map_err(cannot_use())?.is_empty();
         root.bequeaths = has_default_acl(folder);
+        // A folder in use, such as `/tmp`, keeps its metadata, unless an earlier restore of `top` made it.
+        let user = rustix::process::geteuid();
+        let same_owner = (status.uid, status.gid) == (top.uid, top.gid)
+            || !user.is_root() && status.uid == user.as_raw();
         let is_source = top.folder().is_some() && !top.flags.has(Flags::ANCESTOR);
-        // The same mode is what an earlier restore of this folder leaves.
-        let owns = is_source
-            && (!root.existed
-                || options.delete
-                || (status.mode, status.uid, status.gid) == (top.mode, top.uid, top.gid));
-        if owns && !options.dry_run {
+        if !is_source || root.existed && !options.delete && !(same_owner && status.mode == top.mode)
+        {
+            root.own_mode = Some(status.mode | 0o700);
+        } else if !options.dry_run {
             open_up(CWD, &[&target[..], b"/."].concat(), &status);
         }
-        self.layout.0[0] = root;
-        Ok(owns)
+        Ok(())
     }
 
     /// Returns whether to walk into the folder.
@@ -104,9 +105,9 @@ impl Planner<'_> {
             };
             let name = entry.name.clone();
             parent = self
-                .make_folder(parent, entry)
+                .make_folder(parent, entry, self.levels[at].choice)
                 .inspect_err(|error| self.job.fail(self.layout.path(parent, &name), error))
-                .ok()??;
+                .ok()?;
             self.levels[at].state = State::Made(parent);
         }
         Some(parent)
@@ -123,92 +124,98 @@ impl Planner<'_> {
         }
     }
 
-    /// `None` if something else has the name and is to stay.
-    fn make_folder(&mut self, parent: usize, entry: Entry) -> io::Result<Option<usize>> {
+    /// Whether a link above the sources is part of how the target is laid out, as `/home` may be.
+    fn is_layout_link(&self, parent: usize, entry: &Entry) -> bool {
+        let target = &self.job.options.target;
+        let link = target.join(as_path(&self.layout.path(parent, &entry.name)[1..])).canonicalize();
+        let leads_inside = link.is_ok_and(|to| {
+            to.is_dir() && target.canonicalize().is_ok_and(|target| to.starts_with(target))
+        });
+        entry.flags.has(Flags::THROUGH_LINK) || entry.flags.has(Flags::ANCESTOR) && leads_inside
+    }
+
+    fn make_folder(&mut self, parent: usize, entry: Entry, choice: Choice) -> io::Result<usize> {
         let options = self.job.options;
         let existing = self.existing(parent, &entry.name)?;
-        match existing {
+        let obstacle = match existing {
             Some(status) if self.protected.contains(&status.identity) => {
-                return Err(io::Error::other("the repository or its cache is there"));
+                Some("the repository or its cache is there")
             }
-            Some(status) if status.is_folder() => {}
-            Some(status) if !options.overwrite.allows(&entry, &status) => return Ok(None),
-            Some(_) if entry.flags.has(Flags::THROUGH_LINK) => {
-                return Err(io::Error::other(
-                    "the source was reached through a link here, and a restore neither follows nor replaces \
-                     it; restore SNAPSHOT:this/path with the link as the target",
-                ));
+            Some(status) if status.is_folder() => None,
+            Some(status) if !options.overwrite.allows(&entry, &status) => {
+                Some("something else is in this folder's place, and --overwrite keeps it")
             }
-            _ => {}
-        }
-        let existed = existing.is_some_and(|status| status.is_folder());
+            Some(status)
+                if status.kind == FileType::Symlink && self.is_layout_link(parent, &entry) =>
+            {
+                Some(
+                    "the way here is through a link, which a restore neither follows nor replaces; \
+                 restore SNAPSHOT:this/path with the link as the target",
+                )
+            }
+            _ => None,
+        };
+        obstacle.map_or(Ok(()), |cause| Err(io::Error::other(cause)))?;
+        let before = existing.filter(Status::is_folder);
         if !options.dry_run {
             let folder = self.cursor.go(&self.layout, parent)?;
             match existing {
-                Some(status) if existed => open_up(folder, &entry.name, &status),
+                Some(status) if status.is_folder() => open_up(folder, &entry.name, &status),
+                Some(status) if status.is_file() => {
+                    nodes::rename(folder, &entry.name, &alias(&entry.name, "old"), true)?;
+                    self.displaced.push(Spot { folder: parent, name: entry.name.clone() });
+                }
                 Some(_) => rustix::fs::unlinkat(folder, &entry.name[..], AtFlags::empty())?,
                 None => {}
             }
-            if !existed {
+            if before.is_none() {
                 rustix::fs::mkdirat(folder, &entry.name[..], Mode::RWXU)?;
             }
         }
+        // A folder that is only on the way to what is restored stays as it is.
+        let is_passed = entry.flags.has(Flags::ANCESTOR)
+            || choice == Choice::Search
+            || options.overwrite == Overwrite::Never;
+        let (existed, own_mode) =
+            (before.is_some(), before.filter(|_| is_passed).map(|status| status.mode));
         let Folder { depth, bequeaths, .. } = self.layout.0[parent];
-        self.layout.0.push(Folder { parent, depth: depth + 1, entry, existed, bequeaths });
+        self.layout.0.push(Folder {
+            parent,
+            depth: depth + 1,
+            entry,
+            existed,
+            own_mode,
+            bequeaths,
+        });
         let number = self.layout.0.len() - 1;
         if existed {
             self.layout.0[number].bequeaths =
                 has_default_acl(self.cursor.go(&self.layout, number)?);
         }
-        Ok(Some(number))
+        Ok(number)
     }
 
-    pub(super) fn leave(&mut self) {
-        let Some(Level { state: State::Made(folder), choice, names: Some(names) }) =
-            self.levels.pop()
-        else {
-            return;
-        };
-        if !self.layout.0[folder].existed {
-            return;
-        }
-        match self
-            .cursor
-            .go(&self.layout, folder)
-            .and_then(open_for_reading)
-            .and_then(|fd| list_folder(fd.as_fd()))
-        {
-            Ok(listed) => {
-                let extra =
-                    listed.into_iter().filter(|name| names.binary_search(&name.text).is_err());
-                self.extras.extend(extra.map(|name| (Spot { folder, name: name.text }, choice)));
-            }
-            Err(error) => self
-                .job
-                .fail(self.layout.path(folder, b""), format_args!("cannot list it: {error}")),
-        }
-    }
-
-    /// Inner folders first, since a folder's mode may shut us out of it. After a failure, only
-    /// the folders that were opened up get their mode back.
-    pub(super) fn finish_folders(&mut self, owns_target: bool, succeeded: bool) {
-        for (number, folder) in
-            self.layout.0.iter().enumerate().skip(usize::from(!owns_target)).rev()
-        {
-            if self.job.options.dry_run
-                || !succeeded && (!folder.existed || folder.entry.mode & 0o700 == 0o700)
+    /// Inner folders first, since a folder's mode may shut us out of it. This follows a failure too:
+    /// the next restore would take a folder that is left private for the user's own.
+    pub(super) fn finish_folders(&mut self) {
+        for (number, folder) in self.layout.0.iter().enumerate().rev() {
+            if self.job.options.dry_run || folder.own_mode.is_some_and(|mode| mode & 0o700 == 0o700)
             {
                 continue;
             }
             let path = || self.layout.path(number, b"");
             let result =
                 self.cursor.go(&self.layout, number).and_then(open_for_reading).and_then(|fd| {
-                    self.job.shortfalls.apply(
-                        Handle::Open(fd.as_fd()),
-                        &folder.entry,
-                        folder.existed || folder.bequeaths,
-                        &path,
-                    )
+                    match folder.own_mode {
+                        Some(mode) if Status::of(&fd)?.mode == mode => Ok(()),
+                        Some(mode) => Ok(rustix::fs::fchmod(fd, Mode::from_raw_mode(mode))?),
+                        None => self.job.shortfalls.apply(
+                            Handle::Open(fd.as_fd()),
+                            &folder.entry,
+                            folder.existed || folder.bequeaths,
+                            &path,
+                        ),
+                    }
                 });
             result.unwrap_or_else(|error| self.job.fail(path(), error));
         }

@@ -11,15 +11,15 @@ use super::Planner;
 use crate::error::Result;
 use crate::fs::{Handle, Status, open_file, same_content};
 use crate::parallel::lock;
-use crate::restore::layout::{Spot, temporary_name};
+use crate::restore::layout::{Spot, alias, temporary_name};
 use crate::restore::local::OldFile;
-use crate::restore::selection::Choice;
+
 use crate::restore::{Overwrite, nodes};
 use crate::snapshot::{Body, Content, Entry, Extents};
 
 impl Planner<'_> {
-    pub(super) fn item(&mut self, folder: usize, entry: Entry) -> Result<()> {
-        let existing = match self.existing(folder, &entry.name) {
+    pub(super) fn item(&mut self, folder: usize, mut entry: Entry) -> Result<()> {
+        let mut existing = match self.existing(folder, &entry.name) {
             Ok(existing) => existing,
             Err(error) => return self.job.fail_io(self.layout.path(folder, &entry.name), &error),
         };
@@ -28,7 +28,11 @@ impl Planner<'_> {
             return Ok(());
         }
         if existing.is_some_and(|status| status.is_folder()) && self.job.options.delete {
-            self.remove(&Spot { folder, name: entry.name.clone() }, Choice::Take)?;
+            // The folder goes only once what replaces it is whole.
+            let name = std::mem::take(&mut entry.name);
+            entry.name = alias(&name, "new");
+            existing = self.existing(folder, &entry.name).unwrap_or(None);
+            self.blocking.push(Spot { folder, name });
         }
         if self.join_group(folder, &entry) { Ok(()) } else { self.write(folder, entry, existing) }
     }
@@ -81,10 +85,16 @@ impl Planner<'_> {
         let current = handle
             .xattrs()
             .map(|xattrs| Entry { xattrs, ..status.entry(entry.name.clone(), Body::Fifo) });
+        let has_xattrs = !entry.xattrs.is_empty()
+            || current.as_ref().is_ok_and(|current| !current.xattrs.is_empty());
         let same_metadata =
             current.is_ok_and(|current| current.same_access(entry) && current.mtime == entry.mtime);
         // Its other names may lie outside the target, or belong to other entries.
         if status.links > 1 && !(same_metadata && self.claim_inode(entry, status)) {
+            return Ok(false);
+        }
+        // Attributes cannot be set on a read-only file.
+        if !same_metadata && has_xattrs && status.mode & 0o200 == 0 {
             return Ok(false);
         }
         match same_content(&mut self.reader, file, content) {
@@ -164,7 +174,7 @@ impl Planner<'_> {
                     &path,
                 );
                 applied
-                    .and_then(|()| nodes::publish(folder, &entry.name))
+                    .and_then(|()| nodes::publish(folder, &entry.name, existing.is_some()))
                     .inspect_err(|_| nodes::abandon(folder, &entry.name))?;
             }
             Ok(true)

@@ -53,7 +53,8 @@ impl Planner<'_> {
         }
         let from = self.cursor.go(&self.layout, group.folder)?.try_clone_to_owned()?;
         let first = Status::at(from.as_fd(), &group.first.name)?;
-        match self.existing(*folder, name)? {
+        let existing = self.existing(*folder, name)?;
+        match existing {
             Some(status) if status.identity == first.identity => return Ok(false),
             // What takes another file's place must be on the disk.
             Some(_) if first.is_file() => {
@@ -65,7 +66,8 @@ impl Planner<'_> {
         }
         let folder = self.cursor.go(&self.layout, *folder)?;
         nodes::create_hard_link(folder, name, (from.as_fd(), &group.first.name))?;
-        nodes::publish(folder, name).inspect_err(|_| nodes::abandon(folder, name))?;
+        nodes::publish(folder, name, existing.is_some())
+            .inspect_err(|_| nodes::abandon(folder, name))?;
         Ok(true)
     }
 

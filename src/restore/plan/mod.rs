@@ -1,5 +1,6 @@
 //! Walks the snapshot and decides what happens to each entry.
 
+mod clearing;
 mod folders;
 mod items;
 mod links;
@@ -10,7 +11,7 @@ use super::execute::execute;
 use super::layout::{Cursor, Layout, Spot};
 use super::selection::Choice;
 use super::window::Window;
-use super::{Job, delete, nodes};
+use super::{Job, nodes};
 use crate::error::{Result, refused};
 use crate::fs::Identity;
 use crate::parallel::lock;
@@ -45,12 +46,16 @@ struct Planner<'a> {
     claimed: HashSet<Identity>,
     /// To delete once all else has gone well.
     extras: Vec<(Spot, Choice)>,
+    /// Folders that stand where a file is to go, which waits under an alias.
+    blocking: Vec<Spot>,
+    /// Files that stood where a folder was to go, and are now under an alias.
+    displaced: Vec<Spot>,
     /// The repository and its cache.
     protected: Vec<Identity>,
 }
 
 pub(super) fn run(job: &Job<'_>, top: &Entry) -> Result<()> {
-    let (layout, levels, window, groups, claimed, extras) = Default::default();
+    let (layout, levels, window, groups, claimed, extras, blocking, displaced) = Default::default();
     let (reader, cursor) = (ChunkReader::new(job.repository)?, Cursor::new(&job.options.target));
     let mut planner = Planner {
         job,
@@ -62,14 +67,17 @@ pub(super) fn run(job: &Job<'_>, top: &Entry) -> Result<()> {
         groups,
         claimed,
         extras,
+        blocking,
+        displaced,
         protected: job.repository.own_folders(),
     };
-    let owns_target = planner.open_target(top)?;
+    planner.open_target(top)?;
     let result = planner.restore(top);
     if result.is_err() {
         planner.abandon_files();
     }
-    planner.finish_folders(owns_target, result.is_ok());
+    planner.leave_in_place();
+    planner.finish_folders();
     job.bytes_fetched.fetch_add(planner.reader.fetched, std::sync::atomic::Ordering::Relaxed);
     result
 }
@@ -118,7 +126,7 @@ impl Planner<'_> {
         }
         self.flush()?;
         self.make_links()?;
-        self.delete_extras()
+        self.clear_away()
     }
 
     /// Carries out what has been planned.
@@ -143,37 +151,6 @@ impl Planner<'_> {
             {
                 nodes::abandon(folder, &file.entry.name);
             }
-        }
-    }
-
-    fn delete_extras(&mut self) -> Result<()> {
-        if !self.extras.is_empty() && lock(&self.job.summary).errors > 0 {
-            // One of them may be the last good copy of what could not be restored.
-            self.job
-                .repository
-                .context
-                .reporter
-                .warn("no extra files were deleted, because not everything could be restored");
-            return Ok(());
-        }
-        for (spot, choice) in std::mem::take(&mut self.extras) {
-            self.remove(&spot, choice)?;
-        }
-        Ok(())
-    }
-
-    fn remove(&mut self, Spot { folder, name }: &Spot, choice: Choice) -> Result<()> {
-        let path = self.layout.path(*folder, name);
-        match self.cursor.go(&self.layout, *folder) {
-            Ok(_) => delete::remove(
-                self.job,
-                &mut self.cursor.stack,
-                &self.protected,
-                choice,
-                path,
-                name,
-            ),
-            Err(error) => self.job.fail_io(path, &error),
         }
     }
 }

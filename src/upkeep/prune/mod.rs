@@ -153,10 +153,17 @@ impl Pruner<'_> {
             {
                 return Err(Error::Locked("a snapshot appeared during the prune, so it deleted nothing more; run it again".into()));
             }
-            self.lease.confirm()?;
             parallel::map(if repository.is_remote() { 8 } else { 1 }, some, |pack| {
                 repository.context.cancel.check()?;
+                // Before every pack, since this machine may have slept since the last.
+                self.lease.confirm()?;
                 Ok(repository.store.delete(FileKind::Pack, &pack.id.to_string())?)
+            })?;
+            self.lease.confirm().map_err(|error| match error {
+                Error::Locked(_) => Error::Locked(
+                    "prune lost its lease while it was deleting; run `seqbak check`".into(),
+                ),
+                other => other,
             })?;
         }
         Ok(())

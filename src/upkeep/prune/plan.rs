@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkKind, PACK_BYTES, PACK_CHUNKS, Pack, PackId, Repository, SnapshotId};
 use crate::snapshot::History;
+use crate::store::FileKind;
 use crate::text::Escaped;
 use crate::typed::Amount;
 use crate::upkeep::census::{Census, Marks};
@@ -53,6 +54,13 @@ impl Plan {
         history.unreadable.retain(|(id, _)| !forgotten.contains(id));
         if let Some((_, error)) = history.unreadable.first() {
             return Err(stop(format!("a snapshot cannot be read: {error}")));
+        }
+        if repository
+            .store
+            .local_path()
+            .is_some_and(|top| !top.join(FileKind::Snapshot.folder()).is_dir())
+        {
+            return Err(stop("the repository's snapshots folder is missing".into()));
         }
         // Only packs that the census saw may be judged by its marks.
         let vanished = repository.refresh()?;

@@ -18,6 +18,8 @@ pub struct RepairSummary {
     /// Why each file was set aside.
     pub set_aside: Vec<Error>,
     pub frames_saved: usize,
+    /// How many of those files were snapshots.
+    pub snapshots_lost: usize,
     /// The snapshots that still lack something.
     pub affected: Vec<Affected>,
 }
@@ -97,6 +99,12 @@ pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
     }
 
     repository.refresh()?;
-    let affected = find_affected(repository, &history, &flawed)?;
-    Ok(RepairSummary { packs_read: packs.len(), frames_saved, affected, ..summary })
+    let affected = find_affected(repository, &history.snapshots, &flawed)?;
+    Ok(RepairSummary {
+        packs_read: packs.len(),
+        frames_saved,
+        snapshots_lost: history.unreadable.len(),
+        affected,
+        ..summary
+    })
 }

@@ -5,8 +5,8 @@ use clap::Args;
 use jiff::tz::TimeZone;
 pub use policy::PolicyArgs;
 use seqbak::internal::{
-    Access, Filter, History, Lease, Reporter, Repository, SnapshotId, TagSet, Text, Time, Verdict,
-    forget, plan_forget,
+    Access, Filter, GroupBy, GroupKey, History, Lease, Reporter, Repository, Snapshot, SnapshotId,
+    Text, Time, Verdict, forget, plan_forget,
 };
 use serde_json::{Value, json};
 
@@ -41,24 +41,32 @@ pub struct ForgetArgs {
 /// The snapshots that a policy is applied to.
 #[derive(Default)]
 pub struct Scope {
-    filters: Vec<Filter>,
-    /// Sorted.
-    exact_paths: Option<Vec<Text>>,
+    filter: Filter,
+    /// A profile's retention must never reach the snapshots of another host or profile.
+    own: Option<GroupKey>,
 }
 
 impl Scope {
-    /// A profile's retention must never reach the snapshots of another host or profile.
     pub fn of_profile(profile: &Profile, mut paths: Vec<Text>) -> Self {
+        let mut tags = tags(&profile.tags);
         paths.sort();
-        let tags =
-            Vec::from_iter(Some(TagSet(tags(&profile.tags))).filter(|tags| !tags.0.is_empty()));
+        tags.sort();
         // Sources that vary from run to run can be told apart by their tags alone.
         let by_tags =
             !tags.is_empty() && profile.retention.group_by.is_some_and(|group_by| !group_by.paths);
-        Self {
-            filters: vec![Filter { hosts: vec![profile_host(profile)], tags, paths: Vec::new() }],
-            exact_paths: (!by_tags).then_some(paths),
-        }
+        let own = GroupKey {
+            host: Some(profile_host(profile)),
+            paths: (!by_tags).then_some(paths),
+            tags: Some(tags),
+        };
+        Self { filter: Filter::default(), own: Some(own) }
+    }
+
+    fn contains(&self, snapshot: &Snapshot) -> bool {
+        let is_own = |own: &GroupKey| {
+            GroupBy { host: true, paths: own.paths.is_some(), tags: true }.key(snapshot) == *own
+        };
+        self.filter.matches(snapshot) && self.own.as_ref().is_none_or(is_own)
     }
 }
 
@@ -111,12 +119,7 @@ pub fn apply_policy(
     args: &PolicyArgs,
 ) -> Result<Forgotten> {
     let (ui, mut history) = (&session.ui, History::load(repository)?);
-    history.snapshots.retain(|saved| {
-        let mut paths: Vec<&Text> = saved.paths().collect();
-        paths.sort();
-        scope.filters.iter().all(|filter| filter.matches(saved))
-            && scope.exact_paths.as_ref().is_none_or(|exact| exact.iter().eq(paths))
-    });
+    history.snapshots.retain(|saved| scope.contains(saved));
     // A zone that cannot be found would silently shift every day's border.
     let zone = TimeZone::try_system().or_else(|error| match session.environment.text("TZ") {
         Some(name) => Err(anyhow::anyhow!("cannot use the time zone TZ={name}: {error}")),
@@ -179,7 +182,7 @@ impl ForgetArgs {
             };
             (Scope::of_profile(profile, paths), &profile.retention)
         };
-        scope.filters.push(self.filter.filter());
+        scope.filter = self.filter.filter();
         Ok((scope, args))
     }
 
@@ -209,7 +212,7 @@ impl ForgetArgs {
         }
         let rules = self.snapshots.is_empty().then(|| self.rules(&session.profile)).transpose()?;
         let repository = &session.open()?;
-        let lease = (!self.dry_run).then(|| repository.lease(Access::Shared)).transpose()?;
+        let lease = (!self.dry_run).then(|| repository.lease(Access::Editing)).transpose()?;
         let Forgotten { ids, mut json, mut exit } = match rules {
             Some((scope, args)) => apply_policy(session, repository, lease.as_ref(), &scope, args)?,
             None => {
