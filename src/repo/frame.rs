@@ -4,6 +4,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use zstd::bulk::{Compressor, Decompressor};
+use zstd::zstd_safe::CParameter;
 
 use super::record;
 use crate::error::{Error, Result, damaged};
@@ -13,16 +14,14 @@ const CODEC_ZSTD: u32 = 1;
 /// The most that a frame may hold before compression.
 pub const LARGEST_FRAME: usize = 32 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Compression {
     Off,
+    /// Level 2, searching the whole frame and for longer matches only. docs/performance.md weighs
+    /// it against level 3.
+    #[default]
+    Auto,
     Zstd(i32),
-}
-
-impl Default for Compression {
-    fn default() -> Self {
-        Self::Zstd(3)
-    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -35,12 +34,17 @@ pub struct FrameEncoder(Option<Compressor<'static>>);
 
 impl FrameEncoder {
     pub fn new(compression: Compression) -> Result<Self> {
-        Ok(Self(match compression {
-            Compression::Off => None,
-            Compression::Zstd(level) => {
-                Some(Compressor::new(level).map_err(Error::cannot("start zstd"))?)
-            }
-        }))
+        let (level, tuning) = match compression {
+            Compression::Off => return Ok(Self(None)),
+            Compression::Auto => (2, &[CParameter::WindowLog(21), CParameter::MinMatch(7)][..]),
+            Compression::Zstd(level) => (level, &[][..]),
+        };
+        let mut compressor = Compressor::new(level).map_err(Error::cannot("start zstd"))?;
+        tuning
+            .iter()
+            .try_for_each(|&parameter| compressor.set_parameter(parameter))
+            .map_err(Error::cannot("tune zstd"))?;
+        Ok(Self(Some(compressor)))
     }
 
     /// Replaces `out` with the frame of the chunks that lie end to end in `data`.

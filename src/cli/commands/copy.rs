@@ -27,7 +27,7 @@ pub struct CopyArgs {
     /// A shell command that prints its password [env: SEQBAK_FROM_PASSWORD_COMMAND]
     #[arg(long, value_name = "COMMAND", conflicts_with = "from_password_file")]
     from_password_command: Option<OsString>,
-    /// A zstd level from -7 to 22, or off [default: 3]
+    /// A zstd level from -7 to 22, off, max (19) or auto (a tuned 2) [default: auto]
     #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
     compression: Option<Compression>,
     #[command(flatten)]

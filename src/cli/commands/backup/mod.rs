@@ -50,7 +50,7 @@ pub struct BackupArgs {
     /// Accept an empty input, or an empty source that had files before
     #[arg(long)]
     allow_empty: bool,
-    /// A zstd level from -7 to 22, or off [default: 3]
+    /// A zstd level from -7 to 22, off, max (19) or auto (a tuned 2) [default: auto]
     #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
     compression: Option<Compression>,
     /// Do not decode and compare each frame before it is written
