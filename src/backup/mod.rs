@@ -155,6 +155,7 @@ pub fn backup(
         if !options.allow_empty {
             refuse_emptied(&earlier, &findings.sources)?;
         }
+        repository.context.reporter.phase("storing the last packs");
         Ok((findings, root, counts))
     })?;
 

@@ -42,7 +42,13 @@ pub(super) fn feed(
     for (at, error) in &sources.missing {
         tallies[*at].1 = true;
         let path = sources.list[*at].record.origin().clone();
-        findings.omit(repository, Omission { path, reason: error.to_string().as_str().into() });
+        let hint = if path.last().is_some_and(u8::is_ascii_whitespace) {
+            "; its name ends in white space"
+        } else {
+            ""
+        };
+        findings
+            .omit(repository, Omission { path, reason: format!("{error}{hint}").as_str().into() });
     }
     let mut walker = Walker {
         repository,

@@ -71,6 +71,14 @@ pub fn find<'a>(
                 .for_each(|(path, version)| found.entry(path).or_default().push(version));
         }
     }
-    found.values_mut().for_each(|versions| versions.sort_by_key(|version| version.time));
+    for versions in found.values_mut() {
+        versions.sort_by_key(|version| version.time);
+        // A file is "added" again by each new set of sources that has it.
+        versions.dedup_by(|later, earlier| {
+            later.change == Kind::Added
+                && earlier.change != Kind::Removed
+                && (&later.hostname, &later.entry) == (&earlier.hostname, &earlier.entry)
+        });
+    }
     Ok((found, damaged))
 }

@@ -31,7 +31,7 @@ pub fn percent(share: f64) -> String {
 /// "40.0% saved", or the plain truth where metadata outweighs the savings.
 pub fn saved(part: u64, whole: u64) -> String {
     if part >= whole {
-        "nothing saved".to_owned()
+        "no savings".to_owned()
     } else {
         format!("{} saved", percent(savings(part, whole)))
     }

@@ -12,7 +12,14 @@ fn render(command: &clap::Command, pages: &mut BTreeMap<String, String>) {
     let page = clap_mangen::Man::new(command.clone()).source("seqbak").manual("seqbak manual");
     let mut text = Vec::new();
     page.render(&mut text).unwrap();
-    pages.insert(page.get_filename(), String::from_utf8(text).unwrap());
+    // Without hyphenation, which would break the names of flags and variables.
+    let text = String::from_utf8(text).unwrap().replacen(".SH NAME", ".nh\n.SH NAME", 1);
+    let more =
+        if page.get_filename() == "seqbak.1" { "" } else { "seqbak(1) has the exit codes. " };
+    pages.insert(
+        page.get_filename(),
+        format!("{text}.SH \"SEE ALSO\"\n{more}The guides are in the docs folder of the source.\n"),
+    );
     command.get_subcommands().for_each(|command| render(command, pages));
 }
 

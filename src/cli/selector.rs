@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use seqbak::internal::{
     ChunkReader, Entry, Filter, History, Repository, Saved, TagSet, Text, absolute, find_path,
@@ -85,7 +85,7 @@ impl<'a> Selector<'a> {
     pub fn inside(&mut self, spec: &OsString) -> Result<(Saved, Entry)> {
         let (name, path) = split(spec);
         let saved = self.one(&name)?;
-        let top = find_path(&mut ChunkReader::new(self.repository)?, &saved.root, &path)?;
+        let top = find_in(&mut ChunkReader::new(self.repository)?, &saved, &saved.root, &path)?;
         Ok((saved, top))
     }
 
@@ -98,6 +98,18 @@ impl<'a> Selector<'a> {
         }
         Exit::failed_if(unreadable > 0)
     }
+}
+
+/// The error says which snapshot it was, since `latest` may not be the one that the user had in mind.
+pub fn find_in(
+    reader: &mut ChunkReader<'_>,
+    saved: &Saved,
+    top: &Entry,
+    path: &[u8],
+) -> Result<Entry> {
+    let places = || super::format::list(saved.sources.iter().map(|source| source.stored_at()));
+    find_path(reader, top, path)
+        .with_context(|| format!("snapshot {} (of {})", saved.id.short(), places()))
 }
 
 pub fn split(spec: &OsStr) -> (String, Text) {

@@ -177,6 +177,9 @@ impl Session {
                 .or_else(|| self.profile.repository.clone().map(OsString::from));
         match location {
             Some(location) => self.site_at(&location),
+            None if self.environment.get("RESTIC_REPOSITORY").is_some() => usage(
+                "no repository was given; seqbak reads SEQBAK_REPOSITORY, and cannot open restic's repositories",
+            ),
             None => usage("no repository was given; use --repo, SEQBAK_REPOSITORY or a profile"),
         }
     }

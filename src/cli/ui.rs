@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 
 use super::exit::{ClosedPipe, Exit};
 
+const WAITING: &str = "{spinner} {msg}";
 const COUNTING: &str = "{spinner} {msg}  {binary_bytes}  {binary_bytes_per_sec}";
 const MEASURING: &str = "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}  {binary_bytes_per_sec}  {eta} left ";
 
@@ -193,7 +194,7 @@ impl Reporter for Ui {
         self.end_progress();
         if let Some(bar) = &self.bar {
             let fresh = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(8));
-            let fresh = fresh.with_style(style(COUNTING)).with_message(name);
+            let fresh = fresh.with_style(style(WAITING)).with_message(name);
             fresh.enable_steady_tick(Duration::from_millis(125));
             *lock(bar) = fresh;
         }
@@ -210,8 +211,11 @@ impl Reporter for Ui {
     }
 
     fn advance(&self, bytes: u64) {
-        if let Some(bar) = &self.bar {
-            lock(bar).inc(bytes);
+        if let Some(bar) = self.bar.as_ref().map(lock) {
+            if bar.position() == 0 && bytes > 0 && bar.length().is_none() {
+                bar.set_style(style(COUNTING));
+            }
+            bar.inc(bytes);
         }
     }
 

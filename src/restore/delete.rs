@@ -141,7 +141,10 @@ fn unlink(
     if !job.options.dry_run {
         rustix::fs::unlinkat(stack.top()?, name, flags)?;
     }
-    job.repository.context.reporter.item("deleted", path);
+    job.repository
+        .context
+        .reporter
+        .item(if job.options.dry_run { "to delete" } else { "deleted" }, path);
     lock(&job.summary).deleted += 1;
     Ok(())
 }

@@ -104,7 +104,7 @@ impl Job<'_> {
     fn restored(&self, entry: &Entry, path: &dyn Fn() -> Text) {
         let reporter = &self.repository.context.reporter;
         if reporter.lists_items() {
-            reporter.item("restored", &path());
+            reporter.item(if self.options.dry_run { "to restore" } else { "restored" }, &path());
         }
         let mut summary = lock(&self.summary);
         summary.files_restored += u64::from(entry.file().is_some());

@@ -96,7 +96,7 @@ pub fn find_path(reader: &mut ChunkReader<'_>, root: &Entry, path: &[u8]) -> Res
             Some(child) => child,
             None => {
                 return refused(format!(
-                    "the snapshot has no \"{}\"; `seqbak ls` shows what it holds",
+                    "it has no \"{}\"; `seqbak ls` shows what it holds, and --path chooses another `latest`",
                     Escaped(path)
                 ));
             }

@@ -60,6 +60,7 @@ fn diff_compares_snapshots_and_the_disk() {
 fn find_shows_when_each_version_appeared() {
     let (world, first, second) = two_versions();
     world.ok("backup src");
+    world.ok("backup src stamp");
     let versions = |pattern: &str| {
         let found = world.json(&format!("find {pattern}"));
         found

@@ -143,7 +143,7 @@ fn delete_stays_below_the_sources() {
     let before = world.manifest("out");
     world
         .ok("restore latest -t out --delete -e '*.keep' --dry-run -v")
-        .says("deleted    /src/dir/extras/x");
+        .says("to delete  /src/dir/extras/x");
     assert_same(&world.manifest("out"), &before);
     world.run("restore latest -t out").exits(1).says("/src/dir/b.log");
     world.ok("restore latest -t out --delete -e '*.keep'");

@@ -37,7 +37,7 @@ fn periods_across_a_year_end() {
     ]);
     for (policy, expected) in [
         ("--keep-last 2", &[7, 8][..]),
-        ("--keep-hourly 3", &[5, 7, 8]),
+        ("-H 3", &[5, 7, 8]),
         ("--keep-daily 4", &[4, 5, 7, 8]),
         // The 28th to the 3rd are one week.
         ("--keep-weekly 3", &[2, 7, 8]),

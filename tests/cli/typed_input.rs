@@ -59,6 +59,8 @@ fn raw_lists_hold_any_name() {
     world.run("backup --files-from list").exits(1).says("--files-from-raw");
     world.write("list", "src/new\nline\0src/ spa");
     world.run("backup --files-from-raw list").exits(1).says("does not end in a NUL");
+    world.write("list", "src\nsrc \n");
+    world.run("backup --files-from list").exits(3).says("ends in white space");
     world.write("list", "\n");
     world.run("backup --files-from list").exits(1).says("nothing to back up");
 }

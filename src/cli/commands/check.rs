@@ -80,15 +80,17 @@ pub fn perform(
         ui.report("no damage found")?;
     } else {
         let (files, snapshots) = (
-            count(report.damaged_files.len(), "damaged file"),
-            count(report.affected.len(), "affected snapshot"),
+            count(report.damaged_files.len(), "file"),
+            count(report.affected.len(), "readable snapshot"),
         );
         let remedy = if report.damaged_files.is_empty() {
-            "back up again to store what is missing"
+            "back up again to store what the sources still have, and `seqbak forget` the snapshots that stay affected"
         } else {
             "run `seqbak repair`, then back up again"
         };
-        ui.complain(&format!("damage found: {files}, {snapshots}; {remedy}"));
+        ui.complain(&format!(
+            "damage found: {files} damaged, and data missing from {snapshots}; {remedy}"
+        ));
     }
     let json = json!({
         "ok": report.is_sound(),

@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::Args;
 use seqbak::internal::{
-    Body, ChunkReader, DumpError, Text, components, dump_file, dump_tar, find_path, join_names,
+    Body, ChunkReader, DumpError, Text, components, dump_file, dump_tar, join_names,
 };
 
 use crate::cli::exit::{Exit, usage};
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::selector::{FilterArgs, Selector, find_in};
 use crate::cli::session::Session;
 use crate::cli::ui::output_error;
 
@@ -32,10 +32,10 @@ impl DumpArgs {
         }
         let repository = session.open()?;
         let mut selector = Selector::new(&repository, &self.filter);
-        let (_, top) = selector.inside(&self.snapshot)?;
+        let (saved, top) = selector.inside(&self.snapshot)?;
         let (mut reader, path) =
             (ChunkReader::new(&repository)?, join_names(components(&Text::from(&*self.inner))));
-        let entry = find_path(&mut reader, &top, &path)?;
+        let entry = find_in(&mut reader, &saved, &top, &path)?;
         // Past the standard library's handle, which would search all data for line ends.
         let mut out = BufWriter::with_capacity(
             1 << 17,

@@ -4,13 +4,12 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Body, ChunkReader, Entry, Escaped, Reporter, Step, Text, Walk, components, find_path,
-    join_names,
+    Body, ChunkReader, Entry, Escaped, Reporter, Step, Text, Walk, components, join_names,
 };
 
 use crate::cli::exit::Exit;
 use crate::cli::format::{entry_json, local_time, mode};
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::selector::{FilterArgs, Selector, find_in};
 use crate::cli::session::Session;
 use crate::cli::ui::Listing;
 
@@ -58,12 +57,12 @@ impl LsArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let (repository, ui) = (session.open()?, &session.ui);
         let mut selector = Selector::new(&repository, &self.filter);
-        let (_, top) = selector.inside(&self.snapshot)?;
+        let (saved, top) = selector.inside(&self.snapshot)?;
         let (mut reader, mut damaged) = (ChunkReader::new(&repository)?, false);
         let mut starts =
             Vec::from_iter(self.paths.is_empty().then(|| (Text::from("/"), top.clone())));
         for path in self.paths.iter().map(|path| join_names(components(&Text::from(&**path)))) {
-            starts.push((path.clone(), find_path(&mut reader, &top, &path)?));
+            starts.push((path.clone(), find_in(&mut reader, &saved, &top, &path)?));
         }
         ui.listing(|listing| {
             for (path, start) in &starts {

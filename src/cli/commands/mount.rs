@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Escaped, Reporter, mount};
+use seqbak::internal::{Error, Escaped, Reporter, mount};
 use serde_json::json;
 
 use crate::cli::exit::Exit;
@@ -34,8 +34,13 @@ impl MountArgs {
                 Escaped::path(&self.folder)
             ))
         };
-        mount(repository, self.filter.filter(), &self.folder, self.allow_other, ready)?;
+        let exit =
+            match mount(repository, self.filter.filter(), &self.folder, self.allow_other, ready) {
+                Err(Error::Interrupted) => Exit::Interrupted,
+                result => result.map(|()| Exit::Done)?,
+            };
+        session.ui.note("unmounted");
         session.ui.document(&json!({ "unmounted": true }))?;
-        Ok(Exit::Done)
+        Ok(exit)
     }
 }

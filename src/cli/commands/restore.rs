@@ -94,7 +94,7 @@ impl RestoreArgs {
             "{restored} {files} ({total}) of snapshot {} to {target} in {seconds:.2} s",
             saved.id.short()
         ))?;
-        if !self.dry_run {
+        if !self.dry_run && summary.total_bytes > 0 {
             let savings = share_saved(summary.bytes_fetched, summary.total_bytes);
             ui.report(format_args!(
                 "fetched {} for them ({savings} by deduplication and compression)",

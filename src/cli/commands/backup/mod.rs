@@ -20,6 +20,9 @@ use crate::cli::selector::{FilterArgs, Selector};
 use crate::cli::session::Session;
 
 #[derive(Args, Default)]
+#[command(
+    after_help = "A local repository is created if there is none: encrypted if a password was given, and otherwise not. The exit code is 3 if the snapshot was saved but something was left out."
+)]
 pub struct BackupArgs {
     #[command(flatten)]
     input: InputArgs,

@@ -20,6 +20,8 @@ use crate::cli::selector::{FilterArgs, Selector};
 use crate::cli::session::Session;
 
 #[derive(Args)]
+// In restic's `forget`, -H is --keep-hourly.
+#[command(mut_arg("host", |host| host.short(None)))]
 pub struct ForgetArgs {
     /// The snapshots to remove, in place of a policy
     #[arg(value_name = "SNAPSHOT")]
@@ -120,6 +122,9 @@ pub fn apply_policy(
 ) -> Result<Forgotten> {
     let (ui, mut history) = (&session.ui, History::load(repository)?);
     history.snapshots.retain(|saved| scope.contains(saved));
+    if history.snapshots.is_empty() && !scope.filter.is_empty() {
+        ui.warn("no snapshot matches the given host, tag and path");
+    }
     // A zone that cannot be found would silently shift every day's border.
     let zone = TimeZone::try_system().or_else(|error| match session.environment.text("TZ") {
         Some(name) => Err(anyhow::anyhow!("cannot use the time zone TZ={name}: {error}")),

@@ -17,7 +17,7 @@ pub struct PolicyArgs {
     #[serde(deserialize_with = "values::count")]
     keep_last: Option<u64>,
     /// Keep the newest snapshot of each of the last N hours that have one
-    #[arg(long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
+    #[arg(short = 'H', long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     #[serde(deserialize_with = "values::count")]
     keep_hourly: Option<u64>,
     /// The same for days
