@@ -27,6 +27,13 @@ pub(super) struct Files {
     pub unreadable: u64,
 }
 
+fn with_cause(error: walkdir::Error) -> io::Error {
+    match (error.path(), error.io_error()) {
+        (Some(path), Some(cause)) => io::Error::other(format!("{}: {cause}", Escaped::path(path))),
+        _ => io::Error::other(error),
+    }
+}
+
 impl Files {
     /// The regular files at and below `paths`.
     pub fn find(context: &Context, paths: &[PathBuf]) -> Result<Self> {
@@ -35,7 +42,7 @@ impl Files {
             path.metadata().map_err(Error::cannot(format_args!("read {}", Escaped::path(path))))?;
             for entry in WalkDir::new(path).sort_by_file_name() {
                 context.cancel.check()?;
-                let metadata = entry.map_err(io::Error::from).and_then(|entry| {
+                let metadata = entry.map_err(with_cause).and_then(|entry| {
                     // A link that the user named is followed.
                     let metadata = if entry.depth() == 0 {
                         entry.path().metadata()?

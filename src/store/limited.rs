@@ -46,6 +46,10 @@ impl<S: Store> Store for Limited<S> {
         self.inner.set_aside(kind, name, new_name)
     }
 
+    fn lacks_folder(&self, kind: FileKind) -> StoreResult<bool> {
+        self.inner.lacks_folder(kind)
+    }
+
     fn settle(&self) -> StoreResult<()> {
         self.inner.settle()
     }

@@ -85,7 +85,13 @@ impl LocalStore {
                 {
                     continue;
                 }
-                Err(error) => return Err(error.into()),
+                Err(error) => {
+                    let (path, cause) =
+                        (error.path().unwrap_or(&self.top).display(), error.io_error());
+                    return Err(io::Error::other(
+                        cause.map_or_else(|| error.to_string(), |cause| format!("{path}: {cause}")),
+                    ));
+                }
             };
             let name = entry.file_name().to_string_lossy().into_owned();
             if metadata.is_file() && entry.path() == self.path(kind, &name) {
@@ -157,6 +163,10 @@ impl Store for LocalStore {
             .and_then(|()| self.disk.sync_folder(parent(&to)))
             .and_then(|()| self.disk.sync_folder(parent(&from)))
             .map_err(failed("set aside", &from))
+    }
+
+    fn lacks_folder(&self, kind: FileKind) -> StoreResult<bool> {
+        Ok(!self.top.join(kind.folder()).is_dir())
     }
 
     fn settle(&self) -> StoreResult<()> {

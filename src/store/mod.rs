@@ -110,6 +110,11 @@ pub trait Store: Send + Sync {
         Ok(())
     }
 
+    /// Whether a kind's folder is missing, where folders exist apart from their files.
+    fn lacks_folder(&self, _kind: FileKind) -> StoreResult<bool> {
+        Ok(false)
+    }
+
     /// The top folder, if it is on this machine.
     fn local_path(&self) -> Option<&Path> {
         None

@@ -93,6 +93,10 @@ impl<S: Store> Store for Retrying<S> {
         })
     }
 
+    fn lacks_folder(&self, kind: FileKind) -> StoreResult<bool> {
+        self.retry(|_| self.inner.lacks_folder(kind))
+    }
+
     fn settle(&self) -> StoreResult<()> {
         self.retry(|_| self.inner.settle())
     }

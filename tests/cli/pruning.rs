@@ -140,6 +140,6 @@ fn a_missing_snapshots_folder_is_not_taken_for_an_empty_one() {
     world.run("prune").exits(1).says("snapshots folder is missing");
     world.sh("ln -s unmounted repo/snapshots");
     world.run("prune").exits(1);
-    world.run("check").exits(1);
+    world.run("check").exits(1).says("No such file");
     assert_eq!(world.packs().len(), 2);
 }

@@ -125,6 +125,7 @@ fn a_backup_that_cannot_upload_fails_clearly() {
     proxy.set_rule(
         |request| if request.path.contains("/packs/") { Fault::Stall } else { Fault::None },
     );
+    proxy.take_log();
     let stalled = world.start("backup src");
     wait_until("the upload", || {
         proxy.take_log().iter().any(|request| request.path.contains("/locks/"))

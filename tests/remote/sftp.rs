@@ -41,6 +41,14 @@ fn sees_what_the_local_store_sees() {
     fs::rename(top.join("packs/cd"), folder.path().join("elsewhere")).unwrap();
     symlink(folder.path().join("elsewhere"), top.join("packs/cd")).unwrap();
     symlink("nowhere", top.join("packs/ab/ab-dangling")).unwrap();
+    for store in [&*remote, &local] {
+        crate::assert_says(&store.list(FileKind::Pack).unwrap_err(), "ab-dangling");
+        assert_eq!(
+            [FileKind::Pack, FileKind::Snapshot].map(|kind| store.lacks_folder(kind).unwrap()),
+            [false, true]
+        );
+    }
+    fs::remove_file(top.join("packs/ab/ab-dangling")).unwrap();
     fs::create_dir(top.join("packs/ab/ab-folder")).unwrap();
     for stray in [&b"packs/stray"[..], b"packs/ab/misplaced", b"packs/ab/\xff"] {
         fs::write(top.join(OsStr::from_bytes(stray)), "x").unwrap();

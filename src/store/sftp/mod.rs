@@ -171,6 +171,12 @@ impl Store for SftpStore {
         })
     }
 
+    fn lacks_folder(&self, kind: FileKind) -> StoreResult<bool> {
+        self.run("examine", kind.folder(), |session, path| {
+            Ok(!session.stat(path)?.is_some_and(|found| found.is_folder()))
+        })
+    }
+
     /// Syncs every folder: without the server's clock, their times do not tell which are recent.
     fn settle(&self) -> StoreResult<()> {
         self.run("sync", "", |session, top| {

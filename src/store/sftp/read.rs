@@ -67,7 +67,7 @@ impl Session<'_> {
         };
         let mut listed = Vec::new();
         for batch in folders.chunks(FOLDERS_AT_ONCE) {
-            for Entry { name, path, attributes } in self.entries(batch)? {
+            for Entry { name, path, attributes } in self.entries(batch, kind == FileKind::Top)? {
                 if attributes.is_file() && path == join(top, &kind.path(&name)) {
                     let size = attributes.size.ok_or_else(|| other("the server tells no sizes"))?;
                     listed.push(Listed { name, size });
@@ -80,12 +80,12 @@ impl Session<'_> {
     }
 
     pub fn pack_folders(&self, top: &str) -> StoreResult<Vec<String>> {
-        let entries = self.entries(&[join(top, FileKind::Pack.folder())])?.into_iter();
+        let entries = self.entries(&[join(top, FileKind::Pack.folder())], false)?.into_iter();
         Ok(entries.filter(|entry| entry.attributes.is_folder()).map(|entry| entry.path).collect())
     }
 
     /// What all of `folders` hold, with links followed. A missing folder is empty.
-    fn entries(&self, folders: &[String]) -> StoreResult<Vec<Entry>> {
+    fn entries(&self, folders: &[String], is_top: bool) -> StoreResult<Vec<Entry>> {
         let opens: Vec<_> = folders.iter().map(|f| self.send(Request::OpenFolder(f))).collect();
         // Every handle is claimed before any failure returns, so that all are closed.
         let opens: Vec<_> = opens.into_iter().map(|t| self.opened(t)).collect::<Result<_, _>>()?;
@@ -107,6 +107,10 @@ impl Session<'_> {
             entry.attributes = match self.attributes(stat)? {
                 Some(Attributes { mode: None, .. }) => {
                     return Err(other("the server does not tell files from folders"));
+                }
+                // Whatever it led to may only be out of reach, so it must not count as absent.
+                None if entry.attributes.is_link() && !is_top => {
+                    return Err(other(&format!("{:?} is a link that leads nowhere", entry.name)));
                 }
                 found => found.unwrap_or_default(),
             };

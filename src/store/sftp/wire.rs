@@ -139,9 +139,13 @@ impl Attributes {
         self.is(0o040_000)
     }
 
+    pub fn is_link(self) -> bool {
+        self.is(0o120_000)
+    }
+
     /// Whether only a `Stat` can tell what this is.
     pub fn is_unclear(self) -> bool {
-        self.is(0o120_000) || self.mode.is_none() || self.size.is_none()
+        self.is_link() || self.mode.is_none() || self.size.is_none()
     }
 }
 

@@ -55,11 +55,7 @@ impl Plan {
         if let Some((_, error)) = history.unreadable.first() {
             return Err(stop(format!("a snapshot cannot be read: {error}")));
         }
-        if repository
-            .store
-            .local_path()
-            .is_some_and(|top| !top.join(FileKind::Snapshot.folder()).is_dir())
-        {
+        if repository.store.lacks_folder(FileKind::Snapshot)? {
             return Err(stop("the repository's snapshots folder is missing".into()));
         }
         // Only packs that the census saw may be judged by its marks.
