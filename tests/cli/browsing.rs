@@ -93,6 +93,8 @@ fn gnu_tar_extracts_a_dump_exactly() {
     {
         return;
     }
+    // Except as root, GNU tar cannot give a read-only file its attributes.
+    world.chmod("src/acl/file", 0o660);
     world.write(format!("src/{0}/{0}/long", "d".repeat(90)), noise(1, 3 * MIB));
     world.ok("backup src");
     world.sh("mkdir out && $SEQBAK dump latest /src | tar -x -C out -p --numeric-owner --acls --xattrs --xattrs-include='*'");
