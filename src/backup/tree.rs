@@ -102,7 +102,8 @@ impl Walker<'_, '_> {
                     entry.mtime = before.mtime;
                 }
                 self.feed.enter(entry.name.clone())?;
-                self.inside.extend(self.own_source().map(|source| (source, self.open.len())));
+                self.inside
+                    .extend(self.scanner.own_source().map(|source| (source, self.open.len())));
                 self.open
                     .push((entry, before.as_ref().and_then(Entry::folder).map(FolderReader::new)));
             }
@@ -130,14 +131,10 @@ impl Walker<'_, '_> {
         Ok(())
     }
 
-    /// The source that the current entry is, if it is one.
-    fn own_source(&self) -> Option<usize> {
-        self.scanner.source().filter(|_| self.scanner.is_source())
-    }
-
     /// Updates the tally of every source that the current entry lies in.
     fn tally(&mut self, update: impl Fn(&mut (u64, bool))) {
-        for source in self.inside.iter().map(|(source, _)| *source).chain(self.own_source()) {
+        for source in self.inside.iter().map(|(source, _)| *source).chain(self.scanner.own_source())
+        {
             update(&mut self.tallies[source]);
         }
     }

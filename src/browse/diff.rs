@@ -96,8 +96,7 @@ fn merge(
                 Some(Kind::Modified)
             }
             (Some(was), Some(is)) => {
-                let differs = !is.same_access(was) || is.mtime != was.mtime;
-                (differs && !is.flags.has(Flags::ANCESTOR)).then_some(Kind::Metadata)
+                (!is.same_metadata(was) && !is.flags.has(Flags::ANCESTOR)).then_some(Kind::Metadata)
             }
             (Some(_), None) => Some(Kind::Removed),
             (None, _) => Some(Kind::Added),

@@ -91,9 +91,9 @@ impl<'a> Scanner<'a> {
         &self.stored
     }
 
-    /// The position of the current entry's source in the list.
-    pub fn source(&self) -> Option<usize> {
-        self.within.map(|within| within.source)
+    /// The position in the list of the source that the current entry is, if it is one.
+    pub fn own_source(&self) -> Option<usize> {
+        self.within.filter(|_| self.is_source).map(|within| within.source)
     }
 
     pub fn is_source(&self) -> bool {

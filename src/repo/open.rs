@@ -79,13 +79,9 @@ impl Site {
                 self.config_name()
             )),
             None => {
-                let (top, has_backups) = (self.store.list(FileKind::Top)?, has_backups()?);
-                if self
-                    .store
-                    .list(FileKind::Top)?
-                    .iter()
-                    .any(|file| file.name == CONFIG_NAME && file.size > 0)
-                {
+                // In this order, so that backups which have just appeared are seen with their config.
+                let (has_backups, top) = (has_backups()?, self.store.list(FileKind::Top)?);
+                if top.iter().any(|file| file.name == CONFIG_NAME && file.size > 0) {
                     // Another process has just created it.
                     return self
                         .store
@@ -118,7 +114,12 @@ impl Site {
     }
 
     pub fn find(&self) -> Result<Unopened> {
-        match self.probe()? {
+        self.require(self.probe()?)
+    }
+
+    /// The repository that a probe found, or the error that says why there is none.
+    pub fn require(&self, found: Found) -> Result<Unopened> {
+        match found {
             Found::Repository(found) => Ok(*found),
             Found::Vacant => Err(Error::NoRepository(format!(
                 "there is no repository at {}; check the location, or create one with `seqbak init`",

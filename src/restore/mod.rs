@@ -148,7 +148,7 @@ pub fn restore(
     let (shortfalls, summary, bytes_fetched) = Default::default();
     let job = Job { repository, options, shortfalls, summary, bytes_fetched };
     repository.context.reporter.phase("restoring");
-    let result = plan::run(&job, top);
+    let result = plan::run(&job, top, own);
     if result.is_err() && is_new {
         // Goes only if nothing was put into it.
         let _ = std::fs::remove_dir(target);

@@ -167,10 +167,10 @@ impl Entry {
         self.file().map_or(0, Content::size)
     }
 
-    /// Whether mode, owner and extended attributes agree.
-    pub fn same_access(&self, other: &Self) -> bool {
-        (self.mode, self.uid, self.gid, &self.xattrs)
-            == (other.mode, other.uid, other.gid, &other.xattrs)
+    /// Whether mode, owner, modification time and extended attributes agree.
+    pub fn same_metadata(&self, other: &Self) -> bool {
+        (self.mode, self.uid, self.gid, self.mtime, &self.xattrs)
+            == (other.mode, other.uid, other.gid, other.mtime, &other.xattrs)
     }
 
     /// All but the name, which a snapshot's root lacks.

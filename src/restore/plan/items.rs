@@ -87,8 +87,7 @@ impl Planner<'_> {
             .map(|xattrs| Entry { xattrs, ..status.entry(entry.name.clone(), Body::Fifo) });
         let has_xattrs = !entry.xattrs.is_empty()
             || current.as_ref().is_ok_and(|current| !current.xattrs.is_empty());
-        let same_metadata =
-            current.is_ok_and(|current| current.same_access(entry) && current.mtime == entry.mtime);
+        let same_metadata = current.is_ok_and(|current| current.same_metadata(entry));
         // Its other names may lie outside the target, or belong to other entries.
         if status.links > 1 && !(same_metadata && self.claim_inode(entry, status)) {
             return Ok(false);

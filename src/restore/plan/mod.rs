@@ -54,7 +54,7 @@ struct Planner<'a> {
     protected: Vec<Identity>,
 }
 
-pub(super) fn run(job: &Job<'_>, top: &Entry) -> Result<()> {
+pub(super) fn run(job: &Job<'_>, top: &Entry, protected: Vec<Identity>) -> Result<()> {
     let (layout, levels, window, groups, claimed, extras, blocking, displaced) = Default::default();
     let (reader, cursor) = (ChunkReader::new(job.repository)?, Cursor::new(&job.options.target));
     let mut planner = Planner {
@@ -69,7 +69,7 @@ pub(super) fn run(job: &Job<'_>, top: &Entry) -> Result<()> {
         extras,
         blocking,
         displaced,
-        protected: job.repository.own_folders(),
+        protected,
     };
     planner.open_target(top)?;
     let result = planner.restore(top);

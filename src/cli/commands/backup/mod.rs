@@ -135,8 +135,9 @@ impl BackupArgs {
         mut site: Site,
         scratch: Option<&tempfile::TempDir>,
     ) -> Result<Repository> {
-        let (Found::Vacant, Some(path)) = (site.probe()?, site.store.local_path()) else {
-            return session.unlock(site.find()?, &site.name);
+        let path = match (site.probe()?, site.store.local_path()) {
+            (Found::Vacant, Some(path)) => path,
+            (found, _) => return session.unlock(site.require(found)?, &site.name),
         };
         // Both are what an unmounted disk looks like.
         let suspicion = if site.was_seen() {
