@@ -10,6 +10,7 @@ mod analyze;
 mod backup;
 mod browse;
 mod cancel;
+mod close;
 mod context;
 mod copy;
 mod error;
@@ -35,6 +36,7 @@ pub mod internal {
     pub use crate::backup::*;
     pub use crate::browse::*;
     pub use crate::cancel::*;
+    pub use crate::close::close;
     pub use crate::context::*;
     pub use crate::copy::*;
     pub use crate::error::Error;
