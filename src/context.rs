@@ -40,6 +40,9 @@ pub struct Context {
     pub kernel: Kernel,
     /// How long to wait for another process's lease.
     pub retry_lock: Duration,
+    /// Only look for other processes' leases, and write none. This is for a store that is too full
+    /// to take even an empty file.
+    pub without_lease: bool,
 }
 
 impl Default for Context {
@@ -51,6 +54,7 @@ impl Default for Context {
             threads: std::thread::available_parallelism().map_or(1, usize::from).min(12),
             kernel: Kernel::best(),
             retry_lock: Duration::ZERO,
+            without_lease: false,
         }
     }
 }

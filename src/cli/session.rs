@@ -144,6 +144,7 @@ impl Session {
                 .min(affordable.max(1)),
             kernel,
             retry_lock: args.retry_lock.or(profile.retry_lock).unwrap_or_default(),
+            without_lease: false,
         };
         let password_source =
             PasswordSource::of(args.password_file.clone(), args.password_command.clone())

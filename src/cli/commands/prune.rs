@@ -15,6 +15,9 @@ pub struct PruneFlags {
     /// How much may stay unused, to save copying: a percentage, a size or `unlimited` [default: 5%]
     #[arg(long, value_name = "AMOUNT", value_parser = parse_max_unused)]
     max_unused: Option<Amount>,
+    /// Write no lease, for a store that is too full to take one; make sure that no backup starts meanwhile
+    #[arg(long)]
+    without_lease: bool,
 }
 
 #[derive(Args)]
@@ -28,14 +31,21 @@ pub struct PruneArgs {
 
 impl PruneArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (json, exit) =
-            self.flags.perform(session, &session.open()?, self.dry_run.then_some(&[]))?;
+        let repository = self.flags.open(session)?;
+        let (json, exit) = self.flags.perform(session, &repository, self.dry_run.then_some(&[]))?;
         session.ui.document(&json)?;
         Ok(exit)
     }
 }
 
 impl PruneFlags {
+    /// Opens the repository for `forget` or `prune`.
+    pub fn open(&self, session: &Session) -> Result<Repository> {
+        let mut repository = session.open()?;
+        repository.context.without_lease = self.without_lease;
+        Ok(repository)
+    }
+
     /// A dry run is given the snapshots that it is to think of as forgotten.
     pub fn perform(
         &self,

@@ -216,7 +216,7 @@ impl ForgetArgs {
             return usage("give either snapshots or a policy, not both");
         }
         let rules = self.snapshots.is_empty().then(|| self.rules(&session.profile)).transpose()?;
-        let repository = &session.open()?;
+        let repository = &self.prune_flags.open(session)?;
         let lease = (!self.dry_run).then(|| repository.lease(Access::Editing)).transpose()?;
         let Forgotten { ids, mut json, mut exit } = match rules {
             Some((scope, args)) => apply_policy(session, repository, lease.as_ref(), &scope, args)?,
