@@ -40,7 +40,7 @@ pub mod internal {
     pub use crate::context::*;
     pub use crate::copy::*;
     pub use crate::error::Error;
-    pub use crate::fs::{Exclusions, Marker, SourcePath, absolute};
+    pub use crate::fs::{ExcludePatterns, Exclusions, Marker, SourcePath, absolute};
     pub use crate::random::*;
     pub use crate::repo::*;
     pub use crate::restore::*;

@@ -42,6 +42,12 @@ impl From<&str> for Text {
     }
 }
 
+impl From<&OsStr> for Text {
+    fn from(text: &OsStr) -> Self {
+        text.as_bytes().into()
+    }
+}
+
 impl From<&Path> for Text {
     fn from(path: &Path) -> Self {
         path.as_os_str().as_bytes().into()

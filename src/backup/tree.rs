@@ -74,6 +74,9 @@ pub(super) fn feed(
     if findings.sources.iter().all(|source| source.files.is_none()) {
         return refused("nothing in the sources could be read, so no snapshot was saved");
     }
+    for warning in exclusions.patterns.warnings() {
+        repository.context.reporter.warn(&warning);
+    }
     findings.bytes_read = feed.bytes_read;
     Ok(())
 }

@@ -7,11 +7,12 @@ use clap::{Args, ValueEnum};
 use jiff::tz::TimeZone;
 use seqbak::chunker::{Chunker, Kernel, Mode, Params};
 use seqbak::internal::{
-    Amount, Compression, Error, Exclusions, GroupBy, Marker, Pattern, TagSet, Text, Time,
-    check_name, parse_size,
+    Amount, Compression, Error, ExcludePatterns, Exclusions, GroupBy, Marker, Pattern, TagSet,
+    Text, Time, check_name, parse_size,
 };
 
 use super::config::Profile;
+use super::environment::Environment;
 use super::exit::usage;
 
 pub fn parse_threads(text: &str) -> Result<usize, String> {
@@ -191,16 +192,16 @@ pub struct ExcludeArgs {
     one_file_system: bool,
 }
 
-pub fn patterns<'a>(
+fn patterns<'a>(
     texts: impl IntoIterator<Item = &'a String>,
     ignore_case: bool,
 ) -> impl Iterator<Item = Pattern> {
-    texts.into_iter().map(move |text| Pattern::new(text, ignore_case))
+    texts.into_iter().map(move |text| Pattern::new(text.as_str(), ignore_case))
 }
 
 impl ExcludeArgs {
     /// The profile's rules and then the flags', since the last pattern that matches decides.
-    pub fn exclusions(&self, profile: &Profile) -> Result<Exclusions> {
+    pub fn exclusions(&self, profile: &Profile, environment: &Environment) -> Result<Exclusions> {
         let mut all = Vec::new();
         for (files, plain, caseless) in [
             (&profile.exclude_file, &profile.exclude, &profile.iexclude),
@@ -211,7 +212,8 @@ impl ExcludeArgs {
             }
             all.extend(patterns(caseless, true).chain(patterns(plain, false)));
         }
-        let mut exclusions = Exclusions::new(&all)?;
+        let patterns = ExcludePatterns::watched(&all, &|name| environment.text(name))?;
+        let mut exclusions = Exclusions { patterns, ..Exclusions::default() };
         exclusions.larger_than = self.exclude_larger_than.or(profile.exclude_larger_than);
         exclusions.one_file_system = self.one_file_system || profile.one_file_system;
         exclusions

@@ -12,7 +12,7 @@ mod xattr;
 
 pub use apply::{Shortfall, Shortfalls, open_up};
 pub use compare::{holds_chunk, same_content};
-pub use exclude::{Exclusions, Marker};
+pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker};
 pub use scan::{Scanned, Scanner};
 pub use sources::{SourcePath, Sources, absolute};
 pub use stack::FolderStack;

@@ -10,7 +10,7 @@ use rustix::fs::{CWD, FileType};
 
 use super::exclude::read_ignore_file;
 use super::sources::Spot;
-use super::{Exclusions, FolderStack, Handle, Name, Sources, Status, list_folder};
+use super::{EntryPaths, Exclusions, FolderStack, Handle, Name, Sources, Status, list_folder};
 use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Omission, Xattr, check_name};
 use crate::text::{Escaped, Text, as_path, push_name};
 use crate::time::Time;
@@ -151,10 +151,13 @@ impl<'a> Scanner<'a> {
                 .rev()
                 .find_map(|(patterns, from)| patterns.find(&self.stored[*from..], is_folder))
         };
-        self.exclusions
-            .find([&self.origin, &self.stored, below_source], is_folder)
-            .or_else(by_file)
-            .is_some_and(|found| found.positive)
+        let patterns = &self.exclusions.patterns;
+        let paths = EntryPaths { on_disk: &self.origin, in_snapshot: &self.stored, below_source };
+        let found = patterns.find(paths, is_folder).or_else(by_file);
+        if found.is_none() {
+            patterns.note_unmatched(&self.origin, is_folder);
+        }
+        found.is_some_and(|found| found.positive)
     }
 
     /// The status of the current entry, unless it is excluded.

@@ -83,24 +83,28 @@ pub fn find_child(
     Ok(None)
 }
 
-/// The entry at `path` below `root`.
-pub fn find_path(reader: &mut ChunkReader<'_>, root: &Entry, path: &[u8]) -> Result<Entry> {
+/// The entry at `path` below `root`, if there is one.
+pub fn lookup_path(
+    reader: &mut ChunkReader<'_>,
+    root: &Entry,
+    path: &[u8],
+) -> Result<Option<Entry>> {
     let mut entry = root.clone();
     for name in components(path) {
-        entry = match entry
-            .folder()
-            .map(|folder| find_child(reader, folder, name))
-            .transpose()?
-            .flatten()
-        {
-            Some(child) => child,
-            None => {
-                return refused(format!(
-                    "it has no \"{}\"; `seqbak ls` shows what it holds, and --path chooses another `latest`",
-                    Escaped(path)
-                ));
-            }
-        };
+        let Some(folder) = entry.folder() else { return Ok(None) };
+        let Some(child) = find_child(reader, folder, name)? else { return Ok(None) };
+        entry = child;
     }
-    Ok(entry)
+    Ok(Some(entry))
+}
+
+/// The entry at `path` below `root`, or an error that tells the user how to find it.
+pub fn find_path(reader: &mut ChunkReader<'_>, root: &Entry, path: &[u8]) -> Result<Entry> {
+    match lookup_path(reader, root, path)? {
+        Some(entry) => Ok(entry),
+        None => refused(format!(
+            "it has no \"{}\"; `seqbak ls` shows what it holds, and --path chooses another `latest`",
+            Escaped(path)
+        )),
+    }
 }

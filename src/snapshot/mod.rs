@@ -5,6 +5,7 @@ mod content;
 mod entry;
 mod file;
 mod folder;
+mod patterns;
 mod retention;
 mod select;
 mod walk;
@@ -16,7 +17,7 @@ pub use entry::{
     check_name,
 };
 pub use file::{Omission, Saved, Snapshot, Source, Totals};
-pub use folder::{FolderReader, find_child, find_path};
+pub use folder::{FolderReader, find_child, find_path, lookup_path};
 pub use retention::{GroupBy, GroupKey, Period, Policy, Verdict};
 pub use select::{Filter, History, TagSet};
 pub use walk::{Step, Walk};

@@ -97,3 +97,44 @@ fn one_file_system() {
     world.ok("restore latest -t . --delete");
     assert!(world.has("src/mounted/inner"));
 }
+
+#[test]
+fn a_path_with_brackets_excludes_that_path() {
+    let world = world_with(&["New [1]/a", "New 1/b", "keep", "space "]);
+    let top = world.top().display();
+    assert_eq!(saved(&world, &format!("src -e '{top}/src/New [1]' -e 'src/space '")), "keep");
+}
+
+#[test]
+fn patterns_work_on_characters() {
+    let world = world_with(&["keep", "ÄRGER.txt", "é.tmp", "ä"]);
+    assert_eq!(saved(&world, "src --iexclude 'ärger*' -e '?.tmp' -e '[äö]'"), "keep");
+    world.ok("backup src");
+    world.ok("find -i 'ärger*'").says("/src/ÄRGER.txt");
+}
+
+#[test]
+fn a_pattern_that_only_restic_would_match_gets_a_warning() {
+    let world = world_with(&[".cache/a", "u/build/out/b", "top/level", "u/top/level"]);
+    let home = world.path("src");
+    let world = world.with("HOME", home.to_str().unwrap());
+    for pattern in ["$HOME/.cache", "${HOME}/.cache", "~/.cache", "build/out", "b*/out/"] {
+        world.write("excludes", format!("# from restic\n{pattern}\n"));
+        let ran = world.ok("backup -q src --exclude-file excludes");
+        ran.says(&format!("\"{pattern}\" (excludes, line 2) excluded nothing"));
+        assert_eq!(saved(&world, "src --exclude-file excludes").split(' ').count(), 4);
+    }
+    // These do their work, say where they start, or would match nothing in restic either.
+    for flags in ["-e top/level", "-e ./build/out", "-e '$HOME/none'", "-e build/out -e u"] {
+        assert_eq!(world.ok(&format!("backup -q src {flags}")).err, "", "{flags}");
+    }
+}
+
+#[test]
+fn a_hundred_thousand_wildcard_patterns_fit_in_little_memory() {
+    let world = world_with(&["dir99999/a.tmp", "dir99999/a.txt", "x-77-y"]);
+    let lines = (0..50_000).map(|n| format!("**/dir{}/*.tmp\n*-{n}-?\n", n + 50_000));
+    world.write("excludes", lines.collect::<String>());
+    world.sh("ulimit -d 250000; $SEQBAK backup src --exclude-file excludes --threads 1");
+    assert_eq!(world.ok("ls latest").lines(), ["/src", "/src/dir99999", "/src/dir99999/a.txt"]);
+}

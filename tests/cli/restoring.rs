@@ -288,3 +288,37 @@ fn delete_does_not_enter_a_bind_mount() {
         assert!(world.has("outside/file"));
     }
 }
+
+#[test]
+fn a_value_that_is_a_path_in_the_snapshot_means_that_path() {
+    let world = World::new();
+    for name in ["Photo [2020]/a", "Photo 2/b", "what?/c", "whats/d", "[z-a]/e", "back\\slash/f"] {
+        world.write(format!("src/{name}"), name);
+    }
+    world.sh("cd src; mkdir \"$(printf 'caf\\351')\"; cd caf*; touch g");
+    world.ok("backup src");
+    for (arguments, expected) in [
+        ("latest -i '/src/Photo [2020]'", "src/Photo [2020]/a"),
+        ("latest:src -i 'Photo [2020]'", "Photo [2020]/a"),
+        ("latest -i '/src/Photo [0-9]'", "src/Photo 2/b"),
+        ("latest -i '/src/what?' -i '/src/[z-a]'", "src/[z-a]/e src/what?/c"),
+        ("latest -i '/src/back\\slash'", "src/back\\slash/f"),
+        ("latest -i '/src/Photo*' -e '/src/Photo [2020]'", "src/Photo 2/b"),
+    ] {
+        world.remove("out");
+        world.ok(&format!("restore -t out {arguments}"));
+        assert_eq!(files(&world, "out"), expected, "{arguments}");
+    }
+    world.sh("$SEQBAK restore latest -t odd -i \"/src/$(printf 'caf\\351')\"");
+    assert_eq!(world.files("odd").len(), 1);
+
+    let found = |pattern: &str| {
+        let versions = world.json(&format!("find '{pattern}'"));
+        let paths = versions.as_array().unwrap().iter().map(|version| version["path"].to_string());
+        paths.collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(found("/src/Photo [2020]"), r#""/src/Photo [2020]""#);
+    assert_eq!(found("Photo [2020]/a"), r#""/src/Photo [2020]/a""#);
+    assert_eq!(found("whats/d"), r#""/src/whats/d""#);
+    assert_eq!(found("/whats/d"), "");
+}

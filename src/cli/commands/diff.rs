@@ -49,8 +49,10 @@ impl DiffArgs {
         if self.live && !split(&self.snapshot).1.is_empty() {
             return usage("--live compares a whole snapshot; leave out the :sub/folder");
         }
-        let exclusions =
-            self.live.then(|| self.excludes.exclusions(&session.profile)).transpose()?;
+        let exclusions = self
+            .live
+            .then(|| self.excludes.exclusions(&session.profile, &session.environment))
+            .transpose()?;
         let (repository, ui) = (session.open()?, &session.ui);
         let mut selector = Selector::new(&repository, &self.filter);
         let (saved, old) = selector.inside(&self.snapshot)?;

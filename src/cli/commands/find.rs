@@ -1,10 +1,13 @@
+use std::ffi::OsString;
+
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Kind, Patterns, Reporter, Text, Version, find};
+use seqbak::internal::{
+    ChunkReader, Entry, Kind, Pattern, Patterns, Reporter, Repository, Saved, Text, Version, find,
+};
 use serde_json::json;
 
 use super::diff::describe;
-use crate::cli::args::patterns;
 use crate::cli::exit::Exit;
 use crate::cli::format::{entry_json, local_time, merged, size, with_name};
 use crate::cli::selector::{FilterArgs, Selector};
@@ -12,9 +15,9 @@ use crate::cli::session::Session;
 
 #[derive(Args)]
 pub struct FindArgs {
-    /// A gitignore pattern, such as '*.odt', or a path in the snapshots
+    /// A gitignore pattern, such as '*.odt', or a path; unless it starts with /, it matches at any depth
     #[arg(value_name = "PATTERN", required = true)]
-    patterns: Vec<String>,
+    patterns: Vec<OsString>,
     /// Ignore case
     #[arg(short, long)]
     ignore_case: bool,
@@ -47,12 +50,25 @@ fn line(path: &Text, version: &Version, is_first: bool) -> String {
 }
 
 impl FindArgs {
+    fn wanted(&self, repository: &Repository, snapshots: &[Saved]) -> Result<Patterns> {
+        let mut reader = ChunkReader::new(repository)?;
+        let roots: Vec<&Entry> = snapshots.iter().map(|saved| &saved.root).collect();
+        let mut patterns = Vec::new();
+        for text in &self.patterns {
+            let mut pattern = Pattern::new(&**text, self.ignore_case);
+            pattern.any_depth = true;
+            patterns.push(pattern.resolve(&mut reader, &roots)?);
+        }
+        Ok(Patterns::new(&patterns)?)
+    }
+
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let wanted =
-            Patterns::new(&patterns(&self.patterns, self.ignore_case).collect::<Vec<_>>())?;
-        let (repository, ui) = (session.open()?, &session.ui);
+        let ui = &session.ui;
+        let repository = session.open()?;
         let mut selector = Selector::new(&repository, &self.filter);
-        let (found, damaged) = find(&repository, &selector.many(&self.snapshot)?, &wanted)?;
+        let snapshots = selector.many(&self.snapshot)?;
+        let wanted = self.wanted(&repository, &snapshots)?;
+        let (found, damaged) = find(&repository, &snapshots, &wanted)?;
         ui.listing(|listing| {
             for (path, versions) in &found {
                 for (at, version) in versions.iter().enumerate() {

@@ -5,12 +5,11 @@ use std::time::Instant;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
-    ChunkReader, Escaped, Overwrite, Patterns, Reporter, RestoreOptions, Selection, find_path,
-    restore,
+    ChunkReader, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter, RestoreOptions, Selection,
+    components, restore,
 };
 use serde_json::{Value, json};
 
-use crate::cli::args::patterns;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::format::{count, problem_json, saved as share_saved, size};
 use crate::cli::selector::{FilterArgs, Selector, split};
@@ -33,10 +32,10 @@ pub struct RestoreArgs {
     target: PathBuf,
     /// Restore only what matches a gitignore pattern or a path in the snapshot (repeatable)
     #[arg(short, long, value_name = "PATTERN")]
-    include: Vec<String>,
+    include: Vec<OsString>,
     /// Leave out what matches (repeatable)
     #[arg(short, long, value_name = "PATTERN")]
-    exclude: Vec<String>,
+    exclude: Vec<OsString>,
     /// When to replace an existing file; if-changed fetches only the chunks that differ
     #[arg(long, value_enum, value_name = "WHEN", default_value = "always")]
     overwrite: When,
@@ -53,18 +52,46 @@ pub struct RestoreArgs {
     filter: FilterArgs,
 }
 
+/// The patterns that the values of a flag stand for below `roots`.
+fn resolve(
+    reader: &mut ChunkReader<'_>,
+    values: &[OsString],
+    roots: &[&Entry],
+) -> Result<Vec<Pattern>> {
+    values.iter().map(|value| Ok(Pattern::new(&**value, false).resolve(reader, roots)?)).collect()
+}
+
+/// Whether an `--include` is a plain path that the snapshot lacks.
+fn is_mistyped(reader: &mut ChunkReader<'_>, pattern: &Pattern, roots: &[&Entry]) -> Result<bool> {
+    let is_path = pattern.is_anchored() || pattern.is_relative_path();
+    let is_plain = !pattern.has_wildcards() && !pattern.is_negated();
+    let is_root = components(&pattern.text).next().is_none();
+    Ok(is_path && is_plain && !is_root && !pattern.is_path_in(reader, roots)?)
+}
+
 impl RestoreArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let (started, ui) = (Instant::now(), &session.ui);
-        if self.include.iter().chain(&self.exclude).any(|pattern| pattern.trim().is_empty()) {
+        if self
+            .include
+            .iter()
+            .chain(&self.exclude)
+            .any(|value| value.to_string_lossy().trim().is_empty())
+        {
             return usage("a pattern is empty; is a variable unset?");
         }
-        let compile = |texts: &[String]| Patterns::new(&patterns(texts, false).collect::<Vec<_>>());
+        let repository = session.open()?;
+        let mut selector = Selector::new(&repository, &self.filter);
+        let (saved, top) = selector.inside(&self.snapshot)?;
+        let mut reader = ChunkReader::new(&repository)?;
+        let roots = [&top, &saved.root];
+        let include = resolve(&mut reader, &self.include, &roots)?;
+        let exclude = resolve(&mut reader, &self.exclude, &roots)?;
         let options = RestoreOptions {
             target: self.target.clone(),
             selection: Selection {
-                include: compile(&self.include)?,
-                exclude: compile(&self.exclude)?,
+                include: Patterns::new(&include)?,
+                exclude: Patterns::new(&exclude)?,
                 start: split(&self.snapshot).1,
             },
             overwrite: match self.overwrite {
@@ -77,9 +104,6 @@ impl RestoreArgs {
             verify: self.verify,
             dry_run: self.dry_run,
         };
-        let repository = session.open()?;
-        let mut selector = Selector::new(&repository, &self.filter);
-        let (saved, top) = selector.inside(&self.snapshot)?;
         let summary = restore(&repository, &top, &options)?;
         let seconds = started.elapsed().as_secs_f64();
 
@@ -137,18 +161,13 @@ impl RestoreArgs {
             ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
         }
         // One mistyped path must not hide behind the others.
-        let mut reader = ChunkReader::new(&repository)?;
-        let mut is_absent = |path: &&String| {
-            [&top, &saved.root]
-                .iter()
-                .all(|top| find_path(&mut reader, top, path.as_bytes()).is_err())
-        };
-        let is_path = |text: &&String| {
-            text.trim_end_matches('/').contains('/') && !text.contains(['*', '?', '[', '\\', '!'])
-        };
-        let absent: Vec<&String> =
-            self.include.iter().filter(|text| is_path(text) && is_absent(text)).collect();
-        absent.iter().for_each(|path| ui.complain(&format!("the snapshot has no {path:?}")));
-        Ok(Exit::failed_if(summary.errors > 0 || !absent.is_empty()).or(selector.verdict(ui)))
+        let mut failed = summary.errors > 0;
+        for pattern in &include {
+            if is_mistyped(&mut reader, pattern, &roots)? {
+                ui.complain(&format!("the snapshot has no {pattern}"));
+                failed = true;
+            }
+        }
+        Ok(Exit::failed_if(failed).or(selector.verdict(ui)))
     }
 }

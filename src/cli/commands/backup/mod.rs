@@ -90,7 +90,8 @@ impl BackupArgs {
             session.metrics.discard();
         }
         // All that can be wrong with the request is found before a repository is created.
-        let (site, exclusions) = (session.site()?, self.excludes.exclusions(profile)?);
+        let (site, exclusions) =
+            (session.site()?, self.excludes.exclusions(profile, &session.environment)?);
         let mut wanted = self.input.wanted(profile)?;
         let input = match &mut wanted {
             Wanted::Paths(paths) => Input::paths(std::mem::take(paths), exclusions)?,

@@ -1,13 +1,17 @@
 //! The rules that leave things out of a backup.
 
+mod patterns;
+
 use std::io::Read;
 use std::os::fd::BorrowedFd;
+
+pub use patterns::{EntryPaths, ExcludePatterns};
 
 use super::{Identity, Name, Status, open_file};
 use crate::error::{Error, Result};
 use crate::repo::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Repository, RepositoryId};
 use crate::text::{Escaped, Text};
-use crate::typed::{Match, Pattern, Patterns, decode_text, read_limited};
+use crate::typed::{Pattern, Patterns, Reading, decode_text, read_limited};
 
 const IGNORE_FILE: &[u8] = b".seqbakignore";
 
@@ -47,10 +51,9 @@ fn open_regular(folder: BorrowedFd<'_>, name: &[u8]) -> std::io::Result<std::fs:
     Ok(open_file(folder, name)?.0)
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct Exclusions {
-    patterns: Patterns,
-    relative: Patterns,
+    pub patterns: ExcludePatterns,
     pub markers: Vec<Marker>,
     pub larger_than: Option<u64>,
     pub one_file_system: bool,
@@ -59,30 +62,6 @@ pub struct Exclusions {
 }
 
 impl Exclusions {
-    pub fn new(patterns: &[Pattern]) -> Result<Self> {
-        Ok(Self {
-            patterns: Patterns::new(patterns)?,
-            relative: Patterns::relative(patterns)?,
-            ..Self::default()
-        })
-    }
-
-    /// Matches an entry by its path on disk, its path in the snapshot, and its path below its source.
-    pub(super) fn find(
-        &self,
-        [origin, stored, below_source]: [&[u8]; 3],
-        is_folder: bool,
-    ) -> Option<Match> {
-        if self.patterns.is_empty() {
-            return None;
-        }
-        let by_stored = if stored == origin { None } else { self.patterns.find(stored, is_folder) };
-        self.patterns
-            .find(origin, is_folder)
-            .max(by_stored)
-            .max(self.relative.find(below_source, is_folder))
-    }
-
     /// Drops from a listing all but the marker, if there is one, and says whether there was.
     pub(super) fn apply_markers(&self, folder: BorrowedFd<'_>, names: &mut Vec<Name>) -> bool {
         let marker = self.markers.iter().find(|marker| marker.marks(folder, names));
@@ -104,7 +83,12 @@ pub(super) fn read_ignore_file(
         open_regular(folder, IGNORE_FILE).map_err(Error::cannot(format_args!("read {name}")))?;
     let text = decode_text(&read_limited(file, &name)?)
         .map_err(|cause| Error::Refused(format!("{name} {cause}")))?;
-    Patterns::new(&Pattern::parse_lines(&text, &name)?).map(Some)
+    let mut patterns = Pattern::parse_lines(&text, &name)?;
+    // Exactly as git reads a `.gitignore`.
+    for pattern in &mut patterns {
+        pattern.reading = Reading::Glob;
+    }
+    Patterns::new(&patterns).map(Some)
 }
 
 impl Repository {

@@ -1,0 +1,153 @@
+//! The exclude patterns of a backup, and the watch for those that restic would read otherwise.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::error::Result;
+use crate::parallel::lock;
+use crate::text::Text;
+use crate::typed::{Match, Pattern, Patterns};
+
+/// The three paths by which a pattern can name an entry of a source.
+#[derive(Clone, Copy)]
+pub struct EntryPaths<'a> {
+    pub on_disk: &'a [u8],
+    pub in_snapshot: &'a [u8],
+    pub below_source: &'a [u8],
+}
+
+#[derive(Debug, Default)]
+pub struct ExcludePatterns {
+    all: Patterns,
+    /// Those of them that also count from the top of each source, such as `build/out`.
+    relative: Patterns,
+    /// The patterns that restic reads otherwise, by their place in the list.
+    doubtful: BTreeMap<usize, Doubtful>,
+    /// Those patterns as restic reads them.
+    as_in_restic: Patterns,
+}
+
+/// A pattern that may have been written for restic.
+#[derive(Debug)]
+struct Doubtful {
+    pattern: Pattern,
+    has_matched: AtomicBool,
+    /// A path that was saved, though restic would have left it out.
+    missed: Mutex<Option<Text>>,
+}
+
+/// Looks up an environment variable.
+pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+/// `text` with `$NAME`, `${NAME}` and a leading `~` replaced. Unset variables stay as they are.
+fn expand(text: &str, variables: Variables<'_>) -> String {
+    let text = match text.strip_prefix("~/") {
+        Some(rest) => format!("${{HOME}}/{rest}"),
+        None => text.to_owned(),
+    };
+    let mut parts = text.split('$');
+    let mut expanded = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let braced = part.strip_prefix('{').and_then(|inner| inner.split_once('}'));
+        let (name, rest) = braced.unwrap_or_else(|| {
+            let is_in_name = |next: char| next.is_ascii_alphanumeric() || next == '_';
+            part.split_at(part.find(|next| !is_in_name(next)).unwrap_or(part.len()))
+        });
+        match variables(name) {
+            Some(value) => expanded.extend([&value, rest]),
+            None => expanded.extend(["$", part]),
+        }
+    }
+    expanded
+}
+
+/// The pattern with variables expanded and matching at any depth, if that changes it.
+fn restic_reading(pattern: &Pattern, variables: Variables<'_>) -> Option<Pattern> {
+    let text = str::from_utf8(&pattern.text).ok()?;
+    let expanded = expand(text, variables);
+    let floats = pattern.is_relative_path() && !pattern.is_anchored() && !text.starts_with("**/");
+    if pattern.is_negated() || expanded == text && !floats {
+        return None;
+    }
+    let mut reading = Pattern::new(&*expanded, pattern.ignore_case);
+    reading.any_depth = true;
+    // A variable's value may be no valid pattern, and that must not stop the backup.
+    Patterns::new(std::slice::from_ref(&reading)).is_ok().then_some(reading)
+}
+
+impl ExcludePatterns {
+    pub fn new(patterns: &[Pattern]) -> Result<Self> {
+        let relative = patterns.iter().enumerate().filter(|(_, each)| each.is_relative_path());
+        Ok(Self {
+            all: Patterns::new(patterns)?,
+            relative: Patterns::numbered(relative)?,
+            ..Self::default()
+        })
+    }
+
+    /// The same, noting what is needed for [`ExcludePatterns::warnings`].
+    pub fn watched(patterns: &[Pattern], variables: Variables<'_>) -> Result<Self> {
+        let mut doubtful = BTreeMap::new();
+        let mut readings = Vec::new();
+        for (position, pattern) in patterns.iter().enumerate() {
+            let Some(reading) = restic_reading(pattern, variables) else { continue };
+            readings.push((position, reading));
+            let watch = Doubtful {
+                pattern: pattern.clone(),
+                has_matched: AtomicBool::new(false),
+                missed: Mutex::new(None),
+            };
+            doubtful.insert(position, watch);
+        }
+        let as_in_restic = Patterns::numbered(readings.iter().map(|(at, each)| (*at, each)))?;
+        Ok(Self { doubtful, as_in_restic, ..Self::new(patterns)? })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    /// The last pattern that matches an entry by any of its paths.
+    pub fn find(&self, paths: EntryPaths<'_>, is_folder: bool) -> Option<Match> {
+        let mut matches = self.all.find_all(paths.on_disk, is_folder);
+        if paths.in_snapshot != paths.on_disk {
+            matches.extend(self.all.find_all(paths.in_snapshot, is_folder));
+        }
+        matches.extend(self.relative.find_all(paths.below_source, is_folder));
+        for found in &matches {
+            if let Some(doubtful) = self.doubtful.get(&found.position) {
+                doubtful.has_matched.store(true, Ordering::Relaxed);
+            }
+        }
+        matches.into_iter().max()
+    }
+
+    /// Takes note of a path on disk that nothing has excluded.
+    pub fn note_unmatched(&self, path: &[u8], is_folder: bool) {
+        for found in self.as_in_restic.find_all(path, is_folder) {
+            if let Some(doubtful) = self.doubtful.get(&found.position) {
+                lock(&doubtful.missed).get_or_insert_with(|| path.into());
+            }
+        }
+    }
+
+    /// After a walk: one warning for each pattern that excluded nothing, but would have in restic.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for Doubtful { pattern, has_matched, missed } in self.doubtful.values() {
+            let Some(path) = lock(missed).clone() else { continue };
+            if has_matched.load(Ordering::Relaxed) {
+                continue;
+            }
+            let advice = if pattern.text.contains(&b'$') || pattern.text.starts_with(b"~/") {
+                "seqbak expands neither variables nor ~, so write the path out".to_owned()
+            } else {
+                format!("to match at any depth, as restic does, write **/{}", pattern.text)
+            };
+            warnings
+                .push(format!("the pattern {pattern} excluded nothing, not even {path}; {advice}"));
+        }
+        warnings
+    }
+}
