@@ -14,7 +14,7 @@ use crate::error::{Result, refused};
 use crate::fs::{Exclusions, Scanned, Scanner, SourcePath, Sources};
 use crate::ingest::{Counts, ingest};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Written};
-use crate::snapshot::{History, Omission, Saved, Snapshot, Source, Totals};
+use crate::snapshot::{FileSystems, History, Omission, Saved, Snapshot, Source, Totals};
 use crate::text::Text;
 use crate::time::Time;
 
@@ -80,11 +80,18 @@ struct Findings {
     omissions: Vec<Omission>,
     omitted: u64,
     bytes_read: u64,
+    file_systems: FileSystems,
 }
 
 impl Findings {
     fn new(sources: Vec<Source>) -> Self {
-        Self { sources, omissions: Vec::new(), omitted: 0, bytes_read: 0 }
+        Self {
+            sources,
+            omissions: Vec::new(),
+            omitted: 0,
+            bytes_read: 0,
+            file_systems: FileSystems::default(),
+        }
     }
 
     fn omit(&mut self, repository: &Repository, omission: Omission) {
@@ -159,7 +166,7 @@ pub fn backup(
         Ok((findings, root, counts))
     })?;
 
-    let Findings { sources, omissions, omitted, bytes_read } = findings;
+    let Findings { sources, omissions, omitted, bytes_read, file_systems } = findings;
     let files = counts.new + counts.changed + counts.unmodified;
     let snapshot = Snapshot {
         time: options.time.unwrap_or(started),
@@ -173,7 +180,7 @@ pub fn backup(
         root,
         totals: Totals { files, folders: counts.folders, bytes: counts.bytes, omitted },
         omissions,
-        extensions: Vec::new(),
+        extensions: vec![file_systems.to_extension()?],
     };
     let unchanged = parent.is_some_and(|parent| {
         (&parent.root, &parent.tags, &parent.hostname)

@@ -127,6 +127,9 @@ impl Walker<'_, '_> {
                     self.tally(|(files, _)| *files += 1);
                 }
             }
+            Scanned::FileSystem(path, file_system) => {
+                self.findings.file_systems.insert(path, file_system)
+            }
             Scanned::Omitted(omission) => self.record(omission),
             Scanned::Note(message) => self.repository.context.reporter.note(&message),
             Scanned::Warning(message) => self.repository.context.reporter.warn(&message),

@@ -167,7 +167,7 @@ impl Side for Live<'_> {
                 Scanned::Omitted(omission) => {
                     self.warn(reader, format!("{}: {}", omission.path, omission.reason))
                 }
-                Scanned::Note(_) => {}
+                Scanned::Note(_) | Scanned::FileSystem(..) => {}
                 Scanned::Warning(message) => reader.repository.context.reporter.warn(&message),
             }
         }

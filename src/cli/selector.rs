@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::Args;
 use seqbak::internal::{
     ChunkReader, Entry, Filter, History, Repository, Saved, TagSet, Text, absolute, find_path,
@@ -12,6 +12,8 @@ use seqbak::internal::{
 
 use super::exit::Exit;
 use super::ui::Ui;
+
+const LATEST: &str = "latest";
 
 #[derive(Args, Default)]
 #[command(next_help_heading = "Choosing snapshots")]
@@ -62,11 +64,56 @@ impl<'a> Selector<'a> {
     }
 
     pub fn one(&mut self, name: &str) -> Result<Saved> {
-        let filter = self.filter.clone();
-        match name {
-            "latest" => Ok(self.history()?.latest(&filter)?.clone()),
-            _ => Ok(Saved::load(self.repository, self.repository.resolve_snapshot(name)?)?),
+        if name != LATEST {
+            return Ok(Saved::load(self.repository, self.repository.resolve_snapshot(name)?)?);
         }
+        let filter = self.filter.clone();
+        let reporter = &self.repository.context.reporter;
+        let history = self.history()?;
+        let latest = history.latest(&filter)?;
+        if let Some(warning) = history.future_warning(&filter) {
+            reporter.warn(&warning);
+        }
+        Ok(latest.clone())
+    }
+
+    /// Fails if `name` is `latest` and that may not be the newest snapshot. It is for commands that
+    /// destroy something, and `action` says what they would do.
+    pub fn require_certain(&mut self, name: &str, action: &str) -> Result<()> {
+        if name != LATEST {
+            return Ok(());
+        }
+        let filter = self.filter.clone();
+        let history = self.history()?;
+        let latest = history.latest(&filter)?.id.short();
+        let doubt = if !history.unreadable.is_empty() {
+            "one is unreadable"
+        } else if history.in_future(&filter).next().is_some() {
+            "one is dated in the future"
+        } else {
+            return Ok(());
+        };
+        bail!(
+            "which snapshot is the latest is not known while {doubt}, so nothing was changed; to \
+             {action} the newest of the others, name it by its id, {latest}"
+        )
+    }
+
+    /// Fails if `latest` chose another host's snapshot, though this host has some of its own.
+    pub fn require_own_host(&mut self, name: &str, chosen: &Saved, host: &Text) -> Result<()> {
+        if name != LATEST || !self.filter.hosts.is_empty() || chosen.hostname == *host {
+            return Ok(());
+        }
+        let own = Filter { hosts: vec![host.clone()], ..self.filter.clone() };
+        if self.history()?.matching(&own).next().is_none() {
+            return Ok(());
+        }
+        bail!(
+            "the latest snapshot is of the host {}, and --delete would make this machine's folders \
+             like that one's, so nothing was changed; choose with `--host {host}` or `--host {}`",
+            chosen.hostname,
+            chosen.hostname
+        )
     }
 
     /// Those that are named or, if none is, all that match the filter. Oldest first.

@@ -4,6 +4,7 @@
 mod apply;
 mod compare;
 mod exclude;
+mod mounts;
 mod scan;
 mod sources;
 mod stack;
@@ -13,6 +14,7 @@ mod xattr;
 pub use apply::{Shortfall, Shortfalls, open_up};
 pub use compare::{holds_chunk, same_content};
 pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker};
+pub use mounts::{is_mount_point, starts_file_system};
 pub use scan::{Scanned, Scanner};
 pub use sources::{SourcePath, Sources, absolute};
 pub use stack::FolderStack;

@@ -10,8 +10,13 @@ use rustix::fs::{CWD, FileType};
 
 use super::exclude::read_ignore_file;
 use super::sources::Spot;
-use super::{EntryPaths, Exclusions, FolderStack, Handle, Name, Sources, Status, list_folder};
-use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Omission, Xattr, check_name};
+use super::{
+    EntryPaths, Exclusions, FolderStack, Handle, Name, Sources, Status, list_folder,
+    starts_file_system,
+};
+use crate::snapshot::{
+    Body, Content, Entry, FileSystem, Flags, MAX_DEPTH, Omission, Xattr, check_name,
+};
 use crate::text::{Escaped, Text, as_path, push_name};
 use crate::time::Time;
 use crate::typed::Patterns;
@@ -25,6 +30,8 @@ pub enum Scanned {
     },
     /// Anything but a folder, still without content or extended attributes.
     Item(Entry, Status),
+    /// The folder at this path in the snapshot is a source or a mount point, and is being read.
+    FileSystem(Text, FileSystem),
     Omitted(Omission),
     Warning(String),
     /// Something that may surprise the user about a source.
@@ -285,6 +292,11 @@ impl<'a> Scanner<'a> {
         level.is_open = true;
         let folder = self.folders.top()?;
         let mut names = list_folder(folder)?;
+        if (self.is_source || starts_file_system(folder))
+            && let Ok(file_system) = FileSystem::of(folder)
+        {
+            self.ready.push_back(Scanned::FileSystem(Text(self.stored.clone()), file_system));
+        }
         level.partial = self.exclusions.apply_markers(folder, &mut names);
         match read_ignore_file(folder, &names, &self.origin) {
             Ok(patterns) => {

@@ -2,12 +2,12 @@
 
 use std::io;
 
-use rustix::fs::{AtFlags, StatxAttributes, StatxFlags};
+use rustix::fs::AtFlags;
 
 use super::Job;
 use super::selection::Choice;
 use crate::error::Result;
-use crate::fs::{FolderStack, Identity, Status, list_folder, open_up};
+use crate::fs::{FolderStack, Identity, Status, is_mount_point, list_folder, open_up};
 use crate::parallel::lock;
 use crate::text::{Text, push_name};
 
@@ -99,25 +99,23 @@ fn visit(
 ) -> io::Result<Visit> {
     let folder = stack.top()?;
     let status = Status::at(folder, &name)?;
-    if job.options.selection.choose(parent, path, status.is_folder()) != Choice::Take
-        || protected.contains(&status.identity)
-    {
+    let is_chosen = job.options.selection.choose(parent, path, status.is_folder()) == Choice::Take;
+    let is_excluded =
+        job.options.delete.as_ref().is_some_and(|scope| scope.excludes(path, status.is_folder()));
+    if !is_chosen || is_excluded || protected.contains(&status.identity) {
         return Ok(Visit::Done(false));
     }
-    if !status.is_folder() {
-        return unlink(job, stack, path, &name, AtFlags::empty()).map(|()| Visit::Done(true));
-    }
-    // A bind mount has the same device number, so ask the kernel too.
-    let extended =
-        rustix::fs::statx(folder, &name[..], AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty());
-    if extended.is_ok_and(|extended| extended.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
-        || status.identity.device != Status::of(folder)?.identity.device
-    {
+    let is_subvolume =
+        status.is_folder() && status.identity.device != Status::of(folder)?.identity.device;
+    if is_subvolume || is_mount_point(folder, &name) {
         job.repository
             .context
             .reporter
             .warn(&format!("{} is a mount point, so it was not deleted", Text::from(path)));
         return Ok(Visit::Done(false));
+    }
+    if !status.is_folder() {
+        return unlink(job, stack, path, &name, AtFlags::empty()).map(|()| Visit::Done(true));
     }
     if !job.options.dry_run {
         open_up(folder, &name, &status);

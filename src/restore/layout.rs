@@ -19,6 +19,17 @@ pub(super) struct Folder {
     pub own_mode: Option<u32>,
     /// Whether it has a default ACL, which whatever is made in it inherits.
     pub bequeaths: bool,
+    pub deletion: Deletion,
+}
+
+/// Whether `--delete` may remove things from a folder.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Deletion {
+    Allowed,
+    /// There is no `--delete`, or an `--exclude` protects this folder or one above it.
+    Unwanted,
+    /// The folder is on a file system that the backup did not read.
+    OtherFileSystem,
 }
 
 /// A name in a folder of the target.
@@ -48,6 +59,13 @@ impl Layout {
 /// clears away what a killed one left.
 pub(super) fn temporary_name(name: &[u8]) -> Vec<u8> {
     alias(name, "tmp").0
+}
+
+/// A fresh name under which a file waits for deletion. It may be the last copy of that file, so
+/// no later run must choose the same.
+pub(super) fn name_for_displaced() -> io::Result<Text> {
+    let random = getrandom::u64().map_err(io::Error::other)?;
+    Ok(alias(&random.to_le_bytes(), "old"))
 }
 
 pub(super) fn alias(name: &[u8], ending: &str) -> Text {

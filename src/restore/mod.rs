@@ -8,6 +8,7 @@ mod layout;
 mod local;
 mod nodes;
 mod plan;
+mod scope;
 mod selection;
 mod window;
 
@@ -18,6 +19,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+pub use scope::DeletionScope;
 pub use selection::Selection;
 
 use crate::error::{Error, Result};
@@ -40,12 +42,13 @@ pub enum Overwrite {
     Never,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct RestoreOptions {
     pub target: PathBuf,
     pub selection: Selection,
     pub overwrite: Overwrite,
-    pub delete: bool,
+    /// If set, what the snapshot lacks is deleted within this scope.
+    pub delete: Option<DeletionScope>,
     /// Read each file back and compare it, before it gets its name.
     pub verify: bool,
     pub dry_run: bool,

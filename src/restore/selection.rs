@@ -24,6 +24,20 @@ impl Selection {
         if self.include.is_empty() { Choice::Take } else { Choice::Search }
     }
 
+    /// Whether anything at or below `path` may be restored.
+    pub(super) fn reaches(&self, path: &[u8], is_folder: bool) -> bool {
+        let names: Vec<&[u8]> = components(path).collect();
+        let mut choice = self.root();
+        for depth in 1..=names.len() {
+            let path = join_names(names[..depth].iter().copied());
+            choice = self.choose(choice, &path, is_folder || depth < names.len());
+            if choice == Choice::Leave {
+                return false;
+            }
+        }
+        true
+    }
+
     pub(super) fn choose(&self, parent: Choice, path: &[u8], is_folder: bool) -> Choice {
         let full = (!self.start.is_empty())
             .then(|| join_names(components(&self.start).chain(components(path))));

@@ -59,28 +59,51 @@ impl FolderReader {
     }
 }
 
-/// Looks one name up, by binary search over the folder's pages.
+/// The first entry whose name is `name` or sorts after it, by binary search over the pages.
+fn first_from(
+    reader: &mut ChunkReader<'_>,
+    folder: &Content,
+    name: &[u8],
+) -> Result<Option<Entry>> {
+    let mut low = 0;
+    let mut high = folder.size();
+    let mut first = None;
+    while low < high {
+        let middle = low.midpoint(high - 1);
+        let Some((start, extent)) = Extents::starting_at(folder, middle).next(reader)? else {
+            break;
+        };
+        let mut page = Node::load_page(reader, &extent)?;
+        let position = page.partition_point(|entry| entry.name[..] < *name);
+        if position == page.len() {
+            low = start + extent.len;
+            continue;
+        }
+        let entry = page.swap_remove(position);
+        if position > 0 || entry.name[..] == *name {
+            return Ok(Some(entry));
+        }
+        first = Some(entry);
+        high = start;
+    }
+    Ok(first)
+}
+
+/// The entry called `name` in a folder.
 pub fn find_child(
     reader: &mut ChunkReader<'_>,
     folder: &Content,
     name: &[u8],
 ) -> Result<Option<Entry>> {
-    let (mut low, mut high) = (0, folder.size());
-    while low < high {
-        let Some((start, extent)) =
-            Extents::starting_at(folder, low.midpoint(high - 1)).next(reader)?
-        else {
-            break;
-        };
-        let mut page = Node::load_page(reader, &extent)?;
-        match page.binary_search_by(|entry| entry.name[..].cmp(name)) {
-            Ok(at) => return Ok(Some(page.swap_remove(at))),
-            Err(0) => high = start,
-            Err(at) if at == page.len() => low = start + extent.len,
-            Err(_) => break,
-        }
-    }
-    Ok(None)
+    Ok(first_from(reader, folder, name)?.filter(|entry| entry.name[..] == *name))
+}
+
+pub fn has_name_starting_with(
+    reader: &mut ChunkReader<'_>,
+    folder: &Content,
+    prefix: &[u8],
+) -> Result<bool> {
+    Ok(first_from(reader, folder, prefix)?.is_some_and(|entry| entry.name.starts_with(prefix)))
 }
 
 /// The entry at `path` below `root`, if there is one.

@@ -4,6 +4,7 @@ mod build;
 mod content;
 mod entry;
 mod file;
+mod file_systems;
 mod folder;
 mod patterns;
 mod retention;
@@ -17,7 +18,8 @@ pub use entry::{
     check_name,
 };
 pub use file::{Omission, Saved, Snapshot, Source, Totals};
-pub use folder::{FolderReader, find_child, find_path, lookup_path};
+pub use file_systems::{FileSystem, FileSystems};
+pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
 pub use retention::{GroupBy, GroupKey, Period, Policy, Verdict};
 pub use select::{Filter, History, TagSet};
 pub use walk::{Step, Walk};

@@ -83,6 +83,24 @@ impl History {
         self.snapshots.iter().filter(move |saved| filter.matches(saved))
     }
 
+    /// The snapshots that match, but that `latest` passes over because they are dated in the future.
+    pub fn in_future<'a>(&'a self, filter: &Filter) -> impl Iterator<Item = &'a Saved> {
+        let now = Time::now();
+        self.matching(filter).filter(move |saved| saved.is_in_future(now))
+    }
+
+    /// The warning that `latest` passes over snapshots, if it does.
+    pub fn future_warning(&self, filter: &Filter) -> Option<String> {
+        let newest = self.in_future(filter).last()?;
+        Some(format!(
+            "`latest` passes over snapshot {}, which is dated in the future ({}); check the clocks \
+             of this machine and of {}, or name it by its id",
+            newest.id.short(),
+            newest.time,
+            newest.hostname
+        ))
+    }
+
     /// The newest that matches and is not dated in the future.
     pub fn latest(&self, filter: &Filter) -> Result<&Saved> {
         let now = Time::now();

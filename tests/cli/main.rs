@@ -8,6 +8,7 @@ mod basics;
 mod browsing;
 mod copying;
 mod cron;
+mod deleting;
 mod errors;
 mod exactness;
 mod excluding;

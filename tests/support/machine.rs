@@ -57,6 +57,13 @@ impl Mount {
         requires(mounted.is_ok(), "the right to mount").then(|| Self(world.path(name)))
     }
 
+    /// Shows the folder `from` at `name` too.
+    pub fn bind(world: &World, from: &str, name: &str) -> Option<Self> {
+        std::fs::create_dir_all(world.path(name)).unwrap();
+        let mounted = rustix::mount::mount_bind(world.path(from), world.path(name));
+        requires(mounted.is_ok(), "the right to mount").then(|| Self(world.path(name)))
+    }
+
     /// Leaves no free byte.
     pub fn fill(&self) {
         let mut filler =

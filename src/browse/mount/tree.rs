@@ -138,6 +138,9 @@ impl Tree {
             by_id.insert(name.clone(), self.root_of(IDS, &name, saved));
         }
         top.extend([("ids".into(), IDS), ("snapshots".into(), SNAPSHOTS)]);
+        if let Some(warning) = history.future_warning(&self.filter) {
+            repository.context.reporter.warn(&warning);
+        }
         if let Ok(latest) = history.latest(&self.filter) {
             self.nodes[LATEST as usize].entry.body =
                 Body::Symlink(format!("ids/{}", latest.id).as_str().into());

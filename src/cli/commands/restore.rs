@@ -5,11 +5,12 @@ use std::time::Instant;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
-    ChunkReader, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter, RestoreOptions, Selection,
-    components, restore,
+    ChunkReader, DeletionScope, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter,
+    RestoreOptions, Selection, components, restore,
 };
 use serde_json::{Value, json};
 
+use super::backup::profile_host;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::format::{count, problem_json, saved as share_saved, size};
 use crate::cli::selector::{FilterArgs, Selector, split};
@@ -82,25 +83,39 @@ impl RestoreArgs {
         }
         let repository = session.open()?;
         let mut selector = Selector::new(&repository, &self.filter);
+        let (name, start) = split(&self.snapshot);
+        if self.delete {
+            selector.require_certain(&name, "restore with --delete")?;
+        }
         let (saved, top) = selector.inside(&self.snapshot)?;
         let mut reader = ChunkReader::new(&repository)?;
         let roots = [&top, &saved.root];
         let include = resolve(&mut reader, &self.include, &roots)?;
         let exclude = resolve(&mut reader, &self.exclude, &roots)?;
+        let selection = Selection {
+            include: Patterns::new(&include)?,
+            exclude: Patterns::new(&exclude)?,
+            start,
+        };
+        let mut delete = None;
+        if self.delete {
+            let scope =
+                DeletionScope::new(&repository, &saved, &top, &selection, &exclude, &self.target)?;
+            if scope.restores_in_place() {
+                selector.require_own_host(&name, &saved, &profile_host(&session.profile))?;
+            }
+            delete = Some(scope);
+        }
         let options = RestoreOptions {
             target: self.target.clone(),
-            selection: Selection {
-                include: Patterns::new(&include)?,
-                exclude: Patterns::new(&exclude)?,
-                start: split(&self.snapshot).1,
-            },
+            selection,
             overwrite: match self.overwrite {
                 When::Always => Overwrite::Always,
                 When::IfChanged => Overwrite::IfChanged,
                 When::IfNewer => Overwrite::IfNewer,
                 When::Never => Overwrite::Never,
             },
-            delete: self.delete,
+            delete,
             verify: self.verify,
             dry_run: self.dry_run,
         };

@@ -11,9 +11,10 @@ use super::{Level, Planner, State};
 use crate::error::{Error, Result};
 use crate::fs::{Identity, Status, list_folder};
 use crate::parallel::lock;
-use crate::restore::layout::{Spot, alias};
+use crate::restore::layout::{Deletion, Folder, Spot, alias};
 use crate::restore::selection::Choice;
 use crate::restore::{delete, nodes};
+use crate::snapshot::Flags;
 use crate::text::Text;
 
 impl Planner<'_> {
@@ -36,19 +37,45 @@ impl Planner<'_> {
         Ok(extras)
     }
 
+    /// Ends the current folder, and notes what is to be deleted from it.
     pub(super) fn leave(&mut self) {
-        if let Some(Level { state: State::Made(folder), choice, names: Some(names) }) =
+        let Some(Level { state: State::Made(folder), choice, names: Some(names), .. }) =
             self.levels.pop()
-            && self.layout.0[folder].existed
-        {
-            match self.find_extras(folder, &names) {
-                Ok(extras) => self
-                    .extras
-                    .extend(extras.into_iter().map(|name| (Spot { folder, name }, choice))),
-                Err(error) => self
-                    .job
-                    .fail(self.layout.path(folder, b""), format_args!("cannot list it: {error}")),
+        else {
+            return;
+        };
+        let deletion = self.layout.0[folder].deletion;
+        if !self.layout.0[folder].existed || deletion == Deletion::Unwanted {
+            return;
+        }
+        match self.find_extras(folder, &names) {
+            Ok(extras) if extras.is_empty() => {}
+            Ok(_) if deletion == Deletion::OtherFileSystem => self.name_as_spared(folder),
+            Ok(extras) => {
+                self.extras.extend(extras.into_iter().map(|name| (Spot { folder, name }, choice)))
             }
+            Err(error) => {
+                let path = self.layout.path(folder, b"");
+                self.job.fail(path, format_args!("cannot list it: {error}"))
+            }
+        }
+    }
+
+    /// Warns, once for each file system, that the extra files on it stay.
+    fn name_as_spared(&mut self, mut folder: usize) {
+        loop {
+            let parent = self.layout.0[folder].parent;
+            let Folder { deletion, entry, .. } = &self.layout.0[parent];
+            if *deletion != Deletion::OtherFileSystem || entry.flags.has(Flags::ANCESTOR) {
+                break;
+            }
+            folder = parent;
+        }
+        if let Some(scope) = &self.job.options.delete
+            && self.named_as_spared.insert(folder)
+        {
+            let warning = scope.file_system_warning(&self.layout.path(folder, b""));
+            self.job.repository.context.reporter.warn(&warning);
         }
     }
 
@@ -101,8 +128,8 @@ impl Planner<'_> {
             }
             self.blocking.pop();
         }
-        while let Some(Spot { folder, name }) = self.displaced.pop() {
-            self.unlink(folder, &alias(&name, "old"));
+        while let Some((spot, kept)) = self.displaced.pop() {
+            self.unlink(spot.folder, &kept);
         }
         std::mem::take(&mut self.extras)
             .iter()
@@ -126,8 +153,8 @@ impl Planner<'_> {
                 "a folder is in its place, and was not deleted",
             );
         }
-        for Spot { folder, name } in std::mem::take(&mut self.displaced) {
-            let (path, kept) = (self.layout.path(folder, &name), alias(&name, "old"));
+        for (Spot { folder, name }, kept) in std::mem::take(&mut self.displaced) {
+            let path = self.layout.path(folder, &name);
             self.job
                 .repository
                 .context

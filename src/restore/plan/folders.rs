@@ -8,11 +8,11 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 use super::{Level, Planner, State};
 use crate::error::{Error, Result};
 use crate::fs::{Handle, Status, list_folder, open_up};
-use crate::restore::layout::{Folder, Spot, alias};
+use crate::restore::layout::{Deletion, Folder, Spot, name_for_displaced};
 use crate::restore::selection::Choice;
 use crate::restore::{Overwrite, nodes};
 use crate::snapshot::{Body, Content, Entry, Flags};
-use crate::text::{Text, as_path};
+use crate::text::Text;
 
 pub(super) fn open_for_reading(folder: BorrowedFd<'_>) -> io::Result<std::os::fd::OwnedFd> {
     Ok(rustix::fs::openat(
@@ -41,7 +41,11 @@ impl Overwrite {
 impl Planner<'_> {
     fn level(&self, entry: &Entry, state: State, choice: Choice) -> Level {
         let is_complete = entry.folder().is_some() && !entry.flags.has(Flags::PARTIAL);
-        Level { state, choice, names: (self.job.options.delete && is_complete).then(Vec::new) }
+        Level {
+            state,
+            choice,
+            names: (self.job.options.delete.is_some() && is_complete).then(Vec::new),
+        }
     }
 
     pub(super) fn open_target(&mut self, top: &Entry) -> Result<()> {
@@ -55,6 +59,7 @@ impl Planner<'_> {
             existed: false,
             own_mode: None,
             bequeaths: false,
+            deletion: if options.delete.is_some() { Deletion::Allowed } else { Deletion::Unwanted },
         });
         self.levels.push(self.level(top, State::Made(0), options.selection.root()));
         if options.dry_run && !options.target.exists() {
@@ -71,7 +76,8 @@ impl Planner<'_> {
         let same_owner = (status.uid, status.gid) == (top.uid, top.gid)
             || !user.is_root() && status.uid == user.as_raw();
         let is_source = top.folder().is_some() && !top.flags.has(Flags::ANCESTOR);
-        if !is_source || root.existed && !options.delete && !(same_owner && status.mode == top.mode)
+        if !is_source
+            || root.existed && options.delete.is_none() && !(same_owner && status.mode == top.mode)
         {
             root.own_mode = Some(status.mode | 0o700);
         } else if !options.dry_run {
@@ -83,10 +89,7 @@ impl Planner<'_> {
     /// Returns whether to walk into the folder.
     pub(super) fn enter(&mut self, entry: Entry, choice: Choice) -> bool {
         let level = self.level(&entry, State::Failed, choice);
-        self.levels.push(Level {
-            state: State::Waiting(Entry { body: Body::Folder(Content::default()), ..entry }),
-            ..level
-        });
+        self.levels.push(Level { state: State::Waiting(entry), ..level });
         let wanted = choice == Choice::Search || self.make_folders().is_some();
         self.levels.truncate(self.levels.len() - usize::from(!wanted));
         wanted
@@ -124,19 +127,29 @@ impl Planner<'_> {
         }
     }
 
-    /// Whether a link above the sources is part of how the target is laid out, as `/home` may be.
-    fn is_layout_link(&self, parent: usize, entry: &Entry) -> bool {
-        let target = &self.job.options.target;
-        let link = target.join(as_path(&self.layout.path(parent, &entry.name)[1..])).canonicalize();
-        let leads_inside = link.is_ok_and(|to| {
-            to.is_dir() && target.canonicalize().is_ok_and(|target| to.starts_with(target))
-        });
-        entry.flags.has(Flags::THROUGH_LINK) || entry.flags.has(Flags::ANCESTOR) && leads_inside
+    /// Whether `--delete` may remove things from the existing folder with this number.
+    fn deletion_in(&mut self, number: usize, is_empty: bool) -> io::Result<Deletion> {
+        let inherited = self.layout.0[self.layout.0[number].parent].deletion;
+        let Some(scope) = &self.job.options.delete else { return Ok(Deletion::Unwanted) };
+        let path = self.layout.path(number, b"");
+        // As in a backup, patterns do not apply to the folders above a source.
+        let is_ancestor = self.layout.0[number].entry.flags.has(Flags::ANCESTOR);
+        if inherited == Deletion::Unwanted || !is_ancestor && scope.excludes(&path, true) {
+            return Ok(Deletion::Unwanted);
+        }
+        let folder = self.cursor.go(&self.layout, number)?;
+        if scope.covers_file_system(folder, &path, is_empty, inherited == Deletion::Allowed)? {
+            Ok(Deletion::Allowed)
+        } else {
+            Ok(Deletion::OtherFileSystem)
+        }
     }
 
     fn make_folder(&mut self, parent: usize, entry: Entry, choice: Choice) -> io::Result<usize> {
         let options = self.job.options;
         let existing = self.existing(parent, &entry.name)?;
+        // Whatever is in the place of such a folder is no part of what is being restored.
+        let is_on_the_way = entry.flags.has(Flags::ANCESTOR) || choice == Choice::Search;
         let obstacle = match existing {
             Some(status) if self.protected.contains(&status.identity) => {
                 Some("the repository or its cache is there")
@@ -146,13 +159,17 @@ impl Planner<'_> {
                 Some("something else is in this folder's place, and --overwrite keeps it")
             }
             Some(status)
-                if status.kind == FileType::Symlink && self.is_layout_link(parent, &entry) =>
+                if status.kind == FileType::Symlink
+                    && (is_on_the_way || entry.flags.has(Flags::THROUGH_LINK)) =>
             {
                 Some(
                     "the way here is through a link, which a restore neither follows nor replaces; \
-                 restore SNAPSHOT:this/path with the link as the target",
+                     restore SNAPSHOT:this/path with the link as the target",
                 )
             }
+            Some(_) if is_on_the_way => Some(
+                "a file is in this folder's place, and is no part of what is restored; move it away",
+            ),
             _ => None,
         };
         obstacle.map_or(Ok(()), |cause| Err(io::Error::other(cause)))?;
@@ -162,8 +179,9 @@ impl Planner<'_> {
             match existing {
                 Some(status) if status.is_folder() => open_up(folder, &entry.name, &status),
                 Some(status) if status.is_file() => {
-                    nodes::rename(folder, &entry.name, &alias(&entry.name, "old"), true)?;
-                    self.displaced.push(Spot { folder: parent, name: entry.name.clone() });
+                    let kept = name_for_displaced()?;
+                    nodes::rename(folder, &entry.name, &kept, false)?;
+                    self.displaced.push((Spot { folder: parent, name: entry.name.clone() }, kept));
                 }
                 Some(_) => rustix::fs::unlinkat(folder, &entry.name[..], AtFlags::empty())?,
                 None => {}
@@ -173,24 +191,25 @@ impl Planner<'_> {
             }
         }
         // A folder that is only on the way to what is restored stays as it is.
-        let is_passed = entry.flags.has(Flags::ANCESTOR)
-            || choice == Choice::Search
-            || options.overwrite == Overwrite::Never;
+        let is_passed = is_on_the_way || options.overwrite == Overwrite::Never;
+        let is_empty = entry.folder().is_some_and(|content| content.extents.is_empty());
         let (existed, own_mode) =
             (before.is_some(), before.filter(|_| is_passed).map(|status| status.mode));
-        let Folder { depth, bequeaths, .. } = self.layout.0[parent];
+        let Folder { depth, bequeaths, deletion, .. } = self.layout.0[parent];
         self.layout.0.push(Folder {
             parent,
             depth: depth + 1,
-            entry,
+            entry: Entry { body: Body::Folder(Content::default()), ..entry },
             existed,
             own_mode,
             bequeaths,
+            deletion,
         });
         let number = self.layout.0.len() - 1;
         if existed {
             self.layout.0[number].bequeaths =
                 has_default_acl(self.cursor.go(&self.layout, number)?);
+            self.layout.0[number].deletion = self.deletion_in(number, is_empty)?;
         }
         Ok(number)
     }

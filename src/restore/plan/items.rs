@@ -11,7 +11,7 @@ use super::Planner;
 use crate::error::Result;
 use crate::fs::{Handle, Status, open_file, same_content};
 use crate::parallel::lock;
-use crate::restore::layout::{Spot, alias, temporary_name};
+use crate::restore::layout::{Deletion, Spot, alias, temporary_name};
 use crate::restore::local::OldFile;
 
 use crate::restore::{Overwrite, nodes};
@@ -27,7 +27,8 @@ impl Planner<'_> {
             lock(&self.job.summary).files_skipped += 1;
             return Ok(());
         }
-        if existing.is_some_and(|status| status.is_folder()) && self.job.options.delete {
+        let may_delete = self.layout.0[folder].deletion == Deletion::Allowed;
+        if may_delete && existing.is_some_and(|status| status.is_folder()) {
             // The folder goes only once what replaces it is whole.
             let name = std::mem::take(&mut entry.name);
             entry.name = alias(&name, "new");

@@ -49,7 +49,9 @@ struct Planner<'a> {
     /// Folders that stand where a file is to go, which waits under an alias.
     blocking: Vec<Spot>,
     /// Files that stood where a folder was to go, and are now under an alias.
-    displaced: Vec<Spot>,
+    displaced: Vec<(Spot, Text)>,
+    /// The outermost folders that have been named as being on another file system.
+    named_as_spared: HashSet<usize>,
     /// The repository and its cache.
     protected: Vec<Identity>,
 }
@@ -69,6 +71,7 @@ pub(super) fn run(job: &Job<'_>, top: &Entry, protected: Vec<Identity>) -> Resul
         extras,
         blocking,
         displaced,
+        named_as_spared: HashSet::default(),
         protected,
     };
     planner.open_target(top)?;

@@ -113,6 +113,12 @@ impl Pattern {
         self.text.iter().any(|byte| b"*?[\\".contains(byte))
     }
 
+    /// Whether the text can be read as a glob that excludes or includes, and takes nothing back.
+    pub fn is_valid_glob(&self) -> bool {
+        !self.text.starts_with(b"!")
+            && Self { reading: Reading::Glob, ..self.clone() }.rules(0).is_ok()
+    }
+
     pub(super) fn rules(&self, position: usize) -> Result<Vec<Rule>> {
         let mut rules = Vec::new();
         let glob_text = match self.reading {

@@ -1,6 +1,6 @@
 mod policy;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::Args;
 use jiff::tz::TimeZone;
 pub use policy::PolicyArgs;
@@ -195,17 +195,13 @@ impl ForgetArgs {
         let mut selector = Selector::new(repository, &self.filter);
         let mut ids = Vec::new();
         for name in &self.snapshots {
+            selector.require_certain(name, "forget")?;
             // By its id alone, so that an unreadable snapshot can be forgotten too.
             let id = if name == "latest" {
                 selector.one(name)?.id
             } else {
                 repository.resolve_snapshot(name)?
             };
-            if name == "latest" && !selector.history()?.unreadable.is_empty() {
-                bail!(
-                    "which snapshot is the latest is not known while one is unreadable; name it by its id"
-                );
-            }
             ids.extend((!ids.contains(&id)).then_some(id));
         }
         Ok(ids)

@@ -1,0 +1,61 @@
+//! The file systems that a backup read. `restore --delete` deletes on no others.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Snapshot;
+use crate::error::Result;
+use crate::repo::record::{self, Extension};
+use crate::text::Text;
+
+const EXTENSION_NAME: &str = "file-systems";
+/// Folders beyond this many bytes of records count as not read, which only spares them.
+const LARGEST_LIST: usize = 2 << 20;
+
+/// The file system that a folder is on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileSystem {
+    /// Tells it from others, and means something only on the machine that it is from.
+    pub id: [u8; 16],
+    /// The folder's inode number, if a mount or a btrfs subvolume starts there.
+    pub top_inode: Option<u64>,
+}
+
+/// The file system of each source folder and each mount point that a backup read, by that
+/// folder's path in the snapshot.
+#[derive(Clone, Debug, Default)]
+pub struct FileSystems {
+    by_path: BTreeMap<Text, FileSystem>,
+    bytes: usize,
+}
+
+impl FileSystems {
+    pub fn insert(&mut self, path: Text, file_system: FileSystem) {
+        self.bytes += path.len() + size_of::<FileSystem>();
+        if self.bytes <= LARGEST_LIST {
+            self.by_path.insert(path, file_system);
+        }
+    }
+
+    pub fn get(&self, path: &[u8]) -> Option<FileSystem> {
+        self.by_path.get(&path.into()).copied()
+    }
+
+    pub fn to_extension(&self) -> Result<Extension> {
+        let value = Text(record::encode(&self.by_path)?);
+        Ok(Extension { name: EXTENSION_NAME.into(), required: false, value })
+    }
+}
+
+impl Snapshot {
+    /// `None` if the snapshot does not say, as those of seqbak 1.0 do not.
+    pub fn file_systems(&self) -> Result<Option<FileSystems>> {
+        let name = Text::from(EXTENSION_NAME);
+        let Some(extension) = self.extensions.iter().find(|each| each.name == name) else {
+            return Ok(None);
+        };
+        let by_path = record::decode(&extension.value)?;
+        Ok(Some(FileSystems { by_path, bytes: extension.value.len() }))
+    }
+}
