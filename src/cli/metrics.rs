@@ -8,7 +8,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use seqbak::internal::{Escaped, Time};
+use rustix::io::Errno;
+use seqbak::internal::{Escaped, Time, close};
 
 use super::exit::Exit;
 use super::ui::lock;
@@ -46,8 +47,14 @@ fn replace(file: &Path, text: &str) -> std::io::Result<()> {
         tempfile::Builder::new().prefix(".seqbak-").suffix(".tmp").tempfile_in(folder)?;
     temporary.write_all(text.as_bytes())?;
     temporary.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
-    temporary.as_file().sync_all()?;
-    temporary.persist(file)?;
+    let (written, path) = temporary.into_parts();
+    match rustix::fs::fsync(&written) {
+        // Metrics are not worth a warning about a file system that cannot sync.
+        Err(Errno::INVAL | Errno::NOTSUP | Errno::NOSYS) => {}
+        result => result?,
+    }
+    close(written)?;
+    path.persist(file)?;
     Ok(())
 }
 

@@ -61,7 +61,7 @@ pub fn main() -> ExitCode {
             Session::new(global, needs, environment, ui.clone(), cancel.clone(), metrics.clone())
         })
         .and_then(|session| command.run(&session))
-        .and_then(|exit| ui.flush().map(|()| exit));
+        .and_then(|exit| ui.close_output().map(|()| exit));
     ui.end_progress();
     let mut exit = result.unwrap_or_else(|error| {
         let exit = if cancel.is_requested() { Exit::Interrupted } else { Exit::of(&error) };

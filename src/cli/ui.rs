@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
-use seqbak::internal::{Escaped, Reporter, steers_terminal};
+use seqbak::internal::{Escaped, Reporter, close, steers_terminal};
 use serde_json::{Value, json};
 
 use super::exit::{ClosedPipe, Exit};
@@ -115,6 +115,17 @@ impl Ui {
             // The run's exit code stands.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             result => result.map_err(output_error),
+        }
+    }
+
+    /// Flushes for the last time. Output to a file on NFS can still fail when a handle is closed.
+    pub fn close_output(&self) -> Result<()> {
+        self.flush()?;
+        match rustix::stdio::stdout().try_clone_to_owned() {
+            Ok(handle) if self.started.load(Ordering::Relaxed) => {
+                close(handle).map_err(output_error)
+            }
+            _ => Ok(()),
         }
     }
 

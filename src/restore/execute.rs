@@ -11,6 +11,7 @@ use foldhash::HashMap;
 use super::layout::{Cursor, Layout};
 use super::window::{PendingFile, Run, Window};
 use super::{Job, nodes};
+use crate::close::close;
 use crate::error::{Error, Result};
 use crate::fs::{Handle, same_content};
 use crate::parallel::{self, lock};
@@ -161,36 +162,62 @@ impl Worker<'_> {
                     }
                     context.reporter.advance(run.len.into());
                 }
-                let mut progress = lock(&file.progress);
-                progress.retry |= !intact;
-                progress.waiting_for -= runs.len() as u32;
-                let is_whole = progress.waiting_for == 0 && !progress.retry && !progress.ended;
-                drop(progress);
-                if is_whole { worker.finish(file, handle) } else { Ok(()) }
+                worker.count_written(file, handle, runs.len() as u32, intact)
             })?;
         }
         Ok(())
+    }
+
+    /// Takes `runs` off what the file waits for, and finishes it if they were the last.
+    fn count_written(
+        &mut self,
+        file: &PendingFile,
+        handle: File,
+        runs: u32,
+        intact: bool,
+    ) -> Result<(), Setback> {
+        // Writes count only once their handle has closed without an error. The handle that writes
+        // the last runs stays open, since `finish` closes it before the file gets its name.
+        let mut handle = Some(handle);
+        let others_remain = lock(&file.progress).waiting_for > runs;
+        if let Some(handle) = handle.take_if(|_| others_remain) {
+            close(handle)?;
+        }
+        let mut progress = lock(&file.progress);
+        progress.retry |= !intact;
+        progress.waiting_for -= runs;
+        let is_whole = progress.waiting_for == 0 && !progress.retry && !progress.ended;
+        drop(progress);
+        match handle {
+            Some(handle) if is_whole => self.finish(file, handle),
+            Some(handle) => Ok(close(handle)?),
+            None if is_whole => {
+                let handle = file.open(self.layout, &mut self.cursor)?;
+                self.finish(file, handle)
+            }
+            None => Ok(()),
+        }
     }
 
     /// Runs `work` on a file that has not ended. If it fails, the file is given up.
     fn attempt(
         &mut self,
         file: &PendingFile,
-        work: impl FnOnce(&mut Self, &File) -> Result<(), Setback>,
+        work: impl FnOnce(&mut Self, File) -> Result<(), Setback>,
     ) -> Result<()> {
         self.job.repository.context.cancel.check()?;
         if lock(&file.progress).ended {
             return Ok(());
         }
-        let opened = self.cursor.go(self.layout, file.folder).and_then(|folder| file.open(folder));
-        let Err(setback) = opened.map_err(Setback::from).and_then(|handle| work(self, &handle))
+        let opened = file.open(self.layout, &mut self.cursor);
+        let Err(setback) = opened.map_err(Setback::from).and_then(|handle| work(self, handle))
         else {
             return Ok(());
         };
         let is_first = !std::mem::replace(&mut lock(&file.progress).ended, true);
         lock(&file.progress).failed = true;
         if let Ok(folder) = self.cursor.go(self.layout, file.folder) {
-            nodes::abandon(folder, &file.entry.name);
+            nodes::abandon(folder, &file.temporary_name(self.layout));
         }
         let path = self.layout.path(file.folder, &file.entry.name);
         match setback {
@@ -203,7 +230,7 @@ impl Worker<'_> {
     }
 
     /// Chunk by chunk, trying every copy and following a prune that is under way.
-    fn refetch(&mut self, file: &PendingFile, handle: &File) -> Result<(), Setback> {
+    fn refetch(&mut self, file: &PendingFile, handle: File) -> Result<(), Setback> {
         let mut extents = Extents::new(&file.entry.file().cloned().unwrap_or_default());
         while let Some((offset, extent)) = extents.next(&mut self.reader)? {
             if let Piece::Data(data) = Piece::load(&mut self.reader, &extent)? {
@@ -213,7 +240,7 @@ impl Worker<'_> {
         self.finish(file, handle)
     }
 
-    fn finish(&mut self, file: &PendingFile, handle: &File) -> Result<(), Setback> {
+    fn finish(&mut self, file: &PendingFile, handle: File) -> Result<(), Setback> {
         let PendingFile { folder, entry, .. } = file;
         let (layout, content) = (self.layout, entry.file().cloned().unwrap_or_default());
         let path = || layout.path(*folder, &entry.name);
@@ -221,7 +248,7 @@ impl Worker<'_> {
         if content.level > 0 || content.extents.last().is_some_and(|last| last.id.is_none()) {
             handle.set_len(content.size())?;
         }
-        if self.job.options.verify && !same_content(&mut self.reader, handle, &content)? {
+        if self.job.options.verify && !same_content(&mut self.reader, &handle, &content)? {
             return Err(io::Error::other("what was read back differs from what was written").into());
         }
         self.job.shortfalls.apply(
@@ -231,9 +258,11 @@ impl Worker<'_> {
             &path,
         )?;
         if file.replaces {
-            handle.sync_all()?;
+            self.job.sync(&handle)?;
         }
-        nodes::publish(self.cursor.go(layout, *folder)?, &entry.name, file.replaces)?;
+        close(handle)?;
+        let temporary = file.temporary_name(layout);
+        nodes::rename(self.cursor.go(layout, *folder)?, &temporary, &entry.name, file.replaces)?;
         lock(&file.progress).ended = true;
         self.job.restored(entry, &path);
         Ok(())

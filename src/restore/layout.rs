@@ -4,9 +4,10 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 
+use crate::error::Result;
 use crate::fs::FolderStack;
-use crate::repo::content_name;
-use crate::snapshot::Entry;
+use crate::repo::{ChunkReader, content_name};
+use crate::snapshot::{Content, Entry, has_name_starting_with};
 use crate::text::{Text, join_names};
 
 pub(super) struct Folder {
@@ -20,6 +21,7 @@ pub(super) struct Folder {
     /// Whether it has a default ACL, which whatever is made in it inherits.
     pub bequeaths: bool,
     pub deletion: Deletion,
+    pub working_names: WorkingNames,
 }
 
 /// Whether `--delete` may remove things from a folder.
@@ -44,6 +46,10 @@ pub(super) struct Spot {
 pub(super) struct Layout(pub Vec<Folder>);
 
 impl Layout {
+    pub fn temporary_name(&self, folder: usize, name: &[u8]) -> Text {
+        self.0[folder].working_names.temporary(name)
+    }
+
     /// Below the target, for messages.
     pub fn path(&self, mut folder: usize, name: &[u8]) -> Text {
         let mut names = vec![name];
@@ -55,21 +61,61 @@ impl Layout {
     }
 }
 
-/// The name under which `name` is built. It is the same in every run, so that the next restore
-/// clears away what a killed one left.
-pub(super) fn temporary_name(name: &[u8]) -> Vec<u8> {
-    alias(name, "tmp").0
+/// How all the names start that a restore uses for itself.
+const OWN_PREFIX: &str = ".seqbak-";
+
+fn own_name(seed: &[u8], ending: &str) -> Text {
+    format!("{OWN_PREFIX}{}.{ending}", hex::encode(&content_name(seed)[..8])).as_str().into()
+}
+
+/// Chooses the names under which the entries of one folder are built.
+///
+/// They are the same in every run, so that the next restore clears away what a killed one left.
+#[derive(Clone, Copy, Default)]
+pub(super) struct WorkingNames {
+    /// Set where the snapshot itself holds such leftovers, whose names must not be used. A folder
+    /// cannot hold a name that is derived from the id of its own content.
+    salt: Option<[u8; 8]>,
+}
+
+impl WorkingNames {
+    /// For the entries of the snapshot's `folder`.
+    pub fn within(reader: &mut ChunkReader<'_>, folder: &Content) -> Result<Self> {
+        let needs_salt = match has_name_starting_with(reader, folder, OWN_PREFIX.as_bytes()) {
+            Err(error) if error.is_damage() => true,
+            answer => answer?,
+        };
+        if !needs_salt {
+            return Ok(Self::default());
+        }
+        let ids: Vec<u8> =
+            folder.extents.iter().flat_map(|extent| extent.id).flat_map(|id| id.0).collect();
+        Ok(Self { salt: Some(content_name(&ids).as_chunks().0[0]) })
+    }
+
+    fn derive(self, name: &[u8], ending: &str) -> Text {
+        match self.salt {
+            Some(salt) => own_name(&[&salt[..], name].concat(), ending),
+            None => own_name(name, ending),
+        }
+    }
+
+    /// The name that `name` has until it is whole.
+    pub fn temporary(self, name: &[u8]) -> Text {
+        self.derive(name, "tmp")
+    }
+
+    /// The name that `name` has while a folder is still in its place.
+    pub fn waiting(self, name: &[u8]) -> Text {
+        self.derive(name, "new")
+    }
 }
 
 /// A fresh name under which a file waits for deletion. It may be the last copy of that file, so
 /// no later run must choose the same.
 pub(super) fn name_for_displaced() -> io::Result<Text> {
     let random = getrandom::u64().map_err(io::Error::other)?;
-    Ok(alias(&random.to_le_bytes(), "old"))
-}
-
-pub(super) fn alias(name: &[u8], ending: &str) -> Text {
-    format!(".seqbak-{}.{ending}", hex::encode(&content_name(name)[..8])).as_str().into()
+    Ok(own_name(&random.to_le_bytes(), "old"))
 }
 
 pub(super) struct Cursor {

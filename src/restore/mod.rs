@@ -16,8 +16,8 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, Once};
 
 pub use scope::DeletionScope;
 pub use selection::Selection;
@@ -82,6 +82,7 @@ struct Job<'a> {
     shortfalls: Shortfalls,
     summary: Mutex<RestoreSummary>,
     bytes_fetched: AtomicU64,
+    no_sync_warning: Once,
 }
 
 impl Job<'_> {
@@ -101,6 +102,24 @@ impl Job<'_> {
             return Err(Error::System(format!("cannot restore {path}: {error}")));
         }
         self.fail(path, error);
+        Ok(())
+    }
+
+    /// Makes a file durable, where the target's file system can.
+    fn sync(&self, file: &std::fs::File) -> std::io::Result<()> {
+        self.tolerate_no_sync(rustix::fs::fsync(file))
+    }
+
+    /// Passes on the result of a sync, but only warns of a file system that has no such thing.
+    fn tolerate_no_sync(&self, synced: rustix::io::Result<()>) -> std::io::Result<()> {
+        use rustix::io::Errno;
+        let Err(Errno::INVAL | Errno::NOTSUP | Errno::NOSYS) = synced else { return Ok(synced?) };
+        self.no_sync_warning.call_once(|| {
+            self.repository.context.reporter.warn(
+                "the target's file system cannot sync, so a power cut now could lose both the old \
+                 and the new version of a file",
+            )
+        });
         Ok(())
     }
 
@@ -149,7 +168,14 @@ pub fn restore(
             .map_err(Error::cannot(action))?;
     }
     let (shortfalls, summary, bytes_fetched) = Default::default();
-    let job = Job { repository, options, shortfalls, summary, bytes_fetched };
+    let job = Job {
+        repository,
+        options,
+        shortfalls,
+        summary,
+        bytes_fetched,
+        no_sync_warning: Once::new(),
+    };
     repository.context.reporter.phase("restoring");
     let result = plan::run(&job, top, own);
     if result.is_err() && is_new {

@@ -7,19 +7,19 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::layout::temporary_name;
 use crate::snapshot::Body;
 
-/// Runs `make` with the temporary name of `name`, clearing that name if a killed run left it.
+/// Runs `make`, which creates `temporary`, clearing that name if a killed run left it.
 fn fresh<T>(
     folder: BorrowedFd<'_>,
-    name: &[u8],
-    make: impl Fn(&[u8]) -> rustix::io::Result<T>,
+    temporary: &[u8],
+    make: impl Fn() -> rustix::io::Result<T>,
 ) -> io::Result<T> {
-    let temporary = temporary_name(name);
-    match make(&temporary) {
-        Err(Errno::EXIST) => Ok(rustix::fs::unlinkat(folder, &temporary, AtFlags::empty())
-            .and_then(|()| make(&temporary))?),
+    match make() {
+        Err(Errno::EXIST) => {
+            rustix::fs::unlinkat(folder, temporary, AtFlags::empty())?;
+            Ok(make()?)
+        }
         result => Ok(result?),
     }
 }
@@ -27,17 +27,21 @@ fn fresh<T>(
 const FILE_FLAGS: OFlags = OFlags::RDWR.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
-pub(super) fn create_file(folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
+pub(super) fn create_file(folder: BorrowedFd<'_>, temporary: &[u8]) -> io::Result<File> {
     let flags = FILE_FLAGS | OFlags::CREATE | OFlags::EXCL;
-    fresh(folder, name, |temporary| rustix::fs::openat(folder, temporary, flags, PRIVATE))
+    fresh(folder, temporary, || rustix::fs::openat(folder, temporary, flags, PRIVATE))
         .map(File::from)
 }
 
 /// The file that `create_file` made, which had the inode number `inode`.
-pub(super) fn reopen_file(folder: BorrowedFd<'_>, name: &[u8], inode: u64) -> io::Result<File> {
+pub(super) fn reopen_file(
+    folder: BorrowedFd<'_>,
+    temporary: &[u8],
+    inode: u64,
+) -> io::Result<File> {
     let file = File::from(rustix::fs::openat(
         folder,
-        temporary_name(name),
+        temporary,
         FILE_FLAGS | OFlags::NONBLOCK,
         Mode::empty(),
     )?);
@@ -48,10 +52,14 @@ pub(super) fn reopen_file(folder: BorrowedFd<'_>, name: &[u8], inode: u64) -> io
 }
 
 /// A link, FIFO, socket or device.
-pub(super) fn create_special(folder: BorrowedFd<'_>, name: &[u8], body: &Body) -> io::Result<()> {
+pub(super) fn create_special(
+    folder: BorrowedFd<'_>,
+    temporary: &[u8],
+    body: &Body,
+) -> io::Result<()> {
     let (kind, device) = match *body {
         Body::Symlink(ref target) => {
-            return fresh(folder, name, |temporary| {
+            return fresh(folder, temporary, || {
                 rustix::fs::symlinkat(&target[..], folder, temporary)
             });
         }
@@ -65,25 +73,25 @@ pub(super) fn create_special(folder: BorrowedFd<'_>, name: &[u8], body: &Body) -
         Body::Fifo => (FileType::Fifo, 0),
         Body::File(_) | Body::Folder(_) => return Err(Errno::INVAL.into()),
     };
-    fresh(folder, name, |temporary| rustix::fs::mknodat(folder, temporary, kind, PRIVATE, device))
+    fresh(folder, temporary, || rustix::fs::mknodat(folder, temporary, kind, PRIVATE, device))
 }
 
 pub(super) fn create_hard_link(
     folder: BorrowedFd<'_>,
-    name: &[u8],
+    temporary: &[u8],
     (from, first): (BorrowedFd<'_>, &[u8]),
 ) -> io::Result<()> {
-    fresh(folder, name, |temporary| {
+    fresh(folder, temporary, || {
         rustix::fs::linkat(from, first, folder, temporary, AtFlags::empty())
     })
 }
 
-/// Gives the temporary entry its real name.
-pub(super) fn publish(folder: BorrowedFd<'_>, name: &[u8], replace: bool) -> io::Result<()> {
-    rename(folder, &temporary_name(name), name, replace)
+/// The error for a name that was free when the restore was planned.
+pub(super) fn name_is_taken() -> io::Error {
+    io::Error::other("its name is taken; does the target ignore case?")
 }
 
-/// In one step, unless an empty folder has to make way.
+/// Renames in one step, unless an empty folder has to make way.
 pub(super) fn rename(
     folder: BorrowedFd<'_>,
     from: &[u8],
@@ -93,10 +101,11 @@ pub(super) fn rename(
     if !replace {
         match rustix::fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
-            Err(Errno::EXIST) => {
-                return Err(io::Error::other("its name is taken; does the target ignore case?"));
-            }
+            Err(Errno::EXIST) => return Err(name_is_taken()),
             result => return Ok(result?),
+        }
+        if crate::fs::Status::at(folder, to).is_ok() {
+            return Err(name_is_taken());
         }
     }
     let rename = || rustix::fs::renameat(folder, from, folder, to);
@@ -108,6 +117,6 @@ pub(super) fn rename(
     }
 }
 
-pub(super) fn abandon(folder: BorrowedFd<'_>, name: &[u8]) {
-    let _ = rustix::fs::unlinkat(folder, temporary_name(name), AtFlags::empty());
+pub(super) fn abandon(folder: BorrowedFd<'_>, temporary: &[u8]) {
+    let _ = rustix::fs::unlinkat(folder, temporary, AtFlags::empty());
 }

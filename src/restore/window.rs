@@ -2,16 +2,17 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::BorrowedFd;
 use std::sync::Mutex;
 
 use foldhash::HashMap;
 
+use super::layout::{Cursor, Layout};
 use super::nodes;
 use crate::fs::Status;
 use crate::parallel::lock;
 use crate::repo::{FrameKey, Place};
 use crate::snapshot::Entry;
+use crate::text::Text;
 
 /// The plan is carried out whenever it has grown to this many bytes, so memory stays flat. That is
 /// some 300,000 small files, or two million separate runs of chunks.
@@ -48,14 +49,20 @@ pub(super) struct PendingFile {
 }
 
 impl PendingFile {
+    pub fn temporary_name(&self, layout: &Layout) -> Text {
+        layout.temporary_name(self.folder, &self.entry.name)
+    }
+
     /// Its temporary file, made on first use.
-    pub fn open(&self, folder: BorrowedFd<'_>) -> io::Result<File> {
+    pub fn open(&self, layout: &Layout, cursor: &mut Cursor) -> io::Result<File> {
+        let folder = cursor.go(layout, self.folder)?;
+        let temporary = self.temporary_name(layout);
         let mut progress = lock(&self.progress);
         if let Some(inode) = progress.inode {
             drop(progress);
-            return nodes::reopen_file(folder, &self.entry.name, inode);
+            return nodes::reopen_file(folder, &temporary, inode);
         }
-        let file = nodes::create_file(folder, &self.entry.name)?;
+        let file = nodes::create_file(folder, &temporary)?;
         progress.inode = Some(Status::of(&file)?.identity.inode);
         Ok(file)
     }

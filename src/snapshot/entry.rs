@@ -86,6 +86,8 @@ impl Flags {
     pub const ANCESTOR: Self = Self(4);
     /// A source or an ancestor that was really a symbolic link to a folder.
     pub const THROUGH_LINK: Self = Self(8);
+    /// A file that holds the content of a block device.
+    pub const DEVICE_CONTENT: Self = Self(16);
 
     pub fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0

@@ -1,12 +1,13 @@
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{BufWriter, IsTerminal, Write};
+use std::io::{BufWriter, IntoInnerError, IsTerminal};
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::Args;
 use seqbak::internal::{
-    Body, ChunkReader, DumpError, Text, components, dump_file, dump_tar, join_names,
+    Body, ChunkReader, DumpError, Text, close, components, dump_file, dump_tar, join_names,
 };
 
 use crate::cli::exit::{Exit, usage};
@@ -23,6 +24,16 @@ pub struct DumpArgs {
     inner: PathBuf,
     #[command(flatten)]
     filter: FilterArgs,
+}
+
+/// Delivers the last of the output, and returns the errors that only show then.
+fn finish(out: BufWriter<File>) -> std::io::Result<()> {
+    let file = out.into_inner().map_err(IntoInnerError::into_error)?;
+    // A block device reports a failed write only to a sync.
+    if file.metadata()?.file_type().is_block_device() {
+        file.sync_all()?;
+    }
+    close(file)
 }
 
 impl DumpArgs {
@@ -53,7 +64,7 @@ impl DumpArgs {
                 bail!("{path} is a {}; only files and folders can be dumped", other.kind_name())
             }
         };
-        match written.and_then(|()| Ok(out.flush()?)) {
+        match written.and_then(|()| Ok(finish(out)?)) {
             Ok(()) => Ok(selector.verdict(&session.ui)),
             // Whoever closed it knows why, but the data was not all delivered.
             Err(DumpError::Output(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => {

@@ -11,7 +11,7 @@ use super::{Level, Planner, State};
 use crate::error::{Error, Result};
 use crate::fs::{Identity, Status, list_folder};
 use crate::parallel::lock;
-use crate::restore::layout::{Deletion, Folder, Spot, alias};
+use crate::restore::layout::{Deletion, Folder, Spot};
 use crate::restore::selection::Choice;
 use crate::restore::{delete, nodes};
 use crate::snapshot::Flags;
@@ -111,17 +111,16 @@ impl Planner<'_> {
             // A file that was only renamed must not lose its old copy before the new one is on the disk.
             let target = self.cursor.go(&self.layout, 0).and_then(open_for_reading);
             target
-                .and_then(|fd| Ok(rustix::fs::syncfs(fd)?))
+                .and_then(|fd| self.job.tolerate_no_sync(rustix::fs::syncfs(fd)))
                 .map_err(Error::cannot("sync the target"))?;
         }
         while let Some(spot) = self.blocking.last().cloned() {
             self.remove(&spot, Choice::Take)?;
+            let waiting = self.layout.0[spot.folder].working_names.waiting(&spot.name);
             let folder = self.cursor.go(&self.layout, spot.folder);
             if !dry_run
                 && folder
-                    .and_then(|folder| {
-                        nodes::rename(folder, &alias(&spot.name, "new"), &spot.name, true)
-                    })
+                    .and_then(|folder| nodes::rename(folder, &waiting, &spot.name, true))
                     .is_err()
             {
                 return Ok(());
@@ -147,7 +146,7 @@ impl Planner<'_> {
     /// Deals with what `clear_away` did not get to.
     pub(super) fn leave_in_place(&mut self) {
         for Spot { folder, name } in std::mem::take(&mut self.blocking) {
-            self.unlink(folder, &alias(&name, "new"));
+            self.unlink(folder, &self.layout.0[folder].working_names.waiting(&name));
             self.job.fail(
                 self.layout.path(folder, &name),
                 "a folder is in its place, and was not deleted",

@@ -8,7 +8,7 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 use super::{Level, Planner, State};
 use crate::error::{Error, Result};
 use crate::fs::{Handle, Status, list_folder, open_up};
-use crate::restore::layout::{Deletion, Folder, Spot, name_for_displaced};
+use crate::restore::layout::{Deletion, Folder, Spot, WorkingNames, name_for_displaced};
 use crate::restore::selection::Choice;
 use crate::restore::{Overwrite, nodes};
 use crate::snapshot::{Body, Content, Entry, Flags};
@@ -39,19 +39,24 @@ impl Overwrite {
 }
 
 impl Planner<'_> {
-    fn level(&self, entry: &Entry, state: State, choice: Choice) -> Level {
+    fn level(&mut self, entry: &Entry, state: State, choice: Choice) -> Result<Level> {
         let is_complete = entry.folder().is_some() && !entry.flags.has(Flags::PARTIAL);
-        Level {
+        let content = entry.folder().cloned().unwrap_or_default();
+        Ok(Level {
             state,
             choice,
             names: (self.job.options.delete.is_some() && is_complete).then(Vec::new),
-        }
+            working_names: WorkingNames::within(&mut self.reader, &content)?,
+            content,
+            spellings: Default::default(),
+        })
     }
 
     pub(super) fn open_target(&mut self, top: &Entry) -> Result<()> {
         let options = self.job.options;
         let target = Text::from(&*options.target);
         let entry = top.clone();
+        let level = self.level(top, State::Made(0), options.selection.root())?;
         self.layout.0.push(Folder {
             parent: 0,
             depth: 0,
@@ -60,8 +65,9 @@ impl Planner<'_> {
             own_mode: None,
             bequeaths: false,
             deletion: if options.delete.is_some() { Deletion::Allowed } else { Deletion::Unwanted },
+            working_names: level.working_names,
         });
-        self.levels.push(self.level(top, State::Made(0), options.selection.root()));
+        self.levels.push(level);
         if options.dry_run && !options.target.exists() {
             return Ok(());
         }
@@ -87,12 +93,12 @@ impl Planner<'_> {
     }
 
     /// Returns whether to walk into the folder.
-    pub(super) fn enter(&mut self, entry: Entry, choice: Choice) -> bool {
-        let level = self.level(&entry, State::Failed, choice);
+    pub(super) fn enter(&mut self, entry: Entry, choice: Choice) -> Result<bool> {
+        let level = self.level(&entry, State::Failed, choice)?;
         self.levels.push(Level { state: State::Waiting(entry), ..level });
         let wanted = choice == Choice::Search || self.make_folders().is_some();
         self.levels.truncate(self.levels.len() - usize::from(!wanted));
-        wanted
+        Ok(wanted)
     }
 
     /// Makes the folders that the walk is in, and returns the number of the innermost.
@@ -108,7 +114,7 @@ impl Planner<'_> {
             };
             let name = entry.name.clone();
             parent = self
-                .make_folder(parent, entry, self.levels[at].choice)
+                .make_folder(parent, entry, at)
                 .inspect_err(|error| self.job.fail(self.layout.path(parent, &name), error))
                 .ok()?;
             self.levels[at].state = State::Made(parent);
@@ -145,9 +151,10 @@ impl Planner<'_> {
         }
     }
 
-    fn make_folder(&mut self, parent: usize, entry: Entry, choice: Choice) -> io::Result<usize> {
+    fn make_folder(&mut self, parent: usize, entry: Entry, level: usize) -> io::Result<usize> {
         let options = self.job.options;
-        let existing = self.existing(parent, &entry.name)?;
+        let Level { choice, working_names, .. } = self.levels[level];
+        let existing = self.existing_unless_twin(level - 1, parent, &entry.name)?;
         // Whatever is in the place of such a folder is no part of what is being restored.
         let is_on_the_way = entry.flags.has(Flags::ANCESTOR) || choice == Choice::Search;
         let obstacle = match existing {
@@ -187,7 +194,10 @@ impl Planner<'_> {
                 None => {}
             }
             if before.is_none() {
-                rustix::fs::mkdirat(folder, &entry.name[..], Mode::RWXU)?;
+                match rustix::fs::mkdirat(folder, &entry.name[..], Mode::RWXU) {
+                    Err(rustix::io::Errno::EXIST) => return Err(nodes::name_is_taken()),
+                    result => result?,
+                }
             }
         }
         // A folder that is only on the way to what is restored stays as it is.
@@ -204,6 +214,7 @@ impl Planner<'_> {
             own_mode,
             bequeaths,
             deletion,
+            working_names,
         });
         let number = self.layout.0.len() - 1;
         if existed {

@@ -5,21 +5,24 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
+use rustix::fs::{AtFlags, FileType};
 use rustix::io::Errno;
 
 use super::Planner;
+use crate::close::close;
 use crate::error::Result;
 use crate::fs::{Handle, Status, open_file, same_content};
 use crate::parallel::lock;
-use crate::restore::layout::{Deletion, Spot, alias, temporary_name};
+use crate::restore::layout::{Deletion, Spot};
 use crate::restore::local::OldFile;
 
 use crate::restore::{Overwrite, nodes};
-use crate::snapshot::{Body, Content, Entry, Extents};
+use crate::snapshot::{Body, Content, Entry, Extents, Flags};
 
 impl Planner<'_> {
     pub(super) fn item(&mut self, folder: usize, mut entry: Entry) -> Result<()> {
-        let mut existing = match self.existing(folder, &entry.name) {
+        let level = self.levels.len() - 1;
+        let mut existing = match self.existing_unless_twin(level, folder, &entry.name) {
             Ok(existing) => existing,
             Err(error) => return self.job.fail_io(self.layout.path(folder, &entry.name), &error),
         };
@@ -27,15 +30,33 @@ impl Planner<'_> {
             lock(&self.job.summary).files_skipped += 1;
             return Ok(());
         }
+        if entry.flags.has(Flags::DEVICE_CONTENT)
+            && existing.is_some()
+            && self.is_device(folder, &entry)
+        {
+            let reason = "a block device is in its place; to overwrite that, use `seqbak dump`";
+            self.job.fail(self.layout.path(folder, &entry.name), reason);
+            return Ok(());
+        }
         let may_delete = self.layout.0[folder].deletion == Deletion::Allowed;
         if may_delete && existing.is_some_and(|status| status.is_folder()) {
             // The folder goes only once what replaces it is whole.
             let name = std::mem::take(&mut entry.name);
-            entry.name = alias(&name, "new");
+            entry.name = self.layout.0[folder].working_names.waiting(&name);
             existing = self.existing(folder, &entry.name).unwrap_or(None);
             self.blocking.push(Spot { folder, name });
         }
-        if self.join_group(folder, &entry) { Ok(()) } else { self.write(folder, entry, existing) }
+        if self.join_group(folder, &entry, existing.is_some()) {
+            return Ok(());
+        }
+        self.write(folder, entry, existing)
+    }
+
+    /// Whether the entry's name in the target is a block device, or a link to one.
+    fn is_device(&mut self, folder: usize, entry: &Entry) -> bool {
+        let Ok(folder) = self.cursor.go(&self.layout, folder) else { return false };
+        rustix::fs::statat(folder, &entry.name[..], AtFlags::empty())
+            .is_ok_and(|stat| Status::from(stat).kind == FileType::BlockDevice)
     }
 
     pub(super) fn write(
@@ -134,6 +155,10 @@ impl Planner<'_> {
                 self.flush()?;
             }
         }
+        if output.is_some_and(|output| close(output).is_err()) {
+            // What was copied may not have arrived. Fetching it all either works or names the cause.
+            lock(&self.window.current().progress).retry = true;
+        }
         Ok(())
     }
 
@@ -141,7 +166,7 @@ impl Planner<'_> {
         let file = self.window.current();
         match output {
             Some(output) => output,
-            None => output.insert(file.open(self.cursor.go(&self.layout, file.folder)?)?),
+            None => output.insert(file.open(&self.layout, &mut self.cursor)?),
         }
         .write_all_at(chunk, offset)
     }
@@ -166,16 +191,19 @@ impl Planner<'_> {
                 return Ok(false);
             }
             if !job.options.dry_run {
-                nodes::create_special(folder, &entry.name, &entry.body)?;
+                let temporary = layout.temporary_name(number, &entry.name);
+                nodes::create_special(folder, &temporary, &entry.body)?;
                 let applied = job.shortfalls.apply(
-                    Handle::Named(folder, &temporary_name(&entry.name)),
+                    Handle::Named(folder, &temporary),
                     entry,
                     layout.0[number].bequeaths,
                     &path,
                 );
                 applied
-                    .and_then(|()| nodes::publish(folder, &entry.name, existing.is_some()))
-                    .inspect_err(|_| nodes::abandon(folder, &entry.name))?;
+                    .and_then(|()| {
+                        nodes::rename(folder, &temporary, &entry.name, existing.is_some())
+                    })
+                    .inspect_err(|_| nodes::abandon(folder, &temporary))?;
             }
             Ok(true)
         };

@@ -4,11 +4,12 @@ mod clearing;
 mod folders;
 mod items;
 mod links;
+mod twins;
 
 use foldhash::{HashMap, HashSet};
 
 use super::execute::execute;
-use super::layout::{Cursor, Layout, Spot};
+use super::layout::{Cursor, Layout, Spot, WorkingNames};
 use super::selection::Choice;
 use super::window::Window;
 use super::{Job, nodes};
@@ -16,7 +17,7 @@ use crate::error::{Result, refused};
 use crate::fs::Identity;
 use crate::parallel::lock;
 use crate::repo::ChunkReader;
-use crate::snapshot::{Entry, Step, Walk};
+use crate::snapshot::{Content, Entry, Step, Walk};
 use crate::text::Text;
 
 /// A folder of the snapshot that the walk is in.
@@ -25,6 +26,10 @@ struct Level {
     choice: Choice,
     /// With `--delete`: the names that the snapshot has here, unless some are unknown.
     names: Option<Vec<Text>>,
+    /// The folder's entries in the snapshot.
+    content: Content,
+    working_names: WorkingNames,
+    spellings: twins::Spellings,
 }
 
 enum State {
@@ -103,7 +108,7 @@ impl Planner<'_> {
                     match entry.folder().cloned() {
                         _ if choice == Choice::Leave => {}
                         Some(content) => {
-                            if self.enter(entry, choice) {
+                            if self.enter(entry, choice)? {
                                 walk.descend(&content)?;
                             }
                         }
@@ -152,7 +157,7 @@ impl Planner<'_> {
                 && !progress.ended
                 && let Ok(folder) = self.cursor.go(&self.layout, file.folder)
             {
-                nodes::abandon(folder, &file.entry.name);
+                nodes::abandon(folder, &file.temporary_name(&self.layout));
             }
         }
     }

@@ -1,0 +1,88 @@
+//! Finds names of the snapshot that are one name on the target, as `FILE` and `file` are on exFAT.
+//!
+//! The sign of such a target is a name that can be looked up, though its folder lists it in another
+//! spelling. That is harmless, unless the snapshot also has a second name for the same file.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use foldhash::{HashMap, HashSet};
+
+use super::Planner;
+use super::folders::open_for_reading;
+use crate::fs::{Status, list_folder};
+use crate::snapshot::find_child;
+use crate::text::Text;
+use crate::typed::fold_case;
+
+/// What is known of how an existing folder of the target spells its names.
+#[derive(Default)]
+pub(super) struct Spellings {
+    /// Sorted. It is read when first needed, and again when a name is missing from it.
+    listed: Vec<Text>,
+    /// The listed names by their folded case. It is built when a name is first missing.
+    by_folded: HashMap<Vec<u8>, Text>,
+    /// The listed names that a name of the snapshot in another spelling stands for.
+    claimed: HashSet<Text>,
+}
+
+impl Spellings {
+    /// The spelling in which `folder` lists the file that `name` leads to.
+    fn listed_as(
+        &mut self,
+        folder: BorrowedFd<'_>,
+        name: &Text,
+        status: &Status,
+    ) -> io::Result<Text> {
+        if self.listed.binary_search(name).is_ok() {
+            return Ok(name.clone());
+        }
+        let folded = fold_case(name);
+        let is_known = self.by_folded.contains_key(&folded);
+        if !is_known {
+            let listing = list_folder(open_for_reading(folder)?.as_fd())?;
+            self.listed = listing.into_iter().map(|name| name.text).collect();
+            if self.listed.binary_search(name).is_ok() {
+                return Ok(name.clone());
+            }
+            self.by_folded =
+                self.listed.iter().map(|name| (fold_case(name), name.clone())).collect();
+        }
+        // Some file systems also take the two Unicode forms of an accent for the same.
+        let is_same_file = |other: &&Text| {
+            Status::at(folder, other).is_ok_and(|it| it.identity == status.identity)
+        };
+        let listed = self.by_folded.get(&folded).or_else(|| self.listed.iter().find(is_same_file));
+        Ok(listed.cloned().unwrap_or(Text(folded)))
+    }
+}
+
+impl Planner<'_> {
+    /// What has this name in the target now. It is an error if that is what another name of the
+    /// snapshot's folder, which is open at `level`, stands for.
+    pub(super) fn existing_unless_twin(
+        &mut self,
+        level: usize,
+        folder: usize,
+        name: &Text,
+    ) -> io::Result<Option<Status>> {
+        let Some(status) = self.existing(folder, name)? else { return Ok(None) };
+        let level = &mut self.levels[level];
+        let folder = self.cursor.go(&self.layout, folder)?;
+        let listed = match level.spellings.listed_as(folder, name, &status) {
+            Ok(listed) if listed != *name => listed,
+            // A folder may be open for writing, and yet not for listing.
+            Ok(_) | Err(_) => return Ok(Some(status)),
+        };
+        let sibling = find_child(&mut self.reader, &level.content, &listed);
+        if sibling.is_ok_and(|found| found.is_none())
+            && level.spellings.claimed.insert(listed.clone())
+        {
+            return Ok(Some(status));
+        }
+        Err(io::Error::other(format!(
+            "its name is taken by {listed}, which stands for another entry of the snapshot; the \
+             target ignores case"
+        )))
+    }
+}
