@@ -161,6 +161,7 @@ pub fn backup(
         };
         if !options.allow_empty {
             refuse_emptied(&earlier, &findings.sources)?;
+            warn_of_emptied_elsewhere(repository, &history, &earlier, &findings.sources);
         }
         repository.context.reporter.phase("storing the last packs");
         Ok((findings, root, counts))
@@ -232,6 +233,31 @@ fn refuse_emptied(earlier: &[&Saved], sources: &[Source]) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A container gets a new host name each time, and has no earlier snapshots to be compared with.
+/// But another host's folder may really be another folder, so this is no reason to refuse.
+fn warn_of_emptied_elsewhere(
+    repository: &Repository,
+    history: &History,
+    own: &[&Saved],
+    sources: &[Source],
+) {
+    for source in sources.iter().filter(|source| source.files == Some(0)) {
+        let files_in = |saved: &Saved| find_same(&saved.sources, source)?.files;
+        if own.iter().any(|saved| files_in(saved).is_some()) {
+            continue;
+        }
+        if let Some(saved) = history.snapshots.iter().rfind(|saved| files_in(saved) > Some(0)) {
+            repository.context.reporter.warn(&format!(
+                "{} is empty, but had files in snapshot {} of the host {}; is it mounted? Use \
+                 --allow-empty if this is right",
+                source.origin(),
+                saved.id.short(),
+                saved.hostname
+            ));
+        }
+    }
 }
 
 /// Runs `work` while another thread adds up the sources' sizes for the progress bar.

@@ -1,6 +1,6 @@
 //! Feeds the sources to the pipeline, beside the parent snapshot, and reads only what has changed.
 
-use super::file::{Outcome, read_file};
+use super::file::{FedFile, feed_device, feed_file};
 use super::links::Links;
 use super::{BackupOptions, Findings};
 use crate::error::{Result, refused};
@@ -131,6 +131,7 @@ impl Walker<'_, '_> {
                 self.findings.file_systems.insert(path, file_system)
             }
             Scanned::Omitted(omission) => self.record(omission),
+            Scanned::Skipped(message) => self.repository.context.reporter.warn(&message),
             Scanned::Note(message) => self.repository.context.reporter.note(&message),
             Scanned::Warning(message) => self.repository.context.reporter.warn(&message),
         }
@@ -177,7 +178,8 @@ impl Walker<'_, '_> {
     fn can_reuse(&mut self, before: &Entry, status: &Status) -> Result<bool> {
         let stamp = if self.heeds_ctime() { status.ctime } else { status.mtime };
         let settled = self.parent.is_some_and(|parent| !within_tick(stamp, parent.started))
-            && !before.flags.has(Flags::UNSETTLED);
+            && !before.flags.has(Flags::UNSETTLED)
+            && !status.is_device_content;
         match before
             .file()
             .filter(|_| settled && !self.options.force && self.looks_same(before, status))
@@ -237,22 +239,26 @@ impl Walker<'_, '_> {
             entry.link_group = self.link_group(&status)?;
             self.feed.entry(entry, Change::Unmodified)?;
         } else {
-            let opened = self.scanner.place(&entry.name);
-            match read_file(self.feed, opened, &entry.name)? {
-                Outcome::Read { mut entry, status, flaw } => {
+            let fed = match self.scanner.open(&entry.name, &status) {
+                Ok((device, status)) if status.is_device_content => {
+                    feed_device(self.feed, &device, status, &entry.name)?
+                }
+                Ok((file, status)) => feed_file(self.feed, &file, status, &entry.name)?,
+                Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error),
+                // Deleted since the listing, so there is nothing to save.
+                Err(_) if !self.scanner.is_source() => return Ok(false),
+                Err(_) => Err(std::io::Error::other("it has vanished")),
+            };
+            match fed {
+                Ok(FedFile { mut entry, status, flaw }) => {
                     if let Some(flaw) = flaw {
                         entry.flags.set(Flags::UNSETTLED);
                         self.omit(flaw);
                     }
                     entry.link_group = self.link_group(&status)?;
-                    self.feed.file(*entry, change(self, &status))?;
+                    self.feed.file(entry, change(self, &status))?;
                 }
-                Outcome::Vanished if !self.scanner.is_source() => return Ok(false),
-                Outcome::Vanished => {
-                    self.omit("it has vanished");
-                    return Ok(false);
-                }
-                Outcome::Failed(error) => {
+                Err(error) => {
                     self.omit(error);
                     return Ok(false);
                 }

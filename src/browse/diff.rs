@@ -3,9 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::error::{Error, Result, refused};
-use crate::fs::{
-    Exclusions, Scanned, Scanner, SourcePath, Sources, Status, open_file, same_content,
-};
+use crate::fs::{Exclusions, Scanned, Scanner, SourcePath, Sources, Status, same_content};
 use crate::repo::{ChunkReader, Repository};
 use crate::snapshot::{Body, Entry, Flags, Snapshot, Walk};
 use crate::text::Escaped;
@@ -167,7 +165,7 @@ impl Side for Live<'_> {
                 Scanned::Omitted(omission) => {
                     self.warn(reader, format!("{}: {}", omission.path, omission.reason))
                 }
-                Scanned::Note(_) | Scanned::FileSystem(..) => {}
+                Scanned::Note(_) | Scanned::Skipped(_) | Scanned::FileSystem(..) => {}
                 Scanned::Warning(message) => reader.repository.context.reporter.warn(&message),
             }
         }
@@ -189,10 +187,11 @@ impl Side for Live<'_> {
         old: &Entry,
     ) -> Result<bool> {
         let Body::File(content) = &old.body else { return Ok(entry.body == old.body) };
-        if self.status.is_none_or(|status| status.size != content.size()) {
+        // A file may hold more than it claims, so only a larger claim proves a difference.
+        let Some(status) = self.status.filter(|status| status.size <= content.size()) else {
             return Ok(false);
-        }
-        match self.scanner.place(&entry.name).and_then(|(folder, name)| open_file(folder, name)) {
+        };
+        match self.scanner.open(&entry.name, &status) {
             Ok((file, _)) => same_content(reader, &file, content),
             Err(error) => {
                 self.warn(reader, format!("{}: {error}", Escaped(self.scanner.stored_path())));
@@ -219,14 +218,14 @@ pub fn diff_live(
     let mut list = Vec::new();
     for source in &snapshot.sources {
         let mut given = source.origin().clone();
+        let stored = crate::snapshot::find_path(reader, &snapshot.root, source.stored_at()).ok();
         // A link that was named as `link/` was followed.
-        if crate::snapshot::find_path(reader, &snapshot.root, source.stored_at())
-            .is_ok_and(|entry| entry.folder().is_some())
-            && given.as_path().is_dir()
+        if stored.as_ref().is_some_and(|entry| entry.folder().is_some()) && given.as_path().is_dir()
         {
             given.0.push(b'/');
         }
-        list.push(SourcePath { given, record: source.clone() });
+        let read_special = stored.is_some_and(|entry| entry.flags.has(Flags::DEVICE_CONTENT));
+        list.push(SourcePath { given, record: source.clone(), read_special });
     }
     let sources = Sources::new(list)?;
     exclusions.folders = repository.own_folders();

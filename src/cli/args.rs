@@ -187,7 +187,7 @@ pub struct ExcludeArgs {
     /// Leave out files larger than this
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     exclude_larger_than: Option<u64>,
-    /// Do not enter other file systems
+    /// Do not enter other file systems or btrfs subvolumes; bind mounts of the same one are entered
     #[arg(short = 'x', long)]
     one_file_system: bool,
 }

@@ -45,9 +45,16 @@ fn holds_zeros(file: &File, mut offset: u64, end: u64, buffer: &mut Vec<u8>) -> 
     }
 }
 
-/// A file that cannot be read differs.
+/// Whether reading finds the file to be exactly `size` bytes long, whatever size it claims.
+fn ends_at(file: &File, size: u64) -> bool {
+    let last = size.saturating_sub(1);
+    let mut buffer = [0; 2];
+    file.read_at(&mut buffer, last).is_ok_and(|count| last + count as u64 == size)
+}
+
+/// Whether `file` holds `content`. A file that cannot be read differs.
 pub fn same_content(reader: &mut ChunkReader<'_>, file: &File, content: &Content) -> Result<bool> {
-    if !file.metadata().is_ok_and(|metadata| metadata.len() == content.size()) {
+    if !ends_at(file, content.size()) {
         return Ok(false);
     }
     let (mut extents, mut buffer) = (Extents::new(content), Vec::new());

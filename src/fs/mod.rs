@@ -18,5 +18,5 @@ pub use mounts::{is_mount_point, starts_file_system};
 pub use scan::{Scanned, Scanner};
 pub use sources::{SourcePath, Sources, absolute};
 pub use stack::FolderStack;
-pub use status::{Identity, Name, Status, list_folder, open_file};
+pub use status::{Identity, Name, Status, list_folder, open_device, open_file};
 pub use xattr::Handle;

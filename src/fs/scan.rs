@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt::Display;
+use std::fs::File;
 use std::io;
 use std::iter::Peekable;
 use std::os::fd::BorrowedFd;
@@ -9,10 +10,11 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{CWD, FileType};
 
 use super::exclude::read_ignore_file;
+use super::mounts::is_subvolume;
 use super::sources::Spot;
 use super::{
-    EntryPaths, Exclusions, FolderStack, Handle, Name, Sources, Status, list_folder,
-    starts_file_system,
+    EntryPaths, Exclusions, FolderStack, Handle, Name, Sources, Status, is_mount_point,
+    list_folder, open_device, open_file, starts_file_system,
 };
 use crate::snapshot::{
     Body, Content, Entry, FileSystem, Flags, MAX_DEPTH, Omission, Xattr, check_name,
@@ -34,6 +36,8 @@ pub enum Scanned {
     FileSystem(Text, FileSystem),
     Omitted(Omission),
     Warning(String),
+    /// Data that the user probably expects in the snapshot, but that the options leave out.
+    Skipped(String),
     /// Something that may surprise the user about a source.
     Note(String),
 }
@@ -115,6 +119,68 @@ impl<'a> Scanner<'a> {
         }
     }
 
+    /// Opens the current item, which `status` has shown to have content.
+    pub fn open(&mut self, name: &[u8], status: &Status) -> io::Result<(File, Status)> {
+        let (folder, name) = self.place(name)?;
+        if status.is_device_content { open_device(as_path(name)) } else { open_file(folder, name) }
+    }
+
+    /// The status of the current entry. A device whose content is wanted shows as a regular file.
+    fn status(&mut self, name: &[u8]) -> io::Result<Status> {
+        let sources = self.sources;
+        if let Some(source) = self.own_source().map(|number| &sources.list[number])
+            && source.read_special
+            && Status::following(source.given.as_path())
+                .is_ok_and(|it| it.kind == FileType::BlockDevice)
+        {
+            return open_device(source.given.as_path()).map(|(_, status)| status);
+        }
+        let (folder, name) = self.place(name)?;
+        Status::at(folder, name)
+    }
+
+    /// What to tell of a source that is neither a file nor a folder, and so has no content saved.
+    fn remark_on_node(&self, status: &Status) -> Option<Scanned> {
+        let path = Escaped(&self.origin);
+        let is_link = status.kind == FileType::Symlink;
+        let (kind, advice) = match Status::following(as_path(&self.origin)).ok()?.kind {
+            FileType::BlockDevice => ("a block device", "use --read-special"),
+            FileType::CharacterDevice => ("a character device", "use --stdin"),
+            FileType::Fifo => ("a pipe", "use --stdin-from-command or --stdin"),
+            FileType::Directory => {
+                return Some(Scanned::Note(format!(
+                    "{path} is a link, and only the link is saved; {path}/ is what it leads to"
+                )));
+            }
+            FileType::RegularFile if is_link => {
+                return Some(Scanned::Note(format!(
+                    "{path} is a link, and only the link is saved"
+                )));
+            }
+            _ => return None,
+        };
+        let (verb, saved) = if is_link { ("leads to", "link") } else { ("is", "node") };
+        Some(Scanned::Skipped(format!(
+            "{path} {verb} {kind}, and only the {saved} is saved, with no data; for the data, {advice}"
+        )))
+    }
+
+    /// What to tell of a folder that `--one-file-system` does not enter. A btrfs subvolume looks
+    /// like any other folder, so nobody expects it to be left out.
+    fn remark_on_boundary(&self, status: &Status) -> Option<Scanned> {
+        if !is_subvolume(as_path(&self.origin), status) {
+            return None;
+        }
+        let message = format!(
+            "{} is a btrfs subvolume, which --one-file-system does not enter; name it as a source \
+             to save it, or exclude it",
+            Escaped(&self.origin)
+        );
+        // One that is mounted by itself is just what the option is for.
+        let is_mounted = is_mount_point(CWD, &self.origin);
+        Some(if is_mounted { Scanned::Note(message) } else { Scanned::Skipped(message) })
+    }
+
     /// Of the current item, without opening it.
     pub fn xattrs(&mut self, name: &[u8]) -> io::Result<Vec<Xattr>> {
         match self.place(name).and_then(|(folder, name)| Handle::Named(folder, name).xattrs()) {
@@ -174,13 +240,12 @@ impl<'a> Scanner<'a> {
         if known.is_some_and(|is_folder| self.is_excluded(is_folder)) {
             return Ok(None);
         }
-        let status =
-            match self.place(&name.text).and_then(|(folder, name)| Status::at(folder, name)) {
-                Err(_) if known.is_none() && !self.is_source && self.is_excluded(false) => {
-                    return Ok(None);
-                }
-                status => status?,
-            };
+        let status = match self.status(&name.text) {
+            Err(_) if known.is_none() && !self.is_source && self.is_excluded(false) => {
+                return Ok(None);
+            }
+            status => status?,
+        };
         let is_own = self.exclusions.folders.contains(&status.identity);
         if self.is_source && status.is_folder() {
             return if is_own {
@@ -203,11 +268,8 @@ impl<'a> Scanner<'a> {
         match if listed || self.is_source { self.admit(&name) } else { Ok(None) } {
             Ok(Some(status)) if status.is_folder() => return self.enter(name.text, status, spot),
             Ok(Some(status)) => {
-                if self.is_source && as_path(&self.origin).is_dir() {
-                    let link = Escaped(&self.origin);
-                    self.ready.push_back(Scanned::Note(format!(
-                        "{link} is a link, and only the link is saved; {link}/ is what it leads to"
-                    )));
+                if self.is_source && !status.is_file() {
+                    self.ready.extend(self.remark_on_node(&status));
                 }
                 let body =
                     self.place(&name.text).and_then(|(folder, name)| status.body(folder, name));
@@ -276,6 +338,7 @@ impl<'a> Scanner<'a> {
         let mut result = Ok(());
         if elsewhere && self.exclusions.one_file_system {
             level.partial = true;
+            self.ready.extend(self.remark_on_boundary(&status));
         } else {
             result = self.read_folder(&mut entry, &mut level);
         }

@@ -21,6 +21,8 @@ pub struct SourcePath {
     /// As the user gave it; this is what gets opened.
     pub given: Text,
     pub record: Source,
+    /// If it is a block device or a link to one, save its content in place of its node.
+    pub read_special: bool,
 }
 
 /// The names after the last `..`, and the path up to and including it.
@@ -65,7 +67,7 @@ impl SourcePath {
             path,
             files: None,
         };
-        Ok(Self { given, record })
+        Ok(Self { given, record, read_special: false })
     }
 }
 
@@ -117,7 +119,7 @@ impl Sources {
 }
 
 fn place(root: &mut Spot, list: &[SourcePath], at: usize, is_folder: bool) -> Result<()> {
-    let SourcePath { given, record } = &list[at];
+    let SourcePath { given, record, .. } = &list[at];
     let names: Vec<&[u8]> = components(record.stored_at()).collect();
     if names.len() > DEEPEST_SOURCE {
         return refused(format!(

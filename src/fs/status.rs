@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 
 use crate::snapshot::{Body, Content, Entry};
@@ -32,6 +32,8 @@ pub struct Status {
     pub mtime: Time,
     pub ctime: Time,
     pub rdev: u64,
+    /// Whether this is a block device that is being read as if it were a regular file.
+    pub is_device_content: bool,
 }
 
 impl From<Stat> for Status {
@@ -56,6 +58,7 @@ impl From<Stat> for Status {
                 nanoseconds: (stat.st_ctime_nsec as u32).min(999_999_999),
             },
             rdev: stat.st_rdev as u64,
+            is_device_content: false,
         }
     }
 }
@@ -176,4 +179,21 @@ pub fn open_file(folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<(File, Statu
         status if status.is_file() => Ok((file, status)),
         _ => Err(io::Error::other("it is no longer a regular file")),
     }
+}
+
+/// Opens the block device at `path`, or the one that a link there leads to. Its status is that of
+/// a regular file with the device's content.
+pub fn open_device(path: &Path) -> io::Result<(File, Status)> {
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let device = File::from(rustix::fs::open(path, flags, Mode::empty())?);
+    let node = Status::of(&device)?;
+    if node.kind != FileType::BlockDevice {
+        return Err(io::Error::other("it is no longer a block device"));
+    }
+    let size = rustix::fs::seek(&device, SeekFrom::End(0))?;
+    if size == 0 {
+        return Err(io::Error::other("the device has a size of 0; is it attached?"));
+    }
+    let kind = FileType::RegularFile;
+    Ok((device, Status { kind, size, links: 1, sparse: false, is_device_content: true, ..node }))
 }

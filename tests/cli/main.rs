@@ -23,6 +23,7 @@ mod mounting;
 mod pruning;
 mod restoring;
 mod retention;
+mod shares;
 mod sources;
 mod streams;
 mod terminal;

@@ -322,3 +322,22 @@ fn a_value_that_is_a_path_in_the_snapshot_means_that_path() {
     assert_eq!(found("whats/d"), r#""/src/whats/d""#);
     assert_eq!(found("/whats/d"), "");
 }
+
+#[test]
+fn a_snapshot_may_hold_what_a_killed_restore_left() {
+    let world = World::new();
+    // Names that sort before and after their leftovers.
+    for name in ["#first", "a"] {
+        world.write(format!("src/{name}"), name);
+        let hash = hex::encode(&blake3::hash(name.as_bytes()).as_bytes()[..8]);
+        for ending in ["tmp", "new", "old"] {
+            world.write(format!("src/.seqbak-{hash}.{ending}"), ending);
+        }
+    }
+    world.ok("backup src");
+    world.write("out/src/a/in-the-way", "");
+    for flags in ["--delete", "--threads 1", "--overwrite if-changed"] {
+        world.ok(&format!("restore latest -t out {flags}"));
+        assert_same(&world.manifest("out/src"), &world.manifest("src"));
+    }
+}

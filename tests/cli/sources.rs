@@ -214,3 +214,101 @@ fn a_source_that_has_become_a_link_counts_as_emptied() {
     world.ok("backup src/");
     world.run("restore latest -t .").exits(1).says("through a link");
 }
+
+#[test]
+fn a_log_that_only_grows_is_no_failure() {
+    use std::io::Write;
+
+    let world = World::new();
+    world.ok("init --no-encryption");
+    let path = world.write("src/log", noise(1, 20 * MIB));
+    let mut log = File::options().append(true).open(&path).unwrap();
+    let inside = File::options().write(true).open(&path).unwrap();
+    let done = AtomicBool::new(false);
+    let edits_inside = AtomicBool::new(false);
+    let (growing, edited) = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for line in (0u64..).take_while(|_| !done.load(Ordering::Relaxed)) {
+                writeln!(log, "line {line}").unwrap();
+                if edits_inside.load(Ordering::Relaxed) {
+                    std::os::unix::fs::FileExt::write_at(&inside, &line.to_le_bytes(), 9).unwrap();
+                }
+                std::thread::sleep(std::time::Duration::from_micros(100));
+            }
+        });
+        let growing: Vec<Ran> = (0..3).map(|_| world.run("backup src")).collect();
+        let saved = world.run("dump latest src/log").stdout;
+        let is_prefix = world.read("src/log").starts_with(&saved) && saved.len() >= 20 * MIB;
+        // A database grows too, but it is also written inside.
+        edits_inside.store(true, Ordering::Relaxed);
+        let edited = (0..20).map(|_| world.run("backup src")).find(|ran| ran.code != Some(0));
+        done.store(true, Ordering::Relaxed);
+        ((growing, is_prefix), edited)
+    });
+    let (runs, is_prefix) = growing;
+    runs.into_iter().for_each(|ran| assert_eq!(ran.exits(0).err, ""));
+    assert!(is_prefix);
+    edited.unwrap().exits(3).says("log: it changed while it was read");
+}
+
+#[test]
+fn an_empty_source_that_had_files_under_another_host_name() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.ok("backup src --host pod-1");
+    world.remove("src/file");
+    world.ok("backup -q src --host pod-2").says("is empty, but had files").says("pod-1");
+    assert_eq!(world.ok("backup -q src --host pod-3 --allow-empty").err, "");
+}
+
+#[test]
+fn a_named_pipe_or_device_without_its_data_gets_a_warning() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.sh("mkfifo src/fifo; $SEQBAK init --no-encryption");
+    assert_eq!(world.ok("backup -q src").err, "");
+    world.ok("backup -q src/fifo").says("is a pipe, and only the node is saved");
+    world.ok("backup -q /dev/null").says("is a character device");
+    world.sh("bash -c '$SEQBAK backup -q <(echo data)'").says("leads to a pipe");
+}
+
+#[test]
+fn read_special_saves_the_content_of_named_block_devices() {
+    let world = World::new();
+    let mut image = noise(1, 3 * MIB);
+    world.write("image", &image);
+    let Some(device) = LoopDevice::new(&world, "image") else { return };
+    world.sh(&format!("mkdir vg; ln -s {} vg/lv", device.0));
+    world.ok(&format!("backup -q {}", device.0)).says("--read-special");
+    world.ok("backup -q vg/lv").says("leads to a block device");
+    assert_eq!(number(&world.json("backup vg --read-special")["total_bytes"]), 0);
+
+    let first = world.backup("vg/lv --read-special");
+    assert_eq!(world.ok("dump latest vg/lv").stdout, image);
+    assert_eq!(world.ok("diff latest --live").out(), "");
+    // Writing to a device need not change its node's times.
+    settle();
+    world.sh("touch -r vg/lv times; printf x | dd of=vg/lv conv=notrunc; touch -r times vg/lv");
+    world.ok("diff latest --live").says("M /vg/lv");
+    world.ok("backup vg/lv --read-special --ignore-ctime");
+    let before = std::mem::replace(&mut image[0], b'x');
+    world.ok("restore latest -t out");
+    assert_eq!(world.read("out/vg/lv"), image);
+
+    world.run("restore latest -t .").exits(1).says("a block device is in its place");
+    world.sh(&format!("$SEQBAK dump {first} vg/lv >vg/lv"));
+    assert_eq!(world.read("image")[0], before);
+}
+
+#[test]
+fn one_file_system_names_a_subvolume_and_enters_a_bind_mount() {
+    let world = World::new();
+    let Some(_disk) = Mount::btrfs(&world, "src") else { return };
+    world.sh("btrfs subvolume create src/home; mkdir src/plain; touch src/home/a src/plain/b");
+    let _bound = Mount::bind(&world, "src/plain", "src/bound");
+    world.ok("backup -q -x src").says("src/home is a btrfs subvolume");
+    world.ok("ls latest").says("/src/bound/b");
+    for arguments in ["src src/home", "src -e home"] {
+        assert_eq!(world.ok(&format!("backup -q -x {arguments}")).err, "", "{arguments}");
+    }
+}

@@ -57,6 +57,14 @@ impl Mount {
         requires(mounted.is_ok(), "the right to mount").then(|| Self(world.path(name)))
     }
 
+    /// A new btrfs of the smallest size.
+    pub fn btrfs(world: &World, name: &str) -> Option<Self> {
+        let script = format!(
+            "truncate -s 120M btrfs.img && mkfs.btrfs -q btrfs.img && mkdir {name} && mount -o loop btrfs.img {name}"
+        );
+        requires(world.shell(&script).code == Some(0), "btrfs").then(|| Self(world.path(name)))
+    }
+
     /// Shows the folder `from` at `name` too.
     pub fn bind(world: &World, from: &str, name: &str) -> Option<Self> {
         std::fs::create_dir_all(world.path(name)).unwrap();
@@ -75,6 +83,23 @@ impl Mount {
 impl Drop for Mount {
     fn drop(&mut self) {
         let _ = rustix::mount::unmount(&self.0, rustix::mount::UnmountFlags::DETACH);
+    }
+}
+
+/// A loop device on a file of the world, detached when dropped.
+pub struct LoopDevice(pub String);
+
+impl LoopDevice {
+    pub fn new(world: &World, file: &str) -> Option<Self> {
+        let attached = world.shell(&format!("losetup --find --show {file}"));
+        requires(attached.code == Some(0), "a loop device")
+            .then(|| Self(attached.out().trim().into()))
+    }
+}
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        let _ = Command::new("losetup").args(["--detach", &self.0]).status();
     }
 }
 

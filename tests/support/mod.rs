@@ -5,6 +5,7 @@
 pub mod conformance;
 mod machine;
 mod manifest;
+pub mod share;
 
 use std::ffi::OsStr;
 use std::fs;

@@ -56,6 +56,7 @@ pub struct Profile {
     pub stdin_from_command: Vec<String>,
     pub stdin_filename: Option<PathBuf>,
     pub as_path: Option<PathBuf>,
+    pub read_special: bool,
     #[serde(deserialize_with = "values::list")]
     pub exclude: Vec<String>,
     #[serde(deserialize_with = "values::list")]

@@ -29,6 +29,9 @@ pub struct InputArgs {
     /// Save the one source under this path, as when it is a mounted file system snapshot
     #[arg(long, value_name = "PATH")]
     as_path: Option<PathBuf>,
+    /// Save the content of the block devices that are named as sources, each as one file
+    #[arg(long)]
+    read_special: bool,
     /// Save standard input as one file
     #[arg(long, conflicts_with_all = ["paths", "files_from", "files_from_raw", "as_path", "stdin_from_command"])]
     stdin: bool,
@@ -126,9 +129,10 @@ impl InputArgs {
         if as_path.is_some() && paths.len() > 1 {
             return usage("--as-path takes only one source");
         }
-        Ok(Wanted::Paths(
-            paths.iter().map(|path| SourcePath::new(path, as_path)).collect::<Result<_, _>>()?,
-        ))
+        let read_special = self.read_special || profile.read_special;
+        let source =
+            |path: &PathBuf| Ok(SourcePath { read_special, ..SourcePath::new(path, as_path)? });
+        Ok(Wanted::Paths(paths.iter().map(source).collect::<Result<_, Error>>()?))
     }
 }
 

@@ -1,0 +1,298 @@
+//! A FUSE file system that shows a folder with one habit of a real network share or disk.
+
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, SystemTime};
+
+use fuser::*;
+
+use super::{World, requires_fuse};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Quirk {
+    None,
+    /// A write past 64 KiB is dropped, and only the next close or sync says so, as on NFS.
+    LateQuota,
+    /// Names that differ in case are one name, as on exFAT and SMB.
+    IgnoresCase,
+    NoFsync,
+    /// A file claims half of its size.
+    HalfSizes,
+    /// Reads that touch these bytes of a file with `name` in its path fail, this many more times.
+    ReadErrors {
+        name: String,
+        bytes: Range<u64>,
+        times: u32,
+    },
+}
+
+struct State {
+    quirk: Quirk,
+    /// Node n is at position n - 1.
+    paths: Vec<PathBuf>,
+    /// The handles that have a failed write to report.
+    over_quota: HashSet<u64>,
+    handles: u64,
+}
+
+struct Server(Arc<Mutex<State>>);
+
+/// The world's `back`, shown at its `share` until this is dropped.
+pub struct Share {
+    state: Arc<Mutex<State>>,
+    _session: BackgroundSession,
+}
+
+impl Share {
+    pub fn new(world: &World, quirk: Quirk) -> Option<Self> {
+        if !requires_fuse() {
+            return None;
+        }
+        world.sh("mkdir -p back share");
+        let paths = vec![world.path("back")];
+        let state =
+            Arc::new(Mutex::new(State { quirk, paths, over_quota: HashSet::new(), handles: 0 }));
+        let session = spawn_mount(Server(state.clone()), world.path("share"), &Config::default());
+        Some(Self { state, _session: session.unwrap() })
+    }
+
+    pub fn set(&self, quirk: Quirk) {
+        self.state.lock().unwrap().quirk = quirk;
+    }
+}
+
+impl State {
+    fn path(&self, node: INodeNo) -> &Path {
+        &self.paths[node.0 as usize - 1]
+    }
+
+    fn child(&self, parent: INodeNo, name: &OsStr) -> PathBuf {
+        let folder = self.path(parent);
+        let mut names =
+            fs::read_dir(folder).into_iter().flatten().map(|it| it.unwrap().file_name());
+        match names.find(|listed| listed.eq_ignore_ascii_case(name)) {
+            Some(listed) if self.quirk == Quirk::IgnoresCase => folder.join(listed),
+            _ => folder.join(name),
+        }
+    }
+
+    fn attributes(&mut self, path: PathBuf) -> io::Result<FileAttr> {
+        let metadata = path.symlink_metadata()?;
+        let position = self.paths.iter().position(|known| *known == path).unwrap_or_else(|| {
+            self.paths.push(path);
+            self.paths.len() - 1
+        });
+        let time = metadata.modified()?;
+        Ok(FileAttr {
+            ino: INodeNo(position as u64 + 1),
+            size: metadata.len() / if self.quirk == Quirk::HalfSizes { 2 } else { 1 },
+            blocks: metadata.blocks(),
+            atime: time,
+            mtime: time,
+            ctime: time,
+            crtime: time,
+            kind: if metadata.is_dir() { FileType::Directory } else { FileType::RegularFile },
+            perm: metadata.mode() as u16 & 0o7777,
+            nlink: 1,
+            uid: metadata.uid(),
+            gid: metadata.gid(),
+            rdev: 0,
+            blksize: 4096,
+            flags: 0,
+        })
+    }
+
+    fn new_handle(&mut self) -> FileHandle {
+        self.handles += 1;
+        FileHandle(self.handles)
+    }
+
+    /// Gives up the node of a path that is gone, so that the kernel sees its successor as new.
+    fn retire(&mut self, path: &Path) {
+        self.paths.iter_mut().filter(|known| *known == path).for_each(|known| known.clear());
+    }
+
+    fn report_quota(&mut self, handle: FileHandle) -> io::Result<()> {
+        if self.over_quota.remove(&handle.0) {
+            Err(rustix::io::Errno::DQUOT.into())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Server {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap()
+    }
+}
+
+fn reply_entry(reply: ReplyEntry, result: io::Result<FileAttr>) {
+    match result {
+        Ok(attributes) => reply.entry(&Duration::ZERO, &attributes, Generation(0)),
+        Err(error) => reply.error(error.into()),
+    }
+}
+
+fn reply_empty(reply: ReplyEmpty, result: io::Result<()>) {
+    match result {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(error.into()),
+    }
+}
+
+#[rustfmt::skip] // The trait's long lists of unused arguments would take a line each.
+impl Filesystem for Server {
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let mut state = self.state();
+        let path = state.child(parent, name);
+        reply_entry(reply, state.attributes(path));
+    }
+
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let mut state = self.state();
+        let path = state.path(node).to_owned();
+        match state.attributes(path) {
+            Ok(attributes) => reply.attr(&Duration::ZERO, &attributes),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    fn setattr(
+        &self, request: &Request, node: INodeNo, mode: Option<u32>, _: Option<u32>, _: Option<u32>,
+        size: Option<u64>, _: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
+        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
+    ) {
+        let path = self.state().path(node).to_owned();
+        if let Some(size) = size {
+            File::options().write(true).open(&path).unwrap().set_len(size).unwrap();
+        }
+        if let Some(TimeOrNow::SpecificTime(time)) = mtime {
+            File::open(&path).unwrap().set_modified(time).unwrap();
+        }
+        if let Some(mode) = mode {
+            fs::set_permissions(&path, PermissionsExt::from_mode(mode)).unwrap();
+        }
+        self.getattr(request, node, None, reply);
+    }
+
+    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, _: u32, _: u32, _: Owner, reply: ReplyEntry) {
+        let mut state = self.state();
+        let path = state.child(parent, name);
+        reply_entry(reply, fs::create_dir(&path).and_then(|()| state.attributes(path)));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let mut state = self.state();
+        let path = state.child(parent, name);
+        reply_empty(reply, fs::remove_file(&path).map(|()| state.retire(&path)));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let mut state = self.state();
+        let path = state.child(parent, name);
+        reply_empty(reply, fs::remove_dir(&path).map(|()| state.retire(&path)));
+    }
+
+    fn rename(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        if !flags.is_empty() {
+            return reply.error(Errno::EINVAL);
+        }
+        let mut state = self.state();
+        let from = state.child(parent, name);
+        let to = state.child(new_parent, new_name);
+        let renamed = fs::rename(&from, &to).map(|()| {
+            state.retire(&to);
+            state.paths.iter_mut().filter(|known| **known == from).for_each(|known| known.clone_from(&to));
+        });
+        reply_empty(reply, renamed);
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.opened(self.state().new_handle(), FopenFlags::FOPEN_DIRECT_IO);
+    }
+
+    fn create(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, _: u32, _: u32, _: i32, _: bool, _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let mut state = self.state();
+        let path = state.child(parent, name);
+        match File::create_new(&path).and_then(|_| state.attributes(path)) {
+            Ok(attributes) => reply.created(
+                &Duration::ZERO, &attributes, Generation(0), state.new_handle(), FopenFlags::FOPEN_DIRECT_IO,
+            ),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    fn read(
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        let mut state = self.state();
+        let path = state.path(node).to_owned();
+        if let Quirk::ReadErrors { name, bytes, times: times @ 1.. } = &mut state.quirk
+            && path.to_string_lossy().contains(&**name)
+            && offset < bytes.end && offset + u64::from(size) > bytes.start
+        {
+            *times -= 1;
+            return reply.error(Errno::EIO);
+        }
+        let mut data = vec![0; size as usize];
+        match File::open(path).and_then(|file| file.read_at(&mut data, offset)) {
+            Ok(count) => reply.data(&data[..count]),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    fn write(
+        &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64, data: &[u8], _: WriteFlags,
+        _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let mut state = self.state();
+        if state.quirk == Quirk::LateQuota && offset + data.len() as u64 > 64 << 10 {
+            state.over_quota.insert(handle.0);
+        } else if let Err(error) =
+            File::options().write(true).open(state.path(node)).and_then(|file| file.write_all_at(data, offset))
+        {
+            return reply.error(error.into());
+        }
+        reply.written(data.len() as u32);
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply_empty(reply, self.state().report_quota(handle));
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        let mut state = self.state();
+        if state.quirk == Quirk::NoFsync {
+            return reply.error(Errno::ENOTSUP);
+        }
+        reply_empty(reply, state.report_quota(handle));
+    }
+
+    fn readdir(&self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let listing = fs::read_dir(self.state().path(node)).into_iter().flatten().flatten();
+        let mut paths: Vec<PathBuf> = listing.map(|entry| entry.path()).collect();
+        paths.sort();
+        for (next, path) in (1..).zip(paths).skip(offset as usize) {
+            let kind = if path.is_dir() { FileType::Directory } else { FileType::RegularFile };
+            if reply.add(INodeNo(u64::MAX), next, kind, path.file_name().unwrap()) {
+                break;
+            }
+        }
+        reply.ok();
+    }
+}
