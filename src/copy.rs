@@ -4,17 +4,17 @@
 use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, damaged};
 use crate::ingest::{Change, Feed, ingest};
-use crate::repo::{Access, ChunkReader, Repository, SnapshotId, WriteOptions};
+use crate::repo::{Access, ChunkReader, Lease, Reliance, Repository, SnapshotId, WriteOptions};
 use crate::snapshot::{
     Content, ContentReader, Entry, FolderReader, GroupBy, History, Piece, Saved, Snapshot, Step,
     Walk, content_exists,
 };
 use crate::text::Escaped;
-use crate::upkeep::incomplete;
+use crate::upkeep::{SoundnessCheck, relies_on_new_damage};
 
 #[derive(Debug, Default)]
 pub struct CopySummary {
@@ -26,7 +26,24 @@ pub struct CopySummary {
     pub bytes_stored: u64,
 }
 
-/// `snapshots` are those of `from`, oldest first.
+/// How often a snapshot is fed before damage that keeps turning up in the target ends the copy.
+const MOST_PASSES: usize = 3;
+
+/// What the copies of all snapshots share.
+struct Copying<'a> {
+    from: &'a Repository,
+    to: &'a Repository,
+    write: WriteOptions,
+    lease: Lease,
+    reliance: Reliance<'a>,
+    /// All snapshots of the source.
+    originals: Vec<Saved>,
+    /// The snapshots of the target, by their lineage.
+    copies: HashMap<SnapshotId, Saved>,
+    summary: CopySummary,
+}
+
+/// Copies `snapshots` of `from`, which come oldest first, into `to`.
 pub fn copy(
     from: &Repository,
     snapshots: &[Saved],
@@ -34,63 +51,138 @@ pub fn copy(
     write: WriteOptions,
 ) -> Result<CopySummary> {
     let lease = to.lease(Access::Shared)?;
-    let mut there: HashMap<SnapshotId, Saved> =
-        History::load(to)?.snapshots.into_iter().map(|saved| (saved.lineage(), saved)).collect();
-    let (history, reliance) = (History::load(from)?, to.rely()?);
-    // An earlier copy that has lost chunks since is fed again, which heals it.
-    let copies = snapshots.iter().filter_map(|saved| there.get(&saved.lineage()));
-    let doubtful: Vec<Saved> =
-        copies.filter(|copy| !to.is_whole(copy.id).unwrap_or(false)).cloned().collect();
-    let broken = incomplete(to, &doubtful)?;
-    let mut summary = CopySummary::default();
-    for saved in snapshots {
-        if there.get(&saved.lineage()).is_some_and(|copy| !broken.contains(&copy.id)) {
-            summary.already_there += 1;
-            continue;
-        }
-        let key = GroupBy::default().key(saved);
-        let relatives =
-            history.snapshots.iter().filter(|other| GroupBy::default().key(other) == key);
-        let pairs = relatives.filter_map(|other| Some((other, there.get(&other.lineage())?)));
-        let guide = pairs.min_by_key(|(other, _)| {
-            other.time.as_nanoseconds().abs_diff(saved.time.as_nanoseconds())
-        });
-
-        to.context.reporter.phase("copying");
-        to.context.reporter.expect(saved.totals.bytes);
-        let mut damage = None;
-        let result = to.write(write, |writer| {
-            ingest(writer, |feed| {
-                let copier =
-                    Copier { feed, source: ChunkReader::new(from)?, target: ChunkReader::new(to)? };
-                copier
-                    .run(saved, guide)
-                    .inspect_err(|error| damage = error.is_damage().then(|| error.clone()))
-            })
-        });
-        let (((), root, _), written) = match (result, damage) {
-            (Err(_), Some(error)) => {
-                summary.failed.push((saved.id, error));
-                continue;
+    // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
+    let copies = History::load(&to.without_cache())?.snapshots;
+    let mut copying = Copying {
+        from,
+        to,
+        write,
+        lease,
+        originals: History::load(from)?.snapshots,
+        reliance: to.rely()?,
+        copies: copies.into_iter().map(|saved| (saved.lineage(), saved)).collect(),
+        summary: CopySummary::default(),
+    };
+    for _ in 0..MOST_PASSES {
+        let mut done = copying.sound_copies(snapshots)?;
+        let suspects = to.suspects.all();
+        for saved in snapshots {
+            if !done.contains(&saved.lineage()) && copying.copy_snapshot(saved)? {
+                done.insert(saved.lineage());
             }
-            (result, _) => result?,
-        };
-        let snapshot = Snapshot {
-            root,
-            parent: None,
-            original: Some(saved.lineage()),
-            ..saved.snapshot.clone()
-        };
-        let (id, size) =
-            match there.get(&saved.lineage()).filter(|healed| healed.root == snapshot.root) {
-                Some(healed) => reliance.confirm().map(|()| (healed.id, 0))?,
-                None => snapshot.commit(to, &lease, &reliance)?,
-            };
-        summary.bytes_stored += written.stored_bytes + size;
-        summary.copied.push((saved.id, id));
-        there.insert(saved.lineage(), Saved { id, snapshot });
+        }
+        // Damage that was met on the way may affect a copy that had passed for sound.
+        if to.suspects.all() == suspects {
+            return Ok(copying.finish(snapshots));
+        }
     }
-    Ok(summary)
+    keeps_finding_damage(to)
+}
+
+fn keeps_finding_damage<T>(target: &Repository) -> Result<T> {
+    damaged(format!("damage keeps turning up in {}; run `seqbak check` on it", target.name))
+}
+
+impl Copying<'_> {
+    fn finish(self, snapshots: &[Saved]) -> CopySummary {
+        let CopySummary { copied, failed, .. } = &self.summary;
+        CopySummary { already_there: snapshots.len() - copied.len() - failed.len(), ..self.summary }
+    }
+
+    /// The lineages of those `snapshots` that the target has, with all their chunks. An earlier
+    /// copy that has lost some is fed again, which heals it.
+    fn sound_copies(&mut self, snapshots: &[Saved]) -> Result<HashSet<SnapshotId>> {
+        loop {
+            let mut sound = HashSet::default();
+            let mut check = None;
+            for copy in snapshots.iter().filter_map(|saved| self.copies.get(&saved.lineage())) {
+                let is_sound = match &mut check {
+                    _ if self.to.is_whole(copy.id)? => true,
+                    Some(check) => SoundnessCheck::is_sound(check, &copy.root)?,
+                    None => check.insert(SoundnessCheck::new(self.to)?).is_sound(&copy.root)?,
+                };
+                if is_sound {
+                    sound.insert(copy.lineage());
+                }
+            }
+            if !self.reliance.take_new_damage() {
+                return Ok(sound);
+            }
+        }
+    }
+
+    /// The snapshot of the same host and paths, nearest in time, that has been copied, and its copy.
+    fn nearest_copied(&self, saved: &Saved) -> Option<(&Saved, &Saved)> {
+        let key = GroupBy::default().key(saved);
+        let relatives = self.originals.iter().filter(|other| GroupBy::default().key(other) == key);
+        let pairs = relatives.filter_map(|other| Some((other, self.copies.get(&other.lineage())?)));
+        pairs.min_by_key(|(other, _)| {
+            other.time.as_nanoseconds().abs_diff(saved.time.as_nanoseconds())
+        })
+    }
+
+    /// Stores a snapshot's tree in the target. The inner error is damage in the source.
+    fn store_tree(&mut self, saved: &Saved) -> Result<Result<Entry>> {
+        let guide = self.nearest_copied(saved);
+        self.to.context.reporter.phase("copying");
+        self.to.context.reporter.expect(saved.totals.bytes);
+        let source = ChunkReader::new(self.from)?;
+        let target = ChunkReader::new(self.to)?;
+        let mut damage = None;
+        let produce = |feed: &mut Feed<'_>| {
+            let fed = Copier { feed, source, target }.run(saved, guide);
+            damage = fed.clone().err().filter(Error::is_damage);
+            fed
+        };
+        match (self.to.write(self.write, |writer| ingest(writer, produce)), damage) {
+            (Ok((ingested, written)), _) => {
+                self.summary.bytes_stored += written.stored_bytes;
+                Ok(Ok(ingested.root))
+            }
+            (Err(_), Some(damage)) => Ok(Err(damage)),
+            (Err(error), None) => Err(error),
+        }
+    }
+
+    /// Returns false if the snapshot is damaged in the source.
+    fn copy_snapshot(&mut self, saved: &Saved) -> Result<bool> {
+        self.summary.copied.retain(|(id, _)| *id != saved.id);
+        self.summary.failed.retain(|(id, _)| *id != saved.id);
+        for _ in 0..MOST_PASSES {
+            let root = match self.store_tree(saved)? {
+                Ok(root) => root,
+                Err(damage) => {
+                    self.summary.failed.push((saved.id, damage));
+                    return Ok(false);
+                }
+            };
+            if !relies_on_new_damage(self.to, &mut self.reliance, &root)? {
+                self.commit(saved, root)?;
+                return Ok(true);
+            }
+        }
+        keeps_finding_damage(self.to)
+    }
+
+    fn commit(&mut self, saved: &Saved, root: Entry) -> Result<()> {
+        let lineage = saved.lineage();
+        let snapshot =
+            Snapshot { root, parent: None, original: Some(lineage), ..saved.snapshot.clone() };
+        let id = match self.copies.get(&lineage) {
+            Some(healed) if healed.root == snapshot.root => {
+                self.reliance.confirm()?;
+                healed.id
+            }
+            _ => {
+                let (id, size) = snapshot.commit(self.to, &self.lease, &self.reliance)?;
+                self.summary.bytes_stored += size;
+                id
+            }
+        };
+        self.summary.copied.push((saved.id, id));
+        self.copies.insert(lineage, Saved { id, snapshot });
+        Ok(())
+    }
 }
 
 struct Copier<'a, 'f> {

@@ -1,13 +1,27 @@
 //! Small tools for work on several threads.
 
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
-use std::thread::ScopedJoinHandle;
+use std::thread::{Builder, Scope, ScopedJoinHandle};
 
 use crate::error::{Error, Result};
 
 /// A panic elsewhere already ends the run, so a poisoned lock needs no handling of its own.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Starts a thread. Unlike `Scope::spawn`, it does not panic when a limit on tasks is reached.
+pub fn spawn<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> Result<ScopedJoinHandle<'scope, T>> {
+    Builder::new().spawn_scoped(scope, work).map_err(cannot_start_thread)
+}
+
+pub fn cannot_start_thread(error: std::io::Error) -> Error {
+    Error::System(format!(
+        "cannot start a thread: {error}; raise the limit on tasks, or lower --threads"
+    ))
 }
 
 pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
@@ -48,7 +62,10 @@ pub fn for_each<I: Send, S>(
     };
     std::thread::scope(|scope| {
         for _ in 1..threads {
-            scope.spawn(|| failure.note(drain()));
+            // Fewer threads do the same work.
+            if spawn(scope, || failure.note(drain())).is_err() {
+                break;
+            }
         }
         failure.note(drain());
     });

@@ -6,13 +6,13 @@ use std::path::Path;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{BackupOptions, Findings};
+use super::{Backup, Findings};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, refused};
 use crate::fs::SourcePath;
 use crate::ingest::{Change, Feed};
-use crate::repo::{ChunkReader, Repository};
-use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Saved, Source, find_path};
+use crate::repo::ChunkReader;
+use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Source, lookup_path};
 use crate::text::{Text, components};
 use crate::time::Time;
 
@@ -46,19 +46,39 @@ pub(super) fn source(path: &Path) -> Result<Source> {
     Ok(Source { origin: Some(Text::default()), files: Some(1), ..record })
 }
 
+/// How the stream compares with the file of the same path in the parent snapshot.
+fn change_from_parent(backup: &Backup<'_>, path: &Text) -> Result<Change> {
+    let Some(parent) = &backup.parent else { return Ok(Change::New) };
+    let before = match lookup_path(&mut ChunkReader::new(backup.repository)?, &parent.root, path) {
+        Err(error) if error.is_damage() => None,
+        found => found?,
+    };
+    let Some(content) = before.as_ref().and_then(Entry::file).cloned() else {
+        return Ok(Change::New);
+    };
+    // With the parent's entry, and so its time, an unchanged stream gives an unchanged tree.
+    let entry = if backup.options.skip_if_unchanged { before.map(Box::new) } else { None };
+    Ok(Change::UnlessContent(content, entry))
+}
+
+/// Feeds the stream as one file, inside the folders that its path names.
 pub(super) fn feed(
-    repository: &Repository,
+    backup: &Backup<'_>,
     feed: &mut Feed<'_>,
     stream: &mut dyn Stream,
-    parent: Option<&Saved>,
-    options: &BackupOptions,
     findings: &mut Findings,
 ) -> Result<()> {
+    let options = backup.options;
     let path = &findings.sources[0].path;
-    let mut folders: Vec<Text> =
-        [Text::default()].into_iter().chain(components(path).map(Text::from)).collect();
+    // Before the data, which cannot be read again if this meets damage.
+    let change = change_from_parent(backup, path)?;
+
+    let mut folders = vec![Text::default()];
+    folders.extend(components(path).map(Text::from));
     let name = folders.pop().unwrap_or_default();
-    folders.iter().try_for_each(|folder| feed.enter(folder.clone()))?;
+    for folder in &folders {
+        feed.enter(folder.clone())?;
+    }
 
     let read = feed.data(&mut Watchful(stream.open()?, feed.abandoned()), u64::MAX)?;
     findings.bytes_read = read.map_err(Error::cannot("read the input"))?;
@@ -69,30 +89,16 @@ pub(super) fn feed(
         );
     }
 
-    let mut reader = ChunkReader::new(repository)?;
-    let before = parent.and_then(|parent| find_path(&mut reader, &parent.root, path).ok());
-    let change = match before.as_ref().and_then(Entry::file).cloned() {
-        Some(content) => Change::UnlessContent(
-            content,
-            before.filter(|_| options.skip_if_unchanged).map(Box::new),
-        ),
-        None => Change::New,
-    };
     // Dumps are secrets more often than not.
-    feed.file(
-        Entry::synthetic(
-            name,
-            0o600,
-            options.time.unwrap_or_else(Time::now),
-            Body::File(Content::default()),
-        ),
-        change,
-    )?;
-    folders.into_iter().rev().try_for_each(|name| {
+    let mode = 0o600;
+    let mtime = options.time.unwrap_or_else(Time::now);
+    feed.file(Entry::synthetic(name, mode, mtime, Body::File(Content::default())), change)?;
+    for name in folders.into_iter().rev() {
         let mut folder =
             Entry::synthetic(name, 0o755, Time::default(), Body::Folder(Content::default()));
         folder.flags.set(Flags::ANCESTOR);
         folder.flags.set(Flags::PARTIAL);
-        feed.leave(folder)
-    })
+        feed.leave(folder)?;
+    }
+    Ok(())
 }

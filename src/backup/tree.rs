@@ -2,7 +2,7 @@
 
 use super::file::{FedFile, feed_device, feed_file};
 use super::links::Links;
-use super::{BackupOptions, Findings};
+use super::{Backup, BackupOptions, Findings};
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, Scanned, Scanner, Sources, Status};
 use crate::ingest::{Change, Feed};
@@ -30,14 +30,14 @@ struct Walker<'a, 'f> {
 }
 
 pub(super) fn feed(
-    repository: &Repository,
+    backup: &Backup<'_>,
     feed: &mut Feed<'_>,
     sources: &Sources,
     exclusions: &Exclusions,
-    parent: Option<&Saved>,
-    options: &BackupOptions,
     findings: &mut Findings,
 ) -> Result<()> {
+    let Backup { repository, options, .. } = *backup;
+    let parent = backup.parent.as_ref();
     let mut tallies = vec![(0, false); sources.list.len()];
     for (at, error) in &sources.missing {
         tallies[*at].1 = true;
@@ -47,8 +47,10 @@ pub(super) fn feed(
         } else {
             ""
         };
-        findings
-            .omit(repository, Omission { path, reason: format!("{error}{hint}").as_str().into() });
+        findings.omit(
+            &*repository.context.reporter,
+            Omission { path, reason: format!("{error}{hint}").as_str().into() },
+        );
     }
     let mut walker = Walker {
         repository,
@@ -148,7 +150,7 @@ impl Walker<'_, '_> {
 
     fn record(&mut self, omission: Omission) {
         self.tally(|(_, troubled)| *troubled = true);
-        self.findings.omit(self.repository, omission);
+        self.findings.omit(&*self.repository.context.reporter, omission);
     }
 
     fn omit(&mut self, reason: impl std::fmt::Display) {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use seqbak::internal::{Escaped, Reporter, close, steers_terminal};
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::exit::{ClosedPipe, Exit};
@@ -50,17 +51,27 @@ fn harmless_lines(text: &str) -> String {
     text.split('\n').map(harmless).collect::<Vec<_>>().join("\n")
 }
 
-/// JSON allows some characters that steer a terminal; these are written as escapes.
-fn json_text(value: &Value) -> String {
-    let text = value.to_string();
-    if text.is_ascii() && !text.contains('\x7f') {
-        return text;
+/// Writes compact JSON, with escapes for the characters that JSON allows but that steer a terminal.
+struct HarmlessJson;
+
+impl serde_json::ser::Formatter for HarmlessJson {
+    fn write_string_fragment<W: Write + ?Sized>(
+        &mut self,
+        out: &mut W,
+        text: &str,
+    ) -> io::Result<()> {
+        let mut rest = text;
+        while let Some((start, character)) = rest.char_indices().find(|&(_, c)| steers_terminal(c))
+        {
+            write!(out, "{}\\u{:04x}", &rest[..start], u32::from(character))?;
+            rest = &rest[start + character.len_utf8()..];
+        }
+        out.write_all(rest.as_bytes())
     }
-    text.chars()
-        .map(
-            |c| if steers_terminal(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() },
-        )
-        .collect()
+}
+
+fn write_json(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
+    Ok(value.serialize(&mut serde_json::Serializer::with_formatter(out, HarmlessJson))?)
 }
 
 impl Ui {
@@ -154,9 +165,17 @@ impl Ui {
     }
 
     /// The result, if JSON was asked for.
-    pub fn document(&self, value: &Value) -> Result<()> {
+    pub fn document(&self, value: &impl Serialize) -> Result<()> {
         self.end_progress();
-        if self.json { self.line_or_closed(json_text(value)) } else { Ok(()) }
+        if !self.json {
+            return Ok(());
+        }
+        self.started.store(true, Ordering::Relaxed);
+        let written = write_json(&mut *lock(&self.out), value);
+        match written {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(output_error(error)),
+            _ => self.line_or_closed(""),
+        }
     }
 
     /// A listing of any length: a JSON array, which is closed even after an error, or lines.
@@ -186,13 +205,11 @@ impl Listing<'_> {
             return self.ui.line(text());
         }
         self.ui.started.store(true, Ordering::Relaxed);
-        write!(
-            lock(&self.ui.out),
-            "{}\n{}",
-            if self.count == 1 { '[' } else { ',' },
-            json_text(&json())
-        )
-        .map_err(output_error)
+        let out = &mut *lock(&self.ui.out);
+        let separator = if self.count == 1 { "[\n" } else { ",\n" };
+        out.write_all(separator.as_bytes())
+            .and_then(|()| write_json(out, &json()))
+            .map_err(output_error)
     }
 }
 

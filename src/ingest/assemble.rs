@@ -18,6 +18,12 @@ pub struct Counts {
     pub bytes: u64,
 }
 
+/// A tree whose chunks have all been given to the writer.
+pub struct Ingested {
+    pub root: Entry,
+    pub counts: Counts,
+}
+
 pub(super) struct Assembler<'w, 'a> {
     pub writer: &'w mut Writer<'a>,
     file: ListBuilder,
@@ -117,7 +123,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
         }
     }
 
-    pub fn finish(self) -> Result<(Entry, Counts)> {
-        Ok((self.root.ok_or_else(out_of_step)?, self.counts))
+    pub fn finish(self) -> Result<Ingested> {
+        Ok(Ingested { root: self.root.ok_or_else(out_of_step)?, counts: self.counts })
     }
 }

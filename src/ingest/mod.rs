@@ -9,71 +9,81 @@ mod feed;
 
 use std::time::Duration;
 
-use crossbeam_channel::{RecvTimeoutError, Sender, bounded, unbounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
 
 use assemble::Assembler;
-pub use assemble::Counts;
+pub use assemble::{Counts, Ingested};
 pub use feed::{Change, Feed};
 
 use crate::cancel::Cancel;
 use crate::error::{Error, Result};
-use crate::parallel::{Pool, join};
-use crate::repo::{ChunkKind, Writer};
-use crate::snapshot::Entry;
+use crate::parallel::{Pool, join, spawn};
+use crate::repo::{ChunkKind, Keys, Writer};
 use feed::{Batch, Event};
 
-/// Runs `produce` on a thread of its own. Returns its result, the root that it fed, and counts.
-pub fn ingest<T: Send>(
+/// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.
+pub fn ingest(
     writer: &mut Writer<'_>,
-    produce: impl FnOnce(&mut Feed<'_>) -> Result<T> + Send,
-) -> Result<(T, Entry, Counts)> {
+    produce: impl FnOnce(&mut Feed<'_>) -> Result<()> + Send,
+) -> Result<Ingested> {
     let repository = writer.repository();
-    let (chunker, threads) = (repository.chunker()?, repository.context.threads);
-    let (buffers, abandoned) = (&Pool::default(), &Cancel::default());
+    let chunker = repository.chunker()?;
+    let threads = repository.context.threads;
+    let buffers = &Pool::default();
+    let abandoned = &Cancel::default();
+    // This bounds the batches under way; fewer are allowed where chunks are huge.
+    let most_batches = ((threads + 3) << 21).div_ceil(Feed::buffer_len(&chunker));
     std::thread::scope(|scope| {
-        // This queue bounds the batches under way; fewer are allowed where chunks are huge.
-        let (in_order, hashed) =
-            bounded(((threads + 3) << 21).div_ceil(Feed::buffer_len(&chunker)));
-        let (to_hash, unhashed) = unbounded::<(Batch, Sender<Batch>)>();
+        let (in_order, hashed) = bounded(most_batches);
+        let (to_hash, unhashed) = unbounded();
         for _ in 0..threads {
             let unhashed = unhashed.clone();
-            scope.spawn(move || {
-                for (mut batch, done) in unhashed {
-                    for event in &mut batch.events {
-                        if let Event::Chunk(range, id) = event {
-                            *id = repository
-                                .keys
-                                .chunk_id(ChunkKind::Data, &batch.buffer[range.clone()]);
-                        }
-                    }
-                    let _ = done.send(batch);
-                }
-            });
+            spawn(scope, move || hash_batches(&repository.keys, unhashed))?;
         }
-        let producer = scope.spawn(move || {
+        let producer = spawn(scope, move || {
             let mut feed = Feed::new(repository, chunker, buffers, abandoned, to_hash, in_order);
-            let value = produce(&mut feed)?;
-            feed.send(0).map(|()| value)
-        });
+            produce(&mut feed)?;
+            feed.send(0)
+        })?;
 
         let mut assembler = Assembler::new(writer);
-        let mut assemble = || loop {
-            match hashed.recv_timeout(Duration::from_millis(100)) {
-                Ok(slot) => {
-                    let batch: Batch =
-                        slot.recv().map_err(|_| Error::System("a worker thread stopped".into()))?;
-                    buffers.give(assembler.take(batch)?);
-                }
-                // A slow source must not hide that the store has failed.
-                Err(RecvTimeoutError::Timeout) => assembler.writer.check()?,
-                Err(RecvTimeoutError::Disconnected) => return Ok::<(), Error>(()),
-            }
-        };
-        let assembled = assemble();
+        let assembled = assemble_batches(&mut assembler, hashed, buffers);
         abandoned.request();
-        drop(hashed);
-        let value = assembled.and(join(producer))?;
-        let (root, counts) = assembler.finish()?;
-        Ok((value, root, counts))
+        let produced = join(producer);
+        assembled.and(produced)?;
+        assembler.finish()
     })
+}
+
+/// Fills in the chunk ids of each batch, and sends the batch on to the slot that comes with it.
+fn hash_batches(keys: &Keys, batches: Receiver<(Batch, Sender<Batch>)>) {
+    for (mut batch, slot) in batches {
+        for event in &mut batch.events {
+            if let Event::Chunk(range, id) = event {
+                *id = keys.chunk_id(ChunkKind::Data, &batch.buffer[range.clone()]);
+            }
+        }
+        // Nobody waits for it if the run has failed.
+        let _ = slot.send(batch);
+    }
+}
+
+/// Takes each batch from its slot, in the order of the source, until the producer has ended.
+fn assemble_batches(
+    assembler: &mut Assembler<'_, '_>,
+    slots: Receiver<Receiver<Batch>>,
+    buffers: &Pool,
+) -> Result<()> {
+    loop {
+        match slots.recv_timeout(Duration::from_millis(100)) {
+            Ok(slot) => {
+                let batch =
+                    slot.recv().map_err(|_| Error::System("a worker thread stopped".into()))?;
+                buffers.give(assembler.take(batch)?);
+            }
+            // A slow source must not hide that the store has failed.
+            Err(RecvTimeoutError::Timeout) => assembler.writer.check()?,
+            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+        }
+    }
 }

@@ -25,8 +25,8 @@ pub(super) struct Catalog {
     usable: HashSet<PackId>,
     unreadable: HashMap<PackId, Error>,
     vanished: u64,
-    /// Packs that are treated as if they were not listed.
-    shunned: Vec<PackId>,
+    /// How often another process was found to have taken a listed pack out of the index file.
+    disturbances: u64,
     /// How many listings in a row brought no news, and when the last was made.
     quiet: Option<(u32, Instant)>,
 }
@@ -67,12 +67,34 @@ impl Repository {
     fn sync(&self, catalog: &mut Catalog, index: &mut Index) -> Result<(), Fault> {
         let before = index.recorded()?;
         let mut listed = self.list_packs()?;
-        listed.retain(|id, _| !catalog.shunned.contains(id));
+        catalog.disturbances += u64::from(index.has_lost_rows(&before, &listed));
+        let warned = std::mem::take(&mut catalog.unreadable);
+        let mut found_unreadable = |id: PackId, error: Error| {
+            if !warned.contains_key(&id) && self.cache.is_some() {
+                self.context.reporter.warn(&format!("{error}; run `seqbak repair`"));
+            }
+            catalog.unreadable.insert(id, error);
+        };
+
+        // A pack that was cut short has lost its table, but the index still knows its frames.
+        for pack in before.packs() {
+            let Some(size) = listed.get_mut(&pack.id).filter(|size| **size != pack.size) else {
+                continue;
+            };
+            match self.read_header(pack.id, *size) {
+                Ok(_) => {}
+                Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
+                Err(error) if error.is_damage() => {
+                    found_unreadable(pack.id, error);
+                    *size = pack.size;
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
         index.reconcile(before, &listed)?;
         let mut new: Vec<(PackId, u64)> = listed.iter().map(|(&id, &size)| (id, size)).collect();
         new.retain(|(id, _)| !index.has_pack(id));
         new.sort();
-        let warned = std::mem::take(&mut catalog.unreadable);
         for batch in new.chunks(TABLES_AT_ONCE) {
             self.context.cancel.check().map_err(Error::from)?;
             let read = |&(id, size): &(PackId, u64)| match self.read_header(id, size) {
@@ -84,12 +106,7 @@ impl Repository {
                 match header {
                     Ok(header) => headers.push(header),
                     Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
-                    Err(error) => {
-                        if !warned.contains_key(&id) && self.cache.is_some() {
-                            self.context.reporter.warn(&format!("{error}; run `seqbak repair`"));
-                        }
-                        catalog.unreadable.insert(id, error);
-                    }
+                    Err(error) => found_unreadable(id, error),
                 }
             }
             if !headers.is_empty() {
@@ -188,17 +205,40 @@ impl Repository {
         Ok(!still)
     }
 
-    /// Takes effect at the next refresh.
-    pub(super) fn shun(&self, packs: Vec<PackId>) {
-        lock(&self.catalog).shunned = packs;
+    /// How often another process has been found to have taken rows out of the index under this one.
+    /// Look-ups before the refresh that finds it may have missed copies of their chunks.
+    pub fn index_disturbances(&self) -> u64 {
+        lock(&self.catalog).disturbances
     }
 
+    /// One copy of a chunk, and in a suspect pack only if there is no other.
     pub fn locate(&self, id: &ChunkId) -> Result<Option<Place>> {
-        self.with_index(false, |index| index.locate(id))
+        match self.with_index(false, |index| index.locate(id))? {
+            Some(place) if self.is_suspect(&place) => Ok(self.locate_all(id)?.into_iter().next()),
+            found => Ok(found),
+        }
     }
 
+    /// Every copy of a chunk, with those in suspect packs last.
     pub fn locate_all(&self, id: &ChunkId) -> Result<Vec<Place>> {
-        self.with_index(false, |index| index.locate_all(id))
+        let mut places = self.with_index(false, |index| index.locate_all(id))?;
+        places.sort_by_cached_key(|place| self.is_suspect(place));
+        Ok(places)
+    }
+
+    pub fn is_suspect(&self, place: &Place) -> bool {
+        self.suspects.contains(&place.frame.pack.id)
+    }
+
+    /// Whether a new snapshot may rely on this chunk being there.
+    pub fn has_sound_copy(&self, id: &ChunkId) -> Result<bool> {
+        Ok(self.locate(id)?.is_some_and(|place| !self.is_suspect(&place)))
+    }
+
+    /// The table that the cached index has of a pack, whatever has become of the pack since.
+    pub fn remembered_header(&self, id: PackId) -> Option<PackHeader> {
+        let path = self.cache.as_ref()?.index_path();
+        Index::open(Home::File(&path)).and_then(|mut index| index.header(id)).ok()?
     }
 
     pub fn frame(&self, key: FrameKey) -> Result<Option<Arc<Frame>>> {
@@ -223,9 +263,12 @@ impl Repository {
         self.with_index(false, |index| index.add(std::slice::from_ref(header)))
     }
 
-    /// Whether all of a snapshot's chunks are known to be there, without looking for them.
+    /// Whether all of a snapshot's chunks are known to have sound copies, without looking for them.
     pub fn is_whole(&self, snapshot: SnapshotId) -> Result<bool> {
-        self.with_index(false, |index| index.is_whole(snapshot))
+        let suspects = self.suspects.all();
+        self.with_index(false, |index| {
+            Ok(!suspects.iter().any(|pack| index.has_pack(pack)) && index.is_whole(snapshot)?)
+        })
     }
 
     /// Only saves later look-ups, so a failure is of no account.

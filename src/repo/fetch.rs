@@ -1,11 +1,12 @@
-//! Getting tables and frames out of the store.
+//! Getting tables and frames out of the store. Each failure here makes its pack a suspect.
 
 use std::sync::Arc;
 
 use super::pack::{LARGEST_PACK, open_frame};
+use super::reread::read_range;
 use super::{ChunkKind, Decoded, Frame, FrameDecoder, PackHeader, PackId, Repository};
 use crate::error::{Error, Result, damaged};
-use crate::store::{FileKind, Store};
+use crate::store::{FileKind, Store, StoreErrorKind};
 
 /// Enough for the table of most packs, so that one request does.
 const TAIL_GUESS: u64 = 256 << 10;
@@ -85,10 +86,23 @@ impl OpenFrame<'_> {
 }
 
 impl Repository {
+    /// Passes on the result of reading from a pack, and notes the pack if that met damage.
+    fn noting_damage<T>(&self, pack: PackId, result: Result<T>) -> Result<T> {
+        if let Err(error) = &result
+            && error.is_damage()
+            && !error.is_store(StoreErrorKind::NotFound)
+        {
+            self.suspects.note(pack);
+        }
+        result
+    }
+
+    fn read_from_pack(&self, pack: PackId, offset: u64, len: u64) -> Result<Vec<u8>> {
+        Ok(read_range(&*self.store, FileKind::Pack, &pack.to_string(), offset, len)?)
+    }
+
     pub fn read_header(&self, id: PackId, size: u64) -> Result<PackHeader> {
-        let read_tail = |len: u64| {
-            self.store.get(FileKind::Pack, &id.to_string(), size.saturating_sub(len), len.min(size))
-        };
+        let read_tail = |len: u64| self.read_from_pack(id, size.saturating_sub(len), len.min(size));
         let read = || {
             let mut tail = read_tail(TAIL_GUESS)?;
             let len = PackHeader::tail_len(&tail)?;
@@ -97,18 +111,14 @@ impl Repository {
             }
             PackHeader::decode(&self.keys, id, size, &tail)
         };
-        read().map_err(|error| error.within(format_args!("pack {id}")))
+        self.noting_damage(id, read()).map_err(|error| error.within(format_args!("pack {id}")))
     }
 
-    /// From the store itself.
+    /// The stored bytes of a span, from the store itself.
     pub fn fetch(&self, span: &Span) -> Result<Vec<u8>> {
         self.context.cancel.check()?;
-        Ok(self.store.get(
-            FileKind::Pack,
-            &span.0[0].pack.id.to_string(),
-            span.start(),
-            span.stored_len(),
-        )?)
+        let pack = span.0[0].pack.id;
+        self.noting_damage(pack, self.read_from_pack(pack, span.start(), span.stored_len()))
     }
 
     /// A tree frame of a remote store from the cache, which takes in its whole pack on first use.
@@ -129,7 +139,18 @@ impl Repository {
         })
     }
 
+    /// Decrypts and decompresses a frame that has come from the store.
     pub fn open_frame<'a>(
+        &'a self,
+        frame: &'a Frame,
+        stored: &'a mut [u8],
+        decoder: &'a mut FrameDecoder,
+    ) -> Result<OpenFrame<'a>> {
+        self.noting_damage(frame.pack.id, self.open_cached_frame(frame, stored, decoder))
+    }
+
+    /// The same for bytes from the cache, whose faults say nothing of the pack in the store.
+    pub(super) fn open_cached_frame<'a>(
         &'a self,
         frame: &'a Frame,
         stored: &'a mut [u8],
@@ -159,6 +180,7 @@ impl Repository {
         match frame.chunks.get(at) {
             Some(entry) if entry.id == id && entry.len as usize == chunk.len() => Ok(()),
             _ => {
+                self.suspects.note(frame.pack.id);
                 damaged(format!("pack {} is damaged: a chunk does not match its id", frame.pack.id))
             }
         }

@@ -9,6 +9,7 @@ mod frame;
 mod holder;
 mod id;
 mod index;
+mod inspect;
 mod key;
 mod lease;
 mod open;
@@ -16,11 +17,12 @@ mod pack;
 mod reader;
 pub mod record;
 mod reliance;
+mod reread;
 mod writer;
 
 use std::sync::{Arc, Mutex};
 
-pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache};
+pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, Suspects, make_private_folder};
 pub use config::{Config, FORMAT_VERSION};
 pub use crypto::{ChunkKind, HashKind, Keys, Purpose, Salt, Sealer};
 pub use fetch::{OpenFrame, Span};
@@ -28,6 +30,7 @@ pub use frame::{Compression, Decoded, FrameDecoder, FrameEncoder, LARGEST_FRAME}
 pub use holder::host_name;
 pub use id::{ChunkId, KeyId, PackId, RepositoryId, SnapshotId, content_name};
 pub use index::{Frame, FrameKey, Pack, Place};
+pub use inspect::Flawed;
 pub use key::{KeyFile, Password};
 pub use lease::{Access, Lease, Unlocked};
 pub use open::{Found, Site, Unopened};
@@ -37,6 +40,7 @@ pub use pack::{
 };
 pub use reader::ChunkReader;
 pub use reliance::Reliance;
+pub use reread::Reread;
 pub use writer::{FRAME_BYTES, WriteOptions, Writer, Written};
 
 use crate::chunker::Chunker;
@@ -54,6 +58,8 @@ pub struct Repository {
     /// The key file that the password opened.
     pub key_id: Option<KeyId>,
     pub cache: Option<Cache>,
+    /// The packs in which damage has been seen.
+    pub suspects: Arc<Suspects>,
     catalog: Mutex<catalog::Catalog>,
 }
 
@@ -63,10 +69,16 @@ impl Repository {
         site.assemble(self.config, self.keys.clone(), self.key_id)
     }
 
-    /// The same repository, known only by what its store holds.
+    /// The same repository, known only by what its store holds. Damage that it meets is still noted.
     pub fn without_cache(&self) -> Self {
-        let (store, name, context) = (self.store.clone(), self.name.clone(), self.context.clone());
-        self.reopen(&Site { store, name, cache_top: None, context })
+        self.in_store(self.store.clone())
+    }
+
+    /// The same, with its files read from and written to `store`.
+    pub fn in_store(&self, store: Arc<dyn Store>) -> Self {
+        let site =
+            Site { store, name: self.name.clone(), cache_top: None, context: self.context.clone() };
+        Self { suspects: self.suspects.clone(), ..self.reopen(&site) }
     }
 
     pub fn chunker(&self) -> Result<Chunker> {
@@ -132,7 +144,7 @@ impl Repository {
 }
 
 fn read_named(store: &dyn Store, kind: FileKind, id: &[u8; 32], limit: u64) -> Result<Vec<u8>> {
-    let file = store.get(kind, &hex::encode(id), 0, limit)?;
+    let file = reread::read_range(store, kind, &hex::encode(id), 0, limit)?;
     if content_name(&file) == *id {
         Ok(file)
     } else {

@@ -207,7 +207,7 @@ impl Site {
                     "cannot use the cache in {top} ({error}); using a temporary index"
                 ));
             };
-            Cache::open(top, config.id).inspect_err(unusable).ok()
+            Cache::open(top, config.id, self).inspect_err(unusable).ok()
         });
         if let Some(sighting) = self.sighting() {
             sighting.record();
@@ -220,6 +220,7 @@ impl Site {
             config,
             keys,
             key_id,
+            suspects: Arc::new(cache.as_ref().map(Cache::load_suspects).unwrap_or_default()),
             cache,
             catalog: Default::default(),
         }

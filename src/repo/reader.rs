@@ -29,15 +29,16 @@ fn load(
     frame: &Arc<Frame>,
     decoder: &mut FrameDecoder,
 ) -> Result<Decoded<Bytes>> {
-    let mut open = |mut stored: Vec<u8>| {
-        Ok(repository.open_frame(frame, &mut stored, decoder)?.decoded.into_owned())
-    };
-    match (repository.fetch_cached(frame).map(&mut open), &repository.cache) {
-        (Some(Ok(decoded)), _) => return Ok(decoded),
-        (Some(Err(_)), Some(cache)) => cache.discard(FileKind::Pack, &frame.pack.id.to_string()),
-        _ => {}
+    if let Some(mut cached) = repository.fetch_cached(frame) {
+        if let Ok(open) = repository.open_cached_frame(frame, &mut cached, decoder) {
+            return Ok(open.decoded.into_owned());
+        }
+        if let Some(cache) = &repository.cache {
+            cache.discard(FileKind::Pack, &frame.pack.id.to_string());
+        }
     }
-    open(repository.fetch(&Span::of(frame.clone()))?)
+    let mut stored = repository.fetch(&Span::of(frame.clone()))?;
+    Ok(repository.open_frame(frame, &mut stored, decoder)?.decoded.into_owned())
 }
 
 fn weight(loaded: &Result<Decoded<Bytes>>) -> usize {

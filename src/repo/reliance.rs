@@ -1,25 +1,50 @@
 //! What a run that adds snapshots may take to be stored already.
 
+use foldhash::HashSet;
+
 use super::{PackId, Repository};
 use crate::error::{Result, damaged};
 
-/// While this lives, packs that `check` found damaged count as absent, so their chunks are stored
-/// again and no new snapshot depends on them.
+/// What was known of the packs when a run began to rely on them.
 pub struct Reliance<'a> {
     repository: &'a Repository,
     vanished: u64,
+    suspects: HashSet<PackId>,
 }
 
 impl Repository {
-    /// Call this before any chunk is taken to exist.
+    /// Brings the index and the suspects up to date. Call this before any chunk is taken to exist.
     pub fn rely(&self) -> Result<Reliance<'_>> {
-        let suspects: Vec<PackId> = self.cache.iter().flat_map(|cache| cache.suspects()).collect();
-        self.shun(suspects);
-        Ok(Reliance { repository: self, vanished: self.refresh()? })
+        self.suspects.reload();
+        let vanished = self.refresh()?;
+        let packs = self.packs()?;
+
+        let doubtful = self.suspects.doubtful();
+        let doubtful = packs.iter().filter(|pack| doubtful.contains(&pack.id));
+        self.inspect_packs(&doubtful.map(|pack| (pack.id, pack.size)).collect::<Vec<_>>())?;
+
+        let suspects = self.suspects.all();
+        let damaged = packs.iter().filter(|pack| suspects.contains(&pack.id)).count();
+        if damaged > 0 {
+            self.context.reporter.warn(&format!(
+                "damage has been seen in {damaged} pack(s), so nothing new relies on them; run \
+                 `seqbak check`"
+            ));
+        }
+        Ok(Reliance { repository: self, vanished, suspects })
     }
 }
 
 impl Reliance<'_> {
+    /// Whether this process or another has met damage since the start, or since the last call.
+    /// Chunks that were taken to exist before then may not.
+    pub fn take_new_damage(&mut self) -> bool {
+        self.repository.suspects.reload();
+        let before = self.suspects.len();
+        self.suspects.extend(self.repository.suspects.all());
+        self.suspects.len() > before
+    }
+
     /// Fails if a pack has vanished meanwhile.
     pub fn confirm(&self) -> Result<()> {
         if self.repository.refresh()? == self.vanished {
@@ -28,11 +53,5 @@ impl Reliance<'_> {
         damaged(
             "packs vanished from the repository during this run, so no snapshot was saved; run `seqbak check`",
         )
-    }
-}
-
-impl Drop for Reliance<'_> {
-    fn drop(&mut self) {
-        self.repository.shun(Vec::new());
     }
 }

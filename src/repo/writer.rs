@@ -13,7 +13,7 @@ use foldhash::HashSet;
 use super::pack::{PACK_BYTES, PackBuilder};
 use super::{ChunkEntry, ChunkId, ChunkKind, Compression, FrameDecoder, FrameEncoder, Repository};
 use crate::error::{Error, Result};
-use crate::parallel::{Failure, Pool, lock};
+use crate::parallel::{Failure, Pool, lock, spawn};
 use crate::store::FileKind;
 
 /// Larger frames compress a little better, but a reader of one chunk must decode them whole.
@@ -45,6 +45,13 @@ pub struct Written {
     pub data_bytes: u64,
     /// Packs as they are stored, trees and tables included.
     pub stored_bytes: u64,
+}
+
+impl std::ops::AddAssign for Written {
+    fn add_assign(&mut self, more: Self) {
+        self.data_bytes += more.data_bytes;
+        self.stored_bytes += more.stored_bytes;
+    }
 }
 
 pub(super) fn faulty_hardware() -> Error {
@@ -224,13 +231,13 @@ impl Repository {
                     (FrameEncoder::new(options.compression)?, FrameDecoder::new()?);
                 let mut tools = Tools { encoder, decoder, frame: Vec::new(), scratch: Vec::new() };
                 let (queue, uploads) = (job_queue.clone(), uploads.clone());
-                scope.spawn(move || {
+                spawn(scope, move || {
                     shared.serve(queue, |job| shared.pack(job, &mut tools, &uploads))
-                });
+                })?;
             }
             for _ in 0..if self.is_remote() { 4 } else { 3 } {
                 let queue = upload_queue.clone();
-                scope.spawn(move || shared.serve(queue, |pack| shared.upload(pack)));
+                spawn(scope, move || shared.serve(queue, |pack| shared.upload(pack)))?;
             }
             drop((job_queue, upload_queue));
             let mut writer =
@@ -254,10 +261,9 @@ impl<'a> Writer<'a> {
         self.shared.failure.check()
     }
 
-    /// Adds a chunk unless the repository has it.
+    /// Adds a chunk unless the repository has a copy that is not suspect.
     pub fn add(&mut self, kind: ChunkKind, id: ChunkId, chunk: &[u8]) -> Result<()> {
-        if lock(&self.shared.pending).contains(&id) || self.shared.repository.locate(&id)?.is_some()
-        {
+        if lock(&self.shared.pending).contains(&id) || self.shared.repository.has_sound_copy(&id)? {
             return Ok(());
         }
         lock(&self.shared.pending).insert(id);

@@ -49,21 +49,27 @@ impl Extents {
     }
 }
 
-/// Whether the index has every chunk of a file.
+/// Whether every chunk of a file, and every list of them, has a copy that is not suspect.
 pub fn content_exists(reader: &mut ChunkReader<'_>, content: &Content) -> Result<bool> {
-    let mut extents = Extents::new(content);
-    loop {
-        match extents.next(reader) {
-            Ok(None) => return Ok(true),
-            Ok(Some((_, Extent { id: Some(id), .. })))
-                if reader.repository.locate(&id)?.is_none() =>
-            {
-                return Ok(false);
-            }
-            Ok(Some(_)) => {}
-            Err(error) => return if error.is_damage() { Ok(false) } else { Err(error) },
+    for extent in &content.extents {
+        let Some(id) = &extent.id else { continue };
+        if !reader.repository.has_sound_copy(id)? {
+            return Ok(false);
+        }
+        if content.level == 0 {
+            continue;
+        }
+        // The format's limit on levels bounds this recursion.
+        let exists = match Node::load_list(reader, extent, content.level) {
+            Ok(list) => content_exists(reader, &list)?,
+            Err(error) if error.is_damage() => false,
+            Err(error) => return Err(error),
+        };
+        if !exists {
+            return Ok(false);
         }
     }
+    Ok(true)
 }
 
 pub enum Piece {

@@ -92,9 +92,9 @@ impl Saved {
 
     pub fn load(repository: &Repository, id: SnapshotId) -> Result<Self> {
         let load = || {
-            let mut file =
+            let file =
                 repository.read_file(FileKind::Snapshot, &id.0, LARGEST_RECORD as u64 + 64)?;
-            Snapshot::decode(repository.keys.open_file(Purpose::Snapshot, &mut file)?)
+            Snapshot::open(repository, file)
         };
         load()
             .map(|snapshot| Self { id, snapshot })
@@ -103,6 +103,11 @@ impl Saved {
 }
 
 impl Snapshot {
+    /// Decrypts and decodes the bytes of a snapshot file.
+    pub fn open(repository: &Repository, mut file: Vec<u8>) -> Result<Self> {
+        Self::decode(repository.keys.open_file(Purpose::Snapshot, &mut file)?)
+    }
+
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let snapshot: Self = record::decode(bytes)?;
         check_extensions(&snapshot.extensions)?;

@@ -63,6 +63,8 @@ pub(super) struct Census<'a> {
     pub verdicts: HashMap<FrameKey, Result<()>>,
     /// Read the chosen copy before trusting it, because the others will be deleted.
     pub prove_copies: bool,
+    /// Count a chunk as missing if all its copies are in suspect packs.
+    pub avoid_suspects: bool,
     damage: u64,
 }
 
@@ -85,6 +87,7 @@ impl<'a> Census<'a> {
             ranks,
             verdicts,
             prove_copies: false,
+            avoid_suspects: false,
             damage: 0,
         })
     }
@@ -115,12 +118,16 @@ impl<'a> Census<'a> {
         if kind == ChunkKind::Data && u64::from(place.entry().len) != extent.len {
             return damaged(format!("chunk {} is not as long as its file says", id.short()));
         }
+        if self.avoid_suspects && self.repository.is_suspect(&place) {
+            return damaged(format!("chunk {} is in a damaged pack", id.short()));
+        }
         if !self.twins.contains(&place.frame.key()) {
             return self.verdict(&place, false).map(|()| Some(place));
         }
         let mut copies = self.repository.locate_all(id)?;
-        copies.sort_by_key(|copy| {
-            (std::cmp::Reverse(self.ranks.get(&copy.frame.pack.id)), copy.frame.key(), copy.at)
+        copies.sort_by_cached_key(|copy| {
+            let rank = std::cmp::Reverse(self.ranks.get(&copy.frame.pack.id));
+            (self.repository.is_suspect(copy), rank, copy.frame.key(), copy.at)
         });
         let mut damage =
             Error::Damaged(format!("chunk {} is missing from the repository", id.short()));

@@ -1,17 +1,17 @@
 //! Finds damage, and names the snapshots and paths that it affects. It trusts the store alone.
 
-use super::census::Census;
-use super::inspect::{Flawed, inspect_packs};
+use std::collections::BTreeMap;
+
+use foldhash::HashSet;
+
+use super::Affected;
 use crate::error::{Error, Result};
 use crate::random::SplitMix;
-use crate::repo::{PackId, Repository, SnapshotId};
-use crate::snapshot::{History, Saved};
-use crate::text::Text;
+use crate::repo::{Flawed, PackId, Repository};
+use crate::snapshot::History;
 use crate::time::Time;
 use crate::typed::Amount;
 
-/// For each snapshot, all affected paths are counted and this many are listed.
-const LISTED_PATHS: usize = 1000;
 /// How often to start again when a prune has moved things during the check.
 const MOST_ROUNDS: usize = 5;
 
@@ -61,15 +61,6 @@ impl Subset {
     }
 }
 
-/// A snapshot that cannot be restored whole.
-#[derive(Debug)]
-pub struct Affected {
-    pub id: SnapshotId,
-    pub time: Time,
-    pub count: u64,
-    pub paths: Vec<(Text, Error)>,
-}
-
 #[derive(Debug, Default)]
 pub struct CheckReport {
     pub snapshots: usize,
@@ -78,7 +69,7 @@ pub struct CheckReport {
     pub bytes_read: u64,
     /// Files of the repository that are damaged.
     pub damaged_files: Vec<Error>,
-    pub affected: Vec<Affected>,
+    pub affected: Affected,
 }
 
 impl CheckReport {
@@ -87,95 +78,108 @@ impl CheckReport {
     }
 }
 
-pub(super) fn find_affected(
-    repository: &Repository,
-    snapshots: &[Saved],
-    flawed: &[Flawed],
-) -> Result<Vec<Affected>> {
-    let mut census = Census::new(repository)?;
-    census.verdicts.extend(
-        flawed
-            .iter()
-            .flat_map(|pack| pack.bad_frames.iter().map(|&key| (key, Err(pack.cause.clone())))),
-    );
-    let mut all = Vec::new();
-    for saved in snapshots {
-        let mut affected = Affected { id: saved.id, time: saved.time, count: 0, paths: Vec::new() };
-        census.visit(&saved.root, |path, error| {
-            affected.count += 1;
-            affected
-                .paths
-                .extend((affected.paths.len() < LISTED_PATHS).then(|| (path.into(), error)));
-            Ok(())
-        })?;
-        all.extend((affected.count > 0).then_some(affected));
+/// The packs that a check has read whole.
+#[derive(Default)]
+struct Inspected {
+    ids: HashSet<PackId>,
+    bytes: u64,
+    flawed: Vec<Flawed>,
+}
+
+impl Inspected {
+    /// Reads those of the listed packs that are `wanted` and have not been read yet. Returns
+    /// whether there were any.
+    fn read(&mut self, repository: &Repository, wanted: &HashSet<PackId>) -> Result<bool> {
+        if wanted.is_subset(&self.ids) {
+            return Ok(false);
+        }
+        let mut packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
+        packs.retain(|(id, _)| wanted.contains(id) && !self.ids.contains(id));
+        self.flawed.extend(repository.inspect_packs(&packs)?);
+        self.ids.extend(packs.iter().map(|(id, _)| id));
+        self.bytes += packs.iter().map(|(_, size)| size).sum::<u64>();
+        Ok(!packs.is_empty())
     }
-    Ok(all)
 }
 
-/// Those of `snapshots` whose chunks are not all in the index.
-pub fn incomplete(repository: &Repository, snapshots: &[Saved]) -> Result<Vec<SnapshotId>> {
-    let affected =
-        if snapshots.is_empty() { Vec::new() } else { find_affected(repository, snapshots, &[])? };
-    Ok(affected.iter().map(|affected| affected.id).collect())
-}
-
-pub fn check(cached: &Repository, read: Option<Subset>) -> Result<CheckReport> {
+/// Checks a repository, and reads `subset` of its packs whole. Packs in which any command has met
+/// damage are always read, so each check reports them until they are repaired.
+pub fn check(cached: &Repository, subset: Option<Subset>) -> Result<CheckReport> {
     let repository = &cached.without_cache();
-    let chosen = read
-        .map(|subset| {
-            repository.list_packs().map(|packs| subset.choose(packs.into_iter().collect()))
-        })
-        .transpose()?
-        .unwrap_or_default();
-    let flawed = inspect_packs(repository, &chosen)?;
-    let mut report = CheckReport {
-        packs_read: chosen.len(),
-        bytes_read: chosen.iter().map(|(_, size)| size).sum(),
-        ..CheckReport::default()
-    };
+    let suspects = &repository.suspects;
+    suspects.reload();
+    let mut wanted = suspects.all();
+    wanted.extend(suspects.doubtful());
+    if let Some(subset) = subset {
+        let chosen = subset.choose(repository.list_packs()?.into_iter().collect());
+        wanted.extend(chosen.into_iter().map(|(id, _)| id));
+    }
+    let mut inspected = Inspected::default();
+    inspected.read(repository, &wanted)?;
 
-    for round in 1..=MOST_ROUNDS {
-        let history = History::load(repository)?;
-        repository.refresh()?;
-        let packs = repository.packs()?;
-        report.affected = find_affected(repository, &history.snapshots, &flawed)?;
-        let mut unreadable: Vec<(PackId, Error)> =
-            repository.unreadable_packs().into_iter().collect();
-        unreadable.sort_by_key(|(id, _)| *id);
-        (report.snapshots, report.packs) =
-            (history.snapshots.len() + history.unreadable.len(), packs.len() + unreadable.len());
-        unreadable.retain(|(id, _)| !flawed.iter().any(|pack| pack.id == *id));
-        report.damaged_files = (flawed.iter().map(|pack| pack.cause.clone()))
-            .chain(unreadable.into_iter().map(|(_, error)| error))
-            .chain(history.unreadable.into_iter().map(|(_, error)| error))
-            .chain(repository.key_files()?.into_iter().filter_map(|(_, key)| key.err()))
-            .collect();
-
-        // A check takes no lease, so what looks like damage may be the work of a prune.
-        let same_snapshots = || {
-            Ok::<_, Error>(repository.snapshot_ids()?)
-                .map(|ids| report.affected.iter().all(|hit| ids.contains(&hit.id)))
-        };
-        if report.affected.is_empty()
-            || repository.refresh().and_then(|_| repository.packs())? == packs && same_snapshots()?
-        {
+    let mut round = check_structure(repository, &inspected)?;
+    for number in 1.. {
+        // The walk may have met damage, whose extent is known only once its pack is read.
+        let has_read_more = inspected.read(repository, &suspects.all())?;
+        if !has_read_more && !may_be_the_work_of_a_prune(repository, &round)? {
             break;
         }
-        if round == MOST_ROUNDS {
-            repository
-                .context
-                .reporter
-                .warn("the repository kept changing; check it again when no prune is running");
+        round = check_structure(repository, &inspected)?;
+        if number == MOST_ROUNDS {
+            let warning = "the repository kept changing; check it again when no prune is running";
+            repository.context.reporter.warn(warning);
+            break;
         }
     }
-    if let Some(cache) = &cached.cache {
-        let listed = repository.list_packs()?;
-        let damaged =
-            flawed.iter().map(|pack| pack.id).chain(repository.unreadable_packs().into_keys());
-        cache.update_suspects(damaged, |id| {
-            !listed.contains_key(id) || chosen.iter().any(|(read, _)| read == id)
-        });
+    repository.clear_suspects_that_are_gone()?;
+    Ok(round.report)
+}
+
+/// A report, and the packs that were there when its walk began.
+struct Round {
+    report: CheckReport,
+    packs: HashSet<PackId>,
+}
+
+fn usable_packs(repository: &Repository) -> Result<HashSet<PackId>> {
+    repository.refresh()?;
+    Ok(repository.packs()?.iter().map(|pack| pack.id).collect())
+}
+
+/// Reads the keys, snapshots, tables and trees, and sees that every chunk has a good frame.
+fn check_structure(repository: &Repository, inspected: &Inspected) -> Result<Round> {
+    let history = History::load(repository)?;
+    let packs = usable_packs(repository)?;
+    let affected = Affected::find(repository, &history.snapshots, &inspected.flawed)?;
+
+    let unreadable = repository.unreadable_packs();
+    let pack_count = packs.len() + unreadable.len();
+    let mut damaged_packs: BTreeMap<PackId, Error> = unreadable.into_iter().collect();
+    damaged_packs.extend(inspected.flawed.iter().map(|pack| (pack.id, pack.cause.clone())));
+    let mut damaged_files: Vec<Error> = damaged_packs.into_values().collect();
+    damaged_files.extend(history.unreadable.iter().map(|(_, error)| error.clone()));
+    damaged_files.extend(repository.key_files()?.into_iter().filter_map(|(_, key)| key.err()));
+
+    let report = CheckReport {
+        snapshots: history.snapshots.len() + history.unreadable.len(),
+        packs: pack_count,
+        packs_read: inspected.ids.len(),
+        bytes_read: inspected.bytes,
+        damaged_files,
+        affected,
+    };
+    Ok(Round { report, packs })
+}
+
+/// A check takes no lease, so data may seem to be missing only because a prune has moved it.
+fn may_be_the_work_of_a_prune(repository: &Repository, round: &Round) -> Result<bool> {
+    let affected = &round.report.affected;
+    if affected.is_empty() {
+        return Ok(false);
     }
-    Ok(report)
+    if usable_packs(repository)? != round.packs {
+        return Ok(true);
+    }
+    let ids = repository.snapshot_ids()?;
+    Ok(affected.snapshots.iter().any(|snapshot| !ids.contains(&snapshot.id)))
 }

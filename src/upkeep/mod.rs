@@ -1,14 +1,17 @@
 //! The operations that keep a repository healthy, and that tell how it is doing.
 
+mod affected;
 mod census;
 mod check;
 mod forget;
-mod inspect;
 mod prune;
 mod repair;
 mod stats;
 
-pub use check::{Affected, CheckReport, Subset, check, incomplete};
+pub use affected::{
+    Affected, AffectedPath, AffectedSnapshot, SoundnessCheck, relies_on_new_damage,
+};
+pub use check::{CheckReport, Subset, check};
 pub use forget::{TagEdit, forget, plan_forget, retag};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
 pub use repair::{RepairSummary, repair};

@@ -106,12 +106,11 @@ fn subsets_cover_every_pack_once() {
     );
     assert!((3..12).contains(&read("50%")));
     flip(&world.packs()[0], 500);
-    assert_eq!(
-        (1..=3)
-            .filter(|n| world.run(&format!("check --read-data-subset {n}/3")).code == Some(1))
-            .count(),
-        1
-    );
+    // Each with a cache of its own, since a check reports what an earlier one found.
+    let finds_it = |n: &u32| {
+        world.run(&format!("check --read-data-subset {n}/3 --cache-dir cache{n}")).code == Some(1)
+    };
+    assert_eq!((1..=3).filter(finds_it).count(), 1);
     for subset in ["0/3", "4/3", "1/0", "0%", "101%", "5", "x"] {
         world.run(&format!("check --read-data-subset {subset}")).exits(2);
     }

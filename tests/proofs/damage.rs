@@ -1,8 +1,9 @@
 //! Each kind of file is flipped, truncated, emptied, deleted and swapped. There must never be wrong
-//! bytes, a panic or a hang, and `check --read-data` must notice.
+//! bytes, a panic or a hang, and `check --read-data` must notice. After any damage that any command
+//! has met, a backup that exits 0 restores.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use seqbak::internal::SplitMix;
 
@@ -18,6 +19,48 @@ enum Harm {
     Swap,
 }
 
+/// Commands that may meet damage, and then fail.
+const READERS: [&str; 8] = [
+    "restore latest -t out",
+    "dump latest src",
+    "ls latest",
+    "stats",
+    "check",
+    "check --read-data",
+    "prune --max-unused 0",
+    "repair --dry-run",
+];
+
+/// The config file itself stays, since the cache would take a new one for another copy's.
+fn start_afresh(world: &World, keeps_cache: bool) {
+    world.sh("rm -rf cache out; find repo -mindepth 1 -maxdepth 1 ! -name config -exec rm -r {} +");
+    world.sh("cp -a sound/. repo");
+    if keeps_cache {
+        world.sh("cp -a sound-cache cache");
+    }
+}
+
+fn inflict(harm: Harm, path: &Path, other: &Path) {
+    let bytes = fs::read(path).unwrap();
+    match harm {
+        Harm::Flip(at) => flip(path, at * (bytes.len() as u64 - 1) / 1000),
+        Harm::Truncate => fs::write(path, &bytes[..bytes.len() * 2 / 3]).unwrap(),
+        Harm::Empty => fs::write(path, "").unwrap(),
+        Harm::Delete => fs::remove_file(path).unwrap(),
+        Harm::Swap => fs::copy(other, path).and_then(|_| fs::write(other, &bytes)).unwrap(),
+    }
+}
+
+fn assert_backup_restores_once_met(world: &World, command: &str, expected: &Manifest) {
+    println!("met by {command}?");
+    let has_met_it = world.run(command).code == Some(1);
+    let id = world.backup("src");
+    if has_met_it {
+        world.remove("other-cache");
+        world.assert_restores(&format!("{id} --cache-dir other-cache"), expected);
+    }
+}
+
 fn matrix(world: World) {
     world.write("src/text", prose(1, 200 * KIB));
     let mut versions = Vec::new();
@@ -28,12 +71,12 @@ fn matrix(world: World) {
     let (packs, snapshots) = (world.packs(), world.files("repo/snapshots"));
     // Each file, and one to swap it with.
     let mut targets: Vec<(&str, PathBuf, PathBuf)> = vec![
-        ("config", world.path("repo/config"), snapshots[0].clone()),
         ("data pack", packs[0].clone(), packs[1].clone()),
         ("tree pack", packs[2].clone(), packs[3].clone()),
         ("snapshot", snapshots[0].clone(), snapshots[1].clone()),
     ];
     targets.extend(world.files("repo/keys").pop().map(|key| ("key", key, snapshots[0].clone())));
+    targets.push(("config", world.path("repo/config"), snapshots[0].clone()));
     world.sh("cp -a repo sound && cp -a cache sound-cache");
 
     let mut random = SplitMix(crate::seed());
@@ -49,20 +92,17 @@ fn matrix(world: World) {
             Harm::Swap,
         ]) {
             println!("{kind}: {harm:?}");
-            world.sh("rm -rf repo cache && cp -a sound repo");
-            if random.below(2) == 0 {
-                world.sh("cp -a sound-cache cache");
-            }
-            let bytes = fs::read(&path).unwrap();
-            match harm {
-                Harm::Flip(at) => flip(&path, at * (bytes.len() as u64 - 1) / 1000),
-                Harm::Truncate => fs::write(&path, &bytes[..bytes.len() * 2 / 3]).unwrap(),
-                Harm::Empty => fs::write(&path, "").unwrap(),
-                Harm::Delete => fs::remove_file(&path).unwrap(),
-                Harm::Swap => {
-                    fs::copy(&other, &path).and_then(|_| fs::write(&other, &bytes)).unwrap()
+            let keeps_cache = random.below(2) == 0;
+            if !matches!(kind, "config" | "key") {
+                for _ in 0..2 {
+                    start_afresh(&world, keeps_cache);
+                    inflict(harm, &path, &other);
+                    let command = READERS[random.below(READERS.len())];
+                    assert_backup_restores_once_met(&world, command, &versions[1].1);
                 }
             }
+            start_afresh(&world, keeps_cache);
+            inflict(harm, &path, &other);
 
             // A deleted snapshot is just a forgotten one.
             world

@@ -16,7 +16,7 @@ use fuser::{
 use tree::{FRESH_FOR, Tree};
 
 use crate::error::{Error, Result};
-use crate::parallel::lock;
+use crate::parallel::{cannot_start_thread, lock};
 use crate::repo::Repository;
 use crate::snapshot::{Body, Entry, Filter};
 use crate::text::Escaped;
@@ -59,7 +59,8 @@ pub fn mount(
         Session::new(Mounted(Mutex::new(Tree::new(repository, filter)?)), &folder, &config)
             .map_err(cannot("mount (FUSE is needed) on"))?;
     let mut unmounter = session.unmount_callable();
-    let server = std::thread::spawn(move || session.run());
+    let server =
+        std::thread::Builder::new().spawn(move || session.run()).map_err(cannot_start_thread)?;
     ready();
     while !server.is_finished() {
         if let Err(cancelled) = repository.context.cancel.sleep(Duration::from_millis(50)) {

@@ -1,15 +1,18 @@
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{Affected, Error, Repository, Subset, check};
+use serde::ser::{Error as _, SerializeSeq};
+use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use crate::cli::exit::Exit;
 use crate::cli::format::{count, local_time, problem_json, size};
 use crate::cli::session::Session;
+use crate::cli::ui::Ui;
 
 #[derive(Args)]
 #[command(
-    after_help = "Without options it reads keys, snapshots, pack tables and trees, and sees that every chunk is listed."
+    after_help = "Without options it reads keys, snapshots, pack tables and trees, and sees that every chunk is listed. It always reads the packs in which any command has met damage."
 )]
 pub struct CheckArgs {
     /// Also read every pack, and check every chunk against its id
@@ -32,41 +35,73 @@ impl CheckArgs {
     }
 }
 
-/// Findings are printed even with `-q`.
-pub fn present_affected(session: &Session, affected: &[Affected]) -> Result<Value> {
-    for Affected { id, time, count: total, paths } in affected {
-        session.ui.finding(format_args!(
-            "snapshot {} of {} cannot restore {}:",
-            id.short(),
-            local_time(*time),
-            count(*total, "path")
-        ))?;
-        paths
-            .iter()
-            .try_for_each(|(path, error)| session.ui.finding(format_args!("  {path}: {error}")))?;
-        if *total > paths.len() as u64 {
-            session.ui.finding(format_args!("  and {} more", total - paths.len() as u64))?;
+/// The affected snapshots as JSON. It reads one snapshot's paths at a time.
+pub struct AffectedJson(pub Affected);
+
+impl Serialize for AffectedJson {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut array = serializer.serialize_seq(None)?;
+        for snapshot in &self.0.snapshots {
+            let paths = self.0.paths(snapshot).map_err(S::Error::custom)?;
+            let paths: Value =
+                paths.iter().map(|each| problem_json(&each.path, &each.reason)).collect();
+            let id = snapshot.id.to_string();
+            array.serialize_element(
+                &json!({ "snapshot_id": id, "count": snapshot.count, "paths": paths }),
+            )?;
         }
+        array.end()
     }
-    let json = |hit: &Affected| {
-        let paths: Value =
-            hit.paths.iter().map(|(path, error)| problem_json(path, error)).collect();
-        json!({ "snapshot_id": hit.id.to_string(), "count": hit.count, "paths": paths })
-    };
-    Ok(affected.iter().map(json).collect())
+}
+
+#[derive(Serialize)]
+pub struct CheckJson {
+    ok: bool,
+    snapshots: usize,
+    packs: usize,
+    packs_read: usize,
+    bytes_read: u64,
+    damaged_files: Vec<String>,
+    affected: AffectedJson,
+}
+
+/// Prints the affected paths, even with `-q`.
+pub fn print_affected(ui: &Ui, affected: &Affected) -> Result<()> {
+    if ui.json {
+        return Ok(());
+    }
+    for snapshot in &affected.snapshots {
+        let mut lines = vec![format!(
+            "snapshot {} of {} cannot restore {}:",
+            snapshot.id.short(),
+            local_time(snapshot.time),
+            count(snapshot.count, "path")
+        )];
+        let paths = affected.paths(snapshot)?;
+        lines.extend(paths.iter().map(|each| format!("  {}: {}", each.path, each.reason)));
+        let unlisted = snapshot.count - paths.len() as u64;
+        if unlisted > 0 {
+            lines.push(format!("  and {unlisted} more"));
+        }
+        ui.finding(lines.join("\n"))?;
+    }
+    Ok(())
 }
 
 pub fn perform(
     session: &Session,
     repository: &Repository,
     read: Option<Subset>,
-) -> Result<(Value, Exit)> {
+) -> Result<(CheckJson, Exit)> {
     let (ui, report) = (&session.ui, check(repository, read)?);
     report.damaged_files.iter().try_for_each(|error| ui.finding(error))?;
-    let affected = present_affected(session, &report.affected)?;
+    print_affected(ui, &report.affected)?;
     let depth = match read {
         Some(_) => {
             format!("read {} whole ({})", count(report.packs_read, "pack"), size(report.bytes_read))
+        }
+        None if report.packs_read > 0 => {
+            format!("read only {} in which damage had been seen", count(report.packs_read, "pack"))
         }
         None => "file data was not read (see --read-data)".to_owned(),
     };
@@ -81,7 +116,7 @@ pub fn perform(
     } else {
         let (files, snapshots) = (
             count(report.damaged_files.len(), "file"),
-            count(report.affected.len(), "readable snapshot"),
+            count(report.affected.snapshots.len(), "readable snapshot"),
         );
         let remedy = if report.damaged_files.is_empty() {
             "back up again to store what the sources still have, and `seqbak forget` the snapshots that stay affected"
@@ -92,14 +127,15 @@ pub fn perform(
             "damage found: {files} damaged, and data missing from {snapshots}; {remedy}"
         ));
     }
-    let json = json!({
-        "ok": report.is_sound(),
-        "snapshots": report.snapshots,
-        "packs": report.packs,
-        "packs_read": report.packs_read,
-        "bytes_read": report.bytes_read,
-        "damaged_files": report.damaged_files.iter().map(Error::to_string).collect::<Value>(),
-        "affected": affected,
-    });
-    Ok((json, Exit::failed_if(!report.is_sound())))
+    let exit = Exit::failed_if(!report.is_sound());
+    let json = CheckJson {
+        ok: report.is_sound(),
+        snapshots: report.snapshots,
+        packs: report.packs,
+        packs_read: report.packs_read,
+        bytes_read: report.bytes_read,
+        damaged_files: report.damaged_files.iter().map(Error::to_string).collect(),
+        affected: AffectedJson(report.affected),
+    };
+    Ok((json, exit))
 }

@@ -50,7 +50,7 @@ impl NewPassword {
 fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Exit> {
     let (ui, keys) = (&session.ui, repository.key_files()?);
     let readable = || keys.iter().filter_map(|(id, key)| Some((*id, key.as_ref().ok()?.created)));
-    ui.document(&readable().map(|(id, created)| json!({ "id": id.to_string(), "created": created.to_string(), "current": id == current })).collect())?;
+    ui.document(&readable().map(|(id, created)| json!({ "id": id.to_string(), "created": created.to_string(), "current": id == current })).collect::<Vec<_>>())?;
     if !ui.json {
         let rows = readable().map(|(id, created)| {
             [if id == current { "*" } else { "" }.into(), id.short(), local_time(created)]

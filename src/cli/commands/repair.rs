@@ -1,9 +1,9 @@
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Error, repair};
-use serde_json::{Value, json};
+use seqbak::internal::{Error, RepairSummary, repair};
+use serde::Serialize;
 
-use super::check::present_affected;
+use super::check::{AffectedJson, print_affected};
 use crate::cli::exit::Exit;
 use crate::cli::format::count;
 use crate::cli::session::Session;
@@ -18,38 +18,84 @@ pub struct RepairArgs {
     dry_run: bool,
 }
 
+#[derive(Serialize)]
+struct RepairJson {
+    packs_read: usize,
+    set_aside: Vec<String>,
+    frames_saved: usize,
+    files_put_back: usize,
+    snapshots_lost: usize,
+    left_in_place: Vec<String>,
+    affected: AffectedJson,
+    dry_run: bool,
+}
+
 impl RepairArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (ui, summary) = (&session.ui, repair(&session.open()?, self.dry_run)?);
-        let [save, move_] =
-            if self.dry_run { ["would save", "would move"] } else { ["saved", "moved"] };
-        summary.set_aside.iter().try_for_each(|cause| ui.finding(cause))?;
-        let affected = present_affected(session, &summary.affected)?;
-        let (packs, files) =
-            (count(summary.packs_read, "pack"), count(summary.set_aside.len(), "damaged file"));
-        ui.report(match summary.set_aside.len() {
-            0 => format!("read {packs}; no file needs repair"),
-            _ => format!(
-                "read {packs}; {save} {} and {move_} {files} to the `damaged` folder",
-                count(summary.frames_saved, "good frame")
-            ),
+        let ui = &session.ui;
+        let summary = repair(&session.open()?, self.dry_run)?;
+        for cause in &summary.set_aside {
+            ui.finding(cause)?;
+        }
+        print_affected(ui, &summary.affected)?;
+        ui.report(self.describe(&summary))?;
+
+        let complaints = complaints(&summary);
+        ui.document(&RepairJson {
+            packs_read: summary.packs_read,
+            set_aside: summary.set_aside.iter().map(Error::to_string).collect(),
+            frames_saved: summary.frames_saved,
+            files_put_back: summary.files_put_back,
+            snapshots_lost: summary.snapshots_lost,
+            left_in_place: summary.left_in_place.iter().map(Error::to_string).collect(),
+            affected: AffectedJson(summary.affected),
+            dry_run: self.dry_run,
         })?;
-        ui.document(&json!({
-            "packs_read": summary.packs_read,
-            "set_aside": summary.set_aside.iter().map(Error::to_string).collect::<Value>(),
-            "frames_saved": summary.frames_saved,
-            "snapshots_lost": summary.snapshots_lost,
-            "affected": affected,
-            "dry_run": self.dry_run,
-        }))?;
-        if !summary.affected.is_empty() {
-            let snapshots = count(summary.affected.len(), "snapshot");
-            ui.complain(&format!("data is still missing from {snapshots}; the next backup stores again whatever the sources still have"));
+        for complaint in &complaints {
+            ui.complain(complaint);
         }
-        if summary.snapshots_lost > 0 {
-            let files = count(summary.snapshots_lost, "snapshot file");
-            ui.complain(&format!("{files} cannot be saved; if you have a good copy, put it back before the next prune frees its data"));
-        }
-        Ok(Exit::failed_if(!summary.affected.is_empty() || summary.snapshots_lost > 0))
+        Ok(Exit::failed_if(!complaints.is_empty()))
     }
+
+    fn describe(&self, summary: &RepairSummary) -> String {
+        let verb = |done: &'static str, planned| if self.dry_run { planned } else { done };
+        let mut actions = Vec::new();
+        if summary.frames_saved > 0 {
+            let frames = count(summary.frames_saved, "good frame");
+            actions.push(format!("{} {frames}", verb("saved", "would save")));
+        }
+        if !summary.set_aside.is_empty() {
+            let files = count(summary.set_aside.len(), "damaged file");
+            actions
+                .push(format!("{} {files} to the `damaged` folder", verb("moved", "would move")));
+        }
+        if summary.files_put_back > 0 {
+            let files = count(summary.files_put_back, "file");
+            actions.push(format!("{} {files} from the cache", verb("put back", "would put back")));
+        }
+        if actions.is_empty() {
+            let is_sound = summary.left_in_place.is_empty();
+            actions
+                .push(if is_sound { "no file needs repair" } else { "nothing was moved" }.into());
+        }
+        format!("read {}; {}", count(summary.packs_read, "pack"), actions.join(" and "))
+    }
+}
+
+/// What is still wrong after the repair.
+fn complaints(summary: &RepairSummary) -> Vec<String> {
+    let mut complaints: Vec<String> = summary.left_in_place.iter().map(Error::to_string).collect();
+    if !summary.affected.is_empty() {
+        complaints.push(format!(
+            "data is still missing from {}; the next backup stores again whatever the sources still have",
+            count(summary.affected.snapshots.len(), "snapshot")
+        ));
+    }
+    if summary.snapshots_lost > 0 {
+        complaints.push(format!(
+            "{} cannot be saved; if you have a good copy, put it back before the next prune frees its data",
+            count(summary.snapshots_lost, "snapshot file")
+        ));
+    }
+    complaints
 }

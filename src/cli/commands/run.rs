@@ -6,9 +6,11 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use seqbak::internal::{Access, Error, Reporter, content_name};
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::Value;
 
 use super::backup::BackupArgs;
+use super::check::CheckJson;
 use super::forget::{Scope, apply_policy};
 use super::prune::PruneFlags;
 use crate::cli::child::{Running, shell};
@@ -71,7 +73,23 @@ fn exclude_overlap(session: &Session, chosen: &Chosen) -> Result<File> {
 /// What the hooks are told, and what `--json` prints.
 struct Progress {
     variables: Vec<(&'static str, String)>,
-    json: Value,
+    json: RunJson,
+}
+
+#[derive(Default, Serialize)]
+struct RunJson {
+    profile: String,
+    exit_code: u8,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    backup: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    forget: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prune: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    check: Option<CheckJson>,
 }
 
 fn hook(kind: &str, number: usize, script: &str, progress: &Progress) -> Result<()> {
@@ -97,7 +115,7 @@ fn steps(session: &Session, progress: &mut Progress) -> Result<Exit> {
     let profile = &session.profile;
     hooks(session, "before", &profile.before, progress)?;
     let backup = BackupArgs::default().perform(session)?;
-    progress.json["backup"] = backup.json;
+    progress.json.backup = Some(backup.json);
     progress.variables.extend(backup.summary.id.map(|id| ("SEQBAK_SNAPSHOT_ID", id.to_string())));
     let (repository, mut exit) = (&backup.repository, backup.exit);
 
@@ -107,11 +125,13 @@ fn steps(session: &Session, progress: &mut Progress) -> Result<Exit> {
         let lease = repository.lease(Access::Editing)?;
         let forgotten =
             apply_policy(session, repository, Some(&lease), &scope, &profile.retention)?;
-        (progress.json["forget"], exit) = (forgotten.json, exit.or(forgotten.exit));
+        progress.json.forget = Some(forgotten.json);
+        exit = exit.or(forgotten.exit);
     }
     if profile.prune && exit != Exit::Failed {
         let (json, pruned) = PruneFlags::default().perform(session, repository, None)?;
-        (progress.json["prune"], exit) = (json, exit.or(pruned));
+        progress.json.prune = Some(json);
+        exit = exit.or(pruned);
     }
     let subset = match profile.check {
         None | Some(Check::Off) => return Ok(exit),
@@ -119,7 +139,7 @@ fn steps(session: &Session, progress: &mut Progress) -> Result<Exit> {
         Some(Check::Read(subset)) => Some(subset),
     };
     let (json, checked) = super::check::perform(session, repository, subset)?;
-    progress.json["check"] = json;
+    progress.json.check = Some(json);
     Ok(exit.or(checked))
 }
 
@@ -131,7 +151,7 @@ impl RunArgs {
         let _lock = exclude_overlap(session, chosen)?;
         let mut progress = Progress {
             variables: vec![("SEQBAK_PROFILE_NAME", chosen.name.clone())],
-            json: json!({ "profile": chosen.name }),
+            json: RunJson { profile: chosen.name.clone(), ..RunJson::default() },
         };
 
         let result = steps(session, &mut progress).and_then(|exit| match exit {
@@ -150,7 +170,7 @@ impl RunArgs {
         };
         if result.is_err() {
             ui.complain(&cause);
-            progress.json["error"] = cause.clone().into();
+            progress.json.error = Some(cause.clone());
         }
 
         // These clean up and raise the alarm, so each runs even if the one before it failed.
@@ -170,7 +190,7 @@ impl RunArgs {
                 }
             }
         }
-        progress.json["exit_code"] = (exit as u8).into();
+        progress.json.exit_code = exit as u8;
         ui.document(&progress.json)?;
         Ok(exit)
     }

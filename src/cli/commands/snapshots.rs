@@ -48,7 +48,7 @@ impl SnapshotsArgs {
             snapshots.retain(|saved| newest.contains(&saved.id));
         }
         if ui.json {
-            ui.document(&snapshots.iter().map(snapshot_json).collect())?;
+            ui.document(&snapshots.iter().map(snapshot_json).collect::<Vec<_>>())?;
             return Ok(selector.verdict(ui));
         }
         if !snapshots.is_empty() {

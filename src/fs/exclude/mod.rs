@@ -94,7 +94,7 @@ pub(super) fn read_ignore_file(
 impl Repository {
     /// The local folders that hold this repository and its cache.
     pub fn own_folders(&self) -> Vec<Identity> {
-        let cache = self.cache.as_ref().map(|cache| cache.folder.as_path());
+        let cache = self.cache.as_ref().map(|cache| cache.repository_folder.as_path());
         // The user may have named a folder that holds other things too.
         let only_ours = |top: &&std::path::Path| {
             let ours = |name: &str| {

@@ -16,7 +16,7 @@ use foldhash::HashMap;
 pub use rows::{Frame, FrameKey, Pack, Place};
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
 
-use super::{PackHeader, PackId, SnapshotId};
+use super::{FrameEntry, PackHeader, PackId, SnapshotId, Table};
 
 pub struct Index {
     db: Connection,
@@ -33,6 +33,12 @@ pub struct Index {
 pub struct Recorded {
     packs: Vec<Pack>,
     epoch: i64,
+}
+
+impl Recorded {
+    pub fn packs(&self) -> &[Pack] {
+        &self.packs
+    }
 }
 
 fn recorded(db: &Connection) -> IndexResult<Recorded> {
@@ -53,17 +59,22 @@ fn remove(db: &Connection, pack: &Pack) -> IndexResult<()> {
     Ok(())
 }
 
+fn recorded_pack(db: &Connection, id: PackId) -> IndexResult<Option<Pack>> {
+    let mut select = db.prepare_cached("SELECT no FROM pack_numbers WHERE id = ?1")?;
+    let Some(no) = select.query_row([id.0], |row| row.get(0)).optional()? else { return Ok(None) };
+    match PACKS.get(db, no)?.map(|row| Pack::decode(&row)).transpose()? {
+        Some(pack) if pack.id == id => Ok(Some(pack)),
+        _ => Err(IndexError::Corrupt("a pack's row is wrong")),
+    }
+}
+
 fn insert(db: &Connection, header: &PackHeader, keys: &mut Vec<runs::Key>) -> IndexResult<Pack> {
     let PackHeader { id, size, salt, ref table } = *header;
-    let known = db
-        .prepare_cached("SELECT no FROM pack_numbers WHERE id = ?1")?
-        .query_row([id.0], |row| row.get(0));
-    if let Some(no) = known.optional()? {
+    match recorded_pack(db, id)? {
         // Another process was faster.
-        let pack = PACKS.get(db, no)?.map(|row| Pack::decode(&row)).transpose()?;
-        return pack
-            .filter(|pack| (pack.id, pack.size) == (id, size))
-            .ok_or(IndexError::Corrupt("a pack's row is wrong"));
+        Some(pack) if pack.size == size => return Ok(pack),
+        Some(_) => return Err(IndexError::Corrupt("a pack's row is wrong")),
+        None => {}
     }
     let frames = table.frames.len() as u32;
     let no = bump(db, "frame", frames)?;
@@ -93,6 +104,28 @@ impl Index {
     /// would otherwise seem to have vanished.
     pub fn recorded(&mut self) -> IndexResult<Recorded> {
         recorded(&*self.db.transaction()?)
+    }
+
+    /// Whether a pack that this process uses, and that is still `listed`, has left the file.
+    pub fn has_lost_rows(&self, now: &Recorded, listed: &HashMap<PackId, u64>) -> bool {
+        let is_recorded =
+            |pack: &Pack| now.packs.binary_search_by_key(&pack.no, |it| it.no).is_ok();
+        self.packs().any(|pack| listed.contains_key(&pack.id) && !is_recorded(pack))
+    }
+
+    /// A pack's table, put together again from the file's rows.
+    pub fn header(&mut self, id: PackId) -> IndexResult<Option<PackHeader>> {
+        let db = self.db.transaction()?;
+        let Some(pack) = recorded_pack(&db, id)?.map(Arc::new) else { return Ok(None) };
+        let mut frames = Vec::new();
+        for ordinal in 0..pack.frames {
+            let row = FRAMES.get(&db, (pack.no + ordinal).into())?;
+            let row = row.ok_or(IndexError::Corrupt("a frame is missing"))?;
+            let Frame { stored_len, chunks, .. } = Frame::decode(pack.clone(), ordinal, &row)?;
+            frames.push(FrameEntry { stored_len, chunks });
+        }
+        let table = Table { kind: pack.kind, frames };
+        Ok(Some(PackHeader { id, size: pack.size, salt: pack.salt, table }))
     }
 
     /// Forgets the packs that are not `listed` with their size, and makes the others visible.

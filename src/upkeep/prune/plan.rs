@@ -60,22 +60,35 @@ impl Plan {
         }
         // Only packs that the census saw may be judged by its marks.
         let vanished = repository.refresh()?;
+        let disturbances = repository.index_disturbances();
+        repository.suspects.reload();
         let packs = repository.packs()?;
         let mut census = Census::new(repository)?;
         census.prove_copies = true;
-        for saved in &history.snapshots {
-            census.visit(&saved.root, |path, error| {
+        let walked = history.snapshots.iter().try_for_each(|saved| {
+            let added = census.visit(&saved.root, |path, error| {
                 Err(stop(format!(
                     "{} in snapshot {} is not whole: {error}",
                     Escaped(path),
                     saved.id.short()
                 )))
-            })?;
+            });
+            added.map(drop)
+        });
+        let vanished_since = repository.refresh()? != vanished;
+        // This comes first, since it also explains a chunk that seemed to be missing.
+        if repository.index_disturbances() != disturbances {
+            return Err(Error::Locked(
+                "another process changed the index while prune was planning, so it deleted nothing \
+                 more; run it again"
+                    .into(),
+            ));
         }
+        walked?;
         let ids = |packs: &[Arc<Pack>]| {
             packs.iter().map(|pack| pack.id).collect::<std::collections::BTreeSet<_>>()
         };
-        if repository.refresh()? != vanished || ids(&repository.packs()?) != ids(&packs) {
+        if vanished_since || ids(&repository.packs()?) != ids(&packs) {
             return Err(Error::Locked("the packs changed while prune was planning, so it deleted nothing more; run it again".into()));
         }
 

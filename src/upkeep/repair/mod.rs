@@ -1,110 +1,135 @@
-//! Saves what is good in damaged files and sets those files aside. Nothing is ever deleted.
+//! Saves what is good in damaged files, and sets those files aside.
+//!
+//! What restored before a repair must restore after it. So nothing is ever deleted, a file is judged
+//! only after it has been read again, and the cache's copies and the index's tables are used.
 
+mod packs;
+mod rehearsal;
 mod salvage;
+mod small_files;
 
-use foldhash::HashSet;
+use std::sync::Arc;
 
-use super::check::{Affected, find_affected};
-use super::inspect::{Flawed, inspect_packs, read_pack};
-use crate::error::{Error, Result};
-use crate::repo::{Access, PackId, Repository, WriteOptions};
+use rehearsal::Rehearsal;
+
+use super::Affected;
+use crate::error::{Error, Result, damaged};
+use crate::repo::{Access, Flawed, Lease, Repository, content_name};
 use crate::snapshot::History;
-use crate::store::{FileKind, StoreErrorKind};
+use crate::store::{FileKind, Store};
 use crate::time::Time;
 
 #[derive(Debug, Default)]
 pub struct RepairSummary {
     pub packs_read: usize,
-    /// Why each file was set aside.
+    /// What was wrong with each file that went to the `damaged` folder.
     pub set_aside: Vec<Error>,
     pub frames_saved: usize,
-    /// How many of those files were snapshots.
+    /// How many files were written again from the cache's exact copies.
+    pub files_put_back: usize,
+    /// How many snapshot files were set aside with no copy to put back.
     pub snapshots_lost: usize,
+    /// The files that stay where they are, because their read errors may yet pass.
+    pub left_in_place: Vec<Error>,
     /// The snapshots that still lack something.
-    pub affected: Vec<Affected>,
+    pub affected: Affected,
 }
 
-/// Stores again the good chunks of `pack` that no sound pack has.
-fn save_good_frames(
-    repository: &Repository,
-    pack: &Flawed,
-    flawed: &HashSet<PackId>,
-    write: WriteOptions,
-) -> Result<usize> {
-    let bytes = read_pack(repository, pack.id, pack.size)?;
-    let mut seen = HashSet::default();
-    let (frames, _) = repository.write(write, |writer| {
-        salvage::salvage(repository, pack.id, &bytes, |kind, chunk| {
-            let id = repository.keys.chunk_id(kind, chunk);
-            let is_safe = repository
-                .locate_all(&id)?
-                .iter()
-                .any(|copy| !flawed.contains(&copy.frame.pack.id));
-            if is_safe || !seen.insert(id) { Ok(()) } else { writer.add_copy(kind, id, chunk) }
-        })
-    })?;
-    Ok(frames)
+struct Repair<'a> {
+    /// The repository as its store has it. In a dry run, changes to it are only rehearsed.
+    repository: &'a Repository,
+    /// The same with its cache, which is only asked what it remembers.
+    cached: &'a Repository,
+    /// `None` in a dry run.
+    lease: Option<Lease>,
+    summary: RepairSummary,
 }
 
+/// Reads every file of the repository, and mends what can be mended.
 pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
-    let repository = &cached.without_cache();
-    let lease = (!dry_run).then(|| repository.lease(Access::Exclusive)).transpose()?;
-    let mut summary = RepairSummary::default();
-    let mut set_aside = |kind: FileKind, name: String, cause: Error| -> Result<()> {
-        if let Some(lease) = &lease {
-            // The copies that we rely on must be durable.
-            repository.store.settle()?;
-            lease.confirm()?;
-            // With the time, since a file that was put back may be set aside again.
-            repository.store.set_aside(
-                kind,
-                &name,
-                &format!("{}-{name}-{}", kind.folder(), Time::now().as_nanoseconds()),
-            )?;
-        }
-        summary.set_aside.push(cause);
+    let mut store = cached.store.clone();
+    let mut lease = None;
+    if dry_run {
+        store = Arc::new(Rehearsal::new(store, cached.keys.clone()));
+    } else {
+        lease = Some(cached.lease(Access::Exclusive)?);
+    }
+    let repository = &cached.in_store(store);
+    let mut repair = Repair { repository, cached, lease, summary: RepairSummary::default() };
+
+    let still_flawed = repair.mend_packs()?;
+    repair.mend_snapshots()?;
+    repair.mend_keys()?;
+    let mut affected = repair.find_affected(&still_flawed)?;
+    if !affected.is_empty() && repair.put_back_missing_packs()? {
+        affected = repair.find_affected(&still_flawed)?;
+    }
+    if !dry_run {
+        repository.clear_suspects_that_are_gone()?;
+    }
+    Ok(RepairSummary { affected, ..repair.summary })
+}
+
+/// The name of a file in the `damaged` folder. It has the time, since a file that was put back may
+/// be set aside again.
+fn name_when_set_aside(kind: FileKind, id: &[u8; 32]) -> String {
+    format!("{}-{}-{}", kind.folder(), hex::encode(id), Time::now().as_nanoseconds())
+}
+
+impl Repair<'_> {
+    fn find_affected(&self, flawed: &[Flawed]) -> Result<Affected> {
+        let history = History::load(self.repository)?;
+        self.repository.refresh()?;
+        Affected::find(self.repository, &history.snapshots, flawed)
+    }
+
+    fn confirm_lease(&self) -> Result<()> {
+        self.lease.as_ref().map_or(Ok(()), Lease::confirm)
+    }
+
+    fn set_aside(&mut self, kind: FileKind, id: &[u8; 32], cause: Error) -> Result<()> {
+        let store = &self.repository.store;
+        // The copies that take its place must be durable.
+        store.settle()?;
+        self.confirm_lease()?;
+        store.set_aside(kind, &hex::encode(id), &name_when_set_aside(kind, id))?;
+        self.summary.set_aside.push(cause);
         Ok(())
-    };
-
-    let history = History::load(repository)?;
-    repository.refresh()?;
-    let packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
-    let flawed = inspect_packs(repository, &packs)?;
-    let flawed_ids: HashSet<PackId> = flawed.iter().map(|pack| pack.id).collect();
-    let mut frames_saved = 0;
-    for pack in &flawed {
-        frames_saved += save_good_frames(
-            repository,
-            pack,
-            &flawed_ids,
-            WriteOptions { dry_run, ..WriteOptions::default() },
-        )?;
-        set_aside(FileKind::Pack, pack.id.to_string(), pack.cause.clone())?;
     }
 
-    let snapshots = history
-        .unreadable
-        .iter()
-        .map(|(id, error)| (FileKind::Snapshot, id.to_string(), error.clone()));
-    let keys = repository
-        .key_files()?
-        .into_iter()
-        .filter_map(|(id, key)| Some((FileKind::Key, id.to_string(), key.err()?)));
-    for (kind, name, error) in snapshots.chain(keys) {
-        // A file from a later version, or one that we may not read, is not damaged.
-        if !matches!(error, Error::Damaged(_)) && !error.is_store(StoreErrorKind::Unreadable) {
-            return Err(error);
+    /// What the cache has of a file of a remote store. It may be damaged too.
+    fn cached_copy(&self, kind: FileKind, id: &[u8; 32]) -> Option<Vec<u8>> {
+        self.cached.cache.as_ref()?.copies().get(kind, &hex::encode(id), 0, u64::MAX).ok()
+    }
+
+    fn intact_cached_copy(&self, kind: FileKind, id: &[u8; 32]) -> Option<Vec<u8>> {
+        self.cached_copy(kind, id).filter(|copy| content_name(copy) == *id)
+    }
+
+    /// Replaces a damaged file with its `good` bytes. At no time is its name missing.
+    fn replace(
+        &mut self,
+        kind: FileKind,
+        id: &[u8; 32],
+        bad: Vec<u8>,
+        good: Vec<u8>,
+        cause: Error,
+    ) -> Result<()> {
+        self.repository.store.put(FileKind::Damaged, &name_when_set_aside(kind, id), bad.into())?;
+        self.put_back(kind, id, good)?;
+        self.summary.set_aside.push(cause);
+        Ok(())
+    }
+
+    fn put_back(&mut self, kind: FileKind, id: &[u8; 32], file: Vec<u8>) -> Result<()> {
+        let size = file.len() as u64;
+        self.confirm_lease()?;
+        self.repository.store.put(kind, &hex::encode(id), file.into())?;
+        if !self.repository.reread(kind, id, size)?.is_intact {
+            let path = kind.path(&hex::encode(id));
+            return damaged(format!("{path} is still damaged after it was written again"));
         }
-        set_aside(kind, name, error)?;
+        self.summary.files_put_back += 1;
+        Ok(())
     }
-
-    repository.refresh()?;
-    let affected = find_affected(repository, &history.snapshots, &flawed)?;
-    Ok(RepairSummary {
-        packs_read: packs.len(),
-        frames_saved,
-        snapshots_lost: history.unreadable.len(),
-        affected,
-        ..summary
-    })
 }

@@ -1,100 +1,153 @@
 //! Finds the good frames of a damaged pack, with or without its table.
 
+use foldhash::HashSet;
+
 use crate::error::Result;
 use crate::repo::{
-    ChunkKind, FrameDecoder, LARGEST_FRAME, PACK_CHUNKS, PackHeader, PackId, Repository, SALT_LEN,
-    Salt, Sealer, TRAILER_LEN, open_frame, stored_len,
+    ChunkKind, FrameDecoder, LARGEST_FRAME, PACK_CHUNKS, PackHeader, Repository, SALT_LEN, Salt,
+    TRAILER_LEN, open_frame, stored_len,
 };
 
 /// The most bytes to decrypt in vain while searching one pack for the start of a frame.
 const SEARCH_BUDGET: usize = 4 << 30;
 /// Of the packs that seqbak writes.
 const LARGEST_TABLE: usize = 40 * PACK_CHUNKS;
+/// A length field, a tag and the shortest content.
+const SHORTEST_FRAME: usize = 25;
 
-/// Calls `save` with each chunk of each frame that still opens. Returns how many frames did.
-pub(super) fn salvage(
-    repository: &Repository,
-    id: PackId,
-    pack: &[u8],
-    mut save: impl FnMut(ChunkKind, &[u8]) -> Result<()>,
-) -> Result<usize> {
-    let header = PackHeader::decode(&repository.keys, id, pack.len() as u64, pack).ok();
-    let frames: Vec<(usize, usize)> = header
-        .iter()
-        .flat_map(|header| header.table.placed())
-        .map(|(offset, frame)| (offset as usize, frame.stored_len as usize))
-        .collect();
+/// What a frame must be opened with.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Sealing {
+    salt: Salt,
+    kind: ChunkKind,
+}
 
-    // The salt stands at both ends, and either may have been hit.
-    let mut salts: Vec<Salt> = [0, pack.len().saturating_sub(TRAILER_LEN)]
-        .iter()
-        .filter_map(|&at| pack[at..].first_chunk().copied())
-        .collect();
-    salts.dedup();
-    let mut guesses: Vec<(Sealer, ChunkKind)> = match &header {
-        Some(header) => vec![(repository.keys.sealer(&header.salt), header.table.kind)],
-        None => salts
-            .iter()
-            .flat_map(|salt| ChunkKind::ALL.map(|kind| (repository.keys.sealer(salt), kind)))
-            .collect(),
-    };
+/// Calls `save` with each chunk of each frame that still opens.
+pub(super) struct Salvage<'a, F> {
+    repository: &'a Repository,
+    save: F,
+    decoder: FrameDecoder,
+    scratch: Vec<u8>,
+    /// The frames that have been saved, each by its sealing and its offset.
+    saved: HashSet<(Sealing, usize)>,
+}
 
-    let (mut decoder, mut scratch, mut saved) = (FrameDecoder::new()?, Vec::new(), 0);
-    let mut try_frame = |offset: usize, stored: &[u8]| -> Result<bool> {
-        repository.context.cancel.check()?;
-        for at in 0..guesses.len() {
-            let (sealer, kind) = &guesses[at];
-            stored.clone_into(&mut scratch);
-            let Ok(frame) = open_frame(sealer, *kind, offset as u32, &mut scratch) else {
-                continue;
-            };
-            match decoder.decode(frame) {
-                Ok(decoded) => decoded.chunks().try_for_each(|chunk| save(*kind, chunk))?,
-                Err(error) if error.is_damage() => return Ok(true),
-                Err(error) => return Err(error),
+/// The frame that the length field at `offset` describes, if it fits in the pack.
+fn frame_at(pack: &[u8], offset: usize) -> Option<&[u8]> {
+    let rest = pack.get(offset..)?;
+    rest.get(..stored_len(rest)?).filter(|stored| stored.len() >= SHORTEST_FRAME)
+}
+
+impl<'a, F: FnMut(ChunkKind, &[u8]) -> Result<()>> Salvage<'a, F> {
+    pub fn new(repository: &'a Repository, save: F) -> Result<Self> {
+        let decoder = FrameDecoder::new()?;
+        Ok(Self { repository, save, decoder, scratch: Vec::new(), saved: HashSet::default() })
+    }
+
+    pub fn frames_saved(&self) -> usize {
+        self.saved.len()
+    }
+
+    /// Looks for frames where any of the `headers` has them. If that finds none, it searches.
+    pub fn search(&mut self, pack: &[u8], headers: &[PackHeader]) -> Result<()> {
+        let mut found_any = false;
+        for header in headers {
+            let sealing = Sealing { salt: header.salt, kind: header.table.kind };
+            for (offset, frame) in header.table.placed() {
+                let offset = offset as usize;
+                if let Some(stored) = pack.get(offset..offset + frame.stored_len as usize) {
+                    found_any |= self.try_frame(sealing, offset, stored)?;
+                }
             }
-            guesses.swap(0, at);
-            guesses.truncate(1);
-            saved += 1;
-            return Ok(true);
+        }
+        if found_any { Ok(()) } else { self.search_without_table(pack) }
+    }
+
+    /// Returns whether `stored` is a frame that was sealed at `offset`.
+    fn try_frame(&mut self, sealing: Sealing, offset: usize, stored: &[u8]) -> Result<bool> {
+        self.repository.context.cancel.check()?;
+        stored.clone_into(&mut self.scratch);
+        let sealer = self.repository.keys.sealer(&sealing.salt);
+        let Ok(frame) = open_frame(&sealer, sealing.kind, offset as u32, &mut self.scratch) else {
+            return Ok(false);
+        };
+        match self.decoder.decode(frame) {
+            Ok(decoded) if self.saved.insert((sealing, offset)) => {
+                decoded.chunks().try_for_each(|chunk| (self.save)(sealing.kind, chunk))?
+            }
+            Err(error) if !error.is_damage() => return Err(error),
+            _ => {}
+        }
+        Ok(true)
+    }
+
+    /// Tries each guess. Once one has opened a frame, it is the only one left.
+    fn try_guesses(
+        &mut self,
+        guesses: &mut Vec<Sealing>,
+        offset: usize,
+        stored: &[u8],
+    ) -> Result<bool> {
+        for guess in guesses.clone() {
+            if self.try_frame(guess, offset, stored)? {
+                *guesses = vec![guess];
+                return Ok(true);
+            }
         }
         Ok(false)
-    };
-
-    for &(offset, len) in &frames {
-        try_frame(offset, &pack[offset..offset + len])?;
     }
-    // With no table, follow the frames' length fields, and where that fails go on byte by byte.
-    let frame_at = |offset: usize| {
-        pack.get(offset..)
-            .and_then(|rest| rest.get(..stored_len(rest)?))
-            .filter(|stored| stored.len() > 24)
-    };
-    let (mut offset, mut wasted) = (SALT_LEN, 0);
-    while frames.is_empty() && offset < pack.len() {
-        // `offset` is where a frame should start. One that is bad inside still leads to the next.
-        let mut next = offset;
-        while let Some(stored) = frame_at(next) {
-            next += stored.len();
-            if try_frame(next - stored.len(), stored)? {
-                offset = next;
+
+    /// Follows the frames' length fields, and where that fails goes on byte by byte.
+    fn search_without_table(&mut self, pack: &[u8]) -> Result<()> {
+        // The salt stands at both ends, and either may have been hit.
+        let salt_at = |offset: usize| pack[offset..].first_chunk().copied();
+        let mut salts: Vec<Salt> =
+            [0, pack.len().saturating_sub(TRAILER_LEN)].into_iter().filter_map(salt_at).collect();
+        salts.dedup();
+        let of_each_kind = |salt| ChunkKind::ALL.map(|kind| Sealing { salt, kind });
+        let mut guesses: Vec<Sealing> = salts.into_iter().flat_map(of_each_kind).collect();
+
+        let mut budget = SEARCH_BUDGET;
+        let mut expected = Some(SALT_LEN);
+        while let Some(mut good_until) = expected {
+            // A frame that is bad inside still leads to the next.
+            let mut offset = good_until;
+            while let Some(stored) = frame_at(pack, offset) {
+                if self.try_guesses(&mut guesses, offset, stored)? {
+                    good_until = offset + stored.len();
+                }
+                offset += stored.len();
             }
+            expected = self.find_next_frame(pack, good_until + 1, &mut guesses, &mut budget)?;
         }
+        Ok(())
+    }
+
+    /// Tries each offset from `from` on. Returns where the first frame that opens ends.
+    fn find_next_frame(
+        &mut self,
+        pack: &[u8],
+        from: usize,
+        guesses: &mut Vec<Sealing>,
+        budget: &mut usize,
+    ) -> Result<Option<usize>> {
         // Random bytes often pass for a length, but seldom for two in a row. Only the last frame
         // has no successor, and it ends near the end.
         let is_followed =
             |end: usize| stored_len(&pack[end..]).is_none_or(|len| len <= LARGEST_FRAME);
         let is_last = |end: usize| pack.len() - end <= LARGEST_TABLE;
-        let (from, mut found) = (offset + 1, None);
         for is_likely in [&is_followed as &dyn Fn(usize) -> bool, &is_last] {
-            for (at, stored) in (from..pack.len()).filter_map(|at| Some((at, frame_at(at)?))) {
-                if found.is_none() && wasted < SEARCH_BUDGET && is_likely(at + stored.len()) {
-                    found = try_frame(at, stored)?.then_some(at + stored.len());
-                    wasted += stored.len();
+            for offset in from..pack.len() {
+                let Some(stored) = frame_at(pack, offset) else { continue };
+                if *budget == 0 || !is_likely(offset + stored.len()) {
+                    continue;
+                }
+                *budget = budget.saturating_sub(stored.len());
+                if self.try_guesses(guesses, offset, stored)? {
+                    return Ok(Some(offset + stored.len()));
                 }
             }
         }
-        offset = found.unwrap_or(pack.len());
+        Ok(None)
     }
-    Ok(saved)
 }

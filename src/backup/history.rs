@@ -1,0 +1,97 @@
+//! What earlier snapshots tell a backup: which is its parent, and whether a source has been emptied.
+
+use std::cmp::Reverse;
+
+use crate::error::{Result, refused};
+use crate::repo::{Repository, SnapshotId};
+use crate::snapshot::{History, Saved, Source};
+use crate::text::Text;
+use crate::time::Time;
+
+/// The repository's snapshots, each list with the most recently taken first.
+pub(super) struct Earlier<'a> {
+    repository: &'a Repository,
+    of_this_host: Vec<Saved>,
+    of_other_hosts: Vec<Saved>,
+}
+
+/// The source in `sources`, which is sorted by place in the snapshot, that is the same as `other`.
+fn find_same<'a>(sources: &'a [Source], other: &Source) -> Option<&'a Source> {
+    let from = sources.partition_point(|source| source.stored_at() < other.stored_at());
+    sources[from..]
+        .iter()
+        .take_while(|source| source.stored_at() == other.stored_at())
+        .find(|source| source.path == other.path)
+}
+
+/// How many files `source` had in a snapshot, if it was there and could be read.
+fn files_in(saved: &Saved, source: &Source) -> Option<u64> {
+    find_same(&saved.sources, source)?.files
+}
+
+impl<'a> Earlier<'a> {
+    pub fn load(repository: &'a Repository, host: &Text, now: Time) -> Result<Self> {
+        let mut history = History::load(repository)?;
+        for (_, error) in &history.unreadable {
+            repository.context.reporter.warn(&format!("{error}; run `seqbak check`"));
+        }
+        // One that started after `now` was taken by a clock that was wrong, and comes last.
+        history.snapshots.sort_by_key(|saved| Reverse((saved.started <= now, saved.started)));
+        let (of_this_host, of_other_hosts) =
+            history.snapshots.into_iter().partition(|saved| saved.hostname == *host);
+        Ok(Self { repository, of_this_host, of_other_hosts })
+    }
+
+    /// The `named` snapshot, or else this host's newest with the same sources, or with any of them.
+    pub fn choose_parent(
+        &self,
+        named: Option<SnapshotId>,
+        sources: &[Source],
+    ) -> Result<Option<Saved>> {
+        if let Some(id) = named {
+            return Saved::load(self.repository, id).map(Some);
+        }
+        let shared = |saved: &Saved| {
+            saved.sources.iter().filter(|old| find_same(sources, old).is_some()).count()
+        };
+        let has_all =
+            |saved: &&Saved| saved.sources.len() == sources.len() && shared(saved) == sources.len();
+        let has_some = |saved: &&Saved| shared(saved) > 0;
+        let candidates = || self.of_this_host.iter();
+        Ok(candidates().find(has_all).or_else(|| candidates().find(has_some)).cloned())
+    }
+
+    /// Refuses a source that is empty and was not before. That is what an unmounted disk looks
+    /// like, and retention would soon drop the snapshots that have its files.
+    pub fn guard_against_emptied(&self, sources: &[Source]) -> Result<()> {
+        for source in sources.iter().filter(|source| source.files == Some(0)) {
+            match self.of_this_host.iter().find_map(|saved| files_in(saved, source)) {
+                Some(0) => {}
+                Some(before) => {
+                    return refused(format!(
+                        "{} is empty, but had {before} file(s) at the last backup; is it mounted, \
+                         or now a link? No snapshot was saved. Use --allow-empty if this is right",
+                        source.origin()
+                    ));
+                }
+                None => self.warn_if_another_host_had_files(source),
+            }
+        }
+        Ok(())
+    }
+
+    /// A container has a new host name on every run. But another host's folder may really be
+    /// another folder, so this is no reason to refuse.
+    fn warn_if_another_host_had_files(&self, source: &Source) {
+        let had_files = |saved: &&Saved| files_in(saved, source).is_some_and(|files| files > 0);
+        if let Some(saved) = self.of_other_hosts.iter().find(had_files) {
+            self.repository.context.reporter.warn(&format!(
+                "{} is empty, but had files in snapshot {} of the host {}; is it mounted? Use \
+                 --allow-empty if this is right",
+                source.origin(),
+                saved.id.short(),
+                saved.hostname
+            ));
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! What is backed up: paths or a stream, and the way of either through the pipeline.
+
+use std::path::Path;
+
+use super::{Backup, Findings, StoredTree, Stream, stream, tree};
+use crate::cancel::Cancel;
+use crate::context::Reporter;
+use crate::error::{Result, refused};
+use crate::fs::{Exclusions, Scanned, Scanner, SourcePath, Sources};
+use crate::ingest::{Feed, ingest};
+use crate::snapshot::Source;
+
+pub enum Input<'a> {
+    Paths(Sources, Box<Exclusions>),
+    Stream(Source, &'a mut dyn Stream),
+}
+
+impl<'a> Input<'a> {
+    /// A stream that is to be stored as one file at `path`.
+    pub fn stream(path: &Path, stream: &'a mut dyn Stream) -> Result<Self> {
+        Ok(Self::Stream(stream::source(path)?, stream))
+    }
+
+    /// Files and folders. It is an error if none of them is there.
+    pub fn paths(list: Vec<SourcePath>, exclusions: Exclusions) -> Result<Self> {
+        if list.is_empty() {
+            return refused("there is nothing to back up: no path was given");
+        }
+        let sources = Sources::new(list)?;
+        if sources.missing.len() == sources.list.len()
+            && let Some((position, error)) = sources.missing.first()
+        {
+            let path = &sources.list[*position].given;
+            return refused(format!(
+                "there is nothing to back up: cannot read \"{path}\": {error}"
+            ));
+        }
+        Ok(Self::Paths(sources, Box::new(exclusions)))
+    }
+
+    /// The sources, as the snapshot will list them.
+    pub(super) fn sources(&self) -> Vec<Source> {
+        match self {
+            Self::Paths(sources, _) => {
+                sources.list.iter().map(|each| each.record.clone()).collect()
+            }
+            Self::Stream(source, _) => vec![source.clone()],
+        }
+    }
+
+    pub(super) fn can_be_read_again(&self) -> bool {
+        matches!(self, Self::Paths(..))
+    }
+
+    /// Reads the input once, and makes its new chunks durable.
+    pub(super) fn store(&mut self, backup: &Backup<'_>) -> Result<StoredTree> {
+        let repository = backup.repository;
+        let reporter = &repository.context.reporter;
+        let mut findings = Findings::new(self.sources());
+        reporter.phase("backing up");
+        let (ingested, written) = repository.write(backup.options.write, |writer| {
+            let ingested = ingest(writer, |feed| self.feed(backup, feed, &mut findings))?;
+            reporter.phase("storing the last packs");
+            Ok(ingested)
+        })?;
+        Ok(StoredTree { root: ingested.root, counts: ingested.counts, findings, written })
+    }
+
+    fn feed(
+        &mut self,
+        backup: &Backup<'_>,
+        feed: &mut Feed<'_>,
+        findings: &mut Findings,
+    ) -> Result<()> {
+        match self {
+            Self::Stream(_, stream) => stream::feed(backup, feed, *stream, findings),
+            Self::Paths(sources, exclusions) => {
+                exclusions.folders = backup.repository.own_folders();
+                with_estimate(&*backup.repository.context.reporter, sources, exclusions, || {
+                    tree::feed(backup, feed, sources, exclusions, findings)
+                })
+            }
+        }
+    }
+}
+
+/// Runs `work` while another thread adds up the sources' sizes for the progress bar.
+fn with_estimate<T>(
+    reporter: &dyn Reporter,
+    sources: &Sources,
+    exclusions: &Exclusions,
+    work: impl FnOnce() -> T,
+) -> T {
+    let done = Cancel::default();
+    let estimate = || {
+        for scanned in Scanner::new(sources, exclusions) {
+            if done.is_requested() {
+                break;
+            }
+            if let Scanned::Item(_, status) = scanned
+                && status.is_file()
+            {
+                reporter.expect(status.size);
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        if reporter.shows_progress() {
+            // Without the thread, the bar only lacks its total.
+            let _ = crate::parallel::spawn(scope, estimate);
+        }
+        let value = work();
+        done.request();
+        value
+    })
+}

@@ -1,0 +1,64 @@
+//! Tells the copies of one repository apart.
+//!
+//! Rotated disks and `cp -a` clones have the same repository id, but each has its own packs and its
+//! own damage. A wrong guess here must cost only time: two copies that are taken for one are still
+//! kept safe by the index's comparison with the listing, and by the rules in `suspects.rs`.
+
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::UNIX_EPOCH;
+
+use crate::repo::config::CONFIG_NAME;
+use crate::repo::{Site, content_name, host_name};
+
+/// The `statfs` types of file systems that several hosts can mount: NFS, SMB in three versions,
+/// FUSE, Ceph, 9P, AFS in two, Lustre, GPFS, GFS2, OCFS2 and BeeGFS.
+const SHARED_FILE_SYSTEMS: [u32; 14] = [
+    0x6969,
+    0x517B,
+    0xFF53_4D42,
+    0xFE53_4D42,
+    0x6573_5546,
+    0x00C3_6400,
+    0x0102_1997,
+    0x5346_414F,
+    0x6B41_4653,
+    0x0BD0_0BD0,
+    0x4750_4653,
+    0x0116_1970,
+    0x7461_636F,
+    0x1983_0326,
+];
+
+/// When the copy at `top` was made, which differs between two disks that take turns at one mount
+/// point. Device and inode numbers would not do: they change when some disks are plugged in again.
+fn creation_time(top: &Path) -> Option<i128> {
+    let config = top.join(CONFIG_NAME).metadata().ok()?;
+    let born = config.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    let changed = i128::from(config.ctime()) * 1_000_000_000 + i128::from(config.ctime_nsec());
+    Some(born.map_or(changed, |born| born.as_nanos() as i128))
+}
+
+/// Whether other hosts may use this cache too, as with a home folder on NFS.
+fn is_shared(cache: &Path) -> bool {
+    rustix::fs::statfs(cache).is_ok_and(|info| SHARED_FILE_SYSTEMS.contains(&(info.f_type as u32)))
+}
+
+/// The name under which `cache` keeps what is known of the copy at `site`.
+pub(super) fn copy_name(site: &Site, cache: &Path) -> String {
+    let mut parts = vec![rustix::process::geteuid().as_raw().to_le_bytes().to_vec()];
+    match site.store.local_path() {
+        Some(top) => {
+            let real = top.canonicalize().unwrap_or_else(|_| top.to_owned());
+            parts.push(real.as_os_str().as_bytes().to_vec());
+            parts.push(creation_time(top).unwrap_or(0).to_le_bytes().to_vec());
+        }
+        None => parts.push(site.name.clone().into_bytes()),
+    }
+    // Only where it is needed, since a container has a new host name on every run.
+    if is_shared(cache) {
+        parts.push(host_name());
+    }
+    hex::encode(&content_name(&parts.join(&0))[..8])
+}

@@ -1,0 +1,149 @@
+//! A user's private cache folder. Nothing in it is needed to restore, so failures here are never fatal.
+//!
+//! ```text
+//! seen/                  the local paths at which a repository has been found
+//! REPOSITORY/suspects/   the packs in which damage has been seen, in any copy
+//! REPOSITORY/COPY/       the index of one copy and, if it is remote, its snapshots and tree packs
+//! ```
+
+mod folders;
+mod identity;
+mod suspects;
+
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use folders::make_private_folder;
+pub use suspects::Suspects;
+
+use super::{RepositoryId, Site, content_name};
+use crate::store::{FileKind, LocalStore, Store};
+
+pub const CACHE_TAG_NAME: &str = "CACHEDIR.TAG";
+/// Fixed by the Cache Directory Tagging Specification.
+pub const CACHE_TAG_SIGNATURE: &str = "Signature: 8a477f597d28d172789f06886806bc55";
+const INDEX_NAME: &str = "index.sqlite";
+/// The cache of a copy that has not been used for this long goes when another copy turns up.
+const ABANDONED_AFTER: Duration = Duration::from_secs(120 * 86_400);
+
+/// The cache of one copy of a repository.
+pub struct Cache {
+    /// Holds the caches of all copies of the repository.
+    pub repository_folder: PathBuf,
+    copy_name: String,
+    folder: PathBuf,
+}
+
+impl Cache {
+    pub(super) fn open(top: &Path, repository: RepositoryId, site: &Site) -> io::Result<Self> {
+        let repository_folder = top.join(repository.to_string());
+        make_private_folder(&repository_folder)?;
+        let tag = repository_folder.join(CACHE_TAG_NAME);
+        if !tag.exists() {
+            let _ = fs::write(
+                tag,
+                format!("{CACHE_TAG_SIGNATURE}\n# A seqbak cache; safe to delete.\n"),
+            );
+        }
+        let copy_name = identity::copy_name(site, &repository_folder);
+        let folder = repository_folder.join(&copy_name);
+        let cache = Self { repository_folder, copy_name, folder };
+        if !cache.folder.is_dir() {
+            make_private_folder(&cache.folder)?;
+            cache.adopt_files_of_version_1_0();
+            cache.remove_abandoned_copies();
+        }
+        Ok(cache)
+    }
+
+    /// seqbak 1.0 kept one cache for all copies. Taking it over saves reading every table again.
+    fn adopt_files_of_version_1_0(&self) {
+        let is_in_use = self.repository_folder.join(format!("{INDEX_NAME}-wal")).exists();
+        if !is_in_use {
+            for name in [INDEX_NAME, FileKind::Pack.folder(), FileKind::Snapshot.folder()] {
+                let _ = fs::rename(self.repository_folder.join(name), self.folder.join(name));
+            }
+        }
+    }
+
+    fn remove_abandoned_copies(&self) {
+        for copy in fs::read_dir(&self.repository_folder).into_iter().flatten().flatten() {
+            // Each use of the index makes and removes its journal, which dates the folder.
+            let used = copy.metadata().and_then(|metadata| metadata.modified());
+            let is_old =
+                used.is_ok_and(|time| time.elapsed().is_ok_and(|age| age > ABANDONED_AFTER));
+            if is_old && copy.path().join(INDEX_NAME).exists() {
+                let _ = fs::remove_dir_all(copy.path());
+            }
+        }
+    }
+
+    pub(super) fn index_path(&self) -> PathBuf {
+        self.folder.join(INDEX_NAME)
+    }
+
+    pub(super) fn load_suspects(&self) -> Suspects {
+        Suspects::load(self.repository_folder.join("suspects"), self.copy_name.clone())
+    }
+
+    /// Copies of a remote repository's files, in the repository's own layout.
+    pub fn copies(&self) -> LocalStore {
+        LocalStore::new(&self.folder)
+    }
+
+    /// Not synced: whoever reads a copy checks it, and turns to the store if it is bad.
+    pub(super) fn keep(&self, kind: FileKind, name: &str, bytes: &[u8]) {
+        let path = self.folder.join(kind.path(name));
+        let write = |folder: &Path| -> std::io::Result<()> {
+            make_private_folder(folder)?;
+            let mut file = tempfile::NamedTempFile::new_in(folder)?;
+            file.write_all(bytes)?;
+            file.persist(&path)?;
+            Ok(())
+        };
+        let _ = path.parent().map(write);
+    }
+
+    pub(super) fn discard(&self, kind: FileKind, name: &str) {
+        let _ = fs::remove_file(self.folder.join(kind.path(name)));
+    }
+
+    pub(super) fn retain(&self, kind: FileKind, wanted: impl Fn(&str) -> bool) {
+        for file in self.copies().list(kind).unwrap_or_default() {
+            if !wanted(&file.name) {
+                self.discard(kind, &file.name);
+            }
+        }
+    }
+}
+
+/// The note that this user once found a repository at a local path.
+pub struct Sighting(PathBuf);
+
+impl Sighting {
+    pub fn of(cache_top: &Path, repository: &Path) -> Self {
+        // The path may be gone, so resolve as much of it as there is.
+        let absolute = std::path::absolute(repository).unwrap_or_else(|_| repository.to_owned());
+        let resolved = absolute.ancestors().find_map(|ancestor| {
+            let mut path = ancestor.canonicalize().ok()?;
+            path.extend(absolute.strip_prefix(ancestor).ok()?);
+            Some(path)
+        });
+        let name = content_name(resolved.unwrap_or(absolute).as_os_str().as_bytes());
+        Self(cache_top.join("seen").join(hex::encode(&name[..16])))
+    }
+
+    pub fn exists(&self) -> bool {
+        self.0.exists()
+    }
+
+    pub(super) fn record(&self) {
+        if !self.exists() {
+            let _ = self.0.parent().map(make_private_folder);
+            let _ = fs::write(&self.0, "");
+        }
+    }
+}

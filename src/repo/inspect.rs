@@ -1,0 +1,118 @@
+//! Reads packs whole, finds out what in them is good, and updates the suspects.
+
+use std::sync::Mutex;
+
+use super::{FrameDecoder, FrameKey, PackHeader, PackId, Repository, Reread, open_frame};
+use crate::error::{Error, Result};
+use crate::parallel::{self, lock};
+use crate::store::{FileKind, StoreErrorKind};
+
+/// Each reader holds a whole pack.
+const MOST_READERS: usize = 4;
+
+/// A pack with something wrong in it.
+pub struct Flawed {
+    pub id: PackId,
+    pub size: u64,
+    pub cause: Error,
+    /// Among the frames that its table lists.
+    pub bad_frames: Vec<FrameKey>,
+}
+
+impl Repository {
+    /// Reads these packs, given with their sizes, and returns the flawed ones in the order of their
+    /// ids. Those become suspects, and the others are cleared.
+    pub fn inspect_packs(&self, packs: &[(PackId, u64)]) -> Result<Vec<Flawed>> {
+        if packs.is_empty() {
+            return Ok(Vec::new());
+        }
+        let reporter = &self.context.reporter;
+        reporter.phase("reading packs");
+        reporter.expect(packs.iter().map(|(_, size)| size).sum());
+        let flawed = Mutex::new(Vec::new());
+        let threads = self.readers().min(MOST_READERS);
+        parallel::for_each(threads, packs.iter(), FrameDecoder::new, |decoder, &(id, size)| {
+            match self.inspect(id, size, decoder) {
+                Ok(None) => self.suspects.clear(id),
+                Ok(Some(pack)) => {
+                    self.suspects.note(id);
+                    lock(&flawed).push(pack);
+                }
+                // Pruned since the listing. If it is needed, the walk of the snapshots will tell.
+                Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
+                Err(error) => return Err(error.within(format_args!("pack {id}"))),
+            }
+            reporter.advance(size);
+            Ok(())
+        })?;
+        let mut flawed = std::mem::take(&mut *lock(&flawed));
+        flawed.sort_by_key(|pack| pack.id);
+        Ok(flawed)
+    }
+
+    /// Clears the suspects that a repair or a prune has taken away.
+    pub fn clear_suspects_that_are_gone(&self) -> Result<()> {
+        let suspects = self.suspects.all();
+        if !suspects.is_empty() {
+            let listed = self.list_packs()?;
+            for pack in suspects.into_iter().filter(|pack| !listed.contains_key(pack)) {
+                self.suspects.clear(pack);
+            }
+        }
+        Ok(())
+    }
+
+    fn inspect(&self, id: PackId, size: u64, decoder: &mut FrameDecoder) -> Result<Option<Flawed>> {
+        let reading = self.reread(FileKind::Pack, &id.0, size)?;
+        let unreadable = reading.unreadable_bytes();
+        let Reread { mut bytes, is_intact, .. } = reading;
+        let mut bad_frames = Vec::new();
+        let cause = match PackHeader::decode(&self.keys, id, bytes.len() as u64, &bytes) {
+            Ok(header) => {
+                bad_frames = self.bad_frames(&header, &mut bytes, decoder)?;
+                let frames = header.table.frames.len();
+                match bad_frames.len() {
+                    0 if is_intact => return Ok(None),
+                    0 => "its content does not match its name".to_owned(),
+                    bad => format!("{bad} of its {frames} frames cannot be read"),
+                }
+            }
+            Err(error) if error.is_damage() => error.to_string(),
+            Err(error) => return Err(error),
+        };
+        let cause = match unreadable {
+            0 => cause,
+            _ => format!("{cause} (reading {unreadable} bytes of it gives an I/O error)"),
+        };
+        let cause = Error::Damaged(cause).within(format_args!("pack {id}"));
+        Ok(Some(Flawed { id, size, cause, bad_frames }))
+    }
+
+    /// The frames of the `pack` that do not hold the chunks that its table lists.
+    fn bad_frames(
+        &self,
+        header: &PackHeader,
+        pack: &mut [u8],
+        decoder: &mut FrameDecoder,
+    ) -> Result<Vec<FrameKey>> {
+        let sealer = self.keys.sealer(&header.salt);
+        let kind = header.table.kind;
+        let mut bad_frames = Vec::new();
+        for ((offset, entry), ordinal) in header.table.placed().zip(0..) {
+            self.context.cancel.check()?;
+            let stored = &mut pack[offset as usize..][..entry.stored_len as usize];
+            let is_good = open_frame(&sealer, kind, offset, stored).and_then(|frame| {
+                let decoded = decoder.decode(frame)?;
+                let found =
+                    decoded.chunks().map(|chunk| (self.keys.chunk_id(kind, chunk), chunk.len()));
+                Ok(found.eq(entry.chunks.iter().map(|chunk| (chunk.id, chunk.len as usize))))
+            });
+            match is_good {
+                Ok(true) => {}
+                Err(error) if !error.is_damage() => return Err(error),
+                _ => bad_frames.push(FrameKey { pack: header.id, ordinal }),
+            }
+        }
+        Ok(bad_frames)
+    }
+}

@@ -1,0 +1,148 @@
+//! Finds the snapshots that cannot be restored whole, and the paths in them that damage affects.
+
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::sync::Mutex;
+
+use serde::{Deserialize, Serialize};
+use tempfile::SpooledTempFile;
+
+use super::census::Census;
+use crate::error::{Error, Result};
+use crate::parallel::lock;
+use crate::repo::{Flawed, Reliance, Repository, SnapshotId, record};
+use crate::snapshot::{Entry, Saved};
+use crate::text::Text;
+use crate::time::Time;
+
+/// For each snapshot, all affected paths are counted and this many are listed.
+const LISTED_PATHS: usize = 1000;
+/// The compressed lists move from memory to a temporary file at this size.
+const LISTS_IN_MEMORY: usize = 16 << 20;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AffectedPath {
+    pub path: Text,
+    pub reason: String,
+}
+
+/// A snapshot that cannot be restored whole.
+#[derive(Debug)]
+pub struct AffectedSnapshot {
+    pub id: SnapshotId,
+    pub time: Time,
+    /// How many of its paths are affected.
+    pub count: u64,
+    /// Where the list of the first of them is kept.
+    list: Range<u64>,
+}
+
+/// The affected snapshots. One lost pack can hit thousands of paths in each of thousands of them,
+/// so their lists of paths are kept packed, and are read one at a time.
+#[derive(Debug)]
+pub struct Affected {
+    pub snapshots: Vec<AffectedSnapshot>,
+    lists: Mutex<SpooledTempFile>,
+}
+
+impl Default for Affected {
+    fn default() -> Self {
+        Self { snapshots: Vec::new(), lists: Mutex::new(SpooledTempFile::new(LISTS_IN_MEMORY)) }
+    }
+}
+
+impl Affected {
+    /// Walks `snapshots`, taking the bad frames of the `flawed` packs for lost.
+    pub(super) fn find(
+        repository: &Repository,
+        snapshots: &[Saved],
+        flawed: &[Flawed],
+    ) -> Result<Self> {
+        let mut census = Census::new(repository)?;
+        for pack in flawed {
+            census
+                .verdicts
+                .extend(pack.bad_frames.iter().map(|&key| (key, Err(pack.cause.clone()))));
+        }
+        let mut affected = Self::default();
+        for saved in snapshots {
+            let mut count = 0;
+            let mut paths = Vec::new();
+            census.visit(&saved.root, |path, error| {
+                count += 1;
+                if paths.len() < LISTED_PATHS {
+                    paths.push(AffectedPath { path: path.into(), reason: error.to_string() });
+                }
+                Ok(())
+            })?;
+            if count > 0 {
+                let list = affected.keep(&record::encode(&paths)?);
+                let list = list.map_err(Error::cannot("keep the list of affected paths"))?;
+                affected.snapshots.push(AffectedSnapshot {
+                    id: saved.id,
+                    time: saved.time,
+                    count,
+                    list,
+                });
+            }
+        }
+        Ok(affected)
+    }
+
+    fn keep(&mut self, list: &[u8]) -> io::Result<Range<u64>> {
+        let mut lists = lock(&self.lists);
+        let start = lists.seek(SeekFrom::End(0))?;
+        lists.write_all(&zstd::bulk::compress(list, 1)?)?;
+        Ok(start..lists.stream_position()?)
+    }
+
+    /// The first of the affected paths of one of these snapshots.
+    pub fn paths(&self, snapshot: &AffectedSnapshot) -> Result<Vec<AffectedPath>> {
+        let Range { start, end } = snapshot.list;
+        let lists = &mut *lock(&self.lists);
+        let list = lists
+            .seek(SeekFrom::Start(start))
+            .and_then(|_| zstd::decode_all(lists.take(end - start)));
+        record::decode(&list.map_err(Error::cannot("read the list of affected paths"))?)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.snapshots.is_empty()
+    }
+}
+
+/// Tells of each tree whether it needs a chunk that is missing, or is only in suspect packs.
+pub struct SoundnessCheck<'a>(Census<'a>);
+
+impl<'a> SoundnessCheck<'a> {
+    pub fn new(repository: &'a Repository) -> Result<Self> {
+        let mut census = Census::new(repository)?;
+        census.avoid_suspects = true;
+        Ok(Self(census))
+    }
+
+    pub fn is_sound(&mut self, root: &Entry) -> Result<bool> {
+        let mut is_sound = true;
+        self.0.visit(root, |_, _| {
+            is_sound = false;
+            Ok(())
+        })?;
+        Ok(is_sound)
+    }
+}
+
+/// Whether a tree that has just been stored relies on a pack whose damage came to light meanwhile.
+/// Storing it again then mends that, since the pack is a suspect from the start.
+pub fn relies_on_new_damage(
+    repository: &Repository,
+    reliance: &mut Reliance<'_>,
+    root: &Entry,
+) -> Result<bool> {
+    // The walk itself may meet more.
+    while reliance.take_new_damage() {
+        if !SoundnessCheck::new(repository)?.is_sound(root)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,118 @@
+//! A store that only pretends to change. A dry run is a real repair against it, so the two cannot
+//! disagree.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use tempfile::TempDir;
+
+use crate::parallel::lock;
+use crate::repo::{ChunkKind, Keys, PackHeader, PackId};
+use crate::store::{
+    Bytes, FileKind, Listed, LocalStore, Store, StoreError, StoreErrorKind, StoreResult,
+};
+
+#[derive(Clone, Copy)]
+enum Change {
+    Written { size: u64 },
+    Removed,
+}
+
+pub(super) struct Rehearsal {
+    real: Arc<dyn Store>,
+    keys: Arc<Keys>,
+    changes: Mutex<BTreeMap<(FileKind, String), Change>>,
+    /// Holds the written files. It is made when the first is written.
+    scratch: Mutex<Option<TempDir>>,
+}
+
+impl Rehearsal {
+    pub fn new(real: Arc<dyn Store>, keys: Arc<Keys>) -> Self {
+        Self { real, keys, changes: Mutex::default(), scratch: Mutex::default() }
+    }
+
+    /// How many bytes at the start of a file nothing will read again. Of a new pack of file data,
+    /// a repair reads only the table, so the frames need take no room.
+    fn unneeded_bytes(&self, kind: FileKind, name: &str, data: &[u8]) -> usize {
+        let Some(id) = PackId::parse(name).filter(|_| kind == FileKind::Pack) else { return 0 };
+        match PackHeader::decode(&self.keys, id, data.len() as u64, data) {
+            Ok(header) if header.table.kind == ChunkKind::Data => {
+                header.table.frames.iter().map(|frame| frame.stored_len as usize).sum()
+            }
+            _ => 0,
+        }
+    }
+
+    fn write(&self, kind: FileKind, name: &str, data: &[u8]) -> io::Result<()> {
+        let path = match &mut *lock(&self.scratch) {
+            Some(scratch) => scratch.path().join(kind.path(name)),
+            none => none.insert(tempfile::tempdir()?).path().join(kind.path(name)),
+        };
+        path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+        let start = self.unneeded_bytes(kind, name, data);
+        File::create(path)?.write_all_at(&data[start..], start as u64)
+    }
+
+    fn record(&self, kind: FileKind, name: &str, change: Change) {
+        lock(&self.changes).insert((kind, name.to_owned()), change);
+    }
+}
+
+impl Store for Rehearsal {
+    fn create(&self) -> StoreResult<()> {
+        Ok(())
+    }
+
+    fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        if kind != FileKind::Damaged {
+            self.write(kind, name, &data).map_err(|error| {
+                StoreError::io("write a temporary file for the dry run", &error)
+            })?;
+            self.record(kind, name, Change::Written { size: data.len() as u64 });
+        }
+        Ok(())
+    }
+
+    fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
+        let change = lock(&self.changes).get(&(kind, name.to_owned())).copied();
+        let scratch = lock(&self.scratch).as_ref().map(|scratch| LocalStore::new(scratch.path()));
+        match (change, scratch) {
+            (None, _) => self.real.get(kind, name, offset, len),
+            (Some(Change::Written { .. }), Some(scratch)) => scratch.get(kind, name, offset, len),
+            _ => {
+                Err(StoreError::new(StoreErrorKind::NotFound, format!("{name} would be set aside")))
+            }
+        }
+    }
+
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+        let mut files = self.real.list(kind)?;
+        let changes = lock(&self.changes);
+        files.retain(|file| !changes.contains_key(&(kind, file.name.clone())));
+        for ((changed_kind, name), change) in changes.iter() {
+            if let Change::Written { size } = *change
+                && *changed_kind == kind
+            {
+                files.push(Listed { name: name.clone(), size });
+            }
+        }
+        Ok(files)
+    }
+
+    fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
+        self.record(kind, name, Change::Removed);
+        Ok(())
+    }
+
+    fn set_aside(&self, kind: FileKind, name: &str, _new_name: &str) -> StoreResult<()> {
+        self.delete(kind, name)
+    }
+
+    fn local_path(&self) -> Option<&Path> {
+        self.real.local_path()
+    }
+}
