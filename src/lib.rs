@@ -41,6 +41,7 @@ pub mod internal {
     pub use crate::copy::*;
     pub use crate::error::Error;
     pub use crate::fs::{ExcludePatterns, Exclusions, Marker, SourcePath, absolute};
+    pub use crate::parallel::cannot_start_thread;
     pub use crate::random::*;
     pub use crate::repo::*;
     pub use crate::restore::*;

@@ -11,6 +11,7 @@ mod format;
 mod manual;
 mod metrics;
 mod password;
+mod progress;
 mod selector;
 mod session;
 mod signals;

@@ -1,12 +1,15 @@
-//! SIGINT, SIGTERM and SIGHUP: ask the run to stop, and end it by force if it has not within a second.
+//! Signals. SIGINT, SIGTERM and SIGHUP ask the run to stop, and end it by force if it has not within
+//! a second. SIGUSR1 prints its progress.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
-use seqbak::internal::Cancel;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
+use seqbak::internal::{Cancel, cannot_start_thread};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::child;
@@ -15,8 +18,9 @@ use super::metrics::Metrics;
 use super::password::PROMPTING;
 use super::ui::Ui;
 
-/// Ending by force is as safe as a crash: it leaves only a dead lease and temporary files.
-const GRACE: Duration = Duration::from_millis(800);
+/// How long the run has to stop by itself. Ending by force is as safe as a crash: it leaves only a
+/// dead lease and temporary files.
+const TIME_TO_STOP: Duration = Duration::from_millis(800);
 
 /// False under `nohup`, and where we cannot tell.
 fn hangup_is_fatal() -> bool {
@@ -27,31 +31,44 @@ fn hangup_is_fatal() -> bool {
     ignored.is_some_and(|mask| mask >> (SIGHUP - 1) & 1 == 0)
 }
 
+/// Starts the thread that handles signals.
 pub fn watch(cancel: Cancel, ui: Arc<Ui>, metrics: Metrics) -> Result<()> {
-    // With SIGXFSZ caught, a write past the file size limit is an error that can be reported.
-    let handled = [SIGINT, SIGTERM, SIGXFSZ].into_iter().chain(hangup_is_fatal().then_some(SIGHUP));
+    let mut handled = vec![SIGINT, SIGTERM, SIGUSR1, SIGXFSZ];
+    if hangup_is_fatal() {
+        handled.push(SIGHUP);
+    }
     let mut signals = Signals::new(handled).context("cannot handle signals")?;
     let terminal = tcgetattr(rustix::stdio::stdin()).ok();
-    std::thread::spawn(move || {
-        if !signals.forever().any(|signal| signal != SIGXFSZ) {
-            return;
+    let listen = move || {
+        for signal in signals.forever() {
+            match signal {
+                // Once this is caught, a write past the file size limit is an ordinary error.
+                SIGXFSZ => {}
+                SIGUSR1 => ui.print_progress(),
+                _ => break,
+            }
         }
         cancel.request();
         child::stop_all();
-        std::thread::sleep(GRACE);
-        // On a thread of its own, since even these may block.
-        std::thread::spawn(move || {
-            if let Some(before) =
-                terminal.filter(|_| PROMPTING.load(std::sync::atomic::Ordering::Relaxed))
-            {
-                let _ = tcsetattr(rustix::stdio::stdin(), OptionalActions::Now, &before);
-            }
-            let _ = metrics.write(Exit::Interrupted);
-            ui.abort();
-            signal_hook::low_level::exit(Exit::Interrupted as i32);
-        });
-        std::thread::sleep(GRACE / 4);
+        thread::sleep(TIME_TO_STOP);
+        end_by_force(ui, metrics, terminal)
+    };
+    thread::Builder::new().spawn(listen).map_err(cannot_start_thread)?;
+    Ok(())
+}
+
+fn end_by_force(ui: Arc<Ui>, metrics: Metrics, terminal: Option<Termios>) {
+    // On a thread of its own, since even these may block. If there is none to be had, they are left out.
+    let _ = thread::Builder::new().spawn(move || {
+        if let Some(before) = terminal
+            && PROMPTING.load(Ordering::Relaxed)
+        {
+            let _ = tcsetattr(rustix::stdio::stdin(), OptionalActions::Now, &before);
+        }
+        let _ = metrics.write(Exit::Interrupted);
+        ui.abort();
         signal_hook::low_level::exit(Exit::Interrupted as i32);
     });
-    Ok(())
+    thread::sleep(TIME_TO_STOP / 4);
+    signal_hook::low_level::exit(Exit::Interrupted as i32);
 }

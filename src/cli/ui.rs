@@ -4,19 +4,14 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 use anyhow::Result;
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use seqbak::internal::{Escaped, Reporter, close, steers_terminal};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::exit::{ClosedPipe, Exit};
-
-const WAITING: &str = "{spinner} {msg}";
-const COUNTING: &str = "{spinner} {msg}  {binary_bytes}  {binary_bytes_per_sec}";
-const MEASURING: &str = "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}  {binary_bytes_per_sec}  {eta} left ";
+use super::progress::Progress;
 
 pub struct Ui {
     pub json: bool,
@@ -25,8 +20,7 @@ pub struct Ui {
     out: Mutex<BufWriter<Stdout>>,
     /// Whether standard output has been given its one JSON document, or the start of it.
     started: AtomicBool,
-    /// Only on a terminal.
-    bar: Option<Mutex<ProgressBar>>,
+    progress: Progress,
 }
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -76,30 +70,29 @@ fn write_json(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
 
 impl Ui {
     pub fn new(json: bool, quiet: bool, verbosity: u8) -> Self {
-        let bar = (!quiet && io::stderr().is_terminal()).then(|| Mutex::new(ProgressBar::hidden()));
         Self {
             json,
             quiet,
             verbosity,
             out: Mutex::new(BufWriter::new(io::stdout())),
             started: AtomicBool::new(false),
-            bar,
+            progress: Progress::new(!quiet && io::stderr().is_terminal()),
         }
     }
 
     fn tell(&self, line: &str) {
         // There is nowhere to report that standard error is closed.
         let write = || drop(io::stderr().write_all(format!("{}\n", harmless(line)).as_bytes()));
-        match &self.bar {
-            Some(bar) => lock(bar).suspend(write),
-            None => write(),
-        }
+        self.progress.without_bar(write);
     }
 
     pub fn end_progress(&self) {
-        if let Some(bar) = &self.bar {
-            std::mem::replace(&mut *lock(bar), ProgressBar::hidden()).finish_and_clear();
-        }
+        self.progress.remove_bar();
+    }
+
+    /// Prints how far the run has come. It was asked for, so `-q` does not hide it.
+    pub fn print_progress(&self) {
+        self.tell(&format!("progress: {}", self.progress.describe()));
     }
 
     /// Says why the run failed, when its results have been printed all the same.
@@ -213,42 +206,21 @@ impl Listing<'_> {
     }
 }
 
-fn style(template: &str) -> ProgressStyle {
-    ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> ")
-}
-
 impl Reporter for Ui {
     fn phase(&self, name: &'static str) {
-        self.end_progress();
-        if let Some(bar) = &self.bar {
-            let fresh = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(8));
-            let fresh = fresh.with_style(style(WAITING)).with_message(name);
-            fresh.enable_steady_tick(Duration::from_millis(125));
-            *lock(bar) = fresh;
-        }
+        self.progress.start_phase(name);
     }
 
     fn expect(&self, bytes: u64) {
-        if let Some(bar) = self.bar.as_ref().map(lock) {
-            if bar.length().is_none() {
-                bar.set_length(0);
-                bar.set_style(style(MEASURING));
-            }
-            bar.inc_length(bytes);
-        }
+        self.progress.expect(bytes);
     }
 
     fn advance(&self, bytes: u64) {
-        if let Some(bar) = self.bar.as_ref().map(lock) {
-            if bar.position() == 0 && bytes > 0 && bar.length().is_none() {
-                bar.set_style(style(COUNTING));
-            }
-            bar.inc(bytes);
-        }
+        self.progress.advance(bytes);
     }
 
     fn shows_progress(&self) -> bool {
-        self.bar.is_some()
+        self.progress.draws_bar()
     }
 
     fn lists_items(&self) -> bool {

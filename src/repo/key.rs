@@ -1,6 +1,7 @@
 //! Key files: the master key, wrapped under a password.
 
 use argon2::{Algorithm, Argon2, Version};
+use rayon::ThreadPoolBuilder;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -27,6 +28,18 @@ pub struct KeyFile {
     cost: [u32; 3],
     salt: Salt,
     wrapped: Text,
+}
+
+/// Runs `hash` where Argon2id finds threads for its lanes. Left to itself it would start rayon's
+/// global pool, which panics when a limit on tasks is reached.
+fn with_lane_threads<T: Send>(lanes: u32, hash: impl FnOnce() -> T + Send) -> T {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let pool = ThreadPoolBuilder::new().num_threads(cores.min(lanes as usize)).build();
+    match pool.or_else(|_| ThreadPoolBuilder::new().num_threads(1).use_current_thread().build()) {
+        Ok(pool) => pool.install(hash),
+        // An earlier call has made this thread a pool.
+        Err(_) => hash(),
+    }
 }
 
 impl KeyFile {
@@ -62,7 +75,10 @@ impl KeyFile {
         let mut key = Secret::default();
         argon2::Params::new(memory, passes, lanes, Some(key.len()))
             .map(|params| Argon2::new(Algorithm::Argon2id, Version::V0x13, params))
-            .and_then(|argon2| argon2.hash_password_into(password, &self.salt, &mut key[..]))
+            .and_then(|argon2| {
+                let hash = || argon2.hash_password_into(password, &self.salt, &mut key[..]);
+                with_lane_threads(lanes, hash)
+            })
             .map_err(|error| {
                 Error::System(format!("cannot derive a key from the password: {error}"))
             })?;

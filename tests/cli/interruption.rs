@@ -78,3 +78,46 @@ fn an_interrupted_restore_leaves_no_part_under_a_real_name() {
         assert_same(&world.manifest("out/src"), &world.manifest("src"));
     }
 }
+
+#[test]
+fn sigusr1_prints_progress_and_the_run_goes_on() {
+    use std::io::Write;
+
+    let world = World::new();
+    let mut command = world.command("backup -q --stdin");
+    let mut backup = Started::of(command.stdin(std::process::Stdio::piped()));
+    let mut input = backup.child.stdin.take().unwrap();
+    input.write_all(&noise(1, 4 * MIB)).unwrap();
+    backup.signal(rustix::process::Signal::USR1);
+    wait_until("the progress line", || backup.errors_so_far().contains("progress: backing up, "));
+    drop(input);
+    backup.finish().exits(0).says("MiB so far");
+}
+
+#[test]
+fn no_limit_on_threads_makes_it_panic() {
+    if !requires_root() || !requires_program("prlimit") {
+        return;
+    }
+    let world = World::encrypted();
+    world.write("src/file", noise(1, MIB));
+    world.ok("backup src");
+    // The limit counts a user's tasks, so this user must have no others.
+    let user = 40_000 + std::process::id() % 20_000;
+    world.sh(&format!("cp $SEQBAK seqbak && chown -R {user} ."));
+    let mut successes = 0;
+    for tasks in [1, 2, 3, 5, 8, 11, 30] {
+        for line in ["backup src", "restore latest -t out", "check --read-data", "prune"] {
+            let ran = world.shell(&format!(
+                "setpriv --reuid {user} --regid {user} --clear-groups prlimit --nproc={tasks} \
+                 ./seqbak --json --threads 2 {line}"
+            ));
+            if ran.code == Some(0) {
+                successes += 1;
+            } else {
+                assert!(ran.exits(1).json()["error"].as_str().unwrap().contains("thread"));
+            }
+        }
+    }
+    assert!((8..28).contains(&successes), "{successes}");
+}

@@ -132,6 +132,12 @@ impl Started {
             .unwrap();
     }
 
+    pub fn errors_so_far(&self) -> String {
+        let mut bytes = vec![0; 1 << 16];
+        let count = std::os::unix::fs::FileExt::read_at(&self.outputs[1], &mut bytes, 0).unwrap();
+        String::from_utf8_lossy(&bytes[..count]).into_owned()
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }

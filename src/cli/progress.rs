@@ -1,0 +1,117 @@
+//! How far the current phase of work has come: as a bar on a terminal, and as a line on request.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+
+use super::format::{percent, size};
+use super::ui::lock;
+
+const WAITING: &str = "{spinner} {msg}";
+const COUNTING: &str = "{spinner} {msg}  {binary_bytes}  {binary_bytes_per_sec}";
+const MEASURING: &str = "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}  {binary_bytes_per_sec}  {eta} left ";
+const REDRAW_EVERY: Duration = Duration::from_millis(125);
+
+pub struct Progress {
+    started: Instant,
+    phase: Mutex<&'static str>,
+    done: AtomicU64,
+    expected: AtomicU64,
+    /// Only on a terminal.
+    bar: Option<Mutex<ProgressBar>>,
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> ")
+}
+
+/// Keeps a bar moving while nothing advances it. indicatif's own ticker panics when a limit on
+/// tasks is reached; without a thread, the bar is drawn only as work is done.
+fn keep_ticking(bar: &ProgressBar) {
+    let bar = bar.downgrade();
+    let _ = std::thread::Builder::new().spawn(move || {
+        while let Some(bar) = bar.upgrade().filter(|bar| !bar.is_finished()) {
+            bar.tick();
+            drop(bar);
+            std::thread::sleep(REDRAW_EVERY);
+        }
+    });
+}
+
+impl Progress {
+    pub fn new(draws_bar: bool) -> Self {
+        Self {
+            started: Instant::now(),
+            phase: Mutex::new("working"),
+            done: AtomicU64::new(0),
+            expected: AtomicU64::new(0),
+            bar: draws_bar.then(|| Mutex::new(ProgressBar::hidden())),
+        }
+    }
+
+    pub fn draws_bar(&self) -> bool {
+        self.bar.is_some()
+    }
+
+    pub fn start_phase(&self, name: &'static str) {
+        self.remove_bar();
+        *lock(&self.phase) = name;
+        self.done.store(0, Ordering::Relaxed);
+        self.expected.store(0, Ordering::Relaxed);
+        if let Some(bar) = &self.bar {
+            let fresh = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(8));
+            let fresh = fresh.with_style(style(WAITING)).with_message(name);
+            keep_ticking(&fresh);
+            *lock(bar) = fresh;
+        }
+    }
+
+    pub fn expect(&self, bytes: u64) {
+        self.expected.fetch_add(bytes, Ordering::Relaxed);
+        if let Some(bar) = self.bar.as_ref().map(lock) {
+            if bar.length().is_none() {
+                bar.set_length(0);
+                bar.set_style(style(MEASURING));
+            }
+            bar.inc_length(bytes);
+        }
+    }
+
+    pub fn advance(&self, bytes: u64) {
+        self.done.fetch_add(bytes, Ordering::Relaxed);
+        if let Some(bar) = self.bar.as_ref().map(lock) {
+            if bar.position() == 0 && bytes > 0 && bar.length().is_none() {
+                bar.set_style(style(COUNTING));
+            }
+            bar.inc(bytes);
+        }
+    }
+
+    pub fn remove_bar(&self) {
+        if let Some(bar) = &self.bar {
+            std::mem::replace(&mut *lock(bar), ProgressBar::hidden()).finish_and_clear();
+        }
+    }
+
+    /// Runs `print` with the bar out of the way.
+    pub fn without_bar(&self, print: impl FnOnce()) {
+        match &self.bar {
+            Some(bar) => lock(bar).suspend(print),
+            None => print(),
+        }
+    }
+
+    /// Such as `restoring, 1.0 GiB of 4.0 GiB (25.0%), after 12 s`.
+    pub fn describe(&self) -> String {
+        let done = self.done.load(Ordering::Relaxed);
+        let amount = match self.expected.load(Ordering::Relaxed) {
+            0 => format!("{} so far", size(done)),
+            all => {
+                format!("{} of {} ({})", size(done), size(all), percent(done as f64 / all as f64))
+            }
+        };
+        format!("{}, {amount}, after {} s", lock(&self.phase), self.started.elapsed().as_secs())
+    }
+}
