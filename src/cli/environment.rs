@@ -10,6 +10,20 @@ use seqbak::internal::{Password, Text};
 const SECRET_AWS: [&str; 4] =
     ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN"];
 
+/// The variables by which restic, rustic and borg are given a password.
+const FOREIGN_PASSWORDS: [&str; 10] = [
+    "RESTIC_PASSWORD",
+    "RESTIC_PASSWORD_FILE",
+    "RESTIC_PASSWORD_COMMAND",
+    "RUSTIC_PASSWORD",
+    "RUSTIC_PASSWORD_FILE",
+    "RUSTIC_PASSWORD_COMMAND",
+    "BORG_PASSPHRASE",
+    "BORG_PASSCOMMAND",
+    "BORG_PASSPHRASE_FD",
+    "BORG_NEW_PASSPHRASE",
+];
+
 pub struct Environment {
     values: HashMap<String, Password>,
 }
@@ -53,6 +67,11 @@ impl Environment {
 
     pub fn path(&self, name: &str) -> Option<PathBuf> {
         self.get(name).map(PathBuf::from)
+    }
+
+    /// The name of a variable that holds another backup tool's password, if one is set.
+    pub fn foreign_password(&self) -> Option<&'static str> {
+        FOREIGN_PASSWORDS.into_iter().find(|name| self.get(name).is_some())
     }
 
     pub fn aws(&self) -> Vec<(String, String)> {

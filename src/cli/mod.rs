@@ -21,6 +21,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
+use rustix::fs::Mode;
 
 use commands::Command;
 use environment::Environment;
@@ -45,7 +46,16 @@ struct Cli {
     global: GlobalArgs,
 }
 
+/// Keeps the umask from taking rights away from ourselves. One such as 0277 would make every new
+/// folder of the cache or of a restore unusable. What it denies to others stays denied.
+fn spare_own_rights_from_umask() {
+    let others = Mode::RWXG | Mode::RWXO;
+    let umask = rustix::process::umask(others);
+    rustix::process::umask(umask & others);
+}
+
 pub fn main() -> ExitCode {
+    spare_own_rights_from_umask();
     let environment = Environment::take();
     let matches = Cli::command().get_matches();
     let Cli { command, mut global } =

@@ -38,12 +38,12 @@ impl PasswordSource {
         matches!(self, Self::Value(value) if value.is_empty())
     }
 
-    pub fn read(&self) -> Result<Password, Error> {
+    pub fn read(&self) -> Result<Given, Error> {
         let (what, bytes) = match self {
             Self::Value(_) if self.is_empty_variable() => {
                 return Err(Error::Password("the password variable is set, but empty".into()));
             }
-            Self::Value(password) => return Ok(password.clone()),
+            Self::Value(password) => return Ok(Given::exactly(password.clone())),
             Self::File(path) => {
                 let what = format!("the password file {}", Escaped::path(path));
                 let file =
@@ -56,11 +56,34 @@ impl PasswordSource {
         };
         let bytes = Password::new(bytes.map_err(|error| Error::Password(error.to_string()))?);
         // What is not text is a key file, and counts as it is.
-        let text = decode_text(&bytes).map(Password::new);
-        match text.as_ref().map_or(&bytes[..], |text| text.trim_ascii()) {
-            [] => Err(Error::Password(format!("{what} is empty"))),
-            password => Ok(Password::new(password.to_vec())),
+        let Ok(text) = decode_text(&bytes).map(Password::new) else {
+            return Ok(Given::exactly(bytes));
+        };
+        let trimmed = text.trim_ascii();
+        if trimmed.is_empty() {
+            return Err(Error::Password(format!("{what} is empty")));
         }
+        let mut line = &text[..];
+        while let Some(rest) = line.strip_suffix(b"\n") {
+            line = rest;
+        }
+        let with_spaces = (line != trimmed).then(|| Password::new(line.to_vec()));
+        Ok(Given { password: Password::new(trimmed.to_vec()), with_spaces })
+    }
+}
+
+/// A password as it was given.
+#[derive(Clone)]
+pub struct Given {
+    pub password: Password,
+    /// The same with the spaces that a file or a command had around it. A variable or a prompt
+    /// keeps those, so a repository may have been given this one.
+    pub with_spaces: Option<Password>,
+}
+
+impl Given {
+    pub fn exactly(password: Password) -> Self {
+        Self { password, with_spaces: None }
     }
 }
 
@@ -97,7 +120,7 @@ pub fn prompt(question: &str) -> Result<Option<Password>, Error> {
 /// A password that is being set: from `source`, or typed twice. `how` says how else to give one.
 pub fn new_password(source: Option<&PasswordSource>, how: &str) -> Result<Password, Error> {
     if let Some(source) = source {
-        return source.read();
+        return Ok(source.read()?.password);
     }
     let first = prompt("New password: ")?
         .ok_or_else(|| Error::Password(format!("no password was given; {how}")))?;

@@ -11,7 +11,7 @@ use anyhow::Result;
 use clap::{ArgAction, Args};
 use seqbak::chunker::Kernel;
 use seqbak::internal::{
-    Cancel, Context, Error, Location, Password, Reporter, Repository, Site, StoreOptions, Unopened,
+    Cancel, Context, Error, Escaped, Location, Reporter, Repository, Site, StoreOptions, Unopened,
     parse_duration,
 };
 
@@ -20,7 +20,7 @@ use super::config::{self, Chosen, Profile};
 use super::environment::Environment;
 use super::exit::usage;
 use super::metrics::Metrics;
-use super::password::{PasswordSource, prompt};
+use super::password::{Given, PasswordSource, prompt};
 use super::ui::Ui;
 
 #[derive(Args)]
@@ -93,7 +93,7 @@ pub struct Session {
     pub password_source: Option<PasswordSource>,
     pub cache_top: Option<PathBuf>,
     args: GlobalArgs,
-    password: OnceCell<Password>,
+    password: OnceCell<Given>,
 }
 
 /// Whether a command uses the config file.
@@ -226,7 +226,7 @@ impl Session {
     }
 
     /// The password that was given without a prompt. Its command runs only once.
-    pub fn given_password(&self) -> Result<Option<&Password>, Error> {
+    pub fn given_password(&self) -> Result<Option<&Given>, Error> {
         if let (None, Some(source)) = (self.password.get(), &self.password_source) {
             let _ = self.password.set(source.read()?);
         }
@@ -247,14 +247,20 @@ impl Session {
 }
 
 /// Asks for the password if it is needed, none was given and there is a terminal.
-pub fn open_with(
-    found: Unopened,
-    mut password: Option<Password>,
-    name: &str,
-) -> Result<Repository> {
-    if password.is_none() && found.is_encrypted() {
-        password =
-            prompt(&format!("Password for {}: ", seqbak::internal::Escaped(name.as_bytes())))?;
+pub fn open_with(found: Unopened, mut given: Option<Given>, name: &str) -> Result<Repository> {
+    if given.is_none() && found.is_encrypted() {
+        given =
+            prompt(&format!("Password for {}: ", Escaped(name.as_bytes())))?.map(Given::exactly);
     }
-    Ok(found.open(password.as_ref().map(|password| &password[..]))?)
+    let Some(given) = given else { return Ok(found.open(None)?) };
+    match (found.open(Some(&given.password)), &given.with_spaces) {
+        (Err(Error::Password(_)), Some(with_spaces)) => Ok(found.open(Some(with_spaces))?),
+        (Err(Error::Password(cause)), None)
+            if given.password.trim_ascii() != &given.password[..] =>
+        {
+            let hint = "it starts or ends with white space, which is dropped from a password file";
+            Err(Error::Password(format!("{cause}; {hint}")).into())
+        }
+        (opened, _) => Ok(opened?),
+    }
 }

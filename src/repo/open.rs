@@ -232,7 +232,7 @@ impl Unopened {
         self.config.encrypted
     }
 
-    pub fn open(self, password: Option<&[u8]>) -> Result<Repository> {
+    pub fn open(&self, password: Option<&[u8]>) -> Result<Repository> {
         let Self { site, file, config } = self;
         let (key_id, master) = match (config.encrypted, password) {
             (true, Some(password)) => Some(key::unlock(&*site.store, config.id, password)?).unzip(),
@@ -253,7 +253,7 @@ impl Unopened {
             }
         };
         let keys = Keys::new(master, config.hash);
-        Config::authenticate(&file, &keys).map_err(|error| error.within(site.config_name()))?;
-        Ok(site.assemble(config, Arc::new(keys), key_id))
+        Config::authenticate(file, &keys).map_err(|error| error.within(site.config_name()))?;
+        Ok(site.assemble(*config, Arc::new(keys), key_id))
     }
 }

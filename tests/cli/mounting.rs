@@ -55,3 +55,51 @@ fn damage_is_an_error_and_only_where_it_lies() {
     assert_eq!(part, data[5 * MIB + 7..][..1000]);
     mount.stop(Signal::TERM).exits(130).says("is damaged");
 }
+
+#[test]
+fn holes_and_link_counts_are_shown() {
+    let world = World::new();
+    if !requires_fuse() {
+        return;
+    }
+    let sparse = std::fs::File::create(world.write("src/sub/sparse", "")).unwrap();
+    sparse.write_all_at(&noise(1, MIB), 64 * MIB as u64).unwrap();
+    sparse.set_len(128 * MIB as u64).unwrap();
+    world.sh("echo x >src/one; ln src/one src/two; ln src/one src/sub/three; ln src/one outside
+         echo y >src/alone; ln src/alone outside-too");
+    world.ok("backup src");
+    let _mount = Mounted::start(&world, "");
+
+    let counts = world.sh("cd mnt/latest/src; stat -c %h one sub/three alone . sub");
+    assert_eq!(counts.lines(), ["3", "3", "1", "3", "2"]);
+    let shown = std::fs::File::open(world.path("mnt/latest/src/sub/sparse")).unwrap();
+    assert_eq!(
+        std::os::unix::fs::MetadataExt::blocks(&shown.metadata().unwrap()),
+        MIB as u64 / 512
+    );
+    use rustix::fs::SeekFrom::{Data, Hole};
+    for from in
+        [Data(0), Hole(0), Hole(64 << 20), Data((64 << 20) + 5), Data(65 << 20), Hole(128 << 20)]
+    {
+        assert_eq!(rustix::fs::seek(&shown, from), rustix::fs::seek(&sparse, from), "{from:?}");
+    }
+}
+
+#[test]
+fn other_users_are_held_to_the_stored_acls() {
+    let world = World::new();
+    if !requires_root() || !requires_fuse() || !requires_program("setfacl") {
+        return;
+    }
+    world.write("src/secret", "content");
+    world.sh("chmod 755 . src; chown 0:4000 src/secret; chmod 600 src/secret; setfacl -m u:4002:r src/secret");
+    world.ok("backup src");
+    let _mount = Mounted::start(&world, "--allow-other");
+    let read_as = |user: u32| {
+        world.shell(&format!(
+            "setpriv --reuid {user} --regid 4000 --clear-groups cat mnt/latest/src/secret"
+        ))
+    };
+    read_as(4001).exits(1).says("Permission denied");
+    read_as(4002).exits(0).says("content");
+}

@@ -1,5 +1,6 @@
 //! Shows the snapshots as a read-only FUSE file system.
 
+mod counts;
 mod tree;
 
 use std::ffi::OsStr;
@@ -9,11 +10,11 @@ use std::sync::Mutex;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, LockOwner,
-    MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEntry, ReplyOpen,
-    ReplyXattr, Request, Session, SessionACL,
+    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyXattr, Request, Session, SessionACL,
 };
-use tree::{FRESH_FOR, Tree};
+use tree::{FRESH_FOR, Tree, Usage};
 
 use crate::error::{Error, Result};
 use crate::parallel::{cannot_start_thread, lock};
@@ -23,7 +24,7 @@ use crate::text::Escaped;
 use crate::time::Time;
 
 /// Serves until the folder is unmounted or the run is cancelled, which unmounts it. `ready` is
-/// called once it is mounted. With `allow_other`, other users may enter, and stored modes apply.
+/// called once it is mounted. With `allow_other`, other users may enter, and stored modes and ACLs apply.
 pub fn mount(
     repository: &'static Repository,
     filter: Filter,
@@ -55,9 +56,12 @@ pub fn mount(
         config.acl = SessionACL::All;
         config.mount_options.push(MountOption::DefaultPermissions);
     }
-    let mut session =
-        Session::new(Mounted(Mutex::new(Tree::new(repository, filter)?)), &folder, &config)
-            .map_err(cannot("mount (FUSE is needed) on"))?;
+    let mut session = Session::new(
+        Mounted { tree: Mutex::new(Tree::new(repository, filter)?), checks_access: allow_other },
+        &folder,
+        &config,
+    )
+    .map_err(cannot("mount (FUSE is needed) on"))?;
     let mut unmounter = session.unmount_callable();
     let server =
         std::thread::Builder::new().spawn(move || session.run()).map_err(cannot_start_thread)?;
@@ -75,7 +79,11 @@ pub fn mount(
     server.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map_err(cannot("serve"))
 }
 
-struct Mounted(Mutex<Tree>);
+struct Mounted {
+    tree: Mutex<Tree>,
+    /// Whether the kernel is to hold users to the stored owners, modes and ACLs.
+    checks_access: bool,
+}
 
 fn system_time(time: Time) -> SystemTime {
     let whole = Duration::from_secs(time.seconds.unsigned_abs());
@@ -88,30 +96,46 @@ fn system_time(time: Time) -> SystemTime {
         .unwrap_or(UNIX_EPOCH)
 }
 
-fn attributes(number: u64, entry: &Entry) -> FileAttr {
-    let device = |major, minor| rustix::fs::makedev(major, minor) as u32;
-    let (kind, size, rdev) = match entry.body {
-        Body::File(ref content) => (FileType::RegularFile, content.size(), 0),
-        Body::Folder(_) => (FileType::Directory, 0, 0),
-        Body::Symlink(ref target) => (FileType::Symlink, target.len() as u64, 0),
-        Body::Fifo => (FileType::NamedPipe, 0, 0),
-        Body::Socket => (FileType::Socket, 0, 0),
-        Body::CharDevice { major, minor } => (FileType::CharDevice, 0, device(major, minor)),
-        Body::BlockDevice { major, minor } => (FileType::BlockDevice, 0, device(major, minor)),
+fn file_type(body: &Body) -> FileType {
+    match body {
+        Body::File(_) => FileType::RegularFile,
+        Body::Folder(_) => FileType::Directory,
+        Body::Symlink(_) => FileType::Symlink,
+        Body::Fifo => FileType::NamedPipe,
+        Body::Socket => FileType::Socket,
+        Body::CharDevice { .. } => FileType::CharDevice,
+        Body::BlockDevice { .. } => FileType::BlockDevice,
+    }
+}
+
+fn attributes_of(tree: &mut Tree, number: u64) -> Result<Result<FileAttr, Errno>> {
+    let usage = tree.usage(number)?;
+    Ok(tree.node(number).map(|node| attributes(number, &node.entry, usage)).ok_or(Errno::ENOENT))
+}
+
+fn attributes(number: u64, entry: &Entry, usage: Usage) -> FileAttr {
+    let size = match &entry.body {
+        Body::Symlink(target) => target.len() as u64,
+        _ => entry.size(),
+    };
+    let rdev = match entry.body {
+        Body::CharDevice { major, minor } | Body::BlockDevice { major, minor } => {
+            rustix::fs::makedev(major, minor) as u32
+        }
+        _ => 0,
     };
     let time = system_time(entry.mtime);
     FileAttr {
         ino: INodeNo(number),
         size,
-        blocks: size.div_ceil(512),
+        blocks: usage.data_bytes.div_ceil(512),
         atime: time,
         mtime: time,
         ctime: time,
         crtime: time,
-        kind,
+        kind: file_type(&entry.body),
         perm: entry.mode as u16,
-        // The count is not stored; more than one is what makes `cp -a` and `rsync -H` look.
-        nlink: 1 + u32::from(entry.link_group.is_some()),
+        nlink: usage.links,
         uid: entry.uid,
         gid: entry.gid,
         rdev,
@@ -140,7 +164,7 @@ impl Mounted {
         number: INodeNo,
         work: impl FnOnce(&mut Tree) -> Result<Result<T, Errno>>,
     ) -> Result<T, Errno> {
-        let tree = &mut *lock(&self.0);
+        let tree = &mut *lock(&self.tree);
         tree.node(number.0).ok_or(Errno::ENOENT)?;
         work(tree).unwrap_or_else(|error| {
             tree.reader.repository.context.reporter.warn(&error.to_string());
@@ -153,11 +177,42 @@ impl Mounted {
         number: INodeNo,
         work: impl FnOnce(&Entry) -> Result<T, Errno>,
     ) -> Result<T, Errno> {
-        work(&lock(&self.0).node(number.0).ok_or(Errno::ENOENT)?.entry)
+        work(&lock(&self.tree).node(number.0).ok_or(Errno::ENOENT)?.entry)
     }
 }
 
 impl Filesystem for Mounted {
+    fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> std::io::Result<()> {
+        // With an ACL, a mode's group bits are the ACL's mask, and may give more than the group had.
+        if self.checks_access && kernel.add_capabilities(InitFlags::FUSE_POSIX_ACL).is_err() {
+            return Err(std::io::Error::other(
+                "this kernel cannot apply ACLs, so --allow-other is unsafe",
+            ));
+        }
+        Ok(())
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        // The kernel handles every other kind of seek itself.
+        const SEEK_HOLE: i32 = 4;
+        let found = self.with(number, |tree| {
+            let found = tree.seek(number.0, offset as u64, whence == SEEK_HOLE)?;
+            Ok(found.ok_or(Errno::ENXIO))
+        });
+        match found {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let found = self.with(parent, |tree| {
             let children = tree.children(parent.0)?;
@@ -167,9 +222,7 @@ impl Filesystem for Mounted {
                 .ok()
                 .map(|at| children.list[at].1)
                 .or_else(|| tree.short_id(parent.0, name.as_bytes()));
-            Ok(number
-                .and_then(|number| Some(attributes(number, &tree.node(number)?.entry)))
-                .ok_or(absent))
+            number.map_or(Ok(Err(absent)), |number| attributes_of(tree, number))
         });
         match found {
             Ok(attributes) => reply.entry(&lifetime(parent.0), &attributes, Generation(0)),
@@ -178,7 +231,7 @@ impl Filesystem for Mounted {
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        match self.with_entry(number, |entry| Ok(attributes(number.0, entry))) {
+        match self.with(number, |tree| attributes_of(tree, number.0)) {
             Ok(attributes) => reply.attr(&lifetime(number.0), &attributes),
             Err(errno) => reply.error(errno),
         }
@@ -235,7 +288,7 @@ impl Filesystem for Mounted {
                 };
                 let kind = tree
                     .node(child)
-                    .map_or(FileType::Directory, |node| attributes(child, &node.entry).kind);
+                    .map_or(FileType::Directory, |node| file_type(&node.entry.body));
                 if reply.add(INodeNo(child), at + 1, kind, OsStr::from_bytes(&name)) {
                     break;
                 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use jiff::tz::TimeZone;
 
+use super::counts;
 use crate::error::Result;
 use crate::repo::{ChunkReader, Repository, SnapshotId};
 use crate::snapshot::{
@@ -38,6 +39,15 @@ pub(super) struct Node {
     /// The node of the snapshot's root; hard links share a node only within one.
     top: u64,
     children: Option<Children>,
+    /// Worked out when first asked for.
+    usage: Option<Usage>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Usage {
+    pub links: u32,
+    /// The size without the holes.
+    pub data_bytes: u64,
 }
 
 pub(super) struct Tree {
@@ -47,6 +57,8 @@ pub(super) struct Tree {
     /// The root of each snapshot, for each folder that shows it.
     roots: HashMap<(u64, Text, SnapshotId), u64>,
     links: HashMap<(u64, [u8; 16]), u64>,
+    /// By the node of a snapshot's root, how many names each group of hard links has there.
+    name_counts: HashMap<u64, HashMap<[u8; 16], u32>>,
     ids: Vec<SnapshotId>,
     listed: Instant,
     /// The node last read, where that read ended, and where its streak began.
@@ -62,6 +74,7 @@ impl Tree {
             nodes,
             roots,
             links,
+            name_counts: HashMap::default(),
             ids,
             listed: Instant::now(),
             streak,
@@ -87,6 +100,7 @@ impl Tree {
                 parent,
                 top: if top == 0 { next } else { top },
                 children: None,
+                usage: None,
             });
         }
         number
@@ -155,6 +169,49 @@ impl Tree {
 
     pub fn node(&self, number: u64) -> Option<&Node> {
         self.nodes.get(usize::try_from(number).ok()?)
+    }
+
+    /// `number` must be a node.
+    pub fn usage(&mut self, number: u64) -> Result<Usage> {
+        let node = &self.nodes[number as usize];
+        if let Some(usage) = node.usage {
+            return Ok(usage);
+        }
+        // One link is how a file system says that it does not count those of a folder.
+        let unknown = Usage { links: 1, data_bytes: node.entry.size() };
+        let usage = match self.count_usage(number) {
+            _ if !Self::is_fixed(number) => unknown,
+            // Whoever reads the damaged part gets the error.
+            Err(error) if error.is_damage() => unknown,
+            counted => counted?,
+        };
+        Ok(*self.nodes[number as usize].usage.insert(usage))
+    }
+
+    fn count_usage(&mut self, number: u64) -> Result<Usage> {
+        let node = &self.nodes[number as usize];
+        let mut usage = Usage { links: 1, data_bytes: 0 };
+        match &node.entry.body {
+            Body::File(content) => {
+                usage.data_bytes = counts::data_bytes(&mut self.reader, content)?
+            }
+            Body::Folder(content) => usage.links = counts::folder_links(&mut self.reader, content)?,
+            _ => {}
+        }
+        if let Some(group) = &node.entry.link_group {
+            if !self.name_counts.contains_key(&node.top) {
+                let root = &self.nodes[node.top as usize].entry;
+                self.name_counts.insert(node.top, counts::count_names(&mut self.reader, root)?);
+            }
+            usage.links = self.name_counts[&node.top].get(group).copied().unwrap_or(1);
+        }
+        Ok(usage)
+    }
+
+    /// `number` must be a node.
+    pub fn seek(&mut self, number: u64, offset: u64, wants_hole: bool) -> Result<Option<u64>> {
+        let Some(content) = self.nodes[number as usize].entry.file() else { return Ok(None) };
+        counts::seek(&mut self.reader, content, offset, wants_hole)
     }
 
     /// Whether the node belongs to a snapshot, and so never changes.

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use seqbak::internal::{FORMAT_VERSION, HashKind};
+use seqbak::internal::{FORMAT_VERSION, HashKind, Reporter};
 use serde_json::json;
 
 use crate::cli::args::ChunkerArgs;
@@ -59,6 +59,8 @@ impl InitArgs {
             ui.report(
                 "Keep the password somewhere else too: without it, nothing can be restored.",
             )?;
+        } else {
+            ui.warn("the repository is unencrypted: whoever can read its files can read your data");
         }
         ui.document(&json!({ "id": config.id.to_string(), "repository": site.name, "encrypted": config.encrypted, "format_version": FORMAT_VERSION }))?;
         Ok(Exit::Done)

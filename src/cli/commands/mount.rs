@@ -17,7 +17,7 @@ pub struct MountArgs {
     /// An existing folder
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// Let other users in, as far as the files' modes allow
+    /// Let other users in, as far as the files' modes and ACLs allow
     #[arg(long)]
     allow_other: bool,
     #[command(flatten)]

@@ -1,11 +1,11 @@
 use std::fs::{File, TryLockError};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use seqbak::internal::{Access, Error, Reporter, content_name};
+use seqbak::internal::{Access, Error, Reporter, content_name, host_name, make_private_folder};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -29,21 +29,16 @@ pub struct RunArgs {
 /// A lock on this machine that the kernel releases when the run ends, however it ends.
 fn exclude_overlap(session: &Session, chosen: &Chosen) -> Result<File> {
     let file = chosen.file.canonicalize().unwrap_or_else(|_| chosen.file.clone());
-    let name = hex::encode(
-        &content_name(&[file.as_os_str().as_bytes(), b"\0", chosen.name.as_bytes()].concat())[..16],
-    );
+    // With the host, since other hosts may share this home folder and its config file.
+    let parts = [file.as_os_str().as_bytes(), chosen.name.as_bytes(), &host_name()];
+    let name = hex::encode(&content_name(&parts.join(&0))[..16]);
     let open = |path: &Path| {
         let no_follow = rustix::fs::OFlags::NOFOLLOW.bits() as i32;
         File::options().append(true).create(true).mode(0o600).custom_flags(no_follow).open(path)
     };
     let folder = session.cache_top.as_ref().map(|top| top.join("running"));
     let in_cache = folder.and_then(|folder| {
-        std::fs::DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&folder)
-            .and_then(|()| open(&folder.join(&name)))
-            .ok()
+        make_private_folder(&folder).and_then(|()| open(&folder.join(&name))).ok()
     });
     let in_temporary = || {
         open(

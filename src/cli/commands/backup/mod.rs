@@ -156,7 +156,15 @@ impl BackupArgs {
             let name = &site.name;
             return Err(Error::NoRepository(format!("there is no repository at {name}, and {suspicion}; mount its disk, or start a new one with `seqbak init`")).into());
         }
-        let password = session.given_password()?.map(|password| &password[..]);
+        let password = session.given_password()?.map(|given| &given.password[..]);
+        if let (None, Some(variable)) = (password, session.environment.foreign_password()) {
+            return Err(Error::Password(format!(
+                "{variable} is set, but seqbak does not read it, so no repository was created; set \
+                 SEQBAK_PASSWORD, SEQBAK_PASSWORD_FILE or SEQBAK_PASSWORD_COMMAND instead, or run \
+                 `seqbak init --no-encryption`"
+            ))
+            .into());
+        }
         if self.dry_run {
             let scratch = scratch.ok_or_else(|| {
                 Error::System("a dry run without a repository needs a temporary folder".into())
@@ -173,13 +181,13 @@ impl BackupArgs {
             }
         };
         let verb = if self.dry_run { "would create" } else { "created" };
-        session.ui.note(&match password {
-            Some(_) => format!("{verb} an encrypted repository at {}", site.name),
-            None => format!(
+        match password {
+            Some(_) => session.ui.note(&format!("{verb} an encrypted repository at {}", site.name)),
+            None => session.ui.warn(&format!(
                 "{verb} an unencrypted repository at {}, since no password was given",
                 site.name
-            ),
-        });
+            )),
+        }
         Ok(repository)
     }
 }
