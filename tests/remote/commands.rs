@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::servers::{Sshd, aws_variables, fresh_bucket, s3_server, sftp_server};
+use crate::servers::{SECRET_KEY, Sshd, aws_variables, fresh_bucket, s3_server, sftp_server};
 use crate::support::*;
 
 pub fn on_s3(mut world: World, server: std::net::SocketAddr) -> World {
@@ -97,7 +97,9 @@ fn s3_credentials_come_from_the_environment_or_the_profile() {
     world.run("init --no-encryption").exits(1).says("AWS_ACCESS_KEY_ID");
     world.write(
         "config.toml",
-        "[profiles.p.aws]\nAWS_ACCESS_KEY_ID = 'id'\nAWS_SECRET_ACCESS_KEY = 'secret'",
+        format!(
+            "[profiles.p.aws]\nAWS_ACCESS_KEY_ID = 'owner'\nAWS_SECRET_ACCESS_KEY = '{SECRET_KEY}'"
+        ),
     );
     world.ok("init --no-encryption --config config.toml");
 }

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use seqbak::internal::{FileKind, Location, StoreErrorKind};
 
+use crate::ceph::temporary_credentials;
 use crate::conformance::{self, file, listing, noise};
 use crate::proxy::{Fault, Proxy};
-use crate::servers::{SESSION_TOKEN, fresh_bucket, s3_options, s3_server};
+use crate::servers::{fresh_bucket, s3_options, s3_server};
 use crate::{assert_says, open};
 
 #[test]
@@ -45,7 +46,23 @@ fn each_operation_is_one_request() {
     assert_eq!(methods, ["PUT", "GET", "GET", "DELETE"]);
     assert!(log[1].path.ends_with("/repo/packs/ab/abcd"));
     assert_eq!(log[1].bytes_returned, 5000);
-    assert_eq!(log[1].header("x-amz-security-token"), Some(SESSION_TOKEN));
+}
+
+#[test]
+fn the_server_checks_signatures_and_session_tokens() {
+    let url = fresh_bucket();
+    let put = |variables: &[(String, String)]| {
+        let mut options = s3_options(s3_server());
+        options.aws.extend_from_slice(variables);
+        open(&url, &options).put(FileKind::Key, "a", "a".into())
+    };
+    let wrong_key = [("AWS_SECRET_ACCESS_KEY".into(), "wrong".into())];
+    assert_says(&put(&wrong_key).unwrap_err(), "403");
+
+    let mut temporary = temporary_credentials();
+    put(&temporary).unwrap();
+    temporary.retain(|(name, _)| name != "AWS_SESSION_TOKEN");
+    assert_says(&put(&temporary).unwrap_err(), "403");
 }
 
 #[test]

@@ -7,9 +7,7 @@ use seqbak::internal::{FileKind, Store, StoreErrorKind, StoreOptions};
 
 use crate::conformance::{file, listing, noise};
 use crate::proxy::{Fault, Proxy};
-use crate::servers::{
-    SECRET_KEY, SESSION_TOKEN, free_address, fresh_bucket, s3_options, s3_server,
-};
+use crate::servers::{SECRET_KEY, free_address, fresh_bucket, s3_options, s3_server};
 use crate::{assert_says, impatient, open, warnings};
 
 fn proxied() -> (Proxy, Arc<dyn Store>) {
@@ -137,7 +135,11 @@ fn cancel_ends_a_stall_but_lets_a_lease_go() {
 
 #[test]
 fn a_refusal_is_final_and_quotes_no_secret() {
-    let (proxy, store) = proxied();
+    const SESSION_TOKEN: &str = "test-session-token";
+    let proxy = Proxy::start(s3_server());
+    let mut options = s3_options(proxy.address);
+    options.aws.push(("AWS_SESSION_TOKEN".into(), SESSION_TOKEN.into()));
+    let store = open(&fresh_bucket(), &options);
     let body = format!(
         "<Error><Code>InvalidToken</Code><Message>{SESSION_TOKEN}\x1b[2J{SECRET_KEY}</Message>\
          <CanonicalRequest>{SESSION_TOKEN}</CanonicalRequest></Error>"

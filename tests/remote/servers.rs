@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::fs;
-use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -12,8 +11,10 @@ use std::time::{Duration, Instant};
 use seqbak::internal::StoreOptions;
 use tempfile::TempDir;
 
-pub const SECRET_KEY: &str = "test-secret-key";
-pub const SESSION_TOKEN: &str = "test-session-token";
+use crate::ceph::Bucket;
+
+/// The secret key of both users that `scripts/with-services` makes.
+pub const SECRET_KEY: &str = "test/secret+key";
 
 pub fn s3_server() -> SocketAddr {
     let endpoint = std::env::var("SEQBAK_TEST_S3_ENDPOINT")
@@ -25,22 +26,14 @@ pub fn s3_server() -> SocketAddr {
 
 /// Makes a bucket, and returns the URL of a repository in it.
 pub fn fresh_bucket() -> String {
-    let (name, server) = (format!("test-{:016x}", getrandom::u64().unwrap()), s3_server());
-    let mut stream = TcpStream::connect(server).expect("the S3 server is down");
-    let headers = format!("Host: {server}\r\nContent-Length: 0\r\nConnection: close");
-    stream.write_all(format!("PUT /{name} HTTP/1.1\r\n{headers}\r\n\r\n").as_bytes()).unwrap();
-    let mut answer = String::new();
-    stream.read_to_string(&mut answer).unwrap();
-    assert!(answer.starts_with("HTTP/1.1 200"), "{answer}");
-    format!("s3://{name}/repo")
+    Bucket::new().url()
 }
 
 /// The variables that lead to `server`: `s3_server()`, or a proxy before it.
 pub fn aws_variables(server: SocketAddr) -> Vec<(String, String)> {
     let variables = [
-        ("AWS_ACCESS_KEY_ID", "test-key-id"),
+        ("AWS_ACCESS_KEY_ID", "owner"),
         ("AWS_SECRET_ACCESS_KEY", SECRET_KEY),
-        ("AWS_SESSION_TOKEN", SESSION_TOKEN),
         ("AWS_ENDPOINT_URL_S3", &format!("http://{server}")),
     ];
     variables.map(|(name, value)| (name.to_owned(), value.to_owned())).into()

@@ -1,0 +1,77 @@
+//! What a bucket's owner does to the Ceph server without seqbak.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use object_store::aws::{AwsAuthorizer, AwsCredential};
+
+use crate::servers::{SECRET_KEY, s3_server};
+
+/// Sends a signed request that must succeed, and returns the answer. `path` is percent-encoded.
+fn request(
+    service: &str,
+    method: &str,
+    path: &str,
+    headers: &[(&str, &str)],
+    body: &str,
+) -> String {
+    let server = s3_server();
+    let mut builder = http::Request::builder().method(method).uri(format!("http://{server}{path}"));
+    for &(name, value) in headers {
+        builder = builder.header(name, value);
+    }
+    let mut request = builder.body(body.to_owned().into()).unwrap();
+    let owner =
+        AwsCredential { key_id: "owner".into(), secret_key: SECRET_KEY.into(), token: None };
+    AwsAuthorizer::new(&owner, service, "us-east-1").try_authorize(&mut request, None).unwrap();
+
+    let mut text = format!("{method} {path} HTTP/1.1\r\nHost: {server}\r\n");
+    for (name, value) in request.headers() {
+        text += &format!("{name}: {}\r\n", value.to_str().unwrap());
+    }
+    text += &format!("Content-Length: {}\r\nConnection: close\r\n\r\n{body}", body.len());
+    let mut stream = TcpStream::connect(server).expect("the S3 server is down");
+    stream.write_all(text.as_bytes()).unwrap();
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).unwrap();
+    assert!(answer.starts_with("HTTP/1.1 2"), "{method} {path}: {answer}");
+    answer
+}
+
+/// The variables of temporary credentials for the owner.
+pub fn temporary_credentials() -> Vec<(String, String)> {
+    let form = [("content-type", "application/x-www-form-urlencoded")];
+    let policy = r#"{"Version":"2012-10-17","Statement":[
+        {"Effect":"Allow","Action":"sts:GetSessionToken","Resource":"*"}]}"#;
+    let grant = "Action=PutUserPolicy&UserName=owner&PolicyName=tokens&PolicyDocument=";
+    request("iam", "POST", "/", &form, &format!("{grant}{policy}"));
+    let answer = request("sts", "POST", "/", &form, "Action=GetSessionToken&DurationSeconds=900");
+    let variable = |name: &str, element: &str| {
+        let (_, rest) = answer.split_once(&format!("<{element}>")).unwrap();
+        let (value, _) = rest.split_once('<').unwrap();
+        (name.to_owned(), value.to_owned())
+    };
+    vec![
+        variable("AWS_ACCESS_KEY_ID", "AccessKeyId"),
+        variable("AWS_SECRET_ACCESS_KEY", "SecretAccessKey"),
+        variable("AWS_SESSION_TOKEN", "SessionToken"),
+    ]
+}
+
+/// A fresh bucket of the user `owner`.
+pub struct Bucket {
+    pub name: String,
+}
+
+impl Bucket {
+    pub fn new() -> Self {
+        let name = format!("test-{:016x}", getrandom::u64().unwrap());
+        request("s3", "PUT", &format!("/{name}"), &[], "");
+        Self { name }
+    }
+
+    /// The URL of a repository in this bucket.
+    pub fn url(&self) -> String {
+        format!("s3://{}/repo", self.name)
+    }
+}
