@@ -5,15 +5,17 @@
 //! finds its file knows that nobody has. All that matters is in the names, so leases work on a
 //! full disk.
 
-use std::collections::BTreeMap;
+mod listed;
+
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 
+use self::listed::ListedLease;
 use super::crypto::random_bytes;
-use super::holder::{Holder, Life, THIS_PROCESS, host_name};
+use super::holder::{THIS_PROCESS, host_name};
 use super::{Purpose, Repository};
 use crate::error::{Error, Result};
 use crate::parallel::lock;
@@ -22,8 +24,6 @@ use crate::text::Escaped;
 use crate::time::Time;
 
 const RENEW_EVERY: Duration = Duration::from_secs(60);
-/// Also the most that two hosts' clocks may differ by.
-const EXPIRY_SECONDS: u64 = 15 * 60;
 /// Two processes that start together see each other and both step back; so each tries a few times.
 const LEAST_TRIES: u32 = 4;
 /// Editing takes moments, so two hosts' nightly runs need no `--retry-lock` for it.
@@ -52,69 +52,6 @@ impl Access {
         self == Self::Exclusive
             || other == Self::Exclusive
             || (self, other) == (Self::Editing, Self::Editing)
-    }
-}
-
-/// One lease in the store: `ACCESS_TIME_HOLDER_RANDOM`, and its renewals, `THAT.TIME`.
-struct Seen {
-    name: String,
-    access: Access,
-    since: i64,
-    holder: Holder,
-    renewed: i64,
-    /// False if only renewals or temporary files are left.
-    standing: bool,
-    files: Vec<String>,
-}
-
-impl Seen {
-    fn parse(name: &str) -> Option<Self> {
-        let [access, since, holder, _] = name.split('_').collect::<Vec<_>>()[..] else {
-            return None;
-        };
-        // A kind of lease that we do not know is given the widest berth.
-        let access = [Access::Shared, Access::Editing]
-            .into_iter()
-            .find(|known| known.word() == access)
-            .unwrap_or(Access::Exclusive);
-        let (since, holder) = (since.parse().ok()?, Holder::parse(holder)?);
-        Some(Self {
-            name: name.to_owned(),
-            access,
-            since,
-            holder,
-            renewed: since,
-            standing: false,
-            files: Vec::new(),
-        })
-    }
-
-    fn all(store: &dyn Store) -> Result<Vec<Self>> {
-        let mut leases = BTreeMap::new();
-        for file in store.list(FileKind::Lock)? {
-            let (name, suffix) = file.name.split_once('.').unwrap_or((&file.name, ""));
-            let Some(lease) = Self::parse(name) else { continue };
-            let lease = leases.entry(name.to_owned()).or_insert(lease);
-            lease.standing |= suffix.is_empty();
-            lease.renewed = lease.renewed.max(suffix.parse().unwrap_or(i64::MIN));
-            lease.files.push(file.name);
-        }
-        Ok(leases.into_values().collect())
-    }
-
-    fn is_dead(&self) -> bool {
-        if self.holder == *THIS_PROCESS {
-            return !lock(&HELD).contains(&self.name);
-        }
-        match self.holder.life(self.renewed) {
-            Life::Alive => false,
-            Life::Dead => true,
-            Life::Unknown => Time::now().seconds.abs_diff(self.renewed) > EXPIRY_SECONDS,
-        }
-    }
-
-    fn delete(&self, store: &dyn Store) -> Result<()> {
-        Ok(self.files.iter().try_for_each(|file| store.delete(FileKind::Lock, file))?)
     }
 }
 
@@ -175,7 +112,7 @@ pub struct Unlocked {
 }
 
 impl Repository {
-    fn describe(&self, lease: &Seen) -> String {
+    fn describe(&self, lease: &ListedLease) -> String {
         let mut file = self.store.get(FileKind::Lock, &lease.name, 0, 1024).unwrap_or_default();
         let host = self.keys.open_file(Purpose::Lease, &mut file).unwrap_or(b"an unknown host");
         let access = lease.access.word();
@@ -188,11 +125,13 @@ impl Repository {
     }
 
     /// A live lease, other than `own`, that rules out `access`. Dead ones are cleared.
-    fn conflict(&self, access: Access, own: &str) -> Result<Option<Seen>> {
+    fn conflict(&self, access: Access, own: &str) -> Result<Option<ListedLease>> {
         let mut cleared = Vec::new();
         loop {
             let known = cleared.len();
-            for lease in Seen::all(&*self.store)?.into_iter().filter(|lease| lease.name != own) {
+            for lease in
+                ListedLease::all(&*self.store)?.into_iter().filter(|lease| lease.name != own)
+            {
                 let conflicts = lease.standing && access.conflicts_with(lease.access);
                 // Another host's backup is not ours to judge unless it is in the way: its clock may be off.
                 let ours_to_clear = conflicts
@@ -235,7 +174,7 @@ impl Repository {
     /// Takes a lease, waiting up to the context's `retry_lock` for others to end.
     pub fn lease(&self, access: Access) -> Result<Lease> {
         let start = Instant::now();
-        let patience = |rival: &Seen| match (access, rival.access) {
+        let patience = |rival: &ListedLease| match (access, rival.access) {
             (Access::Editing, Access::Editing) => self.context.retry_lock.max(EDITORS_WAIT),
             _ => self.context.retry_lock,
         };
@@ -270,7 +209,7 @@ impl Repository {
     /// Removes the leases of processes that are dead, and no others.
     pub fn unlock(&self) -> Result<Unlocked> {
         let mut outcome = Unlocked::default();
-        for lease in Seen::all(&*self.store)? {
+        for lease in ListedLease::all(&*self.store)? {
             if lease.is_dead() {
                 lease.delete(&*self.store)?;
                 outcome.removed += usize::from(lease.standing);

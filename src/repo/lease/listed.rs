@@ -1,0 +1,76 @@
+//! The leases that a listing of `locks/` shows, and which of them are dead.
+
+use std::collections::BTreeMap;
+
+use super::{Access, HELD};
+use crate::error::Result;
+use crate::parallel::lock;
+use crate::repo::holder::{Holder, Life, THIS_PROCESS};
+use crate::store::{FileKind, Store};
+use crate::time::Time;
+
+/// Also the most that two hosts' clocks may differ by.
+const EXPIRY_SECONDS: u64 = 15 * 60;
+
+/// One lease in the store: `ACCESS_TIME_HOLDER_RANDOM`, and its renewals, `THAT.TIME`.
+pub struct ListedLease {
+    pub name: String,
+    pub access: Access,
+    pub since: i64,
+    pub holder: Holder,
+    renewed: i64,
+    /// False if only renewals or temporary files are left.
+    pub standing: bool,
+    files: Vec<String>,
+}
+
+impl ListedLease {
+    fn parse(name: &str) -> Option<Self> {
+        let [access, since, holder, _] = name.split('_').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        // A kind of lease that we do not know is given the widest berth.
+        let access = [Access::Shared, Access::Editing]
+            .into_iter()
+            .find(|known| known.word() == access)
+            .unwrap_or(Access::Exclusive);
+        let (since, holder) = (since.parse().ok()?, Holder::parse(holder)?);
+        Some(Self {
+            name: name.to_owned(),
+            access,
+            since,
+            holder,
+            renewed: since,
+            standing: false,
+            files: Vec::new(),
+        })
+    }
+
+    pub fn all(store: &dyn Store) -> Result<Vec<Self>> {
+        let mut leases = BTreeMap::new();
+        for file in store.list(FileKind::Lock)? {
+            let (name, suffix) = file.name.split_once('.').unwrap_or((&file.name, ""));
+            let Some(lease) = Self::parse(name) else { continue };
+            let lease = leases.entry(name.to_owned()).or_insert(lease);
+            lease.standing |= suffix.is_empty();
+            lease.renewed = lease.renewed.max(suffix.parse().unwrap_or(i64::MIN));
+            lease.files.push(file.name);
+        }
+        Ok(leases.into_values().collect())
+    }
+
+    pub fn is_dead(&self) -> bool {
+        if self.holder == *THIS_PROCESS {
+            return !lock(&HELD).contains(&self.name);
+        }
+        match self.holder.life(self.renewed) {
+            Life::Alive => false,
+            Life::Dead => true,
+            Life::Unknown => Time::now().seconds.abs_diff(self.renewed) > EXPIRY_SECONDS,
+        }
+    }
+
+    pub fn delete(&self, store: &dyn Store) -> Result<()> {
+        Ok(self.files.iter().try_for_each(|file| store.delete(FileKind::Lock, file))?)
+    }
+}
