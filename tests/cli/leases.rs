@@ -156,3 +156,24 @@ fn only_one_process_removes_snapshots_at_a_time() {
     world.remove(&lease);
     forget.finish().exits(0).says("removed 1");
 }
+
+#[test]
+fn a_run_without_a_lease_writes_none_but_respects_those_of_others() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.ok("backup src");
+    let lease = foreign_lease(&world, "exclusive", 0);
+    for line in ["prune", "forget latest", "prune --retry-lock 100ms"] {
+        world.run(&format!("{line} --without-lease")).exits(11).says("--retry-lock");
+    }
+    let prune = world.start("prune --without-lease --retry-lock 5m");
+    world.remove(&lease);
+    prune.finish().exits(0);
+
+    foreign_lease(&world, "exclusive", 600);
+    world.ok("prune --without-lease");
+    // Writing a lease would make the folder again.
+    world.sh("rmdir repo/locks");
+    world.ok("forget latest --prune --without-lease");
+    assert!(world.packs().is_empty() && !world.has("repo/locks"));
+}

@@ -263,3 +263,16 @@ fn a_prune_whose_lease_is_taken_deletes_at_most_the_pack_in_hand() {
     assert!(matches!(prune(&repository, PruneOptions::default()), Err(Error::Locked(_))));
     assert!(before > 2 && repository.list_packs().unwrap().len() == before - 1);
 }
+
+#[test]
+fn a_run_without_a_lease_stops_once_a_backup_has_one() {
+    let (lab, _) = Lab::new(0..1);
+    let mut unleased = lab.keyholder.without_cache();
+    unleased.context.without_lease = true;
+    let watching = unleased.lease(Access::Exclusive).unwrap();
+    watching.confirm().unwrap();
+    let _backup = lab.keyholder.lease(Access::Shared).unwrap();
+    let ids = unleased.snapshot_ids().unwrap();
+    assert!(matches!(forget(&unleased, &watching, &ids), Err(Error::Locked(_))));
+    assert_eq!(unleased.snapshot_ids().unwrap(), ids);
+}

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::process::Command;
 
 use object_store::aws::{AwsAuthorizer, AwsCredential};
 
@@ -73,5 +74,14 @@ impl Bucket {
     /// The URL of a repository in this bucket.
     pub fn url(&self) -> String {
         format!("s3://{}/repo", self.name)
+    }
+
+    pub fn set_quota(&self, bytes: usize) {
+        for verb in ["set", "enable"] {
+            let mut admin = Command::new("radosgw-admin");
+            admin.args(["quota", verb, "--quota-scope", "bucket", "--bucket", &self.name]);
+            let output = admin.args(["--max-size", &bytes.to_string()]).output().unwrap();
+            assert!(output.status.success(), "{output:?}");
+        }
     }
 }

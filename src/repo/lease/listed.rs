@@ -59,6 +59,11 @@ impl ListedLease {
         Ok(leases.into_values().collect())
     }
 
+    /// Whether this lease, as long as it lives, keeps others from `access`.
+    pub fn rules_out(&self, access: Access) -> bool {
+        self.standing && access.conflicts_with(self.access)
+    }
+
     pub fn is_dead(&self) -> bool {
         if self.holder == *THIS_PROCESS {
             return !lock(&HELD).contains(&self.name);

@@ -3,7 +3,8 @@
 //! A lease is a file in `locks/` that stays for as long as it is held; renewals are further files
 //! beside it. Whoever takes over an expired lease deletes that file first, so a holder that still
 //! finds its file knows that nobody has. All that matters is in the names, so leases work on a
-//! full disk.
+//! full disk. A bucket over its quota refuses even an empty file; there a run can go without a
+//! lease of its own, and only watch for those of others.
 
 mod listed;
 
@@ -19,7 +20,7 @@ use super::holder::{THIS_PROCESS, host_name};
 use super::{Purpose, Repository};
 use crate::error::{Error, Result};
 use crate::parallel::lock;
-use crate::store::{Bytes, FileKind, Store, StoreErrorKind};
+use crate::store::{Bytes, FileKind, Store, StoreError, StoreErrorKind};
 use crate::text::Escaped;
 use crate::time::Time;
 
@@ -55,25 +56,46 @@ impl Access {
     }
 }
 
-/// Released when dropped.
+/// The right to change a repository in some way, released when dropped.
 pub struct Lease {
+    store: Arc<dyn Store>,
+    access: Access,
+    /// `None` under `--without-lease`.
+    file: Option<LeaseFile>,
+}
+
+impl Lease {
+    /// Fails if another process has taken the lease over or, if no lease was written, if a live
+    /// one that conflicts has appeared. Call it before committing or deleting.
+    pub fn confirm(&self) -> Result<()> {
+        let leases = ListedLease::all(&*self.store)?;
+        if let Some(own) = &self.file {
+            if leases.iter().any(|lease| lease.standing && lease.name == own.name) {
+                return Ok(());
+            }
+            return Err(Error::Locked(
+                "this run lost its lease, perhaps while it was suspended or offline; run it again"
+                    .into(),
+            ));
+        }
+        match leases.iter().find(|lease| lease.rules_out(self.access) && !lease.is_dead()) {
+            Some(rival) => Err(Error::Locked(format!(
+                "process {} took a lease while this run had none; run it again when that has ended",
+                rival.holder.pid
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// This process's file in `locks/`, deleted when dropped.
+struct LeaseFile {
     store: Arc<dyn Store>,
     name: String,
     renewer: Option<(Sender<()>, JoinHandle<()>)>,
 }
 
-impl Lease {
-    /// Fails if another process has taken the lease over. Call it before committing or deleting.
-    pub fn confirm(&self) -> Result<()> {
-        if self.store.list(FileKind::Lock)?.iter().any(|file| file.name == self.name) {
-            return Ok(());
-        }
-        Err(Error::Locked(
-            "this run lost its lease, perhaps while it was suspended or offline; run it again"
-                .into(),
-        ))
-    }
-
+impl LeaseFile {
     fn keep_renewed(&mut self) {
         let (stop, stopped) = bounded(0);
         let (store, name) = (self.store.clone(), self.name.clone());
@@ -92,7 +114,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for LeaseFile {
     fn drop(&mut self) {
         // A lease that stays behind is cleared by the next run.
         let _ = self.store.delete(FileKind::Lock, &self.name);
@@ -102,6 +124,12 @@ impl Drop for Lease {
             let _ = renewer.join();
         }
     }
+}
+
+/// The outcome of one try at a lease.
+enum Attempt {
+    Granted(Lease),
+    Blocked(ListedLease),
 }
 
 #[derive(Debug, Default)]
@@ -132,7 +160,7 @@ impl Repository {
             for lease in
                 ListedLease::all(&*self.store)?.into_iter().filter(|lease| lease.name != own)
             {
-                let conflicts = lease.standing && access.conflicts_with(lease.access);
+                let conflicts = lease.rules_out(access);
                 // Another host's backup is not ours to judge unless it is in the way: its clock may be off.
                 let ours_to_clear = conflicts
                     || access == Access::Exclusive
@@ -150,7 +178,8 @@ impl Repository {
         }
     }
 
-    fn claim(&self, access: Access) -> Result<Lease> {
+    /// Writes a lease, whatever others there are.
+    fn claim(&self, access: Access) -> Result<LeaseFile> {
         let word = access.word();
         let name = format!(
             "{word}_{}_{}_{}",
@@ -159,16 +188,50 @@ impl Repository {
             hex::encode(&random_bytes()?[..4])
         );
         lock(&HELD).push(name.clone());
-        let lease = Lease { store: self.store.clone(), name, renewer: None };
+        let file = LeaseFile { store: self.store.clone(), name, renewer: None };
         let host = self.keys.seal_file(Purpose::Lease, &host_name())?;
-        match self.store.put(FileKind::Lock, &lease.name, host.into()) {
+        let written = match self.store.put(FileKind::Lock, &file.name, host.into()) {
             // Not every store can tell that it is full.
             Err(error) if matches!(error.kind, StoreErrorKind::Full | StoreErrorKind::Other) => {
-                self.store.put(FileKind::Lock, &lease.name, Bytes::new())?;
+                self.store.put(FileKind::Lock, &file.name, Bytes::new())
             }
-            result => result?,
+            result => result,
+        };
+        written.map_err(|error| self.advise_on_full_store(error))?;
+        Ok(file)
+    }
+
+    /// Adds the way out to the error of a lease that could not be written.
+    fn advise_on_full_store(&self, error: StoreError) -> StoreError {
+        let cause = match error.kind {
+            StoreErrorKind::Full => "the store is too full to take a lease, so",
+            // Servers have many words for a used-up quota, and OpenSSH has none.
+            StoreErrorKind::Other if self.is_remote() => "if the store is full,",
+            _ => return error,
+        };
+        let remedy = "make room with `seqbak forget` or `seqbak prune` and --without-lease";
+        StoreError::new(error.kind, format!("{error}; {cause} {remedy}"))
+    }
+
+    /// One try at a lease. With `look_first`, none is written while a rival is listed.
+    fn try_lease(&self, access: Access, look_first: bool) -> Result<Attempt> {
+        let without_lease = self.context.without_lease;
+        if (look_first || without_lease)
+            && let Some(rival) = self.conflict(access, "")?
+        {
+            return Ok(Attempt::Blocked(rival));
         }
-        Ok(lease)
+        let mut lease = Lease { store: self.store.clone(), access, file: None };
+        if without_lease {
+            return Ok(Attempt::Granted(lease));
+        }
+        let mut file = self.claim(access)?;
+        file.keep_renewed();
+        if let Some(rival) = self.conflict(access, &file.name)? {
+            return Ok(Attempt::Blocked(rival));
+        }
+        lease.file = Some(file);
+        Ok(Attempt::Granted(lease))
     }
 
     /// Takes a lease, waiting up to the context's `retry_lock` for others to end.
@@ -180,18 +243,11 @@ impl Repository {
         };
         for tries in 1.. {
             // While waiting, look before claiming, so as not to be in anyone's way.
-            let mut rival = if tries > 1 { self.conflict(access, "")? } else { None };
-            if rival.is_none() {
-                let mut lease = self.claim(access)?;
-                rival = self.conflict(access, &lease.name)?;
-                if rival.is_none() {
-                    lease.keep_renewed();
-                    return Ok(lease);
-                }
-            }
-            if let Some(rival) =
-                rival.filter(|rival| tries >= LEAST_TRIES && start.elapsed() >= patience(rival))
-            {
+            let rival = match self.try_lease(access, tries > 1)? {
+                Attempt::Granted(lease) => return Ok(lease),
+                Attempt::Blocked(rival) => rival,
+            };
+            if tries >= LEAST_TRIES && start.elapsed() >= patience(&rival) {
                 let holder = self.describe(&rival);
                 return Err(Error::Locked(format!(
                     "the repository is locked: {holder}; try later, or wait with --retry-lock"
