@@ -76,6 +76,29 @@ impl Bucket {
         format!("s3://{}/repo", self.name)
     }
 
+    /// Writes an empty object. `key` is percent-encoded.
+    pub fn put(&self, key: &str) {
+        request("s3", "PUT", &format!("/{}/{key}", self.name), &[], "");
+    }
+
+    /// Lets the user `guest` list, read and write, but not delete.
+    pub fn let_guest_append(&self) {
+        let name = &self.name;
+        let allow = |user: &str, actions: &[&str]| {
+            serde_json::json!({
+                "Effect": "Allow",
+                "Principal": { "AWS": [format!("arn:aws:iam:::user/{user}")] },
+                "Action": actions,
+                "Resource": [format!("arn:aws:s3:::{name}"), format!("arn:aws:s3:::{name}/*")],
+            })
+        };
+        let guest = allow("guest", &["s3:ListBucket", "s3:GetObject", "s3:PutObject"]);
+        // On Ceph an object is its writer's, so even the bucket's owner needs leave to read it.
+        let owner = allow("owner", &["s3:*"]);
+        let policy = serde_json::json!({ "Version": "2012-10-17", "Statement": [guest, owner] });
+        request("s3", "PUT", &format!("/{name}?policy"), &[], &policy.to_string());
+    }
+
     pub fn set_quota(&self, bytes: usize) {
         for verb in ["set", "enable"] {
             let mut admin = Command::new("radosgw-admin");

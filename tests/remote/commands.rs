@@ -91,6 +91,22 @@ fn damage_is_repaired_over_sftp_and_ssh_sees_no_secret() {
 }
 
 #[test]
+fn an_sftp_server_that_refuses_to_remove_takes_a_backup_every_night() {
+    let world = World::new();
+    world.ok("init --no-encryption");
+    let top = world.top().display();
+    let remote = format!("-r sftp://host{top}/repo --sftp-command '{} -P remove'", sftp_server());
+    for night in 0..3 {
+        world.write("src/file", noise(night, KIB));
+        world.ok(&format!("backup src {remote}"));
+    }
+    world.run(&format!("prune {remote}")).exits(1).says("the right to delete");
+    assert_eq!(world.files("repo/locks").len(), 3);
+    world.ok("prune");
+    assert!(world.files("repo/locks").is_empty());
+}
+
+#[test]
 fn s3_credentials_come_from_the_environment_or_the_profile() {
     let mut world = on_s3(World::new(), s3_server());
     ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].iter().for_each(|name| world.unset(name));

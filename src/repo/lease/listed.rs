@@ -21,7 +21,7 @@ pub struct ListedLease {
     renewed: i64,
     /// False if only renewals or temporary files are left.
     pub standing: bool,
-    files: Vec<String>,
+    pub files: Vec<String>,
 }
 
 impl ListedLease {
@@ -71,11 +71,18 @@ impl ListedLease {
         match self.holder.life(self.renewed) {
             Life::Alive => false,
             Life::Dead => true,
-            Life::Unknown => Time::now().seconds.abs_diff(self.renewed) > EXPIRY_SECONDS,
+            Life::Unknown => self.has_expired(),
         }
     }
 
-    pub fn delete(&self, store: &dyn Store) -> Result<()> {
-        Ok(self.files.iter().try_for_each(|file| store.delete(FileKind::Lock, file))?)
+    /// Whether the holder can never wake up again. A reboot alone does not prove that, since a
+    /// cloned machine looks like its original after a reboot.
+    pub fn has_surely_ended(&self) -> bool {
+        let on_this_boot = self.holder.boot == THIS_PROCESS.boot;
+        matches!(self.holder.life(self.renewed), Life::Dead) && (on_this_boot || self.has_expired())
+    }
+
+    fn has_expired(&self) -> bool {
+        Time::now().seconds.abs_diff(self.renewed) > EXPIRY_SECONDS
     }
 }

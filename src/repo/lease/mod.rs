@@ -19,7 +19,7 @@ use super::crypto::random_bytes;
 use super::holder::{THIS_PROCESS, host_name};
 use super::{Purpose, Repository};
 use crate::error::{Error, Result};
-use crate::parallel::lock;
+use crate::parallel::{self, lock};
 use crate::store::{Bytes, FileKind, Store, StoreError, StoreErrorKind};
 use crate::text::Escaped;
 use crate::time::Time;
@@ -116,7 +116,7 @@ impl LeaseFile {
 
 impl Drop for LeaseFile {
     fn drop(&mut self) {
-        // A lease that stays behind is cleared by the next run.
+        // A lease that stays behind is cleared by the next run that may delete.
         let _ = self.store.delete(FileKind::Lock, &self.name);
         lock(&HELD).retain(|name| *name != self.name);
         if let Some((stop, renewer)) = self.renewer.take() {
@@ -154,28 +154,64 @@ impl Repository {
 
     /// A live lease, other than `own`, that rules out `access`. Dead ones are cleared.
     fn conflict(&self, access: Access, own: &str) -> Result<Option<ListedLease>> {
-        let mut cleared = Vec::new();
+        let mut taken_over = Vec::new();
         loop {
-            let known = cleared.len();
-            for lease in
-                ListedLease::all(&*self.store)?.into_iter().filter(|lease| lease.name != own)
-            {
-                let conflicts = lease.rules_out(access);
+            let known = taken_over.len();
+            let mut litter = Vec::new();
+            for lease in ListedLease::all(&*self.store)? {
+                if lease.name == own {
+                    continue;
+                }
+                let was_taken_over = taken_over.contains(&lease.name);
+                if lease.rules_out(access) {
+                    if was_taken_over || !lease.is_dead() {
+                        return Ok(Some(lease));
+                    }
+                    if self.take_over(&lease)? {
+                        taken_over.push(lease.name);
+                    }
+                    continue;
+                }
                 // Another host's backup is not ours to judge unless it is in the way: its clock may be off.
-                let ours_to_clear = conflicts
+                let ours_to_clear = was_taken_over
                     || access == Access::Exclusive
                     || lease.holder.boot == THIS_PROCESS.boot;
-                if ours_to_clear && lease.is_dead() && !cleared.contains(&lease.name) {
-                    lease.delete(&*self.store)?;
-                    cleared.extend(conflicts.then_some(lease.name));
-                } else if conflicts {
-                    return Ok(Some(lease));
+                if ours_to_clear && lease.is_dead() {
+                    litter.extend(lease.files);
                 }
             }
-            if cleared.len() == known {
+            if taken_over.len() == known {
+                // These are in nobody's way, and a key that may not delete must leave them.
+                let _ = self.delete_lease_files(&litter);
                 return Ok(None);
             }
         }
+    }
+
+    /// Gets a dead lease out of the way, and returns whether its file was deleted.
+    fn take_over(&self, lease: &ListedLease) -> Result<bool> {
+        self.context.cancel.check()?;
+        match self.store.delete(FileKind::Lock, &lease.name) {
+            Ok(()) => Ok(true),
+            Err(_) if lease.has_surely_ended() => Ok(false),
+            // The holder may only be asleep, and would go on if it found its file.
+            Err(error) if error.kind == StoreErrorKind::Other => Err(Error::Locked(format!(
+                "the repository is locked: {}. That lease has expired, but this run {error}; \
+                 run `seqbak unlock` with the right to delete",
+                self.describe(lease)
+            ))),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Stops at the first failure. Runs that may not delete can leave thousands of files.
+    fn delete_lease_files(&self, files: &[String]) -> Result<()> {
+        let threads = if self.is_remote() { 8 } else { 1 };
+        parallel::map(threads, files, |file| {
+            self.context.cancel.check()?;
+            Ok(self.store.delete(FileKind::Lock, file)?)
+        })?;
+        Ok(())
     }
 
     /// Writes a lease, whatever others there are.
@@ -187,6 +223,13 @@ impl Repository {
             *THIS_PROCESS,
             hex::encode(&random_bytes()?[..4])
         );
+        if access != Access::Shared && self.is_remote() {
+            // A run that may not delete could do no work, yet its lease would stay in others' way.
+            self.store.delete(FileKind::Lock, &name).map_err(|error| {
+                let message = format!("this command needs the right to delete: {error}");
+                StoreError::new(error.kind, message)
+            })?;
+        }
         lock(&HELD).push(name.clone());
         let file = LeaseFile { store: self.store.clone(), name, renewer: None };
         let host = self.keys.seal_file(Purpose::Lease, &host_name())?;
@@ -267,7 +310,7 @@ impl Repository {
         let mut outcome = Unlocked::default();
         for lease in ListedLease::all(&*self.store)? {
             if lease.is_dead() {
-                lease.delete(&*self.store)?;
+                self.delete_lease_files(&lease.files)?;
                 outcome.removed += usize::from(lease.standing);
             } else if lease.standing {
                 outcome.held.push(self.describe(&lease));
