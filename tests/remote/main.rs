@@ -15,6 +15,7 @@ mod s3_faults;
 mod servers;
 mod sftp;
 mod sftp_faults;
+mod threads;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

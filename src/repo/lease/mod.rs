@@ -96,9 +96,10 @@ struct LeaseFile {
 }
 
 impl LeaseFile {
-    fn keep_renewed(&mut self) {
+    fn keep_renewed(&mut self) -> Result<()> {
         let (stop, stopped) = bounded(0);
-        let (store, name) = (self.store.clone(), self.name.clone());
+        let store = self.store.clone();
+        let name = self.name.clone();
         let renew = move || {
             let mut last: Option<String> = None;
             while stopped.recv_timeout(RENEW_EVERY) == Err(RecvTimeoutError::Timeout) {
@@ -110,7 +111,10 @@ impl LeaseFile {
             }
             last.inspect(|old| drop(store.delete(FileKind::Lock, old)));
         };
-        self.renewer = Some((stop, std::thread::spawn(renew)));
+        let thread = std::thread::Builder::new().name("lease".into()).spawn(renew);
+        let thread = thread.map_err(Error::cannot("start a thread to renew the lease"))?;
+        self.renewer = Some((stop, thread));
+        Ok(())
     }
 }
 
@@ -269,7 +273,7 @@ impl Repository {
             return Ok(Attempt::Granted(lease));
         }
         let mut file = self.claim(access)?;
-        file.keep_renewed();
+        file.keep_renewed()?;
         if let Some(rival) = self.conflict(access, &file.name)? {
             return Ok(Attempt::Blocked(rival));
         }

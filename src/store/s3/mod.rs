@@ -3,6 +3,7 @@
 
 mod address;
 mod failure;
+mod runtime;
 mod settings;
 mod transport;
 
@@ -18,10 +19,10 @@ use object_store::{
     GetOptions, GetRange, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
     StaticCredentialProvider,
 };
-use tokio::runtime::{Handle, Runtime};
 
 pub use address::S3Address;
 use failure::Failure;
+use runtime::Runtime;
 use settings::Settings;
 use transport::Transport;
 
@@ -35,8 +36,7 @@ pub struct S3Store {
     address: S3Address,
     client: AmazonS3,
     link: Arc<Link>,
-    handle: Handle,
-    runtime: Option<Runtime>,
+    runtime: Runtime,
 }
 
 impl S3Store {
@@ -70,14 +70,7 @@ impl S3Store {
             // Every server has the plain DELETE; they disagree on the bulk one and its checksum.
             .with_disable_bulk_delete(true)
             .build()?;
-        // The workers only move bytes; callers hash and sign on their own threads.
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(2)
-            .thread_name("s3")
-            .enable_all()
-            .build()?;
-        let handle = runtime.handle().clone();
-        Ok(Self { address: address.clone(), client, link, handle, runtime: Some(runtime) })
+        Ok(Self { address: address.clone(), client, link, runtime: Runtime::start()? })
     }
 
     /// Runs `work` on the key of `path`, and words its failure as "cannot `verb` ...".
@@ -88,7 +81,7 @@ impl S3Store {
         work: impl AsyncFnOnce(Path) -> Result<T, Failure>,
     ) -> StoreResult<T> {
         let grace = Grace::new(&self.link);
-        let result = self.handle.block_on(async {
+        let result = self.runtime.block_on(async {
             let mut work = pin!(work(self.key(path)?));
             loop {
                 grace.check().map_err(StoreError::from)?;
@@ -218,14 +211,5 @@ impl Store for S3Store {
             self.client.copy(&from, &to).await?;
             if from == to { Ok(()) } else { self.remove(&from).await }
         })
-    }
-}
-
-impl Drop for S3Store {
-    fn drop(&mut self) {
-        // A plain drop would wait for a name look-up that hangs.
-        if let Some(runtime) = self.runtime.take() {
-            runtime.shutdown_background();
-        }
     }
 }

@@ -18,6 +18,7 @@ use object_store::client::{
 };
 
 use super::failure::{Failure, element};
+use super::runtime::Resolver;
 use super::settings::Settings;
 use crate::store::link::{Link, TICK, stalled};
 use crate::store::pace::Pace;
@@ -44,6 +45,7 @@ impl Transport {
         let _ = rustls::crypto::ring::default_provider().install_default();
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("seqbak/", env!("CARGO_PKG_VERSION")))
+            .dns_resolver(Resolver)
             .redirect(reqwest::redirect::Policy::none())
             // AWS closes idle connections after about 20 seconds.
             .pool_idle_timeout(Duration::from_secs(15));

@@ -8,12 +8,11 @@ use std::io::{self, BufReader, BufWriter, Write};
 use std::process::{ChildStdin, ChildStdout};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::process::Process;
+use super::process::{Process, start_thread};
 use super::wire::{Packet, Reply, Request, VERSION};
 use crate::store::link::{Grace, TICK, stalled};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
@@ -115,12 +114,8 @@ impl Connection {
         }));
         let shared = state.clone();
         // A failed write needs no report: the reader sees the end, or the request stalls.
-        thread::Builder::new()
-            .name("sftp-send".into())
-            .spawn(move || write_all(&packets, input))?;
-        thread::Builder::new()
-            .name("sftp-receive".into())
-            .spawn(move || read_all(output, &shared))?;
+        start_thread("sftp-send", move || drop(write_all(&packets, input)))?;
+        start_thread("sftp-receive", move || read_all(output, &shared))?;
         Ok(Self { outbox, process, state, extensions: Vec::new() })
     }
 

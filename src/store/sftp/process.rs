@@ -61,8 +61,7 @@ impl Process {
             return Err(io::Error::other("it has no pipes"));
         };
         let kept = process.stderr.clone();
-        let listener = thread::Builder::new().name("ssh-stderr".into());
-        process.listener = Some(listener.spawn(move || keep_tail(stderr, &kept))?);
+        process.listener = Some(start_thread("ssh-stderr", move || keep_tail(stderr, &kept))?);
         Ok((process, stdin, stdout))
     }
 
@@ -103,6 +102,14 @@ impl Drop for Process {
             let _ = self.child.wait();
         }
     }
+}
+
+pub fn start_thread(
+    name: &str,
+    work: impl FnOnce() + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    let started = thread::Builder::new().name(name.into()).spawn(work);
+    started.map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))
 }
 
 fn wait_until(done: impl Fn() -> bool) -> bool {

@@ -1,0 +1,57 @@
+//! The threads that the S3 client runs on. They are started here and not by tokio, which panics
+//! when the system refuses it a thread.
+
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::thread;
+
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::oneshot;
+
+/// A tokio runtime with one thread, which ends when this is dropped. That thread only moves bytes;
+/// callers hash and sign on their own.
+pub struct Runtime {
+    handle: Handle,
+    _stop: oneshot::Sender<()>,
+}
+
+impl Runtime {
+    pub fn start() -> io::Result<Self> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let handle = runtime.handle().clone();
+        let (stop, stopped) = oneshot::channel();
+        thread::Builder::new()
+            .name("s3".into())
+            .spawn(move || runtime.block_on(stopped))
+            .map_err(|error| io::Error::other(format!("cannot start a thread: {error}")))?;
+        Ok(Self { handle, _stop: stop })
+    }
+
+    pub fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
+        self.handle.block_on(work)
+    }
+}
+
+/// Looks host names up on a thread of their own, so that a look-up that hangs can time out.
+pub struct Resolver;
+
+impl Resolve for Resolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        Box::pin(async move {
+            let (sender, answer) = oneshot::channel();
+            let host = name.as_str().to_owned();
+            let thread = thread::Builder::new().name("s3-dns".into());
+            let addresses = match thread.spawn(move || sender.send(look_up(&host))) {
+                Ok(_) => answer.await??,
+                // Holding up the other requests for a moment is better than failing.
+                Err(_) => look_up(name.as_str())?,
+            };
+            Ok(Box::new(addresses.into_iter()) as Addrs)
+        })
+    }
+}
+
+fn look_up(host: &str) -> io::Result<Vec<SocketAddr>> {
+    Ok((host, 0).to_socket_addrs()?.collect())
+}
