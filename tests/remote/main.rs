@@ -8,6 +8,7 @@ mod buckets;
 mod ceph;
 mod commands;
 mod limits;
+mod providers;
 mod proxy;
 mod requests;
 mod s3;

@@ -32,6 +32,12 @@ impl Fault {
     pub fn error(status: u16, code: &str) -> Self {
         Self::Answer(status, format!("<Error><Code>{code}</Code></Error>"))
     }
+
+    /// An error whose message matters.
+    pub fn explained(status: u16, code: &str, message: &str) -> Self {
+        let body = format!("<Error><Code>{code}</Code><Message>{message}</Message></Error>");
+        Self::Answer(status, body)
+    }
 }
 
 #[derive(Clone, Debug)]

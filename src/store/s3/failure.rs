@@ -46,6 +46,18 @@ impl Failure {
         Self { status: Some(head.status), error }
     }
 
+    /// Whether the server objects to the form of the request, such as to one of its headers.
+    pub fn is_bad_request(&self) -> bool {
+        matches!(self.status, Some(StatusCode::BAD_REQUEST | StatusCode::NOT_IMPLEMENTED))
+            && self.error.kind == StoreErrorKind::Other
+    }
+
+    /// Whether the server names a checksum header in its objection.
+    pub fn mentions_checksum(&self) -> bool {
+        let message = self.error.to_string().to_ascii_lowercase();
+        message.contains("checksum") || message.contains("md5")
+    }
+
     /// A request that got no whole answer.
     pub fn network(error: reqwest::Error) -> Self {
         let host = error.url().map(|url| url.authority().to_owned()).unwrap_or("the server".into());

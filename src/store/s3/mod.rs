@@ -6,6 +6,7 @@ mod failure;
 mod runtime;
 mod settings;
 mod transport;
+mod upload;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -25,6 +26,7 @@ use failure::Failure;
 use runtime::Runtime;
 use settings::Settings;
 use transport::Transport;
+use upload::Uploader;
 
 use super::link::{Grace, Link, TICK};
 use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
@@ -35,6 +37,7 @@ const BEYOND_ANY_FILE: u64 = 1 << 60;
 pub struct S3Store {
     address: S3Address,
     client: AmazonS3,
+    uploader: Uploader,
     link: Arc<Link>,
     runtime: Runtime,
 }
@@ -58,9 +61,9 @@ impl S3Store {
     ) -> Result<Self, Box<dyn std::error::Error>> {
         let settings = Settings::read(aws)?;
         let transport = Transport::new(&settings, link.clone())?;
-        let Settings { key_id, secret_key, token, region, endpoint } = settings;
+        let Settings { key_id, secret_key, token, region, endpoint, prefers_checksum } = settings;
         let credential = AwsCredential { key_id, secret_key, token };
-        let client = AmazonS3Builder::new()
+        let builder = AmazonS3Builder::new()
             .with_credentials(Arc::new(StaticCredentialProvider::new(credential)))
             .with_bucket_name(&address.bucket)
             .with_region(region)
@@ -68,9 +71,14 @@ impl S3Store {
             .with_http_connector(transport)
             .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
             // Every server has the plain DELETE; they disagree on the bulk one and its checksum.
-            .with_disable_bulk_delete(true)
-            .build()?;
-        Ok(Self { address: address.clone(), client, link, runtime: Runtime::start()? })
+            .with_disable_bulk_delete(true);
+        Ok(Self {
+            address: address.clone(),
+            client: builder.clone().build()?,
+            uploader: Uploader::new(builder, prefers_checksum)?,
+            link,
+            runtime: Runtime::start()?,
+        })
     }
 
     /// Runs `work` on the key of `path`, and words its failure as "cannot `verb` ...".
@@ -131,16 +139,12 @@ impl S3Store {
             Err(failure) if failure.error.kind == StoreErrorKind::NotFound => {}
             Err(failure) => return Err(failure),
         }
-        let put = self.client.put_opts(key, data.clone().into(), PutMode::Create.into());
-        match put.await.map_err(Failure::from) {
-            Err(Failure { status: Some(status), error })
-                if matches!(status.as_u16(), 400 | 501) && error.kind == StoreErrorKind::Other =>
-            {
-                self.client.put(key, data.into()).await?
+        match self.uploader.put(key, &data, PutMode::Create).await {
+            Err(failure) if failure.is_bad_request() => {
+                self.uploader.put(key, &data, PutMode::Overwrite).await
             }
-            result => result?,
-        };
-        Ok(())
+            result => result,
+        }
     }
 
     async fn remove(&self, key: &Path) -> Result<(), Failure> {
@@ -174,8 +178,7 @@ impl Store for S3Store {
             if kind == FileKind::Top {
                 return self.write_new(&key, data).await;
             }
-            self.client.put(&key, data.into()).await?;
-            Ok(())
+            self.uploader.put(&key, &data, PutMode::Overwrite).await
         })
     }
 

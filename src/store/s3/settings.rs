@@ -13,6 +13,8 @@ pub struct Settings {
     pub token: Option<String>,
     pub region: String,
     pub endpoint: Url,
+    /// Whether uploads carry a checksum header from the start.
+    pub prefers_checksum: bool,
 }
 
 impl Settings {
@@ -47,7 +49,18 @@ impl Settings {
             "AWS_ENDPOINT_URL or AWS_ENDPOINT_URL_S3 must look like https://host[:port], \
              with no user, password or query",
         )?;
-        Ok(Self { key_id, secret_key, token: find(&["AWS_SESSION_TOKEN"])?, region, endpoint })
+        let checksums = find(&["AWS_REQUEST_CHECKSUM_CALCULATION"])?.unwrap_or_default();
+        let prefers_checksum = match checksums.to_ascii_lowercase().as_str() {
+            "" | "when_required" => false,
+            "when_supported" => true,
+            _ => {
+                let rule =
+                    "AWS_REQUEST_CHECKSUM_CALCULATION must be when_required or when_supported";
+                return Err(rule.into());
+            }
+        };
+        let token = find(&["AWS_SESSION_TOKEN"])?;
+        Ok(Self { key_id, secret_key, token, region, endpoint, prefers_checksum })
     }
 
     pub fn is_loopback(&self) -> bool {
@@ -95,6 +108,7 @@ mod tests {
             ("AWS_SECRET_ACCESS_KEY", ""),
             ("AWS_SESSION_TOKEN", "hunter2\nx"),
             ("AWS_REGION", "a/b"),
+            ("AWS_REQUEST_CHECKSUM_CALCULATION", "always"),
             ("AWS_ENDPOINT_URL", "localhost:9000"),
             ("AWS_ENDPOINT_URL", "https://me:hunter2@host"),
         ] {

@@ -1,0 +1,63 @@
+//! The real binary on Ceph, behind a proxy that answers as other S3 services do.
+
+use crate::commands::on_s3;
+use crate::proxy::{Fault, Proxy, Request};
+use crate::servers::s3_server;
+use crate::support::*;
+
+fn proxied() -> (World, Proxy) {
+    let proxy = Proxy::start(s3_server());
+    let world = on_s3(World::new(), proxy.address);
+    world.write("src/file", noise(1, MIB));
+    (world, proxy)
+}
+
+fn has_checksum(request: &Request) -> bool {
+    request.header("x-amz-checksum-sha256").is_some()
+}
+
+/// Backs up to a new repository, and returns for each of the backup's uploads whether it had a checksum.
+fn checksums_of_a_backup(world: &World, proxy: &Proxy) -> Vec<bool> {
+    world.ok("init --no-encryption");
+    proxy.take_log();
+    assert_eq!(world.ok("backup src --quiet").err, "");
+    let log = proxy.take_log();
+    world.assert_restores("latest", &world.manifest("src"));
+    log.iter().filter(|request| request.method == "PUT").map(has_checksum).collect()
+}
+
+#[test]
+fn a_bucket_with_object_lock_gets_checksums_after_one_refusal() {
+    let (world, proxy) = proxied();
+    proxy.set_rule(|request| {
+        if request.method == "PUT" && !has_checksum(request) {
+            let message = "Content-MD5 OR x-amz-checksum- HTTP header is required";
+            return Fault::explained(400, "InvalidRequest", message);
+        }
+        Fault::None
+    });
+    assert_eq!(checksums_of_a_backup(&world, &proxy), [false, true, true, true, true]);
+}
+
+#[test]
+fn a_server_that_refuses_checksums_gets_none() {
+    for (setting, expected) in [
+        ("", &[false; 4][..]),
+        ("when_required", &[false; 4]),
+        ("when_supported", &[true, false, false, false, false]),
+    ] {
+        let (world, proxy) = proxied();
+        let world = world.with("AWS_REQUEST_CHECKSUM_CALCULATION", setting);
+        proxy.set_rule(|request| {
+            if has_checksum(request) { Fault::error(400, "InvalidArgument") } else { Fault::None }
+        });
+        assert_eq!(checksums_of_a_backup(&world, &proxy), expected, "{setting:?}");
+    }
+}
+
+#[test]
+fn checksums_can_be_sent_from_the_start() {
+    let (world, proxy) = proxied();
+    let world = world.with("AWS_REQUEST_CHECKSUM_CALCULATION", "WHEN_SUPPORTED");
+    assert_eq!(checksums_of_a_backup(&world, &proxy), [true; 4]);
+}
