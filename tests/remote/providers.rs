@@ -61,3 +61,25 @@ fn checksums_can_be_sent_from_the_start() {
     let world = world.with("AWS_REQUEST_CHECKSUM_CALCULATION", "WHEN_SUPPORTED");
     assert_eq!(checksums_of_a_backup(&world, &proxy), [true; 4]);
 }
+
+#[test]
+fn a_server_that_refuses_path_style_is_reached_by_virtual_host() {
+    let (mut world, proxy) = proxied();
+    world.set("AWS_ENDPOINT_URL_S3", &format!("http://localhost:{}", proxy.address.port()));
+    for code in ["PathStyleDomainForbidden", "SecondLevelDomainForbidden"] {
+        proxy.set_rule(move |request| {
+            let names_bucket = request.header("host").unwrap().starts_with("test-");
+            if names_bucket { Fault::None } else { Fault::error(403, code) }
+        });
+        world.run("init --no-encryption").exits(1).says("set AWS_S3_ADDRESSING_STYLE=virtual");
+    }
+    world.set("AWS_S3_ADDRESSING_STYLE", "virtual");
+    world.ok("init --no-encryption");
+    world.ok("backup src");
+    world.ok("prune");
+
+    // It is the same repository by its path.
+    proxy.set_rule(|_| Fault::None);
+    world.set("AWS_S3_ADDRESSING_STYLE", "path");
+    world.assert_restores("latest --cache-dir cold", &world.manifest("src"));
+}

@@ -16,6 +16,15 @@ fn conforms() {
 }
 
 #[test]
+fn conforms_by_virtual_host() {
+    let mut options = s3_options(s3_server());
+    let endpoint = format!("http://localhost:{}", s3_server().port());
+    options.aws.push(("AWS_ENDPOINT_URL_S3".into(), endpoint));
+    options.aws.push(("AWS_S3_ADDRESSING_STYLE".into(), "virtual".into()));
+    conformance::run(&*open(&fresh_bucket(), &options));
+}
+
+#[test]
 fn repositories_share_a_bucket_without_seeing_each_other() {
     let repo = fresh_bucket();
     let urls = [format!("{repo} 2/é+%"), format!("{repo}2"), repo.replace("/repo", ""), repo];

@@ -35,6 +35,10 @@ impl Failure {
         if code == "NoSuchBucket" {
             message = "the bucket does not exist; create it first".into();
         }
+        // Tencent's word and Alibaba's.
+        if matches!(code, "PathStyleDomainForbidden" | "SecondLevelDomainForbidden") {
+            message = format!("{message} (set AWS_S3_ADDRESSING_STYLE=virtual)");
+        }
         let region = head.headers.get("x-amz-bucket-region").and_then(|value| value.to_str().ok());
         if let Some(region) = region.or(element(&body, "Region"))
             && (head.status.is_redirection() || code == "AuthorizationHeaderMalformed")

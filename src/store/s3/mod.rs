@@ -61,13 +61,16 @@ impl S3Store {
     ) -> Result<Self, Box<dyn std::error::Error>> {
         let settings = Settings::read(aws)?;
         let transport = Transport::new(&settings, link.clone())?;
-        let Settings { key_id, secret_key, token, region, endpoint, prefers_checksum } = settings;
+        let bucket_url = settings.bucket_url(&address.bucket)?;
+        let Settings { key_id, secret_key, token, region, prefers_checksum, .. } = settings;
         let credential = AwsCredential { key_id, secret_key, token };
         let builder = AmazonS3Builder::new()
             .with_credentials(Arc::new(StaticCredentialProvider::new(credential)))
             .with_bucket_name(&address.bucket)
             .with_region(region)
-            .with_endpoint(endpoint)
+            // This only says that the endpoint names the bucket already, in either style.
+            .with_virtual_hosted_style_request(true)
+            .with_endpoint(bucket_url)
             .with_http_connector(transport)
             .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
             // Every server has the plain DELETE; they disagree on the bulk one and its checksum.

@@ -9,6 +9,8 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
+use super::settings::is_localhost;
+
 /// A tokio runtime with one thread, which ends when this is dropped. That thread only moves bytes;
 /// callers hash and sign on their own.
 pub struct Runtime {
@@ -53,5 +55,7 @@ impl Resolve for Resolver {
 }
 
 fn look_up(host: &str) -> io::Result<Vec<SocketAddr>> {
+    // Not every system knows the names below `localhost`, and they must not go to a name server.
+    let host = if is_localhost(host) { "localhost" } else { host };
     Ok((host, 0).to_socket_addrs()?.collect())
 }

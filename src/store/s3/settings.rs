@@ -13,6 +13,8 @@ pub struct Settings {
     pub token: Option<String>,
     pub region: String,
     pub endpoint: Url,
+    /// Whether the bucket is named in the host name, and not in the path.
+    pub virtual_host: bool,
     /// Whether uploads carry a checksum header from the start.
     pub prefers_checksum: bool,
 }
@@ -49,6 +51,12 @@ impl Settings {
             "AWS_ENDPOINT_URL or AWS_ENDPOINT_URL_S3 must look like https://host[:port], \
              with no user, password or query",
         )?;
+        let style = find(&["AWS_S3_ADDRESSING_STYLE"])?.unwrap_or_default();
+        let virtual_host = match style.to_ascii_lowercase().as_str() {
+            "" | "auto" | "path" => false,
+            "virtual" => true,
+            _ => return Err("AWS_S3_ADDRESSING_STYLE must be path or virtual".into()),
+        };
         let checksums = find(&["AWS_REQUEST_CHECKSUM_CALCULATION"])?.unwrap_or_default();
         let prefers_checksum = match checksums.to_ascii_lowercase().as_str() {
             "" | "when_required" => false,
@@ -60,18 +68,42 @@ impl Settings {
             }
         };
         let token = find(&["AWS_SESSION_TOKEN"])?;
-        Ok(Self { key_id, secret_key, token, region, endpoint, prefers_checksum })
+        Ok(Self { key_id, secret_key, token, region, endpoint, virtual_host, prefers_checksum })
+    }
+
+    /// The URL below which the bucket's keys are, with no slash at its end.
+    pub fn bucket_url(&self, bucket: &str) -> Result<String, String> {
+        if !self.virtual_host {
+            return Ok(format!("{}/{bucket}", self.endpoint.as_str().trim_end_matches('/')));
+        }
+        let Some(domain) = self.endpoint.domain() else {
+            return Err("AWS_S3_ADDRESSING_STYLE=virtual needs an endpoint with a host name".into());
+        };
+        let host = format!("{bucket}.{domain}");
+        let mut url = self.endpoint.clone();
+        // A host name has no upper case, so such a bucket would be mistaken for another.
+        if url.set_host(Some(&host)).is_err() || url.domain() != Some(&host) {
+            return Err("AWS_S3_ADDRESSING_STYLE=virtual needs a bucket name that is valid in a \
+                        host name"
+                .into());
+        }
+        Ok(url.as_str().trim_end_matches('/').to_owned())
     }
 
     pub fn is_loopback(&self) -> bool {
         let host = self.endpoint.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+        is_localhost(host) || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
     }
 
     /// What a server might quote back, and no message may show.
     pub fn secrets(&self) -> Vec<String> {
         self.token.iter().chain([&self.secret_key]).cloned().collect()
     }
+}
+
+/// Whether a host name stands for this machine, as all below `localhost` do (RFC 6761).
+pub fn is_localhost(host: &str) -> bool {
+    host == "localhost" || host.ends_with(".localhost")
 }
 
 fn is_plain_endpoint(url: &Url) -> bool {
@@ -103,11 +135,25 @@ mod tests {
     }
 
     #[test]
+    fn a_virtual_host_is_the_bucket_before_the_endpoint() {
+        let url = |endpoint, bucket| {
+            let variables =
+                [("AWS_S3_ADDRESSING_STYLE", "virtual"), ("AWS_ENDPOINT_URL", endpoint)];
+            read(&variables).unwrap().bucket_url(bucket)
+        };
+        assert_eq!(url("", "b").unwrap(), "https://b.s3.us-east-1.amazonaws.com");
+        assert_eq!(url("http://host:9000/", "b-1").unwrap(), "http://b-1.host:9000");
+        assert!(url("http://127.0.0.1", "b").unwrap_err().contains("an endpoint with a host name"));
+        assert!(url("http://host", "Upper").unwrap_err().contains("a bucket name"));
+    }
+
+    #[test]
     fn bad_values_are_refused_by_name() {
         for (name, value) in [
             ("AWS_SECRET_ACCESS_KEY", ""),
             ("AWS_SESSION_TOKEN", "hunter2\nx"),
             ("AWS_REGION", "a/b"),
+            ("AWS_S3_ADDRESSING_STYLE", "dns"),
             ("AWS_REQUEST_CHECKSUM_CALCULATION", "always"),
             ("AWS_ENDPOINT_URL", "localhost:9000"),
             ("AWS_ENDPOINT_URL", "https://me:hunter2@host"),
