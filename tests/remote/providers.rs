@@ -83,3 +83,42 @@ fn a_server_that_refuses_path_style_is_reached_by_virtual_host() {
     world.set("AWS_S3_ADDRESSING_STYLE", "path");
     world.assert_restores("latest --cache-dir cold", &world.manifest("src"));
 }
+
+#[test]
+fn only_the_storage_cap_of_b2_is_a_full_store() {
+    let (world, proxy) = proxied();
+    world.ok("init --no-encryption");
+    world.ok("backup src");
+    for (message, is_full) in
+        [("Transaction cap exceeded", false), ("Cannot upload files, storage cap exceeded", true)]
+    {
+        proxy.set_rule(move |request| {
+            if request.method == "PUT" {
+                return Fault::explained(403, "AccessDenied", message);
+            }
+            Fault::None
+        });
+        let refused = world.run("prune").exits(1).says(message);
+        assert_eq!(refused.err.contains("too full to take a lease"), is_full, "{}", refused.err);
+    }
+    world.ok("forget latest --prune --without-lease");
+}
+
+#[test]
+fn a_pack_in_cold_storage_is_explained_and_is_no_damage() {
+    let (world, proxy) = proxied();
+    world.ok("init --no-encryption");
+    world.ok("backup src");
+    proxy.set_rule(|request| {
+        if request.method == "GET" && request.path.contains("/packs/") {
+            return Fault::error(403, "InvalidObjectState");
+        }
+        Fault::None
+    });
+    for line in ["restore latest -t out", "check --read-data", "repair"] {
+        world.run(line).exits(1).says("cold storage class");
+    }
+    proxy.set_rule(|_| Fault::None);
+    world.ok("check --read-data");
+    world.assert_restores("latest", &world.manifest("src"));
+}

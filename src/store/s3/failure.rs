@@ -26,14 +26,20 @@ impl Failure {
     pub fn refusal(head: &Parts, body: &[u8], secrets: &[String]) -> Self {
         let body = String::from_utf8_lossy(body);
         let code = element(&body, "Code").unwrap_or_default();
+        let explanation = element(&body, "Message").unwrap_or_default();
         let mut message = format!("the server answered {}", head.status);
-        for detail in [Some(code), element(&body, "Message")].into_iter().flatten() {
+        for detail in [code, explanation] {
             if !detail.is_empty() {
                 message = format!("{message}: {detail}");
             }
         }
         if code == "NoSuchBucket" {
             message = "the bucket does not exist; create it first".into();
+        }
+        if code == "InvalidObjectState" {
+            message = "it is in a cold storage class, which seqbak cannot read; restore the \
+                       repository's objects to a class that can be read at once"
+                .into();
         }
         // Tencent's word and Alibaba's.
         if matches!(code, "PathStyleDomainForbidden" | "SecondLevelDomainForbidden") {
@@ -46,7 +52,7 @@ impl Failure {
             message = format!("{message} (set AWS_REGION={region})");
         }
         let message = secrets.iter().fold(message, |text, secret| text.replace(secret, "[secret]"));
-        let error = StoreError::new(kind_of(head.status, code), printable(&message));
+        let error = StoreError::new(kind_of(head.status, code, explanation), printable(&message));
         Self { status: Some(head.status), error }
     }
 
@@ -71,12 +77,16 @@ impl Failure {
     }
 }
 
-fn kind_of(status: StatusCode, code: &str) -> StoreErrorKind {
+fn kind_of(status: StatusCode, code: &str, explanation: &str) -> StoreErrorKind {
     match (status.as_u16(), code) {
         // Any other 404, as from a proxy that lost its route, says nothing about the file.
         (404, "NoSuchKey") => StoreErrorKind::NotFound,
         (304 | 412, _) => StoreErrorKind::Exists,
         (507, _) | (_, "QuotaExceeded" | "XMinioAdminBucketQuotaExceeded") => StoreErrorKind::Full,
+        // B2 has no code of its own for this. Its caps on downloads and requests are worded alike.
+        (403, _) if explanation.to_ascii_lowercase().contains("storage cap exceeded") => {
+            StoreErrorKind::Full
+        }
         (501 | 505, _) => StoreErrorKind::Other,
         (408 | 429 | 500.., _) => StoreErrorKind::Transient,
         (_, "RequestTimeout" | "SlowDown" | "InternalError" | "OperationAborted")
