@@ -6,6 +6,7 @@ mod limited;
 mod link;
 mod local;
 mod location;
+mod names;
 mod pace;
 mod retry;
 mod s3;
@@ -96,7 +97,8 @@ pub trait Store: Send + Sync {
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>>;
 
     /// Every file of a kind, temporary ones too, in any order. A missing folder is empty.
-    /// [`FileKind::Top`] lists folders as well, with size 0.
+    /// [`FileKind::Top`] lists folders as well, with size 0. Packs are only looked for in folders
+    /// named by two hex digits, and a stray entry that cannot be examined is left out.
     fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>>;
 
     /// Removes a file durably. A file that is already gone is no error.

@@ -21,6 +21,7 @@ mod index;
 mod interruption;
 mod keys;
 mod leases;
+mod local_store;
 mod mounting;
 mod pruning;
 mod repairing;

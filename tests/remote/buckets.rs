@@ -98,3 +98,32 @@ fn a_key_that_may_not_delete_never_overtakes_a_prune_that_could_wake_up() {
     world.set("AWS_ACCESS_KEY_ID", "guest");
     world.ok("backup src");
 }
+
+#[test]
+fn stray_keys_are_ignored() {
+    let bucket = Bucket::new();
+    bucket.put("repo/");
+    let world = world_on(&bucket);
+    world.write("src/file", noise(1, MIB));
+    let snapshot = world.backup("src");
+    let id = "ab".repeat(32);
+    let near_misses = [format!("{id}/"), format!("{id}%20"), format!("{snapshot}/")];
+    let strays =
+        ["", "/", "a//b", "%01", "%09", "a%0Ab/c", "%7F", "%3CKey%3E%26", "%EF%BF%BF", "a/"];
+    for folder in ["", "keys/", "locks/", "snapshots/", "damaged/", "packs/", "packs/ab/"] {
+        for stray in strays.into_iter().chain(near_misses.iter().map(String::as_str)) {
+            bucket.put(&format!("repo/{folder}{stray}"));
+        }
+    }
+    // More than a page that holds nothing else.
+    for n in 0..1001 {
+        bucket.put(&format!("repo/snapshots/%01{n}"));
+    }
+    assert_eq!(world.snapshot_ids(), [snapshot]);
+    for line in
+        ["backup src", "forget -l 1 --prune", "check --read-data", "repair", "stats", "unlock"]
+    {
+        assert_eq!(world.ok(&format!("{line} --quiet")).err, "", "{line}");
+    }
+    world.assert_restores("latest --cache-dir cold", &world.manifest("src"));
+}

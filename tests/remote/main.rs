@@ -1,6 +1,8 @@
 //! Tests that need servers: `scripts/with-services cargo test --test remote`.
 //! A missing server fails them. Every server is on loopback.
 
+#[path = "../support/folders.rs"]
+mod folders;
 #[path = "../support/mod.rs"]
 mod support;
 

@@ -10,8 +10,9 @@ use std::process::Command;
 use seqbak::internal::{FileKind, LocalStore, Store, StoreOptions};
 
 use crate::conformance::{self, file, listing, noise};
-use crate::servers::{Sshd, sftp_options, sftp_url};
-use crate::{assert_says, open, warnings};
+use crate::servers::{Sshd, sftp_options, sftp_server, sftp_url};
+use crate::support::World;
+use crate::{assert_says, folders, open, warnings};
 
 #[test]
 fn conforms() {
@@ -40,15 +41,16 @@ fn sees_what_the_local_store_sees() {
     local.put(FileKind::Pack, "cd02", noise(2, 200)).unwrap();
     fs::rename(top.join("packs/cd"), folder.path().join("elsewhere")).unwrap();
     symlink(folder.path().join("elsewhere"), top.join("packs/cd")).unwrap();
-    symlink("nowhere", top.join("packs/ab/ab-dangling")).unwrap();
+    let dangling = top.join("packs/ab").join("ab".repeat(32));
+    symlink("nowhere", &dangling).unwrap();
     for store in [&*remote, &local] {
-        crate::assert_says(&store.list(FileKind::Pack).unwrap_err(), "ab-dangling");
+        crate::assert_says(&store.list(FileKind::Pack).unwrap_err(), &"ab".repeat(32));
         assert_eq!(
             [FileKind::Pack, FileKind::Snapshot].map(|kind| store.lacks_folder(kind).unwrap()),
             [false, true]
         );
     }
-    fs::remove_file(top.join("packs/ab/ab-dangling")).unwrap();
+    fs::remove_file(dangling).unwrap();
     fs::create_dir(top.join("packs/ab/ab-folder")).unwrap();
     for stray in [&b"packs/stray"[..], b"packs/ab/misplaced", b"packs/ab/\xff"] {
         fs::write(top.join(OsStr::from_bytes(stray)), "x").unwrap();
@@ -63,6 +65,25 @@ fn sees_what_the_local_store_sees() {
     fs::remove_dir_all(top.join("packs")).unwrap();
     remote.put(FileKind::Pack, "ab03", noise(3, 300)).unwrap();
     assert_eq!(listing(&local, FileKind::Pack), [file("ab03", 300)]);
+}
+
+/// A world whose commands reach its `repo` through OpenSSH's server.
+fn over_sftp() -> (World, String) {
+    let world = World::encrypted();
+    let flags = format!("-r {} --sftp-command {}", sftp_url(&world.path("repo")), sftp_server());
+    (world, flags)
+}
+
+#[test]
+fn strays_are_ignored() {
+    let (world, flags) = over_sftp();
+    folders::ignores_strays(world, &flags);
+}
+
+#[test]
+fn what_is_ours_but_out_of_reach_is_an_error() {
+    let (world, flags) = over_sftp();
+    folders::reports_what_is_out_of_reach(world, &flags);
 }
 
 #[test]

@@ -61,20 +61,20 @@ fn starts_empty(store: &dyn Store) {
 fn keeps_kinds_apart(store: &dyn Store) {
     let content = |kind: FileKind| noise(kind as u64, 10 + kind as usize);
     for kind in FileKind::ALL {
-        store.put(kind, "same", content(kind)).unwrap();
+        store.put(kind, "face", content(kind)).unwrap();
     }
     let folders = ["damaged", "keys", "locks", "packs", "snapshots"].map(|name| file(name, 0));
-    let mut top = [&folders[..], &[file("same", 10)]].concat();
+    let mut top = [&folders[..], &[file("face", 10)]].concat();
     top.sort();
     assert_eq!(listing(store, FileKind::Top), top);
     for kind in FileKind::ALL {
-        assert_eq!(whole(store, kind, "same"), content(kind));
+        assert_eq!(whole(store, kind, "face"), content(kind));
         if kind != FileKind::Top {
-            store.put(kind, "same", content(kind)).unwrap();
-            assert_eq!(listing(store, kind), [file("same", content(kind).len())]);
+            store.put(kind, "face", content(kind)).unwrap();
+            assert_eq!(listing(store, kind), [file("face", content(kind).len())]);
         }
-        store.delete(kind, "same").unwrap();
-        assert_eq!(store.get(kind, "same", 0, 1).unwrap_err().kind, StoreErrorKind::NotFound);
+        store.delete(kind, "face").unwrap();
+        assert_eq!(store.get(kind, "face", 0, 1).unwrap_err().kind, StoreErrorKind::NotFound);
     }
     for name in ["a.tmp-0123", "host name+é%41&=#?~"] {
         store.put(FileKind::Lock, name, Bytes::new()).unwrap();
@@ -99,15 +99,15 @@ fn never_replaces_a_top_file(store: &dyn Store) {
 fn reads_ranges(store: &dyn Store) {
     let data = noise(1, 1_000_003);
     let size = data.len() as u64;
-    store.put(FileKind::Pack, "ranges", data.clone()).unwrap();
+    store.put(FileKind::Pack, "abcd", data.clone()).unwrap();
     for offset in [0, 1, 32_768, size - 1, size, size + 1, 1 << 63, u64::MAX] {
         for len in [0, 1, 100_001, size, 1 << 40, u64::MAX] {
             let range = offset.min(size) as usize..offset.saturating_add(len).min(size) as usize;
-            let read = store.get(FileKind::Pack, "ranges", offset, len).unwrap();
+            let read = store.get(FileKind::Pack, "abcd", offset, len).unwrap();
             assert!(read == data[range], "{len} bytes from {offset}");
         }
     }
-    store.delete(FileKind::Pack, "ranges").unwrap();
+    store.delete(FileKind::Pack, "abcd").unwrap();
 }
 
 fn sets_files_aside(store: &dyn Store) {
@@ -126,18 +126,18 @@ fn sets_files_aside(store: &dyn Store) {
 fn shows_no_partial_file(store: &dyn Store) {
     let data = noise(4, 16 << 20);
     thread::scope(|scope| {
-        let put = || store.put(FileKind::Pack, "big", data.clone()).unwrap();
+        let put = || store.put(FileKind::Pack, "beef", data.clone()).unwrap();
         let writers = [scope.spawn(put), scope.spawn(put)];
         while !writers.iter().all(|writer| writer.is_finished()) {
-            match store.get(FileKind::Pack, "big", data.len() as u64 - 100, 100) {
+            match store.get(FileKind::Pack, "beef", data.len() as u64 - 100, 100) {
                 Ok(tail) => assert_eq!(tail, data[data.len() - 100..]),
                 Err(error) => assert_eq!(error.kind, StoreErrorKind::NotFound, "{error}"),
             }
         }
     });
-    assert!(whole(store, FileKind::Pack, "big") == data);
-    assert_eq!(listing(store, FileKind::Pack), [file("big", data.len())]);
-    store.delete(FileKind::Pack, "big").unwrap();
+    assert!(whole(store, FileKind::Pack, "beef") == data);
+    assert_eq!(listing(store, FileKind::Pack), [file("beef", data.len())]);
+    store.delete(FileKind::Pack, "beef").unwrap();
 }
 
 /// Uses all 256 pack folders, and crowds one of them.

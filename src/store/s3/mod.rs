@@ -3,6 +3,7 @@
 
 mod address;
 mod failure;
+mod listing;
 mod runtime;
 mod settings;
 mod transport;
@@ -29,6 +30,7 @@ use transport::Transport;
 use upload::Uploader;
 
 use super::link::{Grace, Link, TICK};
+use super::names::is_pack_folder;
 use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
 
 /// Larger than any object, yet safe for servers that read a range as signed numbers.
@@ -160,7 +162,8 @@ impl S3Store {
     /// The name of `key`, if it lies where a file of this kind would.
     fn listed(&self, kind: FileKind, key: &Path, size: u64) -> Option<Listed> {
         let name = key.filename()?;
-        let belongs = key.as_ref() == self.address.key(&kind.path(name));
+        let in_folder = kind != FileKind::Pack || name.get(..2).is_some_and(is_pack_folder);
+        let belongs = in_folder && key.as_ref() == self.address.key(&kind.path(name));
         belongs.then(|| Listed { name: name.to_owned(), size })
     }
 }

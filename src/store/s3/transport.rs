@@ -17,7 +17,8 @@ use object_store::client::{
     HttpResponseBody, HttpService,
 };
 
-use super::failure::{Failure, element};
+use super::failure::Failure;
+use super::listing::{is_sound_page, without_strays};
 use super::runtime::Resolver;
 use super::settings::Settings;
 use crate::store::link::{Link, TICK, stalled};
@@ -103,8 +104,11 @@ impl Transport {
         (head.status, head.headers) = (response.status(), response.headers().clone());
         let is_file = head.status.is_success() && matches!(expected, Expected::File { .. });
         let most = if is_file { usize::MAX } else { LARGEST_DOCUMENT };
-        let body = self.receive(response, most, progress).await?;
+        let mut body = self.receive(response, most, progress).await?;
         self.judge(&expected, &mut head, &body)?;
+        if matches!(expected, Expected::Listing { .. }) {
+            body = without_strays(&String::from_utf8_lossy(&body)).into_bytes();
+        }
         Ok(HttpResponse::from_parts(head, Bytes::from(body).into()))
     }
 
@@ -167,15 +171,6 @@ impl Transport {
         };
         if believable { Ok(()) } else { Err(Failure::refusal(head, body, &self.secrets)) }
     }
-}
-
-/// Whether a page is the last, or leads to one other than itself.
-fn is_sound_page(xml: &str, token: Option<&str>) -> bool {
-    xml.contains("</ListBucketResult>")
-        && match element(xml, "NextContinuationToken").filter(|next| !next.is_empty()) {
-            Some(next) => Some(next) != token,
-            None => element(xml, "IsTruncated") != Some("true"),
-        }
 }
 
 #[derive(PartialEq, Eq)]

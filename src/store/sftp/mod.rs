@@ -2,6 +2,7 @@
 
 mod address;
 mod connection;
+mod list;
 mod process;
 mod read;
 mod session;

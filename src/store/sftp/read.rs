@@ -1,19 +1,10 @@
-//! Reading files and folders, with many requests in flight.
+//! Reading files, with many requests in flight.
 
 use std::collections::VecDeque;
 
-use super::session::{FOLDERS_AT_ONCE, Handle, Session, join};
-use super::wire::{Attributes, BLOCK, Reply, Request, status};
-use crate::store::{FileKind, Listed, StoreError, StoreErrorKind, StoreResult};
-
-/// OpenSSH lists 100 names a request, so most folders take one round trip.
-const PAGES_AT_ONCE: usize = 4;
-
-struct Entry {
-    name: String,
-    path: String,
-    attributes: Attributes,
-}
+use super::session::{Session, other};
+use super::wire::{BLOCK, Reply, Request, status};
+use crate::store::{StoreError, StoreErrorKind, StoreResult};
 
 impl Session<'_> {
     pub fn read(&self, path: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
@@ -59,101 +50,4 @@ impl Session<'_> {
             }
         }
     }
-
-    pub fn list(&self, top: &str, kind: FileKind) -> StoreResult<Vec<Listed>> {
-        let folders = match kind {
-            FileKind::Pack => self.pack_folders(top)?,
-            _ => vec![join(top, kind.folder())],
-        };
-        let mut listed = Vec::new();
-        for batch in folders.chunks(FOLDERS_AT_ONCE) {
-            for Entry { name, path, attributes } in self.entries(batch, kind == FileKind::Top)? {
-                if attributes.is_file() && path == join(top, &kind.path(&name)) {
-                    let size = attributes.size.ok_or_else(|| other("the server tells no sizes"))?;
-                    listed.push(Listed { name, size });
-                } else if kind == FileKind::Top {
-                    listed.push(Listed { name, size: 0 });
-                }
-            }
-        }
-        Ok(listed)
-    }
-
-    pub fn pack_folders(&self, top: &str) -> StoreResult<Vec<String>> {
-        let entries = self.entries(&[join(top, FileKind::Pack.folder())], false)?.into_iter();
-        Ok(entries.filter(|entry| entry.attributes.is_folder()).map(|entry| entry.path).collect())
-    }
-
-    /// What all of `folders` hold, with links followed. A missing folder is empty.
-    fn entries(&self, folders: &[String], is_top: bool) -> StoreResult<Vec<Entry>> {
-        let opens: Vec<_> = folders.iter().map(|f| self.send(Request::OpenFolder(f))).collect();
-        // Every handle is claimed before any failure returns, so that all are closed.
-        let opens: Vec<_> = opens.into_iter().map(|t| self.opened(t)).collect::<Result<_, _>>()?;
-        let mut unfinished = Vec::new();
-        for (folder, open) in folders.iter().zip(opens) {
-            match open {
-                Ok(handle) => unfinished.push((folder.as_str(), handle)),
-                Err(reply) if reply.status() == Some(status::NO_SUCH_FILE) => {}
-                Err(reply) => return Err(reply.into_error()),
-            }
-        }
-        let mut entries = Vec::new();
-        while !unfinished.is_empty() {
-            unfinished = self.read_pages(unfinished, &mut entries)?;
-        }
-        let unclear = entries.iter_mut().filter(|entry| entry.attributes.is_unclear());
-        let stats: Vec<_> = unclear.map(|e| (self.send(Request::Stat(&e.path)), e)).collect();
-        for (stat, entry) in stats {
-            entry.attributes = match self.attributes(stat)? {
-                Some(Attributes { mode: None, .. }) => {
-                    return Err(other("the server does not tell files from folders"));
-                }
-                // Whatever it led to may only be out of reach, so it must not count as absent.
-                None if entry.attributes.is_link() && !is_top => {
-                    return Err(other(&format!("{:?} is a link that leads nowhere", entry.name)));
-                }
-                found => found.unwrap_or_default(),
-            };
-        }
-        Ok(entries)
-    }
-
-    /// One round trip over open folders. Returns those that hold more.
-    fn read_pages<'a>(
-        &self,
-        folders: Vec<(&'a str, Handle<'a>)>,
-        entries: &mut Vec<Entry>,
-    ) -> StoreResult<Vec<(&'a str, Handle<'a>)>> {
-        let ask = |handle: &Handle| -> [_; PAGES_AT_ONCE] {
-            std::array::from_fn(|_| self.send(Request::ReadFolder(handle.id())))
-        };
-        let asked: Vec<_> = folders.iter().map(|(_, handle)| ask(handle)).collect();
-        let mut unfinished = Vec::new();
-        for ((folder, handle), pages) in folders.into_iter().zip(asked) {
-            let mut ended = false;
-            for page in pages {
-                match self.wait(page)? {
-                    Reply::Names(names) if !names.is_empty() => {
-                        for (name, attributes) in names {
-                            let name = String::from_utf8_lossy(&name).into_owned();
-                            if !matches!(name.as_str(), "" | "." | "..") && !name.contains('/') {
-                                entries.push(Entry { path: join(folder, &name), name, attributes });
-                            }
-                        }
-                    }
-                    Reply::Status { code: status::END, .. } => ended = true,
-                    _ if ended => {}
-                    reply => return Err(reply.into_error()),
-                }
-            }
-            if !ended {
-                unfinished.push((folder, handle));
-            }
-        }
-        Ok(unfinished)
-    }
-}
-
-fn other(message: &str) -> StoreError {
-    StoreError::new(StoreErrorKind::Other, message)
 }

@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::connection::{Connection, Ticket};
 use super::wire::{Attributes, FSYNC, Reply, Request, status};
-use crate::store::StoreResult;
 use crate::store::link::{Grace, Link};
+use crate::store::{StoreError, StoreErrorKind, StoreResult};
 
 /// Folders open at once: half of the 256 files that the stingiest systems allow a process.
 pub const FOLDERS_AT_ONCE: usize = 128;
@@ -132,4 +132,8 @@ pub fn parent(path: &str) -> &str {
         Some((parent, _)) => parent,
         None => ".",
     }
+}
+
+pub fn other(message: &str) -> StoreError {
+    StoreError::new(StoreErrorKind::Other, message)
 }

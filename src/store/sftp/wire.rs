@@ -54,6 +54,8 @@ pub enum Request<'a> {
         mode: u32,
     },
     Stat(&'a str),
+    /// Does not follow a link.
+    StatLink(&'a str),
     /// Fails if the target exists.
     Rename(&'a str, &'a str),
     Replace(&'a str, &'a str),
@@ -109,6 +111,7 @@ impl Request<'_> {
             Self::Remove(path) => new(13).string(path),
             Self::MakeFolder { path, mode } => new(14).string(path).u32(HAS_MODE).u32(mode),
             Self::Stat(path) => new(17).string(path),
+            Self::StatLink(path) => new(7).string(path),
             Self::Rename(from, to) => new(18).string(from).string(to),
             Self::Replace(from, to) => new(200).string(POSIX_RENAME).string(from).string(to),
             Self::Sync(handle) => new(200).string(FSYNC).string(handle),

@@ -1,5 +1,7 @@
 //! A repository in a folder of this machine.
 
+mod list;
+
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
@@ -8,7 +10,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags};
-use walkdir::WalkDir;
 
 use super::{
     Bytes, Disk, FileKind, Listed, RealDisk, Store, StoreError, StoreResult, temporary_name,
@@ -70,38 +71,6 @@ impl LocalStore {
         written?;
         self.disk.sync_folder(parent(&path))
     }
-
-    fn entries(&self, kind: FileKind) -> io::Result<Vec<Listed>> {
-        let depth = if kind == FileKind::Pack { 2 } else { 1 };
-        let mut listed = Vec::new();
-        let walk = WalkDir::new(self.top.join(kind.folder())).follow_links(kind != FileKind::Top);
-        for entry in walk.min_depth(depth).max_depth(depth) {
-            let (metadata, entry) = match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
-                Ok(found) => found,
-                // Deleted just now, or never made. A link that leads nowhere is neither.
-                Err(error)
-                    if error.io_error().is_some_and(is_not_found)
-                        && !error.path().is_some_and(Path::is_symlink) =>
-                {
-                    continue;
-                }
-                Err(error) => {
-                    let (path, cause) =
-                        (error.path().unwrap_or(&self.top).display(), error.io_error());
-                    return Err(io::Error::other(
-                        cause.map_or_else(|| error.to_string(), |cause| format!("{path}: {cause}")),
-                    ));
-                }
-            };
-            let name = entry.file_name().to_string_lossy().into_owned();
-            if metadata.is_file() && entry.path() == self.path(kind, &name) {
-                listed.push(Listed { name, size: metadata.len() });
-            } else if kind == FileKind::Top {
-                listed.push(Listed { name, size: 0 });
-            }
-        }
-        Ok(listed)
-    }
 }
 
 fn parent(path: &Path) -> &Path {
@@ -145,7 +114,7 @@ impl Store for LocalStore {
     }
 
     fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
-        self.entries(kind).map_err(failed("list", &self.top.join(kind.folder())))
+        list::list(&self.top, kind).map_err(failed("list", &self.top.join(kind.folder())))
     }
 
     fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
@@ -170,9 +139,10 @@ impl Store for LocalStore {
     }
 
     fn settle(&self) -> StoreResult<()> {
-        let packs = WalkDir::new(self.top.join(FileKind::Pack.folder())).max_depth(1);
-        let others = [self.top.join(FileKind::Snapshot.folder()), self.top.clone()];
-        for folder in packs.into_iter().flatten().map(|entry| entry.into_path()).chain(others) {
+        let packs = self.top.join(FileKind::Pack.folder());
+        let mut folders = list::pack_folders(&self.top).map_err(failed("list", &packs))?;
+        folders.extend([packs, self.top.join(FileKind::Snapshot.folder()), self.top.clone()]);
+        for folder in folders {
             let Ok(metadata) = folder.metadata() else { continue };
             let age = metadata.modified().ok().and_then(|time| time.elapsed().ok());
             if metadata.is_dir() && age.is_none_or(|age| age < SETTLED_AFTER) {

@@ -1,0 +1,28 @@
+//! Which names in a repository's folders are seqbak's own.
+//!
+//! File servers and people leave other things there, such as `@eaDir` and `lost+found`, and nothing
+//! about those may fail a listing. One of our own that cannot be examined must fail it: it may only
+//! be out of reach, and must not count as absent.
+
+use super::FileKind;
+
+fn is_hex(text: &str, digits: usize) -> bool {
+    text.len() == digits && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+}
+
+/// Whether a name in `packs/` is that of a folder of packs.
+pub fn is_pack_folder(name: &str) -> bool {
+    is_hex(name, 2)
+}
+
+/// Whether a name is that of a finished file of this kind, on which some command may depend.
+pub fn is_own_file(kind: FileKind, name: &str) -> bool {
+    match kind {
+        FileKind::Key | FileKind::Pack | FileKind::Snapshot => is_hex(name, 64),
+        FileKind::Lock => {
+            ["shared_", "editing_", "exclusive_"].iter().any(|start| name.starts_with(start))
+        }
+        // `config` is read by its name, and nothing reads what was set aside.
+        FileKind::Top | FileKind::Damaged => false,
+    }
+}
