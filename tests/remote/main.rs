@@ -6,6 +6,7 @@ mod folders;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod asyncssh;
 mod buckets;
 mod ceph;
 mod commands;

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::session::{FOLDERS_AT_ONCE, Handle, Session, join, other, parent};
 use super::wire::{Attributes, Reply, Request, status};
 use crate::store::names::{is_own_file, is_pack_folder};
-use crate::store::{FileKind, Listed, StoreError, StoreResult};
+use crate::store::{FileKind, Listed, StoreError, StoreErrorKind, StoreResult};
 
 /// OpenSSH lists 100 names a request, so most folders take one round trip.
 const PAGES_AT_ONCE: usize = 4;
@@ -115,6 +115,16 @@ impl Session<'_> {
         }
     }
 
+    /// asyncssh opens any folder, and says "no such file" once it is read. It says the same when one
+    /// file vanishes during the reading, and that must not pass for an empty folder.
+    fn confirm_missing(&self, folder: &str) -> StoreResult<()> {
+        if self.stat(folder)?.is_some() {
+            let message = "a file vanished while the server read the folder";
+            return Err(StoreError::new(StoreErrorKind::Transient, message));
+        }
+        self.rule_out_link(folder)
+    }
+
     /// One round trip over open folders. Returns those that hold more.
     fn read_pages<'a>(
         &self,
@@ -140,6 +150,10 @@ impl Session<'_> {
                     }
                     Reply::Status { code: status::END, .. } => ended = true,
                     _ if ended => {}
+                    reply if reply.status() == Some(status::NO_SUCH_FILE) => {
+                        self.confirm_missing(folder)?;
+                        ended = true;
+                    }
                     reply => return Err(reply.into_error()),
                 }
             }
