@@ -39,6 +39,8 @@ impl Disk for RealDisk {
         match rustix::fs::fsync(File::open(path)?) {
             // Some network file systems cannot sync a folder; their renames are synchronous.
             Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
+            // The folder is open, so it is not missing: this is how some FUSE file systems decline.
+            Err(Errno::NOENT) => Err(Errno::NOTSUP.into()),
             result => Ok(result?),
         }
     }

@@ -1,13 +1,16 @@
 //! What all requests to one store share: rate limits, time-outs and the request to stop.
 
+use std::collections::HashSet;
+use std::fmt::Display;
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::pace::Pace;
 use super::{StoreError, StoreErrorKind, StoreOptions, StoreResult};
 use crate::cancel::{Cancel, Cancelled};
+use crate::parallel::lock;
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_FOR: Duration = Duration::from_secs(300);
@@ -29,6 +32,7 @@ pub struct Link {
     pub cancel: Cancel,
     options: StoreOptions,
     answered: AtomicBool,
+    warned: Mutex<HashSet<String>>,
 }
 
 impl Link {
@@ -47,6 +51,7 @@ impl Link {
             cancel: options.cancel.clone(),
             options: options.clone(),
             answered: AtomicBool::new(false),
+            warned: Mutex::default(),
         })
     }
 
@@ -82,6 +87,14 @@ impl Link {
             warn(message);
         }
     }
+
+    /// Warns of something that every write would find again.
+    pub fn warn_once(&self, message: &str) {
+        let is_new = lock(&self.warned).insert(message.to_owned());
+        if is_new {
+            self.warn(message);
+        }
+    }
 }
 
 /// One operation's view of the request to stop.
@@ -115,6 +128,11 @@ impl Grace {
 
 pub fn stalled(timeout: Duration) -> StoreError {
     StoreError::new(StoreErrorKind::Transient, format!("the server stalled for {timeout:?}"))
+}
+
+/// The warning for a store that has no `fsync`.
+pub fn cannot_sync(place: impl Display) -> String {
+    format!("{place} cannot sync files: a power cut there can lose recent writes")
 }
 
 /// Makes a server's words fit for one line of a terminal.

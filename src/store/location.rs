@@ -39,7 +39,7 @@ pub struct StoreOptions {
     pub stall_timeout: Option<Duration>,
     /// How long a failing request is tried again.
     pub retry_for: Option<Duration>,
-    /// Told of each retry.
+    /// Told of each retry, and of what the store cannot do.
     pub warn: Option<Warn>,
     pub cancel: Cancel,
 }
@@ -80,9 +80,9 @@ impl Location {
         let link = Arc::new(Link::new(options)?);
         Ok(match self {
             Self::Local(path) if link.is_limited() => {
-                Arc::new(Limited::new(LocalStore::new(path), link))
+                Arc::new(Limited::new(LocalStore::new(path).warning_to(link.clone()), link))
             }
-            Self::Local(path) => Arc::new(LocalStore::new(path)),
+            Self::Local(path) => Arc::new(LocalStore::new(path).warning_to(link)),
             Self::S3(address) => {
                 Arc::new(Retrying::new(S3Store::new(address, &options.aws, link.clone())?, link))
             }

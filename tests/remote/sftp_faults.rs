@@ -9,6 +9,7 @@ use seqbak::internal::{FileKind, LocalStore, Store, StoreErrorKind, StoreOptions
 
 use crate::conformance::{listing, noise};
 use crate::servers::{sftp_options, sftp_url};
+use crate::support::requires_program;
 use crate::{assert_says, impatient, open, warnings};
 
 /// Passes 300 kB on as they come, then ends.
@@ -119,6 +120,33 @@ fn a_refused_step_fails_the_put_and_leaves_nothing() {
         let error = store.put(FileKind::Pack, "ab01", noise(1, 1 << 20)).unwrap_err();
         assert_eq!(error.kind, StoreErrorKind::Other, "{error}");
         assert_eq!(listing(&LocalStore::new(folder.path()), FileKind::Pack), []);
+    }
+}
+
+#[test]
+fn a_servers_disk_without_fsync_gets_one_warning_but_a_failing_one_is_an_error() {
+    if !requires_program("strace") {
+        return;
+    }
+    for (errno, on_folder_only, works) in [
+        ("EINVAL", false, true),
+        ("ENOSYS", false, true),
+        ("ENOENT", true, true),
+        ("EIO", false, false),
+        ("EIO", true, false),
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        let mut inject = format!("-e trace=fsync -e inject=fsync:error={errno}");
+        if on_folder_only {
+            inject += &format!(" -P {}/keys", folder.path().display());
+        }
+        let mut options = sftp_options(&format!("exec strace -o /dev/null {inject} $0"));
+        let warned = warnings(&mut options);
+        let store = open(&sftp_url(folder.path()), &options);
+        for name in ["a", "b"] {
+            assert_eq!(store.put(FileKind::Key, name, "x".into()).is_ok(), works, "{inject}");
+        }
+        assert_eq!(warned.lock().unwrap().len(), usize::from(works), "{inject}");
     }
 }
 

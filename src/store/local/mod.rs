@@ -10,10 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 
+use super::link::{Link, cannot_sync};
 use super::{
     Bytes, Disk, FileKind, Listed, RealDisk, Store, StoreError, StoreResult, temporary_name,
 };
+use crate::close::close;
 
 /// The kernel writes folders back within seconds; one untouched for this long is on the disk.
 const SETTLED_AFTER: Duration = Duration::from_secs(600);
@@ -21,6 +24,8 @@ const SETTLED_AFTER: Duration = Duration::from_secs(600);
 pub struct LocalStore {
     top: PathBuf,
     disk: Arc<dyn Disk>,
+    /// Where warnings go.
+    link: Option<Arc<Link>>,
 }
 
 impl LocalStore {
@@ -29,7 +34,32 @@ impl LocalStore {
     }
 
     pub fn on_disk(top: impl Into<PathBuf>, disk: Arc<dyn Disk>) -> Self {
-        Self { top: top.into(), disk }
+        Self { top: top.into(), disk, link: None }
+    }
+
+    pub(super) fn warning_to(self, link: Arc<Link>) -> Self {
+        Self { link: Some(link), ..self }
+    }
+
+    fn warn_once(&self, message: &str) {
+        if let Some(link) = &self.link {
+            link.warn_once(message);
+        }
+    }
+
+    /// Turns the failure of a sync into a warning if the file system has no such thing.
+    fn allow_no_sync(&self, synced: io::Result<()>) -> io::Result<()> {
+        match synced.as_ref().err().and_then(Errno::from_io_error) {
+            Some(Errno::NOTSUP | Errno::INVAL | Errno::NOSYS) => {
+                self.warn_once(&cannot_sync(self.top.display()));
+                Ok(())
+            }
+            _ => synced,
+        }
+    }
+
+    fn sync_folder(&self, folder: &Path) -> io::Result<()> {
+        self.allow_no_sync(self.disk.sync_folder(folder))
     }
 
     fn path(&self, kind: FileKind, name: &str) -> PathBuf {
@@ -52,7 +82,7 @@ impl LocalStore {
             Err(error) if error.kind() == ErrorKind::AlreadyExists && folder.is_dir() => {}
             result => result?,
         }
-        self.disk.sync_folder(parent(folder))
+        self.sync_folder(parent(folder))
     }
 
     fn write(&self, kind: FileKind, name: &str, data: &[u8]) -> io::Result<()> {
@@ -62,14 +92,17 @@ impl LocalStore {
         let written = self
             .disk
             .write_new(&temporary, data, mode & 0o666)
-            .and_then(|file| self.disk.sync_file(&temporary, &file))
+            .and_then(|file| {
+                self.allow_no_sync(self.disk.sync_file(&temporary, &file))
+                    .and_then(|()| close(file))
+            })
             .and_then(|()| self.disk.rename(&temporary, &path, kind != FileKind::Top));
         if written.is_err() {
             // What cannot be removed now is left for prune.
             let _ = self.disk.remove(&temporary);
         }
         written?;
-        self.disk.sync_folder(parent(&path))
+        self.sync_folder(parent(&path))
     }
 }
 
@@ -119,7 +152,7 @@ impl Store for LocalStore {
 
     fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
         let path = self.path(kind, name);
-        match self.disk.remove(&path).and_then(|()| self.disk.sync_folder(parent(&path))) {
+        match self.disk.remove(&path).and_then(|()| self.sync_folder(parent(&path))) {
             Err(error) if is_not_found(&error) => Ok(()),
             result => result.map_err(failed("delete", &path)),
         }
@@ -129,8 +162,8 @@ impl Store for LocalStore {
         let (from, to) = (self.path(kind, name), self.path(FileKind::Damaged, new_name));
         self.make_folders(parent(&to), Some(&self.top), self.folder_mode())
             .and_then(|()| self.disk.rename(&from, &to, true))
-            .and_then(|()| self.disk.sync_folder(parent(&to)))
-            .and_then(|()| self.disk.sync_folder(parent(&from)))
+            .and_then(|()| self.sync_folder(parent(&to)))
+            .and_then(|()| self.sync_folder(parent(&from)))
             .map_err(failed("set aside", &from))
     }
 
@@ -146,7 +179,7 @@ impl Store for LocalStore {
             let Ok(metadata) = folder.metadata() else { continue };
             let age = metadata.modified().ok().and_then(|time| time.elapsed().ok());
             if metadata.is_dir() && age.is_none_or(|age| age < SETTLED_AFTER) {
-                self.disk.sync_folder(&folder).map_err(failed("sync", &folder))?;
+                self.sync_folder(&folder).map_err(failed("sync", &folder))?;
             }
         }
         Ok(())

@@ -18,7 +18,7 @@ use connection::Connection;
 use session::{FOLDERS_AT_ONCE, Session, join, parent};
 use write::Target;
 
-use super::link::{Grace, Link};
+use super::link::{Grace, Link, cannot_sync};
 use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
 
 /// When the last attempt to connect ended, and how.
@@ -55,7 +55,8 @@ impl SftpStore {
     ) -> StoreResult<T> {
         let grace = Grace::new(&self.link);
         let result = self.connected(&grace).and_then(|connection| {
-            work(&Session { connection, link: &self.link, grace }, &join(self.top(), path))
+            let session = Session { connection, address: &self.address, link: &self.link, grace };
+            work(&session, &join(self.top(), path))
         });
         result.map_err(|error| {
             let place = join(&self.address.to_string(), path);
@@ -97,8 +98,7 @@ impl SftpStore {
         };
         self.link.note_answer();
         if first && !connection.supports(wire::FSYNC) {
-            let risk = "a power cut on the server can lose recent writes";
-            self.link.warn(&format!("{} cannot sync files: {risk}", self.address));
+            self.link.warn_once(&cannot_sync(&self.address));
         }
         Ok(connection)
     }

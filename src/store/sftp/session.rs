@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::SftpAddress;
 use super::connection::{Connection, Ticket};
 use super::wire::{Attributes, FSYNC, Reply, Request, status};
-use crate::store::link::{Grace, Link};
+use crate::store::link::{Grace, Link, cannot_sync};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 
 /// Folders open at once: half of the 256 files that the stingiest systems allow a process.
@@ -14,6 +15,7 @@ pub const FOLDERS_AT_ONCE: usize = 128;
 
 pub struct Session<'a> {
     pub connection: Arc<Connection>,
+    pub address: &'a SftpAddress,
     pub link: &'a Link,
     pub grace: Grace,
 }
@@ -105,14 +107,30 @@ impl Session<'_> {
             folders.iter().map(|open| self.send(Request::Sync(open.id()))).collect();
         for sync in syncs {
             let reply = self.wait(sync)?;
-            // These say that the server or its file system does not sync folders at all.
-            if !matches!(
-                reply.status(),
-                Some(status::DENIED | status::INVALID | status::UNSUPPORTED)
-            ) {
-                reply.done()?;
+            match reply.status() {
+                // These say that the server or its file system does not sync folders at all.
+                Some(status::DENIED | status::INVALID | status::UNSUPPORTED) => {}
+                // The folder is open, so it is not missing: this is how some FUSE file systems decline.
+                Some(status::NO_SUCH_FILE) => self.link.warn_once(&cannot_sync(self.address)),
+                _ => reply.done()?,
             }
         }
+        Ok(())
+    }
+
+    pub fn sync_file(&self, file: &Handle) -> StoreResult<()> {
+        if !self.connection.supports(FSYNC) {
+            return Ok(());
+        }
+        let reply = self.ask(Request::Sync(file.id()))?;
+        if !matches!(reply.status(), Some(status::INVALID | status::UNSUPPORTED)) {
+            // OpenSSH says "Failure" for ENOTSUP as it does for EIO, so that must stay an error.
+            return reply.done().map_err(|error| {
+                let hint = "if its file system has no fsync, start sftp-server with `-P fsync`";
+                StoreError::new(error.kind, format!("syncing failed: {error} ({hint})"))
+            });
+        }
+        self.link.warn_once(&cannot_sync(self.address));
         Ok(())
     }
 }

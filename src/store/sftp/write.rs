@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use bytes::{Buf, Bytes};
 
 use super::session::{Handle, Session, parent};
-use super::wire::{BLOCK, FSYNC, POSIX_RENAME, Reply, Request, STATVFS, full, status};
+use super::wire::{BLOCK, POSIX_RENAME, Reply, Request, STATVFS, full, status};
 use crate::store::{StoreError, StoreErrorKind, StoreResult, temporary_name};
 
 /// File systems refuse writes somewhat before their last block is used.
@@ -107,9 +107,7 @@ impl Session<'_> {
             let Some(ticket) = sent.pop_front() else { break };
             self.wait(ticket)?.done()?;
         }
-        if self.connection.supports(FSYNC) {
-            self.ask(Request::Sync(file.id()))?.done()?;
-        }
+        self.sync_file(&file)?;
         self.wait(file.close())?.done()
     }
 
