@@ -8,6 +8,7 @@ mod local;
 mod location;
 mod names;
 mod pace;
+mod permissions;
 mod retry;
 mod s3;
 mod sftp;

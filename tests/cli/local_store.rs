@@ -15,6 +15,44 @@ fn what_is_ours_but_out_of_reach_is_an_error() {
     folders::reports_what_is_out_of_reach(World::encrypted(), "");
 }
 
+#[test]
+fn no_umask_breaks_a_private_repository() {
+    folders::no_umask_breaks_a_private_repository(&World::encrypted(), "");
+}
+
+#[test]
+fn no_umask_breaks_a_groups_repository() {
+    folders::no_umask_breaks_a_groups_repository(&World::encrypted(), "");
+}
+
+#[test]
+fn a_group_that_only_reads_gains_no_more() {
+    folders::a_group_that_only_reads_gains_no_more(&World::encrypted(), "");
+}
+
+#[test]
+fn root_leaves_everything_to_the_owner() {
+    folders::root_leaves_everything_to_the_owner(&World::encrypted(), "");
+}
+
+#[test]
+fn root_gives_nothing_away_through_a_link() {
+    folders::root_gives_nothing_away_through_a_link(&World::encrypted(), "");
+}
+
+#[test]
+fn root_that_may_not_give_files_away_writes_nothing() {
+    if !requires_root() {
+        return;
+    }
+    let world = World::new();
+    world.write("src/file", "content");
+    world.sh("$SEQBAK init --no-encryption && chown -R 4001:4001 repo");
+    let ran = world.shell("setpriv --bounding-set -chown $SEQBAK backup src");
+    ran.exits(1).says("cannot be given to the repository's owner");
+    assert_eq!(world.sh("find repo -uid 0").out(), "");
+}
+
 /// Runs seqbak with every `fsync` failing. `only_on` has strace's flags that narrow this to some paths.
 fn with_failing_fsync(world: &World, errno: &str, only_on: &str, line: &str) -> Ran {
     let inject = format!("-e trace=fsync -e inject=fsync:error={errno} {only_on}");

@@ -87,6 +87,50 @@ fn what_is_ours_but_out_of_reach_is_an_error() {
 }
 
 #[test]
+fn no_umask_breaks_a_private_repository() {
+    let (world, flags) = over_sftp();
+    folders::no_umask_breaks_a_private_repository(&world, &flags);
+}
+
+#[test]
+fn no_umask_breaks_a_groups_repository() {
+    let (world, flags) = over_sftp();
+    folders::no_umask_breaks_a_groups_repository(&world, &flags);
+}
+
+#[test]
+fn a_group_that_only_reads_gains_no_more() {
+    let (world, flags) = over_sftp();
+    folders::a_group_that_only_reads_gains_no_more(&world, &flags);
+}
+
+#[test]
+fn root_leaves_everything_to_the_owner() {
+    let (world, flags) = over_sftp();
+    folders::root_leaves_everything_to_the_owner(&world, &flags);
+}
+
+#[test]
+fn root_gives_nothing_away_through_a_link() {
+    let (world, flags) = over_sftp();
+    folders::root_gives_nothing_away_through_a_link(&world, &flags);
+}
+
+#[test]
+fn a_server_that_refuses_to_change_modes_gets_one_warning() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = folder.path().join("config");
+    fs::write(&config, "x").unwrap();
+    fs::set_permissions(config, fs::Permissions::from_mode(0o660)).unwrap();
+    let mut options = sftp_options("exec $0 -u 077 -P setstat,fsetstat,lsetstat");
+    let warned = warnings(&mut options);
+    open(&sftp_url(folder.path()), &options).put(FileKind::Pack, "ab01", "x".into()).unwrap();
+    let warned = warned.lock().unwrap();
+    assert_eq!(warned.len(), 1);
+    assert_says(&warned[0], "may be shut out");
+}
+
+#[test]
 fn files_are_private_unless_the_config_is_shared() {
     let folder = tempfile::tempdir().unwrap();
     let top = folder.path().join("repo");

@@ -1,22 +1,25 @@
 //! A repository in a folder of this machine.
 
+mod entry;
 mod list;
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
+use self::entry::{LocalEntry, open_new_folder, ownership};
 use super::link::{Link, cannot_sync};
+use super::permissions::{Permissions, shuts_others_out};
 use super::{
     Bytes, Disk, FileKind, Listed, RealDisk, Store, StoreError, StoreResult, temporary_name,
 };
 use crate::close::close;
+use crate::parallel::lock;
 
 /// The kernel writes folders back within seconds; one untouched for this long is on the disk.
 const SETTLED_AFTER: Duration = Duration::from_secs(600);
@@ -26,6 +29,8 @@ pub struct LocalStore {
     disk: Arc<dyn Disk>,
     /// Where warnings go.
     link: Option<Arc<Link>>,
+    /// Held while folders are made, so that no thread uses one that lacks its permissions yet.
+    making_folders: Mutex<()>,
 }
 
 impl LocalStore {
@@ -34,7 +39,7 @@ impl LocalStore {
     }
 
     pub fn on_disk(top: impl Into<PathBuf>, disk: Arc<dyn Disk>) -> Self {
-        Self { top: top.into(), disk, link: None }
+        Self { top: top.into(), disk, link: None, making_folders: Mutex::default() }
     }
 
     pub(super) fn warning_to(self, link: Arc<Link>) -> Self {
@@ -66,36 +71,71 @@ impl LocalStore {
         self.top.join(kind.path(name))
     }
 
-    /// Files are private unless the owner opened `config` to the group.
-    fn folder_mode(&self) -> u32 {
-        let shared = self.top.join("config").metadata().is_ok_and(|m| m.mode() & 0o040 != 0);
-        if shared { 0o770 } else { 0o700 }
+    fn permissions(&self) -> io::Result<Permissions> {
+        let examine = |path: &Path| match path.metadata() {
+            Ok(found) => Ok(Some(ownership(&found))),
+            Err(error) if is_not_found(&error) => Ok(None),
+            Err(error) => Err(error),
+        };
+        Ok(Permissions::new(examine(&self.top.join("config"))?, examine(&self.top)?))
+    }
+
+    fn apply(&self, permissions: Permissions, file: &File, path: &Path) -> io::Result<()> {
+        if !permissions.apply(&LocalEntry { file, path }, ownership(&file.metadata()?))? {
+            self.warn_once(&shuts_others_out(self.top.display()));
+        }
+        Ok(())
     }
 
     /// Makes `folder` and its parents up to, but not including, `below`.
-    fn make_folders(&self, folder: &Path, below: Option<&Path>, mode: u32) -> io::Result<()> {
-        if Some(folder) == below || folder.is_dir() {
-            return Ok(());
+    fn make_folders(
+        &self,
+        folder: &Path,
+        below: Option<&Path>,
+        permissions: Permissions,
+    ) -> io::Result<()> {
+        let _alone = lock(&self.making_folders);
+        let is_missing =
+            |path: &&Path| !path.as_os_str().is_empty() && Some(*path) != below && !path.is_dir();
+        let missing: Vec<&Path> = folder.ancestors().take_while(is_missing).collect();
+        for folder in missing.into_iter().rev() {
+            self.make_folder(folder, permissions)?;
+            self.sync_folder(parent(folder))?;
         }
-        self.make_folders(parent(folder), below, mode)?;
-        match self.disk.make_folder(folder, mode) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists && folder.is_dir() => {}
+        Ok(())
+    }
+
+    fn make_folder(&self, folder: &Path, permissions: Permissions) -> io::Result<()> {
+        match self.disk.make_folder(folder, permissions.folder_mode()) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && folder.is_dir() => {
+                return Ok(());
+            }
             result => result?,
         }
-        self.sync_folder(parent(folder))
+        let applied =
+            open_new_folder(folder).and_then(|open| self.apply(permissions, &open, folder));
+        if applied.is_err() {
+            // No later run would correct it.
+            let _ = fs::remove_dir(folder);
+        }
+        applied
+    }
+
+    /// Writes a new file, as far as the disk.
+    fn write_new(&self, path: &Path, data: &[u8], permissions: Permissions) -> io::Result<()> {
+        let file = self.disk.write_new(path, data, permissions.file_mode())?;
+        self.apply(permissions, &file, path)?;
+        self.allow_no_sync(self.disk.sync_file(path, &file))?;
+        close(file)
     }
 
     fn write(&self, kind: FileKind, name: &str, data: &[u8]) -> io::Result<()> {
-        let (path, temporary) = (self.path(kind, name), self.path(kind, &temporary_name(name)?));
-        let mode = self.folder_mode();
-        self.make_folders(parent(&path), Some(&self.top), mode)?;
+        let path = self.path(kind, name);
+        let temporary = self.path(kind, &temporary_name(name)?);
+        let permissions = self.permissions()?;
+        self.make_folders(parent(&path), Some(&self.top), permissions)?;
         let written = self
-            .disk
-            .write_new(&temporary, data, mode & 0o666)
-            .and_then(|file| {
-                self.allow_no_sync(self.disk.sync_file(&temporary, &file))
-                    .and_then(|()| close(file))
-            })
+            .write_new(&temporary, data, permissions)
             .and_then(|()| self.disk.rename(&temporary, &path, kind != FileKind::Top));
         if written.is_err() {
             // What cannot be removed now is left for prune.
@@ -134,7 +174,8 @@ fn failed(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> StoreError {
 
 impl Store for LocalStore {
     fn create(&self) -> StoreResult<()> {
-        self.make_folders(&self.top, None, 0o700).map_err(failed("create", &self.top))
+        self.make_folders(&self.top, None, Permissions::PRIVATE)
+            .map_err(failed("create", &self.top))
     }
 
     fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
@@ -160,7 +201,8 @@ impl Store for LocalStore {
 
     fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()> {
         let (from, to) = (self.path(kind, name), self.path(FileKind::Damaged, new_name));
-        self.make_folders(parent(&to), Some(&self.top), self.folder_mode())
+        self.permissions()
+            .and_then(|permissions| self.make_folders(parent(&to), Some(&self.top), permissions))
             .and_then(|()| self.disk.rename(&from, &to, true))
             .and_then(|()| self.sync_folder(parent(&to)))
             .and_then(|()| self.sync_folder(parent(&from)))

@@ -2,6 +2,7 @@
 
 mod address;
 mod connection;
+mod entry;
 mod list;
 mod process;
 mod read;
@@ -16,10 +17,13 @@ use std::time::Instant;
 pub use address::SftpAddress;
 use connection::Connection;
 use session::{FOLDERS_AT_ONCE, Session, join, parent};
+use wire::{Attributes, Request};
 use write::Target;
 
 use super::link::{Grace, Link, cannot_sync};
+use super::permissions::Permissions;
 use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
+use crate::parallel::lock;
 
 /// When the last attempt to connect ended, and how.
 type Login = (Instant, StoreResult<Arc<Connection>>);
@@ -31,7 +35,10 @@ pub struct SftpStore {
     connection: Mutex<Option<Login>>,
     /// Folders that this store has seen to be there and durable.
     folders: Mutex<HashSet<String>>,
-    folder_mode: OnceLock<u32>,
+    /// Folders that this store has begun to make. It is locked while one is made, so that no thread
+    /// uses a folder that lacks its permissions yet.
+    begun_folders: Mutex<HashSet<String>>,
+    permissions: OnceLock<Permissions>,
 }
 
 impl SftpStore {
@@ -42,7 +49,8 @@ impl SftpStore {
             link,
             connection: Mutex::default(),
             folders: Mutex::default(),
-            folder_mode: OnceLock::new(),
+            begun_folders: Mutex::default(),
+            permissions: OnceLock::new(),
         }
     }
 
@@ -107,14 +115,14 @@ impl SftpStore {
         self.folders.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Files are private unless the owner opened `config` to the group.
-    fn folder_mode(&self, session: &Session) -> StoreResult<u32> {
-        if let Some(mode) = self.folder_mode.get() {
-            return Ok(*mode);
+    fn permissions(&self, session: &Session) -> StoreResult<Permissions> {
+        if let Some(permissions) = self.permissions.get() {
+            return Ok(*permissions);
         }
-        let config = session.stat(&join(self.top(), "config"))?;
-        let shared = config.and_then(|config| config.mode).is_some_and(|mode| mode & 0o040 != 0);
-        Ok(*self.folder_mode.get_or_init(|| if shared { 0o770 } else { 0o700 }))
+        let config = session.send(Request::Stat(&join(self.top(), "config")));
+        let top = session.stat(self.top())?.and_then(Attributes::ownership);
+        let config = session.attributes(config)?.and_then(Attributes::ownership);
+        Ok(*self.permissions.get_or_init(|| Permissions::new(config, top)))
     }
 
     /// Runs `write` towards `path`, and remembers the folders that it made durable.
@@ -124,16 +132,22 @@ impl SftpStore {
         path: &str,
         write: impl Fn(&Target) -> StoreResult<()>,
     ) -> StoreResult<()> {
-        let folder_mode = self.folder_mode(session)?;
+        let make_folders_and_write = |target: &Target| {
+            if !target.new_folders.is_empty() {
+                session.make_folders(target, &mut lock(&self.begun_folders))?;
+            }
+            write(target)
+        };
+        let permissions = self.permissions(session)?;
         let above = std::iter::successors(Some(parent(path)), |folder| Some(parent(folder)));
         let mut all: Vec<_> = above.take_while(|folder| folder.len() > self.top().len()).collect();
         all.reverse();
         let new_folders = all.iter().copied().filter(|f| !self.known_folders().contains(*f));
-        let target = Target { path, new_folders: new_folders.collect(), folder_mode };
-        match write(&target) {
+        let target = Target { path, new_folders: new_folders.collect(), permissions };
+        match make_folders_and_write(&target) {
             // Someone may have removed a folder once it was empty.
             Err(error) if error.kind == StoreErrorKind::NotFound && target.new_folders != all => {
-                write(&Target { new_folders: all.clone(), ..target })?;
+                make_folders_and_write(&Target { new_folders: all.clone(), ..target })?;
             }
             result => result?,
         }

@@ -8,10 +8,12 @@ use std::io::{self, Read};
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::store::link::printable;
+use crate::store::permissions::{Owner, Ownership};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 
 pub const VERSION: u32 = 3;
 pub const FSYNC: &str = "fsync@openssh.com";
+pub const LSETSTAT: &str = "lsetstat@openssh.com";
 pub const POSIX_RENAME: &str = "posix-rename@openssh.com";
 pub const STATVFS: &str = "statvfs@openssh.com";
 
@@ -56,11 +58,23 @@ pub enum Request<'a> {
     Stat(&'a str),
     /// Does not follow a link.
     StatLink(&'a str),
+    StatOpen(&'a [u8]),
+    Change(&'a str, Change),
+    /// Does not follow a link.
+    ChangeLink(&'a str, Change),
+    ChangeOpen(&'a [u8], Change),
     /// Fails if the target exists.
     Rename(&'a str, &'a str),
     Replace(&'a str, &'a str),
     Sync(&'a [u8]),
     Space(&'a str),
+}
+
+/// An attribute to set.
+#[derive(Clone, Copy)]
+pub enum Change {
+    Owner(Owner),
+    Mode(u32),
 }
 
 /// A request's bytes, with a write's data apart so that it is not copied.
@@ -82,6 +96,13 @@ impl Packet {
     fn u64(mut self, number: u64) -> Self {
         self.head.put_u64(number);
         self
+    }
+
+    fn change(self, change: Change) -> Self {
+        match change {
+            Change::Owner(owner) => self.u32(HAS_OWNER).u32(owner.uid).u32(owner.gid),
+            Change::Mode(mode) => self.u32(HAS_MODE).u32(mode),
+        }
     }
 
     fn string(mut self, text: impl AsRef<[u8]>) -> Self {
@@ -112,6 +133,10 @@ impl Request<'_> {
             Self::MakeFolder { path, mode } => new(14).string(path).u32(HAS_MODE).u32(mode),
             Self::Stat(path) => new(17).string(path),
             Self::StatLink(path) => new(7).string(path),
+            Self::StatOpen(handle) => new(8).string(handle),
+            Self::Change(path, change) => new(9).string(path).change(change),
+            Self::ChangeLink(path, change) => new(200).string(LSETSTAT).string(path).change(change),
+            Self::ChangeOpen(handle, change) => new(10).string(handle).change(change),
             Self::Rename(from, to) => new(18).string(from).string(to),
             Self::Replace(from, to) => new(200).string(POSIX_RENAME).string(from).string(to),
             Self::Sync(handle) => new(200).string(FSYNC).string(handle),
@@ -127,9 +152,15 @@ impl Request<'_> {
 pub struct Attributes {
     pub size: Option<u64>,
     pub mode: Option<u32>,
+    pub owner: Option<Owner>,
 }
 
 impl Attributes {
+    /// On a server that names no owners, all files count as having the same one.
+    pub fn ownership(self) -> Option<Ownership> {
+        Some(Ownership { owner: self.owner.unwrap_or_default(), mode: self.mode? })
+    }
+
     fn is(self, file_type: u32) -> bool {
         self.mode.is_some_and(|mode| mode & 0o170_000 == file_type)
     }
@@ -264,7 +295,7 @@ fn attributes(rest: &mut Bytes) -> Option<Attributes> {
         found.size = Some(rest.try_get_u64().ok()?);
     }
     if flags & HAS_OWNER != 0 {
-        rest.try_get_u64().ok()?;
+        found.owner = Some(Owner { uid: number(rest)?, gid: number(rest)? });
     }
     if flags & HAS_MODE != 0 {
         found.mode = Some(number(rest)?);

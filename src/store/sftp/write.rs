@@ -1,12 +1,13 @@
 //! Changing the server's disk, in the local store's order: temporary file, sync, rename, sync the
 //! folder. Each step waits for the one before, since a server may run requests side by side.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 
 use bytes::{Buf, Bytes};
 
 use super::session::{Handle, Session, parent};
 use super::wire::{BLOCK, POSIX_RENAME, Reply, Request, STATVFS, full, status};
+use crate::store::permissions::Permissions;
 use crate::store::{StoreError, StoreErrorKind, StoreResult, temporary_name};
 
 /// File systems refuse writes somewhat before their last block is used.
@@ -17,7 +18,7 @@ pub struct Target<'a> {
     pub path: &'a str,
     /// The folders above it, outermost first, that may be missing or not yet durable.
     pub new_folders: Vec<&'a str>,
-    pub folder_mode: u32,
+    pub permissions: Permissions,
 }
 
 impl Target<'_> {
@@ -34,36 +35,44 @@ impl Session<'_> {
             return Ok(());
         }
         self.make_top(parent(path))?;
-        let make = Request::MakeFolder { path, mode: 0o700 };
-        let (reply, folders) = self.ask_and_open(make, &[parent(path)])?;
-        if let Err(error) = reply.done()
-            && !is_folder()?
-        {
-            return Err(error);
-        }
-        self.sync(&folders)
+        self.make_folder(path, Permissions::PRIVATE)?;
+        self.sync(&self.open_for_sync(&[parent(path)])?)
     }
 
-    fn make_folders(&self, target: &Target) -> StoreResult<()> {
-        for path in &target.new_folders {
-            let reply = self.ask(Request::MakeFolder { path, mode: target.folder_mode })?;
-            if let Err(error) = reply.done()
-                && self.stat(path)?.is_none()
-            {
-                return Err(self.explain(error, parent(path)));
+    /// Makes the missing folders above a target. `begun` holds those that a broken connection may
+    /// have left without their permissions.
+    pub fn make_folders(&self, target: &Target, begun: &mut HashSet<String>) -> StoreResult<()> {
+        let stats: Vec<_> =
+            target.new_folders.iter().map(|path| self.send(Request::Stat(path))).collect();
+        for (&path, stat) in target.new_folders.iter().zip(stats) {
+            if self.attributes(stat)?.is_none() || begun.contains(path) {
+                begun.insert(path.to_owned());
+                self.make_folder(path, target.permissions)?;
+                begun.remove(path);
             }
         }
         Ok(())
+    }
+
+    /// Another process, or an earlier try, may have made it already.
+    fn make_folder(&self, path: &str, permissions: Permissions) -> StoreResult<()> {
+        let made = self.ask(Request::MakeFolder { path, mode: permissions.folder_mode() })?.done();
+        let status = self.ask(Request::Stat(path))?;
+        if matches!(status, Reply::Attributes(found) if found.is_folder()) {
+            return self.apply(permissions, path, None, &status);
+        }
+        made.map_err(|error| self.explain(error, parent(path)))
     }
 
     pub fn put(&self, target: &Target, data: &Bytes, replace: bool) -> StoreResult<()> {
         let temporary =
             temporary_name(target.path).map_err(|error| StoreError::io("pick a name", &error))?;
         let (file, folders) = self.create(target, &temporary)?;
-        let written = self.fill(file, data).and_then(|()| match replace {
-            true => self.replace(&temporary, target.path),
-            false => self.rename_new(&temporary, target.path),
-        });
+        let written =
+            self.fill(file, &temporary, data, target.permissions).and_then(|()| match replace {
+                true => self.replace(&temporary, target.path),
+                false => self.rename_new(&temporary, target.path),
+            });
         if let Err(error) = written {
             // Asked first, because the removal frees space. What stays is left for prune.
             let error = self.explain(error, parent(target.path));
@@ -75,26 +84,23 @@ impl Session<'_> {
 
     /// Returns the new file, and the folders to sync once it has its name.
     fn create(&self, target: &Target, path: &str) -> StoreResult<(Handle<'_>, Vec<Handle<'_>>)> {
-        let attempt = || {
-            let create = self.send(Request::Create { path, mode: target.folder_mode & 0o666 });
-            let folders = self.open_for_sync(&target.folders_to_sync())?;
-            Ok::<_, StoreError>(self.opened(create)?.map(|file| (file, folders)))
-        };
-        // A server that works in order has the folders in time, at the cost of no round trip.
-        for path in &target.new_folders {
-            self.send(Request::MakeFolder { path, mode: target.folder_mode });
+        let create = self.send(Request::Create { path, mode: target.permissions.file_mode() });
+        let folders = self.open_for_sync(&target.folders_to_sync())?;
+        match self.opened(create)? {
+            Ok(file) => Ok((file, folders)),
+            Err(reply) => Err(self.explain(reply.into_error(), parent(path))),
         }
-        match attempt()? {
-            Err(reply) if reply.status() == Some(status::NO_SUCH_FILE) => {
-                self.make_folders(target)?;
-                attempt()?
-            }
-            result => result,
-        }
-        .map_err(|reply| self.explain(reply.into_error(), parent(path)))
     }
 
-    fn fill(&self, file: Handle, data: &Bytes) -> StoreResult<()> {
+    /// Gives a new file its content and permissions, and syncs and closes it.
+    fn fill(
+        &self,
+        file: Handle,
+        path: &str,
+        data: &Bytes,
+        permissions: Permissions,
+    ) -> StoreResult<()> {
+        let status = self.send(Request::StatOpen(file.id()));
         let mut rest = data.clone();
         let mut sent = VecDeque::new();
         loop {
@@ -107,6 +113,7 @@ impl Session<'_> {
             let Some(ticket) = sent.pop_front() else { break };
             self.wait(ticket)?.done()?;
         }
+        self.apply(permissions, path, Some(&file), &self.wait(status)?)?;
         self.sync_file(&file)?;
         self.wait(file.close())?.done()
     }
@@ -151,7 +158,6 @@ impl Session<'_> {
     }
 
     pub fn relocate(&self, from: &str, target: &Target) -> StoreResult<()> {
-        self.make_folders(target)?;
         if from != target.path {
             self.replace(from, target.path)?;
         }
