@@ -237,3 +237,16 @@ fn the_guides_profile_is_valid() {
     );
     world.run("run absent --config config.toml").exits(2).says("database, files");
 }
+
+#[test]
+fn the_alarm_is_told_of_a_failed_finally_command() {
+    let hooks = "finally = 'exit 4'\non-failure = 'echo \"$SEQBAK_EXIT_CODE $SEQBAK_ERROR\" >log'";
+    let cause = "`finally` command 1 failed (exit status: 4)";
+    let world = with_profile(&format!("sources = '~/../src'\n{hooks}"));
+    assert_eq!(world.run("run --json").exits(1).json()["error"], cause);
+    assert_eq!(log(&world), [format!("1 {cause}")]);
+
+    let world = with_profile(&format!("sources = '~/../src'\nbefore = 'false'\n{hooks}"));
+    world.run("run").exits(1);
+    assert_eq!(log(&world), [format!("1 `before` command 1 failed (exit status: 1); {cause}")]);
+}

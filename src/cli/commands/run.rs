@@ -105,6 +105,60 @@ fn hooks(session: &Session, kind: &str, scripts: &[String], progress: &Progress)
     })
 }
 
+/// How the run has gone so far.
+struct Outcome {
+    exit: Exit,
+    /// Why it is no success; empty if it is one.
+    cause: String,
+}
+
+impl Outcome {
+    fn of(session: &Session, result: &Result<Exit>) -> Self {
+        let (exit, cause) = match result {
+            Err(_) if session.context.cancel.is_requested() => {
+                (Exit::Interrupted, "interrupted".to_owned())
+            }
+            Err(error) => (Exit::of(error), format!("{error:#}")),
+            Ok(Exit::Done) => (Exit::Done, String::new()),
+            Ok(Exit::Partial) => (Exit::Partial, "some sources were left out".to_owned()),
+            Ok(exit) => (*exit, "the repository is damaged".to_owned()),
+        };
+        Self { exit, cause }
+    }
+
+    fn add_failure(&mut self, cause: String) {
+        self.exit = self.exit.or(Exit::Failed);
+        if !self.cause.is_empty() {
+            self.cause.push_str("; ");
+        }
+        self.cause.push_str(&cause);
+    }
+}
+
+/// Runs the hooks that clean up or raise the alarm, each even if the one before it failed. Returns
+/// their failures.
+fn closing_hooks(
+    session: &Session,
+    kind: &str,
+    scripts: &[String],
+    outcome: &Outcome,
+    progress: &mut Progress,
+) -> Vec<String> {
+    progress.variables.extend([
+        ("SEQBAK_EXIT_CODE", (outcome.exit as u8).to_string()),
+        ("SEQBAK_ERROR", outcome.cause.replace('\0', "")),
+    ]);
+    let mut failures = Vec::new();
+    for (number, script) in scripts.iter().enumerate() {
+        if let Err(error) = hook(kind, number, script, progress) {
+            let failure = format!("{error:#}");
+            session.ui.complain(&failure);
+            failures.push(failure);
+        }
+    }
+    failures
+}
+
 /// Stops at the first step that fails. A partial backup goes on, since it did save a snapshot.
 fn steps(session: &Session, progress: &mut Progress) -> Result<Exit> {
     let profile = &session.profile;
@@ -154,37 +208,24 @@ impl RunArgs {
             _ => Ok(exit),
         });
         ui.end_progress();
-        let (mut exit, cause) = match &result {
-            Err(_) if session.context.cancel.is_requested() => {
-                (Exit::Interrupted, "interrupted".to_owned())
-            }
-            Err(error) => (Exit::of(error), format!("{error:#}")),
-            Ok(Exit::Done) => (Exit::Done, String::new()),
-            Ok(Exit::Partial) => (Exit::Partial, "some sources were left out".to_owned()),
-            Ok(exit) => (*exit, "the repository is damaged".to_owned()),
-        };
+        let mut outcome = Outcome::of(session, &result);
         if result.is_err() {
-            ui.complain(&cause);
-            progress.json.error = Some(cause.clone());
+            ui.complain(&outcome.cause);
+            progress.json.error = Some(outcome.cause.clone());
         }
 
-        // These clean up and raise the alarm, so each runs even if the one before it failed.
-        for (kind, scripts) in [("finally", &profile.finally), ("on-failure", &profile.on_failure)]
+        for failure in closing_hooks(session, "finally", &profile.finally, &outcome, &mut progress)
         {
-            if kind == "on-failure" && exit == Exit::Done {
-                break;
-            }
-            progress.variables.extend([
-                ("SEQBAK_EXIT_CODE", (exit as u8).to_string()),
-                ("SEQBAK_ERROR", cause.replace('\0', "")),
-            ]);
-            for (number, script) in scripts.iter().enumerate() {
-                if let Err(error) = hook(kind, number, script, &progress) {
-                    ui.warn(&format!("{error:#}"));
-                    exit = exit.or(Exit::Failed);
-                }
+            outcome.add_failure(failure);
+            progress.json.error = Some(outcome.cause.clone());
+        }
+        if outcome.exit != Exit::Done {
+            let scripts = &profile.on_failure;
+            if !closing_hooks(session, "on-failure", scripts, &outcome, &mut progress).is_empty() {
+                outcome.exit = outcome.exit.or(Exit::Failed);
             }
         }
+        let exit = outcome.exit;
         progress.json.exit_code = exit as u8;
         ui.document(&progress.json)?;
         Ok(exit)
