@@ -18,6 +18,8 @@ const LAST_SUCCESS: &str = "last_success_timestamp_seconds";
 
 struct State {
     file: Option<PathBuf>,
+    /// Whether `--metrics-file` named the file, so that no profile's name sets it apart.
+    is_from_flag: bool,
     command: String,
     profile: String,
     started: Instant,
@@ -32,16 +34,65 @@ fn label(value: &str) -> String {
     value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
 
-/// Carried over from the file before, so that an alert can tell how long runs have been failing.
-fn last_success(file: &Path, labels: &str) -> Option<f64> {
-    let (text, series) =
-        (std::fs::read_to_string(file).ok()?, format!("seqbak_{LAST_SUCCESS}{labels} "));
+fn folder_of(file: &Path) -> &Path {
+    file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// The value of a series in a metrics file.
+fn read_series(file: &Path, name: &str, labels: &str) -> Option<f64> {
+    // Reading a FIFO would block.
+    if !file.is_file() {
+        return None;
+    }
+    let text = std::fs::read_to_string(file).ok()?;
+    let series = format!("seqbak_{name}{labels} ");
     text.lines().find_map(|line| line.strip_prefix(&series)?.parse().ok())
 }
 
+/// Whether another metrics file in the same folder has series with these labels.
+fn neighbour_has(file: &Path, labels: &str) -> bool {
+    let mut neighbours = std::fs::read_dir(folder_of(file)).into_iter().flatten().flatten();
+    neighbours.any(|neighbour| {
+        let path = neighbour.path();
+        path.file_name() != file.file_name()
+            && path.extension().is_some_and(|extension| extension == "prom")
+            && read_series(&path, LAST_SUCCESS, labels).is_some()
+    })
+}
+
+/// The two ways in which a file's series may be labelled.
+struct Labels {
+    plain: String,
+    with_file: String,
+}
+
+impl Labels {
+    fn new(state: &State, file: &Path) -> Self {
+        let command = label(&state.command);
+        let profile = label(&state.profile);
+        let name = label(&file.file_name().unwrap_or_default().to_string_lossy());
+        let common = format!("command=\"{command}\",profile=\"{profile}\"");
+        Self { plain: format!("{{{common}}}"), with_file: format!("{{{common},file=\"{name}\"}}") }
+    }
+
+    /// The collector drops a series that two files both have, so the file's name is added wherever
+    /// the profile's name may not be enough. Once added, it stays.
+    fn choose(&self, state: &State, file: &Path) -> &str {
+        let needs_name = state.is_from_flag
+            || read_series(file, LAST_SUCCESS, &self.with_file).is_some()
+            || neighbour_has(file, &self.plain);
+        if needs_name { &self.with_file } else { &self.plain }
+    }
+
+    /// Carried over from the file before, so that an alert can tell how long runs have been failing.
+    fn last_success(&self, file: &Path) -> f64 {
+        let read = |labels: &str| read_series(file, LAST_SUCCESS, labels);
+        read(&self.with_file).or_else(|| read(&self.plain)).unwrap_or(0.0)
+    }
+}
+
 fn replace(file: &Path, text: &str) -> std::io::Result<()> {
-    let folder =
-        file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let folder = folder_of(file);
     // The collector reads only `*.prom`, so it never sees this half-written.
     let mut temporary =
         tempfile::Builder::new().prefix(".seqbak-").suffix(".tmp").tempfile_in(folder)?;
@@ -61,6 +112,7 @@ fn replace(file: &Path, text: &str) -> std::io::Result<()> {
 impl Metrics {
     pub fn new(command: &str, file: Option<PathBuf>) -> Self {
         Self(Arc::new(Mutex::new(State {
+            is_from_flag: file.is_some(),
             file,
             command: command.into(),
             profile: String::new(),
@@ -91,12 +143,9 @@ impl Metrics {
     pub fn write(&self, exit: Exit) -> Result<()> {
         let state = &mut *lock(&self.0);
         let Some(file) = state.file.take() else { return Ok(()) };
-        let labels = format!(
-            "{{command=\"{}\",profile=\"{}\"}}",
-            label(&state.command),
-            label(&state.profile)
-        );
-        let (now, succeeded) = (Time::now().seconds as f64, exit == Exit::Done);
+        let labels = Labels::new(state, &file);
+        let now = Time::now().seconds as f64;
+        let succeeded = exit == Exit::Done;
         let general = [
             (
                 "success",
@@ -113,9 +162,10 @@ impl Metrics {
             (
                 LAST_SUCCESS,
                 "When a run last ended with exit code 0; 0 if none has.",
-                if succeeded { now } else { last_success(&file, &labels).unwrap_or(0.0) },
+                if succeeded { now } else { labels.last_success(&file) },
             ),
         ];
+        let labels = labels.choose(state, &file);
         let mut text = String::new();
         for (name, help, value) in general.iter().chain(&state.gauges) {
             writeln!(

@@ -250,3 +250,33 @@ fn the_alarm_is_told_of_a_failed_finally_command() {
     world.run("run").exits(1);
     assert_eq!(log(&world), [format!("1 `before` command 1 failed (exit status: 1); {cause}")]);
 }
+
+#[test]
+fn two_metrics_files_never_have_the_same_series() {
+    let world = World::new();
+    world.write("src/file", "content");
+    let series = |file: &str, name: &str| {
+        let text = String::from_utf8(world.read(file)).unwrap();
+        let start = format!("seqbak_{name}{{");
+        text.lines().find_map(|line| line.strip_prefix(&start)).unwrap().to_owned()
+    };
+    world.ok("backup src --metrics-file a.prom");
+    assert_eq!(series("a.prom", "success"), r#"command="backup",profile="",file="a.prom"} 1"#);
+
+    // Two config files whose profiles have one name.
+    for name in ["b", "c"] {
+        let profile = format!("[profiles.p]\nsources = 'src'\nmetrics-file = '{name}.prom'");
+        world.write(format!("{name}.toml"), profile);
+        world.ok(&format!("run --config {name}.toml"));
+    }
+    assert_eq!(series("b.prom", "success"), r#"command="run",profile="p"} 1"#);
+    world.remove("b.prom");
+    world.ok("run --config c.toml");
+    assert_eq!(series("c.prom", "success"), r#"command="run",profile="p",file="c.prom"} 1"#);
+
+    // The time of the last success outlasts the new label.
+    let last_success = "last_success_timestamp_seconds";
+    world.write("a.prom", format!("seqbak_{last_success}{{command=\"backup\",profile=\"\"}} 77\n"));
+    world.run("backup missing --metrics-file a.prom").exits(1);
+    assert!(series("a.prom", last_success).ends_with(r#"file="a.prom"} 77"#));
+}
