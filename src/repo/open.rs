@@ -184,7 +184,8 @@ impl Site {
         // Makes the folder, so that its absence can later be told from having no snapshots.
         let placeholder = temporary_name("none").map_err(Error::cannot("get random bytes"))?;
         self.store.put(FileKind::Snapshot, &placeholder, Bytes::new())?;
-        self.store.delete(FileKind::Snapshot, &placeholder)?;
+        // A key that may not delete leaves it for prune.
+        let _ = self.store.delete(FileKind::Snapshot, &placeholder);
         // The config is the commit: once it is there, so is a key to open it with.
         let key_id = key.map(|key| key.save(&*self.store)).transpose()?;
         match self.store.put(FileKind::Top, CONFIG_NAME, config.encode(&keys)?.into()) {

@@ -102,6 +102,17 @@ impl Saved {
     }
 }
 
+/// Deletes a snapshot that was written under a `lost` lease, and returns the error to report.
+fn withdraw(repository: &Repository, id: SnapshotId, lost: Error) -> Error {
+    match repository.store.delete(FileKind::Snapshot, &id.to_string()) {
+        Ok(()) => lost,
+        Err(error) => Error::Locked(format!(
+            "{lost}. Snapshot {} stayed behind ({error}) and may lack data; run `seqbak check`",
+            id.short()
+        )),
+    }
+}
+
 impl Snapshot {
     /// Decrypts and decodes the bytes of a snapshot file.
     pub fn open(repository: &Repository, mut file: Vec<u8>) -> Result<Self> {
@@ -144,10 +155,13 @@ impl Snapshot {
         lease.confirm()?;
         // We may have been suspended just now. If the lease still stands afterwards, then any
         // prune will see this snapshot; if not, one may already have taken its chunks.
-        let undo = |_: &Error| drop(repository.store.delete(FileKind::Snapshot, &id.to_string()));
-        repository.write_file(FileKind::Snapshot, file).inspect_err(undo)?;
+        if let Err(error) = repository.write_file(FileKind::Snapshot, file) {
+            // The write may have taken effect all the same.
+            let _ = repository.store.delete(FileKind::Snapshot, &id.to_string());
+            return Err(error);
+        }
         match lease.confirm() {
-            Err(lost @ Error::Locked(_)) => return Err(lost).inspect_err(undo),
+            Err(lost @ Error::Locked(_)) => return Err(withdraw(repository, id, lost)),
             // A `forget` may already be counting on it, so it goes only if it must.
             Err(error) => {
                 return Err(Error::System(format!(
