@@ -118,6 +118,11 @@ pub trait Store: Send + Sync {
         Ok(false)
     }
 
+    /// Whatever decides which server is reached, apart from the location: an endpoint or a command.
+    fn route(&self) -> Option<String> {
+        None
+    }
+
     /// The top folder, if it is on this machine.
     fn local_path(&self) -> Option<&Path> {
         None

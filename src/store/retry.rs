@@ -101,6 +101,10 @@ impl<S: Store> Store for Retrying<S> {
         self.retry(|_| self.inner.settle())
     }
 
+    fn route(&self) -> Option<String> {
+        self.inner.route()
+    }
+
     fn local_path(&self) -> Option<&Path> {
         self.inner.local_path()
     }

@@ -54,7 +54,10 @@ pub(super) fn copy_name(site: &Site, cache: &Path) -> String {
             parts.push(real.as_os_str().as_bytes().to_vec());
             parts.push(creation_time(top).unwrap_or(0).to_le_bytes().to_vec());
         }
-        None => parts.push(site.name.clone().into_bytes()),
+        None => {
+            parts.push(site.name.clone().into_bytes());
+            parts.extend(site.store.route().map(String::into_bytes));
+        }
     }
     // Only where it is needed, since a container has a new host name on every run.
     if is_shared(cache) {

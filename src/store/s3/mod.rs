@@ -38,6 +38,7 @@ const BEYOND_ANY_FILE: u64 = 1 << 60;
 
 pub struct S3Store {
     address: S3Address,
+    endpoint: String,
     client: AmazonS3,
     uploader: Uploader,
     link: Arc<Link>,
@@ -64,6 +65,7 @@ impl S3Store {
         let settings = Settings::read(aws)?;
         let transport = Transport::new(&settings, link.clone())?;
         let bucket_url = settings.bucket_url(&address.bucket)?;
+        let endpoint = settings.endpoint.to_string();
         let Settings { key_id, secret_key, token, region, prefers_checksum, .. } = settings;
         let credential = AwsCredential { key_id, secret_key, token };
         let builder = AmazonS3Builder::new()
@@ -79,6 +81,7 @@ impl S3Store {
             .with_disable_bulk_delete(true);
         Ok(Self {
             address: address.clone(),
+            endpoint,
             client: builder.clone().build()?,
             uploader: Uploader::new(builder, prefers_checksum)?,
             link,
@@ -212,6 +215,10 @@ impl Store for S3Store {
 
     fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()> {
         self.run("delete", &kind.path(name), async |key| self.remove(&key).await)
+    }
+
+    fn route(&self) -> Option<String> {
+        Some(self.endpoint.clone())
     }
 
     fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()> {

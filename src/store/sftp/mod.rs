@@ -186,6 +186,10 @@ impl Store for SftpStore {
         })
     }
 
+    fn route(&self) -> Option<String> {
+        self.command.as_ref().map(|words| words.join(" "))
+    }
+
     fn lacks_folder(&self, kind: FileKind) -> StoreResult<bool> {
         self.run("examine", kind.folder(), |session, path| {
             Ok(!session.stat(path)?.is_some_and(|found| found.is_folder()))
