@@ -13,6 +13,7 @@ mod metrics;
 mod password;
 mod progress;
 mod selector;
+mod series;
 mod session;
 mod signals;
 mod ui;

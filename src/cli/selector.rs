@@ -11,6 +11,8 @@ use seqbak::internal::{
 };
 
 use super::exit::Exit;
+use super::series::limit_latest;
+use super::session::Session;
 use super::ui::Ui;
 
 const LATEST: &str = "latest";
@@ -35,20 +37,27 @@ impl FilterArgs {
             hosts: self.host.iter().map(|host| host.as_str().into()).collect(),
             tags: self.tag.iter().map(|tags| TagSet::parse(tags)).collect(),
             paths: self.path.iter().map(|path| absolute(path)).collect(),
+            series: None,
         }
     }
 }
 
 /// Finds snapshots for one command, and remembers whether an unreadable one may have been meant.
 pub struct Selector<'a> {
+    session: &'a Session,
     repository: &'a Repository,
     pub filter: Filter,
     history: Option<History>,
 }
 
 impl<'a> Selector<'a> {
-    pub fn new(repository: &'a Repository, args: &FilterArgs) -> Self {
-        Self { repository, filter: args.filter(), history: None }
+    pub fn new(session: &'a Session, repository: &'a Repository, args: &FilterArgs) -> Self {
+        Self { session, repository, filter: args.filter(), history: None }
+    }
+
+    /// The snapshots of which `latest` is the newest.
+    fn latest_filter(&self) -> Filter {
+        limit_latest(self.session.chosen.as_ref(), self.filter.clone())
     }
 
     pub fn history(&mut self) -> Result<&History> {
@@ -67,7 +76,7 @@ impl<'a> Selector<'a> {
         if name != LATEST {
             return Ok(Saved::load(self.repository, self.repository.resolve_snapshot(name)?)?);
         }
-        let filter = self.filter.clone();
+        let filter = self.latest_filter();
         let reporter = &self.repository.context.reporter;
         let history = self.history()?;
         let latest = history.latest(&filter)?;
@@ -83,7 +92,7 @@ impl<'a> Selector<'a> {
         if name != LATEST {
             return Ok(());
         }
-        let filter = self.filter.clone();
+        let filter = self.latest_filter();
         let history = self.history()?;
         let latest = history.latest(&filter)?.id.short();
         let doubt = if !history.unreadable.is_empty() {

@@ -9,6 +9,7 @@ mod folder;
 mod patterns;
 mod retention;
 mod select;
+mod series;
 mod walk;
 
 pub use build::{FolderBuilder, ListBuilder};
@@ -22,4 +23,5 @@ pub use file_systems::{FileSystem, FileSystems};
 pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
 pub use retention::{GroupBy, GroupKey, Period, Policy, Verdict};
 pub use select::{Filter, History, TagSet};
+pub use series::{ExtraTags, PathRule, Series};
 pub use walk::{Step, Walk};

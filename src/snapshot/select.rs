@@ -1,6 +1,8 @@
 //! Finding snapshots: all of them, those that match a filter, or the one that a user named.
 
-use super::{Saved, Snapshot};
+use std::collections::BTreeSet;
+
+use super::{Saved, Series, Snapshot};
 use crate::error::{Error, Result, refused};
 use crate::parallel;
 use crate::repo::{Repository, SnapshotId};
@@ -33,11 +35,16 @@ pub struct Filter {
     pub hosts: Vec<Text>,
     pub tags: Vec<TagSet>,
     pub paths: Vec<Text>,
+    /// If set, the snapshot must also be one of this profile's.
+    pub series: Option<Series>,
 }
 
 impl Filter {
     pub fn is_empty(&self) -> bool {
-        self.hosts.is_empty() && self.tags.is_empty() && self.paths.is_empty()
+        self.hosts.is_empty()
+            && self.tags.is_empty()
+            && self.paths.is_empty()
+            && self.series.is_none()
     }
 
     pub fn matches(&self, snapshot: &Snapshot) -> bool {
@@ -47,6 +54,7 @@ impl Filter {
         (self.hosts.is_empty() || self.hosts.contains(&snapshot.hostname))
             && (self.tags.is_empty() || self.tags.iter().any(|tags| tags.matches(snapshot)))
             && self.paths.iter().all(has)
+            && self.series.as_ref().is_none_or(|series| series.contains(snapshot))
     }
 }
 
@@ -116,10 +124,36 @@ impl History {
             _ if self.matching(filter).next().is_some() => refused(
                 "there is no latest snapshot: all are dated in the future; name one by its id",
             ),
-            _ => refused(
-                "no snapshot matches the given host, tag and path; `seqbak snapshots` lists them",
-            ),
+            _ => refused(self.explain_no_match(filter)),
         }
+    }
+
+    /// Says that no snapshot matches `filter`, and how to find those that were probably meant.
+    pub fn explain_no_match(&self, filter: &Filter) -> String {
+        let Some(series) = &filter.series else {
+            return "no snapshot matches the given host, tag and path; `seqbak snapshots` lists them"
+                .to_owned();
+        };
+        let name = &series.name;
+        let on_any_host = Filter {
+            hosts: Vec::new(),
+            series: Some(Series { host: None, ..series.clone() }),
+            ..filter.clone()
+        };
+        let Some(newest) = self.matching(&on_any_host).next_back() else {
+            return format!(
+                "no snapshot has the sources and tags of the profile {name:?}; `seqbak snapshots` \
+                 lists all, and any of them can be named by its id"
+            );
+        };
+        let hosts: BTreeSet<String> =
+            self.matching(&on_any_host).map(|saved| saved.hostname.to_string()).collect();
+        format!(
+            "the profile {name:?} has no snapshot from this host, only from {}; `seqbak snapshots` \
+             lists them, and `--host {}` chooses the newest host's",
+            Vec::from_iter(hosts).join(", "),
+            newest.hostname
+        )
     }
 }
 

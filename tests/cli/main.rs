@@ -23,6 +23,7 @@ mod keys;
 mod leases;
 mod local_store;
 mod mounting;
+mod profiles;
 mod pruning;
 mod repairing;
 mod restoring;

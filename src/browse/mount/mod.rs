@@ -23,11 +23,18 @@ use crate::snapshot::{Body, Entry, Filter};
 use crate::text::Escaped;
 use crate::time::Time;
 
+/// Which snapshots a mount shows.
+pub struct Shown {
+    pub listed: Filter,
+    /// The link `latest` leads to the newest of these, which are all among the listed.
+    pub latest: Filter,
+}
+
 /// Serves until the folder is unmounted or the run is cancelled, which unmounts it. `ready` is
 /// called once it is mounted. With `allow_other`, other users may enter, and stored modes and ACLs apply.
 pub fn mount(
     repository: &'static Repository,
-    filter: Filter,
+    shown: Shown,
     folder: &Path,
     allow_other: bool,
     ready: impl FnOnce(),
@@ -57,7 +64,7 @@ pub fn mount(
         config.mount_options.push(MountOption::DefaultPermissions);
     }
     let mut session = Session::new(
-        Mounted { tree: Mutex::new(Tree::new(repository, filter)?), checks_access: allow_other },
+        Mounted { tree: Mutex::new(Tree::new(repository, shown)?), checks_access: allow_other },
         &folder,
         &config,
     )

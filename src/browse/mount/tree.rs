@@ -6,12 +6,10 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use jiff::tz::TimeZone;
 
-use super::counts;
+use super::{Shown, counts};
 use crate::error::Result;
 use crate::repo::{ChunkReader, Repository, SnapshotId};
-use crate::snapshot::{
-    Body, Content, Entry, Extents, Filter, Flags, FolderReader, History, Piece, Saved,
-};
+use crate::snapshot::{Body, Content, Entry, Extents, Flags, FolderReader, History, Piece, Saved};
 use crate::text::Text;
 use crate::time::Time;
 
@@ -52,7 +50,7 @@ pub(super) struct Usage {
 
 pub(super) struct Tree {
     pub reader: ChunkReader<'static>,
-    filter: Filter,
+    shown: Shown,
     nodes: Vec<Node>,
     /// The root of each snapshot, for each folder that shows it.
     roots: HashMap<(u64, Text, SnapshotId), u64>,
@@ -66,11 +64,11 @@ pub(super) struct Tree {
 }
 
 impl Tree {
-    pub fn new(repository: &'static Repository, filter: Filter) -> Result<Self> {
+    pub fn new(repository: &'static Repository, shown: Shown) -> Result<Self> {
         let (nodes, roots, links, ids, streak) = Default::default();
         let mut tree = Self {
             reader: ChunkReader::new(repository)?,
-            filter,
+            shown,
             nodes,
             roots,
             links,
@@ -135,7 +133,7 @@ impl Tree {
         self.ids.sort();
 
         let [mut top, mut by_id, mut by_time] = [(); 3].map(|()| BTreeMap::<Text, u64>::new());
-        for saved in history.matching(&self.filter.clone()) {
+        for saved in history.matching(&self.shown.listed.clone()) {
             let local = saved.time.timestamp().map(|time| {
                 time.to_zoned_datetime(TimeZone::system())
                     .strftime("%Y-%m-%dT%H:%M:%S%:z")
@@ -152,10 +150,10 @@ impl Tree {
             by_id.insert(name.clone(), self.root_of(IDS, &name, saved));
         }
         top.extend([("ids".into(), IDS), ("snapshots".into(), SNAPSHOTS)]);
-        if let Some(warning) = history.future_warning(&self.filter) {
+        if let Some(warning) = history.future_warning(&self.shown.latest) {
             repository.context.reporter.warn(&warning);
         }
-        if let Ok(latest) = history.latest(&self.filter) {
+        if let Ok(latest) = history.latest(&self.shown.latest) {
             self.nodes[LATEST as usize].entry.body =
                 Body::Symlink(format!("ids/{}", latest.id).as_str().into());
             top.insert("latest".into(), LATEST);

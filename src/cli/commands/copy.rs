@@ -62,7 +62,7 @@ impl CopyArgs {
         let (from, to, ui) =
             (from.context("the repository to copy from")?, session.open()?, &session.ui);
 
-        let mut selector = Selector::new(&from, &self.filter);
+        let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
         let write = WriteOptions {
             compression: self.compression.or(session.profile.compression).unwrap_or_default(),

@@ -54,7 +54,7 @@ impl DiffArgs {
             .then(|| self.excludes.exclusions(&session.profile, &session.environment))
             .transpose()?;
         let (repository, ui) = (session.open()?, &session.ui);
-        let mut selector = Selector::new(&repository, &self.filter);
+        let mut selector = Selector::new(session, &repository, &self.filter);
         let (saved, old) = selector.inside(&self.snapshot)?;
         let new = self.other.as_ref().map(|other| selector.inside(other)).transpose()?;
         ui.listing(|listing| {

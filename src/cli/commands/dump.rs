@@ -42,7 +42,7 @@ impl DumpArgs {
             return usage("dump writes the data itself, so it has no --json");
         }
         let repository = session.open()?;
-        let mut selector = Selector::new(&repository, &self.filter);
+        let mut selector = Selector::new(session, &repository, &self.filter);
         let (saved, top) = selector.inside(&self.snapshot)?;
         let (mut reader, path) =
             (ChunkReader::new(&repository)?, join_names(components(&Text::from(&*self.inner))));

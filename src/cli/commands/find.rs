@@ -65,7 +65,7 @@ impl FindArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let ui = &session.ui;
         let repository = session.open()?;
-        let mut selector = Selector::new(&repository, &self.filter);
+        let mut selector = Selector::new(session, &repository, &self.filter);
         let snapshots = selector.many(&self.snapshot)?;
         let wanted = self.wanted(&repository, &snapshots)?;
         let (found, damaged) = find(&repository, &snapshots, &wanted)?;

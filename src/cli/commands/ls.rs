@@ -56,7 +56,7 @@ impl LsArgs {
 
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let (repository, ui) = (session.open()?, &session.ui);
-        let mut selector = Selector::new(&repository, &self.filter);
+        let mut selector = Selector::new(session, &repository, &self.filter);
         let (saved, top) = selector.inside(&self.snapshot)?;
         let (mut reader, mut damaged) = (ChunkReader::new(&repository)?, false);
         let mut starts =

@@ -1,7 +1,7 @@
 //! One file for each command.
 
 mod analyze;
-mod backup;
+pub mod backup;
 mod check;
 mod chunks;
 mod completions;

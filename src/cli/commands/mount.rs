@@ -2,11 +2,12 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Error, Escaped, Reporter, mount};
+use seqbak::internal::{Error, Escaped, Reporter, Shown, mount};
 use serde_json::json;
 
 use crate::cli::exit::Exit;
 use crate::cli::selector::FilterArgs;
+use crate::cli::series::limit_latest;
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -34,11 +35,13 @@ impl MountArgs {
                 Escaped::path(&self.folder)
             ))
         };
-        let exit =
-            match mount(repository, self.filter.filter(), &self.folder, self.allow_other, ready) {
-                Err(Error::Interrupted) => Exit::Interrupted,
-                result => result.map(|()| Exit::Done)?,
-            };
+        let listed = self.filter.filter();
+        let latest = limit_latest(session.chosen.as_ref(), listed.clone());
+        let shown = Shown { listed, latest };
+        let exit = match mount(repository, shown, &self.folder, self.allow_other, ready) {
+            Err(Error::Interrupted) => Exit::Interrupted,
+            result => result.map(|()| Exit::Done)?,
+        };
         session.ui.note("unmounted");
         session.ui.document(&json!({ "unmounted": true }))?;
         Ok(exit)

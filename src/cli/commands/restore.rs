@@ -82,7 +82,7 @@ impl RestoreArgs {
             return usage("a pattern is empty; is a variable unset?");
         }
         let repository = session.open()?;
-        let mut selector = Selector::new(&repository, &self.filter);
+        let mut selector = Selector::new(session, &repository, &self.filter);
         let (name, start) = split(&self.snapshot);
         if self.delete {
             selector.require_certain(&name, "restore with --delete")?;

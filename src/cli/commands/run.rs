@@ -5,18 +5,19 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use seqbak::internal::{Access, Error, Reporter, content_name, host_name, make_private_folder};
+use seqbak::internal::{Access, Error, Filter, content_name, host_name, make_private_folder};
 use serde::Serialize;
 use serde_json::Value;
 
 use super::backup::BackupArgs;
 use super::check::CheckJson;
-use super::forget::{Scope, apply_policy};
+use super::forget::apply_policy;
 use super::prune::PruneFlags;
 use crate::cli::child::{Running, shell};
 use crate::cli::config::Chosen;
 use crate::cli::config::values::Check;
 use crate::cli::exit::{Exit, usage};
+use crate::cli::series;
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -160,7 +161,7 @@ fn closing_hooks(
 }
 
 /// Stops at the first step that fails. A partial backup goes on, since it did save a snapshot.
-fn steps(session: &Session, progress: &mut Progress) -> Result<Exit> {
+fn steps(session: &Session, chosen: &Chosen, progress: &mut Progress) -> Result<Exit> {
     let profile = &session.profile;
     hooks(session, "before", &profile.before, progress)?;
     let backup = BackupArgs::default().perform(session)?;
@@ -170,10 +171,10 @@ fn steps(session: &Session, progress: &mut Progress) -> Result<Exit> {
 
     let policy = profile.retention.policy();
     if !policy.is_empty() {
-        let scope = Scope::of_profile(profile, backup.summary.snapshot.paths().cloned().collect());
+        let paths = backup.summary.snapshot.paths().cloned().collect();
+        let own = Filter { series: Some(series::after_backup(chosen, paths)), ..Filter::default() };
         let lease = repository.lease(Access::Editing)?;
-        let forgotten =
-            apply_policy(session, repository, Some(&lease), &scope, &profile.retention)?;
+        let forgotten = apply_policy(session, repository, Some(&lease), &own, &profile.retention)?;
         progress.json.forget = Some(forgotten.json);
         exit = exit.or(forgotten.exit);
     }
@@ -203,7 +204,7 @@ impl RunArgs {
             json: RunJson { profile: chosen.name.clone(), ..RunJson::default() },
         };
 
-        let result = steps(session, &mut progress).and_then(|exit| match exit {
+        let result = steps(session, chosen, &mut progress).and_then(|exit| match exit {
             Exit::Done => hooks(session, "after", &profile.after, &progress).map(|()| exit),
             _ => Ok(exit),
         });

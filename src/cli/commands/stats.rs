@@ -41,7 +41,7 @@ fn row_json(SnapshotStats { saved, added_bytes, added_stored_bytes }: &SnapshotS
 impl StatsArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let (repository, ui) = (session.open()?, &session.ui);
-        let mut selector = Selector::new(&repository, &self.filter);
+        let mut selector = Selector::new(session, &repository, &self.filter);
         let stats = stats(&repository, &selector.many(&self.snapshots)?)?;
         let (total, unique, stored) =
             (stats.total_bytes, stats.unique_bytes, repository.stored_bytes()?);

@@ -37,7 +37,8 @@ impl TagArgs {
         };
         let (repository, ui) = (session.open()?, &session.ui);
         let lease = repository.lease(Access::Editing)?;
-        let (mut selector, mut changed) = (Selector::new(&repository, &self.filter), Vec::new());
+        let (mut selector, mut changed) =
+            (Selector::new(session, &repository, &self.filter), Vec::new());
         for saved in selector.many(&self.snapshots)? {
             if let Some(id) = retag(&repository, &lease, &saved, &edit)? {
                 ui.report(format_args!("snapshot {} is now {}", saved.id.short(), id.short()))?;

@@ -101,6 +101,10 @@ pub struct Chosen {
     pub file: PathBuf,
     pub name: String,
     pub profile: Profile,
+    /// Whether the user asked for it by name.
+    pub is_named: bool,
+    /// The file's other profiles.
+    pub others: BTreeMap<String, Profile>,
 }
 
 /// The TOML parser's own report would quote the line, and a line may hold a secret.
@@ -186,7 +190,8 @@ pub fn choose(
 ) -> Result<Option<Chosen>> {
     let name = name.or_else(|| environment.text("SEQBAK_PROFILE"));
     let named_file = file.or_else(|| environment.path("SEQBAK_CONFIG"));
-    let required = required || name.is_some() || named_file.is_some();
+    let is_named = name.is_some();
+    let required = required || is_named || named_file.is_some();
     let user_file = environment
         .base_folder("XDG_CONFIG_HOME", ".config")
         .map(|folder| folder.join("config.toml"));
@@ -223,6 +228,9 @@ pub fn choose(
         ));
     }
     let file = std::path::absolute(file)?;
-    profile.anchor_paths(file.parent().unwrap_or(Path::new("/")))?;
-    Ok(Some(Chosen { file, name, profile }))
+    let folder = file.parent().unwrap_or(Path::new("/"));
+    profile.anchor_paths(folder)?;
+    // A mistake in another profile is no reason to stop this one.
+    profiles.retain(|_, other| other.anchor_paths(folder).is_ok());
+    Ok(Some(Chosen { file, name, profile, is_named, others: profiles }))
 }

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Error, Escaped, SourcePath, Stream, as_path, decode_text, numbered_lines, read_limited,
+    Error, Escaped, SourcePath, Stream, Text, as_path, decode_text, numbered_lines, read_limited,
 };
 
 use crate::cli::child::Running;
@@ -77,6 +77,15 @@ fn read_list(file: &Path, raw: bool) -> Result<Vec<PathBuf>, Error> {
 }
 
 impl InputArgs {
+    /// The paths that a snapshot of this input is listed under.
+    pub fn snapshot_paths(&self, profile: &Profile) -> Result<Vec<Text>> {
+        let sources = match self.wanted(profile)? {
+            Wanted::Paths(sources) => sources,
+            Wanted::Stream(name, _) => vec![SourcePath::new(Path::new("/"), Some(&name))?],
+        };
+        Ok(sources.into_iter().map(|source| source.record.path).collect())
+    }
+
     /// The profile's input counts only if the flags name none.
     pub fn wanted(&self, profile: &Profile) -> Result<Wanted> {
         let from_flags = self.stdin

@@ -109,7 +109,7 @@ impl BackupArgs {
             parent: self
                 .parent
                 .as_ref()
-                .map(|name| Selector::new(&repository, &FilterArgs::default()).one(name))
+                .map(|name| Selector::new(session, &repository, &FilterArgs::default()).one(name))
                 .transpose()?
                 .map(|saved| saved.id),
             force: self.force,

@@ -5,18 +5,16 @@ use clap::Args;
 use jiff::tz::TimeZone;
 pub use policy::PolicyArgs;
 use seqbak::internal::{
-    Access, Filter, GroupBy, GroupKey, History, Lease, Reporter, Repository, Snapshot, SnapshotId,
-    Text, Time, Verdict, forget, plan_forget,
+    Access, Filter, History, Lease, Reporter, Repository, SnapshotId, Time, Verdict, forget,
+    plan_forget,
 };
 use serde_json::{Value, json};
 
-use super::backup::{InputArgs, Wanted, profile_host};
 use super::prune::PruneFlags;
-use crate::cli::args::tags;
-use crate::cli::config::Profile;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::format::{count, list, local_time, merged, snapshot_json, table};
 use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::series;
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -38,38 +36,6 @@ pub struct ForgetArgs {
     policy: PolicyArgs,
     #[command(flatten)]
     filter: FilterArgs,
-}
-
-/// The snapshots that a policy is applied to.
-#[derive(Default)]
-pub struct Scope {
-    filter: Filter,
-    /// A profile's retention must never reach the snapshots of another host or profile.
-    own: Option<GroupKey>,
-}
-
-impl Scope {
-    pub fn of_profile(profile: &Profile, mut paths: Vec<Text>) -> Self {
-        let mut tags = tags(&profile.tags);
-        paths.sort();
-        tags.sort();
-        // Sources that vary from run to run can be told apart by their tags alone.
-        let by_tags =
-            !tags.is_empty() && profile.retention.group_by.is_some_and(|group_by| !group_by.paths);
-        let own = GroupKey {
-            host: Some(profile_host(profile)),
-            paths: (!by_tags).then_some(paths),
-            tags: Some(tags),
-        };
-        Self { filter: Filter::default(), own: Some(own) }
-    }
-
-    fn contains(&self, snapshot: &Snapshot) -> bool {
-        let is_own = |own: &GroupKey| {
-            GroupBy { host: true, paths: own.paths.is_some(), tags: true }.key(snapshot) == *own
-        };
-        self.filter.matches(snapshot) && self.own.as_ref().is_none_or(is_own)
-    }
 }
 
 pub struct Forgotten {
@@ -117,14 +83,15 @@ pub fn apply_policy(
     session: &Session,
     repository: &Repository,
     lease: Option<&Lease>,
-    scope: &Scope,
+    filter: &Filter,
     args: &PolicyArgs,
 ) -> Result<Forgotten> {
-    let (ui, mut history) = (&session.ui, History::load(repository)?);
-    history.snapshots.retain(|saved| scope.contains(saved));
-    if history.snapshots.is_empty() && !scope.filter.is_empty() {
-        ui.warn("no snapshot matches the given host, tag and path");
+    let ui = &session.ui;
+    let mut history = History::load(repository)?;
+    if history.matching(filter).next().is_none() && !filter.is_empty() {
+        ui.warn(&history.explain_no_match(filter));
     }
+    history.snapshots.retain(|saved| filter.matches(saved));
     // A zone that cannot be found would silently shift every day's border.
     let zone = TimeZone::try_system().or_else(|error| match session.environment.text("TZ") {
         Some(name) => Err(anyhow::anyhow!("cannot use the time zone TZ={name}: {error}")),
@@ -170,29 +137,24 @@ pub fn apply_policy(
 }
 
 impl ForgetArgs {
-    /// The flags' policy or, if they give none, the profile's on the profile's snapshots.
-    fn rules<'a>(&'a self, profile: &'a Profile) -> Result<(Scope, &'a PolicyArgs)> {
-        let (mut scope, args) = if !self.policy.policy().is_empty() {
-            (Scope::default(), &self.policy)
-        } else if profile.retention.policy().is_empty() {
-            return usage("name the snapshots to forget, or give a policy such as --keep-daily 7");
-        } else {
-            let paths = match InputArgs::default().wanted(profile)? {
-                Wanted::Paths(paths) => {
-                    paths.into_iter().map(|source| source.record.path).collect()
-                }
-                Wanted::Stream(name, _) => {
-                    vec![seqbak::internal::SourcePath::new("/".as_ref(), Some(&name))?.record.path]
-                }
-            };
-            (Scope::of_profile(profile, paths), &profile.retention)
-        };
-        scope.filter = self.filter.filter();
-        Ok((scope, args))
+    /// The flags' policy or, if they give none, the profile's; and the snapshots that it applies to.
+    fn rules<'a>(&'a self, session: &'a Session) -> Result<(Filter, &'a PolicyArgs)> {
+        let chosen = session.chosen.as_ref();
+        let filter = self.filter.filter();
+        if !self.policy.policy().is_empty() {
+            return Ok((series::limit_policy(chosen, filter)?, &self.policy));
+        }
+        match chosen {
+            Some(chosen) if !chosen.profile.retention.policy().is_empty() => {
+                let series = Some(series::for_own_policy(chosen)?);
+                Ok((Filter { series, ..filter }, &chosen.profile.retention))
+            }
+            _ => usage("name the snapshots to forget, or give a policy such as --keep-daily 7"),
+        }
     }
 
-    fn named(&self, repository: &Repository) -> Result<Vec<SnapshotId>> {
-        let mut selector = Selector::new(repository, &self.filter);
+    fn named(&self, session: &Session, repository: &Repository) -> Result<Vec<SnapshotId>> {
+        let mut selector = Selector::new(session, repository, &self.filter);
         let mut ids = Vec::new();
         for name in &self.snapshots {
             selector.require_certain(name, "forget")?;
@@ -211,14 +173,20 @@ impl ForgetArgs {
         if !self.snapshots.is_empty() && !self.policy.policy().is_empty() {
             return usage("give either snapshots or a policy, not both");
         }
-        let rules = self.snapshots.is_empty().then(|| self.rules(&session.profile)).transpose()?;
+        let rules = self.snapshots.is_empty().then(|| self.rules(session)).transpose()?;
         let repository = &self.prune_flags.open(session)?;
         let lease = (!self.dry_run).then(|| repository.lease(Access::Editing)).transpose()?;
         let Forgotten { ids, mut json, mut exit } = match rules {
-            Some((scope, args)) => apply_policy(session, repository, lease.as_ref(), &scope, args)?,
-            None => {
-                remove(session, repository, lease.as_ref(), self.named(repository)?, Vec::new())?
+            Some((filter, args)) => {
+                apply_policy(session, repository, lease.as_ref(), &filter, args)?
             }
+            None => remove(
+                session,
+                repository,
+                lease.as_ref(),
+                self.named(session, repository)?,
+                Vec::new(),
+            )?,
         };
         drop(lease);
         if self.prune {

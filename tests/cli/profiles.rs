@@ -1,0 +1,94 @@
+//! With `-P`, `latest` and retention stay within that profile's snapshots.
+
+use crate::support::*;
+
+const CONFIG: &str = "
+[profiles.files]
+sources = 'files'
+[profiles.weekly]
+sources = 'files'
+tags = 'weekly'
+[profiles.db]
+stdin-from-command = ['echo', 'rows']
+[profiles.listed]
+files-from = 'list'
+[profiles.bare]
+[profiles.default]
+sources = 'files'
+";
+
+fn with_profiles() -> World {
+    let world = World::new().with("SEQBAK_CONFIG", "config.toml");
+    world.write("config.toml", CONFIG);
+    world.write("files/file", "content");
+    world
+}
+
+fn latest(world: &World, flags: &str) -> String {
+    world.json(&format!("snapshots latest {flags}"))[0]["id"].as_str().unwrap().to_owned()
+}
+
+#[test]
+fn latest_is_the_newest_of_the_named_profile() {
+    let mut world = with_profiles();
+    world.backup("-P files");
+    let tagged_by_hand = world.backup("-P files --tag before-upgrade");
+    let weekly = world.backup("-P weekly");
+    let db = world.backup("-P db");
+    let elsewhere = world.backup("-P files --host elsewhere");
+    let newest = world.backup("config.toml");
+
+    assert_eq!(latest(&world, "-P files"), tagged_by_hand);
+    assert_eq!(latest(&world, "-P weekly"), weekly);
+    assert_eq!(latest(&world, "-P db"), db);
+    assert_eq!(latest(&world, "-P files --host elsewhere"), elsewhere);
+    assert_eq!(latest(&world, "-P files --path /stdin"), db);
+    assert_eq!(latest(&world, "-P bare"), newest);
+    assert_eq!(latest(&world, ""), newest);
+    assert_eq!(world.json("snapshots -P db").as_array().unwrap().len(), 6);
+    world.set("SEQBAK_PROFILE", "db");
+    assert_eq!(world.ok("dump latest stdin").out(), "rows\n");
+    assert_eq!(world.json("forget latest")["removed"][0], db);
+}
+
+#[test]
+fn a_list_of_sources_may_have_changed() {
+    let world = with_profiles();
+    world.write("a", "a");
+    world.write("b", "b");
+    world.write("list", "a\n");
+    let listed = world.backup("-P listed");
+    world.backup("-P files");
+    world.write("list", "a\nb\n");
+    assert_eq!(latest(&world, "-P listed"), listed);
+}
+
+#[test]
+fn keep_flags_remove_only_the_named_profiles_snapshots() {
+    let world = with_profiles();
+    let mut oldest = Vec::new();
+    for flags in ["-P files", "-P weekly", "-P db", "-P files --host elsewhere"] {
+        oldest.push(world.backup(flags));
+        world.backup(flags);
+    }
+    let removed = |flags: &str| {
+        let forgotten = world.json(&format!("forget --keep-last 1 --dry-run {flags}"));
+        serde_json::from_value::<Vec<String>>(forgotten["removed"].clone()).unwrap()
+    };
+    assert_eq!(removed("-P files"), oldest[..1]);
+    assert_eq!(removed("-P weekly --group-by ''"), oldest[1..2]);
+    assert_eq!(removed("-P db"), oldest[2..3]);
+    assert_eq!(removed("-P files --host elsewhere"), oldest[3..]);
+    assert!(removed("-P files --path /stdin").is_empty());
+    assert_eq!(removed("").len(), 5);
+}
+
+#[test]
+fn a_new_host_is_told_how_to_find_the_snapshots() {
+    let world = with_profiles();
+    world.backup("-P files --host old-laptop");
+    world.run("restore latest -P files -t out").exits(1).says("--host old-laptop");
+    world.ok("forget -P files --keep-last 1").says("--host old-laptop");
+    world.run("restore latest -P db -t out").exits(1).says("`seqbak snapshots` lists all");
+    world.ok("restore latest -P files -t out --host old-laptop");
+}
