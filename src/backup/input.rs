@@ -60,6 +60,9 @@ impl<'a> Input<'a> {
         reporter.phase("backing up");
         let (ingested, written) = repository.write(backup.options.write, |writer| {
             let ingested = ingest(writer, |feed| self.feed(backup, feed, &mut findings))?;
+            if !backup.options.allow_empty {
+                backup.earlier.guard_against_emptied(&findings.sources)?;
+            }
             reporter.phase("storing the last packs");
             Ok(ingested)
         })?;

@@ -56,6 +56,7 @@ struct Backup<'a> {
     options: &'a BackupOptions,
     /// By the clock, before any source was read.
     started: Time,
+    earlier: Earlier<'a>,
     /// The snapshot that tells which files are unchanged.
     parent: Option<Saved>,
 }
@@ -79,12 +80,9 @@ pub fn backup(
     let earlier = Earlier::load(repository, &options.hostname, started)?;
     let mut reliance = repository.rely()?;
     let parent = earlier.choose_parent(options.parent, &input.sources())?;
-    let backup = Backup { repository, options, started, parent };
+    let backup = Backup { repository, options, started, earlier, parent };
 
     let tree = backup.store_tree(&mut input, &mut reliance)?;
-    if !options.allow_empty {
-        earlier.guard_against_emptied(&tree.findings.sources)?;
-    }
     let mut summary = backup.summarize(tree)?;
     if let Some(lease) = &lease {
         backup.commit(&mut summary, lease, &reliance)?;
