@@ -214,6 +214,7 @@ fn snapshots_are_listed_oldest_first_and_chosen_by_filters() {
 fn quiet_runs_print_nothing_and_closed_pipes_are_no_error() {
     let world = World::new();
     (0..3000).for_each(|n| drop(world.write(format!("src/{n:0100}"), "")));
+    world.ok("-q init --no-encryption").says("unencrypted");
     for line in [
         "backup src",
         "restore latest -t out",

@@ -57,6 +57,8 @@ fn frames_are_saved_without_the_table() {
         let mut pack = fs::read(&path).unwrap();
         harm(&mut pack);
         fs::write(&path, pack).unwrap();
+        // The index would know the table.
+        world.remove("cache");
         assert_eq!(
             number(&world.run("repair --json").exits(i32::from(frames < 4)).json()["frames_saved"]),
             frames,

@@ -73,7 +73,10 @@ fn ascii_patterns_match_as_the_ignore_crate_has_them() {
                 text = text.replace("//", "/");
             }
             // The crate lets an empty last name match everything, and git does not.
-            if format!("/{}", text.trim_start_matches('!')).trim_end().ends_with("/\\/") {
+            let has_empty_last_name =
+                format!("/{}", text.trim_start_matches('!')).trim_end().ends_with("/\\/");
+            // Nor do the two agree on whether an escaped slash may end a `**`.
+            if has_empty_last_name || text.contains("**\\/") {
                 continue;
             }
             let mut pattern = [Pattern::new(&*text, ignore_case)];
