@@ -39,7 +39,7 @@ pub mod internal {
     pub use crate::close::close;
     pub use crate::context::*;
     pub use crate::copy::*;
-    pub use crate::error::Error;
+    pub use crate::error::{Absence, Error, LockError, PasswordError, Problem};
     pub use crate::fs::{ExcludePatterns, Exclusions, Marker, SourcePath, absolute};
     pub use crate::parallel::cannot_start_thread;
     pub use crate::random::*;

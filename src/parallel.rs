@@ -3,7 +3,7 @@
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{Builder, Scope, ScopedJoinHandle};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 
 /// A panic elsewhere already ends the run, so a poisoned lock needs no handling of its own.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -19,9 +19,9 @@ pub fn spawn<'scope, T: Send + 'scope>(
 }
 
 pub fn cannot_start_thread(error: std::io::Error) -> Error {
-    Error::System(format!(
-        "cannot start a thread: {error}; raise the limit on tasks, or lower --threads"
-    ))
+    let message =
+        format!("cannot start a thread: {error}; raise the limit on tasks, or lower --threads");
+    Error::System(Problem::caused_by(message, error))
 }
 
 pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {

@@ -238,7 +238,7 @@ pub fn diff_live(
     merge(reader, Walk::new(&snapshot.root, b"/"), &mut live, visit)?;
     match live.unreadable {
         0 => Ok(()),
-        count => Err(Error::System(format!(
+        count => Err(Error::system(format!(
             "{count} path(s) could not be read, so the comparison is incomplete"
         ))),
     }

@@ -1,6 +1,6 @@
 //! The one place where errors become exit codes.
 
-use seqbak::internal::Error;
+use seqbak::internal::{Error, StoreError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -28,10 +28,23 @@ pub fn usage<T>(message: impl Into<String>) -> anyhow::Result<T> {
 #[error("the output was closed")]
 pub struct ClosedPipe;
 
+/// The message of an error, after the context that was added to it on its way up.
+pub fn describe(error: &anyhow::Error) -> String {
+    let mut parts = Vec::new();
+    for cause in error.chain() {
+        parts.push(cause.to_string());
+        // The library's messages quote their own causes.
+        if cause.is::<Error>() || cause.is::<StoreError>() {
+            break;
+        }
+    }
+    parts.join(": ")
+}
+
 impl Exit {
     pub fn of(error: &anyhow::Error) -> Self {
         match error.downcast_ref() {
-            Some(Error::NoRepository(_)) => Self::NoRepository,
+            Some(Error::NoRepository { .. }) => Self::NoRepository,
             Some(Error::Locked(_)) => Self::Locked,
             Some(Error::Password(_)) => Self::Password,
             Some(Error::Interrupted) => Self::Interrupted,

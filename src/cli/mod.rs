@@ -80,13 +80,13 @@ pub fn main() -> ExitCode {
         match exit {
             Exit::Done => {}
             Exit::Interrupted => ui.error("interrupted", exit),
-            _ => ui.error(&format!("{error:#}"), exit),
+            _ => ui.error(&exit::describe(&error), exit),
         }
         exit
     });
     if let Err(error) = metrics.write(exit) {
         exit = exit.or(Exit::Failed);
-        ui.error(&format!("{error:#}"), exit);
+        ui.error(&exit::describe(&error), exit);
     }
     ExitCode::from(exit as u8)
 }

@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use seqbak::internal::{Error, Escaped, Password, decode_text, read_limited};
+use seqbak::internal::{
+    Error, Escaped, Password, PasswordError, Problem, decode_text, read_limited,
+};
 
 use super::child::{Running, shell};
 use super::environment::Environment;
@@ -14,6 +16,16 @@ use super::environment::Environment;
 /// Set while the terminal's echo is off.
 pub static PROMPTING: AtomicBool = AtomicBool::new(false);
 
+/// The error for a password that was not given, or not in a usable way.
+pub fn unavailable(message: impl Into<String>) -> Error {
+    PasswordError::Unavailable(Problem::new(message)).into()
+}
+
+fn unavailable_because(error: Error) -> Error {
+    PasswordError::Unavailable(Problem::caused_by(error.to_string(), error)).into()
+}
+
+/// Where a password is to be taken from, without a prompt.
 pub enum PasswordSource {
     File(PathBuf),
     Command(OsString),
@@ -41,7 +53,7 @@ impl PasswordSource {
     pub fn read(&self) -> Result<Given, Error> {
         let (what, bytes) = match self {
             Self::Value(_) if self.is_empty_variable() => {
-                return Err(Error::Password("the password variable is set, but empty".into()));
+                return Err(unavailable("the password variable is set, but empty"));
             }
             Self::Value(password) => return Ok(Given::exactly(password.clone())),
             Self::File(path) => {
@@ -54,14 +66,14 @@ impl PasswordSource {
             // The command is not quoted in errors, since it may hold the password.
             Self::Command(script) => ("the password command's output".to_owned(), run(script)),
         };
-        let bytes = Password::new(bytes.map_err(|error| Error::Password(error.to_string()))?);
+        let bytes = Password::new(bytes.map_err(unavailable_because)?);
         // What is not text is a key file, and counts as it is.
         let Ok(text) = decode_text(&bytes).map(Password::new) else {
             return Ok(Given::exactly(bytes));
         };
         let trimmed = text.trim_ascii();
         if trimmed.is_empty() {
-            return Err(Error::Password(format!("{what} is empty")));
+            return Err(unavailable(format!("{what} is empty")));
         }
         let mut line = &text[..];
         while let Some(rest) = line.strip_suffix(b"\n") {
@@ -98,7 +110,7 @@ fn run(script: &OsString) -> Result<Vec<u8>, Error> {
         .transpose()?;
     match running.wait().map_err(cannot())? {
         status if status.success() => Ok(output.unwrap_or_default()),
-        status => Err(Error::System(format!("the password command failed ({status})"))),
+        status => Err(Error::system(format!("the password command failed ({status})"))),
     }
 }
 
@@ -113,7 +125,7 @@ pub fn prompt(question: &str) -> Result<Option<Password>, Error> {
     match answer {
         Ok(answer) => Ok(Some(Password::new(answer.into_bytes()))),
         Err(error) if error.kind() == std::io::ErrorKind::Interrupted => Err(Error::Interrupted),
-        Err(error) => Err(Error::Password(format!("cannot read the password: {error}"))),
+        Err(error) => Err(unavailable_because(Error::cannot("read the password")(error))),
     }
 }
 
@@ -123,12 +135,12 @@ pub fn new_password(source: Option<&PasswordSource>, how: &str) -> Result<Passwo
         return Ok(source.read()?.password);
     }
     let first = prompt("New password: ")?
-        .ok_or_else(|| Error::Password(format!("no password was given; {how}")))?;
+        .ok_or_else(|| unavailable(format!("no password was given; {how}")))?;
     if first.is_empty() {
-        return Err(Error::Password("the password is empty".into()));
+        return Err(PasswordError::Empty.into());
     }
     match prompt("The same again: ")? {
         Some(second) if second == first => Ok(first),
-        _ => Err(Error::Password("the two passwords differ".into())),
+        _ => Err(unavailable("the two passwords differ")),
     }
 }

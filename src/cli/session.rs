@@ -11,8 +11,8 @@ use anyhow::Result;
 use clap::{ArgAction, Args};
 use seqbak::chunker::Kernel;
 use seqbak::internal::{
-    Cancel, Context, Error, Escaped, Location, Reporter, Repository, Site, StoreOptions, Unopened,
-    parse_duration,
+    Cancel, Context, Error, Escaped, Location, PasswordError, Reporter, Repository, Site,
+    StoreOptions, Unopened, parse_duration,
 };
 
 use super::args::{parse_rate, parse_threads};
@@ -258,8 +258,7 @@ pub fn open_with(found: Unopened, mut given: Option<Given>, name: &str) -> Resul
         (Err(Error::Password(cause)), None)
             if given.password.trim_ascii() != &given.password[..] =>
         {
-            let hint = "it starts or ends with white space, which is dropped from a password file";
-            Err(Error::Password(format!("{cause}; {hint}")).into())
+            Err(Error::from(PasswordError::HasSpaces(Box::new(cause))).into())
         }
         (opened, _) => Ok(opened?),
     }

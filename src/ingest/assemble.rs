@@ -38,7 +38,7 @@ pub(super) struct Assembler<'w, 'a> {
 }
 
 fn out_of_step() -> Error {
-    Error::System("the entries of a backup came in an impossible order".into())
+    Error::system("the entries of a backup came in an impossible order")
 }
 
 impl<'w, 'a> Assembler<'w, 'a> {

@@ -77,8 +77,7 @@ fn assemble_batches(
     loop {
         match slots.recv_timeout(Duration::from_millis(100)) {
             Ok(slot) => {
-                let batch =
-                    slot.recv().map_err(|_| Error::System("a worker thread stopped".into()))?;
+                let batch = slot.recv().map_err(|_| Error::system("a worker thread stopped"))?;
                 buffers.give(assembler.take(batch)?);
             }
             // A slow source must not hide that the store has failed.

@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::index::{Home, Index, IndexError, IndexResult};
 use super::{ChunkId, Frame, FrameKey, Pack, PackHeader, PackId, Place, Repository, SnapshotId};
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::parallel::{self, lock};
 use crate::store::{FileKind, StoreErrorKind};
 
@@ -127,7 +127,7 @@ impl Repository {
     }
 
     /// Moves on to the next best home for the index.
-    fn retreat(&self, catalog: &mut Catalog, error: &IndexError) -> Result<()> {
+    fn retreat(&self, catalog: &mut Catalog, error: IndexError) -> Result<()> {
         let warn = |remedy: &str| {
             self.context.reporter.note(&format!("cannot use the index ({error}); {remedy}"))
         };
@@ -146,7 +146,8 @@ impl Repository {
                 Stage::Temporary
             }
             (Stage::Memory, _) => {
-                return Err(Error::System(format!("cannot build an index: {error}")));
+                let message = format!("cannot build an index: {error}");
+                return Err(Error::System(Problem::caused_by(message, error)));
             }
             _ => Stage::Memory,
         };
@@ -180,7 +181,7 @@ impl Repository {
                 Err(Fault::Other(error)) => return Err(error),
                 Err(Fault::Index(error)) => {
                     catalog.index = None;
-                    self.retreat(catalog, &error)?;
+                    self.retreat(catalog, error)?;
                 }
             }
         }

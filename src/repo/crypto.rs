@@ -16,7 +16,8 @@ pub const TAG_LEN: usize = 16;
 pub fn random_bytes() -> Result<[u8; 32]> {
     let mut bytes = [0; 32];
     getrandom::fill(&mut bytes)
-        .map_err(|error| Error::System(format!("cannot get random bytes: {error}")))?;
+        .map_err(std::io::Error::other)
+        .map_err(Error::cannot("get random bytes"))?;
     Ok(bytes)
 }
 

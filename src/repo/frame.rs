@@ -7,7 +7,7 @@ use zstd::bulk::{Compressor, Decompressor};
 use zstd::zstd_safe::CParameter;
 
 use super::record;
-use crate::error::{Error, Result, damaged};
+use crate::error::{Error, Problem, Result, damaged};
 
 const CODEC_NONE: u32 = 0;
 const CODEC_ZSTD: u32 = 1;
@@ -107,7 +107,8 @@ impl FrameDecoder {
                 self.buffer.clear();
                 self.buffer.reserve_exact(total);
                 if let Err(error) = self.zstd.decompress_to_buffer(payload, &mut self.buffer) {
-                    return damaged(format!("it does not decompress ({error})"));
+                    let message = format!("it does not decompress ({error})");
+                    return Err(Error::Damaged(Problem::caused_by(message, error)));
                 }
                 &self.buffer
             }

@@ -84,7 +84,7 @@ impl Repository {
             0 => cause,
             _ => format!("{cause} (reading {unreadable} bytes of it gives an I/O error)"),
         };
-        let cause = Error::Damaged(cause).within(format_args!("pack {id}"));
+        let cause = Error::damaged(cause).within(format_args!("pack {id}"));
         Ok(Some(Flawed { id, size, cause, bad_frames }))
     }
 

@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
 use super::{KeyId, Repository, RepositoryId, content_name, read_named, record};
-use crate::error::{Error, Result, damaged, refused};
+use crate::error::{Error, PasswordError, Result, damaged, refused};
 use crate::store::{FileKind, Store, StoreErrorKind};
 use crate::text::Text;
 use crate::time::Time;
@@ -45,7 +45,7 @@ fn with_lane_threads<T: Send>(lanes: u32, hash: impl FnOnce() -> T + Send) -> T 
 impl KeyFile {
     pub(super) fn wrap(repository: RepositoryId, master: &Secret, password: &[u8]) -> Result<Self> {
         if password.is_empty() {
-            return Err(Error::Password("the password is empty".into()));
+            return Err(PasswordError::Empty.into());
         }
         let (created, salt, wrapped) = (Time::now(), random_bytes()?, Text::default());
         let mut key = Self { kind: ARGON2ID, repository, created, cost: COST, salt, wrapped };
@@ -80,7 +80,7 @@ impl KeyFile {
                 with_lane_threads(lanes, hash)
             })
             .map_err(|error| {
-                Error::System(format!("cannot derive a key from the password: {error}"))
+                Error::system(format!("cannot derive a key from the password: {error}"))
             })?;
         Ok(Sealer::encrypting(&key))
     }
@@ -139,12 +139,8 @@ pub(super) fn unlock(
             "the repository is encrypted but has no key file; put back a copy of its keys folder",
         ),
         (_, Some(error @ Error::Store(_))) => Err(error),
-        (_, Some(error)) => {
-            Err(Error::Password(format!("wrong password, unless it is for this key: {error}")))
-        }
-        (_, None) => {
-            Err(Error::Password("wrong password: it opens no key of this repository".into()))
-        }
+        (_, Some(error)) => Err(PasswordError::WrongOrDamagedKey(Box::new(error)).into()),
+        (_, None) => Err(PasswordError::Wrong.into()),
     }
 }
 

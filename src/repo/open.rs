@@ -10,7 +10,7 @@ use super::key::{self, KeyFile};
 use super::{KeyId, Repository, RepositoryId};
 use crate::chunker::Params;
 use crate::context::Context;
-use crate::error::{Error, Result, damaged, refused};
+use crate::error::{Absence, Error, PasswordError, Result, damaged, refused};
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
 use crate::text::Escaped;
 
@@ -119,17 +119,12 @@ impl Site {
 
     /// The repository that a probe found, or the error that says why there is none.
     pub fn require(&self, found: Found) -> Result<Unopened> {
-        match found {
-            Found::Repository(found) => Ok(*found),
-            Found::Vacant => Err(Error::NoRepository(format!(
-                "there is no repository at {}; check the location, or create one with `seqbak init`",
-                self.name
-            ))),
-            Found::Occupied => Err(Error::NoRepository(format!(
-                "{} is not a seqbak repository: it holds other files; check the location",
-                self.name
-            ))),
-        }
+        let reason = match found {
+            Found::Repository(found) => return Ok(*found),
+            Found::Vacant => Absence::Nothing,
+            Found::Occupied => Absence::OtherFiles,
+        };
+        Err(Error::NoRepository { location: self.name.clone(), reason })
     }
 
     /// Whether this user has found a repository at this local path before.
@@ -239,18 +234,10 @@ impl Unopened {
             (true, Some(password)) => Some(key::unlock(&*site.store, config.id, password)?).unzip(),
             (false, None) => (None, None),
             (true, None) => {
-                return Err(Error::Password(format!(
-                    "{} is encrypted, and no password was given; use --password-file, \
-                     --password-command or SEQBAK_PASSWORD",
-                    site.name
-                )));
+                return Err(PasswordError::Missing { location: site.name.clone() }.into());
             }
             (false, Some(_)) => {
-                return Err(Error::Password(format!(
-                    "a password was given, but {} is not encrypted; if that is as it should be, give \
-                     no password, and otherwise someone may have replaced the repository",
-                    site.name
-                )));
+                return Err(PasswordError::NotEncrypted { location: site.name.clone() }.into());
             }
         };
         let keys = Keys::new(master, config.hash);

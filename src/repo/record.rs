@@ -3,7 +3,7 @@
 use bincode::config::{self, Config};
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result, damaged, refused};
+use crate::error::{Error, Problem, Result, damaged, refused};
 use crate::text::Text;
 
 const VERSION: u32 = 1;
@@ -37,7 +37,10 @@ pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
 fn take<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8])> {
     match bincode::serde::borrow_decode_from_slice(bytes, encoding()) {
         Ok((value, len)) => Ok((value, &bytes[len..])),
-        Err(error) => damaged(format!("a record is malformed ({error})")),
+        Err(error) => {
+            let message = format!("a record is malformed ({error})");
+            Err(Error::Damaged(Problem::caused_by(message, error)))
+        }
     }
 }
 

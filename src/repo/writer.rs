@@ -55,9 +55,8 @@ impl std::ops::AddAssign for Written {
 }
 
 pub(super) fn faulty_hardware() -> Error {
-    Error::System(
-        "data changed in memory before it was written; this machine's RAM or CPU may be faulty"
-            .into(),
+    Error::system(
+        "data changed in memory before it was written; this machine's RAM or CPU may be faulty",
     )
 }
 
@@ -98,7 +97,7 @@ impl<'a> Shared<'a> {
         *lock(&self.busy.0) += 1;
         let sent = queue.send((work, Busy(self)));
         self.failure.check()?;
-        sent.map_err(|_| Error::System("a worker thread stopped".into()))
+        sent.map_err(|_| Error::system("a worker thread stopped"))
     }
 
     /// Works through a queue. After a failure it only drains it, so that no sender is left waiting.

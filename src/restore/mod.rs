@@ -99,7 +99,7 @@ impl Job<'_> {
     fn fail_io(&self, path: Text, error: &std::io::Error) -> Result<()> {
         use std::io::ErrorKind::{QuotaExceeded, StorageFull};
         if matches!(error.kind(), StorageFull | QuotaExceeded) {
-            return Err(Error::System(format!("cannot restore {path}: {error}")));
+            return Err(Error::system(format!("cannot restore {path}: {error}")));
         }
         self.fail(path, error);
         Ok(())

@@ -211,7 +211,7 @@ impl Node {
                     return out_of_order(&pair[1].name);
                 }
                 entries.iter().try_for_each(|entry| {
-                    check_name(&entry.name).map_err(Error::Damaged).and_then(|()| entry.check())
+                    check_name(&entry.name).map_err(Error::damaged).and_then(|()| entry.check())
                 })
             }
         }

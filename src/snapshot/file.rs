@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Entry;
-use crate::error::{Error, Result, damaged};
+use crate::error::{Error, LockError, Problem, Result, damaged};
 use crate::repo::record::{self, Extension, LARGEST_RECORD, check_extensions};
 use crate::repo::{Lease, Purpose, Reliance, Repository, SnapshotId};
 use crate::store::FileKind;
@@ -106,10 +106,7 @@ impl Saved {
 fn withdraw(repository: &Repository, id: SnapshotId, lost: Error) -> Error {
     match repository.store.delete(FileKind::Snapshot, &id.to_string()) {
         Ok(()) => lost,
-        Err(error) => Error::Locked(format!(
-            "{lost}. Snapshot {} stayed behind ({error}) and may lack data; run `seqbak check`",
-            id.short()
-        )),
+        Err(source) => LockError::LostWhileCommitting { snapshot: id.short(), source }.into(),
     }
 }
 
@@ -164,10 +161,9 @@ impl Snapshot {
             Err(lost @ Error::Locked(_)) => return Err(withdraw(repository, id, lost)),
             // A `forget` may already be counting on it, so it goes only if it must.
             Err(error) => {
-                return Err(Error::System(format!(
-                    "snapshot {} was written but not confirmed: {error}",
-                    id.short()
-                )));
+                let message =
+                    format!("snapshot {} was written but not confirmed: {error}", id.short());
+                return Err(Error::System(Problem::caused_by(message, error)));
             }
             Ok(()) => {}
         }

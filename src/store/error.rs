@@ -1,9 +1,10 @@
 //! Why a store failed, sorted by what the caller can do about it.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::io;
 
 use crate::cancel::Cancelled;
+use crate::error::Problem;
 
 pub type StoreResult<T> = Result<T, StoreError>;
 
@@ -21,20 +22,25 @@ pub enum StoreErrorKind {
     Other,
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
+/// A failed request to a store.
+#[derive(Clone, Debug)]
 pub struct StoreError {
     pub kind: StoreErrorKind,
-    message: String,
+    problem: Problem,
 }
 
 impl StoreError {
     pub fn new(kind: StoreErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, problem: Problem::new(message) }
     }
 
-    /// `action` completes the sentence "cannot ...".
-    pub fn io(action: impl Display, error: &io::Error) -> Self {
+    /// The same failure with another message, which should quote this one.
+    pub fn reworded(&self, message: impl Into<String>) -> Self {
+        Self { kind: self.kind, problem: Problem::caused_by(message, self.clone()) }
+    }
+
+    /// A failed system call. `action` completes the sentence "cannot ...".
+    pub fn io(action: impl Display, error: io::Error) -> Self {
         let kind = match error.kind() {
             io::ErrorKind::NotFound => StoreErrorKind::NotFound,
             io::ErrorKind::AlreadyExists => StoreErrorKind::Exists,
@@ -44,7 +50,19 @@ impl StoreError {
             }
             _ => StoreErrorKind::Other,
         };
-        Self::new(kind, format!("cannot {action}: {error}"))
+        Self { kind, problem: Problem::caused_by(format!("cannot {action}: {error}"), error) }
+    }
+}
+
+impl Display for StoreError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.problem.fmt(f)
+    }
+}
+
+impl std::error::Error for StoreError {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.problem.source()
     }
 }
 

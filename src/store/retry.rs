@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::link::Link;
-use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
+use super::{Bytes, FileKind, Listed, Store, StoreErrorKind, StoreResult};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
@@ -39,7 +39,7 @@ impl<S: Store> Retrying<S> {
             let left = self.link.retry_for().saturating_sub(since.elapsed());
             if left.is_zero() {
                 let count = if tries > 1 { format!(" (tried {tries} times)") } else { "".into() };
-                return Err(StoreError::new(error.kind, format!("{error}{count}")));
+                return Err(error.reworded(format!("{error}{count}")));
             }
             let wait = jittered(pause).min(left);
             self.link.warn(&format!("{error}; trying again in {:.1}s", wait.as_secs_f64()));

@@ -130,7 +130,7 @@ impl<'a> Census<'a> {
             (self.repository.is_suspect(copy), rank, copy.frame.key(), copy.at)
         });
         let mut damage =
-            Error::Damaged(format!("chunk {} is missing from the repository", id.short()));
+            Error::damaged(format!("chunk {} is missing from the repository", id.short()));
         for copy in &copies {
             match self.verdict(copy, copies.len() > 1) {
                 Err(error) if error.is_damage() => damage = error,

@@ -206,7 +206,7 @@ struct Counting(LocalStore, Arc<Model>);
 
 impl Counting {
     fn read(&self) -> StoreResult<&LocalStore> {
-        self.1.step(|_| Ok(&self.0)).map_err(|error| StoreError::io("read", &error))
+        self.1.step(|_| Ok(&self.0)).map_err(|error| StoreError::io("read", error))
     }
 }
 

@@ -3,13 +3,13 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Compression, Error, Reporter, WriteOptions, copy};
+use seqbak::internal::{Compression, Reporter, WriteOptions, copy};
 use serde_json::{Value, json};
 
 use crate::cli::args::parse_compression;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::format::{count, size};
-use crate::cli::password::PasswordSource;
+use crate::cli::password::{PasswordSource, unavailable};
 use crate::cli::selector::{FilterArgs, Selector};
 use crate::cli::session::{Session, open_with};
 
@@ -52,7 +52,9 @@ impl CopyArgs {
             && source.is_none()
             && !std::io::IsTerminal::is_terminal(&std::io::stdin())
         {
-            return Err(Error::Password(format!("{} is encrypted; give its password with --from-password-file or SEQBAK_FROM_PASSWORD", site.name)).into());
+            let name = &site.name;
+            let how = "give its password with --from-password-file or SEQBAK_FROM_PASSWORD";
+            return Err(unavailable(format!("{name} is encrypted; {how}")).into());
         }
         let from = source
             .map(|source| source.read())

@@ -5,7 +5,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use seqbak::internal::{Access, Error, Filter, content_name, host_name, make_private_folder};
+use seqbak::internal::{
+    Access, Error, Filter, LockError, content_name, host_name, make_private_folder,
+};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -16,7 +18,7 @@ use super::prune::PruneFlags;
 use crate::cli::child::{Running, shell};
 use crate::cli::config::Chosen;
 use crate::cli::config::values::Check;
-use crate::cli::exit::{Exit, usage};
+use crate::cli::exit::{Exit, describe, usage};
 use crate::cli::series;
 use crate::cli::session::Session;
 
@@ -54,11 +56,7 @@ fn exclude_overlap(session: &Session, chosen: &Chosen) -> Result<File> {
         Err(TryLockError::WouldBlock) => {
             // The metrics are those of the run that is under way.
             session.metrics.discard();
-            Err(Error::Locked(format!(
-                "the profile {:?} is still running, so this run did nothing",
-                chosen.name
-            ))
-            .into())
+            Err(Error::from(LockError::ProfileRunning { profile: chosen.name.clone() }).into())
         }
         Err(TryLockError::Error(error)) => {
             Err(error).context("cannot lock the profile's lock file")
@@ -119,7 +117,7 @@ impl Outcome {
             Err(_) if session.context.cancel.is_requested() => {
                 (Exit::Interrupted, "interrupted".to_owned())
             }
-            Err(error) => (Exit::of(error), format!("{error:#}")),
+            Err(error) => (Exit::of(error), describe(error)),
             Ok(Exit::Done) => (Exit::Done, String::new()),
             Ok(Exit::Partial) => (Exit::Partial, "some sources were left out".to_owned()),
             Ok(exit) => (*exit, "the repository is damaged".to_owned()),
@@ -152,7 +150,7 @@ fn closing_hooks(
     let mut failures = Vec::new();
     for (number, script) in scripts.iter().enumerate() {
         if let Err(error) = hook(kind, number, script, progress) {
-            let failure = format!("{error:#}");
+            let failure = describe(&error);
             session.ui.complain(&failure);
             failures.push(failure);
         }

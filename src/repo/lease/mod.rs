@@ -18,7 +18,7 @@ use self::listed::ListedLease;
 use super::crypto::random_bytes;
 use super::holder::{THIS_PROCESS, host_name};
 use super::{Purpose, Repository};
-use crate::error::{Error, Result};
+use crate::error::{Error, LockError, Result};
 use crate::parallel::{self, lock};
 use crate::store::{Bytes, FileKind, Store, StoreError, StoreErrorKind};
 use crate::text::Escaped;
@@ -73,16 +73,10 @@ impl Lease {
             if leases.iter().any(|lease| lease.standing && lease.name == own.name) {
                 return Ok(());
             }
-            return Err(Error::Locked(
-                "this run lost its lease, perhaps while it was suspended or offline; run it again"
-                    .into(),
-            ));
+            return Err(LockError::Lost.into());
         }
         match leases.iter().find(|lease| lease.rules_out(self.access) && !lease.is_dead()) {
-            Some(rival) => Err(Error::Locked(format!(
-                "process {} took a lease while this run had none; run it again when that has ended",
-                rival.holder.pid
-            ))),
+            Some(rival) => Err(LockError::RivalAppeared { pid: rival.holder.pid }.into()),
             None => Ok(()),
         }
     }
@@ -199,11 +193,9 @@ impl Repository {
             Ok(()) => Ok(true),
             Err(_) if lease.has_surely_ended() => Ok(false),
             // The holder may only be asleep, and would go on if it found its file.
-            Err(error) if error.kind == StoreErrorKind::Other => Err(Error::Locked(format!(
-                "the repository is locked: {}. That lease has expired, but this run {error}; \
-                 run `seqbak unlock` with the right to delete",
-                self.describe(lease)
-            ))),
+            Err(source) if source.kind == StoreErrorKind::Other => {
+                Err(LockError::CannotClear { holder: self.describe(lease), source }.into())
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -231,7 +223,7 @@ impl Repository {
             // A run that may not delete could do no work, yet its lease would stay in others' way.
             self.store.delete(FileKind::Lock, &name).map_err(|error| {
                 let message = format!("this command needs the right to delete: {error}");
-                StoreError::new(error.kind, message)
+                error.reworded(message)
             })?;
         }
         lock(&HELD).push(name.clone());
@@ -257,7 +249,7 @@ impl Repository {
             _ => return error,
         };
         let remedy = "make room with `seqbak forget` or `seqbak prune` and --without-lease";
-        StoreError::new(error.kind, format!("{error}; {cause} {remedy}"))
+        error.reworded(format!("{error}; {cause} {remedy}"))
     }
 
     /// One try at a lease. With `look_first`, none is written while a rival is listed.
@@ -295,10 +287,7 @@ impl Repository {
                 Attempt::Blocked(rival) => rival,
             };
             if tries >= LEAST_TRIES && start.elapsed() >= patience(&rival) {
-                let holder = self.describe(&rival);
-                return Err(Error::Locked(format!(
-                    "the repository is locked: {holder}; try later, or wait with --retry-lock"
-                )));
+                return Err(LockError::Held { holder: self.describe(&rival) }.into());
             }
             let longest =
                 Duration::from_millis(50).max(start.elapsed() / 4).min(Duration::from_secs(10));

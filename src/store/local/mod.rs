@@ -169,7 +169,7 @@ fn read_range(path: &Path, offset: u64, len: u64) -> io::Result<Vec<u8>> {
 }
 
 fn failed(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> StoreError {
-    move |error| StoreError::io(format_args!("{verb} {}", path.display()), &error)
+    move |error| StoreError::io(format_args!("{verb} {}", path.display()), error)
 }
 
 impl Store for LocalStore {

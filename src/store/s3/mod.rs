@@ -107,7 +107,7 @@ impl S3Store {
             }
         });
         result.map_err(|Failure { error, .. }| {
-            StoreError::new(error.kind, format!("cannot {verb} {}/{path}: {error}", self.address))
+            error.reworded(format!("cannot {verb} {}/{path}: {error}", self.address))
         })
     }
 

@@ -68,7 +68,7 @@ impl SftpStore {
         });
         result.map_err(|error| {
             let place = join(&self.address.to_string(), path);
-            StoreError::new(error.kind, format!("cannot {verb} {place}: {error}"))
+            error.reworded(format!("cannot {verb} {place}: {error}"))
         })
     }
 

@@ -127,7 +127,7 @@ impl Session<'_> {
             // OpenSSH says "Failure" for ENOTSUP as it does for EIO, so that must stay an error.
             return reply.done().map_err(|error| {
                 let hint = "if its file system has no fsync, start sftp-server with `-P fsync`";
-                StoreError::new(error.kind, format!("syncing failed: {error} ({hint})"))
+                error.reworded(format!("syncing failed: {error} ({hint})"))
             });
         }
         self.link.warn_once(&cannot_sync(self.address));

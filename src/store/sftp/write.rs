@@ -66,7 +66,7 @@ impl Session<'_> {
 
     pub fn put(&self, target: &Target, data: &Bytes, replace: bool) -> StoreResult<()> {
         let temporary =
-            temporary_name(target.path).map_err(|error| StoreError::io("pick a name", &error))?;
+            temporary_name(target.path).map_err(|error| StoreError::io("pick a name", error))?;
         let (file, folders) = self.create(target, &temporary)?;
         let written =
             self.fill(file, &temporary, data, target.permissions).and_then(|()| match replace {

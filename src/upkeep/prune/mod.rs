@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use plan::Plan;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, LockError, Result};
 use crate::parallel;
 use crate::repo::{
     Access, FrameDecoder, Lease, PACK_BYTES, Pack, Repository, SnapshotId, WriteOptions,
@@ -151,7 +151,7 @@ impl Pruner<'_> {
         for some in packs.chunks(64) {
             if repository.snapshot_ids()?.iter().any(|id| plan.snapshots.binary_search(id).is_err())
             {
-                return Err(Error::Locked("a snapshot appeared during the prune, so it deleted nothing more; run it again".into()));
+                return Err(LockError::SnapshotAppeared.into());
             }
             parallel::map(if repository.is_remote() { 8 } else { 1 }, some, |pack| {
                 repository.context.cancel.check()?;
@@ -160,9 +160,7 @@ impl Pruner<'_> {
                 Ok(repository.store.delete(FileKind::Pack, &pack.id.to_string())?)
             })?;
             self.lease.confirm().map_err(|error| match error {
-                Error::Locked(_) => Error::Locked(
-                    "prune lost its lease while it was deleting; run `seqbak check`".into(),
-                ),
+                Error::Locked(_) => LockError::LostWhileDeleting.into(),
                 other => other,
             })?;
         }

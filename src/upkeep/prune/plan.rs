@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, LockError, Result};
 use crate::repo::{ChunkKind, PACK_BYTES, PACK_CHUNKS, Pack, PackId, Repository, SnapshotId};
 use crate::snapshot::History;
 use crate::store::FileKind;
@@ -45,7 +45,7 @@ impl Plan {
         forgotten: &[SnapshotId],
     ) -> Result<Self> {
         let stop = |cause: String| {
-            Error::Damaged(format!(
+            Error::damaged(format!(
                 "prune stopped and deleted nothing more, because {cause}; run `seqbak check`"
             ))
         };
@@ -78,18 +78,14 @@ impl Plan {
         let vanished_since = repository.refresh()? != vanished;
         // This comes first, since it also explains a chunk that seemed to be missing.
         if repository.index_disturbances() != disturbances {
-            return Err(Error::Locked(
-                "another process changed the index while prune was planning, so it deleted nothing \
-                 more; run it again"
-                    .into(),
-            ));
+            return Err(LockError::IndexChanged.into());
         }
         walked?;
         let ids = |packs: &[Arc<Pack>]| {
             packs.iter().map(|pack| pack.id).collect::<std::collections::BTreeSet<_>>()
         };
         if vanished_since || ids(&repository.packs()?) != ids(&packs) {
-            return Err(Error::Locked("the packs changed while prune was planning, so it deleted nothing more; run it again".into()));
+            return Err(LockError::PacksChanged.into());
         }
 
         let mut snapshots: Vec<SnapshotId> =

@@ -20,7 +20,7 @@ impl Repair<'_> {
         let mut still_flawed = Vec::new();
         for pack in flawed {
             if !self.mend_pack(&pack, &flawed_ids)? {
-                self.summary.left_in_place.push(Error::Damaged(format!(
+                self.summary.left_in_place.push(Error::damaged(format!(
                     "{}; it was left in place, since the errors may pass. Run `seqbak repair` again \
                      later, or after the next backup",
                     pack.cause

@@ -69,9 +69,8 @@ impl Store for Rehearsal {
 
     fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
         if kind != FileKind::Damaged {
-            self.write(kind, name, &data).map_err(|error| {
-                StoreError::io("write a temporary file for the dry run", &error)
-            })?;
+            self.write(kind, name, &data)
+                .map_err(|error| StoreError::io("write a temporary file for the dry run", error))?;
             self.record(kind, name, Change::Written { size: data.len() as u64 });
         }
         Ok(())

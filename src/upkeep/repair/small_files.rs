@@ -49,7 +49,7 @@ impl Repair<'_> {
 
     fn leave_in_place(&mut self, error: &Error, way_out: &str) {
         let advice = "it was left in place, since the error may pass. If it does not, run";
-        self.summary.left_in_place.push(Error::Damaged(format!("{error}; {advice} `{way_out}`")));
+        self.summary.left_in_place.push(Error::damaged(format!("{error}; {advice} `{way_out}`")));
     }
 
     pub(super) fn mend_snapshots(&mut self) -> Result<()> {

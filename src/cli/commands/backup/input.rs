@@ -184,7 +184,7 @@ impl Stream for Piped {
             .transpose()
             .map_err(Error::cannot("wait for the command"))?
         {
-            Some(status) if !status.success() => Err(Error::System(format!(
+            Some(status) if !status.success() => Err(Error::system(format!(
                 "{} failed ({status}), so no snapshot was saved",
                 self.program()
             ))),

@@ -1,6 +1,7 @@
 mod input;
 mod summary;
 
+use std::path::Path;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -8,14 +9,15 @@ use clap::Args;
 pub use input::{InputArgs, Wanted};
 use seqbak::chunker::Params;
 use seqbak::internal::{
-    BackupOptions, BackupSummary, Compression, Error, Found, HashKind, Input, LocalStore, Reporter,
-    Repository, Site, Text, Time, WriteOptions, backup, host_name,
+    Absence, BackupOptions, BackupSummary, Compression, Error, Found, HashKind, Input, LocalStore,
+    Reporter, Repository, Site, Text, Time, WriteOptions, backup, host_name,
 };
 use serde_json::Value;
 
 use crate::cli::args::{ExcludeArgs, parse_compression, parse_time, tags};
 use crate::cli::config::Profile;
 use crate::cli::exit::Exit;
+use crate::cli::password::unavailable;
 use crate::cli::selector::{FilterArgs, Selector};
 use crate::cli::session::Session;
 
@@ -75,6 +77,23 @@ pub struct Finished {
 
 pub fn profile_host(profile: &Profile) -> Text {
     profile.host.as_deref().map_or_else(|| Text(host_name()), Text::from)
+}
+
+/// Fails if the vacant `path` looks like the mount point of a disk that is not mounted.
+fn refuse_unmounted(site: &Site, path: &Path) -> Result<()> {
+    let has_parent = std::path::absolute(path)?.parent().is_none_or(Path::is_dir);
+    let reason = if site.was_seen() {
+        Absence::Vanished
+    } else if !has_parent {
+        Absence::NoParentFolder
+    } else {
+        return Ok(());
+    };
+    // Another backup may have created it just now.
+    if matches!(site.probe(), Ok(Found::Repository(_))) {
+        return Ok(());
+    }
+    Err(Error::NoRepository { location: site.name.clone(), reason }.into())
 }
 
 impl BackupArgs {
@@ -140,25 +159,10 @@ impl BackupArgs {
             (Found::Vacant, Some(path)) => path,
             (found, _) => return session.unlock(site.require(found)?, &site.name),
         };
-        // Both are what an unmounted disk looks like.
-        let suspicion = if site.was_seen() {
-            Some("there was one before")
-        } else {
-            std::path::absolute(path)?
-                .parent()
-                .filter(|parent| !parent.is_dir())
-                .map(|_| "its parent folder is missing")
-        };
-        // Another backup may have created it just now.
-        if let Some(suspicion) =
-            suspicion.filter(|_| !matches!(site.probe(), Ok(Found::Repository(_))))
-        {
-            let name = &site.name;
-            return Err(Error::NoRepository(format!("there is no repository at {name}, and {suspicion}; mount its disk, or start a new one with `seqbak init`")).into());
-        }
+        refuse_unmounted(&site, path)?;
         let password = session.given_password()?.map(|given| &given.password[..]);
         if let (None, Some(variable)) = (password, session.environment.foreign_password()) {
-            return Err(Error::Password(format!(
+            return Err(unavailable(format!(
                 "{variable} is set, but seqbak does not read it, so no repository was created; set \
                  SEQBAK_PASSWORD, SEQBAK_PASSWORD_FILE or SEQBAK_PASSWORD_COMMAND instead, or run \
                  `seqbak init --no-encryption`"
@@ -167,7 +171,7 @@ impl BackupArgs {
         }
         if self.dry_run {
             let scratch = scratch.ok_or_else(|| {
-                Error::System("a dry run without a repository needs a temporary folder".into())
+                Error::system("a dry run without a repository needs a temporary folder")
             })?;
             (site.store, site.cache_top) =
                 (std::sync::Arc::new(LocalStore::new(scratch.path())), None);
