@@ -5,33 +5,9 @@ use std::time::Duration;
 
 use crate::cancel::Cancel;
 use crate::chunker::Kernel;
+use crate::reporter::{Reporter, Silent};
 
-/// How operations tell of their work. The library never prints.
-pub trait Reporter: Send + Sync {
-    /// Starts a phase whose progress is counted in bytes.
-    fn phase(&self, _name: &'static str) {}
-    /// Adds to the amount of work in this phase.
-    fn expect(&self, _bytes: u64) {}
-    fn advance(&self, _bytes: u64) {}
-    /// Whether it is worth a separate pass to learn the amount of work.
-    fn shows_progress(&self) -> bool {
-        false
-    }
-    /// Whether it is worth building a path for [`Reporter::item`].
-    fn lists_items(&self) -> bool {
-        false
-    }
-    /// One path was handled; `action` is a word such as "new" or "deleted".
-    fn item(&self, _action: &'static str, _path: &[u8]) {}
-    /// Something was mended or tried again, and needs no action.
-    fn note(&self, _message: &str) {}
-    fn warn(&self, _message: &str) {}
-}
-
-pub struct Silent;
-
-impl Reporter for Silent {}
-
+/// The settings and services that one run shares among all its operations.
 #[derive(Clone)]
 pub struct Context {
     pub reporter: Arc<dyn Reporter>,

@@ -9,6 +9,7 @@ use foldhash::{HashMap, HashSet};
 use crate::error::{Error, Result, damaged};
 use crate::ingest::{Change, Feed, ingest};
 use crate::repo::{Access, ChunkReader, Lease, Reliance, Repository, SnapshotId, WriteOptions};
+use crate::reporter::Phase;
 use crate::snapshot::{
     Content, ContentReader, Entry, FolderReader, GroupBy, History, Piece, Saved, Snapshot, Step,
     Walk, content_exists,
@@ -124,7 +125,7 @@ impl Copying<'_> {
     /// Stores a snapshot's tree in the target. The inner error is damage in the source.
     fn store_tree(&mut self, saved: &Saved) -> Result<Result<Entry>> {
         let guide = self.nearest_copied(saved);
-        self.to.context.reporter.phase("copying");
+        self.to.context.reporter.phase(Phase::Copying);
         self.to.context.reporter.expect(saved.totals.bytes);
         let source = ChunkReader::new(self.from)?;
         let target = ChunkReader::new(self.to)?;

@@ -19,6 +19,7 @@ mod ingest;
 mod parallel;
 mod random;
 mod repo;
+mod reporter;
 mod restore;
 mod snapshot;
 mod store;
@@ -44,6 +45,7 @@ pub mod internal {
     pub use crate::parallel::cannot_start_thread;
     pub use crate::random::*;
     pub use crate::repo::*;
+    pub use crate::reporter::*;
     pub use crate::restore::*;
     pub use crate::snapshot::*;
     pub use crate::store::*;

@@ -13,6 +13,7 @@ use crate::chunker::{Chunker, Params};
 use crate::context::Context;
 use crate::error::Result;
 use crate::parallel;
+use crate::reporter::Phase;
 use blocks::{Files, read_blocks};
 use measure::Meter;
 
@@ -28,7 +29,7 @@ pub fn analyze(
         .map(|&params| Ok(Meter::new(Chunker::new(params, context.kernel)?)))
         .collect::<Result<Vec<_>>>()?;
     let mut files = Files::find(context, paths)?;
-    context.reporter.phase("analyzing");
+    context.reporter.phase(Phase::Analyzing);
     context.reporter.expect(files.list.iter().map(|(_, size)| size).sum());
     let overlap = rules.iter().map(|params| params.max_size as usize).max().unwrap_or(0);
     read_blocks(context, &mut files, u64::MAX, overlap, |block| {

@@ -11,6 +11,7 @@ use crate::context::Context;
 use crate::error::{Result, refused};
 use crate::parallel;
 use crate::random::SplitMix;
+use crate::reporter::Phase;
 
 const SMALLEST_TARGET: u64 = 256;
 const LARGEST_TARGET: u64 = 4 << 20;
@@ -158,7 +159,7 @@ pub fn tune(context: &Context, target: u64, paths: &[PathBuf]) -> Result<Tuning>
         real_sample(context, &mut files, target)?
     };
     let simulated = simulate(context, target)?;
-    context.reporter.phase("ranking");
+    context.reporter.phase(Phase::Ranking);
     context.reporter.expect(
         simulated.len() as u64 * sample.iter().map(|block| block.data.len() as u64).sum::<u64>(),
     );

@@ -4,10 +4,10 @@ use std::path::Path;
 
 use super::{Backup, Findings, StoredTree, Stream, stream, tree};
 use crate::cancel::Cancel;
-use crate::context::Reporter;
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, Scanned, Scanner, SourcePath, Sources};
 use crate::ingest::{Feed, ingest};
+use crate::reporter::{Phase, Reporter};
 use crate::snapshot::Source;
 
 pub enum Input<'a> {
@@ -57,13 +57,13 @@ impl<'a> Input<'a> {
         let repository = backup.repository;
         let reporter = &repository.context.reporter;
         let mut findings = Findings::new(self.sources());
-        reporter.phase("backing up");
+        reporter.phase(Phase::BackingUp);
         let (ingested, written) = repository.write(backup.options.write, |writer| {
             let ingested = ingest(writer, |feed| self.feed(backup, feed, &mut findings))?;
             if !backup.options.allow_empty {
                 backup.earlier.guard_against_emptied(&findings.sources)?;
             }
-            reporter.phase("storing the last packs");
+            reporter.phase(Phase::StoringLastPacks);
             Ok(ingested)
         })?;
         Ok(StoredTree { root: ingested.root, counts: ingested.counts, findings, written })

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
-use seqbak::internal::{Escaped, Reporter, close, steers_terminal};
+use seqbak::internal::{Escaped, ItemAction, Phase, Reporter, close, steers_terminal};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -207,8 +207,17 @@ impl Listing<'_> {
 }
 
 impl Reporter for Ui {
-    fn phase(&self, name: &'static str) {
-        self.progress.start_phase(name);
+    fn phase(&self, phase: Phase) {
+        self.progress.start_phase(match phase {
+            Phase::BackingUp => "backing up",
+            Phase::StoringLastPacks => "storing the last packs",
+            Phase::Restoring => "restoring",
+            Phase::Copying => "copying",
+            Phase::ReadingPacks => "reading packs",
+            Phase::Repacking => "repacking",
+            Phase::Analyzing => "analyzing",
+            Phase::Ranking => "ranking",
+        });
     }
 
     fn expect(&self, bytes: u64) {
@@ -227,10 +236,21 @@ impl Reporter for Ui {
         self.verbosity > 0
     }
 
-    fn item(&self, action: &'static str, path: &[u8]) {
-        if self.verbosity > u8::from(action == "unmodified") {
-            self.tell(&format!("{action:<10} {}", Escaped(path)));
+    fn item(&self, action: ItemAction, path: &[u8]) {
+        let least_verbosity = if action == ItemAction::Unmodified { 2 } else { 1 };
+        if self.verbosity < least_verbosity {
+            return;
         }
+        let word = match action {
+            ItemAction::New => "new",
+            ItemAction::Changed => "changed",
+            ItemAction::Unmodified => "unmodified",
+            ItemAction::Restored => "restored",
+            ItemAction::WouldRestore => "to restore",
+            ItemAction::Deleted => "deleted",
+            ItemAction::WouldDelete => "to delete",
+        };
+        self.tell(&format!("{word:<10} {}", Escaped(path)));
     }
 
     fn note(&self, message: &str) {

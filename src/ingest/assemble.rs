@@ -5,6 +5,7 @@ use foldhash::HashMap;
 use super::feed::{Batch, Change, Event, Origin};
 use crate::error::{Error, Result};
 use crate::repo::{ChunkKind, Writer};
+use crate::reporter::ItemAction;
 use crate::snapshot::{Body, Content, Entry, Extent, FolderBuilder, ListBuilder};
 use crate::text::push_name;
 
@@ -100,13 +101,15 @@ impl<'w, 'a> Assembler<'w, 'a> {
         let Some(content) = entry.file() else { return self.place(entry) };
         self.counts.bytes = self.counts.bytes.saturating_add(Content::size(content));
         let (count, action) = match change {
-            Change::New => (&mut self.counts.new, "new"),
-            Change::Unmodified => (&mut self.counts.unmodified, "unmodified"),
+            Change::New => (&mut self.counts.new, ItemAction::New),
+            Change::Unmodified => (&mut self.counts.unmodified, ItemAction::Unmodified),
             Change::UnlessContent(before, earlier) if before == *content => {
                 entry = earlier.map_or(entry, |earlier| *earlier);
-                (&mut self.counts.unmodified, "unmodified")
+                (&mut self.counts.unmodified, ItemAction::Unmodified)
             }
-            Change::Changed | Change::UnlessContent(..) => (&mut self.counts.changed, "changed"),
+            Change::Changed | Change::UnlessContent(..) => {
+                (&mut self.counts.changed, ItemAction::Changed)
+            }
         };
         *count += 1;
         let len = self.path.len();

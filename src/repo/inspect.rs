@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use super::{FrameDecoder, FrameKey, PackHeader, PackId, Repository, Reread, open_frame};
 use crate::error::{Error, Result};
 use crate::parallel::{self, lock};
+use crate::reporter::Phase;
 use crate::store::{FileKind, StoreErrorKind};
 
 /// Each reader holds a whole pack.
@@ -27,7 +28,7 @@ impl Repository {
             return Ok(Vec::new());
         }
         let reporter = &self.context.reporter;
-        reporter.phase("reading packs");
+        reporter.phase(Phase::ReadingPacks);
         reporter.expect(packs.iter().map(|(_, size)| size).sum());
         let flawed = Mutex::new(Vec::new());
         let threads = self.readers().min(MOST_READERS);

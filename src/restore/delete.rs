@@ -9,6 +9,7 @@ use super::selection::Choice;
 use crate::error::Result;
 use crate::fs::{FolderStack, Identity, Status, is_mount_point, list_folder, open_up};
 use crate::parallel::lock;
+use crate::reporter::ItemAction;
 use crate::text::{Text, push_name};
 
 /// A folder that is being emptied.
@@ -139,10 +140,10 @@ fn unlink(
     if !job.options.dry_run {
         rustix::fs::unlinkat(stack.top()?, name, flags)?;
     }
-    job.repository
-        .context
-        .reporter
-        .item(if job.options.dry_run { "to delete" } else { "deleted" }, path);
+    job.repository.context.reporter.item(
+        if job.options.dry_run { ItemAction::WouldDelete } else { ItemAction::Deleted },
+        path,
+    );
     lock(&job.summary).deleted += 1;
     Ok(())
 }

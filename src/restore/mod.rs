@@ -26,6 +26,7 @@ use crate::error::{Error, Result};
 use crate::fs::{Shortfall, Shortfalls, Status};
 use crate::parallel::lock;
 use crate::repo::Repository;
+use crate::reporter::{ItemAction, Phase};
 use crate::snapshot::Entry;
 use crate::text::{Escaped, Text};
 
@@ -126,7 +127,10 @@ impl Job<'_> {
     fn restored(&self, entry: &Entry, path: &dyn Fn() -> Text) {
         let reporter = &self.repository.context.reporter;
         if reporter.lists_items() {
-            reporter.item(if self.options.dry_run { "to restore" } else { "restored" }, &path());
+            reporter.item(
+                if self.options.dry_run { ItemAction::WouldRestore } else { ItemAction::Restored },
+                &path(),
+            );
         }
         let mut summary = lock(&self.summary);
         summary.files_restored += u64::from(entry.file().is_some());
@@ -176,7 +180,7 @@ pub fn restore(
         bytes_fetched,
         no_sync_warning: Once::new(),
     };
-    repository.context.reporter.phase("restoring");
+    repository.context.reporter.phase(Phase::Restoring);
     let result = plan::run(&job, top, own);
     if result.is_err() && is_new {
         // Goes only if nothing was put into it.

@@ -6,6 +6,7 @@ mod entry;
 mod file;
 mod file_systems;
 mod folder;
+mod group;
 mod patterns;
 mod retention;
 mod select;
@@ -21,7 +22,8 @@ pub use entry::{
 pub use file::{Omission, Saved, Snapshot, Source, Totals};
 pub use file_systems::{FileSystem, FileSystems};
 pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
-pub use retention::{GroupBy, GroupKey, Period, Policy, Verdict};
+pub use group::{GroupBy, GroupKey};
+pub use retention::{KeepReason, Period, Policy, Verdict};
 pub use select::{Filter, History, TagSet};
 pub use series::{ExtraTags, PathRule, Series};
 pub use walk::{Step, Walk};

@@ -1,15 +1,15 @@
 //! Which snapshots a policy keeps, and why.
 
-use std::collections::BTreeMap;
+use std::fmt;
 
 use jiff::tz::TimeZone;
 use jiff::{Span, ZonedDateTime};
 
-use super::{Saved, Snapshot, TagSet};
+use super::{GroupKey, Saved, TagSet};
 use crate::error::{Result, refused};
-use crate::text::Text;
 use crate::time::Time;
 
+/// A length of time in which a rule keeps one snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Period {
     /// Each snapshot is a period of its own.
@@ -23,26 +23,39 @@ pub enum Period {
 
 impl Period {
     fn name(self) -> &'static str {
-        ["last", "hourly", "daily", "weekly", "monthly", "yearly"][self as usize]
+        match self {
+            Self::Last => "last",
+            Self::Hourly => "hourly",
+            Self::Daily => "daily",
+            Self::Weekly => "weekly",
+            Self::Monthly => "monthly",
+            Self::Yearly => "yearly",
+        }
     }
 
-    /// Equal for moments in the same period.
-    fn slot(self, time: &ZonedDateTime, position: usize) -> (i64, i64) {
-        let (year, week) = (i64::from(time.year()), time.date().iso_week_date());
-        let day = year * 400 + i64::from(time.day_of_year());
+    /// Whether two moments lie in the same period.
+    fn holds_both(self, one: &ZonedDateTime, other: &ZonedDateTime) -> bool {
+        let week = |time: &ZonedDateTime| {
+            let date = time.date().iso_week_date();
+            (date.year(), date.week())
+        };
+        let same_year = one.year() == other.year();
+        let same_day = one.date() == other.date();
         match self {
-            Self::Last => (position as i64, 0),
+            Self::Last => false,
             // With the offset, the hour that repeats when the clocks go back counts twice.
-            Self::Hourly => (day * 24 + i64::from(time.hour()), time.offset().seconds().into()),
-            Self::Daily => (day, 0),
-            Self::Weekly => (week.year().into(), week.week().into()),
-            Self::Monthly => (year, time.month().into()),
-            Self::Yearly => (year, 0),
+            Self::Hourly => {
+                same_day && one.hour() == other.hour() && one.offset() == other.offset()
+            }
+            Self::Daily => same_day,
+            Self::Weekly => week(one) == week(other),
+            Self::Monthly => same_year && one.month() == other.month(),
+            Self::Yearly => same_year,
         }
     }
 }
 
-/// A snapshot stays if any rule keeps it.
+/// The rules that say which snapshots to keep. A snapshot stays if any rule keeps it.
 #[derive(Clone, Debug, Default)]
 pub struct Policy {
     /// The newest snapshot of each of this many periods that have one.
@@ -52,70 +65,74 @@ pub struct Policy {
     pub tags: Vec<TagSet>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct GroupBy {
-    pub host: bool,
-    pub paths: bool,
-    pub tags: bool,
+/// Why a snapshot is kept.
+#[derive(Clone, Copy, Debug)]
+pub enum KeepReason {
+    /// It is the newest of its period, for a rule such as `--keep-daily`.
+    Count(Period),
+    /// The same for a rule such as `--keep-within-daily`.
+    Within(Period, Span),
+    Tag,
+    /// All newer snapshots are partial, so it may be the only copy of something.
+    NewestComplete,
+    InFuture,
+    OutsideCalendar,
 }
 
-impl Default for GroupBy {
-    fn default() -> Self {
-        Self { host: true, paths: true, tags: false }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct GroupKey {
-    pub host: Option<Text>,
-    pub paths: Option<Vec<Text>>,
-    pub tags: Option<Vec<Text>>,
-}
-
-impl std::fmt::Display for GroupKey {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let list =
-            |items: &[Text]| items.iter().map(Text::to_string).collect::<Vec<_>>().join(", ");
-        let parts = [
-            self.host.as_ref().map(|host| format!("host {host}")),
-            self.paths.as_ref().map(|paths| format!("paths {}", list(paths))),
-            self.tags.as_ref().map(|tags| format!("tags [{}]", list(tags))),
-        ];
-        let parts: Vec<String> = parts.into_iter().flatten().collect();
-        f.write_str(&if parts.is_empty() { "all snapshots".to_owned() } else { parts.join("; ") })
-    }
-}
-
-impl GroupBy {
-    pub fn key(self, snapshot: &Snapshot) -> GroupKey {
-        let sorted = |mut items: Vec<Text>| {
-            items.sort();
-            items
-        };
-        GroupKey {
-            host: self.host.then(|| snapshot.hostname.clone()),
-            paths: self.paths.then(|| sorted(snapshot.paths().cloned().collect())),
-            tags: self.tags.then(|| sorted(snapshot.tags.clone())),
+impl fmt::Display for KeepReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Count(period) => f.write_str(period.name()),
+            Self::Within(Period::Last, span) => write!(f, "within {span:#}"),
+            Self::Within(period, span) => write!(f, "{} within {span:#}", period.name()),
+            Self::Tag => f.write_str("tag"),
+            Self::NewestComplete => f.write_str("newest complete"),
+            Self::InFuture => f.write_str("dated in the future"),
+            Self::OutsideCalendar => f.write_str("dated outside the calendar"),
         }
     }
-
-    pub fn group<'a>(
-        self,
-        snapshots: impl IntoIterator<Item = &'a Saved>,
-    ) -> BTreeMap<GroupKey, Vec<&'a Saved>> {
-        let mut groups = BTreeMap::<_, Vec<_>>::new();
-        snapshots
-            .into_iter()
-            .for_each(|saved| groups.entry(self.key(saved)).or_default().push(saved));
-        groups
-    }
 }
 
+/// What a policy has decided for one snapshot.
 #[derive(Clone, Debug)]
 pub struct Verdict {
     pub saved: Saved,
     /// Why it stays. With none, it goes.
-    pub reasons: Vec<String>,
+    pub reasons: Vec<KeepReason>,
+}
+
+impl Verdict {
+    pub fn is_kept(&self) -> bool {
+        !self.reasons.is_empty()
+    }
+}
+
+/// The verdict on a snapshot whose date is believable.
+struct Dated<'a> {
+    time: ZonedDateTime,
+    verdict: &'a mut Verdict,
+}
+
+/// Keeps the newest snapshot of each of the first `count` periods. `dated` comes newest first.
+fn keep_one_per_period(dated: &mut [Dated<'_>], period: Period, count: u64, reason: KeepReason) {
+    let mut kept = 0;
+    let mut last_kept: Option<&ZonedDateTime> = None;
+    for Dated { time, verdict } in dated {
+        let is_new_period = last_kept.is_none_or(|last| !period.holds_both(last, time));
+        if kept < count && is_new_period {
+            verdict.reasons.push(reason);
+            last_kept = Some(time);
+            kept += 1;
+        }
+    }
+}
+
+/// How many of `dated`, which comes newest first, lie within `span` before the newest.
+fn count_within(dated: &[Dated<'_>], span: Span) -> usize {
+    match dated.first().and_then(|newest| newest.time.checked_sub(span).ok()) {
+        Some(cutoff) => dated.iter().take_while(|each| each.time > cutoff).count(),
+        None => dated.len(),
+    }
 }
 
 impl Policy {
@@ -131,62 +148,49 @@ impl Policy {
         now: Time,
         zone: &TimeZone,
     ) -> Result<Vec<Verdict>> {
-        let mut verdicts: Vec<Verdict> = group
-            .iter()
-            .map(|&saved| Verdict { saved: saved.clone(), reasons: Vec::new() })
-            .collect();
-        // Newest first, and only those with a believable date.
-        let mut dated: Vec<(ZonedDateTime, &mut Verdict)> = Vec::new();
+        let undecided = |&saved: &&Saved| Verdict { saved: saved.clone(), reasons: Vec::new() };
+        let mut verdicts: Vec<Verdict> = group.iter().map(undecided).collect();
+        let mut dated = Vec::new();
         for verdict in verdicts.iter_mut().rev() {
-            match verdict.saved.time.timestamp().filter(|_| !verdict.saved.is_in_future(now)) {
-                Some(time) => dated.push((time.to_zoned_datetime(zone.clone()), verdict)),
-                None if verdict.saved.is_in_future(now) => {
-                    verdict.reasons.push("dated in the future".into())
-                }
-                None => verdict.reasons.push("dated outside the calendar".into()),
+            if verdict.saved.is_in_future(now) {
+                verdict.reasons.push(KeepReason::InFuture);
+            } else if let Some(time) = verdict.saved.time.timestamp() {
+                dated.push(Dated { time: time.to_zoned_datetime(zone.clone()), verdict });
+            } else {
+                verdict.reasons.push(KeepReason::OutsideCalendar);
             }
         }
-        let Some(newest) = dated.first().map(|(time, _)| time.clone()) else { return Ok(verdicts) };
 
-        let counted = self
-            .counts
-            .iter()
-            .map(|&(period, count)| (period, count, None, period.name().to_owned()));
-        let timed = self.within.iter().map(|&(period, span)| {
-            let name =
-                if period == Period::Last { String::new() } else { format!("{} ", period.name()) };
-            (period, u64::MAX, newest.checked_sub(span).ok(), format!("{name}within {span:#}"))
-        });
-        for (period, mut left, cutoff, reason) in counted.chain(timed) {
-            let mut filled = None;
-            for (position, (time, verdict)) in dated.iter_mut().enumerate() {
-                let slot = Some(period.slot(time, position));
-                if left > 0
-                    && slot != filled
-                    && cutoff.as_ref().is_none_or(|cutoff| *time > *cutoff)
-                {
-                    verdict.reasons.push(reason.clone());
-                    (filled, left) = (slot, left - 1);
-                }
-            }
-        }
-        for (_, verdict) in &mut dated {
-            if self.tags.iter().any(|tags| tags.matches(&verdict.saved)) {
-                verdict.reasons.push("tag".into());
-            }
-        }
-        if dated.iter().all(|(_, verdict)| verdict.reasons.is_empty()) {
+        self.apply_rules(&mut dated);
+        if !dated.is_empty() && !dated.iter().any(|each| each.verdict.is_kept()) {
             return refused(format!(
                 "this policy would remove every snapshot of {key}, so nothing was removed; check the \
                  --keep options, or forget snapshots by id"
             ));
         }
-        // If the newest snapshots are all partial, the last complete one may be the only copy of something.
-        if let Some(at @ 1..) = dated.iter().position(|(_, verdict)| !verdict.saved.is_partial())
-            && dated[at].1.reasons.is_empty()
+        let newest_complete = dated.iter().position(|each| !each.verdict.saved.is_partial());
+        if let Some(position) = newest_complete
+            && position > 0
+            && !dated[position].verdict.is_kept()
         {
-            dated[at].1.reasons.push("newest complete".into());
+            dated[position].verdict.reasons.push(KeepReason::NewestComplete);
         }
         Ok(verdicts)
+    }
+
+    fn apply_rules(&self, dated: &mut [Dated<'_>]) {
+        for &(period, count) in &self.counts {
+            keep_one_per_period(dated, period, count, KeepReason::Count(period));
+        }
+        for &(period, span) in &self.within {
+            let within = count_within(dated, span);
+            let reason = KeepReason::Within(period, span);
+            keep_one_per_period(&mut dated[..within], period, u64::MAX, reason);
+        }
+        for Dated { verdict, .. } in dated {
+            if self.tags.iter().any(|tags| tags.matches(&verdict.saved)) {
+                verdict.reasons.push(KeepReason::Tag);
+            }
+        }
     }
 }

@@ -13,6 +13,7 @@ use crate::parallel;
 use crate::repo::{
     Access, FrameDecoder, Lease, PACK_BYTES, Pack, Repository, SnapshotId, WriteOptions,
 };
+use crate::reporter::Phase;
 use crate::store::{FileKind, StoreErrorKind, is_temporary};
 use crate::typed::Amount;
 
@@ -170,7 +171,7 @@ impl Pruner<'_> {
     /// Takes packs off `left` as they are done.
     fn repack(&mut self, plan: &Plan, left: &mut &[Arc<Pack>], batch_bytes: u64) -> Result<()> {
         let (repository, reporter) = (self.repository, &self.repository.context.reporter);
-        reporter.phase("repacking");
+        reporter.phase(Phase::Repacking);
         reporter.expect(left.iter().map(|pack| plan.used(pack)).sum());
         let mut decoder = FrameDecoder::new()?;
         while !left.is_empty() {

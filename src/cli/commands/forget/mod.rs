@@ -5,8 +5,8 @@ use clap::Args;
 use jiff::tz::TimeZone;
 pub use policy::PolicyArgs;
 use seqbak::internal::{
-    Access, Filter, History, Lease, Reporter, Repository, SnapshotId, Time, Verdict, forget,
-    plan_forget,
+    Access, Filter, History, KeepReason, Lease, Reporter, Repository, SnapshotId, Time, Verdict,
+    forget, plan_forget,
 };
 use serde_json::{Value, json};
 
@@ -75,7 +75,7 @@ fn row(Verdict { saved, reasons }: &Verdict) -> [String; 5] {
         saved.id.short(),
         local_time(saved.time),
         list(&saved.tags),
-        reasons.join(", "),
+        reasons.iter().map(KeepReason::to_string).collect::<Vec<_>>().join(", "),
     ]
 }
 
@@ -121,7 +121,7 @@ pub fn apply_policy(
     }
     let kept = kept
         .iter()
-        .map(|verdict| merged(snapshot_json(&verdict.saved), json!({ "reasons": verdict.reasons })))
+        .map(|verdict| merged(snapshot_json(&verdict.saved), json!({ "reasons": verdict.reasons.iter().map(KeepReason::to_string).collect::<Value>() })))
         .collect();
     let forgotten = remove(
         session,

@@ -1,0 +1,55 @@
+//! How operations tell of their work. The library never prints.
+
+/// A stretch of work whose progress is counted in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    BackingUp,
+    StoringLastPacks,
+    Restoring,
+    Copying,
+    ReadingPacks,
+    Repacking,
+    Analyzing,
+    Ranking,
+}
+
+/// What was done with one path, or what a dry run would do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ItemAction {
+    New,
+    Changed,
+    Unmodified,
+    Restored,
+    WouldRestore,
+    Deleted,
+    WouldDelete,
+}
+
+/// Receives progress and messages, from any thread.
+pub trait Reporter: Send + Sync {
+    /// Starts a phase, with no work expected or done yet.
+    fn phase(&self, _phase: Phase) {}
+    /// Adds to the amount of work in this phase.
+    fn expect(&self, _bytes: u64) {}
+    /// Adds to the amount of work that is done.
+    fn advance(&self, _bytes: u64) {}
+    /// Whether it is worth a separate pass to learn the amount of work.
+    fn shows_progress(&self) -> bool {
+        false
+    }
+    /// Whether it is worth building a path for [`Reporter::item`].
+    fn lists_items(&self) -> bool {
+        false
+    }
+    /// Tells what was done with one path.
+    fn item(&self, _action: ItemAction, _path: &[u8]) {}
+    /// Tells of something that needs no action, such as an index that was rebuilt.
+    fn note(&self, _message: &str) {}
+    /// Tells of something that the user should look into.
+    fn warn(&self, _message: &str) {}
+}
+
+/// A reporter that drops everything.
+pub struct Silent;
+
+impl Reporter for Silent {}
