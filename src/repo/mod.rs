@@ -1,47 +1,46 @@
 //! A repository: chunks in frames in packs, the index that finds them, keys and leases.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `open` | finding, creating and opening a repository |
+//! | `format` | the bytes of the config, of packs, frames and records |
+//! | `keys` | key files, chunk ids and encryption |
+//! | `lease` | locking |
+//! | `index`, `cache` | where each chunk is, and what else this machine remembers |
+//! | `read`, `write` | getting chunks out and putting them in |
 
 mod cache;
-mod catalog;
-mod config;
-mod crypto;
-mod fetch;
-mod frame;
-mod holder;
-mod id;
+mod format;
 mod index;
-mod inspect;
-mod key;
+mod keys;
 mod lease;
 mod open;
-mod pack;
-mod reader;
-pub mod record;
-mod reliance;
-mod reread;
-mod writer;
+mod read;
+mod write;
 
 use std::sync::{Arc, Mutex};
 
 pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, Suspects, make_private_folder};
-pub use config::{Config, FORMAT_VERSION};
-pub use crypto::{ChunkKind, HashKind, Keys, Purpose, Salt, Sealer};
-pub use fetch::{OpenFrame, Span};
-pub use frame::{Compression, Decoded, FrameDecoder, FrameEncoder, LARGEST_FRAME};
-pub use holder::host_name;
-pub use id::{ChunkId, KeyId, PackId, RepositoryId, SnapshotId, content_name};
-pub use index::{Frame, FrameKey, Pack, Place};
-pub use inspect::Flawed;
-pub use key::{KeyFile, Password};
-pub use lease::{Access, Lease, Unlocked};
-pub use open::{Found, Site, Unopened};
-pub use pack::{
+pub use format::config::{Config, FORMAT_VERSION};
+pub use format::frame::{Compression, Decoded, FrameDecoder, FrameEncoder, LARGEST_FRAME};
+pub use format::id::{ChunkId, KeyId, PackId, RepositoryId, SnapshotId, content_name};
+pub use format::pack::{
     ChunkEntry, FrameEntry, LARGEST_PACK, PACK_BYTES, PACK_CHUNKS, PackHeader, SALT_LEN,
     TRAILER_LEN, Table, open_frame, stored_len,
 };
-pub use reader::ChunkReader;
-pub use reliance::Reliance;
-pub use reread::Reread;
-pub use writer::{FRAME_BYTES, WriteOptions, Writer, Written};
+pub use format::record;
+pub use index::{Frame, FrameKey, Pack, Place};
+pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt, Sealer};
+pub use keys::key_file::{KeyFile, Password};
+pub use lease::host_name;
+pub use lease::{Access, Lease, Unlocked};
+pub use open::{Found, Site, Unopened};
+pub use read::fetch::{OpenFrame, Span};
+pub use read::inspect::Flawed;
+pub use read::reader::ChunkReader;
+pub use read::reread::Reread;
+pub use write::reliance::Reliance;
+pub use write::writer::{FRAME_BYTES, WriteOptions, Writer, Written};
 
 use crate::chunker::Chunker;
 use crate::context::Context;
@@ -60,7 +59,7 @@ pub struct Repository {
     pub cache: Option<Cache>,
     /// The packs in which damage has been seen.
     pub suspects: Arc<Suspects>,
-    catalog: Mutex<catalog::Catalog>,
+    catalog: Mutex<index::catalog::Catalog>,
 }
 
 impl Repository {
@@ -144,7 +143,7 @@ impl Repository {
 }
 
 fn read_named(store: &dyn Store, kind: FileKind, id: &[u8; 32], limit: u64) -> Result<Vec<u8>> {
-    let file = reread::read_range(store, kind, &hex::encode(id), 0, limit)?;
+    let file = read::reread::read_range(store, kind, &hex::encode(id), 0, limit)?;
     if content_name(&file) == *id {
         Ok(file)
     } else {

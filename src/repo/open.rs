@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::cache::{Cache, Sighting};
-use super::config::{CONFIG_NAME, Config};
-use super::crypto::{HashKind, Keys, Secret, random_bytes};
-use super::key::{self, KeyFile};
 use super::{KeyId, Repository, RepositoryId};
 use crate::chunker::Params;
 use crate::context::Context;
 use crate::error::{Absence, Error, PasswordError, Result, damaged, refused};
+use crate::repo::format::config::{CONFIG_NAME, Config};
+use crate::repo::keys::crypto::{HashKind, Keys, Secret, random_bytes};
+use crate::repo::keys::key_file::{self, KeyFile};
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
 use crate::text::Escaped;
 
@@ -203,7 +203,7 @@ impl Site {
                     "cannot use the cache in {top} ({error}); using a temporary index"
                 ));
             };
-            Cache::open(top, config.id, self).inspect_err(unusable).ok()
+            Cache::open(top, config.id, &*self.store, &self.name).inspect_err(unusable).ok()
         });
         if let Some(sighting) = self.sighting() {
             sighting.record();
@@ -231,7 +231,9 @@ impl Unopened {
     pub fn open(&self, password: Option<&[u8]>) -> Result<Repository> {
         let Self { site, file, config } = self;
         let (key_id, master) = match (config.encrypted, password) {
-            (true, Some(password)) => Some(key::unlock(&*site.store, config.id, password)?).unzip(),
+            (true, Some(password)) => {
+                Some(key_file::unlock(&*site.store, config.id, password)?).unzip()
+            }
             (false, None) => (None, None),
             (true, None) => {
                 return Err(PasswordError::Missing { location: site.name.clone() }.into());

@@ -9,8 +9,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
-use crate::repo::config::CONFIG_NAME;
-use crate::repo::{Site, content_name, host_name};
+use crate::repo::format::config::CONFIG_NAME;
+use crate::repo::{content_name, host_name};
+use crate::store::Store;
 
 /// The `statfs` types of file systems that several hosts can mount: NFS, SMB in three versions,
 /// FUSE, Ceph, 9P, AFS in two, Lustre, GPFS, GFS2, OCFS2 and BeeGFS.
@@ -45,18 +46,18 @@ fn is_shared(cache: &Path) -> bool {
     rustix::fs::statfs(cache).is_ok_and(|info| SHARED_FILE_SYSTEMS.contains(&(info.f_type as u32)))
 }
 
-/// The name under which `cache` keeps what is known of the copy at `site`.
-pub(super) fn copy_name(site: &Site, cache: &Path) -> String {
+/// The name under which `cache` keeps what is known of the copy in `store`.
+pub(super) fn copy_name(store: &dyn Store, location: &str, cache: &Path) -> String {
     let mut parts = vec![rustix::process::geteuid().as_raw().to_le_bytes().to_vec()];
-    match site.store.local_path() {
+    match store.local_path() {
         Some(top) => {
             let real = top.canonicalize().unwrap_or_else(|_| top.to_owned());
             parts.push(real.as_os_str().as_bytes().to_vec());
             parts.push(creation_time(top).unwrap_or(0).to_le_bytes().to_vec());
         }
         None => {
-            parts.push(site.name.clone().into_bytes());
-            parts.extend(site.store.route().map(String::into_bytes));
+            parts.push(location.as_bytes().to_vec());
+            parts.extend(store.route().map(String::into_bytes));
         }
     }
     // Only where it is needed, since a container has a new host name on every run.

@@ -19,7 +19,7 @@ use std::time::Duration;
 pub use folders::make_private_folder;
 pub use suspects::Suspects;
 
-use super::{RepositoryId, Site, content_name};
+use super::{RepositoryId, content_name};
 use crate::store::{FileKind, LocalStore, Store};
 
 pub const CACHE_TAG_NAME: &str = "CACHEDIR.TAG";
@@ -38,7 +38,12 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub(super) fn open(top: &Path, repository: RepositoryId, site: &Site) -> io::Result<Self> {
+    pub(super) fn open(
+        top: &Path,
+        repository: RepositoryId,
+        store: &dyn Store,
+        location: &str,
+    ) -> io::Result<Self> {
         let repository_folder = top.join(repository.to_string());
         make_private_folder(&repository_folder)?;
         let tag = repository_folder.join(CACHE_TAG_NAME);
@@ -48,7 +53,7 @@ impl Cache {
                 format!("{CACHE_TAG_SIGNATURE}\n# A seqbak cache; safe to delete.\n"),
             );
         }
-        let copy_name = identity::copy_name(site, &repository_folder);
+        let copy_name = identity::copy_name(store, location, &repository_folder);
         let folder = repository_folder.join(&copy_name);
         let cache = Self { repository_folder, copy_name, folder };
         if !cache.folder.is_dir() {

@@ -1,6 +1,7 @@
 //! The index from chunk ids to their places. It is derived from the packs' tables, and several
 //! processes may share its file.
 
+pub(super) mod catalog;
 mod db;
 mod filter;
 mod lookup;

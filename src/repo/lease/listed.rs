@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use super::holder::{Holder, Life, THIS_PROCESS};
 use super::{Access, HELD};
 use crate::error::Result;
 use crate::parallel::lock;
-use crate::repo::holder::{Holder, Life, THIS_PROCESS};
 use crate::store::{FileKind, Store};
 use crate::time::Time;
 

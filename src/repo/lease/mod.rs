@@ -6,6 +6,7 @@
 //! full disk. A bucket over its quota refuses even an empty file; there a run can go without a
 //! lease of its own, and only watch for those of others.
 
+mod holder;
 mod listed;
 
 use std::sync::{Arc, Mutex};
@@ -14,12 +15,13 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 
+use self::holder::THIS_PROCESS;
+pub use self::holder::host_name;
 use self::listed::ListedLease;
-use super::crypto::random_bytes;
-use super::holder::{THIS_PROCESS, host_name};
 use super::{Purpose, Repository};
 use crate::error::{Error, LockError, Result};
 use crate::parallel::{self, lock};
+use crate::repo::keys::crypto::random_bytes;
 use crate::store::{Bytes, FileKind, Store, StoreError, StoreErrorKind};
 use crate::text::Escaped;
 use crate::time::Time;

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::pack::{LARGEST_PACK, open_frame};
-use super::reread::read_range;
-use super::{ChunkKind, Decoded, Frame, FrameDecoder, PackHeader, PackId, Repository};
 use crate::error::{Error, Result, damaged};
+use crate::repo::format::pack::{LARGEST_PACK, open_frame};
+use crate::repo::read::reread::read_range;
+use crate::repo::{ChunkKind, Decoded, Frame, FrameDecoder, PackHeader, PackId, Repository};
 use crate::store::{FileKind, Store, StoreErrorKind};
 
 /// Enough for the table of most packs, so that one request does.
@@ -62,7 +62,7 @@ pub struct OpenFrame<'a> {
     frame: &'a Frame,
     /// Decrypted, and still compressed.
     pub encoded: &'a [u8],
-    pub(super) decoded: Decoded<&'a [u8]>,
+    pub(in crate::repo) decoded: Decoded<&'a [u8]>,
     /// Which chunks have been checked, since one may be wanted many times.
     checked: Vec<bool>,
 }
@@ -122,7 +122,7 @@ impl Repository {
     }
 
     /// A tree frame of a remote store from the cache, which takes in its whole pack on first use.
-    pub(super) fn fetch_cached(&self, frame: &Frame) -> Option<Vec<u8>> {
+    pub(in crate::repo) fn fetch_cached(&self, frame: &Frame) -> Option<Vec<u8>> {
         let cache = self.file_cache().filter(|_| frame.pack.kind == ChunkKind::Tree)?;
         let name = frame.pack.id.to_string();
         let read = || {
@@ -150,7 +150,7 @@ impl Repository {
     }
 
     /// The same for bytes from the cache, whose faults say nothing of the pack in the store.
-    pub(super) fn open_cached_frame<'a>(
+    pub(in crate::repo) fn open_cached_frame<'a>(
         &'a self,
         frame: &'a Frame,
         stored: &'a mut [u8],
@@ -175,7 +175,7 @@ impl Repository {
         })
     }
 
-    pub(super) fn verify(&self, frame: &Frame, at: usize, chunk: &[u8]) -> Result<()> {
+    pub(in crate::repo) fn verify(&self, frame: &Frame, at: usize, chunk: &[u8]) -> Result<()> {
         let id = self.keys.chunk_id(frame.pack.kind, chunk);
         match frame.chunks.get(at) {
             Some(entry) if entry.id == id && entry.len as usize == chunk.len() => Ok(()),

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use super::ChunkId;
 use crate::error::{Error, Result, damaged, refused};
+use crate::repo::ChunkId;
 
 pub type Secret = Zeroizing<[u8; 32]>;
 pub type Salt = [u8; 32];
@@ -84,7 +84,7 @@ impl Keys {
         }
     }
 
-    pub(super) fn master(&self) -> Option<&Secret> {
+    pub(in crate::repo) fn master(&self) -> Option<&Secret> {
         self.master.as_ref()
     }
 
@@ -106,7 +106,7 @@ impl Keys {
     }
 
     /// Compares in constant time.
-    pub(super) fn config_mac(&self, bytes: &[u8]) -> blake3::Hash {
+    pub(in crate::repo) fn config_mac(&self, bytes: &[u8]) -> blake3::Hash {
         blake3::keyed_hash(&self.config, bytes)
     }
 
@@ -154,7 +154,7 @@ fn checksum(key: &[u8; 32], nonce: &[u8; 12], message: &[u8]) -> [u8; TAG_LEN] {
 }
 
 impl Sealer {
-    pub(super) fn encrypting(key: &Secret) -> Self {
+    pub(in crate::repo) fn encrypting(key: &Secret) -> Self {
         let key = UnboundKey::new(&AES_256_GCM, &key[..]).expect("the key has 32 bytes");
         Self::Aes(Box::new(LessSafeKey::new(key)))
     }

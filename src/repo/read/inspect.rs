@@ -2,9 +2,9 @@
 
 use std::sync::Mutex;
 
-use super::{FrameDecoder, FrameKey, PackHeader, PackId, Repository, Reread, open_frame};
 use crate::error::{Error, Result};
 use crate::parallel::{self, lock};
+use crate::repo::{FrameDecoder, FrameKey, PackHeader, PackId, Repository, Reread, open_frame};
 use crate::reporter::Phase;
 use crate::store::{FileKind, StoreErrorKind};
 

@@ -4,8 +4,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{LARGEST_PACK, Repository, content_name};
 use crate::error::Result;
+use crate::repo::{LARGEST_PACK, Repository, content_name};
 use crate::store::{FileKind, Store, StoreErrorKind, StoreResult};
 
 /// Before the second and third try of an ordinary read.
@@ -15,7 +15,7 @@ const LONG_PAUSES: [Duration; 3] =
     [Duration::from_millis(200), Duration::from_secs(1), Duration::from_secs(3)];
 
 /// [`Store::get`], tried again if the medium fails.
-pub(super) fn read_range(
+pub(in crate::repo) fn read_range(
     store: &dyn Store,
     kind: FileKind,
     name: &str,

@@ -10,10 +10,12 @@ use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use foldhash::HashSet;
 
-use super::pack::{PACK_BYTES, PackBuilder};
-use super::{ChunkEntry, ChunkId, ChunkKind, Compression, FrameDecoder, FrameEncoder, Repository};
 use crate::error::{Error, Result};
 use crate::parallel::{Failure, Pool, lock, spawn};
+use crate::repo::format::pack::{PACK_BYTES, PackBuilder, faulty_hardware};
+use crate::repo::{
+    ChunkEntry, ChunkId, ChunkKind, Compression, FrameDecoder, FrameEncoder, Repository,
+};
 use crate::store::FileKind;
 
 /// Larger frames compress a little better, but a reader of one chunk must decode them whole.
@@ -52,12 +54,6 @@ impl std::ops::AddAssign for Written {
         self.data_bytes += more.data_bytes;
         self.stored_bytes += more.stored_bytes;
     }
-}
-
-pub(super) fn faulty_hardware() -> Error {
-    Error::system(
-        "data changed in memory before it was written; this machine's RAM or CPU may be faulty",
-    )
 }
 
 struct Job {
@@ -129,7 +125,7 @@ impl<'a> Shared<'a> {
                 &bytes,
                 &mut tools.frame,
             )?;
-            let same = |decoded: super::Decoded<&[u8]>| {
+            let same = |decoded: crate::repo::Decoded<&[u8]>| {
                 decoded.data == bytes
                     && decoded
                         .chunks()

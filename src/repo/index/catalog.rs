@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 
-use super::index::{Home, Index, IndexError, IndexResult};
-use super::{ChunkId, Frame, FrameKey, Pack, PackHeader, PackId, Place, Repository, SnapshotId};
 use crate::error::{Error, Problem, Result};
 use crate::parallel::{self, lock};
+use crate::repo::index::{Home, Index, IndexError, IndexResult};
+use crate::repo::{
+    ChunkId, Frame, FrameKey, Pack, PackHeader, PackId, Place, Repository, SnapshotId,
+};
 use crate::store::{FileKind, StoreErrorKind};
 
 /// Tables are read this many at a time, and then indexed together.
@@ -18,7 +20,7 @@ const TABLES_AT_ONCE: usize = 16;
 const QUIET_FOR: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(super) struct Catalog {
+pub(in crate::repo) struct Catalog {
     index: Option<Index>,
     stage: Stage,
     /// The packs that this process has been able to use.
@@ -196,7 +198,7 @@ impl Repository {
 
     /// After a chunk was not found: refreshes, unless the store has shown itself to be still. A
     /// listing made during a prune can miss both the old pack and the new, so one is no proof.
-    pub(super) fn look_again(&self) -> Result<bool> {
+    pub(in crate::repo) fn look_again(&self) -> Result<bool> {
         let still = lock(&self.catalog)
             .quiet
             .is_some_and(|(streak, at)| streak >= 2 && at.elapsed() < QUIET_FOR);
@@ -259,7 +261,7 @@ impl Repository {
         self.with_index(false, |index| index.frames_with_twins())
     }
 
-    pub(super) fn index_pack(&self, header: &PackHeader) -> Result<()> {
+    pub(in crate::repo) fn index_pack(&self, header: &PackHeader) -> Result<()> {
         lock(&self.catalog).usable.insert(header.id);
         self.with_index(false, |index| index.add(std::slice::from_ref(header)))
     }

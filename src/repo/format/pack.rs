@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::crypto::{ChunkKind, Keys, Purpose, Salt, Sealer, TAG_LEN, random_bytes};
-use super::frame::LARGEST_FRAME;
-use super::{ChunkId, PackId, content_name, record};
-use crate::error::{Result, damaged};
+use crate::error::{Error, Result, damaged};
+use crate::repo::format::frame::LARGEST_FRAME;
+use crate::repo::keys::crypto::{ChunkKind, Keys, Purpose, Salt, Sealer, TAG_LEN, random_bytes};
+use crate::repo::{ChunkId, PackId, content_name, record};
 
 const MAGIC: &[u8; 4] = b"SQBP";
 pub const SALT_LEN: usize = size_of::<Salt>();
@@ -128,6 +128,14 @@ pub fn open_frame<'a>(
     }
 }
 
+/// The error for data that does not read back as it was just written in memory.
+pub fn faulty_hardware() -> Error {
+    Error::system(
+        "data changed in memory before it was written; this machine's RAM or CPU may be faulty",
+    )
+}
+
+/// A pack that is being filled with frames, in memory.
 pub struct PackBuilder {
     salt: Salt,
     sealer: Sealer,
@@ -164,7 +172,7 @@ impl PackBuilder {
         if let Some(scratch) = scratch {
             self.bytes[offset..].clone_into(scratch);
             if open_frame(&self.sealer, kind, offset as u32, scratch).ok() != Some(frame) {
-                return Err(super::writer::faulty_hardware());
+                return Err(faulty_hardware());
             }
         }
         self.table
@@ -188,7 +196,7 @@ impl PackBuilder {
         // Read back as any other host will read it.
         match PackHeader::decode(keys, PackId(content_name(&bytes)), bytes.len() as u64, &bytes) {
             Ok(header) if header.table == table => Ok((header, bytes)),
-            _ => Err(super::writer::faulty_hardware()),
+            _ => Err(faulty_hardware()),
         }
     }
 }

@@ -5,9 +5,9 @@ use rayon::ThreadPoolBuilder;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
-use super::{KeyId, Repository, RepositoryId, content_name, read_named, record};
 use crate::error::{Error, PasswordError, Result, damaged, refused};
+use crate::repo::keys::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
+use crate::repo::{KeyId, Repository, RepositoryId, content_name, read_named, record};
 use crate::store::{FileKind, Store, StoreErrorKind};
 use crate::text::Text;
 use crate::time::Time;
@@ -43,7 +43,11 @@ fn with_lane_threads<T: Send>(lanes: u32, hash: impl FnOnce() -> T + Send) -> T 
 }
 
 impl KeyFile {
-    pub(super) fn wrap(repository: RepositoryId, master: &Secret, password: &[u8]) -> Result<Self> {
+    pub(in crate::repo) fn wrap(
+        repository: RepositoryId,
+        master: &Secret,
+        password: &[u8],
+    ) -> Result<Self> {
         if password.is_empty() {
             return Err(PasswordError::Empty.into());
         }
@@ -91,7 +95,7 @@ impl KeyFile {
         Ok(message.and_then(|bytes| bytes.try_into().ok()).map(Secret::new))
     }
 
-    pub(super) fn save(&self, store: &dyn Store) -> Result<KeyId> {
+    pub(in crate::repo) fn save(&self, store: &dyn Store) -> Result<KeyId> {
         let file = record::encode(self)?;
         let id = KeyId(content_name(&file));
         store.put(FileKind::Key, &id.to_string(), file.into())?;
@@ -118,7 +122,7 @@ fn read_keys(store: &dyn Store, repository: RepositoryId) -> Result<Vec<(KeyId, 
     Ok(keys)
 }
 
-pub(super) fn unlock(
+pub(in crate::repo) fn unlock(
     store: &dyn Store,
     repository: RepositoryId,
     password: &[u8],

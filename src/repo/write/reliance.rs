@@ -2,8 +2,8 @@
 
 use foldhash::HashSet;
 
-use super::{PackId, Repository};
 use crate::error::{Result, damaged};
+use crate::repo::{PackId, Repository};
 
 /// What was known of the packs when a run began to rely on them.
 pub struct Reliance<'a> {

@@ -5,9 +5,11 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use lru::LruCache;
 
-use super::{ChunkId, ChunkKind, Decoded, Frame, FrameDecoder, FrameKey, Place, Repository, Span};
 use crate::error::{Error, Result, damaged};
 use crate::parallel::{self, lock};
+use crate::repo::{
+    ChunkId, ChunkKind, Decoded, Frame, FrameDecoder, FrameKey, Place, Repository, Span,
+};
 use crate::store::{FileKind, StoreErrorKind};
 
 const BUDGET: usize = 40 << 20;

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use zstd::bulk::{Compressor, Decompressor};
 use zstd::zstd_safe::CParameter;
 
-use super::record;
 use crate::error::{Error, Problem, Result, damaged};
+use crate::repo::record;
 
 const CODEC_NONE: u32 = 0;
 const CODEC_ZSTD: u32 = 1;

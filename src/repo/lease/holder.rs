@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use rustix::io::Errno;
 use rustix::process::{Pid, test_kill_process};
 
-use super::content_name;
+use crate::repo::content_name;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Holder {

@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::crypto::{HashKind, Keys};
-use super::record::{self, Extension, check_extensions};
-use super::{RepositoryId, content_name};
 use crate::chunker::{Mode, Params};
 use crate::error::{Error, Result, damaged};
+use crate::repo::format::record::{self, Extension, check_extensions};
+use crate::repo::keys::crypto::{HashKind, Keys};
+use crate::repo::{RepositoryId, content_name};
 
-pub(super) const CONFIG_NAME: &str = "config";
+pub(in crate::repo) const CONFIG_NAME: &str = "config";
 const MAGIC: &[u8; 8] = b"SEQBAK\0C";
 pub const FORMAT_VERSION: u32 = 1;
 

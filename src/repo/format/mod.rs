@@ -1,0 +1,7 @@
+//! The stored format, as docs/format.md specifies it: bytes in, values out, and no I/O.
+
+pub(super) mod config;
+pub(super) mod frame;
+pub(super) mod id;
+pub(super) mod pack;
+pub mod record;
