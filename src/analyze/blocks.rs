@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use walkdir::WalkDir;
 
-use crate::context::Context;
+use crate::common::Escaped;
 use crate::error::{Error, Result};
-use crate::text::Escaped;
+use crate::runtime::Context;
 
 const BLOCK_BYTES: usize = 16 << 20;
 

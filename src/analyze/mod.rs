@@ -10,10 +10,8 @@ pub use measure::{Analysis, fixed_size};
 pub use tune::{Candidate, Tuning, tune};
 
 use crate::chunker::{Chunker, Params};
-use crate::context::Context;
 use crate::error::Result;
-use crate::parallel;
-use crate::reporter::Phase;
+use crate::runtime::{Context, Phase, parallel};
 use blocks::{Files, read_blocks};
 use measure::Meter;
 

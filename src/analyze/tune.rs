@@ -7,11 +7,9 @@ use std::path::PathBuf;
 use super::blocks::{Block, Files, read_blocks};
 use super::measure::{Analysis, Meter};
 use crate::chunker::{Chunker, Mode, Params};
-use crate::context::Context;
+use crate::common::SplitMix;
 use crate::error::{Result, refused};
-use crate::parallel;
-use crate::random::SplitMix;
-use crate::reporter::Phase;
+use crate::runtime::{Context, Phase, parallel};
 
 const SMALLEST_TARGET: u64 = 256;
 const LARGEST_TARGET: u64 = 4 << 20;

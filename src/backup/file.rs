@@ -9,12 +9,12 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::SeekFrom;
 use rustix::io::Errno;
 
-use crate::cancel::Cancel;
+use crate::common::Text;
 use crate::error::Result;
 use crate::fs::{Handle, Status};
 use crate::ingest::Feed;
+use crate::runtime::Cancel;
 use crate::snapshot::{Body, Content, Entry, Flags};
-use crate::text::Text;
 
 /// A file that keeps changing is tried three times up to this size, and twice above it.
 const SMALL_FILE: u64 = 64 << 20;

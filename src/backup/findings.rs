@@ -1,6 +1,6 @@
 //! What a backup learns of its sources while it reads them.
 
-use crate::reporter::Reporter;
+use crate::runtime::Reporter;
 use crate::snapshot::{FileSystems, Omission, Source};
 
 /// A snapshot counts all its omissions, and lists this many.

@@ -2,11 +2,10 @@
 
 use std::cmp::Reverse;
 
+use crate::common::{Text, Time};
 use crate::error::{Result, refused};
 use crate::repo::{Repository, SnapshotId};
 use crate::snapshot::{History, Saved, Source};
-use crate::text::Text;
-use crate::time::Time;
 
 /// The repository's snapshots, each list with the most recently taken first.
 pub(super) struct Earlier<'a> {

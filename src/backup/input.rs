@@ -3,11 +3,10 @@
 use std::path::Path;
 
 use super::{Backup, Findings, StoredTree, Stream, stream, tree};
-use crate::cancel::Cancel;
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, Scanned, Scanner, SourcePath, Sources};
 use crate::ingest::{Feed, ingest};
-use crate::reporter::{Phase, Reporter};
+use crate::runtime::{Cancel, Phase, Reporter};
 use crate::snapshot::Source;
 
 pub enum Input<'a> {
@@ -110,7 +109,7 @@ fn with_estimate<T>(
     std::thread::scope(|scope| {
         if reporter.shows_progress() {
             // Without the thread, the bar only lacks its total.
-            let _ = crate::parallel::spawn(scope, estimate);
+            let _ = crate::runtime::parallel::spawn(scope, estimate);
         }
         let value = work();
         done.request();

@@ -13,12 +13,11 @@ use history::Earlier;
 pub use input::Input;
 pub use stream::Stream;
 
+use crate::common::{Text, Time};
 use crate::error::{Result, damaged};
 use crate::ingest::Counts;
 use crate::repo::{Access, Lease, Reliance, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{Entry, Saved, Snapshot, Totals};
-use crate::text::Text;
-use crate::time::Time;
 use crate::upkeep::relies_on_new_damage;
 
 /// How often the sources are walked before damage that keeps turning up ends the backup.

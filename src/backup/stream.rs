@@ -7,14 +7,13 @@ use std::path::Path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Backup, Findings};
-use crate::cancel::Cancel;
+use crate::common::{Text, Time, components};
 use crate::error::{Error, Result, refused};
 use crate::fs::SourcePath;
 use crate::ingest::{Change, Feed};
 use crate::repo::ChunkReader;
+use crate::runtime::Cancel;
 use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Source, lookup_path};
-use crate::text::{Text, components};
-use crate::time::Time;
 
 pub trait Stream: Send {
     /// Called once the repository is ready for the data.

@@ -3,12 +3,12 @@
 use super::file::{FedFile, feed_device, feed_file};
 use super::links::Links;
 use super::{Backup, BackupOptions, Findings};
+use crate::common::Time;
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, Scanned, Scanner, Sources, Status};
 use crate::ingest::{Change, Feed};
 use crate::repo::{ChunkReader, Repository};
 use crate::snapshot::{Body, Entry, Flags, FolderReader, Omission, Saved, content_exists};
-use crate::time::Time;
 
 struct Walker<'a, 'f> {
     repository: &'a Repository,

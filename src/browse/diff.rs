@@ -2,11 +2,11 @@
 
 use std::cmp::Ordering;
 
+use crate::common::Escaped;
 use crate::error::{Error, Result, refused};
 use crate::fs::{Exclusions, Scanned, Scanner, SourcePath, Sources, Status, same_content};
 use crate::repo::{ChunkReader, Repository};
 use crate::snapshot::{Body, Entry, Flags, Snapshot, Walk};
-use crate::text::Escaped;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {

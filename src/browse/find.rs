@@ -3,12 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::{Kind, diff};
+use crate::common::{Text, Time};
 use crate::error::Result;
+use crate::parse::Patterns;
 use crate::repo::{ChunkReader, Repository, SnapshotId};
 use crate::snapshot::{Body, Content, Entry, GroupBy, Saved};
-use crate::text::Text;
-use crate::time::Time;
-use crate::typed::Patterns;
 
 /// A path as it was from one snapshot on, until its next version.
 #[derive(Clone, Debug)]

@@ -7,10 +7,10 @@ use foldhash::HashMap;
 use tar::{EntryType, Header};
 
 use super::{DumpError, dump_file};
+use crate::common::{Escaped, Text};
 use crate::error::Error;
 use crate::repo::ChunkReader;
 use crate::snapshot::{Body, Content, Entry, Extents, Walk};
-use crate::text::{Escaped, Text};
 
 const BLOCK: usize = 512;
 

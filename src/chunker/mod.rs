@@ -17,6 +17,7 @@
 mod kernel;
 mod params;
 mod scalar;
+mod stream;
 #[cfg(test)]
 mod tests;
 #[cfg(target_arch = "x86_64")]
@@ -25,6 +26,7 @@ mod x86;
 
 pub use kernel::{Kernel, KernelError};
 pub use params::{Mode, Params, ParamsError};
+pub use stream::{Chunk, ChunkStream};
 
 /// The fallback scores the window of this many bytes before each possible cut.
 const WINDOW: usize = 4;
@@ -103,13 +105,20 @@ impl Chunker {
         Cut { len: min + self.kernel.lowest_window(region), reason: Reason::Fallback }
     }
 
+    /// The chunks of all that `input` delivers, read through a buffer of fixed size. They are the
+    /// same as [`chunks`](Self::chunks) gives for the same bytes, however the reads fall.
+    pub fn stream<R: std::io::Read>(&self, input: R) -> ChunkStream<R> {
+        ChunkStream::new(*self, input)
+    }
+
     /// The chunks of a whole input, in order.
     pub fn chunks<'a>(&self, mut data: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let chunker = *self;
         std::iter::from_fn(move || {
-            let chunk;
-            (chunk, data) = data.split_at(chunker.cut(data).len);
-            (!chunk.is_empty()).then_some(chunk)
+            if data.is_empty() {
+                return None;
+            }
+            data.split_off(..chunker.cut(data).len)
         })
     }
 }

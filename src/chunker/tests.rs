@@ -8,8 +8,7 @@ use proptest::test_runner::{Config, RngSeed};
 use sha2::{Digest, Sha256};
 
 use super::*;
-use crate::random::SplitMix;
-use crate::stream::ChunkStream;
+use crate::common::SplitMix;
 
 fn kernels() -> Vec<Kernel> {
     let mut kernels: Vec<Kernel> = Kernel::available().collect();
@@ -184,10 +183,51 @@ proptest! {
         for kernel in kernels() {
             prop_assert_eq!(&lengths(params, kernel, data), &expected, "{}", kernel);
             let chunker = Chunker::new(params, kernel).unwrap();
-            let mut stream = ChunkStream::new(chunker, Trickle(data, read_size));
+            let mut stream = chunker.stream(Trickle(data, read_size));
             let streamed: Vec<usize> =
-                std::iter::from_fn(|| stream.next_chunk().unwrap().map(|(chunk, _)| chunk.len())).collect();
+                std::iter::from_fn(|| stream.next_chunk().unwrap().map(|chunk| chunk.data.len())).collect();
             prop_assert_eq!(&streamed, &expected, "{} streamed", kernel);
         }
     }
+}
+
+/// Fails at every second read.
+struct Flaky<'a> {
+    data: &'a [u8],
+    fails_next: bool,
+}
+
+impl Read for Flaky<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        self.fails_next = !self.fails_next;
+        if !self.fails_next {
+            return Err(std::io::ErrorKind::WouldBlock.into());
+        }
+        (&mut self.data).take(7001).read(buffer)
+    }
+}
+
+#[test]
+fn a_stream_loses_nothing_to_a_failed_read() {
+    let data = SplitMix(9).bytes(500_000);
+    let chunker = Chunker::new(Params::default(), Kernel::best()).unwrap();
+    let mut stream = chunker.stream(Flaky { data: &data, fails_next: false });
+    let mut offset = 0;
+    let mut failures = 0;
+    for expected in chunker.chunks(&data) {
+        loop {
+            match stream.next_chunk() {
+                Ok(chunk) => {
+                    assert_eq!(
+                        chunk.map(|chunk| (chunk.offset, chunk.data)),
+                        Some((offset, expected))
+                    );
+                    break;
+                }
+                Err(_) => failures += 1,
+            }
+        }
+        offset += expected.len() as u64;
+    }
+    assert!(failures > 50 && stream.next_chunk().unwrap().is_none());
 }

@@ -14,8 +14,8 @@ use std::sync::Arc;
 pub use access::{Absence, LockError, PasswordError};
 pub use problem::Problem;
 
-use crate::cancel::Cancelled;
 use crate::chunker::ParamsError;
+use crate::runtime::Cancelled;
 use crate::store::{StoreError, StoreErrorKind};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -9,9 +9,9 @@ use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTI
 use rustix::io::Errno;
 
 use super::{Handle, Status};
-use crate::parallel::lock;
+use crate::common::Text;
+use crate::runtime::parallel::lock;
 use crate::snapshot::{Body, Entry};
-use crate::text::Text;
 
 const SETUID: u32 = 0o4000;
 const SETGID: u32 = 0o2000;

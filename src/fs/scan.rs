@@ -16,12 +16,11 @@ use super::{
     EntryPaths, Exclusions, FolderStack, Handle, Name, Sources, Status, is_mount_point,
     list_folder, open_device, open_file, starts_file_system,
 };
+use crate::common::{Escaped, Text, Time, as_path, push_name};
+use crate::parse::Patterns;
 use crate::snapshot::{
     Body, Content, Entry, FileSystem, Flags, MAX_DEPTH, Omission, Xattr, check_name,
 };
-use crate::text::{Escaped, Text, as_path, push_name};
-use crate::time::Time;
-use crate::typed::Patterns;
 
 pub enum Scanned {
     /// A folder, the root first. Its entries follow, and then `Leave`.

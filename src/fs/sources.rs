@@ -7,9 +7,9 @@ use std::path::Path;
 use rustix::fs::CWD;
 
 use super::Status;
+use crate::common::{Text, as_path, components, join_names, push_name};
 use crate::error::{Error, Result, refused};
 use crate::snapshot::{Source, check_name};
-use crate::text::{Text, as_path, components, join_names, push_name};
 
 /// The sources are listed in the snapshot's record, which has a limit.
 const LARGEST_LIST: usize = 48 << 20;

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{CWD, Mode, OFlags};
 
 use super::{Identity, Status};
-use crate::text::Text;
+use crate::common::Text;
 
 const KEPT_OPEN: usize = 3;
 

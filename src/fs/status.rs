@@ -8,9 +8,8 @@ use std::path::Path;
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 
+use crate::common::{Text, Time};
 use crate::snapshot::{Body, Content, Entry};
-use crate::text::Text;
-use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {

@@ -6,8 +6,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use rustix::fs::{CWD, XattrFlags};
 use rustix::io::Errno;
 
+use crate::common::Text;
 use crate::snapshot::{LARGEST_XATTRS, Xattr};
-use crate::text::Text;
 
 /// A file that is open, or one that must not be opened: a link, a FIFO or a device.
 #[derive(Clone, Copy)]

@@ -3,11 +3,11 @@
 use foldhash::HashMap;
 
 use super::feed::{Batch, Change, Event, Origin};
+use crate::common::push_name;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkKind, Writer};
-use crate::reporter::ItemAction;
+use crate::runtime::ItemAction;
 use crate::snapshot::{Body, Content, Entry, Extent, FolderBuilder, ListBuilder};
-use crate::text::push_name;
 
 /// Of regular files, except for `folders`.
 #[derive(Clone, Copy, Debug, Default)]

@@ -5,14 +5,13 @@ use std::ops::Range;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use crate::cancel::Cancel;
 use crate::chunker::Chunker;
+use crate::common::Text;
 use crate::error::{Error, Result};
-use crate::parallel::Pool;
 use crate::repo::{ChunkId, Repository};
+use crate::runtime::Cancel;
+use crate::runtime::parallel::Pool;
 use crate::snapshot::{Content, Entry};
-use crate::stream::fill;
-use crate::text::Text;
 
 const MOST_EVENTS: usize = 1024;
 
@@ -196,4 +195,18 @@ impl<'a> Feed<'a> {
     pub fn leave(&mut self, folder: Entry) -> Result<()> {
         self.push(Event::Leave(Box::new(folder)))
     }
+}
+
+/// Reads until `buffer` is full or the input ends, and returns how much came.
+fn fill(input: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match input.read(&mut buffer[filled..]) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(filled)
 }

@@ -15,10 +15,10 @@ use assemble::Assembler;
 pub use assemble::{Counts, Ingested};
 pub use feed::{Change, Feed};
 
-use crate::cancel::Cancel;
 use crate::error::{Error, Result};
-use crate::parallel::{Pool, join, spawn};
 use crate::repo::{ChunkKind, Keys, Writer};
+use crate::runtime::Cancel;
+use crate::runtime::parallel::{Pool, join, spawn};
 use feed::{Batch, Event};
 
 /// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.

@@ -43,8 +43,8 @@ pub use write::reliance::Reliance;
 pub use write::writer::{FRAME_BYTES, WriteOptions, Writer, Written};
 
 use crate::chunker::Chunker;
-use crate::context::Context;
 use crate::error::{Result, damaged};
+use crate::runtime::Context;
 use crate::store::{FileKind, Store};
 
 pub struct Repository {

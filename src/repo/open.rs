@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::cache::{Cache, Sighting};
 use super::{KeyId, Repository, RepositoryId};
 use crate::chunker::Params;
-use crate::context::Context;
+use crate::common::Escaped;
 use crate::error::{Absence, Error, PasswordError, Result, damaged, refused};
 use crate::repo::format::config::{CONFIG_NAME, Config};
 use crate::repo::keys::crypto::{HashKind, Keys, Secret, random_bytes};
 use crate::repo::keys::key_file::{self, KeyFile};
+use crate::runtime::Context;
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
-use crate::text::Escaped;
 
 /// A place where a repository is, or could be.
 #[derive(Clone)]

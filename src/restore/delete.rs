@@ -6,11 +6,11 @@ use rustix::fs::AtFlags;
 
 use super::Job;
 use super::selection::Choice;
+use crate::common::{Text, push_name};
 use crate::error::Result;
 use crate::fs::{FolderStack, Identity, Status, is_mount_point, list_folder, open_up};
-use crate::parallel::lock;
-use crate::reporter::ItemAction;
-use crate::text::{Text, push_name};
+use crate::runtime::ItemAction;
+use crate::runtime::parallel::lock;
 
 /// A folder that is being emptied.
 struct Doomed {

@@ -11,11 +11,11 @@ use foldhash::HashMap;
 use super::layout::{Cursor, Layout};
 use super::window::{PendingFile, Run, Window};
 use super::{Job, nodes};
-use crate::close::close;
+use crate::common::close;
 use crate::error::{Error, Result};
 use crate::fs::{Handle, same_content};
-use crate::parallel::{self, lock};
 use crate::repo::{ChunkReader, FrameDecoder, FrameKey, OpenFrame, Span};
+use crate::runtime::parallel::{self, lock};
 use crate::snapshot::{Extents, Piece};
 
 /// Neighbouring frames of a remote store are fetched together, up to this many bytes.

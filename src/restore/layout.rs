@@ -4,11 +4,11 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 
+use crate::common::{Text, join_names};
 use crate::error::Result;
 use crate::fs::FolderStack;
 use crate::repo::{ChunkReader, content_name};
 use crate::snapshot::{Content, Entry, has_name_starting_with};
-use crate::text::{Text, join_names};
 
 pub(super) struct Folder {
     pub parent: usize,

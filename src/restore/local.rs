@@ -7,7 +7,6 @@ use foldhash::HashMap;
 use crate::error::Result;
 use crate::fs::holds_chunk;
 use crate::repo::{ChunkId, ChunkKind, Repository};
-use crate::stream::ChunkStream;
 
 /// Beyond this many chunks, only those that have not moved are found.
 const MOST_CHUNKS: usize = 1 << 21;
@@ -27,21 +26,23 @@ impl OldFile {
     }
 
     fn survey(&self, repository: &Repository) -> Result<HashMap<u64, u64>> {
-        let (mut offsets, mut offset) = (HashMap::default(), 0);
+        let mut offsets = HashMap::default();
         // Reading out a large sparse file would take far longer than fetching its data.
         let is_hollow = self.file.metadata().is_ok_and(|metadata| {
             use std::os::unix::fs::MetadataExt;
             metadata.len() / 4 > metadata.blocks() * 512 + (16 << 20)
         });
         std::io::Seek::rewind(&mut &self.file).ok();
-        let mut chunks = ChunkStream::new(repository.chunker()?, &self.file);
+        let mut chunks = repository.chunker()?.stream(&self.file);
         while !is_hollow
             && offsets.len() < MOST_CHUNKS
-            && let Ok(Some((chunk, _))) = chunks.next_chunk()
+            && let Ok(Some(chunk)) = chunks.next_chunk()
         {
             repository.context.cancel.check()?;
-            offsets.insert(repository.keys.chunk_id(ChunkKind::Data, chunk).prefix(), offset);
-            offset += chunk.len() as u64;
+            offsets.insert(
+                repository.keys.chunk_id(ChunkKind::Data, chunk.data).prefix(),
+                chunk.offset,
+            );
         }
         Ok(offsets)
     }

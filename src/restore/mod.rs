@@ -22,13 +22,13 @@ use std::sync::{Mutex, Once};
 pub use scope::DeletionScope;
 pub use selection::Selection;
 
+use crate::common::{Escaped, Text};
 use crate::error::{Error, Result};
 use crate::fs::{Shortfall, Shortfalls, Status};
-use crate::parallel::lock;
 use crate::repo::Repository;
-use crate::reporter::{ItemAction, Phase};
+use crate::runtime::parallel::lock;
+use crate::runtime::{ItemAction, Phase};
 use crate::snapshot::Entry;
-use crate::text::{Escaped, Text};
 
 /// All failures are counted and reported as they happen; this many are kept for the summary.
 const LISTED_FAILURES: usize = 1000;

@@ -1,7 +1,7 @@
 //! Which paths of a snapshot `--include` and `--exclude` choose.
 
-use crate::text::{Text, components, join_names};
-use crate::typed::Patterns;
+use crate::common::{Text, components, join_names};
+use crate::parse::Patterns;
 
 #[derive(Clone, Debug, Default)]
 pub struct Selection {

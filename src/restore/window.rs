@@ -8,11 +8,11 @@ use foldhash::HashMap;
 
 use super::layout::{Cursor, Layout};
 use super::nodes;
+use crate::common::Text;
 use crate::fs::Status;
-use crate::parallel::lock;
 use crate::repo::{FrameKey, Place};
+use crate::runtime::parallel::lock;
 use crate::snapshot::Entry;
-use crate::text::Text;
 
 /// The plan is carried out whenever it has grown to this many bytes, so memory stays flat. That is
 /// some 300,000 small files, or two million separate runs of chunks.

@@ -3,9 +3,9 @@
 
 use super::entry::out_of_order;
 use super::{Body, Content, Entry, Extent, Node};
+use crate::common::Text;
 use crate::error::Result;
 use crate::repo::{ChunkId, ChunkKind, Writer};
-use crate::text::Text;
 
 /// Up to this many extents stay in their entry, and no list is cut shorter.
 const INLINE_EXTENTS: usize = 16;

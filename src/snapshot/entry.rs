@@ -2,11 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::common::{Escaped, Text, Time};
 use crate::error::{Error, Result, damaged};
 use crate::repo::record::{self, Extension, check_extensions};
 use crate::repo::{ChunkId, ChunkKind, ChunkReader};
-use crate::text::{Escaped, Text};
-use crate::time::Time;
 
 /// Folders within folders.
 pub const MAX_DEPTH: usize = 16_384;

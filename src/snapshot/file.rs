@@ -3,12 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::Entry;
+use crate::common::{Text, Time};
 use crate::error::{Error, LockError, Problem, Result, damaged};
 use crate::repo::record::{self, Extension, LARGEST_RECORD, check_extensions};
 use crate::repo::{Lease, Purpose, Reliance, Repository, SnapshotId};
 use crate::store::FileKind;
-use crate::text::Text;
-use crate::time::Time;
 
 /// One path that the user named.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Snapshot;
+use crate::common::Text;
 use crate::error::Result;
 use crate::repo::record::{self, Extension};
-use crate::text::Text;
 
 const EXTENSION_NAME: &str = "file-systems";
 /// Folders beyond this many bytes of records count as not read, which only spares them.

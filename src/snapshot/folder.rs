@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use super::entry::out_of_order;
 use super::{Content, Entry, Extents, Node};
+use crate::common::{Escaped, Text, components};
 use crate::error::{Result, refused};
 use crate::repo::ChunkReader;
-use crate::text::{Escaped, Text, components};
 
 pub struct FolderReader {
     pages: Extents,

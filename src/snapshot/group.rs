@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::{Saved, Snapshot};
-use crate::text::Text;
+use crate::common::Text;
 
 /// The fields that the snapshots of one group have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,10 +1,10 @@
 //! Patterns that choose among the paths of a snapshot.
 
 use super::{Entry, lookup_path};
+use crate::common::components;
 use crate::error::Result;
+use crate::parse::{Pattern, Reading};
 use crate::repo::ChunkReader;
-use crate::text::components;
-use crate::typed::{Pattern, Reading};
 
 impl Pattern {
     /// Whether the text, taken as it is, is a path below one of `roots`.

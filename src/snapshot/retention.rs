@@ -6,8 +6,8 @@ use jiff::tz::TimeZone;
 use jiff::{Span, ZonedDateTime};
 
 use super::{GroupKey, Saved, TagSet};
+use crate::common::Time;
 use crate::error::{Result, refused};
-use crate::time::Time;
 
 /// A length of time in which a rule keeps one snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,12 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::{Saved, Series, Snapshot};
+use crate::common::{Text, Time};
 use crate::error::{Error, Result, refused};
-use crate::parallel;
 use crate::repo::{Repository, SnapshotId};
+use crate::runtime::parallel;
 use crate::store::StoreErrorKind;
-use crate::text::Text;
-use crate::time::Time;
 
 /// Matches a snapshot that has all these tags. The empty set matches one that has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Snapshot;
-use crate::text::Text;
+use crate::common::Text;
 
 /// What the snapshots of one profile have in common.
 #[derive(Clone, Debug)]

@@ -1,9 +1,9 @@
 //! Walks a stored tree in name order, without recursion.
 
 use super::{Content, Entry, FolderReader, MAX_DEPTH};
+use crate::common::push_name;
 use crate::error::{Error, Result, damaged};
 use crate::repo::ChunkReader;
-use crate::text::push_name;
 
 pub enum Step {
     /// To see inside a folder, call [`Walk::descend`] next.
@@ -72,7 +72,7 @@ impl Walk {
                 Some(Step::Leave) => {}
                 Some(Step::Damaged(error)) => {
                     return Err(
-                        error.within(format_args!("folder {}", crate::text::Escaped(&self.path)))
+                        error.within(format_args!("folder {}", crate::common::Escaped(&self.path)))
                     );
                 }
                 None => return Ok(None),

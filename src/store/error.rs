@@ -3,8 +3,8 @@
 use std::fmt::{self, Display};
 use std::io;
 
-use crate::cancel::Cancelled;
 use crate::error::Problem;
+use crate::runtime::Cancelled;
 
 pub type StoreResult<T> = Result<T, StoreError>;
 

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use super::pace::Pace;
 use super::{StoreError, StoreErrorKind, StoreOptions, StoreResult};
-use crate::cancel::{Cancel, Cancelled};
-use crate::parallel::lock;
+use crate::runtime::parallel::lock;
+use crate::runtime::{Cancel, Cancelled};
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_FOR: Duration = Duration::from_secs(300);

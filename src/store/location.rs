@@ -12,7 +12,7 @@ use super::retry::Retrying;
 use super::s3::{S3Address, S3Store};
 use super::sftp::{SftpAddress, SftpStore};
 use super::{LocalStore, Store, StoreError, StoreErrorKind, StoreResult};
-use crate::cancel::Cancel;
+use crate::runtime::Cancel;
 
 const FORMS: &str = "use a path, s3://bucket/prefix or sftp://user@host:port/path";
 const AS_FOLDER: &str = "for a local folder of that name, start with ./";

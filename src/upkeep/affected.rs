@@ -8,12 +8,11 @@ use serde::{Deserialize, Serialize};
 use tempfile::SpooledTempFile;
 
 use super::census::Census;
+use crate::common::{Text, Time};
 use crate::error::{Error, Result};
-use crate::parallel::lock;
 use crate::repo::{Flawed, Reliance, Repository, SnapshotId, record};
+use crate::runtime::parallel::lock;
 use crate::snapshot::{Entry, Saved};
-use crate::text::Text;
-use crate::time::Time;
 
 /// For each snapshot, all affected paths are counted and this many are listed.
 const LISTED_PATHS: usize = 1000;

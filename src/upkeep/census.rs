@@ -2,12 +2,12 @@
 
 use foldhash::{HashMap, HashSet};
 
+use crate::common::push_name;
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
     ChunkKind, ChunkReader, Frame, FrameDecoder, FrameKey, PackId, Place, Repository, Span,
 };
 use crate::snapshot::{Body, Content, Entry, Extent, Node};
-use crate::text::push_name;
 
 /// The chunks of one pack that are in use.
 #[derive(Default)]

@@ -5,12 +5,11 @@ use std::collections::BTreeMap;
 use foldhash::HashSet;
 
 use super::Affected;
+use crate::common::{SplitMix, Time};
 use crate::error::{Error, Result};
-use crate::random::SplitMix;
+use crate::parse::Amount;
 use crate::repo::{Flawed, PackId, Repository};
 use crate::snapshot::History;
-use crate::time::Time;
-use crate::typed::Amount;
 
 /// How often to start again when a prune has moved things during the check.
 const MOST_ROUNDS: usize = 5;

@@ -2,12 +2,11 @@
 
 use jiff::tz::TimeZone;
 
+use crate::common::{Text, Time};
 use crate::error::Result;
 use crate::repo::{Lease, Repository, SnapshotId};
 use crate::snapshot::{GroupBy, GroupKey, Policy, Saved, Snapshot, Verdict};
 use crate::store::FileKind;
-use crate::text::Text;
-use crate::time::Time;
 
 /// `snapshots` come oldest first. Judges every group before anything is removed, so that an error in one spares all.
 pub fn plan_forget(

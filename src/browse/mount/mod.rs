@@ -16,12 +16,11 @@ use fuser::{
 };
 use tree::{FRESH_FOR, Tree, Usage};
 
+use crate::common::{Escaped, Time};
 use crate::error::{Error, Result};
-use crate::parallel::{cannot_start_thread, lock};
 use crate::repo::Repository;
+use crate::runtime::parallel::{cannot_start_thread, lock};
 use crate::snapshot::{Body, Entry, Filter};
-use crate::text::Escaped;
-use crate::time::Time;
 
 /// Which snapshots a mount shows.
 pub struct Shown {

@@ -7,11 +7,10 @@ use foldhash::HashMap;
 use jiff::tz::TimeZone;
 
 use super::{Shown, counts};
+use crate::common::{Text, Time};
 use crate::error::Result;
 use crate::repo::{ChunkReader, Repository, SnapshotId};
 use crate::snapshot::{Body, Content, Entry, Extents, Flags, FolderReader, History, Piece, Saved};
-use crate::text::Text;
-use crate::time::Time;
 
 /// FUSE numbers the root 1; node 0 is not used.
 const ROOT: u64 = 1;

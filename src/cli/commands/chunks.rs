@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{ChunkStream, Error, Escaped};
+use seqbak::internal::{Error, Escaped};
 use serde_json::json;
 
 use crate::cli::args::ChunkerArgs;
@@ -26,16 +26,17 @@ impl ChunksArgs {
             Some("-") => Box::new(std::io::stdin()),
             _ => Box::new(std::fs::File::open(&self.file).with_context(cannot_read)?),
         };
-        let (mut chunks, mut offset) = (ChunkStream::new(chunker, input), 0u64);
+        let mut chunks = chunker.stream(input);
         session.ui.listing(|listing| {
-            while let Some((chunk, _)) = chunks.next_chunk().with_context(cannot_read)? {
+            while let Some(chunk) = chunks.next_chunk().with_context(cannot_read)? {
                 session.context.cancel.check().map_err(Error::from)?;
-                let (length, hash) = (chunk.len() as u64, blake3::hash(chunk).to_hex());
+                let offset = chunk.offset;
+                let length = chunk.data.len();
+                let hash = blake3::hash(chunk.data).to_hex();
                 listing.row(
                     || format!("{offset}\t{length}\t{hash}"),
                     || json!({ "offset": offset, "length": length, "blake3": hash.as_str() }),
                 )?;
-                offset += length;
             }
             Ok(())
         })?;

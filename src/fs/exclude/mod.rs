@@ -8,10 +8,10 @@ use std::os::fd::BorrowedFd;
 pub use patterns::{EntryPaths, ExcludePatterns};
 
 use super::{Identity, Name, Status, open_file};
+use crate::common::{Escaped, Text};
 use crate::error::{Error, Result};
+use crate::parse::{Pattern, Patterns, Reading, decode_text, read_limited};
 use crate::repo::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Repository, RepositoryId};
-use crate::text::{Escaped, Text};
-use crate::typed::{Pattern, Patterns, Reading, decode_text, read_limited};
 
 const IGNORE_FILE: &[u8] = b".seqbakignore";
 

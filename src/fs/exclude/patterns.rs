@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use crate::common::Text;
 use crate::error::Result;
-use crate::parallel::lock;
-use crate::text::Text;
-use crate::typed::{Match, Pattern, Patterns};
+use crate::parse::{Match, Pattern, Patterns};
+use crate::runtime::parallel::lock;
 
 /// The three paths by which a pattern can name an entry of a source.
 #[derive(Clone, Copy)]

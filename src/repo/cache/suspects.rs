@@ -21,8 +21,8 @@ use std::time::Duration;
 use foldhash::HashSet;
 
 use super::make_private_folder;
-use crate::parallel::lock;
 use crate::repo::PackId;
+use crate::runtime::parallel::lock;
 
 /// How long a pack stays doubtful. It is long enough for disks that are swapped monthly.
 const DOUBTED_FOR: Duration = Duration::from_secs(70 * 86_400);

@@ -3,8 +3,8 @@
 use bincode::config::{self, Config};
 use serde::{Deserialize, Serialize};
 
+use crate::common::Text;
 use crate::error::{Error, Problem, Result, damaged, refused};
-use crate::text::Text;
 
 const VERSION: u32 = 1;
 pub const LARGEST_RECORD: usize = 64 << 20;

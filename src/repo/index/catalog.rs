@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use foldhash::{HashMap, HashSet};
 
 use crate::error::{Error, Problem, Result};
-use crate::parallel::{self, lock};
 use crate::repo::index::{Home, Index, IndexError, IndexResult};
 use crate::repo::{
     ChunkId, Frame, FrameKey, Pack, PackHeader, PackId, Place, Repository, SnapshotId,
 };
+use crate::runtime::parallel::{self, lock};
 use crate::store::{FileKind, StoreErrorKind};
 
 /// Tables are read this many at a time, and then indexed together.

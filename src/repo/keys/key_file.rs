@@ -5,12 +5,11 @@ use rayon::ThreadPoolBuilder;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use crate::common::{Text, Time};
 use crate::error::{Error, PasswordError, Result, damaged, refused};
 use crate::repo::keys::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
 use crate::repo::{KeyId, Repository, RepositoryId, content_name, read_named, record};
 use crate::store::{FileKind, Store, StoreErrorKind};
-use crate::text::Text;
-use crate::time::Time;
 
 pub type Password = Zeroizing<Vec<u8>>;
 

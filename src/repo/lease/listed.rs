@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use super::holder::{Holder, Life, THIS_PROCESS};
 use super::{Access, HELD};
+use crate::common::Time;
 use crate::error::Result;
-use crate::parallel::lock;
+use crate::runtime::parallel::lock;
 use crate::store::{FileKind, Store};
-use crate::time::Time;
 
 /// Also the most that two hosts' clocks may differ by.
 const EXPIRY_SECONDS: u64 = 15 * 60;

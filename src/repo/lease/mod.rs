@@ -19,12 +19,11 @@ use self::holder::THIS_PROCESS;
 pub use self::holder::host_name;
 use self::listed::ListedLease;
 use super::{Purpose, Repository};
+use crate::common::{Escaped, Time};
 use crate::error::{Error, LockError, Result};
-use crate::parallel::{self, lock};
 use crate::repo::keys::crypto::random_bytes;
+use crate::runtime::parallel::{self, lock};
 use crate::store::{Bytes, FileKind, Store, StoreError, StoreErrorKind};
-use crate::text::Escaped;
-use crate::time::Time;
 
 const RENEW_EVERY: Duration = Duration::from_secs(60);
 /// Two processes that start together see each other and both step back; so each tries a few times.

@@ -3,9 +3,9 @@
 use std::sync::Mutex;
 
 use crate::error::{Error, Result};
-use crate::parallel::{self, lock};
 use crate::repo::{FrameDecoder, FrameKey, PackHeader, PackId, Repository, Reread, open_frame};
-use crate::reporter::Phase;
+use crate::runtime::Phase;
+use crate::runtime::parallel::{self, lock};
 use crate::store::{FileKind, StoreErrorKind};
 
 /// Each reader holds a whole pack.

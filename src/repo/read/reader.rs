@@ -6,10 +6,10 @@ use bytes::Bytes;
 use lru::LruCache;
 
 use crate::error::{Error, Result, damaged};
-use crate::parallel::{self, lock};
 use crate::repo::{
     ChunkId, ChunkKind, Decoded, Frame, FrameDecoder, FrameKey, Place, Repository, Span,
 };
+use crate::runtime::parallel::{self, lock};
 use crate::store::{FileKind, StoreErrorKind};
 
 const BUDGET: usize = 40 << 20;

@@ -11,11 +11,11 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use foldhash::HashSet;
 
 use crate::error::{Error, Result};
-use crate::parallel::{Failure, Pool, lock, spawn};
 use crate::repo::format::pack::{PACK_BYTES, PackBuilder, faulty_hardware};
 use crate::repo::{
     ChunkEntry, ChunkId, ChunkKind, Compression, FrameDecoder, FrameEncoder, Repository,
 };
+use crate::runtime::parallel::{Failure, Pool, lock, spawn};
 use crate::store::FileKind;
 
 /// Larger frames compress a little better, but a reader of one chunk must decode them whole.

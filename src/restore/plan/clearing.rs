@@ -8,14 +8,14 @@ use rustix::fs::AtFlags;
 
 use super::folders::open_for_reading;
 use super::{Level, Planner, State};
+use crate::common::Text;
 use crate::error::{Error, Result};
 use crate::fs::{Identity, Status, list_folder};
-use crate::parallel::lock;
 use crate::restore::layout::{Deletion, Folder, Spot};
 use crate::restore::selection::Choice;
 use crate::restore::{delete, nodes};
+use crate::runtime::parallel::lock;
 use crate::snapshot::Flags;
-use crate::text::Text;
 
 impl Planner<'_> {
     /// The names in a folder of the target that are not among the sorted `names`.

@@ -6,13 +6,13 @@ use std::os::fd::{AsFd, BorrowedFd};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 
 use super::{Level, Planner, State};
+use crate::common::Text;
 use crate::error::{Error, Result};
 use crate::fs::{Handle, Status, list_folder, open_up};
 use crate::restore::layout::{Deletion, Folder, Spot, WorkingNames, name_for_displaced};
 use crate::restore::selection::Choice;
 use crate::restore::{Overwrite, nodes};
 use crate::snapshot::{Body, Content, Entry, Flags};
-use crate::text::Text;
 
 pub(super) fn open_for_reading(folder: BorrowedFd<'_>) -> io::Result<std::os::fd::OwnedFd> {
     Ok(rustix::fs::openat(

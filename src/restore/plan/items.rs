@@ -9,12 +9,12 @@ use rustix::fs::{AtFlags, FileType};
 use rustix::io::Errno;
 
 use super::Planner;
-use crate::close::close;
+use crate::common::close;
 use crate::error::Result;
 use crate::fs::{Handle, Status, open_file, same_content};
-use crate::parallel::lock;
 use crate::restore::layout::{Deletion, Spot};
 use crate::restore::local::OldFile;
+use crate::runtime::parallel::lock;
 
 use crate::restore::{Overwrite, nodes};
 use crate::snapshot::{Body, Content, Entry, Extents, Flags};

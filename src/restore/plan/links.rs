@@ -8,9 +8,9 @@ use rustix::io::Errno;
 use super::Planner;
 use crate::error::Result;
 use crate::fs::Status;
-use crate::parallel::lock;
 use crate::restore::layout::Spot;
 use crate::restore::nodes;
+use crate::runtime::parallel::lock;
 use crate::snapshot::Entry;
 
 pub(super) struct Group {

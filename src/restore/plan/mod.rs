@@ -13,12 +13,12 @@ use super::layout::{Cursor, Layout, Spot, WorkingNames};
 use super::selection::Choice;
 use super::window::Window;
 use super::{Job, nodes};
+use crate::common::Text;
 use crate::error::{Result, refused};
 use crate::fs::Identity;
-use crate::parallel::lock;
 use crate::repo::ChunkReader;
+use crate::runtime::parallel::lock;
 use crate::snapshot::{Content, Entry, Step, Walk};
-use crate::text::Text;
 
 /// A folder of the snapshot that the walk is in.
 struct Level {

@@ -10,10 +10,10 @@ use foldhash::{HashMap, HashSet};
 
 use super::Planner;
 use super::folders::open_for_reading;
+use crate::common::Text;
 use crate::fs::{Status, list_folder};
+use crate::parse::fold_case;
 use crate::snapshot::find_child;
-use crate::text::Text;
-use crate::typed::fold_case;
 
 /// What is known of how an existing folder of the target spells its names.
 #[derive(Default)]

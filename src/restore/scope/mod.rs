@@ -8,12 +8,12 @@ use std::os::fd::BorrowedFd;
 use std::path::Path;
 
 use super::Selection;
+use crate::common::{Text, join_paths, path_and_parents, path_below};
 use crate::error::Result;
 use crate::fs::{EntryPaths, ExcludePatterns, absolute, starts_file_system};
+use crate::parse::{Pattern, Reading};
 use crate::repo::Repository;
 use crate::snapshot::{Entry, FileSystem, FileSystems, Saved, Source};
-use crate::text::{Text, join_paths, path_and_parents, path_below};
-use crate::typed::{Pattern, Reading};
 
 /// The limits of a restore's deletions. Making one refuses a target that the snapshot does not
 /// stand for, so a restore that has one is known to be aimed right.

@@ -9,12 +9,12 @@ use std::ops::Bound;
 use std::os::fd::AsFd;
 
 use super::DeletionScope;
+use crate::common::{Text, components, join_names, join_paths, path_and_parents, path_below};
 use crate::error::{Error, Result, refused};
 use crate::fs::{Status, list_folder};
 use crate::repo::{ChunkReader, Repository};
 use crate::restore::Selection;
 use crate::snapshot::{Entry, FileSystem, FolderReader, Saved, Source, find_child, lookup_path};
-use crate::text::{Text, components, join_names, join_paths, path_and_parents, path_below};
 
 /// A source, or the part of one that is restored, and the existing folder in its way.
 struct Placement<'a> {

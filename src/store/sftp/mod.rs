@@ -23,7 +23,7 @@ use write::Target;
 use super::link::{Grace, Link, cannot_sync};
 use super::permissions::Permissions;
 use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
-use crate::parallel::lock;
+use crate::runtime::parallel::lock;
 
 /// When the last attempt to connect ended, and how.
 type Login = (Instant, StoreResult<Arc<Connection>>);

@@ -9,13 +9,12 @@ use std::sync::Arc;
 use plan::Plan;
 
 use crate::error::{Error, LockError, Result};
-use crate::parallel;
+use crate::parse::Amount;
 use crate::repo::{
     Access, FrameDecoder, Lease, PACK_BYTES, Pack, Repository, SnapshotId, WriteOptions,
 };
-use crate::reporter::Phase;
+use crate::runtime::{Phase, parallel};
 use crate::store::{FileKind, StoreErrorKind, is_temporary};
-use crate::typed::Amount;
 
 /// Old packs are deleted whenever this much has been copied, so prune needs no more free space.
 const BATCH_BYTES: u64 = 8 * PACK_BYTES as u64;

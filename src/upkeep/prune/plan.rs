@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use crate::common::Escaped;
 use crate::error::{Error, LockError, Result};
+use crate::parse::Amount;
 use crate::repo::{ChunkKind, PACK_BYTES, PACK_CHUNKS, Pack, PackId, Repository, SnapshotId};
 use crate::snapshot::History;
 use crate::store::FileKind;
-use crate::text::Escaped;
-use crate::typed::Amount;
 use crate::upkeep::census::{Census, Marks};
 
 pub(super) struct Plan {

@@ -13,11 +13,11 @@ use std::sync::Arc;
 use rehearsal::Rehearsal;
 
 use super::Affected;
+use crate::common::Time;
 use crate::error::{Error, Result, damaged};
 use crate::repo::{Access, Flawed, Lease, Repository, content_name};
 use crate::snapshot::History;
 use crate::store::{FileKind, Store};
-use crate::time::Time;
 
 #[derive(Debug, Default)]
 pub struct RepairSummary {

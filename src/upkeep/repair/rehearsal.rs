@@ -10,8 +10,8 @@ use std::sync::{Arc, Mutex};
 
 use tempfile::TempDir;
 
-use crate::parallel::lock;
 use crate::repo::{ChunkKind, Keys, PackHeader, PackId};
+use crate::runtime::parallel::lock;
 use crate::store::{
     Bytes, FileKind, Listed, LocalStore, Store, StoreError, StoreErrorKind, StoreResult,
 };

@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cancel::Cancel;
 use crate::chunker::Kernel;
-use crate::reporter::{Reporter, Silent};
+use crate::runtime::{Cancel, Reporter, Silent};
 
 /// The settings and services that one run shares among all its operations.
 #[derive(Clone)]

@@ -6,15 +6,15 @@ use std::io::{self, Read};
 use bytes::{Buf, Bytes};
 use foldhash::{HashMap, HashSet};
 
+use crate::common::Escaped;
 use crate::error::{Error, Result, damaged};
 use crate::ingest::{Change, Feed, ingest};
 use crate::repo::{Access, ChunkReader, Lease, Reliance, Repository, SnapshotId, WriteOptions};
-use crate::reporter::Phase;
+use crate::runtime::Phase;
 use crate::snapshot::{
     Content, ContentReader, Entry, FolderReader, GroupBy, History, Piece, Saved, Snapshot, Step,
     Walk, content_exists,
 };
-use crate::text::Escaped;
 use crate::upkeep::{SoundnessCheck, relies_on_new_damage};
 
 #[derive(Debug, Default)]

@@ -14,8 +14,8 @@ use pattern::Rule;
 pub use pattern::{Pattern, Reading};
 use shortlist::Shortlist;
 
+use crate::common::components;
 use crate::error::Result;
-use crate::text::components;
 
 /// A pattern that matches a path. Of several, the greatest is the last, which decides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -5,7 +5,7 @@
 use std::iter::Peekable;
 use std::str::Chars;
 
-use crate::text::components;
+use crate::common::components;
 
 /// A glob, as one segment for each name of the paths that it matches.
 #[derive(Clone, Debug)]

@@ -1,7 +1,7 @@
 use ignore::gitignore::GitignoreBuilder;
 
 use super::*;
-use crate::random::SplitMix;
+use crate::common::SplitMix;
 
 fn matches(pattern: &str, ignore_case: bool, path: &[u8]) -> bool {
     Patterns::new(&[Pattern::new(pattern, ignore_case)]).unwrap().find(path, false).is_some()

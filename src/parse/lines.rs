@@ -3,8 +3,8 @@
 use std::io::Read;
 use std::path::Path;
 
+use crate::common::Escaped;
 use crate::error::{Error, Result, refused};
-use crate::text::Escaped;
 
 const LARGEST_FILE: u64 = 64 << 20;
 

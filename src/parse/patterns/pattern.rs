@@ -5,9 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::glob::Glob;
+use crate::common::{Escaped, Text, components};
 use crate::error::{Error, Result, refused};
-use crate::text::{Escaped, Text, components};
-use crate::typed::{numbered_lines, read_text};
+use crate::parse::{numbered_lines, read_text};
 
 /// How the text of a pattern is to be understood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,13 @@
+//! Small values and helpers that every layer uses: byte strings, paths, times and seeded noise.
+
+mod byte_string;
+mod close;
+mod path;
+mod random;
+mod time;
+
+pub use byte_string::{Escaped, Text, as_path, steers_terminal};
+pub use close::close;
+pub use path::{components, join_names, join_paths, path_and_parents, path_below, push_name};
+pub use random::SplitMix;
+pub use time::Time;
