@@ -14,9 +14,16 @@ use super::{Params, scalar};
 pub struct Kernel(pub(super) Option<Vector>);
 
 /// A kernel name that is unknown, or that this CPU cannot run.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KernelError(String);
+
+impl fmt::Display for KernelError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for KernelError {}
 
 pub(super) const NAMES: [&str; 4] = ["avx512", "avx2", "sse", "scalar"];
 

@@ -18,7 +18,7 @@ mod kernel;
 mod params;
 mod scalar;
 mod stream;
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]

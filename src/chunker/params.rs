@@ -1,5 +1,7 @@
 //! The parameters of the cut rule, and their presets.
 
+use std::fmt;
+
 use super::WINDOW;
 
 /// Which runs end a chunk.
@@ -33,9 +35,16 @@ pub struct Params {
 }
 
 /// Parameters that the cut rule cannot work with.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("impossible chunker parameters: {0}")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ParamsError(String);
+
+impl fmt::Display for ParamsError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "impossible chunker parameters: {}", self.0)
+    }
+}
+
+impl std::error::Error for ParamsError {}
 
 /// Nominal size, min, max, SeqLength, SkipTrigger, SkipSize. Released rows never change.
 const PRESETS: [[u32; 6]; 6] = [
