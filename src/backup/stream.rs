@@ -11,7 +11,7 @@ use crate::common::{Text, Time, components};
 use crate::error::{Error, Result, refused};
 use crate::fs::SourcePath;
 use crate::ingest::{Change, Feed};
-use crate::repo::ChunkReader;
+use crate::repo::TreeReader;
 use crate::runtime::Cancel;
 use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Source, lookup_path};
 
@@ -48,7 +48,7 @@ pub(super) fn source(path: &Path) -> Result<Source> {
 /// How the stream compares with the file of the same path in the parent snapshot.
 fn change_from_parent(backup: &Backup<'_>, path: &Text) -> Result<Change> {
     let Some(parent) = &backup.parent else { return Ok(Change::New) };
-    let before = match lookup_path(&mut ChunkReader::new(backup.repository)?, &parent.root, path) {
+    let before = match lookup_path(&mut TreeReader::new(backup.repository)?, &parent.root, path) {
         Err(error) if error.is_damage() => None,
         found => found?,
     };

@@ -7,7 +7,7 @@ use crate::common::Time;
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, Scanned, Scanner, Sources, Status};
 use crate::ingest::{Change, Feed};
-use crate::repo::{ChunkReader, Repository};
+use crate::repo::{Repository, TreeReader};
 use crate::snapshot::{Body, Entry, Flags, FolderReader, Omission, Saved, content_exists};
 
 struct Walker<'a, 'f> {
@@ -16,7 +16,7 @@ struct Walker<'a, 'f> {
     feed: &'a mut Feed<'f>,
     findings: &'a mut Findings,
     scanner: Scanner<'a>,
-    reader: ChunkReader<'a>,
+    reader: TreeReader<'a>,
     parent: Option<&'a Saved>,
     /// Whether the parent's chunks are known to exist.
     parent_is_whole: bool,
@@ -58,7 +58,7 @@ pub(super) fn feed(
         feed,
         findings,
         scanner: Scanner::new(sources, exclusions),
-        reader: ChunkReader::new(repository)?,
+        reader: TreeReader::new(repository)?,
         parent,
         parent_is_whole: parent.map_or(Ok(false), |parent| repository.is_whole(parent.id))?,
         open: Vec::new(),

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use crate::common::Escaped;
 use crate::error::{Error, Result, refused};
 use crate::fs::{Exclusions, Scanned, Scanner, SourcePath, Sources, Status, same_content};
-use crate::repo::{ChunkReader, Repository};
+use crate::repo::{Repository, TreeReader};
 use crate::snapshot::{Body, Entry, Flags, Snapshot, Walk};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,20 +29,20 @@ pub struct Difference<'a> {
 /// The newer side of a comparison.
 trait Side {
     /// The next entry and its depth.
-    fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<(usize, Entry)>>;
+    fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<(usize, Entry)>>;
     fn path(&self) -> &[u8];
     /// Goes into the folder just returned, unless it is known to equal `old`. Returns whether it did.
     fn enter(&mut self, folder: &Entry, old: Option<&Entry>) -> Result<bool>;
     fn same_content(
         &mut self,
-        reader: &mut ChunkReader<'_>,
+        reader: &mut TreeReader<'_>,
         entry: &Entry,
         old: &Entry,
     ) -> Result<bool>;
 }
 
 impl Side for Walk {
-    fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<(usize, Entry)>> {
+    fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<(usize, Entry)>> {
         Ok(self.next_entry(reader)?.map(|entry| (self.depth(), entry)))
     }
 
@@ -55,18 +55,13 @@ impl Side for Walk {
         content.map_or(Ok(false), |content| self.descend(content).map(|()| true))
     }
 
-    fn same_content(
-        &mut self,
-        _: &mut ChunkReader<'_>,
-        entry: &Entry,
-        old: &Entry,
-    ) -> Result<bool> {
+    fn same_content(&mut self, _: &mut TreeReader<'_>, entry: &Entry, old: &Entry) -> Result<bool> {
         Ok(entry.body == old.body)
     }
 }
 
 fn merge(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     mut old: Walk,
     new: &mut dyn Side,
     mut visit: impl FnMut(Difference<'_>) -> Result<()>,
@@ -122,7 +117,7 @@ fn merge(
 
 /// Visits the differences from `old` to `new`. Folders that are equal are not read.
 pub fn diff(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     old: &Entry,
     new: &Entry,
     visit: impl FnMut(Difference<'_>) -> Result<()>,
@@ -139,14 +134,14 @@ struct Live<'a> {
 }
 
 impl Live<'_> {
-    fn warn(&mut self, reader: &ChunkReader<'_>, message: String) {
+    fn warn(&mut self, reader: &TreeReader<'_>, message: String) {
         self.unreadable += 1;
         reader.repository.context.reporter.warn(&message);
     }
 }
 
 impl Side for Live<'_> {
-    fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<(usize, Entry)>> {
+    fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<(usize, Entry)>> {
         while let Some(scanned) = self.scanner.next() {
             reader.repository.context.cancel.check()?;
             match scanned {
@@ -182,7 +177,7 @@ impl Side for Live<'_> {
 
     fn same_content(
         &mut self,
-        reader: &mut ChunkReader<'_>,
+        reader: &mut TreeReader<'_>,
         entry: &Entry,
         old: &Entry,
     ) -> Result<bool> {
@@ -214,7 +209,7 @@ pub fn diff_live(
             "this snapshot was read from a stream, so there is nothing on disk to compare it with",
         );
     }
-    let reader = &mut ChunkReader::new(repository)?;
+    let reader = &mut TreeReader::new(repository)?;
     let mut list = Vec::new();
     for source in &snapshot.sources {
         let mut given = source.origin().clone();

@@ -3,9 +3,13 @@
 use std::io::{self, Read, Write};
 
 use crate::error::Error;
-use crate::repo::ChunkReader;
-use crate::snapshot::{Content, ContentReader, Piece};
+use crate::repo::TreeReader;
+use crate::snapshot::{Content, FilePart, FileSource, ReadAhead};
 
+/// The most file data that a dump holds in memory.
+pub(super) const MEMORY_LIMIT: u64 = 80 << 20;
+
+/// Why a dump stopped. The two are told apart because a closed pipe is no fault of the repository.
 #[derive(Debug, thiserror::Error)]
 pub enum DumpError {
     #[error(transparent)]
@@ -14,19 +18,37 @@ pub enum DumpError {
     Output(#[from] io::Error),
 }
 
-/// With `fill_holes` the holes are written as zeros; otherwise they are left out.
+/// What becomes of a file's holes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Holes {
+    WriteZeros,
+    LeaveOut,
+}
+
+/// Writes a file's content to `out`, with zeros for its holes.
 pub fn dump_file(
-    reader: &mut ChunkReader<'_>,
+    trees: &mut TreeReader<'_>,
     content: &Content,
-    fill_holes: bool,
     out: &mut dyn Write,
 ) -> Result<(), DumpError> {
-    let mut pieces = ContentReader::new(content);
-    while let Some(piece) = pieces.next(reader)? {
-        match piece {
-            Piece::Data(data) => out.write_all(&data)?,
-            Piece::Hole(len) if fill_holes => drop(io::copy(&mut io::repeat(0).take(len), out)?),
-            Piece::Hole(_) => {}
+    let mut file = ReadAhead::of_file(trees, content, 0, MEMORY_LIMIT)?;
+    write_content(&mut file, trees, Holes::WriteZeros, out)
+}
+
+/// Writes the content of the current item of `files`.
+pub(super) fn write_content(
+    files: &mut ReadAhead<'_, impl FileSource>,
+    trees: &mut TreeReader<'_>,
+    holes: Holes,
+    out: &mut dyn Write,
+) -> Result<(), DumpError> {
+    while let Some(part) = files.next_part(trees)? {
+        match part {
+            FilePart::Data(data) => out.write_all(&data)?,
+            FilePart::Hole(len) if holes == Holes::WriteZeros => {
+                io::copy(&mut io::repeat(0).take(len), out)?;
+            }
+            FilePart::Hole(_) => {}
         }
     }
     Ok(())

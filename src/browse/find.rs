@@ -6,7 +6,7 @@ use super::{Kind, diff};
 use crate::common::{Text, Time};
 use crate::error::Result;
 use crate::parse::Patterns;
-use crate::repo::{ChunkReader, Repository, SnapshotId};
+use crate::repo::{Repository, SnapshotId, TreeReader};
 use crate::snapshot::{Body, Content, Entry, GroupBy, Saved};
 
 /// A path as it was from one snapshot on, until its next version.
@@ -26,7 +26,7 @@ pub fn find<'a>(
     snapshots: impl IntoIterator<Item = &'a Saved>,
     patterns: &Patterns,
 ) -> Result<(BTreeMap<Text, Vec<Version>>, usize)> {
-    let reader = &mut ChunkReader::new(repository)?;
+    let reader = &mut TreeReader::new(repository)?;
     let nothing =
         Entry::synthetic(Text::default(), 0, Time::default(), Body::Folder(Content::default()));
     let (mut found, mut damaged) = (BTreeMap::<Text, Vec<Version>>::new(), 0);

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use seqbak::internal::{
-    ChunkReader, Entry, Filter, History, Repository, Saved, TagSet, Text, absolute, find_path,
+    Entry, Filter, History, Repository, Saved, TagSet, Text, TreeReader, absolute, find_path,
 };
 
 use super::exit::Exit;
@@ -141,7 +141,7 @@ impl<'a> Selector<'a> {
     pub fn inside(&mut self, spec: &OsString) -> Result<(Saved, Entry)> {
         let (name, path) = split(spec);
         let saved = self.one(&name)?;
-        let top = find_in(&mut ChunkReader::new(self.repository)?, &saved, &saved.root, &path)?;
+        let top = find_in(&mut TreeReader::new(self.repository)?, &saved, &saved.root, &path)?;
         Ok((saved, top))
     }
 
@@ -158,7 +158,7 @@ impl<'a> Selector<'a> {
 
 /// The error says which snapshot it was, since `latest` may not be the one that the user had in mind.
 pub fn find_in(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     saved: &Saved,
     top: &Entry,
     path: &[u8],

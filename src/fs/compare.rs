@@ -7,7 +7,7 @@ use rustix::fs::SeekFrom;
 
 use crate::chunker::Params;
 use crate::error::Result;
-use crate::repo::{ChunkId, ChunkKind, ChunkReader, Keys};
+use crate::repo::{ChunkId, ChunkKind, Keys, TreeReader};
 use crate::snapshot::{Content, Extents};
 
 /// Whether `file` has the chunk `id` at `offset`. If so, `buffer` now holds it.
@@ -53,7 +53,7 @@ fn ends_at(file: &File, size: u64) -> bool {
 }
 
 /// Whether `file` holds `content`. A file that cannot be read differs.
-pub fn same_content(reader: &mut ChunkReader<'_>, file: &File, content: &Content) -> Result<bool> {
+pub fn same_content(reader: &mut TreeReader<'_>, file: &File, content: &Content) -> Result<bool> {
     if !ends_at(file, content.size()) {
         return Ok(false);
     }

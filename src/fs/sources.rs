@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::CWD;
 
@@ -42,6 +42,20 @@ pub fn absolute(path: &Path) -> Text {
     let base =
         Text::from(&*as_path(&base).canonicalize().unwrap_or_else(|_| as_path(&base).to_owned()));
     join_names(components(&base).chain(tail))
+}
+
+/// Where a path leads, or will lead once its missing folders have been made.
+pub fn real_path_once_made(path: &Path) -> PathBuf {
+    let mut real = PathBuf::new();
+    for component in std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).components() {
+        if component == Component::ParentDir {
+            real.pop();
+        } else {
+            real.push(component);
+            real = real.canonicalize().unwrap_or(real);
+        }
+    }
+    real
 }
 
 impl SourcePath {

@@ -35,10 +35,13 @@ pub use keys::key_file::{KeyFile, Password};
 pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};
 pub use open::{Found, Site, Unopened};
+pub use read::copies::{missing_chunk, wrong_length};
 pub use read::fetch::{OpenFrame, Span};
 pub use read::inspect::Flawed;
-pub use read::reader::ChunkReader;
+pub use read::queue::ChunkQueue;
 pub use read::reread::Reread;
+pub use read::tree_reader::TreeReader;
+pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece, ReadCost};
 pub use write::reliance::Reliance;
 pub use write::writer::{FRAME_BYTES, WriteOptions, Writer, Written};
 

@@ -1,8 +1,9 @@
 //! Which paths of a snapshot `--include` and `--exclude` choose.
 
-use crate::common::{Text, components, join_names};
+use crate::common::{Text, components, join_names, join_paths};
 use crate::parse::Patterns;
 
+/// The patterns that choose what is restored.
 #[derive(Clone, Debug, Default)]
 pub struct Selection {
     pub include: Patterns,
@@ -11,8 +12,10 @@ pub struct Selection {
     pub start: Text,
 }
 
+/// What the patterns make of one path.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Choice {
+pub enum Choice {
+    /// It is restored.
     Take,
     /// A folder that is not itself included, though something in it may be.
     Search,
@@ -38,21 +41,26 @@ impl Selection {
         true
     }
 
+    /// The choice for `path`, whose folder had the choice `parent`.
     pub(super) fn choose(&self, parent: Choice, path: &[u8], is_folder: bool) -> Choice {
-        let full = (!self.start.is_empty())
-            .then(|| join_names(components(&self.start).chain(components(path))));
-        let paths = || [path].into_iter().chain(full.as_deref());
-        let find =
-            |patterns: &Patterns| paths().filter_map(|path| patterns.find(path, is_folder)).max();
-        if find(&self.exclude).is_some_and(|found| found.positive) {
+        let in_snapshot = (!self.start.is_empty()).then(|| join_paths(&self.start, path));
+        let spellings = || [path].into_iter().chain(in_snapshot.as_deref());
+        let last_match = |patterns: &Patterns| {
+            spellings().filter_map(|path| patterns.find(path, is_folder)).max()
+        };
+        if last_match(&self.exclude).is_some_and(|found| found.positive) {
             return Choice::Leave;
         }
-        match find(&self.include).map_or(parent == Choice::Take, |found| found.positive) {
-            true => Choice::Take,
-            false if is_folder && paths().any(|path| self.include.may_match_below(path)) => {
-                Choice::Search
-            }
-            false => Choice::Leave,
+        let is_included = match last_match(&self.include) {
+            Some(found) => found.positive,
+            None => parent == Choice::Take,
+        };
+        if is_included {
+            Choice::Take
+        } else if is_folder && spellings().any(|path| self.include.may_match_below(path)) {
+            Choice::Search
+        } else {
+            Choice::Leave
         }
     }
 }

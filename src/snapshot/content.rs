@@ -1,12 +1,8 @@
 //! Reads a tree of extents from left to right.
 
-use std::collections::VecDeque;
-
-use bytes::Bytes;
-
 use super::{Content, Extent, Node};
-use crate::error::{Result, damaged};
-use crate::repo::{ChunkKind, ChunkReader};
+use crate::error::Result;
+use crate::repo::TreeReader;
 
 /// The level-0 extents of a content.
 pub struct Extents {
@@ -27,7 +23,7 @@ impl Extents {
     }
 
     /// The next extent and its offset. After an error, the walk goes on past the unreadable part.
-    pub fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<(u64, Extent)>> {
+    pub fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<(u64, Extent)>> {
         while let Some((level, extents)) = self.stack.last_mut() {
             let Some(extent) = extents.next() else {
                 self.stack.pop();
@@ -50,7 +46,7 @@ impl Extents {
 }
 
 /// Whether every chunk of a file, and every list of them, has a copy that is not suspect.
-pub fn content_exists(reader: &mut ChunkReader<'_>, content: &Content) -> Result<bool> {
+pub fn content_exists(reader: &mut TreeReader<'_>, content: &Content) -> Result<bool> {
     for extent in &content.extents {
         let Some(id) = &extent.id else { continue };
         if !reader.repository.has_sound_copy(id)? {
@@ -70,47 +66,4 @@ pub fn content_exists(reader: &mut ChunkReader<'_>, content: &Content) -> Result
         }
     }
     Ok(true)
-}
-
-pub enum Piece {
-    Data(Bytes),
-    Hole(u64),
-}
-
-impl Piece {
-    pub fn load(reader: &mut ChunkReader<'_>, extent: &Extent) -> Result<Self> {
-        let Some(id) = &extent.id else { return Ok(Self::Hole(extent.len)) };
-        match reader.read(ChunkKind::Data, id)? {
-            chunk if chunk.len() as u64 == extent.len => Ok(Self::Data(chunk)),
-            _ => damaged(format!("chunk {} is not as long as its file says", id.short())),
-        }
-    }
-}
-
-/// A file from start to end. It looks ahead, so that several frames are fetched at once.
-pub struct ContentReader {
-    extents: Extents,
-    ahead: VecDeque<Extent>,
-}
-
-impl ContentReader {
-    const LOOKAHEAD: usize = 2048;
-
-    pub fn new(content: &Content) -> Self {
-        Self { extents: Extents::new(content), ahead: VecDeque::new() }
-    }
-
-    pub fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<Piece>> {
-        while self.ahead.len() < Self::LOOKAHEAD
-            && let Some((_, extent)) = self.extents.next(reader)?
-        {
-            self.ahead.push_back(extent);
-        }
-        if let Some(Extent { id: Some(id), .. }) = self.ahead.front()
-            && !reader.has_ready(id)?
-        {
-            reader.prefetch(self.ahead.iter().filter_map(|extent| extent.id.as_ref()))?;
-        }
-        self.ahead.pop_front().map(|extent| Piece::load(reader, &extent)).transpose()
-    }
 }

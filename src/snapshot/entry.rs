@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::common::{Escaped, Text, Time};
 use crate::error::{Error, Result, damaged};
 use crate::repo::record::{self, Extension, check_extensions};
-use crate::repo::{ChunkId, ChunkKind, ChunkReader};
+use crate::repo::{ChunkId, TreeReader};
 
 /// Folders within folders.
 pub const MAX_DEPTH: usize = 16_384;
@@ -13,6 +13,9 @@ pub const MAX_NAME_LEN: usize = 4096;
 /// The names and values of one entry's extended attributes together.
 pub const LARGEST_XATTRS: usize = 4 << 20;
 const MAX_LEVEL: u8 = 16;
+
+/// What the names of one hard-linked inode have in common, within one snapshot.
+pub type LinkGroup = [u8; 16];
 
 /// A chunk, a hole, or (above level 0) a list of further extents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -115,7 +118,7 @@ pub struct Entry {
     pub ctime: Time,
     pub inode: u64,
     /// Shared by the names of one hard-linked inode.
-    pub link_group: Option<[u8; 16]>,
+    pub link_group: Option<LinkGroup>,
     pub flags: Flags,
     /// Sorted by name. ACLs and capabilities are among them.
     pub xattrs: Vec<Xattr>,
@@ -166,6 +169,18 @@ impl Entry {
     /// Of a file's content; 0 for all else.
     pub fn size(&self) -> u64 {
         self.file().map_or(0, Content::size)
+    }
+
+    /// Roughly the memory that the entry takes.
+    pub fn weight(&self) -> usize {
+        let xattr_weight = |xattr: &Xattr| 96 + xattr.name.len() + xattr.value.len();
+        let body_weight = match &self.body {
+            Body::File(content) | Body::Folder(content) => size_of_val(&content.extents[..]),
+            Body::Symlink(target) => target.len(),
+            _ => 0,
+        };
+        let xattrs_weight: usize = self.xattrs.iter().map(xattr_weight).sum();
+        size_of::<Self>() + 64 + self.name.len() + body_weight + xattrs_weight
     }
 
     /// Whether mode, owner, modification time and extended attributes agree.
@@ -224,13 +239,13 @@ impl Node {
         record::decode::<Self>(bytes).and_then(|node| node.check().map(|()| node))
     }
 
-    fn load(reader: &mut ChunkReader<'_>, extent: &Extent) -> Result<Self> {
+    fn load(reader: &mut TreeReader<'_>, extent: &Extent) -> Result<Self> {
         let Some(id) = &extent.id else { return damaged("a folder has a hole") };
-        Self::decode(&reader.read(ChunkKind::Tree, id)?)
+        Self::decode(&reader.read(id)?)
             .map_err(|error| error.within(format_args!("tree {}", id.short())))
     }
 
-    pub fn load_page(reader: &mut ChunkReader<'_>, extent: &Extent) -> Result<Vec<Entry>> {
+    pub fn load_page(reader: &mut TreeReader<'_>, extent: &Extent) -> Result<Vec<Entry>> {
         match Self::load(reader, extent)? {
             Self::Page(entries) => Ok(entries),
             Self::List(_) => damaged("a list stands where a folder's page should"),
@@ -238,7 +253,7 @@ impl Node {
     }
 
     /// The extents below `extent`, which is at `level`.
-    pub fn load_list(reader: &mut ChunkReader<'_>, extent: &Extent, level: u8) -> Result<Content> {
+    pub fn load_list(reader: &mut TreeReader<'_>, extent: &Extent, level: u8) -> Result<Content> {
         match Self::load(reader, extent)? {
             Self::List(list) if list.level + 1 == level && list.size() == extent.len => Ok(list),
             _ => damaged("a list of extents does not fit its parent"),

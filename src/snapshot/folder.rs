@@ -6,7 +6,7 @@ use super::entry::out_of_order;
 use super::{Content, Entry, Extents, Node};
 use crate::common::{Escaped, Text, components};
 use crate::error::{Result, refused};
-use crate::repo::ChunkReader;
+use crate::repo::TreeReader;
 
 pub struct FolderReader {
     pages: Extents,
@@ -25,7 +25,7 @@ impl FolderReader {
     }
 
     /// After an error, reading goes on with the next page.
-    pub fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<Entry>> {
+    pub fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<Entry>> {
         if self.page.is_empty()
             && let Some((_, extent)) = self.pages.next(reader)?
         {
@@ -42,7 +42,7 @@ impl FolderReader {
     /// Moves on to `name`; names must be asked for in order. What is damaged counts as absent.
     pub fn advance_to(
         &mut self,
-        reader: &mut ChunkReader<'_>,
+        reader: &mut TreeReader<'_>,
         name: &Text,
     ) -> Result<Option<Entry>> {
         loop {
@@ -60,11 +60,7 @@ impl FolderReader {
 }
 
 /// The first entry whose name is `name` or sorts after it, by binary search over the pages.
-fn first_from(
-    reader: &mut ChunkReader<'_>,
-    folder: &Content,
-    name: &[u8],
-) -> Result<Option<Entry>> {
+fn first_from(reader: &mut TreeReader<'_>, folder: &Content, name: &[u8]) -> Result<Option<Entry>> {
     let mut low = 0;
     let mut high = folder.size();
     let mut first = None;
@@ -91,7 +87,7 @@ fn first_from(
 
 /// The entry called `name` in a folder.
 pub fn find_child(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     folder: &Content,
     name: &[u8],
 ) -> Result<Option<Entry>> {
@@ -99,7 +95,7 @@ pub fn find_child(
 }
 
 pub fn has_name_starting_with(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     folder: &Content,
     prefix: &[u8],
 ) -> Result<bool> {
@@ -108,7 +104,7 @@ pub fn has_name_starting_with(
 
 /// The entry at `path` below `root`, if there is one.
 pub fn lookup_path(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     root: &Entry,
     path: &[u8],
 ) -> Result<Option<Entry>> {
@@ -122,7 +118,7 @@ pub fn lookup_path(
 }
 
 /// The entry at `path` below `root`, or an error that tells the user how to find it.
-pub fn find_path(reader: &mut ChunkReader<'_>, root: &Entry, path: &[u8]) -> Result<Entry> {
+pub fn find_path(reader: &mut TreeReader<'_>, root: &Entry, path: &[u8]) -> Result<Entry> {
     match lookup_path(reader, root, path)? {
         Some(entry) => Ok(entry),
         None => refused(format!(

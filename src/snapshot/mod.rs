@@ -8,21 +8,23 @@ mod file_systems;
 mod folder;
 mod group;
 mod patterns;
+mod read_ahead;
 mod retention;
 mod select;
 mod series;
 mod walk;
 
 pub use build::{FolderBuilder, ListBuilder};
-pub use content::{ContentReader, Extents, Piece, content_exists};
+pub use content::{Extents, content_exists};
 pub use entry::{
-    Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, MAX_DEPTH, MAX_NAME_LEN, Node, Xattr,
-    check_name,
+    Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, LinkGroup, MAX_DEPTH, MAX_NAME_LEN, Node,
+    Xattr, check_name,
 };
 pub use file::{Omission, Saved, Snapshot, Source, Totals};
 pub use file_systems::{FileSystem, FileSystems};
 pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
 pub use group::{GroupBy, GroupKey};
+pub use read_ahead::{FilePart, FileSource, OneFile, ReadAhead, Upcoming};
 pub use retention::{KeepReason, Period, Policy, Verdict};
 pub use select::{Filter, History, TagSet};
 pub use series::{ExtraTags, PathRule, Series};

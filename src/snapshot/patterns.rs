@@ -4,11 +4,11 @@ use super::{Entry, lookup_path};
 use crate::common::components;
 use crate::error::Result;
 use crate::parse::{Pattern, Reading};
-use crate::repo::ChunkReader;
+use crate::repo::TreeReader;
 
 impl Pattern {
     /// Whether the text, taken as it is, is a path below one of `roots`.
-    pub fn is_path_in(&self, reader: &mut ChunkReader<'_>, roots: &[&Entry]) -> Result<bool> {
+    pub fn is_path_in(&self, reader: &mut TreeReader<'_>, roots: &[&Entry]) -> Result<bool> {
         if components(&self.text).next().is_none() {
             return Ok(false);
         }
@@ -28,7 +28,7 @@ impl Pattern {
     ///
     /// A path that is there, such as `/photos/Trip [2020]`, means just that path. Anything else
     /// matches both as a glob and as it is written.
-    pub fn resolve(mut self, reader: &mut ChunkReader<'_>, roots: &[&Entry]) -> Result<Self> {
+    pub fn resolve(mut self, reader: &mut TreeReader<'_>, roots: &[&Entry]) -> Result<Self> {
         let is_special =
             self.has_wildcards() || self.text.starts_with(b"!") || self.text.ends_with(b" ");
         // A file that happens to be called `*.log` must not change what that glob means.

@@ -3,7 +3,7 @@
 use super::{Content, Entry, FolderReader, MAX_DEPTH};
 use crate::common::push_name;
 use crate::error::{Error, Result, damaged};
-use crate::repo::ChunkReader;
+use crate::repo::TreeReader;
 
 pub enum Step {
     /// To see inside a folder, call [`Walk::descend`] next.
@@ -46,7 +46,7 @@ impl Walk {
         Ok(())
     }
 
-    pub fn next(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<Step>> {
+    pub fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<Step>> {
         reader.repository.context.cancel.check()?;
         let Some((folder, path_len)) = self.stack.last_mut() else { return Ok(None) };
         self.path.truncate(*path_len);
@@ -65,7 +65,7 @@ impl Walk {
     }
 
     /// The next entry, for callers to whom any damage is an error.
-    pub fn next_entry(&mut self, reader: &mut ChunkReader<'_>) -> Result<Option<Entry>> {
+    pub fn next_entry(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<Entry>> {
         loop {
             match self.next(reader)? {
                 Some(Step::Entry(entry)) => return Ok(Some(entry)),

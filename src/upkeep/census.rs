@@ -5,7 +5,8 @@ use foldhash::{HashMap, HashSet};
 use crate::common::push_name;
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
-    ChunkKind, ChunkReader, Frame, FrameDecoder, FrameKey, PackId, Place, Repository, Span,
+    ChunkKind, Frame, FrameDecoder, FrameKey, PackId, Place, Repository, Span, TreeReader,
+    missing_chunk, wrong_length,
 };
 use crate::snapshot::{Body, Content, Entry, Extent, Node};
 
@@ -54,7 +55,7 @@ enum Task {
 
 pub(super) struct Census<'a> {
     repository: &'a Repository,
-    reader: ChunkReader<'a>,
+    reader: TreeReader<'a>,
     pub marks: HashMap<PackId, Marks>,
     twins: HashSet<FrameKey>,
     /// Of several copies, the one in the pack with the highest rank is marked.
@@ -78,7 +79,7 @@ impl<'a> Census<'a> {
             ranks.entry(pack.id).and_modify(|rank| *rank /= u64::from(pack.frames));
         }
         let (reader, marks, verdicts) =
-            (ChunkReader::new(repository)?, HashMap::default(), HashMap::default());
+            (TreeReader::new(repository)?, HashMap::default(), HashMap::default());
         Ok(Self {
             repository,
             reader,
@@ -113,10 +114,10 @@ impl<'a> Census<'a> {
         let Some(id) = &extent.id else { return Ok(None) };
         let Some(place) = self.repository.locate(id)?.filter(|place| place.frame.pack.kind == kind)
         else {
-            return damaged(format!("chunk {} is missing from the repository", id.short()));
+            return Err(missing_chunk(id));
         };
         if kind == ChunkKind::Data && u64::from(place.entry().len) != extent.len {
-            return damaged(format!("chunk {} is not as long as its file says", id.short()));
+            return Err(wrong_length(id));
         }
         if self.avoid_suspects && self.repository.is_suspect(&place) {
             return damaged(format!("chunk {} is in a damaged pack", id.short()));
@@ -129,8 +130,7 @@ impl<'a> Census<'a> {
             let rank = std::cmp::Reverse(self.ranks.get(&copy.frame.pack.id));
             (self.repository.is_suspect(copy), rank, copy.frame.key(), copy.at)
         });
-        let mut damage =
-            Error::damaged(format!("chunk {} is missing from the repository", id.short()));
+        let mut damage = missing_chunk(id);
         for copy in &copies {
             match self.verdict(copy, copies.len() > 1) {
                 Err(error) if error.is_damage() => damage = error,

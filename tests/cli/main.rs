@@ -25,6 +25,7 @@ mod local_store;
 mod mounting;
 mod profiles;
 mod pruning;
+mod reading;
 mod repairing;
 mod restoring;
 mod retention;

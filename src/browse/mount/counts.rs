@@ -3,15 +3,15 @@
 use foldhash::HashMap;
 
 use crate::error::Result;
-use crate::repo::ChunkReader;
-use crate::snapshot::{Content, Entry, Extents, FolderReader, Step, Walk};
+use crate::repo::TreeReader;
+use crate::snapshot::{Content, Entry, Extents, FolderReader, LinkGroup, Step, Walk};
 
 /// Finding a file's holes means reading its lists of chunks. So that `ls -l` stays quick, only this
 /// many chunks are looked at, some gigabytes' worth, and the rest of the file counts as data.
 const MOST_EXTENTS: usize = 1 << 18;
 
 /// How many bytes of a file are not in holes.
-pub(super) fn data_bytes(reader: &mut ChunkReader<'_>, content: &Content) -> Result<u64> {
+pub(super) fn data_bytes(reader: &mut TreeReader<'_>, content: &Content) -> Result<u64> {
     let mut extents = Extents::new(content);
     let mut holes = 0;
     for _ in 0..MOST_EXTENTS {
@@ -25,7 +25,7 @@ pub(super) fn data_bytes(reader: &mut ChunkReader<'_>, content: &Content) -> Res
 }
 
 /// A folder's link count: its name, its `.` and the `..` of each folder in it.
-pub(super) fn folder_links(reader: &mut ChunkReader<'_>, content: &Content) -> Result<u32> {
+pub(super) fn folder_links(reader: &mut TreeReader<'_>, content: &Content) -> Result<u32> {
     let mut folder = FolderReader::new(content);
     let mut links: u32 = 2;
     while let Some(entry) = folder.next(reader)? {
@@ -36,10 +36,10 @@ pub(super) fn folder_links(reader: &mut ChunkReader<'_>, content: &Content) -> R
 
 /// How many names each group of hard links has in the snapshot with this root.
 pub(super) fn count_names(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     root: &Entry,
-) -> Result<HashMap<[u8; 16], u32>> {
-    let mut names = HashMap::<[u8; 16], u32>::default();
+) -> Result<HashMap<LinkGroup, u32>> {
+    let mut names = HashMap::<LinkGroup, u32>::default();
     let mut walk = Walk::new(root, b"/");
     while let Some(step) = walk.next(reader)? {
         let Step::Entry(entry) = step else { continue };
@@ -56,7 +56,7 @@ pub(super) fn count_names(
 /// Where the first hole, or else the first data, at or after `offset` starts. The end of a file
 /// counts as a hole.
 pub(super) fn seek(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     content: &Content,
     offset: u64,
     wants_hole: bool,

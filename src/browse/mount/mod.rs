@@ -1,6 +1,8 @@
 //! Shows the snapshots as a read-only FUSE file system.
 
+mod chunk_cache;
 mod counts;
+mod reads;
 mod tree;
 
 use std::ffi::OsStr;

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use jiff::tz::TimeZone;
 
+use super::reads::FileReads;
 use super::{Shown, counts};
 use crate::common::{Text, Time};
 use crate::error::Result;
-use crate::repo::{ChunkReader, Repository, SnapshotId};
-use crate::snapshot::{Body, Content, Entry, Extents, Flags, FolderReader, History, Piece, Saved};
+use crate::repo::{Repository, SnapshotId, TreeReader};
+use crate::snapshot::{Body, Content, Entry, Flags, FolderReader, History, LinkGroup, Saved};
 
 /// FUSE numbers the root 1; node 0 is not used.
 const ROOT: u64 = 1;
@@ -19,8 +20,6 @@ const SNAPSHOTS: u64 = 3;
 const LATEST: u64 = 4;
 /// How long a listing of the snapshots is believed.
 pub(super) const FRESH_FOR: Duration = Duration::from_secs(5);
-/// After this much has been read in order, frames are fetched ahead of need.
-const STREAK_BYTES: u64 = 8 << 20;
 
 #[derive(Default)]
 pub(super) struct Children {
@@ -48,39 +47,37 @@ pub(super) struct Usage {
 }
 
 pub(super) struct Tree {
-    pub reader: ChunkReader<'static>,
+    pub reader: TreeReader<'static>,
     shown: Shown,
     nodes: Vec<Node>,
     /// The root of each snapshot, for each folder that shows it.
     roots: HashMap<(u64, Text, SnapshotId), u64>,
-    links: HashMap<(u64, [u8; 16]), u64>,
+    links: HashMap<(u64, LinkGroup), u64>,
     /// By the node of a snapshot's root, how many names each group of hard links has there.
-    name_counts: HashMap<u64, HashMap<[u8; 16], u32>>,
+    name_counts: HashMap<u64, HashMap<LinkGroup, u32>>,
     ids: Vec<SnapshotId>,
     listed: Instant,
-    /// The node last read, where that read ended, and where its streak began.
-    streak: (u64, u64, u64),
+    reads: FileReads,
 }
 
 impl Tree {
     pub fn new(repository: &'static Repository, shown: Shown) -> Result<Self> {
-        let (nodes, roots, links, ids, streak) = Default::default();
         let mut tree = Self {
-            reader: ChunkReader::new(repository)?,
+            reader: TreeReader::new(repository)?,
             shown,
-            nodes,
-            roots,
-            links,
+            nodes: Vec::new(),
+            roots: HashMap::default(),
+            links: HashMap::default(),
             name_counts: HashMap::default(),
-            ids,
+            ids: Vec::new(),
             listed: Instant::now(),
-            streak,
+            reads: FileReads::new(repository),
         };
-        for body in [(); 4]
-            .map(|()| Body::Folder(Content::default()))
-            .into_iter()
-            .chain([Body::Symlink(Text::default())])
-        {
+        for number in 0..=LATEST {
+            let body = match number {
+                LATEST => Body::Symlink(Text::default()),
+                _ => Body::Folder(Content::default()),
+            };
             tree.add(ROOT, 0, Entry::synthetic(Text::default(), 0o555, Time::now(), body));
         }
         tree.list_snapshots()?;
@@ -263,35 +260,7 @@ impl Tree {
 
     /// `number` must be a node.
     pub fn read(&mut self, number: u64, offset: u64, len: u64) -> Result<Vec<u8>> {
-        let content = self.nodes[number as usize].entry.file().cloned().unwrap_or_default();
-        let end = offset.saturating_add(len).min(content.size());
-        let (last, last_end, since) = self.streak;
-        self.streak = (
-            number,
-            end,
-            if last == number && offset.abs_diff(last_end) <= 1 << 20 { since } else { offset },
-        );
-
-        let (mut extents, mut data) = (Extents::starting_at(&content, offset), Vec::new());
-        while offset + (data.len() as u64) < end
-            && let Some((start, extent)) = extents.next(&mut self.reader)?
-        {
-            if offset.saturating_sub(self.streak.2) > STREAK_BYTES
-                && extent.id.is_some_and(|id| self.reader.has_ready(&id).is_ok_and(|ready| !ready))
-            {
-                let mut ahead = Extents::starting_at(&content, start);
-                let ids: Vec<_> = std::iter::from_fn(|| ahead.next(&mut self.reader).ok()?)
-                    .take(2048)
-                    .filter_map(|(_, extent)| extent.id)
-                    .collect();
-                self.reader.prefetch(ids.iter())?;
-            }
-            let (from, to) = (offset.saturating_sub(start), extent.len.min(end - start));
-            match Piece::load(&mut self.reader, &extent)? {
-                Piece::Data(chunk) => data.extend_from_slice(&chunk[from as usize..to as usize]),
-                Piece::Hole(_) => data.resize(data.len() + (to - from) as usize, 0),
-            }
-        }
-        Ok(data)
+        let Some(content) = self.nodes[number as usize].entry.file() else { return Ok(Vec::new()) };
+        self.reads.read(&mut self.reader, number, content, offset, len)
     }
 }

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Compression, Reporter, WriteOptions, copy};
+use seqbak::internal::{Compression, Copied, Reporter, WriteOptions, copy};
 use serde_json::{Value, json};
 
 use crate::cli::args::parse_compression;
@@ -71,7 +71,7 @@ impl CopyArgs {
             ..WriteOptions::default()
         };
         let summary = copy(&from, &snapshots, &to, write)?;
-        for (old, new) in &summary.copied {
+        for Copied { original: old, copy: new } in &summary.copied {
             ui.report(format_args!("copied snapshot {} as {}", old.short(), new.short()))?;
         }
         ui.report(format_args!(
@@ -81,7 +81,7 @@ impl CopyArgs {
             size(summary.bytes_stored)
         ))?;
         ui.document(&json!({
-            "copied": summary.copied.iter().map(|(old, new)| json!({ "from_id": old.to_string(), "id": new.to_string() })).collect::<Value>(),
+            "copied": summary.copied.iter().map(|Copied { original: old, copy: new }| json!({ "from_id": old.to_string(), "id": new.to_string() })).collect::<Value>(),
             "already_there": summary.already_there,
             "bytes_stored": summary.bytes_stored,
             "errors": summary.failed.len(),

@@ -2,7 +2,7 @@ use std::ffi::OsString;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{ChunkReader, Difference, Error, Escaped, Kind, diff, diff_live};
+use seqbak::internal::{Difference, Error, Escaped, Kind, TreeReader, diff, diff_live};
 use serde_json::json;
 
 use crate::cli::args::ExcludeArgs;
@@ -76,7 +76,7 @@ impl DiffArgs {
                 if output.is_ok() { Ok(()) } else { Err(Error::Interrupted) }
             };
             let compared = match &new {
-                Some((_, new)) => diff(&mut ChunkReader::new(&repository)?, &old, new, visit),
+                Some((_, new)) => diff(&mut TreeReader::new(&repository)?, &old, new, visit),
                 None => diff_live(&repository, &saved, exclusions.unwrap_or_default(), visit),
             };
             output.and(compared.map_err(Into::into))

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::Args;
 use seqbak::internal::{
-    Body, ChunkReader, DumpError, Text, close, components, dump_file, dump_tar, join_names,
+    Body, DumpError, Text, TreeReader, close, components, dump_file, dump_tar, join_names,
 };
 
 use crate::cli::exit::{Exit, usage};
@@ -45,7 +45,7 @@ impl DumpArgs {
         let mut selector = Selector::new(session, &repository, &self.filter);
         let (saved, top) = selector.inside(&self.snapshot)?;
         let (mut reader, path) =
-            (ChunkReader::new(&repository)?, join_names(components(&Text::from(&*self.inner))));
+            (TreeReader::new(&repository)?, join_names(components(&Text::from(&*self.inner))));
         let entry = find_in(&mut reader, &saved, &top, &path)?;
         // Past the standard library's handle, which would search all data for line ends.
         let mut out = BufWriter::with_capacity(
@@ -53,7 +53,7 @@ impl DumpArgs {
             File::from(rustix::stdio::stdout().try_clone_to_owned()?),
         );
         let written = match &entry.body {
-            Body::File(content) => dump_file(&mut reader, content, true, &mut out),
+            Body::File(content) => dump_file(&mut reader, content, &mut out),
             Body::Folder(_) if std::io::stdout().is_terminal() => {
                 return usage(
                     "a folder is dumped as a tar archive; redirect the output to a file or a pipe",

@@ -3,7 +3,7 @@ use std::ffi::OsString;
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    ChunkReader, Entry, Kind, Pattern, Patterns, Reporter, Repository, Saved, Text, Version, find,
+    Entry, Kind, Pattern, Patterns, Reporter, Repository, Saved, Text, TreeReader, Version, find,
 };
 use serde_json::json;
 
@@ -51,7 +51,7 @@ fn line(path: &Text, version: &Version, is_first: bool) -> String {
 
 impl FindArgs {
     fn wanted(&self, repository: &Repository, snapshots: &[Saved]) -> Result<Patterns> {
-        let mut reader = ChunkReader::new(repository)?;
+        let mut reader = TreeReader::new(repository)?;
         let roots: Vec<&Entry> = snapshots.iter().map(|saved| &saved.root).collect();
         let mut patterns = Vec::new();
         for text in &self.patterns {

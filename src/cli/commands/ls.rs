@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Body, ChunkReader, Entry, Escaped, Reporter, Step, Text, Walk, components, join_names,
+    Body, Entry, Escaped, Reporter, Step, Text, TreeReader, Walk, components, join_names,
 };
 
 use crate::cli::exit::Exit;
@@ -58,7 +58,7 @@ impl LsArgs {
         let (repository, ui) = (session.open()?, &session.ui);
         let mut selector = Selector::new(session, &repository, &self.filter);
         let (saved, top) = selector.inside(&self.snapshot)?;
-        let (mut reader, mut damaged) = (ChunkReader::new(&repository)?, false);
+        let (mut reader, mut damaged) = (TreeReader::new(&repository)?, false);
         let mut starts =
             Vec::from_iter(self.paths.is_empty().then(|| (Text::from("/"), top.clone())));
         for path in self.paths.iter().map(|path| join_names(components(&Text::from(&**path)))) {

@@ -5,8 +5,8 @@ use std::time::Instant;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
-    ChunkReader, DeletionScope, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter,
-    RestoreOptions, Selection, components, restore,
+    DeletionScope, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter, RestoreOptions,
+    Selection, TreeReader, components, restore,
 };
 use serde_json::{Value, json};
 
@@ -55,7 +55,7 @@ pub struct RestoreArgs {
 
 /// The patterns that the values of a flag stand for below `roots`.
 fn resolve(
-    reader: &mut ChunkReader<'_>,
+    reader: &mut TreeReader<'_>,
     values: &[OsString],
     roots: &[&Entry],
 ) -> Result<Vec<Pattern>> {
@@ -63,7 +63,7 @@ fn resolve(
 }
 
 /// Whether an `--include` is a plain path that the snapshot lacks.
-fn is_mistyped(reader: &mut ChunkReader<'_>, pattern: &Pattern, roots: &[&Entry]) -> Result<bool> {
+fn is_mistyped(reader: &mut TreeReader<'_>, pattern: &Pattern, roots: &[&Entry]) -> Result<bool> {
     let is_path = pattern.is_anchored() || pattern.is_relative_path();
     let is_plain = !pattern.has_wildcards() && !pattern.is_negated();
     let is_root = components(&pattern.text).next().is_none();
@@ -88,7 +88,7 @@ impl RestoreArgs {
             selector.require_certain(&name, "restore with --delete")?;
         }
         let (saved, top) = selector.inside(&self.snapshot)?;
-        let mut reader = ChunkReader::new(&repository)?;
+        let mut reader = TreeReader::new(&repository)?;
         let roots = [&top, &saved.root];
         let include = resolve(&mut reader, &self.include, &roots)?;
         let exclude = resolve(&mut reader, &self.exclude, &roots)?;
@@ -157,16 +157,16 @@ impl RestoreArgs {
             "frames_decoded": summary.frames_decoded,
             "errors": summary.errors,
             "failures": summary.failures.iter().map(|failed| problem_json(&failed.path, &failed.reason)).collect::<Value>(),
-            "not_set": summary.shortfalls.iter().map(|(what, shortfall)| json!({ "what": what, "count": shortfall.count, "reason": shortfall.cause })).collect::<Value>(),
+            "not_set": summary.not_set.iter().map(|(what, paths)| json!({ "what": what.to_string(), "count": paths.count, "reason": paths.cause })).collect::<Value>(),
             "seconds": seconds,
             "dry_run": self.dry_run,
         }))?;
-        for (what, shortfall) in &summary.shortfalls {
+        for (what, paths) in &summary.not_set {
             ui.warn(&format!(
                 "could not restore the {what} of {}, such as {}: {}",
-                count(shortfall.count, "path"),
-                shortfall.example,
-                shortfall.cause
+                count(paths.count, "path"),
+                paths.example,
+                paths.cause
             ));
         }
         if saved.is_partial() {

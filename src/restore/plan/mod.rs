@@ -1,164 +1,213 @@
-//! Walks the snapshot and decides what happens to each entry.
+//! Walks the snapshot beside the target, and decides what is to happen to each entry. It only looks
+//! at the target, and never changes it.
 
-mod clearing;
+mod action;
+mod extras;
 mod folders;
 mod items;
-mod links;
 mod twins;
 
-use foldhash::{HashMap, HashSet};
+pub(super) use action::{Action, Extra, PlannedFolder, PlannedItem};
+use extras::Deletion;
+use foldhash::HashSet;
+use twins::Spellings;
 
-use super::execute::execute;
-use super::layout::{Cursor, Layout, Spot, WorkingNames};
+use super::job::Job;
 use super::selection::Choice;
-use super::window::Window;
-use super::{Job, nodes};
+use super::target::{FolderNumber, ROOT, Target, WorkingNames};
 use crate::common::Text;
 use crate::error::{Result, refused};
-use crate::fs::Identity;
-use crate::repo::ChunkReader;
-use crate::runtime::parallel::lock;
-use crate::snapshot::{Content, Entry, Step, Walk};
+use crate::repo::TreeReader;
+use crate::snapshot::{Content, Entry, Flags, Step, Walk};
 
 /// A folder of the snapshot that the walk is in.
-struct Level {
-    state: State,
+struct OpenFolder {
+    place: FolderPlace,
     choice: Choice,
-    /// With `--delete`: the names that the snapshot has here, unless some are unknown.
-    names: Option<Vec<Text>>,
-    /// The folder's entries in the snapshot.
     content: Content,
     working_names: WorkingNames,
-    spellings: twins::Spellings,
+    /// With `--delete`: the names that the snapshot has here so far, unless some are unknown.
+    names: Option<Vec<Text>>,
+    deletion: Deletion,
+    spellings: Spellings,
 }
 
-enum State {
-    /// Not made until something in it is wanted.
+/// Whether an open folder exists in the target.
+enum FolderPlace {
+    /// It is not made until something in it is wanted.
     Waiting(Entry),
-    Made(usize),
+    /// It has been planned, and the outcome is not known yet.
+    Planned {
+        parent: FolderNumber,
+        name: Text,
+    },
+    Made(FolderNumber),
     Failed,
 }
 
-struct Planner<'a> {
+/// The latest entry of the walk, while it waits for the folders above it to be made.
+enum Wanted {
+    /// The innermost open folder.
+    Folder,
+    Item(Entry),
+}
+
+pub(super) struct Planner<'a> {
     job: &'a Job<'a>,
-    reader: ChunkReader<'a>,
-    layout: Layout,
-    cursor: Cursor,
-    levels: Vec<Level>,
-    window: Window,
-    groups: HashMap<[u8; 16], links::Group>,
-    /// The hard-linked inodes of the target that have been kept for a group.
-    claimed: HashSet<Identity>,
-    /// To delete once all else has gone well.
-    extras: Vec<(Spot, Choice)>,
-    /// Folders that stand where a file is to go, which waits under an alias.
-    blocking: Vec<Spot>,
-    /// Files that stood where a folder was to go, and are now under an alias.
-    displaced: Vec<(Spot, Text)>,
+    walk: Walk,
+    /// From the target itself to the current folder.
+    open_folders: Vec<OpenFolder>,
+    wanted: Option<Wanted>,
+    /// Whether anything has been chosen, or there is no `--include`.
+    has_match: bool,
     /// The outermost folders that have been named as being on another file system.
-    named_as_spared: HashSet<usize>,
-    /// The repository and its cache.
-    protected: Vec<Identity>,
+    named_as_spared: HashSet<FolderNumber>,
 }
 
-pub(super) fn run(job: &Job<'_>, top: &Entry, protected: Vec<Identity>) -> Result<()> {
-    let (layout, levels, window, groups, claimed, extras, blocking, displaced) = Default::default();
-    let (reader, cursor) = (ChunkReader::new(job.repository)?, Cursor::new(&job.options.target));
-    let mut planner = Planner {
-        job,
-        reader,
-        layout,
-        cursor,
-        levels,
-        window,
-        groups,
-        claimed,
-        extras,
-        blocking,
-        displaced,
-        named_as_spared: HashSet::default(),
-        protected,
-    };
-    planner.open_target(top)?;
-    let result = planner.restore(top);
-    if result.is_err() {
-        planner.abandon_files();
+impl<'a> Planner<'a> {
+    pub fn new(job: &'a Job<'a>, trees: &mut TreeReader<'_>, top: &Entry) -> Result<Self> {
+        let selection = &job.options.selection;
+        let mut root = OpenFolder::new(job, trees, top.clone(), selection.root())?;
+        root.place = FolderPlace::Made(ROOT);
+        Ok(Self {
+            job,
+            walk: Walk::new(top, b"/"),
+            open_folders: vec![root],
+            wanted: None,
+            has_match: selection.include.is_empty(),
+            named_as_spared: HashSet::default(),
+        })
     }
-    planner.leave_in_place();
-    planner.finish_folders();
-    job.bytes_fetched.fetch_add(planner.reader.fetched, std::sync::atomic::Ordering::Relaxed);
-    result
-}
 
-impl Planner<'_> {
-    fn restore(&mut self, top: &Entry) -> Result<()> {
-        let selection = &self.job.options.selection;
-        let mut walk = Walk::new(top, b"/");
-        let mut matched = selection.include.is_empty();
-        while let Some(step) = walk.next(&mut self.reader)? {
-            let Some(level) = self.levels.last_mut() else { break };
-            match step {
-                Step::Entry(entry) => {
-                    if let Some(names) = &mut level.names {
-                        names.push(entry.name.clone());
-                    }
-                    let choice =
-                        selection.choose(level.choice, walk.path(), entry.folder().is_some());
-                    matched |= choice == Choice::Take;
-                    match entry.folder().cloned() {
-                        _ if choice == Choice::Leave => {}
-                        Some(content) => {
-                            if self.enter(entry, choice)? {
-                                walk.descend(&content)?;
-                            }
-                        }
-                        None => {
-                            self.make_folders().map_or(Ok(()), |folder| self.item(folder, entry))?
-                        }
-                    }
-                }
-                Step::Leave => self.leave(),
-                Step::Damaged(error) => {
-                    level.names = None;
-                    self.job.fail(
-                        walk.path().into(),
-                        format_args!("entries of this folder are lost: {error}"),
-                    );
-                }
+    pub fn root_working_names(&self) -> WorkingNames {
+        self.open_folders[0].working_names
+    }
+
+    /// The next thing to do, or `None` at the end. Each action must be carried out, or queued,
+    /// before the next is asked for.
+    pub fn next(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        target: &mut Target,
+    ) -> Result<Option<Action>> {
+        loop {
+            let action = if let Some(wanted) = self.wanted.take() {
+                self.plan_wanted(trees, target, wanted)?
+            } else if let Some(step) = self.walk.next(trees)? {
+                self.follow_walk(trees, target, step)?
+            } else {
+                return self.require_match().map(|()| None);
+            };
+            if action.is_some() {
+                return Ok(action);
             }
         }
-        if !matched && lock(&self.job.summary).errors == 0 {
+    }
+
+    fn follow_walk(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        target: &mut Target,
+        step: Step,
+    ) -> Result<Option<Action>> {
+        match step {
+            Step::Entry(entry) => self.choose(trees, entry)?,
+            Step::Leave => return Ok(self.leave_folder(target)),
+            Step::Damaged(error) => {
+                self.current_folder().names = None;
+                let reason = format!("entries of this folder are lost: {error}");
+                self.job.fail(self.walk.path().into(), reason);
+            }
+        }
+        Ok(None)
+    }
+
+    fn current_folder(&mut self) -> &mut OpenFolder {
+        self.open_folders.last_mut().expect("the walk is inside the top folder")
+    }
+
+    /// Applies `--include` and `--exclude` to the latest entry of the walk.
+    fn choose(&mut self, trees: &mut TreeReader<'_>, entry: Entry) -> Result<()> {
+        let parent = self.current_folder();
+        if let Some(names) = &mut parent.names {
+            names.push(entry.name.clone());
+        }
+        let parent_choice = parent.choice;
+        let is_folder = entry.folder().is_some();
+        let choice = self.job.options.selection.choose(parent_choice, self.walk.path(), is_folder);
+        self.has_match |= choice == Choice::Take;
+        if choice == Choice::Leave {
+            return Ok(());
+        }
+        if !is_folder {
+            self.wanted = Some(Wanted::Item(entry));
+            return Ok(());
+        }
+
+        let folder = OpenFolder::new(self.job, trees, entry, choice)?;
+        if choice == Choice::Search {
+            self.walk.descend(&folder.content)?;
+        } else {
+            self.wanted = Some(Wanted::Folder);
+        }
+        self.open_folders.push(folder);
+        Ok(())
+    }
+
+    /// Plans the outermost folder that `wanted` still needs or, once all are made, `wanted` itself.
+    fn plan_wanted(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        target: &mut Target,
+        wanted: Wanted,
+    ) -> Result<Option<Action>> {
+        let is_settled = |folder: &OpenFolder| !matches!(folder.place, FolderPlace::Waiting(_));
+        let depth = self.open_folders.iter().rposition(is_settled).unwrap_or(0);
+        let FolderPlace::Made(folder) = self.open_folders[depth].place else {
+            // A folder above it has failed, and that has been reported.
+            if matches!(wanted, Wanted::Folder) {
+                self.open_folders.pop();
+            }
+            return Ok(None);
+        };
+        if depth + 1 < self.open_folders.len() {
+            self.wanted = Some(wanted);
+            return Ok(self.plan_folder(trees, target, folder, depth + 1));
+        }
+        match wanted {
+            Wanted::Folder => self.walk.descend(&self.open_folders[depth].content).map(|()| None),
+            Wanted::Item(entry) => self.plan_item(trees, target, folder, entry),
+        }
+    }
+
+    fn require_match(&self) -> Result<()> {
+        if !self.has_match && self.job.summary().errors == 0 {
             return refused(
                 "nothing in the snapshot matches --include; `seqbak ls` shows its paths",
             );
         }
-        self.flush()?;
-        self.make_links()?;
-        self.clear_away()
-    }
-
-    /// Carries out what has been planned.
-    fn flush(&mut self) -> Result<()> {
-        execute(self.job, &self.layout, &mut self.window)?;
-        for file in self.window.files.iter().filter(|file| lock(&file.progress).failed) {
-            if let Some(group) = file.entry.link_group.and_then(|group| self.groups.get_mut(&group))
-            {
-                group.failed = true;
-            }
-        }
-        self.window.clear();
         Ok(())
     }
+}
 
-    fn abandon_files(&mut self) {
-        for file in &self.window.files {
-            let progress = lock(&file.progress);
-            if progress.inode.is_some()
-                && !progress.ended
-                && let Ok(folder) = self.cursor.go(&self.layout, file.folder)
-            {
-                nodes::abandon(folder, &file.temporary_name(&self.layout));
-            }
-        }
+impl OpenFolder {
+    fn new(
+        job: &Job<'_>,
+        trees: &mut TreeReader<'_>,
+        entry: Entry,
+        choice: Choice,
+    ) -> Result<Self> {
+        let deletes = job.options.delete.is_some();
+        let is_complete = entry.folder().is_some() && !entry.flags.has(Flags::PARTIAL);
+        let content = entry.folder().cloned().unwrap_or_default();
+        Ok(Self {
+            place: FolderPlace::Waiting(entry),
+            choice,
+            working_names: WorkingNames::within(trees, &content)?,
+            content,
+            names: (deletes && is_complete).then(Vec::new),
+            deletion: if deletes { Deletion::Allowed } else { Deletion::Unwanted },
+            spellings: Spellings::default(),
+        })
     }
 }

@@ -8,11 +8,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use foldhash::{HashMap, HashSet};
 
-use super::Planner;
-use super::folders::open_for_reading;
+use super::OpenFolder;
 use crate::common::Text;
 use crate::fs::{Status, list_folder};
 use crate::parse::fold_case;
+use crate::repo::TreeReader;
+use crate::restore::target::{FolderNumber, Target, open_for_reading};
 use crate::snapshot::find_child;
 
 /// What is known of how an existing folder of the target spells its names.
@@ -57,27 +58,25 @@ impl Spellings {
     }
 }
 
-impl Planner<'_> {
-    /// What has this name in the target now. It is an error if that is what another name of the
-    /// snapshot's folder, which is open at `level`, stands for.
-    pub(super) fn existing_unless_twin(
+impl OpenFolder {
+    /// What has this name in the target now, where this folder has the number `folder`. It is an
+    /// error if that is what another name of the snapshot stands for.
+    pub(super) fn existing(
         &mut self,
-        level: usize,
-        folder: usize,
+        trees: &mut TreeReader<'_>,
+        target: &mut Target,
+        folder: FolderNumber,
         name: &Text,
     ) -> io::Result<Option<Status>> {
-        let Some(status) = self.existing(folder, name)? else { return Ok(None) };
-        let level = &mut self.levels[level];
-        let folder = self.cursor.go(&self.layout, folder)?;
-        let listed = match level.spellings.listed_as(folder, name, &status) {
+        let Some(status) = target.existing(folder, name)? else { return Ok(None) };
+        let listed = match self.spellings.listed_as(target.enter(folder)?, name, &status) {
             Ok(listed) if listed != *name => listed,
             // A folder may be open for writing, and yet not for listing.
             Ok(_) | Err(_) => return Ok(Some(status)),
         };
-        let sibling = find_child(&mut self.reader, &level.content, &listed);
-        if sibling.is_ok_and(|found| found.is_none())
-            && level.spellings.claimed.insert(listed.clone())
-        {
+        let is_free =
+            find_child(trees, &self.content, &listed).is_ok_and(|sibling| sibling.is_none());
+        if is_free && self.spellings.claimed.insert(listed.clone()) {
             return Ok(Some(status));
         }
         Err(io::Error::other(format!(

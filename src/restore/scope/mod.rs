@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 
-use super::Selection;
+use super::selection::Selection;
 use crate::common::{Text, join_paths, path_and_parents, path_below};
 use crate::error::Result;
 use crate::fs::{EntryPaths, ExcludePatterns, absolute, starts_file_system};

@@ -12,7 +12,7 @@ use super::DeletionScope;
 use crate::common::{Text, components, join_names, join_paths, path_and_parents, path_below};
 use crate::error::{Error, Result, refused};
 use crate::fs::{Status, list_folder};
-use crate::repo::{ChunkReader, Repository};
+use crate::repo::{Repository, TreeReader};
 use crate::restore::Selection;
 use crate::snapshot::{Entry, FileSystem, FolderReader, Saved, Source, find_child, lookup_path};
 
@@ -62,7 +62,7 @@ pub(super) fn check(
         scope.sources.keys().filter(|path| path_below(path, &top).is_some()).collect();
     paths.insert(&top);
     let homes = source_locations(saved);
-    let mut reader = ChunkReader::new(repository)?;
+    let mut reader = TreeReader::new(repository)?;
     let mut in_place = false;
     for path in paths {
         let Some(placement) = Placement::find(&mut reader, saved, scope, selection, path)? else {
@@ -106,7 +106,7 @@ fn first_inside<'a>(locations: &'a BTreeSet<Text>, folder: &Text) -> Option<&'a 
 impl<'a> Placement<'a> {
     /// `None` if the restore can delete nothing where `path` lands.
     fn find(
-        reader: &mut ChunkReader<'_>,
+        reader: &mut TreeReader<'_>,
         saved: &Saved,
         scope: &'a DeletionScope,
         selection: &Selection,
@@ -172,7 +172,7 @@ impl<'a> Placement<'a> {
     /// Why the destination is not to be made a mirror, if there is a reason.
     fn problem(
         &self,
-        reader: &mut ChunkReader<'_>,
+        reader: &mut TreeReader<'_>,
         source_locations: &BTreeSet<Text>,
         selection: &Selection,
     ) -> Result<Option<String>> {
@@ -216,7 +216,7 @@ impl<'a> Placement<'a> {
         Ok(None)
     }
 
-    fn overlap(&self, reader: &mut ChunkReader<'_>) -> Result<Overlap> {
+    fn overlap(&self, reader: &mut TreeReader<'_>) -> Result<Overlap> {
         let mut overlap =
             Overlap { shared: 0, in_snapshot: 0, in_destination: self.existing.len() };
         let Some(content) = self.entry.folder() else { return Ok(overlap) };
@@ -233,7 +233,7 @@ impl<'a> Placement<'a> {
 
     /// A folder in the destination that the end of the source's own path leads to, such as `a` or
     /// `home/a` for `/home/a`, and that the snapshot lacks.
-    fn namesake_inside(&self, reader: &mut ChunkReader<'_>) -> Result<Option<Text>> {
+    fn namesake_inside(&self, reader: &mut TreeReader<'_>) -> Result<Option<Text>> {
         let Some(content) = self.entry.folder() else { return Ok(None) };
         let names: Vec<&[u8]> = components(&self.listed_at).collect();
         for first in 0..names.len() {

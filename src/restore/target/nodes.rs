@@ -27,18 +27,15 @@ fn fresh<T>(
 const FILE_FLAGS: OFlags = OFlags::RDWR.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
-pub(super) fn create_file(folder: BorrowedFd<'_>, temporary: &[u8]) -> io::Result<File> {
+/// Makes an empty file that only its owner can use.
+pub fn create_file(folder: BorrowedFd<'_>, temporary: &[u8]) -> io::Result<File> {
     let flags = FILE_FLAGS | OFlags::CREATE | OFlags::EXCL;
     fresh(folder, temporary, || rustix::fs::openat(folder, temporary, flags, PRIVATE))
         .map(File::from)
 }
 
-/// The file that `create_file` made, which had the inode number `inode`.
-pub(super) fn reopen_file(
-    folder: BorrowedFd<'_>,
-    temporary: &[u8],
-    inode: u64,
-) -> io::Result<File> {
+/// Opens the file that `create_file` made, which had the inode number `inode`.
+pub fn reopen_file(folder: BorrowedFd<'_>, temporary: &[u8], inode: u64) -> io::Result<File> {
     let file = File::from(rustix::fs::openat(
         folder,
         temporary,
@@ -51,12 +48,8 @@ pub(super) fn reopen_file(
     }
 }
 
-/// A link, FIFO, socket or device.
-pub(super) fn create_special(
-    folder: BorrowedFd<'_>,
-    temporary: &[u8],
-    body: &Body,
-) -> io::Result<()> {
+/// Makes a symbolic link, FIFO, socket or device.
+pub fn create_special(folder: BorrowedFd<'_>, temporary: &[u8], body: &Body) -> io::Result<()> {
     let (kind, device) = match *body {
         Body::Symlink(ref target) => {
             return fresh(folder, temporary, || {
@@ -76,28 +69,24 @@ pub(super) fn create_special(
     fresh(folder, temporary, || rustix::fs::mknodat(folder, temporary, kind, PRIVATE, device))
 }
 
-pub(super) fn create_hard_link(
+pub fn create_hard_link(
     folder: BorrowedFd<'_>,
     temporary: &[u8],
-    (from, first): (BorrowedFd<'_>, &[u8]),
+    first_folder: BorrowedFd<'_>,
+    first_name: &[u8],
 ) -> io::Result<()> {
     fresh(folder, temporary, || {
-        rustix::fs::linkat(from, first, folder, temporary, AtFlags::empty())
+        rustix::fs::linkat(first_folder, first_name, folder, temporary, AtFlags::empty())
     })
 }
 
 /// The error for a name that was free when the restore was planned.
-pub(super) fn name_is_taken() -> io::Error {
+pub fn name_is_taken() -> io::Error {
     io::Error::other("its name is taken; does the target ignore case?")
 }
 
 /// Renames in one step, unless an empty folder has to make way.
-pub(super) fn rename(
-    folder: BorrowedFd<'_>,
-    from: &[u8],
-    to: &[u8],
-    replace: bool,
-) -> io::Result<()> {
+pub fn rename(folder: BorrowedFd<'_>, from: &[u8], to: &[u8], replace: bool) -> io::Result<()> {
     if !replace {
         match rustix::fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
@@ -117,6 +106,7 @@ pub(super) fn rename(
     }
 }
 
-pub(super) fn abandon(folder: BorrowedFd<'_>, temporary: &[u8]) {
+/// Removes a temporary file, if it is there.
+pub fn abandon(folder: BorrowedFd<'_>, temporary: &[u8]) {
     let _ = rustix::fs::unlinkat(folder, temporary, AtFlags::empty());
 }

@@ -1,0 +1,102 @@
+//! Serves the reads of a mount that follow no pattern, and those of small files.
+
+use std::sync::Mutex;
+
+use bytes::Bytes;
+use foldhash::HashSet;
+use lru::LruCache;
+
+use crate::error::{Error, Result};
+use crate::repo::{ChunkId, ChunkSink, ChunkWindow, Destination, Piece, Repository, wrong_length};
+use crate::runtime::parallel::lock;
+
+const MEMORY_LIMIT: usize = 32 << 20;
+/// Roughly the memory that the cache needs for a chunk, apart from its bytes.
+const WEIGHT_PER_CHUNK: usize = 128;
+
+/// The data chunks that were read last.
+///
+/// Nothing tells what a program will read next, but it is most often something that was stored
+/// beside what it reads now. So with a chunk, all others of its frame are wanted too.
+pub(super) struct ChunkCache {
+    repository: &'static Repository,
+    chunks: LruCache<ChunkId, Bytes>,
+    weight: usize,
+}
+
+impl ChunkCache {
+    pub fn new(repository: &'static Repository) -> Self {
+        Self { repository, chunks: LruCache::unbounded(), weight: 0 }
+    }
+
+    /// A chunk that is expected to be `len` bytes long.
+    pub fn get(&mut self, id: &ChunkId, len: u64) -> Result<Bytes> {
+        match self.chunks.get(id) {
+            Some(chunk) if chunk.len() as u64 == len => Ok(chunk.clone()),
+            Some(_) => Err(wrong_length(id)),
+            None => self.read_with_neighbours(*id, len),
+        }
+    }
+
+    fn read_with_neighbours(&mut self, id: ChunkId, len: u64) -> Result<Bytes> {
+        let mut wanted = self.neighbours(&id)?;
+        wanted.push((id, len));
+        let mut window = ChunkWindow::default();
+        for (output, &(id, len)) in wanted.iter().enumerate() {
+            window.want(id, len, Destination { output: output as u32, offset: 0 });
+        }
+        let outcomes = Mutex::new(vec![Ok(Bytes::new()); wanted.len()]);
+        window.read(self.repository, || Ok(Collector { outcomes: &outcomes }))?;
+
+        let outcomes = lock(&outcomes);
+        for ((id, _), outcome) in wanted.iter().zip(outcomes.iter()) {
+            if let Ok(chunk) = outcome {
+                self.keep(*id, chunk.clone());
+            }
+        }
+        outcomes[wanted.len() - 1].clone()
+    }
+
+    /// The other chunks that would be read from the same frame, each with its length.
+    fn neighbours(&self, id: &ChunkId) -> Result<Vec<(ChunkId, u64)>> {
+        let Some(copy) = self.repository.locate(id)? else { return Ok(Vec::new()) };
+        let mut seen = HashSet::default();
+        seen.insert(*id);
+        let mut neighbours = Vec::new();
+        for chunk in &copy.frame.chunks {
+            if seen.insert(chunk.id) && !self.chunks.contains(&chunk.id) {
+                neighbours.push((chunk.id, chunk.len.into()));
+            }
+        }
+        Ok(neighbours)
+    }
+
+    fn keep(&mut self, id: ChunkId, chunk: Bytes) {
+        self.weight += WEIGHT_PER_CHUNK + chunk.len();
+        while self.weight > MEMORY_LIMIT
+            && let Some((_, oldest)) = self.chunks.pop_lru()
+        {
+            self.weight -= WEIGHT_PER_CHUNK + oldest.len();
+        }
+        self.chunks.put(id, chunk);
+    }
+}
+
+/// Keeps each chunk of a window, or the reason why it is lost, under its number.
+struct Collector<'a> {
+    outcomes: &'a Mutex<Vec<Result<Bytes>>>,
+}
+
+impl ChunkSink for Collector<'_> {
+    fn deliver(&mut self, output: u32, pieces: &[Piece<'_>]) -> Result<()> {
+        for piece in pieces {
+            lock(self.outcomes)[output as usize] = Ok(Bytes::copy_from_slice(piece.data));
+        }
+        Ok(())
+    }
+
+    fn lose(&mut self, output: u32, damage: Error) -> Result<()> {
+        lock(self.outcomes)[output as usize] = Err(damage);
+        Ok(())
+    }
+}

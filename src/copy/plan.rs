@@ -1,0 +1,136 @@
+//! Walks a snapshot of the source, and decides which of its files must be read.
+
+use super::Copied;
+use crate::common::{Escaped, Text};
+use crate::error::Result;
+use crate::repo::TreeReader;
+use crate::snapshot::{
+    Entry, Extents, FileSource, FolderReader, Saved, Step, Upcoming, Walk, content_exists,
+};
+
+/// One step in feeding a snapshot to the target.
+pub(super) enum CopyStep {
+    Enter(Text),
+    Leave(Entry),
+    /// An entry whose body an earlier copy has brought over. It has the target's chunk ids.
+    Reuse(Entry),
+    /// An entry without content, such as a symbolic link.
+    Add(Entry),
+    /// A file whose content follows.
+    Read {
+        entry: Entry,
+        path: Text,
+    },
+}
+
+struct OpenFolder {
+    entry: Entry,
+    /// The same folder in the guide, if that has it.
+    guide: Option<Copied<FolderReader>>,
+}
+
+/// The steps for one snapshot.
+///
+/// The *guide* is a similar snapshot that has been copied before. Where the snapshot has the same
+/// body as the guide's original, the body of the guide's copy will do, and nothing is read.
+pub(super) struct CopyPlan<'a> {
+    walk: Walk,
+    open_folders: Vec<OpenFolder>,
+    target_trees: TreeReader<'a>,
+    /// Whether all chunks of the guide's copy are known to be in the target.
+    guide_is_whole: bool,
+}
+
+fn open_guide(folders: Copied<&Entry>) -> Option<Copied<FolderReader>> {
+    Some(Copied {
+        original: FolderReader::new(folders.original.folder()?),
+        copy: FolderReader::new(folders.copy.folder()?),
+    })
+}
+
+impl<'a> CopyPlan<'a> {
+    /// The plan starts inside the snapshot's root, and ends by leaving it.
+    pub fn new(
+        saved: &Saved,
+        guide: Option<Copied<&Saved>>,
+        target_trees: TreeReader<'a>,
+    ) -> Result<Self> {
+        let mut root = OpenFolder { entry: saved.root.clone(), guide: None };
+        let mut guide_is_whole = false;
+        if let Some(Copied { original, copy }) = guide {
+            root.guide = open_guide(Copied { original: &original.root, copy: &copy.root });
+            guide_is_whole = target_trees.repository.is_whole(copy.id)?;
+        }
+        let walk = Walk::new(&saved.root, b"/");
+        Ok(Self { walk, open_folders: vec![root], target_trees, guide_is_whole })
+    }
+
+    /// The entry of this name in the guide's current folder.
+    fn in_guide(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        name: &Text,
+    ) -> Result<Option<Copied<Entry>>> {
+        let Some(OpenFolder { guide: Some(guide), .. }) = self.open_folders.last_mut() else {
+            return Ok(None);
+        };
+        let original = guide.original.advance_to(trees, name)?;
+        let copy = guide.copy.advance_to(&mut self.target_trees, name)?;
+        Ok(original.zip(copy).map(|(original, copy)| Copied { original, copy }))
+    }
+
+    /// Whether all that an entry of the guide's copy needs is known to be in the target.
+    fn is_stored(&mut self, copy: &Entry) -> Result<bool> {
+        match copy.file() {
+            _ if self.guide_is_whole => Ok(true),
+            Some(content) => content_exists(&mut self.target_trees, content),
+            None => Ok(false),
+        }
+    }
+
+    fn plan_entry(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        entry: Entry,
+    ) -> Result<Upcoming<CopyStep>> {
+        let mut weight = entry.weight();
+        let mut extents = None;
+        let earlier = self.in_guide(trees, &entry.name)?;
+        let step = if let Some(Copied { original, copy }) = &earlier
+            && original.body == entry.body
+            && self.is_stored(copy)?
+        {
+            CopyStep::Reuse(Entry { body: copy.body.clone(), ..entry })
+        } else if let Some(content) = entry.folder() {
+            self.walk.descend(content)?;
+            let name = entry.name.clone();
+            let guide = earlier.and_then(|Copied { original, copy }| {
+                open_guide(Copied { original: &original, copy: &copy })
+            });
+            self.open_folders.push(OpenFolder { entry, guide });
+            CopyStep::Enter(name)
+        } else if let Some(content) = entry.file() {
+            extents = Some(Extents::new(content));
+            weight += self.walk.path().len();
+            CopyStep::Read { entry, path: self.walk.path().into() }
+        } else {
+            CopyStep::Add(entry)
+        };
+        Ok(Upcoming { item: step, weight, extents })
+    }
+}
+
+impl FileSource for CopyPlan<'_> {
+    type Item = CopyStep;
+
+    fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<Upcoming<CopyStep>>> {
+        match self.walk.next(trees)? {
+            Some(Step::Entry(entry)) => self.plan_entry(trees, entry).map(Some),
+            Some(Step::Leave) => Ok(self.open_folders.pop().map(|OpenFolder { entry, .. }| {
+                Upcoming { weight: entry.weight(), item: CopyStep::Leave(entry), extents: None }
+            })),
+            Some(Step::Damaged(error)) => Err(error.within(Escaped(self.walk.path()))),
+            None => Ok(None),
+        }
+    }
+}

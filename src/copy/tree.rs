@@ -1,0 +1,90 @@
+//! Feeds one snapshot of the source to the target's pipeline.
+
+use std::io::{self, Read};
+
+use bytes::{Buf, Bytes};
+
+use super::Copied;
+use super::plan::{CopyPlan, CopyStep};
+use crate::error::{Error, Result};
+use crate::ingest::{Change, Feed};
+use crate::repo::{ChunkQueue, Repository, TreeReader};
+use crate::snapshot::{FilePart, ReadAhead, Saved};
+
+// These are lower than other readers' limits, since the target's pipeline needs memory too.
+const DATA_MEMORY_LIMIT: u64 = 40 << 20;
+const TREE_CACHE_LIMIT: usize = 12 << 20;
+
+/// Feeds the tree of `saved`. The `guide` is a similar snapshot that has been copied before.
+pub(super) fn feed(
+    feed: &mut Feed<'_>,
+    from: &Repository,
+    to: &Repository,
+    saved: &Saved,
+    guide: Option<Copied<&Saved>>,
+) -> Result<()> {
+    let plan = CopyPlan::new(saved, guide, TreeReader::with_cache_limit(to, TREE_CACHE_LIMIT)?)?;
+    let mut source = Source {
+        steps: ReadAhead::new(plan, ChunkQueue::new(from, DATA_MEMORY_LIMIT)),
+        trees: TreeReader::with_cache_limit(from, TREE_CACHE_LIMIT)?,
+        unread: Bytes::new(),
+        stop: None,
+    };
+    feed.enter(saved.root.name.clone())?;
+    while let Some(step) = source.steps.next_item(&mut source.trees)? {
+        match step {
+            CopyStep::Enter(name) => feed.enter(name)?,
+            CopyStep::Leave(folder) => feed.leave(folder)?,
+            CopyStep::Reuse(entry) => feed.entry(entry, Change::Unmodified)?,
+            CopyStep::Add(entry) => feed.entry(entry, Change::New)?,
+            CopyStep::Read { entry, path } => {
+                source.feed_content(feed).map_err(|error| error.within(path))?;
+                feed.file(entry, Change::New)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The source snapshot. As a [`Read`], it gives the current file as far as its next hole.
+struct Source<'a> {
+    steps: ReadAhead<'a, CopyPlan<'a>>,
+    trees: TreeReader<'a>,
+    /// The rest of the latest chunk.
+    unread: Bytes,
+    stop: Option<Stop>,
+}
+
+/// Why reading has stopped.
+enum Stop {
+    Hole(u64),
+    EndOfFile,
+    Failed(Error),
+}
+
+impl Source<'_> {
+    fn feed_content(&mut self, feed: &mut Feed<'_>) -> Result<()> {
+        loop {
+            feed.data(self, u64::MAX)?.map_err(Error::cannot("read the source repository"))?;
+            match self.stop.take() {
+                Some(Stop::Hole(len)) => feed.hole(len)?,
+                Some(Stop::Failed(error)) => return Err(error),
+                Some(Stop::EndOfFile) | None => return Ok(()),
+            }
+        }
+    }
+}
+
+impl Read for Source<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.unread.is_empty() && self.stop.is_none() {
+            match self.steps.next_part(&mut self.trees) {
+                Ok(Some(FilePart::Data(data))) => self.unread = data,
+                Ok(Some(FilePart::Hole(len))) => self.stop = Some(Stop::Hole(len)),
+                Ok(None) => self.stop = Some(Stop::EndOfFile),
+                Err(error) => self.stop = Some(Stop::Failed(error)),
+            }
+        }
+        (&mut self.unread).reader().read(buffer)
+    }
+}

@@ -1,0 +1,277 @@
+//! Gives a restored file its owner, attributes, mode and time, and counts what could not be set.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Mutex;
+
+use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
+use rustix::io::Errno;
+
+use super::{Handle, Status};
+use crate::common::Text;
+use crate::runtime::parallel::lock;
+use crate::snapshot::{Body, Entry, Xattr};
+
+const SETUID: u32 = 0o4000;
+const SETGID: u32 = 0o2000;
+
+/// Something about a restored entry that a user or a file system may be unable to set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Attribute {
+    SpecialFile,
+    Time,
+    Xattrs,
+    HardLink,
+    Mode,
+    Owner,
+    SetIdBit,
+    SymbolicLink,
+}
+
+impl fmt::Display for Attribute {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::SpecialFile => "device, FIFO or socket (not created)",
+            Self::Time => "exact time",
+            Self::Xattrs => "extended attributes, ACLs or capabilities",
+            Self::HardLink => "hard link (copied instead)",
+            Self::Mode => "mode",
+            Self::Owner => "owner",
+            Self::SetIdBit => "setuid or setgid bit",
+            Self::SymbolicLink => "symbolic link (not created)",
+        })
+    }
+}
+
+/// The paths on which one attribute could not be set.
+#[derive(Clone, Debug)]
+pub struct NotSet {
+    pub count: u64,
+    /// The first of them.
+    pub example: Text,
+    pub cause: String,
+}
+
+/// Whether a file may have extended attributes that its entry lacks, such as an inherited ACL.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Strays {
+    Possible,
+    None,
+}
+
+impl Strays {
+    pub fn possible_if(condition: bool) -> Self {
+        if condition { Self::Possible } else { Self::None }
+    }
+}
+
+/// Sets metadata, and counts what cannot be set, so that it is told once and not once for each file.
+#[derive(Default)]
+pub struct MetadataSetter {
+    not_set: Mutex<BTreeMap<Attribute, NotSet>>,
+}
+
+/// Builds a path for a message. It is called only when there is something to tell.
+type LazyPath<'a> = &'a dyn Fn() -> Text;
+
+/// Changes a mode without following a link, even one that appears at this very moment.
+fn chmod_at(folder: BorrowedFd<'_>, name: &[u8], mode: u32) -> io::Result<()> {
+    let fd = rustix::fs::openat(
+        folder,
+        name,
+        OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC,
+        Mode::empty(),
+    )?;
+    if Status::of(&fd)?.kind == FileType::Symlink {
+        return Err(Errno::LOOP.into());
+    }
+    let mode = Mode::from_raw_mode(mode);
+    match rustix::fs::chmod(format!("/proc/self/fd/{}", fd.as_raw_fd()), mode) {
+        // No `/proc`, as in a rescue chroot.
+        Err(Errno::NOENT) => Ok(rustix::fs::chmodat(folder, name, mode, AtFlags::empty())?),
+        result => Ok(result?),
+    }
+}
+
+/// Lets the owner into a read-only folder. If that fails, so will whatever needed it.
+pub fn open_up(folder: BorrowedFd<'_>, name: &[u8], status: &Status) {
+    if status.mode & 0o700 != 0o700 {
+        let _ = chmod_at(folder, name, status.mode | 0o700);
+    }
+}
+
+impl Handle<'_> {
+    fn status(self) -> io::Result<Status> {
+        match self {
+            Self::Open(fd) => Status::of(fd),
+            Self::Named(folder, name) => Status::at(folder, name),
+        }
+    }
+
+    fn chown(self, uid: Option<u32>, gid: u32) -> rustix::io::Result<()> {
+        if uid == Some(u32::MAX) || gid == u32::MAX {
+            return Err(Errno::INVAL);
+        }
+        let (uid, gid) = (uid.map(Uid::from_raw), Some(Gid::from_raw(gid)));
+        match self {
+            Self::Open(fd) => rustix::fs::fchown(fd, uid, gid),
+            Self::Named(folder, name) => {
+                rustix::fs::chownat(folder, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
+            }
+        }
+    }
+
+    fn chmod(self, mode: u32) -> io::Result<()> {
+        match self {
+            Self::Open(fd) => Ok(rustix::fs::fchmod(fd, Mode::from_raw_mode(mode))?),
+            Self::Named(folder, name) => chmod_at(folder, name, mode),
+        }
+    }
+
+    fn set_mtime(self, entry: &Entry) -> rustix::io::Result<()> {
+        let times = Timestamps {
+            last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+            last_modification: Timespec {
+                tv_sec: entry.mtime.seconds,
+                tv_nsec: entry.mtime.nanoseconds as _,
+            },
+        };
+        match self {
+            Self::Open(fd) => rustix::fs::futimens(fd, &times),
+            Self::Named(folder, name) => {
+                rustix::fs::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW)
+            }
+        }
+    }
+}
+
+impl MetadataSetter {
+    pub fn note_not_set(&self, attribute: Attribute, path: LazyPath<'_>, cause: impl fmt::Display) {
+        let first = || NotSet { count: 0, example: path(), cause: cause.to_string() };
+        lock(&self.not_set).entry(attribute).or_insert_with(first).count += 1;
+    }
+
+    pub fn take_not_set(&self) -> BTreeMap<Attribute, NotSet> {
+        std::mem::take(&mut lock(&self.not_set))
+    }
+
+    /// Gives a file all of an entry's metadata.
+    ///
+    /// The order matters: a change of owner clears setuid and capabilities, and an ACL changes the mode.
+    pub fn set(
+        &self,
+        file: Handle<'_>,
+        entry: &Entry,
+        strays: Strays,
+        path: LazyPath<'_>,
+    ) -> io::Result<()> {
+        let safe_mode = self.set_owner(file, entry, path)?;
+        self.set_xattrs(file, entry, strays, path)?;
+        self.set_mode_and_time(file, entry, safe_mode, path)
+    }
+
+    /// Sets the owner. Returns the entry's mode, less the setuid and setgid bits that would lend out
+    /// the rights of whoever restores.
+    fn set_owner(&self, file: Handle<'_>, entry: &Entry, path: LazyPath<'_>) -> io::Result<u32> {
+        let has_owner = |status: &Status| status.uid == entry.uid && status.gid == entry.gid;
+        if has_owner(&file.status()?) {
+            return Ok(entry.mode);
+        }
+        let result = file.chown(Some(entry.uid), entry.gid);
+        if result.is_err() {
+            let _ = file.chown(None, entry.gid);
+        }
+        let status = file.status()?;
+        if !has_owner(&status) {
+            self.note_not_set(Attribute::Owner, path, result.err().unwrap_or(Errno::NOTSUP));
+        }
+
+        let mut mode = entry.mode;
+        if !status.is_folder() && status.uid != entry.uid {
+            mode &= !SETUID;
+        }
+        if !status.is_folder() && status.gid != entry.gid {
+            mode &= !SETGID;
+        }
+        Ok(mode)
+    }
+
+    fn set_xattrs(
+        &self,
+        file: Handle<'_>,
+        entry: &Entry,
+        strays: Strays,
+        path: LazyPath<'_>,
+    ) -> io::Result<()> {
+        let mut last_failure = None;
+        if strays == Strays::Possible {
+            for name in file.xattr_names().unwrap_or_default() {
+                let is_wanted = entry.xattrs.iter().any(|xattr| xattr.name == name);
+                if !is_wanted
+                    && !belongs_to_machine(&name)
+                    && let Err(error) = file.remove_xattr(&name)
+                {
+                    last_failure = Some(error);
+                }
+            }
+        }
+        // ACLs come last: they may take away the right to write, which the others need.
+        let is_acl = |xattr: &&Xattr| xattr.name.starts_with(b"system.");
+        let others = entry.xattrs.iter().filter(|xattr| !is_acl(xattr));
+        for xattr in others.chain(entry.xattrs.iter().filter(is_acl)) {
+            match file.set_xattr(xattr) {
+                Ok(()) => {}
+                // These are failures, and no limit of this user or file system.
+                Err(error @ (Errno::IO | Errno::DQUOT | Errno::ROFS)) => return Err(error.into()),
+                Err(error) => last_failure = Some(error),
+            }
+        }
+        if let Some(cause) = last_failure {
+            self.note_not_set(Attribute::Xattrs, path, cause);
+        }
+        Ok(())
+    }
+
+    fn set_mode_and_time(
+        &self,
+        file: Handle<'_>,
+        entry: &Entry,
+        mode: u32,
+        path: LazyPath<'_>,
+    ) -> io::Result<()> {
+        let has_mode = !matches!(entry.body, Body::Symlink(_));
+        let mode_result = if has_mode { file.chmod(mode) } else { Ok(()) };
+        let time_result = file.set_mtime(entry);
+
+        // File systems round and clamp without a word, so look at what they made of it.
+        let status = file.status()?;
+        if has_mode && status.mode != mode {
+            match mode_result {
+                Ok(()) => {
+                    self.note_not_set(Attribute::Mode, path, "the file system did not keep it")
+                }
+                Err(error) => self.note_not_set(Attribute::Mode, path, error),
+            }
+        } else if mode != entry.mode {
+            self.note_not_set(Attribute::SetIdBit, path, "the owner could not be set");
+        }
+        if status.mtime != entry.mtime {
+            match time_result {
+                Ok(()) => {
+                    self.note_not_set(Attribute::Time, path, "the file system cannot hold it")
+                }
+                Err(error) => self.note_not_set(Attribute::Time, path, error),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether an extended attribute is the target machine's business, as a security label is.
+fn belongs_to_machine(name: &[u8]) -> bool {
+    let is_label = name.starts_with(b"security.") && !name.ends_with(b".capability");
+    let is_kernels = name.starts_with(b"system.") && !name.starts_with(b"system.posix_acl_");
+    is_label || is_kernels
+}

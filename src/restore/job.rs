@@ -1,0 +1,151 @@
+//! What all steps and threads of a restore share: its options, and the count of what was done.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::sync::{Mutex, MutexGuard, Once};
+
+use rustix::io::Errno;
+
+use super::RestoreOptions;
+use crate::common::Text;
+use crate::error::{Error, Result};
+use crate::fs::{Attribute, Identity, MetadataSetter, NotSet};
+use crate::repo::Repository;
+use crate::runtime::parallel::lock;
+use crate::runtime::{ItemAction, Reporter};
+use crate::snapshot::Entry;
+
+/// All failures are counted and reported as they happen; this many are kept for the summary.
+const LISTED_FAILURES: usize = 1000;
+
+/// A path that could not be restored or deleted.
+#[derive(Clone, Debug)]
+pub struct FailedPath {
+    pub path: Text,
+    pub reason: String,
+}
+
+/// What a restore has done, or what a dry run would do.
+#[derive(Debug, Default)]
+pub struct RestoreSummary {
+    /// The regular files that were written.
+    pub files_restored: u64,
+    /// The size of those files.
+    pub total_bytes: u64,
+    /// The files that were there already, and stayed.
+    pub files_skipped: u64,
+    pub deleted: u64,
+    pub bytes_fetched: u64,
+    pub frames_decoded: u64,
+    /// How many paths failed.
+    pub errors: u64,
+    /// The first of those paths.
+    pub failures: Vec<FailedPath>,
+    /// What this user or the target's file system could not set.
+    pub not_set: BTreeMap<Attribute, NotSet>,
+}
+
+pub(super) struct Job<'a> {
+    pub repository: &'a Repository,
+    pub options: &'a RestoreOptions,
+    /// The folders of the repository and its cache, which a restore never touches.
+    pub protected: Vec<Identity>,
+    pub metadata: MetadataSetter,
+    summary: Mutex<RestoreSummary>,
+    no_sync_warning: Once,
+}
+
+impl<'a> Job<'a> {
+    pub fn new(repository: &'a Repository, options: &'a RestoreOptions) -> Self {
+        Self {
+            repository,
+            options,
+            protected: repository.own_folders(),
+            metadata: MetadataSetter::default(),
+            summary: Mutex::default(),
+            no_sync_warning: Once::new(),
+        }
+    }
+
+    pub fn reporter(&self) -> &dyn Reporter {
+        &*self.repository.context.reporter
+    }
+
+    /// Fails if the run has been asked to stop.
+    pub fn check_cancel(&self) -> Result<()> {
+        Ok(self.repository.context.cancel.check()?)
+    }
+
+    pub fn summary(&self) -> MutexGuard<'_, RestoreSummary> {
+        lock(&self.summary)
+    }
+
+    pub fn take_summary(&self) -> RestoreSummary {
+        let summary = std::mem::take(&mut *self.summary());
+        RestoreSummary { not_set: self.metadata.take_not_set(), ..summary }
+    }
+
+    /// Reports and records that one path has failed.
+    pub fn fail(&self, path: Text, reason: impl Display) {
+        self.reporter().warn(&format!("cannot restore {path}: {reason}"));
+        let mut summary = self.summary();
+        summary.errors += 1;
+        if summary.failures.len() < LISTED_FAILURES {
+            summary.failures.push(FailedPath { path, reason: reason.to_string() });
+        }
+    }
+
+    /// Records that a system call for one path has failed. A full disk would fail all other paths
+    /// too, so that ends the run.
+    pub fn fail_io(&self, path: Text, error: io::Error) -> Result<()> {
+        if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
+            return Err(Error::cannot(format_args!("restore {path}"))(error));
+        }
+        self.fail(path, error);
+        Ok(())
+    }
+
+    /// Records that an entry has been restored. Its `path` is built only if it is to be shown.
+    pub fn count_restored(&self, entry: &Entry, path: &dyn Fn() -> Text) {
+        if self.reporter().lists_items() {
+            let action =
+                if self.options.dry_run { ItemAction::WouldRestore } else { ItemAction::Restored };
+            self.reporter().item(action, &path());
+        }
+        if let Some(content) = entry.file() {
+            let mut summary = self.summary();
+            summary.files_restored += 1;
+            summary.total_bytes = summary.total_bytes.saturating_add(content.size());
+        }
+    }
+
+    pub fn count_skipped(&self) {
+        self.summary().files_skipped += 1;
+    }
+
+    pub fn count_deleted(&self, path: &[u8]) {
+        let action =
+            if self.options.dry_run { ItemAction::WouldDelete } else { ItemAction::Deleted };
+        self.reporter().item(action, path);
+        self.summary().deleted += 1;
+    }
+
+    /// Makes a file durable, where the target's file system can.
+    pub fn sync(&self, file: &File) -> io::Result<()> {
+        self.tolerate_no_sync(rustix::fs::fsync(file))
+    }
+
+    /// Passes on the result of a sync, but only warns of a file system that has no such thing.
+    pub fn tolerate_no_sync(&self, synced: rustix::io::Result<()>) -> io::Result<()> {
+        let Err(Errno::INVAL | Errno::NOTSUP | Errno::NOSYS) = synced else { return Ok(synced?) };
+        self.no_sync_warning.call_once(|| {
+            self.reporter().warn(
+                "the target's file system cannot sync, so a power cut now could lose both the old \
+                 and the new version of a file",
+            )
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,42 @@
+//! What the user asks of a restore.
+
+use std::path::PathBuf;
+
+use super::{DeletionScope, Selection};
+use crate::fs::Status;
+use crate::snapshot::Entry;
+
+/// When something that is in the target already is replaced.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Overwrite {
+    #[default]
+    Always,
+    /// Keeps files that are the same, and of the others fetches only the chunks that differ.
+    IfChanged,
+    IfNewer,
+    Never,
+}
+
+impl Overwrite {
+    /// Whether `entry` may take the place of what is there.
+    pub(super) fn allows(self, entry: &Entry, existing: &Status) -> bool {
+        match self {
+            Self::Always | Self::IfChanged => true,
+            Self::IfNewer => entry.mtime > existing.mtime,
+            Self::Never => false,
+        }
+    }
+}
+
+/// The settings of one restore.
+#[derive(Debug, Default)]
+pub struct RestoreOptions {
+    pub target: PathBuf,
+    pub selection: Selection,
+    pub overwrite: Overwrite,
+    /// If set, what the snapshot lacks is deleted within this scope.
+    pub delete: Option<DeletionScope>,
+    /// Read each file back and compare it, before it gets its name.
+    pub verify: bool,
+    pub dry_run: bool,
+}

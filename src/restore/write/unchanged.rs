@@ -1,0 +1,59 @@
+//! With `--overwrite if-changed`, keeps the files that have the right content already.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+
+use super::FileWriter;
+use crate::error::Result;
+use crate::fs::{Handle, Status, Strays, same_content};
+use crate::repo::TreeReader;
+use crate::restore::plan::PlannedItem;
+use crate::restore::target::Target;
+use crate::snapshot::{Body, Entry};
+
+const OWNER_WRITES: u32 = 0o200;
+
+impl FileWriter<'_> {
+    /// Returns whether the existing `file` can stay. If so, it has been given the item's metadata.
+    pub(super) fn keep_if_unchanged(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        target: &Target,
+        PlannedItem { folder, entry, .. }: &PlannedItem,
+        file: &File,
+        status: &Status,
+    ) -> Result<bool> {
+        let Some(content) = entry.file() else { return Ok(false) };
+        let handle = Handle::Open(file.as_fd());
+        let mut has_xattrs = !entry.xattrs.is_empty();
+        let mut has_same_metadata = false;
+        if let Ok(xattrs) = handle.xattrs() {
+            has_xattrs |= !xattrs.is_empty();
+            let current = Entry { xattrs, ..status.entry(entry.name.clone(), Body::Fifo) };
+            has_same_metadata = current.same_metadata(entry);
+        }
+
+        // Its other names may lie outside the target, or belong to other entries. So such an inode
+        // is never changed, and it stands for one group of links at most.
+        if status.links > 1 {
+            let may_stand_for_group = has_same_metadata && entry.link_group.is_some();
+            if !may_stand_for_group || !self.kept_inodes.insert(status.identity) {
+                return Ok(false);
+            }
+        }
+        // Attributes cannot be set on a read-only file.
+        if !has_same_metadata && has_xattrs && status.mode & OWNER_WRITES == 0 {
+            return Ok(false);
+        }
+        match same_content(trees, file, content) {
+            Ok(true) => {}
+            Err(error) if !error.is_damage() => return Err(error),
+            Ok(false) | Err(_) => return Ok(false),
+        }
+        if has_same_metadata || self.job.options.dry_run {
+            return Ok(true);
+        }
+        let path = || target.layout.path(*folder, &entry.name);
+        Ok(self.job.metadata.set(handle, entry, Strays::Possible, &path).is_ok())
+    }
+}

@@ -1,0 +1,133 @@
+//! Every command that reads file data decodes each frame about once, and copes with damage alike.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use seqbak::internal::SplitMix;
+
+use crate::support::*;
+
+const SIZE: usize = 24 * MIB;
+
+/// A file whose chunks are scattered over the frames of thirty backups.
+fn much_edited() -> World {
+    let world = World::new();
+    let file = File::options().write(true).open(world.write("src/db", noise(1, SIZE))).unwrap();
+    let mut random = SplitMix(2);
+    for night in 0..30 {
+        for _ in 0..90 {
+            file.write_all_at(&[night], random.below(SIZE) as u64).unwrap();
+        }
+        world.ok("backup src --compression off");
+    }
+    world
+}
+
+/// How many bytes a shell command and its children have read.
+fn bytes_read(world: &World, command: &str) -> u64 {
+    let script = format!("set -e; {command}; sed -n 's/^rchar: //p' /proc/$$/io >count");
+    world.sh(&script);
+    String::from_utf8(world.read("count")).unwrap().trim().parse().unwrap()
+}
+
+#[test]
+fn a_much_edited_file_is_read_once() {
+    let world = much_edited();
+    let once = world.size_of("repo") + 8 * MIB as u64;
+    world.ok("init --no-encryption -r second");
+    for command in [
+        "restore latest -t out",
+        "dump latest /src/db >dumped",
+        "dump latest /src >dumped.tar",
+        "copy latest -r second --from-repo repo",
+    ] {
+        let read = bytes_read(&world, &format!("$SEQBAK {command}"));
+        assert!((SIZE as u64..once).contains(&read), "{command}: {read} of {once}");
+    }
+    world.sh(
+        "cmp src/db out/src/db && cmp src/db dumped && tar -xOf dumped.tar src/db | cmp - src/db",
+    );
+    world.sh("$SEQBAK dump -r second latest /src/db | cmp - src/db");
+}
+
+#[test]
+fn a_mount_reads_in_order_and_at_random() {
+    if !requires_fuse() {
+        return;
+    }
+    let world = much_edited();
+    world.sh("mkdir mnt");
+    let mount = world.start("mount mnt");
+    wait_until("the mount", || world.has("mnt/latest"));
+    let expected = world.read("src/db");
+    assert!(world.read("mnt/latest/src/db") == expected);
+    let io = fs::read_to_string(format!("/proc/{}/io", mount.child.id())).unwrap();
+    let read: u64 =
+        io.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap();
+    assert!(read < 2 * world.size_of("repo"), "{read}");
+
+    // Under its other name, the kernel has none of it cached.
+    let by_time = world.path("mnt/snapshots").read_dir().unwrap().flatten().map(|it| it.path());
+    let same = by_time.map(|path| File::open(path.join("src/db")).unwrap()).find(|file| {
+        let mut random = SplitMix(3);
+        (0..40).all(|_| {
+            let start = random.below(SIZE - MIB);
+            let mut buffer = vec![0; 1 + random.below(MIB)];
+            file.read_exact_at(&mut buffer, start as u64).unwrap();
+            buffer == expected[start..][..buffer.len()]
+        })
+    });
+    assert!(same.is_some());
+    drop(same);
+    mount.signal(rustix::process::Signal::INT);
+    mount.finish().exits(130);
+}
+
+#[test]
+fn small_files_share_their_frames_in_any_order() {
+    let world = World::new();
+    // The names interleave, so the order of the snapshot jumps among all frames.
+    for batch in 0..30 {
+        for number in 0..40 {
+            world.write(
+                format!("src/{number:02}-{batch:02}"),
+                noise(batch * 100 + number, 48 * KIB),
+            );
+        }
+        world.ok("backup src");
+    }
+    let read = bytes_read(&world, "$SEQBAK dump latest /src >dumped.tar");
+    assert!(read < world.size_of("repo") + 8 * MIB as u64, "{read}");
+    world.sh("mkdir out && tar -xf dumped.tar -C out && diff -r src out/src");
+}
+
+#[test]
+fn every_reader_falls_back_on_a_second_copy() {
+    let world = World::new();
+    world.write("src/file", noise(1, 5 * MIB));
+    world.ok("backup src");
+    let first = world.packs().remove(0);
+    fs::rename(&first, world.path("aside")).unwrap();
+    world.ok("backup src");
+    let second = world.packs().remove(0);
+    fs::rename(world.path("aside"), &first).unwrap();
+    // Each copy is damaged in another place, so neither will do alone.
+    let file = world.read("src/file");
+    for (pack, offset) in [(&first, MIB), (&second, 3 * MIB)] {
+        let marker = &file[offset..][..64];
+        let found = fs::read(pack).unwrap().windows(64).position(|window| window == marker);
+        flip(pack, found.unwrap() as u64);
+    }
+
+    for command in [
+        "$SEQBAK restore latest -t out && cmp out/src/file src/file",
+        "$SEQBAK dump latest /src/file >dumped && cmp dumped src/file",
+        "$SEQBAK init --no-encryption -r second && $SEQBAK copy -r second --from-repo repo",
+    ] {
+        world.remove("cache");
+        world.sh(command);
+    }
+    fs::remove_file(&second).unwrap();
+    let partial = world.run("dump latest /src/file").exits(1).says("is damaged");
+    assert!(file.starts_with(&partial.stdout));
+}
