@@ -99,10 +99,10 @@ fn with_estimate<T>(
             if done.is_requested() {
                 break;
             }
-            if let Scanned::Item(_, status) = scanned
-                && status.is_file()
+            if let Scanned::Item(item) = scanned
+                && item.status.is_file()
             {
-                reporter.expect(status.size);
+                reporter.expect(item.status.size);
             }
         }
     };

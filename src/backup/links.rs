@@ -4,67 +4,90 @@ use foldhash::HashMap;
 
 use crate::fs::{Identity, Status};
 use crate::repo::content_name;
+use crate::snapshot::LinkGroup;
 
 /// Names outside the sources never come, so only this many entries are kept for their later
 /// names. Those of further inodes are read like any other file.
 const MOST_REMEMBERED: usize = 100_000;
 
-struct Linked {
-    group: [u8; 16],
+/// An inode of which more names may come.
+struct LinkedInode {
+    group: LinkGroup,
     /// Tells a later name from a changed file, or a new one with the same inode number.
     version: u64,
     names_left: u32,
-    remembered: bool,
+    /// Whether the pipeline keeps the entry of its first name.
+    is_remembered: bool,
+}
+
+/// A name of an inode that has been saved under an earlier one.
+pub(super) struct LaterName {
+    pub group: LinkGroup,
+    pub is_last: bool,
+}
+
+/// The group of a name that is saved in full.
+pub(super) struct Membership {
+    pub group: LinkGroup,
+    /// Whether the pipeline is to keep this entry for the later names.
+    pub should_remember: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Links {
-    inodes: HashMap<Identity, Linked>,
-    remembered: usize,
+pub(super) struct LinkedInodes {
+    inodes: HashMap<Identity, LinkedInode>,
+    remembered_count: usize,
 }
 
+/// A digest of the times and the size.
 fn version(status: &Status) -> u64 {
-    (status.ctime.as_nanoseconds() as u64)
-        ^ (status.mtime.as_nanoseconds() as u64).rotate_left(21)
-        ^ status.size.rotate_left(42)
+    let ctime = status.ctime.as_nanoseconds() as u64;
+    let mtime = status.mtime.as_nanoseconds() as u64;
+    ctime ^ mtime.rotate_left(21) ^ status.size.rotate_left(42)
 }
 
-impl Links {
-    /// Counts one more name of a known inode. Returns its group, and whether it was the last.
-    fn count(&mut self, status: &Status, remembered: bool) -> Option<([u8; 16], bool)> {
-        let linked = self.inodes.get_mut(&status.identity)?;
-        if linked.version != version(status) || linked.remembered != remembered {
+impl LinkedInodes {
+    /// Counts a name whose inode's entry is remembered, so that it need not be read.
+    pub fn later_name(&mut self, status: &Status) -> Option<LaterName> {
+        if self.known(status)?.is_remembered { self.count_name(status) } else { None }
+    }
+
+    /// Counts a name that is being saved in full at `path`. Returns `None` if it is the only one.
+    pub fn join_group(&mut self, status: &Status, path: &[u8]) -> Option<Membership> {
+        if status.links < 2 {
             return None;
         }
-        linked.names_left -= 1;
-        let (group, last) = (linked.group, linked.names_left == 0);
-        if last {
+        if self.known(status).is_some_and(|inode| !inode.is_remembered) {
+            return Some(Membership {
+                group: self.count_name(status)?.group,
+                should_remember: false,
+            });
+        }
+        let names_left = u32::try_from(status.links - 1).ok()?;
+        // It is named after its first path, which stays the same where device numbers do not.
+        let group = content_name(path).as_chunks().0[0];
+        let is_remembered = self.remembered_count < MOST_REMEMBERED;
+        if is_remembered {
+            self.remembered_count += 1;
+        }
+        let inode = LinkedInode { group, version: version(status), names_left, is_remembered };
+        self.inodes.insert(status.identity, inode);
+        Some(Membership { group, should_remember: is_remembered })
+    }
+
+    fn known(&self, status: &Status) -> Option<&LinkedInode> {
+        self.inodes.get(&status.identity).filter(|inode| inode.version == version(status))
+    }
+
+    /// Counts one more name of a known inode, and forgets the inode after its last.
+    fn count_name(&mut self, status: &Status) -> Option<LaterName> {
+        let inode = self.inodes.get_mut(&status.identity)?;
+        inode.names_left -= 1;
+        let name = LaterName { group: inode.group, is_last: inode.names_left == 0 };
+        if name.is_last {
+            self.remembered_count -= usize::from(inode.is_remembered);
             self.inodes.remove(&status.identity);
-            self.remembered -= usize::from(remembered);
         }
-        Some((group, last))
-    }
-
-    /// If this is a further name of a remembered entry: its group, and whether it is the last.
-    pub fn repeat(&mut self, status: &Status) -> Option<([u8; 16], bool)> {
-        self.count(status, true)
-    }
-
-    /// The group of an entry that is being saved at `path`, and whether to remember that entry.
-    pub fn join(&mut self, status: &Status, path: &[u8]) -> Option<([u8; 16], bool)> {
-        let names_left =
-            u32::try_from(status.links.checked_sub(1)?).ok().filter(|&others| others > 0)?;
-        if let Some((group, _)) = self.count(status, false) {
-            return Some((group, false));
-        }
-        // Named after its first path, which stays the same where device numbers do not.
-        let (group, remembered) =
-            (content_name(path).as_chunks().0[0], self.remembered < MOST_REMEMBERED);
-        self.remembered += usize::from(remembered);
-        self.inodes.insert(
-            status.identity,
-            Linked { group, version: version(status), names_left, remembered },
-        );
-        Some((group, remembered))
+        Some(name)
     }
 }

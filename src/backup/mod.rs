@@ -5,7 +5,9 @@ mod findings;
 mod history;
 mod input;
 mod links;
+mod parent;
 mod stream;
+mod tally;
 mod tree;
 
 use findings::Findings;

@@ -15,6 +15,7 @@ use crate::repo::TreeReader;
 use crate::runtime::Cancel;
 use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Source, lookup_path};
 
+/// Data that can be read only once, such as standard input or the output of a command.
 pub trait Stream: Send {
     /// Called once the repository is ready for the data.
     fn open(&mut self) -> Result<BorrowedFd<'_>>;
@@ -22,18 +23,23 @@ pub trait Stream: Send {
     fn finish(&mut self) -> Result<()>;
 }
 
-/// Gives up waiting once the rest of the pipeline has failed.
-struct Watchful<'a>(BorrowedFd<'a>, &'a Cancel);
+/// Reads a stream, but gives up waiting for it once the rest of the pipeline has failed.
+struct CancellableRead<'a> {
+    stream: BorrowedFd<'a>,
+    cancel: &'a Cancel,
+}
 
-impl Read for Watchful<'_> {
+impl Read for CancellableRead<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let patience = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
-        while poll(&mut [PollFd::from_borrowed_fd(self.0, PollFlags::IN)], Some(&patience))? == 0 {
-            if self.1.is_requested() {
+        while poll(&mut [PollFd::from_borrowed_fd(self.stream, PollFlags::IN)], Some(&patience))?
+            == 0
+        {
+            if self.cancel.is_requested() {
                 return Err(io::ErrorKind::ConnectionAborted.into());
             }
         }
-        Ok(rustix::io::read(self.0, buffer)?)
+        Ok(rustix::io::read(self.stream, buffer)?)
     }
 }
 
@@ -56,8 +62,8 @@ fn change_from_parent(backup: &Backup<'_>, path: &Text) -> Result<Change> {
         return Ok(Change::New);
     };
     // With the parent's entry, and so its time, an unchanged stream gives an unchanged tree.
-    let entry = if backup.options.skip_if_unchanged { before.map(Box::new) } else { None };
-    Ok(Change::UnlessContent(content, entry))
+    let earlier_entry = if backup.options.skip_if_unchanged { before.map(Box::new) } else { None };
+    Ok(Change::UnmodifiedIfContent { content, earlier_entry })
 }
 
 /// Feeds the stream as one file, inside the folders that its path names.
@@ -79,7 +85,8 @@ pub(super) fn feed(
         feed.enter(folder.clone())?;
     }
 
-    let read = feed.data(&mut Watchful(stream.open()?, feed.abandoned()), u64::MAX)?;
+    let mut input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
+    let read = feed.data(&mut input, u64::MAX)?;
     findings.bytes_read = read.map_err(Error::cannot("read the input"))?;
     stream.finish()?;
     if findings.bytes_read == 0 && !options.allow_empty {

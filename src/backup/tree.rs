@@ -1,34 +1,19 @@
-//! Feeds the sources to the pipeline, beside the parent snapshot, and reads only what has changed.
+//! Feeds the sources to the pipeline, and reads only the files that have changed.
+
+use std::io;
 
 use super::file::{FedFile, feed_device, feed_file};
-use super::links::Links;
-use super::{Backup, BackupOptions, Findings};
-use crate::common::Time;
+use super::links::{LaterName, LinkedInodes};
+use super::parent::ParentTree;
+use super::tally::SourceTallies;
+use super::{Backup, Findings};
 use crate::error::{Result, refused};
-use crate::fs::{Exclusions, Scanned, Scanner, Sources, Status};
+use crate::fs::{EntryLocation, Exclusions, Scanned, ScannedItem, Scanner, Sources, Status};
 use crate::ingest::{Change, Feed};
-use crate::repo::{Repository, TreeReader};
-use crate::snapshot::{Body, Entry, Flags, FolderReader, Omission, Saved, content_exists};
+use crate::runtime::Reporter;
+use crate::snapshot::{Body, Entry, Flags, LinkGroup, Omission};
 
-struct Walker<'a, 'f> {
-    repository: &'a Repository,
-    options: &'a BackupOptions,
-    feed: &'a mut Feed<'f>,
-    findings: &'a mut Findings,
-    scanner: Scanner<'a>,
-    reader: TreeReader<'a>,
-    parent: Option<&'a Saved>,
-    /// Whether the parent's chunks are known to exist.
-    parent_is_whole: bool,
-    /// Each open folder, with the same folder of the parent.
-    open: Vec<(Entry, Option<FolderReader>)>,
-    links: Links,
-    /// The sources that the open folders lie in, each with the depth at which it was entered.
-    inside: Vec<(usize, usize)>,
-    /// For each source: its entries other than folders, and whether any of it was left out.
-    tallies: Vec<(u64, bool)>,
-}
-
+/// Scans the sources, and feeds all that is found.
 pub(super) fn feed(
     backup: &Backup<'_>,
     feed: &mut Feed<'_>,
@@ -36,247 +21,233 @@ pub(super) fn feed(
     exclusions: &Exclusions,
     findings: &mut Findings,
 ) -> Result<()> {
-    let Backup { repository, options, .. } = *backup;
-    let parent = backup.parent.as_ref();
-    let mut tallies = vec![(0, false); sources.list.len()];
-    for (at, error) in &sources.missing {
-        tallies[*at].1 = true;
-        let path = sources.list[*at].record.origin().clone();
-        let hint = if path.last().is_some_and(u8::is_ascii_whitespace) {
-            "; its name ends in white space"
-        } else {
-            ""
-        };
-        findings.omit(
-            &*repository.context.reporter,
-            Omission { path, reason: format!("{error}{hint}").as_str().into() },
-        );
-    }
-    let mut walker = Walker {
-        repository,
-        options,
+    let reporter = &*backup.repository.context.reporter;
+    let mut feeder = TreeFeeder {
+        reporter,
+        skips_if_unchanged: backup.options.skip_if_unchanged,
         feed,
         findings,
         scanner: Scanner::new(sources, exclusions),
-        reader: TreeReader::new(repository)?,
-        parent,
-        parent_is_whole: parent.map_or(Ok(false), |parent| repository.is_whole(parent.id))?,
-        open: Vec::new(),
-        links: Links::default(),
-        inside: Vec::new(),
-        tallies,
+        parent: ParentTree::new(backup)?,
+        open_folders: Vec::new(),
+        links: LinkedInodes::default(),
+        tallies: SourceTallies::new(sources.list.len()),
     };
-    while let Some(scanned) = walker.scanner.next() {
-        walker.step(scanned)?;
+    feeder.omit_missing(sources);
+    while let Some(scanned) = feeder.scanner.next() {
+        feeder.take(scanned)?;
     }
-    let Walker { tallies, findings, feed, .. } = walker;
-    for (source, (files, troubled)) in findings.sources.iter_mut().zip(tallies) {
-        source.files = (files > 0 || !troubled).then_some(files);
-    }
-    if findings.sources.iter().all(|source| source.files.is_none()) {
-        return refused("nothing in the sources could be read, so no snapshot was saved");
-    }
+    feeder.finish()?;
     for warning in exclusions.patterns.warnings() {
-        repository.context.reporter.warn(&warning);
+        reporter.warn(&warning);
     }
-    findings.bytes_read = feed.bytes_read;
     Ok(())
 }
 
-/// Whether a write after `started` could have left a file with the timestamp `stamp`.
-fn within_tick(stamp: Time, started: Time) -> bool {
-    // A stamp without a fraction suggests a file system that counts in seconds, or in twos.
-    let tick: i128 = if stamp.nanoseconds == 0 { 2_050_000_000 } else { 50_000_000 };
-    stamp.as_nanoseconds() + tick >= started.as_nanoseconds()
+struct OpenFolder {
+    entry: Entry,
+    is_source: bool,
 }
 
-impl Walker<'_, '_> {
-    fn step(&mut self, scanned: Scanned) -> Result<()> {
-        match scanned {
-            Scanned::Enter(mut entry) => {
-                let before = if self.open.is_empty() {
-                    self.parent.map(|parent| parent.root.clone())
-                } else {
-                    self.before(&entry)?
-                };
-                // Activity beside the sources, as in `/tmp`, is no change to them.
-                if let Some(before) = &before
-                    && self.options.skip_if_unchanged
-                    && entry.flags.has(Flags::ANCESTOR)
-                {
-                    entry.mtime = before.mtime;
-                }
-                self.feed.enter(entry.name.clone())?;
-                self.inside
-                    .extend(self.scanner.own_source().map(|source| (source, self.open.len())));
-                self.open
-                    .push((entry, before.as_ref().and_then(Entry::folder).map(FolderReader::new)));
+struct TreeFeeder<'a, 'f> {
+    reporter: &'a dyn Reporter,
+    skips_if_unchanged: bool,
+    feed: &'a mut Feed<'f>,
+    findings: &'a mut Findings,
+    scanner: Scanner<'a>,
+    parent: ParentTree<'a>,
+    open_folders: Vec<OpenFolder>,
+    links: LinkedInodes,
+    tallies: SourceTallies,
+}
+
+impl TreeFeeder<'_, '_> {
+    fn omit_missing(&mut self, sources: &Sources) {
+        for (number, error) in &sources.missing {
+            let path = sources.list[*number].record.origin().clone();
+            let mut reason = error.to_string();
+            if path.last().is_some_and(u8::is_ascii_whitespace) {
+                reason.push_str("; its name ends in white space");
             }
-            Scanned::Leave { partial } => {
-                if let Some((mut entry, _)) = self.open.pop() {
-                    if partial {
-                        entry.flags.set(Flags::PARTIAL);
-                    }
-                    self.feed.leave(entry)?;
-                    self.inside.pop_if(|(_, depth)| *depth == self.open.len());
-                }
-            }
-            Scanned::Item(entry, status) => {
-                // A link that has taken a source's place must not hide that its files are gone.
-                let is_mere_link =
-                    self.scanner.is_source() && matches!(entry.body, Body::Symlink(_));
-                if self.item(entry, status)? && !is_mere_link {
-                    self.tally(|(files, _)| *files += 1);
-                }
-            }
-            Scanned::FileSystem(path, file_system) => {
-                self.findings.file_systems.insert(path, file_system)
-            }
-            Scanned::Omitted(omission) => self.record(omission),
-            Scanned::Skipped(message) => self.repository.context.reporter.warn(&message),
-            Scanned::Note(message) => self.repository.context.reporter.note(&message),
-            Scanned::Warning(message) => self.repository.context.reporter.warn(&message),
+            self.record_omission(Omission { path, reason: reason.as_str().into() }, Some(*number));
+        }
+    }
+
+    fn finish(self) -> Result<()> {
+        self.tallies.record(&mut self.findings.sources);
+        self.findings.bytes_read = self.feed.bytes_read;
+        if self.findings.sources.iter().all(|source| source.files.is_none()) {
+            return refused("nothing in the sources could be read, so no snapshot was saved");
         }
         Ok(())
     }
 
-    /// Updates the tally of every source that the current entry lies in.
-    fn tally(&mut self, update: impl Fn(&mut (u64, bool))) {
-        for source in self.inside.iter().map(|(source, _)| *source).chain(self.scanner.own_source())
-        {
-            update(&mut self.tallies[source]);
-        }
-    }
-
-    fn record(&mut self, omission: Omission) {
-        self.tally(|(_, troubled)| *troubled = true);
-        self.findings.omit(&*self.repository.context.reporter, omission);
-    }
-
-    fn omit(&mut self, reason: impl std::fmt::Display) {
-        let omission = self.scanner.omit(reason);
-        self.record(omission);
-    }
-
-    /// The parent's entry of the same name.
-    fn before(&mut self, entry: &Entry) -> Result<Option<Entry>> {
-        match self.open.last_mut() {
-            Some((_, Some(folder))) => folder.advance_to(&mut self.reader, &entry.name),
-            _ => Ok(None),
-        }
-    }
-
-    /// As in restic, ignoring the inode ignores the ctime too: what changes one changes the other.
-    fn heeds_ctime(&self) -> bool {
-        !self.options.ignore_ctime && !self.options.ignore_inode
-    }
-
-    fn looks_same(&self, before: &Entry, status: &Status) -> bool {
-        (before.size(), before.mtime) == (status.size, status.mtime)
-            && (self.options.ignore_inode || before.inode == status.identity.inode)
-            && (!self.heeds_ctime() || before.ctime == status.ctime)
-    }
-
-    fn can_reuse(&mut self, before: &Entry, status: &Status) -> Result<bool> {
-        let stamp = if self.heeds_ctime() { status.ctime } else { status.mtime };
-        let settled = self.parent.is_some_and(|parent| !within_tick(stamp, parent.started))
-            && !before.flags.has(Flags::UNSETTLED)
-            && !status.is_device_content;
-        match before
-            .file()
-            .filter(|_| settled && !self.options.force && self.looks_same(before, status))
-        {
-            Some(content) => Ok(self.parent_is_whole || content_exists(&mut self.reader, content)?),
-            None => Ok(false),
-        }
-    }
-
-    fn read_xattrs(&mut self, entry: &mut Entry) {
-        match self.scanner.xattrs(&entry.name) {
-            Ok(xattrs) => entry.xattrs = xattrs,
-            Err(error) => {
-                entry.flags.set(Flags::UNSETTLED);
-                self.omit(format_args!("cannot read its extended attributes: {error}"));
+    fn take(&mut self, scanned: Scanned) -> Result<()> {
+        match scanned {
+            Scanned::Enter { entry, location } => self.enter_folder(entry, &location)?,
+            Scanned::Leave { is_partial } => self.leave_folder(is_partial)?,
+            Scanned::Item(item) => self.take_item(item)?,
+            Scanned::FileSystem(path, file_system) => {
+                self.findings.file_systems.insert(path, file_system)
             }
+            Scanned::Omitted { omission, source } => self.record_omission(omission, source),
+            Scanned::Skipped(message) | Scanned::Warning(message) => self.reporter.warn(&message),
+            Scanned::Note(message) => self.reporter.note(&message),
         }
+        Ok(())
     }
 
-    /// Returns whether it was saved.
-    fn item(&mut self, mut entry: Entry, status: Status) -> Result<bool> {
-        let before = self.before(&entry)?.filter(|before| before.file().is_some());
-        let change = |walker: &Self, status: &Status| match &before {
-            None => Change::New,
-            Some(before) if walker.looks_same(before, status) => {
-                Change::UnlessContent(before.file().cloned().unwrap_or_default(), None)
-            }
-            Some(_) => Change::Changed,
+    fn enter_folder(&mut self, mut entry: Entry, location: &EntryLocation) -> Result<()> {
+        // Activity beside the sources, as in `/tmp`, is no change to them.
+        if let Some(before) = self.parent.enter(&entry.name)?
+            && self.skips_if_unchanged
+            && entry.flags.has(Flags::ANCESTOR)
+        {
+            entry.mtime = before.mtime;
+        }
+        if let Some(number) = location.own_source() {
+            self.tallies.enter_source(number);
+        }
+        self.feed.enter(entry.name.clone())?;
+        self.open_folders.push(OpenFolder { entry, is_source: location.is_source });
+        Ok(())
+    }
+
+    fn leave_folder(&mut self, is_partial: bool) -> Result<()> {
+        let Some(OpenFolder { mut entry, is_source }) = self.open_folders.pop() else {
+            return Ok(());
         };
-        if let Some((group, last)) = self.links.repeat(&status) {
-            entry.link_group = Some(group);
-            self.repository.context.reporter.advance(if status.is_file() {
-                status.size
-            } else {
-                0
-            });
-            return self.feed.link(entry, last, change(self, &status)).map(|()| true);
+        self.parent.leave();
+        if is_source {
+            self.tallies.leave_source();
         }
+        if is_partial {
+            entry.flags.set(Flags::PARTIAL);
+        }
+        self.feed.leave(entry)
+    }
 
-        if !status.is_file() {
-            self.read_xattrs(&mut entry);
-            entry.link_group = self.link_group(&status)?;
-            self.feed.entry(entry, Change::New)?;
+    fn take_item(&mut self, item: ScannedItem) -> Result<()> {
+        let own_source = item.location.own_source();
+        // A link that has taken a source's place must not hide that its files are gone.
+        let is_mere_link = item.location.is_source && matches!(item.entry.body, Body::Symlink(_));
+        let before = self.parent.file(&item.entry.name)?;
+
+        let mut is_saved = true;
+        if let Some(later_name) = self.links.later_name(&item.status) {
+            self.feed_later_name(item, later_name, before.as_ref())?;
+        } else if !item.status.is_file() {
+            self.feed_without_content(item)?;
         } else if let Some(before) = &before
-            && self.can_reuse(before, &status)?
+            && self.parent.can_reuse(before, &item.status)?
         {
-            entry.body = before.body.clone();
-            // A change of attributes would have moved the ctime.
-            if self.heeds_ctime() {
-                entry.xattrs.clone_from(&before.xattrs);
-            } else {
-                self.read_xattrs(&mut entry);
-                // What is ignored is carried over, so that the tree stays the same as well.
-                entry.ctime = before.ctime;
-                entry.inode = before.inode;
-            }
-            entry.link_group = self.link_group(&status)?;
-            self.feed.entry(entry, Change::Unmodified)?;
+            self.feed_unmodified(item, before)?;
         } else {
-            let fed = match self.scanner.open(&entry.name, &status) {
-                Ok((device, status)) if status.is_device_content => {
-                    feed_device(self.feed, &device, status, &entry.name)?
-                }
-                Ok((file, status)) => feed_file(self.feed, &file, status, &entry.name)?,
-                Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error),
-                // Deleted since the listing, so there is nothing to save.
-                Err(_) if !self.scanner.is_source() => return Ok(false),
-                Err(_) => Err(std::io::Error::other("it has vanished")),
-            };
-            match fed {
-                Ok(FedFile { mut entry, status, flaw }) => {
-                    if let Some(flaw) = flaw {
-                        entry.flags.set(Flags::UNSETTLED);
-                        self.omit(flaw);
-                    }
-                    entry.link_group = self.link_group(&status)?;
-                    self.feed.file(entry, change(self, &status))?;
-                }
-                Err(error) => {
-                    self.omit(error);
-                    return Ok(false);
-                }
-            }
+            is_saved = self.read_and_feed(&item, before.as_ref())?;
         }
+        if is_saved && !is_mere_link {
+            self.tallies.count_file(own_source);
+        }
+        Ok(())
+    }
+
+    fn feed_later_name(
+        &mut self,
+        item: ScannedItem,
+        name: LaterName,
+        before: Option<&Entry>,
+    ) -> Result<()> {
+        let ScannedItem { mut entry, status, .. } = item;
+        entry.link_group = Some(name.group);
+        if status.is_file() {
+            self.reporter.advance(status.size);
+        }
+        self.feed.link(entry, name.is_last, self.parent.change(before, &status))
+    }
+
+    fn feed_without_content(&mut self, mut item: ScannedItem) -> Result<()> {
+        self.read_xattrs(&mut item);
+        item.entry.link_group = self.link_group(&item.status, &item.location)?;
+        self.feed.entry(item.entry, Change::New)
+    }
+
+    fn feed_unmodified(&mut self, mut item: ScannedItem, before: &Entry) -> Result<()> {
+        item.entry.body = before.body.clone();
+        if self.parent.heeds_ctime() {
+            // A change of attributes would have moved the ctime.
+            item.entry.xattrs.clone_from(&before.xattrs);
+        } else {
+            self.read_xattrs(&mut item);
+            // What is ignored is carried over, so that the tree stays the same as well.
+            item.entry.ctime = before.ctime;
+            item.entry.inode = before.inode;
+        }
+        item.entry.link_group = self.link_group(&item.status, &item.location)?;
+        self.feed.entry(item.entry, Change::Unmodified)
+    }
+
+    /// Reads a file into the pipeline. Returns whether it was saved.
+    fn read_and_feed(&mut self, item: &ScannedItem, before: Option<&Entry>) -> Result<bool> {
+        let name = &item.entry.name;
+        let fed = match self.scanner.open(item) {
+            Ok((device, status)) if status.is_device_content => {
+                feed_device(self.feed, &device, status, name)?
+            }
+            Ok((file, status)) => feed_file(self.feed, &file, status, name)?,
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            Err(_) if item.location.is_source => Err(io::Error::other("it has vanished")),
+            // It has been deleted since the listing, so there is nothing to save.
+            Err(_) => return Ok(false),
+        };
+        let FedFile { mut entry, status, flaw } = match fed {
+            Ok(fed) => fed,
+            Err(error) => {
+                self.omit(&item.location, error);
+                return Ok(false);
+            }
+        };
+        if let Some(flaw) = flaw {
+            entry.flags.set(Flags::UNSETTLED);
+            self.omit(&item.location, flaw);
+        }
+        entry.link_group = self.link_group(&status, &item.location)?;
+        self.feed.file(entry, self.parent.change(before, &status))?;
         Ok(true)
     }
 
-    /// For an entry that is about to be fed.
-    fn link_group(&mut self, status: &Status) -> Result<Option<[u8; 16]>> {
-        let Some((group, remember)) = self.links.join(status, self.scanner.stored_path()) else {
+    fn read_xattrs(&mut self, item: &mut ScannedItem) {
+        match self.scanner.xattrs(item) {
+            Ok(xattrs) => item.entry.xattrs = xattrs,
+            Err(error) => {
+                item.entry.flags.set(Flags::UNSETTLED);
+                self.omit(&item.location, format!("cannot read its extended attributes: {error}"));
+            }
+        }
+    }
+
+    /// The group of hard links of the entry that is about to be fed.
+    fn link_group(
+        &mut self,
+        status: &Status,
+        location: &EntryLocation,
+    ) -> Result<Option<LinkGroup>> {
+        let Some(membership) = self.links.join_group(status, &location.in_snapshot) else {
             return Ok(None);
         };
-        if remember {
+        if membership.should_remember {
             self.feed.remember_next()?;
         }
-        Ok(Some(group))
+        Ok(Some(membership.group))
+    }
+
+    /// Records that an item of the current folder is left out, in whole or in part.
+    fn omit(&mut self, location: &EntryLocation, reason: impl ToString) {
+        self.scanner.mark_folder_partial();
+        self.record_omission(location.omission(reason), location.own_source());
+    }
+
+    fn record_omission(&mut self, omission: Omission, own_source: Option<usize>) {
+        self.tallies.count_omission(own_source);
+        self.findings.omit(self.reporter, omission);
     }
 }

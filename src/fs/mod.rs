@@ -15,7 +15,7 @@ pub use compare::{holds_chunk, same_content};
 pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker};
 pub use metadata::{Attribute, MetadataSetter, NotSet, Strays, open_up};
 pub use mounts::{is_mount_point, starts_file_system};
-pub use scan::{Scanned, Scanner};
+pub use scan::{EntryLocation, Scanned, ScannedItem, Scanner};
 pub use sources::{SourcePath, Sources, absolute, real_path_once_made};
 pub use stack::FolderStack;
 pub use status::{Identity, Name, Status, list_folder, open_device, open_file};

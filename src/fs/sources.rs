@@ -87,8 +87,8 @@ impl SourcePath {
 
 /// A place in the snapshot that is a source, or lies above one.
 #[derive(Default)]
-pub(super) struct Spot {
-    pub children: BTreeMap<Text, Spot>,
+pub(super) struct SourceNode {
+    pub children: BTreeMap<Text, SourceNode>,
     pub source: Option<usize>,
     /// The folder on disk that lends its metadata, if this is only above a source.
     pub stand_in: Option<Text>,
@@ -98,7 +98,7 @@ pub struct Sources {
     pub list: Vec<SourcePath>,
     /// The sources that are not there, by their position in `list`.
     pub missing: Vec<(usize, io::Error)>,
-    pub(super) root: Spot,
+    pub(super) root: SourceNode,
 }
 
 impl Sources {
@@ -121,7 +121,7 @@ impl Sources {
                 "the source paths are together above the limit of 48 MiB; name their folders instead",
             );
         }
-        let (mut root, mut missing) = (Spot::default(), Vec::new());
+        let (mut root, mut missing) = (SourceNode::default(), Vec::new());
         for (at, source) in list.iter().enumerate() {
             match Status::at(CWD, &source.given) {
                 Ok(status) => place(&mut root, &list, at, status.is_folder())?,
@@ -132,7 +132,7 @@ impl Sources {
     }
 }
 
-fn place(root: &mut Spot, list: &[SourcePath], at: usize, is_folder: bool) -> Result<()> {
+fn place(root: &mut SourceNode, list: &[SourcePath], at: usize, is_folder: bool) -> Result<()> {
     let SourcePath { given, record, .. } = &list[at];
     let names: Vec<&[u8]> = components(record.stored_at()).collect();
     if names.len() > DEEPEST_SOURCE {
@@ -153,35 +153,41 @@ fn place(root: &mut Spot, list: &[SourcePath], at: usize, is_folder: bool) -> Re
         ))
     };
     let (tail, mut on_disk) = split_at_parents(given);
-    let (mut spot, mut outer) = (root, None);
+    let (mut node, mut outer) = (root, None);
     for (depth, name) in names.iter().enumerate() {
-        outer = spot.source.map(|other| (&list[other], depth)).or(outer);
-        spot = spot.children.entry((*name).into()).or_default();
+        outer = node.source.map(|other| (&list[other], depth)).or(outer);
+        node = node.children.entry((*name).into()).or_default();
         if tail == names {
             push_name(&mut on_disk, name);
-            spot.stand_in.get_or_insert_with(|| Text(on_disk.clone()));
+            node.stand_in.get_or_insert_with(|| Text(on_disk.clone()));
         }
     }
-    if let Some(other) = spot.source {
+    if let Some(other) = node.source {
         return clash(&list[other]);
     }
-    if let Some((other, depth)) = outer {
-        // One source may lie inside another, as long as it hides nothing of it.
-        let mut path = other.given.to_vec();
-        let status = |path: &[u8]| Status::at(CWD, path);
-        let related =
-            join_names(components(other.record.origin()).chain(names[depth..].iter().copied()))
-                == *record.origin();
-        for name in &names[depth..if related { names.len() } else { depth + 1 }] {
-            if !status(&path).is_ok_and(|status| status.is_folder()) {
-                return clash(other);
-            }
-            push_name(&mut path, name);
-        }
-        if !related && status(&path).is_ok() {
-            return clash(other);
-        }
+    if let Some((other, depth)) = outer
+        && !fits_inside(other, record, &names[depth..])
+    {
+        return clash(other);
     }
-    spot.source = Some(at);
+    node.source = Some(at);
     Ok(())
+}
+
+/// Whether the source `inner` may lie at `names` below the source `outer`. It must hide nothing of it.
+fn fits_inside(outer: &SourcePath, inner: &Source, names: &[&[u8]]) -> bool {
+    let status = |path: &[u8]| Status::at(CWD, path);
+    let same_place_in_outer =
+        join_names(components(outer.record.origin()).chain(names.iter().copied()));
+    let is_part_of_outer = same_place_in_outer == *inner.origin();
+    // A part of `outer` must be reached through real folders. Anything else needs a free name.
+    let way = if is_part_of_outer { names } else { &names[..1] };
+    let mut path = outer.given.to_vec();
+    for name in way {
+        if !status(&path).is_ok_and(|status| status.is_folder()) {
+            return false;
+        }
+        push_name(&mut path, name);
+    }
+    is_part_of_outer || status(&path).is_err()
 }

@@ -2,19 +2,20 @@
 
 use foldhash::HashMap;
 
-use super::feed::{Batch, Change, Event, Origin};
+use super::feed::{Batch, Change, Event, FedEntry, Origin};
 use crate::common::push_name;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkKind, Writer};
 use crate::runtime::ItemAction;
-use crate::snapshot::{Body, Content, Entry, Extent, FolderBuilder, ListBuilder};
+use crate::snapshot::{Body, Entry, Extent, FolderBuilder, LinkGroup, ListBuilder};
 
-/// Of regular files, except for `folders`.
+/// What a tree holds. All but `folders` count regular files.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counts {
     pub new: u64,
     pub changed: u64,
     pub unmodified: u64,
+    /// The root is not counted.
     pub folders: u64,
     pub bytes: u64,
 }
@@ -25,14 +26,21 @@ pub struct Ingested {
     pub counts: Counts,
 }
 
+struct OpenFolder {
+    entries: FolderBuilder,
+    parent_path_len: usize,
+}
+
+/// Replays the events of a feed.
 pub(super) struct Assembler<'w, 'a> {
     pub writer: &'w mut Writer<'a>,
+    /// The extents of the current file.
     file: ListBuilder,
-    /// The open folders, each with the length of its parent's path.
-    folders: Vec<(FolderBuilder, usize)>,
+    open_folders: Vec<OpenFolder>,
+    /// The path of the innermost of those.
     path: Vec<u8>,
     /// The first name's entry, for each inode with names still to come.
-    linked: HashMap<[u8; 16], Entry>,
+    first_names: HashMap<LinkGroup, Entry>,
     remember_next: bool,
     root: Option<Entry>,
     counts: Counts,
@@ -44,16 +52,24 @@ fn out_of_step() -> Error {
 
 impl<'w, 'a> Assembler<'w, 'a> {
     pub fn new(writer: &'w mut Writer<'a>) -> Self {
-        let (file, folders, path, linked, remember_next, root, counts) = Default::default();
-        Self { writer, file, folders, path, linked, remember_next, root, counts }
+        Self {
+            writer,
+            file: ListBuilder::default(),
+            open_folders: Vec::new(),
+            path: Vec::new(),
+            first_names: HashMap::default(),
+            remember_next: false,
+            root: None,
+            counts: Counts::default(),
+        }
     }
 
-    /// Returns the batch's buffer for reuse.
+    /// Works through a batch, and returns its buffer for reuse.
     pub fn take(&mut self, Batch { buffer, events }: Batch) -> Result<Vec<u8>> {
         self.writer.check()?;
         for event in events {
             match event {
-                Event::Chunk(range, id) => {
+                Event::Chunk { range, id } => {
                     let extent = Extent { id: Some(id), len: range.len() as u64 };
                     self.writer.add(ChunkKind::Data, id, &buffer[range])?;
                     self.file.push(self.writer, extent)?;
@@ -61,69 +77,97 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 Event::Hole(len) => self.file.push(self.writer, Extent { id: None, len })?,
                 Event::Discard => self.file = ListBuilder::default(),
                 Event::RememberNext => self.remember_next = true,
-                Event::Entry(parts) => self.entry(*parts)?,
-                Event::Enter(name) => {
-                    self.folders.push((FolderBuilder::default(), self.path.len()));
-                    push_name(&mut self.path, &name);
-                }
-                Event::Leave(mut entry) => {
-                    let (folder, path_len) = self.folders.pop().ok_or_else(out_of_step)?;
-                    self.path.truncate(path_len);
-                    entry.body = Body::Folder(folder.finish(self.writer)?);
-                    self.counts.folders += u64::from(!self.folders.is_empty());
-                    self.place(*entry)?;
-                }
+                Event::Entry(fed) => self.add_entry(*fed)?,
+                Event::Enter(name) => self.enter_folder(&name),
+                Event::Leave(entry) => self.leave_folder(*entry)?,
             }
         }
         Ok(buffer)
     }
 
-    fn entry(&mut self, (mut entry, origin, change): (Entry, Origin, Change)) -> Result<()> {
-        match (&origin, entry.link_group) {
-            (Origin::Fed, _) => {
-                entry.body = Body::File(std::mem::take(&mut self.file).finish(self.writer)?)
-            }
-            (Origin::Given, _) => {}
-            (Origin::Link { last }, group) => {
-                let first = group.and_then(|group| {
-                    if *last {
-                        self.linked.remove(&group)
-                    } else {
-                        self.linked.get(&group).cloned()
-                    }
-                });
-                entry = Entry { name: entry.name, ..first.ok_or_else(out_of_step)? };
-            }
-        }
-        if let (true, Some(group)) = (std::mem::take(&mut self.remember_next), entry.link_group) {
-            self.linked.insert(group, entry.clone());
-        }
-        let Some(content) = entry.file() else { return self.place(entry) };
-        self.counts.bytes = self.counts.bytes.saturating_add(Content::size(content));
-        let (count, action) = match change {
-            Change::New => (&mut self.counts.new, ItemAction::New),
-            Change::Unmodified => (&mut self.counts.unmodified, ItemAction::Unmodified),
-            Change::UnlessContent(before, earlier) if before == *content => {
-                entry = earlier.map_or(entry, |earlier| *earlier);
-                (&mut self.counts.unmodified, ItemAction::Unmodified)
-            }
-            Change::Changed | Change::UnlessContent(..) => {
-                (&mut self.counts.changed, ItemAction::Changed)
-            }
-        };
-        *count += 1;
-        let len = self.path.len();
-        push_name(&mut self.path, &entry.name);
-        self.writer.repository().context.reporter.item(action, &self.path);
-        self.path.truncate(len);
-        self.place(entry)
+    fn enter_folder(&mut self, name: &[u8]) {
+        let parent_path_len = self.path.len();
+        self.open_folders.push(OpenFolder { entries: FolderBuilder::default(), parent_path_len });
+        push_name(&mut self.path, name);
     }
 
-    fn place(&mut self, entry: Entry) -> Result<()> {
-        match self.folders.last_mut() {
-            Some((folder, _)) => folder.push(self.writer, entry),
-            None => self.root.replace(entry).map_or(Ok(()), |_| Err(out_of_step())),
+    fn leave_folder(&mut self, mut entry: Entry) -> Result<()> {
+        let folder = self.open_folders.pop().ok_or_else(out_of_step)?;
+        self.path.truncate(folder.parent_path_len);
+        entry.body = Body::Folder(folder.entries.finish(self.writer)?);
+        if !self.open_folders.is_empty() {
+            self.counts.folders += 1;
         }
+        self.add_to_folder(entry)
+    }
+
+    fn add_entry(&mut self, FedEntry { mut entry, origin, change }: FedEntry) -> Result<()> {
+        match origin {
+            Origin::Fed => {
+                entry.body = Body::File(std::mem::take(&mut self.file).finish(self.writer)?)
+            }
+            Origin::Given => {}
+            Origin::Link { last } => {
+                let first = self.first_name(entry.link_group, last).ok_or_else(out_of_step)?;
+                entry = Entry { name: entry.name, ..first };
+            }
+        }
+        if self.remember_next
+            && let Some(group) = entry.link_group
+        {
+            self.first_names.insert(group, entry.clone());
+        }
+        self.remember_next = false;
+        if entry.file().is_some() {
+            entry = self.count_file(entry, change);
+        }
+        self.add_to_folder(entry)
+    }
+
+    fn first_name(&mut self, group: Option<LinkGroup>, is_last_use: bool) -> Option<Entry> {
+        if is_last_use {
+            self.first_names.remove(&group?)
+        } else {
+            self.first_names.get(&group?).cloned()
+        }
+    }
+
+    /// Counts and reports a regular file. Returns the entry that is to be stored for it.
+    fn count_file(&mut self, mut entry: Entry, change: Change) -> Entry {
+        let action = match change {
+            Change::New => ItemAction::New,
+            Change::Unmodified => ItemAction::Unmodified,
+            Change::UnmodifiedIfContent { content, earlier_entry }
+                if entry.file() == Some(&content) =>
+            {
+                if let Some(earlier) = earlier_entry {
+                    entry = *earlier;
+                }
+                ItemAction::Unmodified
+            }
+            Change::Changed | Change::UnmodifiedIfContent { .. } => ItemAction::Changed,
+        };
+        match action {
+            ItemAction::New => self.counts.new += 1,
+            ItemAction::Unmodified => self.counts.unmodified += 1,
+            _ => self.counts.changed += 1,
+        }
+        self.counts.bytes = self.counts.bytes.saturating_add(entry.size());
+
+        let folder_path_len = self.path.len();
+        push_name(&mut self.path, &entry.name);
+        self.writer.repository().context.reporter.item(action, &self.path);
+        self.path.truncate(folder_path_len);
+        entry
+    }
+
+    fn add_to_folder(&mut self, entry: Entry) -> Result<()> {
+        match self.open_folders.last_mut() {
+            Some(folder) => folder.entries.push(self.writer, entry)?,
+            None if self.root.is_none() => self.root = Some(entry),
+            None => return Err(out_of_step()),
+        }
+        Ok(())
     }
 
     pub fn finish(self) -> Result<Ingested> {

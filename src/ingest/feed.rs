@@ -13,6 +13,7 @@ use crate::runtime::Cancel;
 use crate::runtime::parallel::Pool;
 use crate::snapshot::{Content, Entry};
 
+/// A batch is sent off once it has this many events, however little data it holds.
 const MOST_EVENTS: usize = 1024;
 
 /// How a file compares with the same path in the parent snapshot.
@@ -20,8 +21,12 @@ pub enum Change {
     New,
     Changed,
     Unmodified,
-    /// Unmodified if its content turns out to be this; the earlier entry then stays, if given.
-    UnlessContent(Content, Option<Box<Entry>>),
+    /// It is unmodified if its content turns out to be this, and changed if not.
+    UnmodifiedIfContent {
+        content: Content,
+        /// If it is unmodified, this takes the place of its entry.
+        earlier_entry: Option<Box<Entry>>,
+    },
 }
 
 /// Where a file's content comes from.
@@ -34,30 +39,52 @@ pub(super) enum Origin {
     Link { last: bool },
 }
 
+/// An entry other than a folder, on its way to the assembler.
+pub(super) struct FedEntry {
+    pub entry: Entry,
+    pub origin: Origin,
+    pub change: Change,
+}
+
+/// One call to the [`Feed`], as the assembler replays it.
 pub(super) enum Event {
-    /// The id is filled in by a hashing thread.
-    Chunk(Range<usize>, ChunkId),
+    /// A chunk of the current file, at `range` in its batch. A hashing thread fills in the `id`.
+    Chunk {
+        range: Range<usize>,
+        id: ChunkId,
+    },
     Hole(u64),
     Discard,
     RememberNext,
-    Entry(Box<(Entry, Origin, Change)>),
+    Entry(Box<FedEntry>),
     Enter(Text),
     Leave(Box<Entry>),
 }
 
+/// The unit of work in the pipeline: some events, and the file data that they refer to.
 pub(super) struct Batch {
     pub buffer: Vec<u8>,
     pub events: Vec<Event>,
 }
 
+/// A batch whose chunks are to be hashed, and where it goes afterwards.
+pub(super) struct HashJob {
+    pub batch: Batch,
+    pub when_done: Sender<Batch>,
+}
+
+/// Takes in a tree, in the order of the snapshot: folders are entered and left, and a file's data
+/// comes before its entry.
 pub struct Feed<'a> {
     repository: &'a Repository,
     chunker: Chunker,
     buffers: &'a Pool,
     abandoned: &'a Cancel,
-    to_hash: Sender<(Batch, Sender<Batch>)>,
+    to_hash: Sender<HashJob>,
+    /// Tells the assembler, in order, where each batch will arrive once it has been hashed.
     in_order: Sender<Receiver<Batch>>,
     batch: Batch,
+    /// How much of the batch's buffer is in use.
     filled: usize,
     pub bytes_read: u64,
 }
@@ -80,7 +107,7 @@ impl<'a> Feed<'a> {
         chunker: Chunker,
         buffers: &'a Pool,
         abandoned: &'a Cancel,
-        to_hash: Sender<(Batch, Sender<Batch>)>,
+        to_hash: Sender<HashJob>,
         in_order: Sender<Receiver<Batch>>,
     ) -> Self {
         let batch = new_batch(buffers, &chunker);
@@ -109,12 +136,15 @@ impl<'a> Feed<'a> {
         next.buffer[..carried]
             .copy_from_slice(&self.batch.buffer[self.filled - carried..self.filled]);
         self.filled = carried;
-        let (done, slot) = bounded(1);
+        let batch = std::mem::replace(&mut self.batch, next);
+        let (when_done, slot) = bounded(1);
         // These fail only once the other end has an error of its own to report.
-        self.in_order.send(slot).or(Err(Error::Interrupted))?;
-        self.to_hash
-            .send((std::mem::replace(&mut self.batch, next), done))
-            .or(Err(Error::Interrupted))
+        self.in_order.send(slot).map_err(|_| Error::Interrupted)?;
+        self.to_hash.send(HashJob { batch, when_done }).map_err(|_| Error::Interrupted)
+    }
+
+    fn push_entry(&mut self, entry: Entry, origin: Origin, change: Change) -> Result<()> {
+        self.push(Event::Entry(Box::new(FedEntry { entry, origin, change })))
     }
 
     fn push(&mut self, event: Event) -> Result<()> {
@@ -125,18 +155,21 @@ impl<'a> Feed<'a> {
     /// Adds up to `limit` bytes to the current file, and returns how many came. The inner error is
     /// the source's; the outer one ends the run.
     pub fn data(&mut self, input: &mut impl Read, limit: u64) -> Result<io::Result<u64>> {
-        let (lookahead, capacity) = (self.chunker.lookahead(), self.batch.buffer.len());
-        let (mut start, mut total) = (self.filled, 0);
+        let capacity = self.batch.buffer.len();
+        let mut uncut_from = self.filled;
+        let mut total = 0;
         loop {
-            if ((capacity - start) as u64)
-                < (limit - total).saturating_add((self.filled - start) as u64).min(lookahead as u64)
-            {
-                self.send(self.filled - start)?;
-                start = 0;
+            // The next chunk must fit into this batch, with all that the chunker has to see.
+            let uncut = self.filled - uncut_from;
+            let still_to_cut = (limit - total).saturating_add(uncut as u64);
+            let room_needed = still_to_cut.min(self.chunker.lookahead() as u64) as usize;
+            if capacity - uncut_from < room_needed {
+                self.send(uncut)?;
+                uncut_from = 0;
             }
+
             let wanted = ((capacity - self.filled) as u64).min(limit - total) as usize;
-            let count = match fill(input, &mut self.batch.buffer[self.filled..self.filled + wanted])
-            {
+            let count = match fill(input, &mut self.batch.buffer[self.filled..][..wanted]) {
                 Ok(count) => count,
                 Err(error) => return Ok(Err(error)),
             };
@@ -144,18 +177,28 @@ impl<'a> Feed<'a> {
             total += count as u64;
             self.bytes_read += count as u64;
             self.repository.context.reporter.advance(count as u64);
-            let ended = count < wanted || total == limit;
-            while self.filled - start >= if ended { 1 } else { lookahead } {
-                let end = start + self.chunker.cut(&self.batch.buffer[start..self.filled]).len;
-                self.batch.events.push(Event::Chunk(start..end, ChunkId([0; 32])));
-                start = end;
-            }
-            if ended {
+
+            let has_ended = count < wanted || total == limit;
+            uncut_from = self.cut_chunks(uncut_from, has_ended);
+            if has_ended {
                 return Ok(Ok(total));
             }
         }
     }
 
+    /// Cuts the buffer's data from `start` on, as far as the cuts are certain. Returns where the
+    /// rest starts.
+    fn cut_chunks(&mut self, mut start: usize, has_ended: bool) -> usize {
+        let least_to_see = if has_ended { 1 } else { self.chunker.lookahead() };
+        while self.filled - start >= least_to_see {
+            let end = start + self.chunker.cut(&self.batch.buffer[start..self.filled]).len;
+            self.batch.events.push(Event::Chunk { range: start..end, id: ChunkId([0; 32]) });
+            start = end;
+        }
+        start
+    }
+
+    /// Adds a hole to the current file.
     pub fn hole(&mut self, len: u64) -> Result<()> {
         self.repository.context.reporter.advance(len);
         if len > 0 { self.push(Event::Hole(len)) } else { Ok(()) }
@@ -168,13 +211,13 @@ impl<'a> Feed<'a> {
 
     /// Ends the current file: its content is what was fed.
     pub fn file(&mut self, entry: Entry, change: Change) -> Result<()> {
-        self.push(Event::Entry(Box::new((entry, Origin::Fed, change))))
+        self.push_entry(entry, Origin::Fed, change)
     }
 
     /// Adds an entry whose chunks, if it has any, are in the repository.
     pub fn entry(&mut self, entry: Entry, change: Change) -> Result<()> {
         self.repository.context.reporter.advance(entry.size());
-        self.push(Event::Entry(Box::new((entry, Origin::Given, change))))
+        self.push_entry(entry, Origin::Given, change)
     }
 
     /// Has the next entry kept for [`Feed::link`].
@@ -184,9 +227,10 @@ impl<'a> Feed<'a> {
 
     /// Adds a further name of the file with `entry`'s link group.
     pub fn link(&mut self, entry: Entry, last: bool, change: Change) -> Result<()> {
-        self.push(Event::Entry(Box::new((entry, Origin::Link { last }, change))))
+        self.push_entry(entry, Origin::Link { last }, change)
     }
 
+    /// Starts a folder.
     pub fn enter(&mut self, name: Text) -> Result<()> {
         self.push(Event::Enter(name))
     }

@@ -9,7 +9,7 @@ mod feed;
 
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, unbounded};
 
 use assemble::Assembler;
 pub use assemble::{Counts, Ingested};
@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::repo::{ChunkKind, Keys, Writer};
 use crate::runtime::Cancel;
 use crate::runtime::parallel::{Pool, join, spawn};
-use feed::{Batch, Event};
+use feed::{Batch, Event, HashJob};
 
 /// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.
 pub fn ingest(
@@ -32,7 +32,8 @@ pub fn ingest(
     let buffers = &Pool::default();
     let abandoned = &Cancel::default();
     // This bounds the batches under way; fewer are allowed where chunks are huge.
-    let most_batches = ((threads + 3) << 21).div_ceil(Feed::buffer_len(&chunker));
+    let most_bytes = (threads + 3) * (2 << 20);
+    let most_batches = most_bytes.div_ceil(Feed::buffer_len(&chunker));
     std::thread::scope(|scope| {
         let (in_order, hashed) = bounded(most_batches);
         let (to_hash, unhashed) = unbounded();
@@ -56,15 +57,15 @@ pub fn ingest(
 }
 
 /// Fills in the chunk ids of each batch, and sends the batch on to the slot that comes with it.
-fn hash_batches(keys: &Keys, batches: Receiver<(Batch, Sender<Batch>)>) {
-    for (mut batch, slot) in batches {
+fn hash_batches(keys: &Keys, jobs: Receiver<HashJob>) {
+    for HashJob { mut batch, when_done } in jobs {
         for event in &mut batch.events {
-            if let Event::Chunk(range, id) = event {
+            if let Event::Chunk { range, id } = event {
                 *id = keys.chunk_id(ChunkKind::Data, &batch.buffer[range.clone()]);
             }
         }
         // Nobody waits for it if the run has failed.
-        let _ = slot.send(batch);
+        let _ = when_done.send(batch);
     }
 }
 

@@ -1,0 +1,94 @@
+//! Decides whether an entry belongs in the snapshot, and touches it as little as it can.
+
+use std::io;
+
+use rustix::fs::FileType;
+
+use super::{EntryLocation, Scanner};
+use crate::fs::{EntryPaths, Name, Status, open_device};
+use crate::parse::Patterns;
+
+/// A `.seqbakignore` file of a folder that the scan is in.
+pub(super) struct IgnoreFile {
+    pub patterns: Patterns,
+    /// The length of its folder's path in the snapshot.
+    pub folder_path_len: usize,
+}
+
+impl Scanner<'_> {
+    /// The status of an entry, or `None` if it is excluded.
+    pub(super) fn admit(
+        &mut self,
+        name: &Name,
+        location: &EntryLocation,
+    ) -> io::Result<Option<Status>> {
+        if location.is_source {
+            return self.admit_source(name, location);
+        }
+        // Where the listing tells the type, an excluded entry is not touched at all.
+        if let Some(is_folder) = name.is_folder
+            && self.is_excluded(location, is_folder)
+        {
+            return Ok(None);
+        }
+        let type_was_unknown = name.is_folder.is_none();
+        let status = match self.status(&name.text, location) {
+            Err(_) if type_was_unknown && self.is_excluded(location, false) => return Ok(None),
+            status => status?,
+        };
+        let is_left_out = self.exclusions.folders.contains(&status.identity)
+            || self.is_too_large(&status)
+            || type_was_unknown && self.is_excluded(location, status.is_folder());
+        Ok(if is_left_out { None } else { Some(status) })
+    }
+
+    /// A folder that the user has named is saved whatever the patterns say.
+    fn admit_source(
+        &mut self,
+        name: &Name,
+        location: &EntryLocation,
+    ) -> io::Result<Option<Status>> {
+        let status = self.status(&name.text, location)?;
+        if self.exclusions.folders.contains(&status.identity) {
+            return Err(io::Error::other("it is the repository or its cache"));
+        }
+        let is_left_out = !status.is_folder()
+            && (self.is_too_large(&status) || self.is_excluded(location, false));
+        Ok(if is_left_out { None } else { Some(status) })
+    }
+
+    /// The status of an entry. A device whose content is wanted shows as a regular file.
+    fn status(&mut self, name: &[u8], location: &EntryLocation) -> io::Result<Status> {
+        if let Some(source) = location.own_source().map(|number| &self.sources.list[number])
+            && source.read_special
+        {
+            let path = source.given.as_path();
+            if Status::following(path).is_ok_and(|status| status.kind == FileType::BlockDevice) {
+                return open_device(path).map(|(_, status)| status);
+            }
+        }
+        let (folder, name) = self.reach(name, location)?;
+        Status::at(folder, name)
+    }
+
+    fn is_too_large(&self, status: &Status) -> bool {
+        status.is_file() && self.exclusions.larger_than.is_some_and(|limit| status.size > limit)
+    }
+
+    /// The backup's own patterns decide. If none matches, the innermost ignore file does.
+    fn is_excluded(&self, location: &EntryLocation, is_folder: bool) -> bool {
+        let EntryLocation { in_snapshot, on_disk, .. } = location;
+        let patterns = &self.exclusions.patterns;
+        let paths = EntryPaths { on_disk, in_snapshot, below_source: location.below_source() };
+        let found = patterns.find(paths, is_folder).or_else(|| {
+            let mut innermost_first = self.ignore_files.iter().rev();
+            innermost_first.find_map(|file| {
+                file.patterns.find(&in_snapshot[file.folder_path_len..], is_folder)
+            })
+        });
+        if found.is_none() {
+            patterns.note_unmatched(on_disk, is_folder);
+        }
+        found.is_some_and(|found| found.positive)
+    }
+}

@@ -1,0 +1,75 @@
+//! What a scan of the sources finds.
+
+use crate::common::Text;
+use crate::fs::Status;
+use crate::snapshot::{Entry, FileSystem, Omission};
+
+/// One finding of a [`Scanner`](super::Scanner). They come in the order of the snapshot.
+pub enum Scanned {
+    /// A folder, the root first. Its entries follow, and then `Leave`.
+    Enter {
+        entry: Entry,
+        location: EntryLocation,
+    },
+    /// The end of a folder. It is partial if something in it could not be read.
+    Leave {
+        is_partial: bool,
+    },
+    Item(ScannedItem),
+    /// The folder at this path in the snapshot is a source or a mount point, and is being read.
+    FileSystem(Text, FileSystem),
+    /// Something could not be read. `source` is its number, if it is a source itself.
+    Omitted {
+        omission: Omission,
+        source: Option<usize>,
+    },
+    Warning(String),
+    /// Data that the user probably expects in the snapshot, but that the options leave out.
+    Skipped(String),
+    /// Something that may surprise the user about a source.
+    Note(String),
+}
+
+/// Anything but a folder. Its entry has no content and no extended attributes yet.
+pub struct ScannedItem {
+    pub entry: Entry,
+    pub status: Status,
+    pub location: EntryLocation,
+}
+
+/// The source that an entry lies in.
+#[derive(Clone, Copy)]
+pub(super) struct EnclosingSource {
+    /// Its position in the list of sources.
+    pub number: usize,
+    /// The device of its top folder, once that has been examined.
+    pub device: u64,
+    /// The length of its path in the snapshot.
+    pub path_len: usize,
+}
+
+/// Where an entry is: in the snapshot, on the disk and among the sources.
+pub struct EntryLocation {
+    pub in_snapshot: Text,
+    /// Empty for a folder that is only above sources.
+    pub on_disk: Text,
+    pub(super) enclosing: Option<EnclosingSource>,
+    /// Whether the entry is that source itself.
+    pub is_source: bool,
+}
+
+impl EntryLocation {
+    /// The number of the source that the entry is, if it is one.
+    pub fn own_source(&self) -> Option<usize> {
+        if self.is_source { self.enclosing.map(|source| source.number) } else { None }
+    }
+
+    pub(super) fn below_source(&self) -> &[u8] {
+        &self.in_snapshot[self.enclosing.map_or(0, |source| source.path_len)..]
+    }
+
+    /// The record that the entry is left out, in whole or in part.
+    pub fn omission(&self, reason: impl ToString) -> Omission {
+        Omission { path: self.on_disk.clone(), reason: reason.to_string().as_str().into() }
+    }
+}
