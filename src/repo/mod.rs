@@ -96,6 +96,11 @@ impl Repository {
         if self.is_remote() { self.context.threads.max(8) } else { self.context.threads }
     }
 
+    /// How many deletions to keep under way.
+    pub fn deleters(&self) -> usize {
+        if self.is_remote() { 8 } else { 1 }
+    }
+
     /// The cache, if files of this store are worth copying into it.
     fn file_cache(&self) -> Option<&Cache> {
         self.cache.as_ref().filter(|_| self.is_remote())

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use serde::{Deserialize, Serialize};
 use tempfile::SpooledTempFile;
 
-use super::census::Census;
+use super::census::{Census, Scrutiny};
 use crate::common::{Text, Time};
 use crate::error::{Error, Result};
 use crate::repo::{Flawed, Reliance, Repository, SnapshotId, record};
@@ -57,11 +57,11 @@ impl Affected {
         snapshots: &[Saved],
         flawed: &[Flawed],
     ) -> Result<Self> {
-        let mut census = Census::new(repository)?;
+        let mut census = Census::new(repository, Scrutiny::TrustIndex)?;
         for pack in flawed {
-            census
-                .verdicts
-                .extend(pack.bad_frames.iter().map(|&key| (key, Err(pack.cause.clone()))));
+            for &frame in &pack.bad_frames {
+                census.note_damaged(frame, pack.cause.clone());
+            }
         }
         let mut affected = Self::default();
         for saved in snapshots {
@@ -115,9 +115,7 @@ pub struct SoundnessCheck<'a>(Census<'a>);
 
 impl<'a> SoundnessCheck<'a> {
     pub fn new(repository: &'a Repository) -> Result<Self> {
-        let mut census = Census::new(repository)?;
-        census.avoid_suspects = true;
-        Ok(Self(census))
+        Ok(Self(Census::new(repository, Scrutiny::AvoidSuspects)?))
     }
 
     pub fn is_sound(&mut self, root: &Entry) -> Result<bool> {

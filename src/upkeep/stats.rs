@@ -1,6 +1,6 @@
 //! What deduplication and compression have saved.
 
-use super::census::Census;
+use super::census::{Census, Scrutiny};
 use crate::error::Result;
 use crate::repo::Repository;
 use crate::snapshot::Saved;
@@ -30,7 +30,8 @@ pub struct Stats {
 
 /// `snapshots` come oldest first.
 pub fn stats(repository: &Repository, snapshots: &[Saved]) -> Result<Stats> {
-    let (mut census, mut stats) = (Census::new(repository)?, Stats::default());
+    let (mut census, mut stats) =
+        (Census::new(repository, Scrutiny::TrustIndex)?, Stats::default());
     for saved in snapshots {
         let added = census.visit(&saved.root, |_, _| {
             stats.damaged_paths += 1;

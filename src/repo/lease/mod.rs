@@ -203,8 +203,7 @@ impl Repository {
 
     /// Stops at the first failure. Runs that may not delete can leave thousands of files.
     fn delete_lease_files(&self, files: &[String]) -> Result<()> {
-        let threads = if self.is_remote() { 8 } else { 1 };
-        parallel::map(threads, files, |file| {
+        parallel::map(self.deleters(), files, |file| {
             self.context.cancel.check()?;
             Ok(self.store.delete(FileKind::Lock, file)?)
         })?;

@@ -1,12 +1,12 @@
-//! Frees the space that no snapshot uses: plan, delete the dead packs, then repack in batches, each
-//! durable before its old packs go.
+//! Frees the space that no snapshot uses.
 
+mod leftovers;
 mod plan;
 mod repack;
 
 use std::sync::Arc;
 
-use plan::Plan;
+use plan::{Plan, SmallPacks};
 
 use crate::error::{Error, LockError, Result};
 use crate::parse::Amount;
@@ -14,11 +14,16 @@ use crate::repo::{
     Access, FrameDecoder, Lease, PACK_BYTES, Pack, Repository, SnapshotId, WriteOptions,
 };
 use crate::runtime::{Phase, parallel};
-use crate::store::{FileKind, StoreErrorKind, is_temporary};
+use crate::store::{FileKind, StoreErrorKind};
 
 /// Old packs are deleted whenever this much has been copied, so prune needs no more free space.
 const BATCH_BYTES: u64 = 8 * PACK_BYTES as u64;
+/// A batch of this size is full after any one pack.
+const SINGLE_PACK: u64 = 1;
+/// The snapshots are listed again before each group of this many packs is deleted.
+const DELETIONS_PER_LISTING: usize = 64;
 
+/// The settings of one prune.
 #[derive(Clone, Copy, Debug)]
 pub struct PruneOptions {
     /// How much may stay unused, to save copying.
@@ -32,7 +37,7 @@ impl Default for PruneOptions {
     }
 }
 
-/// After a dry run, what would be; the bytes are then estimates.
+/// What a prune has done. After a dry run it is what would be done, and the bytes are estimates.
 #[derive(Debug, Default)]
 pub struct PruneSummary {
     pub packs_deleted: usize,
@@ -47,65 +52,24 @@ pub struct PruneSummary {
     pub damage: Vec<Error>,
 }
 
-struct Pruner<'a> {
-    repository: &'a Repository,
-    lease: Lease,
-    options: PruneOptions,
-    summary: PruneSummary,
-}
-
+/// Deletes the packs that nothing uses, and copies what is used out of those that are mostly unused.
+///
+/// Nothing is changed until every snapshot has been found whole, and a pack is deleted only once
+/// the copies of its chunks are durable.
 pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSummary> {
-    let lease = repository.lease(Access::Exclusive)?;
-    // A snapshot that is gone must stay gone, and a copy that we rely on must stay.
-    repository.store.settle()?;
-    let summary =
-        PruneSummary { bytes_before: repository.stored_bytes()?, ..PruneSummary::default() };
-    let mut pruner = Pruner { repository, lease, options, summary };
-    let mut plan = Plan::new(repository, options.max_unused, true, &[])?;
-    pruner.delete_leftovers()?;
-    let mut cramped = false;
-    loop {
-        pruner.delete(&plan, &plan.delete)?;
-        pruner.summary.packs_deleted += plan.delete.len();
-        let mut left = &plan.repack[..];
-        match pruner.repack(&plan, &mut left, if cramped { 1 } else { BATCH_BYTES }) {
-            // Packs of the failed batch may have been stored, so plan again; then go pack by pack.
-            Err(error) if error.is_store(StoreErrorKind::Full) && !cramped => {
-                (plan, cramped) = (Plan::new(repository, options.max_unused, false, &[])?, true);
-                continue;
-            }
-            Err(error) if error.is_store(StoreErrorKind::Full) => {
-                pruner.summary.packs_without_room = left.len()
-            }
-            result => result?,
-        }
-        pruner.summary.unused_bytes +=
-            plan.unused_kept + left.iter().map(|pack| plan.unused(pack)).sum::<u64>();
-        break;
-    }
-    repository.refresh()?;
-    let mut summary = pruner.summary;
-    summary.damage.extend(repository.unreadable_packs().into_values());
-    summary.bytes_after = repository.stored_bytes()?;
-    Ok(summary)
-}
+    let mut prune = Prune::lock(repository, options)?;
+    let plan = prune.plan(SmallPacks::Merge)?;
+    prune.delete_leftovers()?;
+    prune.delete_unused_packs(&plan)?;
+    prune.repack(&plan, BATCH_BYTES)?;
 
-fn leftovers(repository: &Repository) -> Result<Vec<(FileKind, crate::store::Listed)>> {
-    let mut found = Vec::new();
-    for kind in [FileKind::Pack, FileKind::Snapshot, FileKind::Key, FileKind::Top] {
-        let is_ours = |name: &str| {
-            is_temporary(name) && (kind != FileKind::Top || name.starts_with("config."))
-        };
-        found.extend(
-            repository
-                .store
-                .list(kind)?
-                .into_iter()
-                .filter(|file| is_ours(&file.name))
-                .map(|file| (kind, file)),
-        );
+    if prune.has_run_out_of_room() {
+        // Packs of the failed batch may have been stored, so the plan is out of date.
+        let plan = prune.plan(SmallPacks::Keep)?;
+        prune.delete_unused_packs(&plan)?;
+        prune.repack(&plan, SINGLE_PACK)?;
     }
-    Ok(found)
+    prune.finish()
 }
 
 /// What a prune would do once the snapshots in `forgotten` are gone. It changes nothing.
@@ -114,15 +78,10 @@ pub fn estimate_prune(
     options: PruneOptions,
     forgotten: &[SnapshotId],
 ) -> Result<PruneSummary> {
-    let (plan, leftovers) =
-        (Plan::new(repository, options.max_unused, true, forgotten)?, leftovers(repository)?);
-    let freed: u64 = plan
-        .delete
-        .iter()
-        .chain(&plan.repack)
-        .map(|pack| plan.unused(pack))
-        .chain(leftovers.iter().map(|(_, file)| file.size))
-        .sum();
+    let plan = Plan::new(repository, options.max_unused, SmallPacks::Merge, forgotten)?;
+    let leftovers = leftovers::find(repository)?;
+    let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
+    let freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
     let bytes_before = repository.stored_bytes()?;
     Ok(PruneSummary {
         packs_deleted: plan.delete.len(),
@@ -136,63 +95,117 @@ pub fn estimate_prune(
     })
 }
 
-impl Pruner<'_> {
-    fn delete_leftovers(&mut self) -> Result<()> {
-        let leftovers = leftovers(self.repository)?;
-        self.lease.confirm()?;
-        self.summary.leftovers_deleted = leftovers.len();
-        Ok(leftovers
-            .iter()
-            .try_for_each(|(kind, file)| self.repository.store.delete(*kind, &file.name))?)
+/// What the steps of one prune share.
+struct Prune<'a> {
+    repository: &'a Repository,
+    lease: Lease,
+    options: PruneOptions,
+    summary: PruneSummary,
+}
+
+impl<'a> Prune<'a> {
+    /// Shuts out all other writers, and makes durable what they have left.
+    fn lock(repository: &'a Repository, options: PruneOptions) -> Result<Self> {
+        let lease = repository.lease(Access::Exclusive)?;
+        // A snapshot that is gone must stay gone, and a copy that we rely on must stay.
+        repository.store.settle()?;
+        let summary =
+            PruneSummary { bytes_before: repository.stored_bytes()?, ..PruneSummary::default() };
+        Ok(Self { repository, lease, options, summary })
     }
 
-    fn delete(&self, plan: &Plan, packs: &[Arc<Pack>]) -> Result<()> {
+    fn plan(&self, small_packs: SmallPacks) -> Result<Plan> {
+        Plan::new(self.repository, self.options.max_unused, small_packs, &[])
+    }
+
+    fn delete_leftovers(&mut self) -> Result<()> {
+        let leftovers = leftovers::find(self.repository)?;
+        self.lease.confirm()?;
+        for leftover in &leftovers {
+            self.repository.store.delete(leftover.kind, &leftover.file.name)?;
+        }
+        self.summary.leftovers_deleted = leftovers.len();
+        Ok(())
+    }
+
+    fn delete_unused_packs(&mut self, plan: &Plan) -> Result<()> {
+        self.delete_packs(plan, &plan.delete)?;
+        self.summary.packs_deleted += plan.delete.len();
+        Ok(())
+    }
+
+    /// Repacks in batches that each copy about `batch_bytes`, until it is done or the store is full.
+    fn repack(&mut self, plan: &Plan, batch_bytes: u64) -> Result<()> {
+        let reporter = &self.repository.context.reporter;
+        reporter.phase(Phase::Repacking);
+        reporter.expect(plan.repack.iter().map(|pack| plan.used(pack)).sum());
+        let mut left = &plan.repack[..];
+        while !left.is_empty() {
+            let (batch, rest) = left.split_at(plan.packs_in_batch(left, batch_bytes));
+            match self.repack_batch(plan, batch) {
+                Ok(()) => left = rest,
+                Err(error) if error.is_store(StoreErrorKind::Full) => break,
+                Err(error) => return Err(error),
+            }
+        }
+        self.summary.packs_without_room = left.len();
+        self.summary.unused_bytes = plan.unused_kept + plan.unused_in(left);
+        Ok(())
+    }
+
+    /// Copies what is used of some packs, and then deletes them. A damaged one is left as it is.
+    fn repack_batch(&mut self, plan: &Plan, batch: &[Arc<Pack>]) -> Result<()> {
         let repository = self.repository;
-        for some in packs.chunks(64) {
-            if repository.snapshot_ids()?.iter().any(|id| plan.snapshots.binary_search(id).is_err())
-            {
+        let mut decoder = FrameDecoder::new()?;
+        let mut copied = Vec::new();
+        repository.write(self.options.write, |writer| {
+            for pack in batch {
+                match repack::copy_used(writer, pack, &plan.marks[&pack.id], &mut decoder) {
+                    Ok(()) => copied.push(pack.clone()),
+                    // If the writer has failed, the error is about a new pack and not this one.
+                    Err(error) if error.is_damage() && writer.check().is_ok() => {
+                        self.summary.damage.push(error)
+                    }
+                    Err(error) => return Err(error),
+                }
+                repository.context.reporter.advance(plan.used(pack));
+            }
+            Ok(())
+        })?;
+        self.delete_packs(plan, &copied)?;
+        self.summary.packs_repacked += copied.len();
+        Ok(())
+    }
+
+    /// Deletes packs, as long as the lease stands and the plan covers every snapshot.
+    fn delete_packs(&self, plan: &Plan, packs: &[Arc<Pack>]) -> Result<()> {
+        let repository = self.repository;
+        for group in packs.chunks(DELETIONS_PER_LISTING) {
+            if !plan.covers(&repository.snapshot_ids()?) {
                 return Err(LockError::SnapshotAppeared.into());
             }
-            parallel::map(if repository.is_remote() { 8 } else { 1 }, some, |pack| {
+            parallel::map(repository.deleters(), group, |pack| {
                 repository.context.cancel.check()?;
-                // Before every pack, since this machine may have slept since the last.
+                // This machine may have slept since the last pack.
                 self.lease.confirm()?;
                 Ok(repository.store.delete(FileKind::Pack, &pack.id.to_string())?)
             })?;
-            self.lease.confirm().map_err(|error| match error {
-                Error::Locked(_) => LockError::LostWhileDeleting.into(),
-                other => other,
-            })?;
+            match self.lease.confirm() {
+                Err(Error::Locked(_)) => return Err(LockError::LostWhileDeleting.into()),
+                result => result?,
+            }
         }
         Ok(())
     }
 
-    /// Takes packs off `left` as they are done.
-    fn repack(&mut self, plan: &Plan, left: &mut &[Arc<Pack>], batch_bytes: u64) -> Result<()> {
-        let (repository, reporter) = (self.repository, &self.repository.context.reporter);
-        reporter.phase(Phase::Repacking);
-        reporter.expect(left.iter().map(|pack| plan.used(pack)).sum());
-        let mut decoder = FrameDecoder::new()?;
-        while !left.is_empty() {
-            let (mut taken, mut bytes, mut copied) = (0, 0, Vec::new());
-            repository.write(self.options.write, |writer| {
-                while let Some(pack) = left.get(taken).filter(|_| bytes < batch_bytes) {
-                    match repack::copy_used(writer, pack, &plan.marks[&pack.id], &mut decoder) {
-                        Ok(()) => copied.push(pack.clone()),
-                        Err(error) if error.is_damage() && writer.check().is_ok() => {
-                            self.summary.damage.push(error)
-                        }
-                        Err(error) => return Err(error),
-                    }
-                    (taken, bytes) = (taken + 1, bytes + plan.used(pack));
-                    reporter.advance(plan.used(pack));
-                }
-                Ok(())
-            })?;
-            self.delete(plan, &copied)?;
-            self.summary.packs_repacked += copied.len();
-            *left = &left[taken..];
-        }
-        Ok(())
+    fn has_run_out_of_room(&self) -> bool {
+        self.summary.packs_without_room > 0
+    }
+
+    fn finish(mut self) -> Result<PruneSummary> {
+        self.repository.refresh()?;
+        self.summary.damage.extend(self.repository.unreadable_packs().into_values());
+        self.summary.bytes_after = self.repository.stored_bytes()?;
+        Ok(self.summary)
     }
 }

@@ -1,20 +1,31 @@
-//! A verdict for each pack, reached before anything is changed.
+//! Decides what becomes of each pack, before anything is changed.
 
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use crate::common::Escaped;
-use crate::error::{Error, LockError, Result};
+use crate::error::{Error, LockError, Problem, Result};
 use crate::parse::Amount;
 use crate::repo::{ChunkKind, PACK_BYTES, PACK_CHUNKS, Pack, PackId, Repository, SnapshotId};
-use crate::snapshot::History;
+use crate::snapshot::{History, Saved};
 use crate::store::FileKind;
-use crate::upkeep::census::{Census, Marks};
+use crate::upkeep::census::{Census, Marks, Scrutiny};
 
+/// What becomes of packs that are in full use, but far smaller than they could be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum SmallPacks {
+    Merge,
+    Keep,
+}
+
+/// A verdict for each pack. Those that are in neither list stay.
 pub(super) struct Plan {
     /// The snapshots that it was made for.
-    pub snapshots: Vec<SnapshotId>,
+    snapshots: BTreeSet<SnapshotId>,
+    /// The chunks that those snapshots use.
     pub marks: HashMap<PackId, Marks>,
     /// Packs with nothing in use.
     pub delete: Vec<Arc<Pack>>,
@@ -25,113 +36,166 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub fn used(&self, pack: &Pack) -> u64 {
-        match self.marks.get(&pack.id) {
-            Some(marks) if marks.chunks == pack.chunks => pack.size,
-            Some(marks) => marks.stored.min(pack.size - 1),
-            None => 0,
-        }
-    }
-
-    pub fn unused(&self, pack: &Pack) -> u64 {
-        pack.size - self.used(pack)
-    }
-
-    /// The snapshots in `forgotten` count as gone.
+    /// Plans a prune, in which the snapshots in `forgotten` count as gone.
     pub fn new(
         repository: &Repository,
         max_unused: Amount,
-        merge_small: bool,
+        small_packs: SmallPacks,
         forgotten: &[SnapshotId],
     ) -> Result<Self> {
-        let stop = |cause: String| {
-            Error::damaged(format!(
-                "prune stopped and deleted nothing more, because {cause}; run `seqbak check`"
-            ))
-        };
-        let mut history = History::load(repository)?;
-        history.snapshots.retain(|saved| !forgotten.contains(&saved.id));
-        history.unreadable.retain(|(id, _)| !forgotten.contains(id));
-        if let Some((_, error)) = history.unreadable.first() {
-            return Err(stop(format!("a snapshot cannot be read: {error}")));
-        }
-        if repository.store.lacks_folder(FileKind::Snapshot)? {
-            return Err(stop("the repository's snapshots folder is missing".into()));
-        }
-        // Only packs that the census saw may be judged by its marks.
-        let vanished = repository.refresh()?;
-        let disturbances = repository.index_disturbances();
-        repository.suspects.reload();
-        let packs = repository.packs()?;
-        let mut census = Census::new(repository)?;
-        census.prove_copies = true;
-        let walked = history.snapshots.iter().try_for_each(|saved| {
-            let added = census.visit(&saved.root, |path, error| {
-                Err(stop(format!(
-                    "{} in snapshot {} is not whole: {error}",
-                    Escaped(path),
-                    saved.id.short()
-                )))
-            });
-            added.map(drop)
-        });
-        let vanished_since = repository.refresh()? != vanished;
-        // This comes first, since it also explains a chunk that seemed to be missing.
-        if repository.index_disturbances() != disturbances {
-            return Err(LockError::IndexChanged.into());
-        }
-        walked?;
-        let ids = |packs: &[Arc<Pack>]| {
-            packs.iter().map(|pack| pack.id).collect::<std::collections::BTreeSet<_>>()
-        };
-        if vanished_since || ids(&repository.packs()?) != ids(&packs) {
-            return Err(LockError::PacksChanged.into());
-        }
-
-        let mut snapshots: Vec<SnapshotId> =
-            history.snapshots.iter().map(|saved| saved.id).collect();
-        snapshots.sort();
+        let snapshots = load_snapshots(repository, forgotten)?;
+        let Usage { packs, marks } = find_usage(repository, &snapshots)?;
         let mut plan = Self {
-            snapshots,
-            marks: census.marks,
+            snapshots: snapshots.iter().map(|saved| saved.id).collect(),
+            marks,
             delete: Vec::new(),
             repack: Vec::new(),
             unused_kept: 0,
         };
-        plan.judge(packs, max_unused, merge_small);
+
+        let mut kept = packs;
+        plan.delete = kept.extract_if(.., |pack| plan.used(pack) == 0).collect();
+        plan.repack_emptiest(&mut kept, max_unused);
+        if small_packs == SmallPacks::Merge {
+            plan.merge_small_packs(&mut kept);
+        }
+        plan.repack.sort_by_key(|pack| (used_bytes(&plan.marks, pack), pack.id));
+        plan.unused_kept = plan.unused_in(&kept);
         Ok(plan)
     }
 
-    fn judge(&mut self, packs: Vec<Arc<Pack>>, max_unused: Amount, merge_small: bool) {
-        let (delete, mut keep): (Vec<_>, Vec<_>) =
-            packs.into_iter().partition(|pack| self.used(pack) == 0);
-        let used: u64 = keep.iter().map(|pack| self.used(pack)).sum();
-        let mut unused: u64 = keep.iter().map(|pack| self.unused(pack)).sum();
-
+    /// Moves packs from `kept` to those to repack, until no more than `max_unused` is unused.
+    fn repack_emptiest(&mut self, kept: &mut Vec<Arc<Pack>>, max_unused: Amount) {
+        const WHOLE: u64 = 1 << 20;
+        let used: u64 = kept.iter().map(|pack| self.used(pack)).sum();
+        let mut unused = self.unused_in(kept);
         // The emptiest packs free the most for the least copying.
-        keep.sort_by_key(|pack| (std::cmp::Reverse((self.used(pack) << 20) / pack.size), pack.id));
-        let mut repack = Vec::new();
+        kept.sort_by_key(|pack| (Reverse(self.used(pack) * WHOLE / pack.size), pack.id));
         while unused > max_unused.of(used + unused)
-            && let Some(pack) = keep.pop()
+            && let Some(emptiest) = kept.pop()
         {
-            unused -= self.unused(&pack);
-            repack.push(pack);
+            unused -= self.unused(&emptiest);
+            self.repack.push(emptiest);
         }
-        for kind in ChunkKind::ALL.into_iter().filter(|_| merge_small) {
-            let is_small = |pack: &Arc<Pack>| {
+    }
+
+    /// Moves the small packs from `kept` to those to repack, where there is something to merge with.
+    fn merge_small_packs(&mut self, kept: &mut Vec<Arc<Pack>>) {
+        for kind in ChunkKind::ALL {
+            let is_small = |pack: &Pack| {
                 pack.kind == kind
                     && pack.size < PACK_BYTES as u64 / 4
                     && (pack.chunks as usize) < PACK_CHUNKS / 4
             };
-            if keep.iter().filter(|pack| is_small(pack)).count()
-                + repack.iter().filter(|pack| pack.kind == kind).count()
-                > 1
-            {
-                repack.extend(keep.extract_if(.., |pack| is_small(pack)));
+            let small = kept.iter().filter(|pack| is_small(pack)).count();
+            let repacked_anyway = self.repack.iter().filter(|pack| pack.kind == kind).count();
+            if small + repacked_anyway > 1 {
+                self.repack.extend(kept.extract_if(.., |pack| is_small(pack)));
             }
         }
-        repack.sort_by_key(|pack| (self.used(pack), pack.id));
-        self.unused_kept = keep.iter().map(|pack| self.unused(pack)).sum();
-        (self.delete, self.repack) = (delete, repack);
     }
+
+    /// An estimate of the bytes of a pack that are in use.
+    pub fn used(&self, pack: &Pack) -> u64 {
+        used_bytes(&self.marks, pack)
+    }
+
+    fn unused(&self, pack: &Pack) -> u64 {
+        pack.size - self.used(pack)
+    }
+
+    pub fn unused_in(&self, packs: &[Arc<Pack>]) -> u64 {
+        packs.iter().map(|pack| self.unused(pack)).sum()
+    }
+
+    /// How many of the first `packs` it takes to have `batch_bytes` to copy.
+    pub fn packs_in_batch(&self, packs: &[Arc<Pack>], batch_bytes: u64) -> usize {
+        let mut bytes = 0;
+        for (position, pack) in packs.iter().enumerate() {
+            bytes += self.used(pack);
+            if bytes >= batch_bytes {
+                return position + 1;
+            }
+        }
+        packs.len()
+    }
+
+    /// Whether the plan keeps the data of all these snapshots.
+    pub fn covers(&self, snapshots: &[SnapshotId]) -> bool {
+        snapshots.iter().all(|id| self.snapshots.contains(id))
+    }
+}
+
+/// It is 0 only if no chunk is in use, and the pack's size only if all are.
+fn used_bytes(marks: &HashMap<PackId, Marks>, pack: &Pack) -> u64 {
+    match marks.get(&pack.id) {
+        Some(marks) if marks.chunks == pack.chunks => pack.size,
+        Some(marks) => marks.stored.min(pack.size - 1),
+        None => 0,
+    }
+}
+
+fn stop_message(cause: &str) -> String {
+    format!("prune stopped and deleted nothing more, because {cause}; run `seqbak check`")
+}
+
+/// The error for `damage` that makes it unsafe to go on. `what` names the thing that is damaged.
+fn stopped_by(what: &str, damage: Error) -> Error {
+    Error::Damaged(Problem::caused_by(stop_message(&format!("{what}: {damage}")), damage))
+}
+
+/// All snapshots but the `forgotten` ones. It fails unless that list is certain to be complete.
+fn load_snapshots(repository: &Repository, forgotten: &[SnapshotId]) -> Result<Vec<Saved>> {
+    let History { mut snapshots, unreadable } = History::load(repository)?;
+    if let Some((_, error)) = unreadable.into_iter().find(|(id, _)| !forgotten.contains(id)) {
+        return Err(stopped_by("a snapshot cannot be read", error));
+    }
+    if repository.store.lacks_folder(FileKind::Snapshot)? {
+        return Err(Error::damaged(stop_message("the repository's snapshots folder is missing")));
+    }
+    snapshots.retain(|saved| !forgotten.contains(&saved.id));
+    Ok(snapshots)
+}
+
+/// All packs, and the chunks in them that are in use.
+struct Usage {
+    packs: Vec<Arc<Pack>>,
+    marks: HashMap<PackId, Marks>,
+}
+
+/// Walks the snapshots. It fails if the packs or the index change meanwhile, since a pack that the
+/// walk did not see would seem to be unused.
+fn find_usage(repository: &Repository, snapshots: &[Saved]) -> Result<Usage> {
+    let vanished_before = repository.refresh()?;
+    let disturbances_before = repository.index_disturbances();
+    repository.suspects.reload();
+    let packs = repository.packs()?;
+
+    let marks = mark_used_chunks(repository, snapshots);
+
+    let have_packs_vanished = repository.refresh()? != vanished_before;
+    // This comes first, since it also explains a chunk that seemed to be missing.
+    if repository.index_disturbances() != disturbances_before {
+        return Err(LockError::IndexChanged.into());
+    }
+    let marks = marks?;
+    let ids = |packs: &[Arc<Pack>]| packs.iter().map(|pack| pack.id).collect::<BTreeSet<_>>();
+    if have_packs_vanished || ids(&repository.packs()?) != ids(&packs) {
+        return Err(LockError::PacksChanged.into());
+    }
+    Ok(Usage { packs, marks })
+}
+
+fn mark_used_chunks(
+    repository: &Repository,
+    snapshots: &[Saved],
+) -> Result<HashMap<PackId, Marks>> {
+    let mut census = Census::new(repository, Scrutiny::ReadDuplicates)?;
+    for saved in snapshots {
+        census.visit(&saved.root, |path, damage| {
+            let what = format!("{} in snapshot {} is not whole", Escaped(path), saved.id.short());
+            Err(stopped_by(&what, damage))
+        })?;
+    }
+    Ok(census.marks)
 }

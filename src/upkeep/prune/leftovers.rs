@@ -1,0 +1,24 @@
+//! Finds the temporary files of runs that crashed.
+
+use crate::error::Result;
+use crate::repo::Repository;
+use crate::store::{FileKind, Listed, is_temporary};
+
+pub(super) struct Leftover {
+    pub kind: FileKind,
+    pub file: Listed,
+}
+
+pub(super) fn find(repository: &Repository) -> Result<Vec<Leftover>> {
+    let mut leftovers = Vec::new();
+    for kind in [FileKind::Pack, FileKind::Snapshot, FileKind::Key, FileKind::Top] {
+        for file in repository.store.list(kind)? {
+            // The top folder may hold the user's own files.
+            let is_ours = kind != FileKind::Top || file.name.starts_with("config.");
+            if is_ours && is_temporary(&file.name) {
+                leftovers.push(Leftover { kind, file });
+            }
+        }
+    }
+    Ok(leftovers)
+}
