@@ -1,14 +1,15 @@
 //! Which file system a folder is on, and whether one is mounted there.
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, StatxAttributes, StatxFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, StatxAttributes, StatxFlags};
 
 use super::Status;
 use crate::repo::content_name;
-use crate::snapshot::FileSystem;
+use crate::snapshot::{FileSystem, MAX_DEPTH};
 
 const BTRFS_MAGIC: u32 = 0x9123_683E;
 /// The inode number of every btrfs subvolume's top folder.
@@ -49,16 +50,56 @@ fn mount_source(device: u64) -> Option<Vec<u8>> {
     })
 }
 
+/// The UUID under which udev lists a block device.
+fn uuid_of(device: u64) -> Option<Vec<u8>> {
+    let mut links = std::fs::read_dir("/dev/disk/by-uuid").ok()?.flatten();
+    let link =
+        links.find(|link| Status::following(&link.path()).is_ok_and(|node| node.rdev == device))?;
+    Some(link.file_name().into_vec())
+}
+
+/// When the top folder of the mount that holds `folder` was made, if the file system tells.
+fn birth_of_mount(folder: BorrowedFd<'_>) -> Option<Vec<u8>> {
+    let mut top = folder.try_clone_to_owned().ok()?;
+    for _ in 0..MAX_DEPTH {
+        if starts_file_system(top.as_fd()) {
+            break;
+        }
+        top = rustix::fs::openat(&top, "..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
+    }
+    let status = rustix::fs::statx(&top, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME).ok()?;
+    let birth = status.stx_btime;
+    let is_known = StatxFlags::from_bits_retain(status.stx_mask).contains(StatxFlags::BTIME)
+        && birth.tv_sec > 0;
+    is_known.then(|| format!("{}.{}", birth.tv_sec, birth.tv_nsec).into_bytes())
+}
+
+/// Bytes that tell the file system of `folder`, which is on `device`, from others of its type.
+fn file_system_name(folder: BorrowedFd<'_>, device: u64) -> io::Result<Vec<u8>> {
+    // Most file systems derive this from their UUID.
+    let fsid = rustix::fs::fstatvfs(folder)?.f_fsid;
+    // Network file systems have none.
+    if fsid == 0 {
+        return Ok(mount_source(device).unwrap_or_default());
+    }
+    // XFS, FAT and others give the device number, which the next disk in that slot gets too.
+    let is_device_number = fsid == device || fsid.rotate_left(32) == device;
+    if !is_device_number {
+        return Ok(fsid.to_le_bytes().to_vec());
+    }
+    match uuid_of(device).or_else(|| birth_of_mount(folder)) {
+        Some(name) => Ok(name),
+        // Nothing tells this disk from another, so it is never taken for one that was seen before.
+        None => Ok(getrandom::u64().map_err(io::Error::other)?.to_le_bytes().to_vec()),
+    }
+}
+
 impl FileSystem {
     /// The file system that `folder` is on.
     pub fn of(folder: BorrowedFd<'_>) -> io::Result<Self> {
         let identity = Status::of(folder)?.identity;
         let magic = rustix::fs::fstatfs(folder)?.f_type as u32;
-        // Most file systems derive this from their UUID. Network file systems give 0.
-        let name = match rustix::fs::fstatvfs(folder)?.f_fsid {
-            0 => mount_source(identity.device).unwrap_or_default(),
-            id => id.to_le_bytes().to_vec(),
-        };
+        let name = file_system_name(folder, identity.device)?;
         let digest = content_name(&[&magic.to_le_bytes()[..], &name].concat());
         let top_inode = starts_file_system(folder).then_some(identity.inode);
         Ok(Self { id: digest.as_chunks().0[0], top_inode })

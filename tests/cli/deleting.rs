@@ -277,3 +277,43 @@ fn nothing_outside_the_restored_sources_goes() {
     }
     assert!(deleting_runs > 25 && refusals > 15, "{deleting_runs} deleted, {refusals} refused");
 }
+
+#[test]
+fn two_disks_that_take_turns_at_one_device_are_told_apart() {
+    if !requires_root() || !requires_program("mkfs.xfs") {
+        return;
+    }
+    let world = World::new();
+    world.sh("truncate -s 300M disk.img && mkfs.xfs -q disk.img");
+    let Some(device) = LoopDevice::new(&world, "disk.img") else { return };
+    let Some(first) = Mount::device(&world, &device, "src/disk") else { return };
+    world.write("src/disk/file", "content");
+    world.ok("backup src");
+    world.write("src/disk/extra", "");
+    world.ok("restore latest -t . --delete");
+    assert!(!world.has("src/disk/extra"));
+
+    drop(first);
+    world.sh(&format!("mkfs.xfs -q -f {}", device.0));
+    let _second = Mount::device(&world, &device, "src/disk");
+    world.write("src/disk/photos/precious", "");
+    world.ok("restore latest -t . --delete").says("nothing was deleted in");
+    assert!(world.has("src/disk/photos/precious"));
+}
+
+#[test]
+fn what_a_mount_had_covered_is_spared() {
+    let world = World::new();
+    world.write("src/disk/covered", "");
+    let Some(disk) = Mount::new(&world, "src/disk", "tmpfs", "size=1m") else { return };
+    world.write("src/disk/file", "content");
+    world.ok("backup src");
+    drop(disk);
+    world.ok("restore latest -t . --delete").says("nothing was deleted in");
+    assert!(world.has("src/disk/covered"));
+
+    // A mirror elsewhere never had that mount.
+    world.write("mirror/src/disk/extra", "");
+    world.ok("restore latest -t mirror --delete");
+    assert!(!world.has("mirror/src/disk/extra"));
+}

@@ -65,6 +65,12 @@ impl Mount {
         requires(world.shell(&script).code == Some(0), "btrfs").then(|| Self(world.path(name)))
     }
 
+    /// The file system on a device. It is for kinds that the kernel may lack.
+    pub fn device(world: &World, device: &LoopDevice, name: &str) -> Option<Self> {
+        let mounted = world.shell(&format!("mkdir -p {name} && mount {} {name}", device.0));
+        requires(mounted.code == Some(0), "that file system").then(|| Self(world.path(name)))
+    }
+
     /// Shows the folder `from` at `name` too.
     pub fn bind(world: &World, from: &str, name: &str) -> Option<Self> {
         std::fs::create_dir_all(world.path(name)).unwrap();

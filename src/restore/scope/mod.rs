@@ -111,7 +111,7 @@ impl DeletionScope {
         covers_parent: bool,
     ) -> io::Result<bool> {
         if covers_parent && !starts_file_system(folder) {
-            return Ok(true);
+            return Ok(!self.is_bare_mount_point(below_target));
         }
         let path = join_paths(&self.start, below_target);
         let Some(file_systems) = &self.file_systems else {
@@ -121,6 +121,19 @@ impl DeletionScope {
         let Some(then) = file_systems.get(&path) else { return Ok(false) };
         let now = FileSystem::of(folder)?;
         Ok(now.id == then.id && (now.top_inode.is_none() || now.top_inode == then.top_inode))
+    }
+
+    /// Whether the backup read a mounted file system at this very place, where there is now none. It
+    /// never saw the files that the mount had covered.
+    fn is_bare_mount_point(&self, below_target: &[u8]) -> bool {
+        let path = join_paths(&self.start, below_target);
+        let recorded = self.file_systems.as_ref().and_then(|all| all.get(&path));
+        if recorded.is_none_or(|then| then.top_inode.is_none()) {
+            return false;
+        }
+        self.source_of(&path).is_some_and(|(source, below_source)| {
+            join_paths(source.origin(), below_source) == join_paths(&self.target, below_target)
+        })
     }
 
     /// The command that makes the folder `target` a mirror of `path` in the snapshot.
@@ -139,7 +152,8 @@ impl DeletionScope {
         let command = self.command(&join_paths(&self.start, below_target), &destination);
         format!(
             "nothing was deleted in {destination}: it is at or below a mount point, on a file \
-             system that the backup is not known to have read; to delete there too, run {command}"
+             system that the backup is not known to have read; if it is a copy of that folder, \
+             {command} deletes there too"
         )
     }
 }
