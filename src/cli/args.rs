@@ -200,8 +200,8 @@ fn patterns<'a>(
 }
 
 impl ExcludeArgs {
-    /// The profile's rules and then the flags', since the last pattern that matches decides.
-    pub fn exclusions(&self, profile: &Profile, environment: &Environment) -> Result<Exclusions> {
+    /// The profile's patterns and then the flags', since the last one that matches decides.
+    pub fn patterns(&self, profile: &Profile) -> Result<Vec<Pattern>> {
         let mut all = Vec::new();
         for (files, plain, caseless) in [
             (&profile.exclude_file, &profile.exclude, &profile.iexclude),
@@ -212,7 +212,12 @@ impl ExcludeArgs {
             }
             all.extend(patterns(caseless, true).chain(patterns(plain, false)));
         }
-        let patterns = ExcludePatterns::watched(&all, &|name| environment.text(name))?;
+        Ok(all)
+    }
+
+    pub fn exclusions(&self, profile: &Profile, environment: &Environment) -> Result<Exclusions> {
+        let patterns =
+            ExcludePatterns::watched(&self.patterns(profile)?, &|name| environment.text(name))?;
         let mut exclusions = Exclusions { patterns, ..Exclusions::default() };
         exclusions.larger_than = self.exclude_larger_than.or(profile.exclude_larger_than);
         exclusions.one_file_system = self.one_file_system || profile.one_file_system;

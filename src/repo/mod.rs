@@ -21,7 +21,7 @@ mod write;
 use std::sync::{Arc, Mutex};
 
 pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, Suspects, make_private_folder};
-pub use format::config::{Config, FORMAT_VERSION};
+pub use format::config::{CONFIG_NAME, Config, FORMAT_VERSION};
 pub use format::frame::{Compression, Decoded, FrameDecoder, FrameEncoder, LARGEST_FRAME};
 pub use format::id::{ChunkId, KeyId, PackId, RepositoryId, SnapshotId, content_name};
 pub use format::pack::{

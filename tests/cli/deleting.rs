@@ -317,3 +317,69 @@ fn what_a_mount_had_covered_is_spared() {
     world.ok("restore latest -t mirror --delete");
     assert!(!world.has("mirror/src/disk/extra"));
 }
+
+#[test]
+fn one_shared_name_does_not_make_a_copy() {
+    let world = World::new();
+    for name in ["a/project/project/code", "a/project/setup.py", "a/Documents/x", "a/Photos/x"] {
+        world.write(name, name);
+    }
+    world.ok("backup a");
+    refused(&world, "restore latest:a/project -t a --delete", "a").says("lies inside that folder");
+    refused(&world, "restore latest:a/project -t a/missing/.. --delete", "a");
+
+    for name in ["home/project/x", "home/.ssh/key", "home/Music/x", "home/Videos/x"] {
+        world.write(name, name);
+    }
+    world.sh("cd a/project && mv project code && $SEQBAK backup . && cd ../.. && mv home/project home/code");
+    refused(&world, "restore latest -t home --delete", "home").says("not look like a copy");
+}
+
+#[test]
+fn a_mirror_follows_the_rename_of_a_folder_that_has_the_sources_name() {
+    let world = World::new();
+    for name in ["app/a", "app/b", "app/c", "app/app/x"] {
+        world.write(name, name);
+    }
+    world.sh("$SEQBAK backup app && $SEQBAK restore latest:app -t mirror --delete
+              mv app/app app/src
+              $SEQBAK backup app && $SEQBAK restore latest:app -t mirror --delete");
+    assert_same(&world.manifest("mirror"), &world.manifest("app"));
+}
+
+#[test]
+fn an_exclude_protects_in_any_spelling() {
+    let world = World::new();
+    world.write("src/a [1]/file", "content");
+    world.ok("backup src");
+    world.sh("mkdir real && ln -s real link");
+    let top = world.top().display();
+    for pattern in [
+        format!("{top}/link/a [1]/keep.raw"),
+        format!("{top}/link/*/keep.raw"),
+        "real/a [1]/keep.raw".into(),
+        "real/../link/*/keep.raw".into(),
+        "/src/./a [1]/keep.raw/.".into(),
+        "/src/a [1]/*.raw".into(),
+    ] {
+        world.write("real/a [1]/keep.raw", "");
+        world.write("real/a [1]/extra", "");
+        world.ok(&format!("restore latest:src -t link --delete --exclude '{pattern}'"));
+        assert!(world.has("real/a [1]/keep.raw") && !world.has("real/a [1]/extra"), "{pattern}");
+    }
+}
+
+#[test]
+fn what_the_backup_left_out_by_itself_or_by_its_profile_is_spared() {
+    let world = World::new().with("SEQBAK_CONFIG", "config.toml");
+    world.write("config.toml", "[profiles.default]\nexclude = '*.iso'");
+    world.write("src/file", "content");
+    world.write("src/large.iso", "");
+    world.ok("backup src -r src/repo");
+    world.sh("$SEQBAK init --no-encryption && $SEQBAK copy --from-repo src/repo");
+    let before = world.manifest("src/repo");
+    world.write("src/extra", "");
+    world.ok("restore latest -t . --delete").says("/src/repo is a seqbak repository");
+    assert_same(&world.manifest("src/repo"), &before);
+    assert!(world.has("src/large.iso") && !world.has("src/extra"));
+}

@@ -2,7 +2,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
     DeletionScope, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter, RestoreOptions,
@@ -11,6 +11,7 @@ use seqbak::internal::{
 use serde_json::{Value, json};
 
 use super::backup::profile_host;
+use crate::cli::args::ExcludeArgs;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::format::{count, problem_json, saved as share_saved, size};
 use crate::cli::selector::{FilterArgs, Selector, split};
@@ -99,8 +100,12 @@ impl RestoreArgs {
         };
         let mut delete = None;
         if self.delete {
+            let mut spared = ExcludeArgs::default().patterns(&session.profile).context(
+                "cannot tell what the profile's backups leave out, so nothing was changed",
+            )?;
+            spared.extend(exclude);
             let scope =
-                DeletionScope::new(&repository, &saved, &top, &selection, &exclude, &self.target)?;
+                DeletionScope::new(&repository, &saved, &top, &selection, &spared, &self.target)?;
             if scope.restores_in_place() {
                 selector.require_own_host(&name, &saved, &profile_host(&session.profile))?;
             }

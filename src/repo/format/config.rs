@@ -8,7 +8,7 @@ use crate::repo::format::record::{self, Extension, check_extensions};
 use crate::repo::keys::crypto::{HashKind, Keys};
 use crate::repo::{RepositoryId, content_name};
 
-pub(in crate::repo) const CONFIG_NAME: &str = "config";
+pub const CONFIG_NAME: &str = "config";
 const MAGIC: &[u8; 8] = b"SEQBAK\0C";
 pub const FORMAT_VERSION: u32 = 1;
 

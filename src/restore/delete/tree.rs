@@ -2,12 +2,14 @@
 
 use std::io;
 use std::os::fd::BorrowedFd;
+use std::os::unix::fs::FileExt;
 
 use rustix::fs::AtFlags;
 
 use crate::common::{Escaped, Text, push_name};
 use crate::error::Result;
-use crate::fs::{FolderStack, Status, is_mount_point, list_folder, open_up};
+use crate::fs::{FolderStack, Status, is_mount_point, list_folder, open_file, open_up};
+use crate::repo::{CONFIG_NAME, Config};
 use crate::restore::job::Job;
 use crate::restore::selection::Choice;
 use crate::restore::target::{Target, TargetName};
@@ -39,7 +41,7 @@ struct Removal<'a> {
 }
 
 /// Removes what is at `place`, whose folder had the choice `folder_choice`. Excluded paths, mount
-/// points, the repository and its cache stay, and so do the folders above them.
+/// points, repositories and the cache stay, and so do the folders above them.
 pub(super) fn remove(
     job: &Job<'_>,
     target: &mut Target,
@@ -113,6 +115,10 @@ impl Removal<'_> {
         }
         self.stack.push(&name)?;
         let listing = self.stack.top().and_then(list_folder).inspect_err(|_| self.stack.pop())?;
+        if self.stack.top().is_ok_and(is_repository) {
+            self.stack.pop();
+            return Ok(self.spare("a seqbak repository"));
+        }
         let names_left = listing.into_iter().rev().map(|listed| listed.text).collect();
         let path_len = self.path.len();
         self.open_folders.push(EmptiedFolder { name, path_len, names_left, has_survivor: false });
@@ -155,4 +161,13 @@ fn is_other_file_system(folder: BorrowedFd<'_>, name: &[u8], status: &Status) ->
     let is_subvolume =
         status.is_folder() && status.identity.device != Status::of(folder)?.identity.device;
     Ok(is_subvolume || is_mount_point(folder, name))
+}
+
+/// Whether a folder is a repository. A backup leaves out its own, so no snapshot stands for that one.
+fn is_repository(folder: BorrowedFd<'_>) -> bool {
+    let name = CONFIG_NAME.as_bytes();
+    let mut start = [0; 8];
+    Status::at(folder, name).is_ok_and(|status| status.is_file())
+        && open_file(folder, name).is_ok_and(|(file, _)| file.read_exact_at(&mut start, 0).is_ok())
+        && Config::has_magic(&start)
 }

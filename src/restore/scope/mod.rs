@@ -1,6 +1,7 @@
 //! How far `--delete` may reach: only to places that the snapshot stands for.
 
 mod placement;
+mod spellings;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -10,8 +11,8 @@ use std::path::Path;
 use super::selection::Selection;
 use crate::common::{Text, join_paths, path_and_parents, path_below};
 use crate::error::Result;
-use crate::fs::{EntryPaths, ExcludePatterns, absolute, starts_file_system};
-use crate::parse::{Pattern, Reading};
+use crate::fs::{EntryPaths, ExcludePatterns, absolute, real_path_once_made, starts_file_system};
+use crate::parse::Pattern;
 use crate::repo::Repository;
 use crate::snapshot::{Entry, FileSystem, FileSystems, Saved, Source};
 
@@ -28,6 +29,8 @@ pub struct DeletionScope {
     start: Text,
     /// The target's absolute path, with links resolved.
     target: Text,
+    /// The same with its links, as the user knows it.
+    target_as_given: Text,
     excluded: ExcludePatterns,
     restores_in_place: bool,
 }
@@ -42,13 +45,7 @@ impl DeletionScope {
         excludes: &[Pattern],
         target: &Path,
     ) -> Result<Self> {
-        // Here a wider match only spares more.
-        let mut excludes = excludes.to_vec();
-        for pattern in &mut excludes {
-            if pattern.reading == Reading::Literal && pattern.is_valid_glob() {
-                pattern.reading = Reading::GlobOrLiteral;
-            }
-        }
+        let excludes: Vec<Pattern> = excludes.iter().flat_map(spellings::widen).collect();
         let mut start = join_paths(b"/", &selection.start);
         if top.folder().is_none() {
             start = start.as_path().parent().map_or_else(|| "/".into(), Text::from);
@@ -59,9 +56,8 @@ impl DeletionScope {
             sources: saved.sources.iter().map(by_path).collect(),
             file_systems: saved.file_systems()?,
             start,
-            target: target
-                .canonicalize()
-                .map_or_else(|_| absolute(target), |real| real.as_path().into()),
+            target: real_path_once_made(target).as_path().into(),
+            target_as_given: absolute(target),
             excluded: ExcludePatterns::new(&excludes)?,
             restores_in_place: false,
         };
@@ -91,12 +87,16 @@ impl DeletionScope {
             Some((source, below)) => (join_paths(source.origin(), below), below),
             None => (in_snapshot.clone(), &in_snapshot[..]),
         };
-        let destination = join_paths(&self.target, below_target);
-        let as_backed_up = EntryPaths { on_disk: &origin, in_snapshot: &in_snapshot, below_source };
-        let as_restored =
-            EntryPaths { on_disk: &destination, in_snapshot: below_target, below_source };
-        let found = [as_backed_up, as_restored].map(|paths| self.excluded.find(paths, is_folder));
-        found.into_iter().flatten().max().is_some_and(|found| found.positive)
+        let mut last_match = self.excluded.find(
+            EntryPaths { on_disk: &origin, in_snapshot: &in_snapshot, below_source },
+            is_folder,
+        );
+        for target in [&self.target, &self.target_as_given] {
+            let on_disk = &join_paths(target, below_target);
+            let as_restored = EntryPaths { on_disk, in_snapshot: below_target, below_source };
+            last_match = last_match.max(self.excluded.find(as_restored, is_folder));
+        }
+        last_match.is_some_and(|found| found.positive)
     }
 
     /// Whether files may be deleted on the file system of an existing folder of the target.

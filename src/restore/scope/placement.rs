@@ -40,9 +40,12 @@ struct Overlap {
 }
 
 impl Overlap {
-    /// Whether the destination has at least half of the snapshot's names.
+    /// Whether the destination has all of the snapshot's names, or half of them and not much else.
     fn looks_like_a_copy(&self) -> bool {
-        self.shared > 0 && 2 * self.shared >= self.in_snapshot
+        let has_all = self.shared == self.in_snapshot;
+        let has_half = 2 * self.shared >= self.in_snapshot;
+        let has_much_else = 3 * self.shared < self.in_destination;
+        self.shared > 0 && (has_all || has_half && !has_much_else)
     }
 
     fn most_would_stay(&self) -> bool {
@@ -200,7 +203,15 @@ impl<'a> Placement<'a> {
         if let Some(inside) = first_inside(source_locations, &self.destination) {
             return Ok(Some(format!("{misplaced}, and the source {inside} would go too")));
         }
-        if is_target && let Some(inside) = self.namesake_inside(reader)? {
+        if path_below(&self.read_at, &self.destination).is_some() {
+            return Ok(Some(format!("{misplaced}, which lies inside that folder")));
+        }
+        let is_plainly_a_copy =
+            overlap.looks_like_a_copy() && overlap.most_would_stay() && overlap.shared > 1;
+        if is_target
+            && !is_plainly_a_copy
+            && let Some(inside) = self.namesake_inside(reader)?
+        {
             return Ok(Some(format!("{misplaced}, whose place there seems to be {inside}")));
         }
         // Here the user named no folder to mirror: the spelling of the source chose it.
