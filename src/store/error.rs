@@ -3,6 +3,8 @@
 use std::fmt::{self, Display};
 use std::io;
 
+use rustix::io::Errno;
+
 use crate::error::Problem;
 use crate::runtime::Cancelled;
 
@@ -29,6 +31,12 @@ pub struct StoreError {
     problem: Problem,
 }
 
+/// Whether the disk or its file system is damaged. ext4 and XFS report a bad checksum or a broken
+/// structure with the last two of these.
+fn is_media_error(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN))
+}
+
 impl StoreError {
     pub fn new(kind: StoreErrorKind, message: impl Into<String>) -> Self {
         Self { kind, problem: Problem::new(message) }
@@ -45,9 +53,7 @@ impl StoreError {
             io::ErrorKind::NotFound => StoreErrorKind::NotFound,
             io::ErrorKind::AlreadyExists => StoreErrorKind::Exists,
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => StoreErrorKind::Full,
-            _ if error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()) => {
-                StoreErrorKind::Unreadable
-            }
+            _ if is_media_error(&error) => StoreErrorKind::Unreadable,
             _ => StoreErrorKind::Other,
         };
         Self { kind, problem: Problem::caused_by(format!("cannot {action}: {error}"), error) }

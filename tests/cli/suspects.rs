@@ -171,3 +171,22 @@ fn a_loss_that_many_snapshots_share_is_listed_in_little_memory() {
             .all(|it| it["count"] == 1100 && it["paths"].as_array().unwrap().len() == 1000)
     );
 }
+
+#[test]
+fn a_corrupt_file_system_counts_as_damage() {
+    if !requires_program("strace") {
+        return;
+    }
+    for errno in ["EUCLEAN", "EBADMSG"] {
+        let world = World::new();
+        world.write("src/file", noise(1, MIB));
+        world.ok("backup src");
+        let pack = world.packs().remove(0).display().to_string();
+        let failing = format!(
+            "strace -f -qq -o /dev/null -P {pack} -e inject=read,pread64:error={errno} $SEQBAK"
+        );
+        world.shell(&format!("{failing} restore latest -t out")).exits(1);
+        world.sh(&format!("{failing} backup src")).says("damage has been seen");
+        world.sh(&format!("{failing} dump latest /src/file | cmp - src/file"));
+    }
+}
