@@ -143,6 +143,17 @@ impl Repository {
         Ok(ids)
     }
 
+    /// Drops the cache's copies of packs that are gone. Call it once no snapshot can need them.
+    pub fn drop_cached_packs_that_are_gone(&self) -> Result<()> {
+        if let Some(cache) = self.file_cache() {
+            let listed = self.list_packs()?;
+            cache.retain(FileKind::Pack, |name| {
+                PackId::parse(name).is_some_and(|id| listed.contains_key(&id))
+            });
+        }
+        Ok(())
+    }
+
     /// The size of every file in the repository together.
     pub fn stored_bytes(&self) -> Result<u64> {
         let size = |kind| Ok(self.store.list(kind)?.iter().map(|file| file.size).sum::<u64>());

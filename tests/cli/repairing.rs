@@ -132,3 +132,25 @@ fn the_frames_around_a_bad_sector_are_saved() {
     world.ok("backup src");
     world.ok("check --read-data");
 }
+
+#[test]
+fn the_cached_copy_of_a_lost_pack_outlasts_other_commands() {
+    const SERVER: &str = "/usr/lib/openssh/sftp-server";
+    if !requires_program(SERVER) {
+        return;
+    }
+    let world = World::new();
+    let remote = format!("-r sftp://host{}/repo --sftp-command {SERVER}", world.top().display());
+    world.write("src/file", noise(1, MIB));
+    world.ok(&format!("init --no-encryption {remote}"));
+    world.ok(&format!("backup src {remote}"));
+    let tree_pack = world.packs().pop().unwrap();
+    std::fs::remove_file(&tree_pack).unwrap();
+    world.run(&format!("ls latest {remote}")).exits(1);
+    assert_eq!(world.json(&format!("repair {remote}"))["files_put_back"], 1);
+    world.assert_restores("latest", &world.manifest("src"));
+
+    world.ok(&format!("forget latest --prune {remote}"));
+    let name = tree_pack.file_name().unwrap().to_str().unwrap();
+    assert!(!world.files("cache").iter().any(|path| path.to_string_lossy().contains(name)));
+}

@@ -19,7 +19,7 @@ use std::time::Duration;
 pub use folders::make_private_folder;
 pub use suspects::Suspects;
 
-use super::{RepositoryId, content_name};
+use super::{PackId, RepositoryId, content_name};
 use crate::store::{FileKind, LocalStore, Store};
 
 pub const CACHE_TAG_NAME: &str = "CACHEDIR.TAG";
@@ -28,6 +28,15 @@ pub const CACHE_TAG_SIGNATURE: &str = "Signature: 8a477f597d28d172789f06886806bc
 const INDEX_NAME: &str = "index.sqlite";
 /// The cache of a copy that has not been used for this long goes when another copy turns up.
 const ABANDONED_AFTER: Duration = Duration::from_secs(120 * 86_400);
+
+/// How long the copy of a pack is kept after the store has stopped listing it.
+const MISSING_PACKS_KEPT_FOR: Duration = Duration::from_secs(30 * 86_400);
+
+/// Whether a file was last modified more than `age` ago.
+fn is_older_than(path: &Path, age: Duration) -> bool {
+    let modified = path.metadata().and_then(|metadata| metadata.modified());
+    modified.is_ok_and(|time| time.elapsed().is_ok_and(|elapsed| elapsed > age))
+}
 
 /// The cache of one copy of a repository.
 pub struct Cache {
@@ -77,10 +86,8 @@ impl Cache {
     fn remove_abandoned_copies(&self) {
         for copy in fs::read_dir(&self.repository_folder).into_iter().flatten().flatten() {
             // Each use of the index makes and removes its journal, which dates the folder.
-            let used = copy.metadata().and_then(|metadata| metadata.modified());
-            let is_old =
-                used.is_ok_and(|time| time.elapsed().is_ok_and(|age| age > ABANDONED_AFTER));
-            if is_old && copy.path().join(INDEX_NAME).exists() {
+            if is_older_than(&copy.path(), ABANDONED_AFTER) && copy.path().join(INDEX_NAME).exists()
+            {
                 let _ = fs::remove_dir_all(copy.path());
             }
         }
@@ -116,6 +123,25 @@ impl Cache {
         let _ = fs::remove_file(self.folder.join(kind.path(name)));
     }
 
+    /// Drops the copies of packs that the store has not listed for some time. They are not dropped at
+    /// once, because the store may have lost them, and `repair` can then put them back.
+    pub(super) fn age_unlisted_packs(&self, is_listed: impl Fn(PackId) -> bool) {
+        for file in self.copies().list(FileKind::Pack).unwrap_or_default() {
+            let Some(id) = PackId::parse(&file.name) else { continue };
+            // Its time tells when the pack was first missed.
+            let note = self.folder.join(FileKind::Pack.path(&format!("{id}.missing")));
+            if is_listed(id) {
+                let _ = fs::remove_file(note);
+            } else if !note.exists() {
+                let _ = fs::write(note, "");
+            } else if is_older_than(&note, MISSING_PACKS_KEPT_FOR) {
+                self.discard(FileKind::Pack, &file.name);
+                let _ = fs::remove_file(note);
+            }
+        }
+    }
+
+    /// Drops the copies of one kind of file, but for those whose name is `wanted`.
     pub(super) fn retain(&self, kind: FileKind, wanted: impl Fn(&str) -> bool) {
         for file in self.copies().list(kind).unwrap_or_default() {
             if !wanted(&file.name) {

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 
-use super::make_private_folder;
+use super::{is_older_than, make_private_folder};
 use crate::repo::PackId;
 use crate::runtime::parallel::lock;
 
@@ -67,8 +67,7 @@ impl Notes {
 
 impl Note {
     fn has_expired(&self) -> bool {
-        let written = self.file.metadata().and_then(|metadata| metadata.modified());
-        written.is_ok_and(|time| time.elapsed().is_ok_and(|age| age > DOUBTED_FOR))
+        is_older_than(&self.file.path(), DOUBTED_FOR)
     }
 }
 

@@ -121,9 +121,7 @@ impl Repository {
             catalog.quiet.filter(|_| usable == catalog.usable).map_or(0, |(streak, _)| streak + 1);
         (catalog.usable, catalog.quiet) = (usable, Some((streak, Instant::now())));
         if let Some(cache) = self.file_cache() {
-            cache.retain(FileKind::Pack, |name| {
-                PackId::parse(name).is_some_and(|id| listed.contains_key(&id))
-            });
+            cache.age_unlisted_packs(|id| listed.contains_key(&id));
         }
         Ok(())
     }

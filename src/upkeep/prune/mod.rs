@@ -204,6 +204,7 @@ impl<'a> Prune<'a> {
 
     fn finish(mut self) -> Result<PruneSummary> {
         self.repository.refresh()?;
+        self.repository.drop_cached_packs_that_are_gone()?;
         self.summary.damage.extend(self.repository.unreadable_packs().into_values());
         self.summary.bytes_after = self.repository.stored_bytes()?;
         Ok(self.summary)
