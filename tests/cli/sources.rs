@@ -312,3 +312,12 @@ fn one_file_system_names_a_subvolume_and_enters_a_bind_mount() {
         assert_eq!(world.ok(&format!("backup -q -x {arguments}")).err, "", "{arguments}");
     }
 }
+
+#[test]
+fn read_special_names_a_link_that_leads_nowhere() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.sh("ln -s /dev/no-such-volume volume");
+    world.run("backup --read-special src volume").exits(3).says("volume: cannot follow it");
+    world.ok("backup src volume");
+}

@@ -63,8 +63,13 @@ impl Scanner<'_> {
             && source.read_special
         {
             let path = source.given.as_path();
-            if Status::following(path).is_ok_and(|status| status.kind == FileType::BlockDevice) {
-                return open_device(path).map(|(_, status)| status);
+            match Status::following(path) {
+                Ok(status) if status.kind == FileType::BlockDevice => {
+                    return open_device(path).map(|(_, status)| status);
+                }
+                Ok(_) => {}
+                // This is what the link to a volume that is not active looks like.
+                Err(error) => return Err(io::Error::other(format!("cannot follow it: {error}"))),
             }
         }
         let (folder, name) = self.reach(name, location)?;
