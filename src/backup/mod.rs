@@ -19,7 +19,7 @@ use crate::common::{Text, Time};
 use crate::error::{Result, damaged};
 use crate::ingest::Counts;
 use crate::repo::{Access, Lease, Reliance, Repository, SnapshotId, WriteOptions, Written};
-use crate::snapshot::{Entry, Saved, Snapshot, Totals};
+use crate::snapshot::{Entry, Saved, Snapshot, Totals, profile_extension};
 use crate::upkeep::relies_on_new_damage;
 
 /// How often the sources are walked before damage that keeps turning up ends the backup.
@@ -30,6 +30,8 @@ pub struct BackupOptions {
     pub hostname: Text,
     pub username: Text,
     pub tags: Vec<Text>,
+    /// The profile that chose the sources, if one did.
+    pub profile: Option<String>,
     pub time: Option<Time>,
     pub parent: Option<SnapshotId>,
     /// Read every file, whatever the parent says.
@@ -132,6 +134,8 @@ impl Backup<'_> {
             bytes: counts.bytes,
             omitted: findings.omitted,
         };
+        let mut extensions = vec![findings.file_systems.to_extension()?];
+        extensions.extend(self.options.profile.as_deref().map(profile_extension));
         let snapshot = Snapshot {
             time: self.options.time.unwrap_or(self.started),
             started: self.started,
@@ -144,7 +148,7 @@ impl Backup<'_> {
             root,
             totals,
             omissions: findings.omissions,
-            extensions: vec![findings.file_systems.to_extension()?],
+            extensions,
         };
         Ok(BackupSummary { id: None, snapshot, counts, bytes_read: findings.bytes_read, written })
     }

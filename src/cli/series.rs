@@ -1,7 +1,7 @@
 //! Which snapshots are a profile's own. `latest` and retention stay within them.
 
 use anyhow::Result;
-use seqbak::internal::{ExtraTags, Filter, PathRule, Series, Text};
+use seqbak::internal::{Filter, PathRule, Series, Signature, Text};
 
 use super::args::tags;
 use super::commands::backup::{InputArgs, profile_host};
@@ -24,38 +24,68 @@ fn goes_by_tags(profile: &Profile) -> bool {
     ignores_paths && !tags(&profile.tags).is_empty()
 }
 
-fn series(name: &str, profile: &Profile, paths: PathRule) -> Series {
-    Series {
-        name: name.to_owned(),
-        host: Some(profile_host(profile)),
-        paths: if goes_by_tags(profile) { PathRule::Any } else { paths },
-        tags: tags(&profile.tags),
-        extra_tags: ExtraTags::Refused,
-    }
+/// Whether two profiles save the same, and differ only in where or how.
+fn saves_the_same(one: &Profile, other: &Profile) -> bool {
+    one.sources == other.sources
+        && one.files_from == other.files_from
+        && one.stdin_from_command == other.stdin_from_command
+        && one.stdin_filename == other.stdin_filename
+        && one.as_path == other.as_path
+        && tags(&one.tags) == tags(&other.tags)
 }
 
-/// The snapshots that retention may remove after the profile has backed up `paths`.
-pub fn after_backup(chosen: &Chosen, paths: Vec<Text>) -> Series {
-    series(&chosen.name, &chosen.profile, PathRule::Exactly(paths))
+/// The paths of a profile's snapshots. A list of sources may have been lost with its machine.
+fn paths_if_known(profile: &Profile) -> Vec<Text> {
+    InputArgs::default().snapshot_paths(profile).unwrap_or_default()
+}
+
+fn rivals(chosen: &Chosen) -> Vec<Signature> {
+    let mut rivals = Vec::new();
+    if !has_sources(&chosen.profile) {
+        return rivals;
+    }
+    for (name, other) in &chosen.others {
+        if has_sources(other) && !saves_the_same(other, &chosen.profile) {
+            rivals.push(Signature {
+                profile: name.clone(),
+                paths: paths_if_known(other),
+                tags: tags(&other.tags),
+            });
+        }
+    }
+    rivals
+}
+
+/// The snapshots that retention may remove, for a profile whose sources are `paths`.
+pub fn for_retention(chosen: &Chosen, paths: Vec<Text>) -> Series {
+    let profile = &chosen.profile;
+    let ignores_paths = goes_by_tags(profile) || !has_sources(profile);
+    Series {
+        own: Signature { profile: chosen.name.clone(), paths, tags: tags(&profile.tags) },
+        host: Some(profile_host(profile)),
+        path_rule: if ignores_paths { PathRule::Ignored } else { PathRule::Exactly },
+        allows_extra_tags: false,
+        rivals: rivals(chosen),
+    }
 }
 
 /// The snapshots that the profile's own retention rules apply to.
 pub fn for_own_policy(chosen: &Chosen) -> Result<Series> {
-    Ok(after_backup(chosen, InputArgs::default().snapshot_paths(&chosen.profile)?))
+    Ok(for_retention(chosen, InputArgs::default().snapshot_paths(&chosen.profile)?))
 }
 
 /// Keeps `filter`, for the `--keep` flags, within the profile if the user has named one.
 pub fn limit_policy(chosen: Option<&Chosen>, mut filter: Filter) -> Result<Filter> {
     let Some(chosen) = named(chosen) else { return Ok(filter) };
-    let mut own = if has_sources(&chosen.profile) {
+    let mut series = if has_sources(&chosen.profile) {
         for_own_policy(chosen)?
     } else {
-        series(&chosen.name, &chosen.profile, PathRule::Any)
+        for_retention(chosen, Vec::new())
     };
     if !filter.hosts.is_empty() {
-        own.host = None;
+        series.host = None;
     }
-    filter.series = Some(own);
+    filter.series = Some(series);
     Ok(filter)
 }
 
@@ -63,36 +93,25 @@ pub fn limit_policy(chosen: Option<&Chosen>, mut filter: Filter) -> Result<Filte
 /// `--path` take the place of the profile's.
 pub fn limit_latest(chosen: Option<&Chosen>, mut filter: Filter) -> Filter {
     let Some(chosen) = named(chosen) else { return filter };
-    let mut own = for_reading(&chosen.name, &chosen.profile);
-    let mut others: Vec<Series> = Vec::new();
-    for (name, other) in chosen.others.iter().filter(|(_, other)| has_sources(other)) {
-        others.push(for_reading(name, other));
+    let mut series = for_retention(chosen, paths_if_known(&chosen.profile));
+    // A snapshot that was tagged by hand is still the profile's.
+    series.allows_extra_tags = true;
+    if series.own.paths.is_empty() {
+        series.path_rule = PathRule::Ignored;
+    } else if !chosen.profile.files_from.is_empty() && !goes_by_tags(&chosen.profile) {
+        series.path_rule = PathRule::AtLeastOne;
     }
     if !filter.hosts.is_empty() {
-        own.host = None;
-        for other in &mut others {
-            other.host = None;
-        }
+        series.host = None;
     }
     if !filter.paths.is_empty() {
-        own.paths = PathRule::Any;
+        series.path_rule = PathRule::Ignored;
+        series.rivals.clear();
     }
-    // A snapshot that was tagged by hand is still the profile's.
-    own.extra_tags = ExtraTags::Allowed { unless_in: others };
-    filter.series = Some(own);
+    filter.series = Some(series);
     filter
 }
 
 fn named(chosen: Option<&Chosen>) -> Option<&Chosen> {
     chosen.filter(|chosen| chosen.is_named && makes_snapshots(&chosen.profile))
-}
-
-fn for_reading(name: &str, profile: &Profile) -> Series {
-    let paths = match InputArgs::default().snapshot_paths(profile) {
-        Ok(paths) if profile.files_from.is_empty() => PathRule::Exactly(paths),
-        Ok(paths) => PathRule::AnyOf(paths),
-        // It has no sources, or their list was lost with the machine that is being restored.
-        Err(_) => PathRule::Any,
-    };
-    series(name, profile, paths)
 }

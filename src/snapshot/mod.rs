@@ -27,5 +27,5 @@ pub use group::{GroupBy, GroupKey};
 pub use read_ahead::{FilePart, FileSource, OneFile, ReadAhead, Upcoming};
 pub use retention::{KeepReason, Period, Policy, Verdict};
 pub use select::{Filter, History, TagSet};
-pub use series::{ExtraTags, PathRule, Series};
+pub use series::{PathRule, Series, Signature, profile_extension};
 pub use walk::{Step, Walk};

@@ -133,7 +133,7 @@ impl History {
             return "no snapshot matches the given host, tag and path; `seqbak snapshots` lists them"
                 .to_owned();
         };
-        let name = &series.name;
+        let name = &series.own.profile;
         let on_any_host = Filter {
             hosts: Vec::new(),
             series: Some(Series { host: None, ..series.clone() }),

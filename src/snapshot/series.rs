@@ -4,70 +4,101 @@ use std::collections::BTreeSet;
 
 use super::Snapshot;
 use crate::common::Text;
+use crate::repo::record::Extension;
 
-/// What the snapshots of one profile have in common.
+const EXTENSION_NAME: &str = "profile";
+
+/// What a profile's next snapshot would look like.
+#[derive(Clone, Debug)]
+pub struct Signature {
+    pub profile: String,
+    pub paths: Vec<Text>,
+    pub tags: Vec<Text>,
+}
+
+/// The rules that tell whether a snapshot is one profile's own.
 #[derive(Clone, Debug)]
 pub struct Series {
-    /// The profile's name, for messages.
-    pub name: String,
+    pub own: Signature,
     /// `None` stands for any host.
     pub host: Option<Text>,
-    pub paths: PathRule,
-    pub tags: Vec<Text>,
-    pub extra_tags: ExtraTags,
+    pub path_rule: PathRule,
+    /// Whether a snapshot may have more tags than the profile gives it.
+    pub allows_extra_tags: bool,
+    /// The other profiles that save something else. Their snapshots never count.
+    pub rivals: Vec<Signature>,
 }
 
-/// Which sources the snapshots of a series have.
-#[derive(Clone, Debug)]
+/// Which of a profile's sources its snapshots have.
+#[derive(Clone, Copy, Debug)]
 pub enum PathRule {
-    Exactly(Vec<Text>),
-    /// At least one of these, as when the sources come from a list that changes.
-    AnyOf(Vec<Text>),
-    Any,
+    Exactly,
+    /// At least one, as when the sources come from a list that changes.
+    AtLeastOne,
+    Ignored,
 }
 
-/// Whether a snapshot that has more tags than the series still belongs to it.
-#[derive(Clone, Debug)]
-pub enum ExtraTags {
-    Refused,
-    /// It does, unless its tags make it a member of one of these other series.
-    Allowed {
-        unless_in: Vec<Series>,
-    },
-}
-
-fn same_set<'a>(some: impl Iterator<Item = &'a Text>, others: &[Text]) -> bool {
-    let some: BTreeSet<&Text> = some.collect();
+fn same_set<'a>(some: impl IntoIterator<Item = &'a Text>, others: &[Text]) -> bool {
+    let some: BTreeSet<&Text> = some.into_iter().collect();
     some == others.iter().collect()
+}
+
+impl Signature {
+    fn fits_exactly(&self, snapshot: &Snapshot) -> bool {
+        same_set(&snapshot.tags, &self.tags) && same_set(snapshot.paths(), &self.paths)
+    }
 }
 
 impl Series {
     pub fn contains(&self, snapshot: &Snapshot) -> bool {
-        let has_host = self.host.as_ref().is_none_or(|host| *host == snapshot.hostname);
-        has_host && self.has_tags(snapshot) && self.has_paths(snapshot)
-    }
-
-    fn has_paths(&self, snapshot: &Snapshot) -> bool {
-        match &self.paths {
-            PathRule::Exactly(paths) => same_set(snapshot.paths(), paths),
-            PathRule::AnyOf(paths) => {
-                let own: BTreeSet<&Text> = snapshot.paths().collect();
-                paths.iter().any(|path| own.contains(path))
-            }
-            PathRule::Any => true,
-        }
+        self.host.as_ref().is_none_or(|host| *host == snapshot.hostname)
+            && self.has_tags(snapshot)
+            && self.has_paths(snapshot)
+            && !self.belongs_to_rival(snapshot)
     }
 
     fn has_tags(&self, snapshot: &Snapshot) -> bool {
-        if same_set(snapshot.tags.iter(), &self.tags) {
+        if self.allows_extra_tags {
+            self.own.tags.iter().all(|tag| snapshot.tags.contains(tag))
+        } else {
+            same_set(&snapshot.tags, &self.own.tags)
+        }
+    }
+
+    fn has_paths(&self, snapshot: &Snapshot) -> bool {
+        match self.path_rule {
+            PathRule::Exactly => same_set(snapshot.paths(), &self.own.paths),
+            PathRule::AtLeastOne => {
+                let paths: BTreeSet<&Text> = snapshot.paths().collect();
+                self.own.paths.iter().any(|path| paths.contains(path))
+            }
+            PathRule::Ignored => true,
+        }
+    }
+
+    fn belongs_to_rival(&self, snapshot: &Snapshot) -> bool {
+        let made_by =
+            |signature: &Signature| snapshot.profile() == Some(signature.profile.as_bytes());
+        if made_by(&self.own) {
+            return false;
+        }
+        if self.rivals.iter().any(made_by) {
             return true;
         }
-        match &self.extra_tags {
-            ExtraTags::Refused => false,
-            ExtraTags::Allowed { unless_in } => {
-                self.tags.iter().all(|tag| snapshot.tags.contains(tag))
-                    && !unless_in.iter().any(|other| other.contains(snapshot))
-            }
-        }
+        // It names no profile that we know, so it goes to the one that it fits.
+        !self.own.fits_exactly(snapshot)
+            && self.rivals.iter().any(|rival| rival.fits_exactly(snapshot))
+    }
+}
+
+/// The extension that records which profile chose a snapshot's sources.
+pub fn profile_extension(name: &str) -> Extension {
+    Extension { name: EXTENSION_NAME.into(), required: false, value: name.into() }
+}
+
+impl Snapshot {
+    fn profile(&self) -> Option<&[u8]> {
+        let name = EXTENSION_NAME.as_bytes();
+        self.extensions.iter().find(|each| each.name[..] == *name).map(|each| &each.value[..])
     }
 }

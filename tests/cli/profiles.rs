@@ -92,3 +92,28 @@ fn a_new_host_is_told_how_to_find_the_snapshots() {
     world.run("restore latest -P db -t out").exits(1).says("`seqbak snapshots` lists all");
     world.ok("restore latest -P files -t out --host old-laptop");
 }
+
+#[test]
+fn profiles_whose_snapshots_look_alike_are_kept_apart() {
+    let world = World::new().with("SEQBAK_CONFIG", "config.toml");
+    world.write(
+        "config.toml",
+        "[profiles.postgres]\nstdin-from-command = ['echo', 'postgres']\nretention.keep-last = 1
+         [profiles.mysql]\nstdin-from-command = ['echo', 'mysql']\nretention.keep-last = 1
+         [profiles.etc]\nsources = ['etc', 'db']\ntags = 'nightly'
+         [profiles.web]\nfiles-from = 'list'\ntags = 'nightly'
+         retention = { keep-last = 1, group-by = 'host,tags' }",
+    );
+    world.sh("mkdir etc www db && touch etc/e www/w db/d && printf 'etc\\nwww\\n' >list");
+    // This one records no profile, as those of seqbak 1.0 do not.
+    let by_hand = world.backup("-P etc etc db");
+    for profile in ["postgres", "mysql", "web", "postgres", "mysql", "web", "etc"] {
+        world.ok(&format!("run {profile}"));
+    }
+    assert_eq!(world.snapshot_ids().len(), 5);
+    assert!(world.snapshot_ids().contains(&by_hand));
+    assert_eq!(world.ok("dump -P postgres latest stdin").out(), "postgres\n");
+    world.ok("ls -P web latest").says("/www/w");
+    world.remove("list");
+    world.ok("ls -P web latest").says("/www/w");
+}

@@ -170,7 +170,8 @@ fn steps(session: &Session, chosen: &Chosen, progress: &mut Progress) -> Result<
     let policy = profile.retention.policy();
     if !policy.is_empty() {
         let paths = backup.summary.snapshot.paths().cloned().collect();
-        let own = Filter { series: Some(series::after_backup(chosen, paths)), ..Filter::default() };
+        let own =
+            Filter { series: Some(series::for_retention(chosen, paths)), ..Filter::default() };
         let lease = repository.lease(Access::Editing)?;
         let forgotten = apply_policy(session, repository, Some(&lease), &own, &profile.retention)?;
         progress.json.forget = Some(forgotten.json);

@@ -77,6 +77,14 @@ fn read_list(file: &Path, raw: bool) -> Result<Vec<PathBuf>, Error> {
 }
 
 impl InputArgs {
+    /// Whether the flags say what to back up, so that the profile's sources do not count.
+    pub fn names_input(&self) -> bool {
+        self.stdin
+            || !self.paths.is_empty()
+            || !self.files_from.is_empty()
+            || !self.files_from_raw.is_empty()
+    }
+
     /// The paths that a snapshot of this input is listed under.
     pub fn snapshot_paths(&self, profile: &Profile) -> Result<Vec<Text>> {
         let sources = match self.wanted(profile)? {
@@ -88,10 +96,7 @@ impl InputArgs {
 
     /// The profile's input counts only if the flags name none.
     pub fn wanted(&self, profile: &Profile) -> Result<Wanted> {
-        let from_flags = self.stdin
-            || !(self.paths.is_empty()
-                && self.files_from.is_empty()
-                && self.files_from_raw.is_empty());
+        let from_flags = self.names_input();
         let fallback = Some(profile).filter(|_| !from_flags);
         let command = match fallback {
             Some(profile) => profile.stdin_from_command.iter().map(OsString::from).collect(),

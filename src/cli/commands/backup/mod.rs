@@ -124,6 +124,10 @@ impl BackupArgs {
             hostname: self.host.as_deref().map_or_else(|| profile_host(profile), Text::from),
             username: session.environment.user_name(),
             tags: tags(profile.tags.iter().chain(&self.tag)),
+            profile: match &session.chosen {
+                Some(chosen) if !self.input.names_input() => Some(chosen.name.clone()),
+                _ => None,
+            },
             time: self.time,
             parent: self
                 .parent
