@@ -1,4 +1,9 @@
-//! Adding chunks to the repository.
+//! Adding chunks to the repository: frame, compress, verify, seal, pack, upload, index.
+//!
+//! The caller's thread fills frames in the order of the source (`writer`). Workers compress them and
+//! add them to the open pack, and uploaders store full packs (`pipeline`). Every queue between them
+//! is bounded.
 
+mod pipeline;
 pub(super) mod reliance;
 pub(super) mod writer;
