@@ -97,6 +97,13 @@ impl Cache {
         self.folder.join(INDEX_NAME)
     }
 
+    /// Removes the index with its journal.
+    pub(super) fn remove_index(&self) {
+        for suffix in ["", "-wal", "-shm"] {
+            let _ = fs::remove_file(self.folder.join(format!("{INDEX_NAME}{suffix}")));
+        }
+    }
+
     pub(super) fn load_suspects(&self) -> Suspects {
         Suspects::load(self.repository_folder.join("suspects"), self.copy_name.clone())
     }

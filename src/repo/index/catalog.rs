@@ -1,40 +1,42 @@
-//! Keeps the index true to the store. The packs are the truth: the index is compared with their
-//! listing before use, and replaced whenever it fails.
+//! Holds a repository's index, and replaces it whenever it fails. The packs are the truth, so the
+//! index can always be built again.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 
+use super::{Home, Index, IndexError, IndexResult};
 use crate::error::{Error, Problem, Result};
-use crate::repo::index::{Home, Index, IndexError, IndexResult};
-use crate::repo::{
-    ChunkId, Frame, FrameKey, Pack, PackHeader, PackId, Place, Repository, SnapshotId,
-};
-use crate::runtime::parallel::{self, lock};
-use crate::store::{FileKind, StoreErrorKind};
+use crate::repo::{PackHeader, PackId, Repository, SnapshotId};
+use crate::runtime::parallel::lock;
 
-/// Tables are read this many at a time, and then indexed together.
-const TABLES_AT_ONCE: usize = 16;
-/// A store that keeps listing the same is not asked again for this long.
-const QUIET_FOR: Duration = Duration::from_secs(5);
+/// A store whose listing has been the same this many times in a row is taken to be still...
+const STILL_AFTER_LISTINGS: u32 = 2;
+/// ...and is not asked again for this long.
+const STILL_FOR: Duration = Duration::from_secs(5);
 
+/// The index, and what this process has learnt by comparing it with the store.
 #[derive(Default)]
 pub(in crate::repo) struct Catalog {
+    /// `None` until it is first needed, and after it has failed.
     index: Option<Index>,
-    stage: Stage,
+    fallback: Fallback,
     /// The packs that this process has been able to use.
     usable: HashSet<PackId>,
-    unreadable: HashMap<PackId, Error>,
+    /// The packs whose tables could not be read at the last refresh.
+    pub(super) unreadable: HashMap<PackId, Error>,
+    /// How many usable packs have since gone.
     vanished: u64,
     /// How often another process was found to have taken a listed pack out of the index file.
-    disturbances: u64,
-    /// How many listings in a row brought no news, and when the last was made.
-    quiet: Option<(u32, Instant)>,
+    pub(super) disturbances: u64,
+    /// How many listings in a row have brought no news.
+    same_listings: u32,
+    last_listed: Option<Instant>,
 }
 
+/// Which index is in use. Each takes over when the one before it has failed.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Stage {
+enum Fallback {
     #[default]
     Cached,
     Rebuilt,
@@ -42,168 +44,130 @@ enum Stage {
     Memory,
 }
 
-enum Fault {
+/// An error of the index itself, which another index can cure, or any other.
+pub(super) enum CatalogError {
     Index(IndexError),
     Other(Error),
 }
 
-impl From<IndexError> for Fault {
+impl From<IndexError> for CatalogError {
     fn from(error: IndexError) -> Self {
         Self::Index(error)
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for CatalogError {
     fn from(error: Error) -> Self {
         Self::Other(error)
     }
 }
 
+impl Catalog {
+    /// Takes note of the packs that are usable after a listing.
+    pub(super) fn note_listing(&mut self, usable: HashSet<PackId>) {
+        self.vanished += self.usable.difference(&usable).count() as u64;
+        let is_same = self.last_listed.is_some() && usable == self.usable;
+        self.same_listings = if is_same { self.same_listings + 1 } else { 0 };
+        self.last_listed = Some(Instant::now());
+        self.usable = usable;
+    }
+
+    fn is_store_still(&self) -> bool {
+        self.same_listings >= STILL_AFTER_LISTINGS
+            && self.last_listed.is_some_and(|time| time.elapsed() < STILL_FOR)
+    }
+}
+
 impl Repository {
-    /// Every pack in the store, with its size.
-    pub fn list_packs(&self) -> Result<HashMap<PackId, u64>> {
-        let files = self.store.list(FileKind::Pack)?;
-        Ok(files.iter().filter_map(|file| Some((PackId::parse(&file.name)?, file.size))).collect())
-    }
-
-    fn sync(&self, catalog: &mut Catalog, index: &mut Index) -> Result<(), Fault> {
-        let before = index.recorded()?;
-        let mut listed = self.list_packs()?;
-        catalog.disturbances += u64::from(index.has_lost_rows(&before, &listed));
-        let warned = std::mem::take(&mut catalog.unreadable);
-        let mut found_unreadable = |id: PackId, error: Error| {
-            if !warned.contains_key(&id) && self.cache.is_some() {
-                self.context.reporter.warn(&format!("{error}; run `seqbak repair`"));
-            }
-            catalog.unreadable.insert(id, error);
-        };
-
-        // A pack that was cut short has lost its table, but the index still knows its frames.
-        for pack in before.packs() {
-            let Some(size) = listed.get_mut(&pack.id).filter(|size| **size != pack.size) else {
-                continue;
+    /// Runs `work` on the index, which is opened and compared with the store on first use.
+    pub(super) fn with_index<T>(&self, work: impl Fn(&mut Index) -> IndexResult<T>) -> Result<T> {
+        self.with_fallback(|catalog| {
+            let index = match &mut catalog.index {
+                Some(index) => index,
+                None => self.open_and_sync(catalog)?,
             };
-            match self.read_header(pack.id, *size) {
-                Ok(_) => {}
-                Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
-                Err(error) if error.is_damage() => {
-                    found_unreadable(pack.id, error);
-                    *size = pack.size;
-                }
-                Err(error) => return Err(error.into()),
-            }
-        }
-        index.reconcile(before, &listed)?;
-        let mut new: Vec<(PackId, u64)> = listed.iter().map(|(&id, &size)| (id, size)).collect();
-        new.retain(|(id, _)| !index.has_pack(id));
-        new.sort();
-        for batch in new.chunks(TABLES_AT_ONCE) {
-            self.context.cancel.check().map_err(Error::from)?;
-            let read = |&(id, size): &(PackId, u64)| match self.read_header(id, size) {
-                Err(error) if !error.is_damage() => Err(error),
-                header => Ok((id, header)),
-            };
-            let mut headers = Vec::new();
-            for (id, header) in parallel::map(self.readers(), batch, read)? {
-                match header {
-                    Ok(header) => headers.push(header),
-                    Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
-                    Err(error) => found_unreadable(id, error),
-                }
-            }
-            if !headers.is_empty() {
-                index.add(&headers)?;
-            }
-        }
-        let usable: HashSet<PackId> = index.packs().map(|pack| pack.id).collect();
-        catalog.vanished += catalog.usable.difference(&usable).count() as u64;
-        let streak =
-            catalog.quiet.filter(|_| usable == catalog.usable).map_or(0, |(streak, _)| streak + 1);
-        (catalog.usable, catalog.quiet) = (usable, Some((streak, Instant::now())));
-        if let Some(cache) = self.file_cache() {
-            cache.age_unlisted_packs(|id| listed.contains_key(&id));
-        }
-        Ok(())
-    }
-
-    /// Moves on to the next best home for the index.
-    fn retreat(&self, catalog: &mut Catalog, error: IndexError) -> Result<()> {
-        let warn = |remedy: &str| {
-            self.context.reporter.note(&format!("cannot use the index ({error}); {remedy}"))
-        };
-        catalog.stage = match (catalog.stage, &self.cache) {
-            (Stage::Cached, Some(cache)) if error.is_corruption() => {
-                warn("rebuilding it");
-                for suffix in ["", "-wal", "-shm"] {
-                    let mut path = cache.index_path().into_os_string();
-                    path.push(suffix);
-                    let _ = std::fs::remove_file(path);
-                }
-                Stage::Rebuilt
-            }
-            (Stage::Cached | Stage::Rebuilt, Some(_)) => {
-                warn("using a temporary one");
-                Stage::Temporary
-            }
-            (Stage::Memory, _) => {
-                let message = format!("cannot build an index: {error}");
-                return Err(Error::System(Problem::caused_by(message, error)));
-            }
-            _ => Stage::Memory,
-        };
-        Ok(())
-    }
-
-    fn with_index<T>(
-        &self,
-        refresh: bool,
-        work: impl Fn(&mut Index) -> IndexResult<T>,
-    ) -> Result<T> {
-        let catalog = &mut *lock(&self.catalog);
-        loop {
-            let mut attempt = || -> Result<T, Fault> {
-                if let Some(index) = catalog.index.as_mut().filter(|_| !refresh) {
-                    return Ok(work(index)?);
-                }
-                let mut index = match (catalog.index.take(), catalog.stage, &self.cache) {
-                    (Some(index), ..) => index,
-                    (_, Stage::Cached | Stage::Rebuilt, Some(cache)) => {
-                        Index::open(Home::File(&cache.index_path()))?
-                    }
-                    (_, Stage::Memory, _) => Index::open(Home::Memory)?,
-                    _ => Index::open(Home::Temporary)?,
-                };
-                self.sync(catalog, &mut index)?;
-                Ok(work(catalog.index.insert(index))?)
-            };
-            match attempt() {
-                Ok(value) => return Ok(value),
-                Err(Fault::Other(error)) => return Err(error),
-                Err(Fault::Index(error)) => {
-                    catalog.index = None;
-                    self.retreat(catalog, error)?;
-                }
-            }
-        }
+            Ok(work(index)?)
+        })
     }
 
     /// Compares the index with the store. Returns how many packs have vanished since this
     /// repository was opened.
     pub fn refresh(&self) -> Result<u64> {
-        self.with_index(true, |_| Ok(()))?;
-        Ok(lock(&self.catalog).vanished)
+        self.with_fallback(|catalog| {
+            self.open_and_sync(catalog)?;
+            Ok(catalog.vanished)
+        })
     }
 
-    /// After a chunk was not found: refreshes, unless the store has shown itself to be still. A
-    /// listing made during a prune can miss both the old pack and the new, so one is no proof.
-    pub(in crate::repo) fn look_again(&self) -> Result<bool> {
-        let still = lock(&self.catalog)
-            .quiet
-            .is_some_and(|(streak, at)| streak >= 2 && at.elapsed() < QUIET_FOR);
-        if !still {
-            self.refresh()?;
+    /// Runs `work` until it succeeds, with the next best index after each failure of one.
+    fn with_fallback<T>(
+        &self,
+        work: impl Fn(&mut Catalog) -> Result<T, CatalogError>,
+    ) -> Result<T> {
+        let catalog = &mut *lock(&self.catalog);
+        loop {
+            match work(catalog) {
+                Ok(value) => return Ok(value),
+                Err(CatalogError::Other(error)) => return Err(error),
+                Err(CatalogError::Index(error)) => {
+                    catalog.index = None;
+                    catalog.fallback = self.fall_back(catalog.fallback, error)?;
+                }
+            }
         }
-        Ok(!still)
+    }
+
+    fn open_and_sync<'c>(&self, catalog: &'c mut Catalog) -> Result<&'c mut Index, CatalogError> {
+        let mut index = match catalog.index.take() {
+            Some(index) => index,
+            None => self.open_index(catalog.fallback)?,
+        };
+        self.sync(catalog, &mut index)?;
+        Ok(catalog.index.insert(index))
+    }
+
+    fn open_index(&self, fallback: Fallback) -> IndexResult<Index> {
+        match (fallback, &self.cache) {
+            (Fallback::Cached | Fallback::Rebuilt, Some(cache)) => {
+                Index::open(Home::File(&cache.index_path()))
+            }
+            (Fallback::Memory, _) => Index::open(Home::Memory),
+            _ => Index::open(Home::Temporary),
+        }
+    }
+
+    /// Chooses the index to try after the `failed` one.
+    fn fall_back(&self, failed: Fallback, error: IndexError) -> Result<Fallback> {
+        let tell = |remedy: &str| {
+            self.context.reporter.note(&format!("cannot use the index ({error}); {remedy}"))
+        };
+        match (failed, &self.cache) {
+            (Fallback::Cached, Some(cache)) if error.is_corruption() => {
+                tell("rebuilding it");
+                cache.remove_index();
+                Ok(Fallback::Rebuilt)
+            }
+            (Fallback::Cached | Fallback::Rebuilt, Some(_)) => {
+                tell("using a temporary one");
+                Ok(Fallback::Temporary)
+            }
+            (Fallback::Memory, _) => {
+                let message = format!("cannot build an index: {error}");
+                Err(Error::System(Problem::caused_by(message, error)))
+            }
+            _ => Ok(Fallback::Memory),
+        }
+    }
+
+    /// Refreshes after a chunk was not found, unless the store has shown itself to be still, and
+    /// returns whether it did. A listing made during a prune can miss both the old pack and the
+    /// new, so one listing is no proof.
+    pub(in crate::repo) fn look_again(&self) -> Result<bool> {
+        if lock(&self.catalog).is_store_still() {
+            return Ok(false);
+        }
+        self.refresh()?;
+        Ok(true)
     }
 
     /// How often another process has been found to have taken rows out of the index under this one.
@@ -212,67 +176,19 @@ impl Repository {
         lock(&self.catalog).disturbances
     }
 
-    /// One copy of a chunk, and in a suspect pack only if there is no other.
-    pub fn locate(&self, id: &ChunkId) -> Result<Option<Place>> {
-        match self.with_index(false, |index| index.locate(id))? {
-            Some(place) if self.is_suspect(&place) => Ok(self.locate_all(id)?.into_iter().next()),
-            found => Ok(found),
-        }
-    }
-
-    /// Every copy of a chunk, with those in suspect packs last.
-    pub fn locate_all(&self, id: &ChunkId) -> Result<Vec<Place>> {
-        let mut places = self.with_index(false, |index| index.locate_all(id))?;
-        places.sort_by_cached_key(|place| self.is_suspect(place));
-        Ok(places)
-    }
-
-    pub fn is_suspect(&self, place: &Place) -> bool {
-        self.suspects.contains(&place.frame.pack.id)
-    }
-
-    /// Whether a new snapshot may rely on this chunk being there.
-    pub fn has_sound_copy(&self, id: &ChunkId) -> Result<bool> {
-        Ok(self.locate(id)?.is_some_and(|place| !self.is_suspect(&place)))
-    }
-
-    /// The table that the cached index has of a pack, whatever has become of the pack since.
-    pub fn remembered_header(&self, id: PackId) -> Option<PackHeader> {
-        let path = self.cache.as_ref()?.index_path();
-        Index::open(Home::File(&path)).and_then(|mut index| index.header(id)).ok()?
-    }
-
-    pub fn frame(&self, key: FrameKey) -> Result<Option<Arc<Frame>>> {
-        self.with_index(false, |index| index.frame(key))
-    }
-
-    pub fn packs(&self) -> Result<Vec<Arc<Pack>>> {
-        self.with_index(false, |index| Ok(index.packs().cloned().collect()))
-    }
-
     /// The packs whose tables could not be read at the last refresh.
     pub fn unreadable_packs(&self) -> HashMap<PackId, Error> {
         lock(&self.catalog).unreadable.clone()
     }
 
-    pub fn frames_with_twins(&self) -> Result<HashSet<FrameKey>> {
-        self.with_index(false, |index| index.frames_with_twins())
-    }
-
+    /// Adds a pack that this process has just stored.
     pub(in crate::repo) fn index_pack(&self, header: &PackHeader) -> Result<()> {
         lock(&self.catalog).usable.insert(header.id);
-        self.with_index(false, |index| index.add(std::slice::from_ref(header)))
+        self.with_index(|index| index.add(std::slice::from_ref(header)))
     }
 
-    /// Whether all of a snapshot's chunks are known to have sound copies, without looking for them.
-    pub fn is_whole(&self, snapshot: SnapshotId) -> Result<bool> {
-        let suspects = self.suspects.all();
-        self.with_index(false, |index| {
-            Ok(!suspects.iter().any(|pack| index.has_pack(pack)) && index.is_whole(snapshot)?)
-        })
-    }
-
-    /// Only saves later look-ups, so a failure is of no account.
+    /// Notes that a snapshot has all its chunks. That only saves later look-ups, so a failure is
+    /// ignored.
     pub fn mark_whole(&self, snapshot: SnapshotId) {
         if let Some(index) = &lock(&self.catalog).index {
             let _ = index.mark_whole(snapshot);

@@ -50,6 +50,7 @@ pub enum Home<'a> {
     Memory,
 }
 
+/// Opens an index, and gives a new one its tables.
 pub(super) fn connect(home: Home<'_>) -> IndexResult<Connection> {
     // No URI flag: a path is only a path.
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE
@@ -64,24 +65,7 @@ pub(super) fn connect(home: Home<'_>) -> IndexResult<Connection> {
     db.set_prepared_statement_cache_capacity(32);
     db.execute_batch("PRAGMA page_size = 8192; PRAGMA cache_size = -8192;")?;
     if let Home::File(_) = home {
-        // Changing the journal mode does not wait for other processes by itself.
-        for tries_left in (0..100).rev() {
-            match db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;") {
-                Err(error)
-                    if tries_left > 0
-                        && error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) =>
-                {
-                    db.busy_timeout(Duration::ZERO)?;
-                    std::thread::sleep(Duration::from_millis(20));
-                }
-                result => {
-                    result?;
-                    break;
-                }
-            }
-        }
-        db.busy_timeout(BUSY_TIMEOUT)?;
-        db.execute_batch("PRAGMA wal_autocheckpoint = 4096;")?;
+        use_write_ahead_log(&db)?;
     }
     let version =
         |db: &Connection| db.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0));
@@ -97,6 +81,26 @@ pub(super) fn connect(home: Home<'_>) -> IndexResult<Connection> {
         return Err(IndexError::Corrupt("another version of seqbak wrote it"));
     }
     Ok(db)
+}
+
+fn use_write_ahead_log(db: &Connection) -> IndexResult<()> {
+    const MOST_TRIES: u32 = 100;
+    let switch = || db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;");
+    let is_busy =
+        |error: &rusqlite::Error| error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy);
+    // Changing the journal mode does not wait for other processes by itself.
+    let mut result = switch();
+    for _ in 1..MOST_TRIES {
+        if !result.as_ref().is_err_and(is_busy) {
+            break;
+        }
+        db.busy_timeout(Duration::ZERO)?;
+        std::thread::sleep(Duration::from_millis(20));
+        result = switch();
+    }
+    result?;
+    db.busy_timeout(BUSY_TIMEOUT)?;
+    Ok(db.execute_batch("PRAGMA wal_autocheckpoint = 4096;")?)
 }
 
 /// Adds `by` to a counter and returns its value before.

@@ -12,31 +12,41 @@ use crate::repo::ChunkId;
 /// About 15 MB.
 const RECENT_CHUNKS: usize = 220_000;
 
+/// The frames that were looked up last, with their chunks.
 #[derive(Default)]
 pub(super) struct Recent {
+    /// By their number in the index.
     frames: HashMap<u32, Arc<Frame>>,
-    /// From a short key to a frame's number and a position in it.
-    chunks: HashMap<u64, (u32, u32)>,
-    held: usize,
+    /// By the prefix of their id.
+    chunks: HashMap<u64, RecentChunk>,
+    chunk_count: usize,
+}
+
+#[derive(Clone, Copy)]
+struct RecentChunk {
+    frame: u32,
+    position: u32,
 }
 
 impl Recent {
     fn find(&self, id: &ChunkId) -> Option<Place> {
-        let &(no, at) = self.chunks.get(&id.prefix())?;
-        let frame = self.frames.get(&no)?;
-        (frame.chunks[at as usize].id == *id).then(|| Place { frame: frame.clone(), at })
+        let RecentChunk { frame, position } = *self.chunks.get(&id.prefix())?;
+        let frame = self.frames.get(&frame)?;
+        (frame.chunks[position as usize].id == *id)
+            .then(|| Place { frame: frame.clone(), at: position })
     }
 
-    fn insert(&mut self, no: u32, frame: &Arc<Frame>) {
-        if self.held + frame.chunks.len() > RECENT_CHUNKS {
+    fn insert(&mut self, number: u32, frame: &Arc<Frame>) {
+        if self.chunk_count + frame.chunks.len() > RECENT_CHUNKS {
             self.frames.clear();
             self.chunks.clear();
-            self.held = 0;
+            self.chunk_count = 0;
         }
-        self.held += frame.chunks.len();
-        self.chunks
-            .extend(frame.chunks.iter().zip(0..).map(|(chunk, at)| (chunk.id.prefix(), (no, at))));
-        self.frames.insert(no, frame.clone());
+        self.chunk_count += frame.chunks.len();
+        for (chunk, position) in frame.chunks.iter().zip(0..) {
+            self.chunks.insert(chunk.id.prefix(), RecentChunk { frame: number, position });
+        }
+        self.frames.insert(number, frame.clone());
     }
 }
 
@@ -74,6 +84,7 @@ impl Index {
         }
     }
 
+    /// Every copy of a chunk.
     pub fn locate_all(&mut self, id: &ChunkId) -> IndexResult<Vec<Place>> {
         let mut numbers = self.finder.frames(&self.db, id.prefix())?;
         numbers.dedup();
@@ -93,15 +104,19 @@ impl Index {
 
     /// The frames with a chunk that may have a second copy.
     pub fn frames_with_twins(&self) -> IndexResult<HashSet<FrameKey>> {
-        let (mut twins, mut previous) = (HashSet::default(), None::<runs::Key>);
-        runs::scan(&*self.db.unchecked_transaction()?, |(key, frame)| {
-            match previous {
-                Some((same, other)) if same == key && self.pack_of(other).is_some() => {
-                    if self.pack_of(frame).is_some() {
-                        twins.extend([other, frame]);
+        let mut twins = HashSet::default();
+        // The first key with the current prefix whose pack is still there.
+        let mut first: Option<runs::Key> = None;
+        runs::scan(&*self.db.unchecked_transaction()?, |key| {
+            match first {
+                Some(first)
+                    if first.prefix == key.prefix && self.pack_of(first.frame).is_some() =>
+                {
+                    if self.pack_of(key.frame).is_some() {
+                        twins.extend([first.frame, key.frame]);
                     }
                 }
-                _ => previous = Some((key, frame)),
+                _ => first = Some(key),
             }
             Ok(())
         })?;

@@ -1,12 +1,16 @@
 //! The index from chunk ids to their places. It is derived from the packs' tables, and several
 //! processes may share its file.
+//!
+//! `Index` is that file (`db`, `rows`, `runs` and `lookup`). The repository holds one in its
+//! `catalog`, keeps it true to the store in `sync`, and answers `queries` from it.
 
 pub(super) mod catalog;
 mod db;
-mod filter;
 mod lookup;
+mod queries;
 mod rows;
 mod runs;
+mod sync;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,6 +23,7 @@ use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
 
 use super::{FrameEntry, PackHeader, PackId, SnapshotId, Table};
 
+/// One connection to an index file.
 pub struct Index {
     db: Connection,
     /// The packs that this process has seen in its store, by number. The file may hold more.
@@ -81,12 +86,10 @@ fn insert(db: &Connection, header: &PackHeader, keys: &mut Vec<runs::Key>) -> In
     let no = bump(db, "frame", frames)?;
     let mut chunks = 0;
     for ((offset, frame), no) in table.placed().zip(no..) {
-        FRAMES.put(
-            db,
-            no.into(),
-            Frame::encode([offset, frame.stored_len, chunks], &frame.chunks),
-        )?;
-        keys.extend(frame.chunks.iter().map(|chunk| (chunk.id.prefix(), no)));
+        FRAMES.put(db, no.into(), Frame::encode(offset, chunks, frame))?;
+        keys.extend(
+            frame.chunks.iter().map(|chunk| runs::Key { prefix: chunk.id.prefix(), frame: no }),
+        );
         chunks += frame.chunks.len() as u32;
     }
     let pack = Pack { id, size, salt, kind: table.kind, frames, chunks, no };
@@ -95,10 +98,22 @@ fn insert(db: &Connection, header: &PackHeader, keys: &mut Vec<runs::Key>) -> In
     Ok(pack)
 }
 
+/// Whether one of `packs`, which are sorted by number, has the frame with this number.
+fn any_holds_frame(packs: &[Pack], frame: u32) -> bool {
+    let candidates = packs.partition_point(|pack| pack.no <= frame);
+    packs[..candidates].last().is_some_and(|pack| pack.holds_frame(frame))
+}
+
 impl Index {
     pub fn open(home: Home<'_>) -> IndexResult<Self> {
-        let (visible, by_id, finder, recent) = Default::default();
-        Ok(Self { db: db::connect(home)?, visible, by_id, epoch: 0, finder, recent })
+        Ok(Self {
+            db: db::connect(home)?,
+            visible: BTreeMap::new(),
+            by_id: HashMap::default(),
+            epoch: 0,
+            finder: runs::Finder::default(),
+            recent: lookup::Recent::default(),
+        })
     }
 
     /// Take this before listing the store. A pack that another process adds after the listing
@@ -157,11 +172,7 @@ impl Index {
         let mostly_stale =
             runs::count(&db)? > 2 * left.iter().map(|pack| u64::from(pack.chunks)).sum::<u64>();
         if mostly_stale {
-            runs::compact(&db, |no| {
-                left[..left.partition_point(|pack| pack.no <= no)]
-                    .last()
-                    .is_some_and(|pack| pack.holds_frame(no))
-            })?;
+            runs::compact(&db, |frame| any_holds_frame(&left, frame))?;
         }
         db.commit()?;
         if mostly_stale {

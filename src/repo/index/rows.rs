@@ -5,8 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::db::{IndexError, IndexResult};
-use crate::repo::{ChunkEntry, ChunkId, ChunkKind, PackId, Salt, record};
+use crate::repo::{ChunkEntry, ChunkId, ChunkKind, FrameEntry, PackId, Salt, record};
 
+/// A chunk's id and length in its pack's table.
+const TABLE_BYTES_PER_CHUNK: u64 = 35;
 const MALFORMED: IndexError = IndexError::Corrupt("a row is malformed");
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,34 +64,40 @@ impl Frame {
 
     /// What a chunk of `len` bytes takes in the pack: its share of the frame, and its line in the table.
     pub fn stored_share(&self, len: u32) -> u64 {
-        u64::from(len) * u64::from(self.stored_len) / self.raw_len.max(1) + 35
+        u64::from(len) * u64::from(self.stored_len) / self.raw_len.max(1) + TABLE_BYTES_PER_CHUNK
     }
 
-    /// Fixed-width, since a row is parsed on every look-up that misses the recent frames.
-    pub(super) fn encode(
-        [offset, stored_len, chunks_before]: [u32; 3],
-        chunks: &[ChunkEntry],
-    ) -> Vec<u8> {
-        let mut row = [offset, stored_len, chunks_before].map(u32::to_le_bytes).concat();
-        for chunk in chunks {
+    /// The row of a frame. Its fields have a fixed width, since a row is parsed on every look-up
+    /// that misses the recent frames.
+    pub(super) fn encode(offset: u32, chunks_before: u32, entry: &FrameEntry) -> Vec<u8> {
+        let mut row = [offset, entry.stored_len, chunks_before].map(u32::to_le_bytes).concat();
+        for chunk in &entry.chunks {
             row.extend(chunk.id.0);
             row.extend(chunk.len.to_le_bytes());
         }
         row
     }
 
-    pub(super) fn decode(pack: Arc<Pack>, ordinal: u32, row: &[u8]) -> IndexResult<Self> {
-        let (head, rest) = row.split_first_chunk::<12>().ok_or(MALFORMED)?;
-        let [offset, stored_len, chunks_before] =
-            std::array::from_fn(|n| u32::from_le_bytes(head.as_chunks().0[n]));
-        let entry = |&[id @ .., a, b, c, d]: &[u8; 36]| ChunkEntry {
-            id: ChunkId(id),
-            len: u32::from_le_bytes([a, b, c, d]),
-        };
-        let chunks: Vec<ChunkEntry> = rest.as_chunks().0.iter().map(entry).collect();
+    pub(super) fn decode(pack: Arc<Pack>, ordinal: u32, mut row: &[u8]) -> IndexResult<Self> {
+        let offset = u32::from_le_bytes(take(&mut row)?);
+        let stored_len = u32::from_le_bytes(take(&mut row)?);
+        let chunks_before = u32::from_le_bytes(take(&mut row)?);
+        let mut chunks = Vec::with_capacity(row.len() / size_of::<ChunkEntry>());
+        while !row.is_empty() {
+            let id = ChunkId(take(&mut row)?);
+            let len = u32::from_le_bytes(take(&mut row)?);
+            chunks.push(ChunkEntry { id, len });
+        }
         let raw_len = chunks.iter().map(|chunk| u64::from(chunk.len)).sum();
         Ok(Self { pack, ordinal, offset, stored_len, raw_len, chunks_before, chunks })
     }
+}
+
+/// Takes the next `N` bytes off a row.
+pub(super) fn take<const N: usize>(row: &mut &[u8]) -> IndexResult<[u8; N]> {
+    let Some((field, rest)) = row.split_first_chunk() else { return Err(MALFORMED) };
+    *row = rest;
+    Ok(*field)
 }
 
 /// Where one copy of a chunk is.
