@@ -50,6 +50,8 @@ use crate::error::{Result, damaged};
 use crate::runtime::Context;
 use crate::store::{FileKind, Store};
 
+/// An open repository: its store, its keys, and what this machine knows of it. It may be shared
+/// among threads.
 pub struct Repository {
     pub store: Arc<dyn Store>,
     /// The location, for messages.
@@ -103,7 +105,7 @@ impl Repository {
 
     /// The cache, if files of this store are worth copying into it.
     fn file_cache(&self) -> Option<&Cache> {
-        self.cache.as_ref().filter(|_| self.is_remote())
+        if self.is_remote() { self.cache.as_ref() } else { None }
     }
 
     /// A whole file that is named by its content, through the cache.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::cache::{Cache, Sighting};
-use super::{KeyId, Repository, RepositoryId};
+use super::{KeyId, PackId, Repository, RepositoryId};
 use crate::chunker::Params;
 use crate::common::Escaped;
 use crate::error::{Absence, Error, PasswordError, Result, damaged, refused};
@@ -14,17 +14,20 @@ use crate::repo::keys::key_file::{self, KeyFile};
 use crate::runtime::Context;
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
 
-/// A place where a repository is, or could be.
+const LARGEST_CONFIG: u64 = 1 << 16;
+
+/// A store in which a repository is, or could be, with all that is needed to open or create it.
 #[derive(Clone)]
 pub struct Site {
     pub store: Arc<dyn Store>,
-    /// For messages.
+    /// The location, for messages.
     pub name: String,
-    /// Without it the index is temporary.
+    /// The user's cache folder. Without one, the index is temporary.
     pub cache_top: Option<PathBuf>,
     pub context: Context,
 }
 
+/// What is at a location.
 pub enum Found {
     Repository(Box<Unopened>),
     /// Nothing is there, or only what an unfinished `init` left.
@@ -40,79 +43,71 @@ pub struct Unopened {
     config: Config,
 }
 
+/// Whether a name in the top folder is that of a fresh file system, or is left by an unfinished `init`.
+fn may_precede_init(name: &str) -> bool {
+    name == "lost+found"
+        || name.starts_with(CONFIG_NAME) && is_temporary(name)
+        || FileKind::ALL.iter().any(|kind| kind.folder() == name)
+}
+
 impl Site {
+    /// Finds out what is there.
     pub fn probe(&self) -> Result<Found> {
-        let file = match self.store.get(FileKind::Top, CONFIG_NAME, 0, 1 << 16) {
-            Ok(file) => Some(file),
-            Err(error) if error.kind == StoreErrorKind::NotFound => None,
-            Err(_)
-                if self
-                    .store
-                    .local_path()
-                    .is_some_and(|top| top.is_file() || top.join(CONFIG_NAME).is_dir()) =>
-            {
-                return Ok(Found::Occupied);
-            }
-            Err(error) => return Err(error.into()),
-        };
-        let has_backups = || -> Result<bool> {
-            let named = |kind| {
-                Ok::<_, Error>(
-                    self.store
-                        .list(kind)?
-                        .iter()
-                        .any(|file| RepositoryId::parse(&file.name).is_some()),
-                )
-            };
-            Ok(named(FileKind::Snapshot)? || named(FileKind::Pack)?)
-        };
-        match file {
-            Some(file) if Config::has_magic(&file) => {
-                let config =
-                    Config::decode(&file).map_err(|error| error.within(self.config_name()))?;
-                Ok(Found::Repository(Box::new(Unopened { site: self.clone(), file, config })))
-            }
-            // restic's repositories have a config and snapshots too, but no packs folder.
-            Some(_) if self.store.list(FileKind::Pack)?.is_empty() => Ok(Found::Occupied),
-            Some(_) => damaged(format!(
-                "{} is damaged: it does not start as a seqbak config does",
-                self.config_name()
-            )),
-            None => {
-                // In this order, so that backups which have just appeared are seen with their config.
-                let (has_backups, top) = (has_backups()?, self.store.list(FileKind::Top)?);
-                if top.iter().any(|file| file.name == CONFIG_NAME && file.size > 0) {
-                    // Another process has just created it.
-                    return self
-                        .store
-                        .get(FileKind::Top, CONFIG_NAME, 0, 1)
-                        .map_err(Error::from)
-                        .and_then(|_| self.probe());
-                }
-                if has_backups {
-                    return damaged(format!(
-                        "{} is missing, though backups are there; put back a copy of it",
-                        self.config_name()
-                    ));
-                }
-                let ours = |name: &str| {
-                    name == "lost+found"
-                        || name.starts_with(CONFIG_NAME) && is_temporary(name)
-                        || FileKind::ALL.iter().any(|kind| kind.folder() == name)
-                };
-                Ok(if top.iter().all(|file| ours(&file.name)) {
-                    Found::Vacant
-                } else {
-                    Found::Occupied
-                })
-            }
+        match self.store.get(FileKind::Top, CONFIG_NAME, 0, LARGEST_CONFIG) {
+            Ok(file) => self.examine_config(file),
+            Err(error) if error.kind == StoreErrorKind::NotFound => self.examine_without_config(),
+            Err(_) if self.cannot_hold_config() => Ok(Found::Occupied),
+            Err(error) => Err(error.into()),
         }
+    }
+
+    /// Whether the local path is a file, or has a folder in the place of the config.
+    fn cannot_hold_config(&self) -> bool {
+        self.store.local_path().is_some_and(|top| top.is_file() || top.join(CONFIG_NAME).is_dir())
+    }
+
+    fn examine_config(&self, file: Vec<u8>) -> Result<Found> {
+        // restic's repositories have a config and snapshots too, but no packs folder.
+        if !Config::has_magic(&file) && self.store.list(FileKind::Pack)?.is_empty() {
+            return Ok(Found::Occupied);
+        }
+        let config = Config::decode(&file).map_err(|error| error.within(self.config_name()))?;
+        Ok(Found::Repository(Box::new(Unopened { site: self.clone(), file, config })))
+    }
+
+    fn examine_without_config(&self) -> Result<Found> {
+        // In this order, so that backups which have just appeared are seen with their config.
+        let has_backups =
+            self.has_files_of(FileKind::Snapshot)? || self.has_files_of(FileKind::Pack)?;
+        let top = self.store.list(FileKind::Top)?;
+        if top.iter().any(|file| file.name == CONFIG_NAME && file.size > 0) {
+            // Another process has just created it.
+            return self.examine_config(self.store.get(
+                FileKind::Top,
+                CONFIG_NAME,
+                0,
+                LARGEST_CONFIG,
+            )?);
+        }
+        if has_backups {
+            let config = self.config_name();
+            return damaged(format!(
+                "{config} is missing, though backups are there; put back a copy of it"
+            ));
+        }
+        let is_vacant = top.iter().all(|file| may_precede_init(&file.name));
+        Ok(if is_vacant { Found::Vacant } else { Found::Occupied })
+    }
+
+    fn has_files_of(&self, kind: FileKind) -> Result<bool> {
+        Ok(self.store.list(kind)?.iter().any(|file| PackId::parse(&file.name).is_some()))
     }
 
     fn config_name(&self) -> String {
         format!("the config file of {}", self.name)
     }
 
+    /// The repository that is there. It is an error if there is none.
     pub fn find(&self) -> Result<Unopened> {
         self.require(self.probe()?)
     }
@@ -156,7 +151,7 @@ impl Site {
         }
     }
 
-    /// Encrypted if there is a password.
+    /// Creates a repository, which is encrypted if there is a password.
     pub fn init(
         &self,
         hash: HashKind,
@@ -166,12 +161,13 @@ impl Site {
         chunker.validate()?;
         self.ensure_vacant()?;
         let id = RepositoryId(random_bytes()?);
-        let master = password.map(|_| random_bytes().map(Secret::new)).transpose()?;
-        let key = master
-            .as_ref()
-            .zip(password)
-            .map(|(master, password)| KeyFile::wrap(id, master, password))
-            .transpose()?;
+        let mut master = None;
+        let mut key = None;
+        if let Some(password) = password {
+            let secret = Secret::new(random_bytes()?);
+            key = Some(KeyFile::wrap(id, &secret, password)?);
+            master = Some(secret);
+        }
         let config = Config { id, hash, encrypted: master.is_some(), chunker };
         let keys = Keys::new(master, hash);
 
@@ -190,21 +186,28 @@ impl Site {
         Ok(self.assemble(config, Arc::new(keys), key_id))
     }
 
+    fn open_cache(&self, id: RepositoryId) -> Option<Cache> {
+        let top = self.cache_top.as_deref()?;
+        match Cache::open(top, id, &*self.store, &self.name) {
+            Ok(cache) => Some(cache),
+            Err(error) => {
+                let top = top.display();
+                self.context.reporter.note(&format!(
+                    "cannot use the cache in {top} ({error}); using a temporary index"
+                ));
+                None
+            }
+        }
+    }
+
+    /// The repository in this store, once its keys are known.
     pub(super) fn assemble(
         &self,
         config: Config,
         keys: Arc<Keys>,
         key_id: Option<KeyId>,
     ) -> Repository {
-        let cache = self.cache_top.as_deref().and_then(|top| {
-            let unusable = |error: &std::io::Error| {
-                let top = top.display();
-                self.context.reporter.note(&format!(
-                    "cannot use the cache in {top} ({error}); using a temporary index"
-                ));
-            };
-            Cache::open(top, config.id, &*self.store, &self.name).inspect_err(unusable).ok()
-        });
+        let cache = self.open_cache(config.id);
         if let Some(sighting) = self.sighting() {
             sighting.record();
         }
@@ -228,6 +231,7 @@ impl Unopened {
         self.config.encrypted
     }
 
+    /// Unlocks the repository with the password, and checks that its config is genuine.
     pub fn open(&self, password: Option<&[u8]>) -> Result<Repository> {
         let Self { site, file, config } = self;
         let (key_id, master) = match (config.encrypted, password) {

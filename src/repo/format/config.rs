@@ -10,6 +10,8 @@ use crate::repo::{RepositoryId, content_name};
 
 pub const CONFIG_NAME: &str = "config";
 const MAGIC: &[u8; 8] = b"SEQBAK\0C";
+/// The file ends in a MAC and a checksum.
+const TAIL_LEN: usize = 64;
 pub const FORMAT_VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,12 +22,17 @@ pub struct Config {
     pub chunker: Params,
 }
 
+/// The record in the file.
 #[derive(Serialize, Deserialize)]
 struct Stored {
     id: RepositoryId,
     hash: u32,
     cipher: u32,
-    sizes: [u32; 5],
+    min_size: u32,
+    max_size: u32,
+    seq_length: u32,
+    skip_trigger: u32,
+    skip_size: u32,
     decreasing: bool,
     fallback: bool,
     extensions: Vec<Extension>,
@@ -33,14 +40,19 @@ struct Stored {
 
 impl Config {
     pub fn encode(&self, keys: &Keys) -> Result<Vec<u8>> {
-        let p = self.chunker;
+        let Params { min_size, max_size, seq_length, skip_trigger, skip_size, mode, fallback } =
+            self.chunker;
         let stored = Stored {
             id: self.id,
             hash: self.hash as u32,
             cipher: self.encrypted.into(),
-            sizes: [p.min_size, p.max_size, p.seq_length, p.skip_trigger, p.skip_size],
-            decreasing: p.mode == Mode::Decreasing,
-            fallback: p.fallback,
+            min_size,
+            max_size,
+            seq_length,
+            skip_trigger,
+            skip_size,
+            decreasing: mode == Mode::Decreasing,
+            fallback,
             extensions: Vec::new(),
         };
         let mut file = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes()].concat();
@@ -54,7 +66,7 @@ impl Config {
         file.starts_with(MAGIC)
     }
 
-    /// The result is not to be trusted until [`Config::authenticate`] has passed.
+    /// Parses the file. The result is not to be trusted until [`Config::authenticate`] has passed.
     pub fn decode(file: &[u8]) -> Result<Self> {
         let Some((version, rest)) = file.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk)
         else {
@@ -67,11 +79,11 @@ impl Config {
                 "the repository has the newer format version {version}"
             )));
         }
-        let intact =
+        let is_intact =
             file.split_last_chunk().is_some_and(|(front, sum)| content_name(front) == *sum);
-        let Some((body, _)) = rest.split_last_chunk::<64>().filter(|_| intact && version > 0)
-        else {
-            return damaged("its checksum does not match");
+        let body = match rest.split_last_chunk::<TAIL_LEN>() {
+            Some((body, _)) if is_intact && version > 0 => body,
+            _ => return damaged("its checksum does not match"),
         };
         let stored: Stored = record::decode(body)?;
         check_extensions(&stored.extensions)?;
@@ -86,9 +98,9 @@ impl Config {
                 stored.cipher
             )));
         }
-        let [min_size, max_size, seq_length, skip_trigger, skip_size] = stored.sizes;
+        let Stored { min_size, max_size, seq_length, skip_trigger, skip_size, fallback, .. } =
+            stored;
         let mode = if stored.decreasing { Mode::Decreasing } else { Mode::Increasing };
-        let fallback = stored.fallback;
         let chunker =
             Params { min_size, max_size, seq_length, skip_trigger, skip_size, mode, fallback };
         chunker.validate().or_else(|error| damaged(error.to_string()))?;
@@ -96,7 +108,7 @@ impl Config {
     }
 
     pub fn authenticate(file: &[u8], keys: &Keys) -> Result<()> {
-        match file.split_last_chunk::<64>() {
+        match file.split_last_chunk::<TAIL_LEN>() {
             Some((front, tail)) if keys.config_mac(front) == tail[..32] => Ok(()),
             _ => damaged("it was changed by someone without the key"),
         }

@@ -16,7 +16,8 @@ macro_rules! id {
             pub fn parse(name: &str) -> Option<Self> {
                 let mut bytes = [0; 32];
                 hex::decode_to_slice(name, &mut bytes).ok()?;
-                (!name.bytes().any(|digit| digit.is_ascii_uppercase())).then_some(Self(bytes))
+                let has_upper_case = name.bytes().any(|digit| digit.is_ascii_uppercase());
+                if has_upper_case { None } else { Some(Self(bytes)) }
             }
 
             pub fn short(&self) -> String {
@@ -25,8 +26,7 @@ macro_rules! id {
 
             /// The first eight bytes, which are as evenly spread as the whole.
             pub fn prefix(&self) -> u64 {
-                let [a, b, c, d, e, f, g, h, ..] = self.0;
-                u64::from_be_bytes([a, b, c, d, e, f, g, h])
+                u64::from_be_bytes(self.0.as_chunks().0[0])
             }
         }
 

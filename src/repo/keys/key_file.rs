@@ -14,17 +14,36 @@ use crate::store::{FileKind, Store, StoreErrorKind};
 pub type Password = Zeroizing<Vec<u8>>;
 
 const ARGON2ID: u32 = 0;
-/// KiB of memory, passes and lanes: the second recommendation of RFC 9106.
-const COST: [u32; 3] = [64 << 10, 3, 4];
-/// More than this would let a planted key file exhaust memory or time.
-const HIGHEST_COST: [u32; 3] = [1 << 20, 16, 64];
+const LARGEST_KEY_FILE: u64 = 1 << 16;
 
+/// The parameters of Argon2id.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Cost {
+    memory_kib: u32,
+    passes: u32,
+    lanes: u32,
+}
+
+impl Cost {
+    /// The second recommendation of RFC 9106.
+    const USUAL: Self = Self { memory_kib: 64 << 10, passes: 3, lanes: 4 };
+    /// More than this would let a planted key file exhaust memory or time.
+    const HIGHEST: Self = Self { memory_kib: 1 << 20, passes: 16, lanes: 64 };
+
+    fn is_in_range(self) -> bool {
+        (Self::USUAL.memory_kib..=Self::HIGHEST.memory_kib).contains(&self.memory_kib)
+            && (Self::USUAL.passes..=Self::HIGHEST.passes).contains(&self.passes)
+            && (1..=Self::HIGHEST.lanes).contains(&self.lanes)
+    }
+}
+
+/// The content of one file in `keys/`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeyFile {
     kind: u32,
     repository: RepositoryId,
     pub created: Time,
-    cost: [u32; 3],
+    cost: Cost,
     salt: Salt,
     wrapped: Text,
 }
@@ -51,7 +70,8 @@ impl KeyFile {
             return Err(PasswordError::Empty.into());
         }
         let (created, salt, wrapped) = (Time::now(), random_bytes()?, Text::default());
-        let mut key = Self { kind: ARGON2ID, repository, created, cost: COST, salt, wrapped };
+        let mut key =
+            Self { kind: ARGON2ID, repository, created, cost: Cost::USUAL, salt, wrapped };
         let mut message = master.clone();
         let tag = key.sealer(password)?.seal(Purpose::MasterKey, 0, &mut message[..])?;
         key.wrapped = Text([&message[..], &tag].concat());
@@ -65,18 +85,16 @@ impl KeyFile {
             return Err(Error::Unsupported(format!("it is of kind {kind}")));
         }
         let key: Self = record::decode(file)?;
-        let [memory, passes, lanes] = key.cost;
-        let too_low = memory < COST[0] || passes < COST[1] || lanes == 0;
-        if too_low || key.cost.iter().zip(HIGHEST_COST).any(|(&cost, limit)| cost > limit) {
+        if !key.cost.is_in_range() {
             return damaged("its Argon2id cost is out of range");
         }
         Ok(key)
     }
 
     fn sealer(&self, password: &[u8]) -> Result<Sealer> {
-        let [memory, passes, lanes] = self.cost;
+        let Cost { memory_kib, passes, lanes } = self.cost;
         let mut key = Secret::default();
-        argon2::Params::new(memory, passes, lanes, Some(key.len()))
+        argon2::Params::new(memory_kib, passes, lanes, Some(key.len()))
             .map(|params| Argon2::new(Algorithm::Argon2id, Version::V0x13, params))
             .and_then(|argon2| {
                 let hash = || argon2.hash_password_into(password, &self.salt, &mut key[..]);
@@ -109,7 +127,7 @@ fn read_keys(store: &dyn Store, repository: RepositoryId) -> Result<Vec<(KeyId, 
     ids.sort();
     let mut keys = Vec::new();
     for id in ids {
-        match read_named(store, FileKind::Key, &id.0, 1 << 16)
+        match read_named(store, FileKind::Key, &id.0, LARGEST_KEY_FILE)
             .and_then(|file| KeyFile::decode(&file))
         {
             // Left by an `init` that crashed, or lost a race with another.
@@ -162,7 +180,8 @@ impl Repository {
         let master = self.master()?;
         let id = KeyFile::wrap(self.config.id, master, password)?.save(&*self.store)?;
         // An old key may be removed on the strength of this one, so see that it really opens.
-        let stored = KeyFile::decode(&read_named(&*self.store, FileKind::Key, &id.0, 1 << 16)?)?;
+        let stored =
+            KeyFile::decode(&read_named(&*self.store, FileKind::Key, &id.0, LARGEST_KEY_FILE)?)?;
         if stored.unwrap_master(password)?.as_ref() != Some(master) {
             return damaged(format!("the new key {id} does not open"));
         }

@@ -39,17 +39,28 @@ fn fingerprint(file: &str, more: &[u8]) -> u64 {
     )
 }
 
-/// A process's id as `/proc` sees it, whether it has ended, and its start time.
-fn process_status(process: impl fmt::Display) -> Option<(u32, bool, u64)> {
+/// What `/proc` says of a process.
+struct ProcessStatus {
+    pid: u32,
+    has_ended: bool,
+    /// In clock ticks since the boot.
+    started: u64,
+}
+
+fn process_status(process: impl fmt::Display) -> Option<ProcessStatus> {
+    // Positions among the fields that follow the command's name.
+    const STATE: usize = 0;
+    const START_TIME: usize = 19;
     let stat =
         String::from_utf8_lossy(&fs::read(format!("/proc/{process}/stat")).ok()?).into_owned();
     // The command's name, in brackets, may hold anything.
-    let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
-    Some((
-        stat.split(' ').next()?.parse().ok()?,
-        matches!(*fields.first()?, "Z" | "X"),
-        fields.get(19)?.parse().ok()?,
-    ))
+    let (_, after_name) = stat.rsplit_once(") ")?;
+    let fields: Vec<&str> = after_name.split(' ').collect();
+    Some(ProcessStatus {
+        pid: stat.split(' ').next()?.parse().ok()?,
+        has_ended: matches!(*fields.get(STATE)?, "Z" | "X"),
+        started: fields.get(START_TIME)?.parse().ok()?,
+    })
 }
 
 fn boot_time() -> Option<i64> {
@@ -62,7 +73,7 @@ fn boot_time() -> Option<i64> {
 pub(super) static THIS_PROCESS: LazyLock<Holder> = LazyLock::new(|| {
     let pid = std::process::id();
     // A `/proc` that belongs to another namespace would tell of other processes.
-    let status = process_status("self").filter(|status| status.0 == pid);
+    let status = process_status("self").filter(|status| status.pid == pid);
     let namespaces =
         ["pid", "time"].map(|kind| fs::read_link(format!("/proc/self/ns/{kind}")).ok());
     let boot = fingerprint("/proc/sys/kernel/random/boot_id", format!("{namespaces:?}").as_bytes());
@@ -70,12 +81,12 @@ pub(super) static THIS_PROCESS: LazyLock<Holder> = LazyLock::new(|| {
         machine: fingerprint("/etc/machine-id", &host_name()),
         boot: if status.is_some() && namespaces[0].is_some() { boot } else { 0 },
         pid,
-        started: status.map_or(0, |status| status.2),
+        started: status.map_or(0, |status| status.started),
     }
 });
 
 impl Holder {
-    /// `renewed` is the holder's last sign of life.
+    /// Whether the holder still runs. `renewed` is the time of its last sign of life.
     pub fn life(&self, renewed: i64) -> Life {
         let here = &*THIS_PROCESS;
         if self.boot != here.boot || self.boot == 0 {
@@ -85,7 +96,7 @@ impl Holder {
             return if rebooted { Life::Dead } else { Life::Unknown };
         }
         match (process_status(self.pid), i32::try_from(self.pid).ok().and_then(Pid::from_raw)) {
-            (Some((_, false, started)), _) if started == self.started => Life::Alive,
+            (Some(status), _) if !status.has_ended && status.started == self.started => Life::Alive,
             (Some(_), _) | (_, None) => Life::Dead,
             (None, Some(pid)) if test_kill_process(pid) == Err(Errno::SRCH) => Life::Dead,
             // `/proc` may hide other users' processes.

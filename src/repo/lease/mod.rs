@@ -47,7 +47,11 @@ pub enum Access {
 
 impl Access {
     fn word(self) -> &'static str {
-        ["shared", "editing", "exclusive"][self as usize]
+        match self {
+            Self::Shared => "shared",
+            Self::Editing => "editing",
+            Self::Exclusive => "exclusive",
+        }
     }
 
     fn conflicts_with(self, other: Self) -> bool {
@@ -100,11 +104,15 @@ impl LeaseFile {
             while stopped.recv_timeout(RENEW_EVERY) == Err(RecvTimeoutError::Timeout) {
                 let renewal = format!("{name}.{}", Time::now().seconds);
                 // If this keeps failing the lease expires, and `confirm` tells whether that mattered.
-                if store.put(FileKind::Lock, &renewal, Bytes::new()).is_ok() {
-                    last.replace(renewal).inspect(|old| drop(store.delete(FileKind::Lock, old)));
+                if store.put(FileKind::Lock, &renewal, Bytes::new()).is_ok()
+                    && let Some(previous) = last.replace(renewal)
+                {
+                    let _ = store.delete(FileKind::Lock, &previous);
                 }
             }
-            last.inspect(|old| drop(store.delete(FileKind::Lock, old)));
+            if let Some(last) = last {
+                let _ = store.delete(FileKind::Lock, &last);
+            }
         };
         let thread = std::thread::Builder::new().name("lease".into()).spawn(renew);
         let thread = thread.map_err(Error::cannot("start a thread to renew the lease"))?;
@@ -136,6 +144,14 @@ pub struct Unlocked {
     pub removed: usize,
     /// A description of each lease that is still held.
     pub held: Vec<String>,
+}
+
+/// How long to wait before the next try, after having `waited` so far. It is random, so that two
+/// processes that keep meeting part ways.
+fn random_pause(waited: Duration) -> Result<Duration> {
+    let longest = (waited / 4).clamp(Duration::from_millis(50), Duration::from_secs(10));
+    let fraction = f32::from(random_bytes()?[0]) / 255.0;
+    Ok(longest.mul_f32(0.2 + 0.8 * fraction))
 }
 
 impl Repository {
@@ -289,11 +305,7 @@ impl Repository {
             if tries >= LEAST_TRIES && start.elapsed() >= patience(&rival) {
                 return Err(LockError::Held { holder: self.describe(&rival) }.into());
             }
-            let longest =
-                Duration::from_millis(50).max(start.elapsed() / 4).min(Duration::from_secs(10));
-            self.context
-                .cancel
-                .sleep(longest.mul_f32(0.2 + f32::from(random_bytes()?[0]) / 320.0))?;
+            self.context.cancel.sleep(random_pause(start.elapsed())?)?;
         }
         unreachable!("the tries never run out")
     }

@@ -12,23 +12,26 @@ use crate::store::{FileKind, Store, StoreErrorKind};
 const TAIL_GUESS: u64 = 256 << 10;
 
 /// Frames of one pack, in order, that are fetched with one request.
-pub struct Span(Vec<Arc<Frame>>);
+pub struct Span {
+    /// Never empty.
+    frames: Vec<Arc<Frame>>,
+}
 
 impl Span {
     pub fn of(frame: Arc<Frame>) -> Self {
-        Self(vec![frame])
+        Self { frames: vec![frame] }
     }
 
     pub fn frames(&self) -> &[Arc<Frame>] {
-        &self.0
+        &self.frames
     }
 
     fn start(&self) -> u64 {
-        self.0[0].offset.into()
+        self.frames[0].offset.into()
     }
 
     fn end(&self) -> u64 {
-        self.0.last().map_or(0, |last| u64::from(last.offset) + u64::from(last.stored_len))
+        self.frames.last().map_or(0, |last| u64::from(last.offset) + u64::from(last.stored_len))
     }
 
     pub fn stored_len(&self) -> u64 {
@@ -39,11 +42,11 @@ impl Span {
     pub fn absorb(&mut self, frame: &Arc<Frame>, limit: u64) -> bool {
         const WIDEST_GAP: u64 = 64 << 10;
         let offset = u64::from(frame.offset);
-        let fits = frame.pack.id == self.0[0].pack.id
+        let fits = frame.pack.id == self.frames[0].pack.id
             && offset.checked_sub(self.end()).is_some_and(|gap| gap <= WIDEST_GAP)
             && offset + u64::from(frame.stored_len) - self.start() <= limit;
         if fits {
-            self.0.push(frame.clone());
+            self.frames.push(frame.clone());
         }
         fits
     }
@@ -117,13 +120,16 @@ impl Repository {
     /// The stored bytes of a span, from the store itself.
     pub fn fetch(&self, span: &Span) -> Result<Vec<u8>> {
         self.context.cancel.check()?;
-        let pack = span.0[0].pack.id;
+        let pack = span.frames[0].pack.id;
         self.noting_damage(pack, self.read_from_pack(pack, span.start(), span.stored_len()))
     }
 
     /// A tree frame of a remote store from the cache, which takes in its whole pack on first use.
     pub(in crate::repo) fn fetch_cached(&self, frame: &Frame) -> Option<Vec<u8>> {
-        let cache = self.file_cache().filter(|_| frame.pack.kind == ChunkKind::Tree)?;
+        if frame.pack.kind != ChunkKind::Tree {
+            return None;
+        }
+        let cache = self.file_cache()?;
         let name = frame.pack.id.to_string();
         let read = || {
             cache
