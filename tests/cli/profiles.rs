@@ -98,7 +98,8 @@ fn profiles_whose_snapshots_look_alike_are_kept_apart() {
     let world = World::new().with("SEQBAK_CONFIG", "config.toml");
     world.write(
         "config.toml",
-        "[profiles.postgres]\nstdin-from-command = ['echo', 'postgres']\nretention.keep-last = 1
+        "[profiles.default]
+         [profiles.postgres]\nstdin-from-command = ['echo', 'postgres']\nretention.keep-last = 1
          [profiles.mysql]\nstdin-from-command = ['echo', 'mysql']\nretention.keep-last = 1
          [profiles.etc]\nsources = ['etc', 'db']\ntags = 'nightly'
          [profiles.web]\nfiles-from = 'list'\ntags = 'nightly'
