@@ -11,20 +11,31 @@ use rustix::process::{
     Pid, Signal, WaitId, WaitIdOptions, kill_process, kill_process_group, waitid,
 };
 
-use super::ui::lock;
+use seqbak::internal::lock;
 
-/// The running children, each with whether it leads a process group.
-static RUNNING: Mutex<Vec<(Pid, bool)>> = Mutex::new(Vec::new());
+/// What is needed to signal a child.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct ChildHandle {
+    pid: Pid,
+    /// Whether it leads a process group, all of which then gets the signal.
+    leads_group: bool,
+}
 
-fn send((pid, leads_group): (Pid, bool), signal: Signal) {
+static RUNNING: Mutex<Vec<ChildHandle>> = Mutex::new(Vec::new());
+
+fn send(ChildHandle { pid, leads_group }: ChildHandle, signal: Signal) {
     // It may have ended by itself.
     let _ = if leads_group { kill_process_group(pid, signal) } else { kill_process(pid, signal) };
 }
 
+/// Asks all running children to end.
 pub fn stop_all() {
-    lock(&RUNNING).iter().for_each(|&child| send(child, Signal::TERM));
+    for &child in lock(&RUNNING).iter() {
+        send(child, Signal::TERM);
+    }
 }
 
+/// The command that runs `script` in the shell.
 pub fn shell(script: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new("/bin/sh");
     command.arg("-c").arg(script);
@@ -35,10 +46,10 @@ pub fn shell(script: impl AsRef<OsStr>) -> Command {
     command
 }
 
-/// Stopped when dropped, unless it has been waited for.
+/// A child process. It is stopped when dropped, unless it has been waited for.
 pub struct Running {
     pub child: Child,
-    handle: Option<(Pid, bool)>,
+    handle: Option<ChildHandle>,
 }
 
 impl Running {
@@ -51,7 +62,7 @@ impl Running {
 
         let mut running = lock(&RUNNING);
         let child = command.spawn()?;
-        let handle = (Pid::from_child(&child), leads_group);
+        let handle = ChildHandle { pid: Pid::from_child(&child), leads_group };
         running.push(handle);
         Ok(Self { child, handle: Some(handle) })
     }
@@ -60,7 +71,7 @@ impl Running {
         if let Some(handle) = self.handle.take() {
             // It leaves the list before it is reaped, so its id is never signalled after reuse.
             let _ = rustix::io::retry_on_intr(|| {
-                waitid(WaitId::Pid(handle.0), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)
+                waitid(WaitId::Pid(handle.pid), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)
             });
             lock(&RUNNING).retain(|other| *other != handle);
         }
@@ -76,7 +87,7 @@ impl Drop for Running {
         let (start, peek) =
             (Instant::now(), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT | WaitIdOptions::NOHANG);
         while start.elapsed() < Duration::from_millis(500)
-            && matches!(waitid(WaitId::Pid(handle.0), peek), Ok(None))
+            && matches!(waitid(WaitId::Pid(handle.pid), peek), Ok(None))
         {
             std::thread::sleep(Duration::from_millis(10));
         }

@@ -29,7 +29,7 @@ pub struct Environment {
 }
 
 impl Environment {
-    /// Must be called before any thread is started.
+    /// Reads all variables. This must be called before any thread is started.
     #[allow(unsafe_code)]
     pub fn take() -> Self {
         let mut values = HashMap::new();
@@ -48,12 +48,12 @@ impl Environment {
         Self { values }
     }
 
-    /// Even if it is empty.
+    /// A variable's value, which counts even if it is empty.
     pub fn secret(&self, name: &str) -> Option<Password> {
         self.values.get(name).cloned()
     }
 
-    /// An empty variable counts as unset.
+    /// A variable's value. An empty one counts as unset.
     pub fn get(&self, name: &str) -> Option<OsString> {
         self.values
             .get(name)
@@ -99,7 +99,7 @@ impl Environment {
     }
 }
 
-/// From `HOME` or, as under cron, from the user database.
+/// The user's home folder, from `HOME` or, as under cron, from the user database.
 pub fn home() -> Option<PathBuf> {
     std::env::home_dir().filter(|home| home.is_absolute())
 }

@@ -9,26 +9,31 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use rustix::io::Errno;
-use seqbak::internal::{Escaped, Time, close};
+use seqbak::internal::{Escaped, Time, close, lock};
 
 use super::exit::Exit;
-use super::ui::lock;
 
 const LAST_SUCCESS: &str = "last_success_timestamp_seconds";
 
-struct State {
+struct Gauge {
+    name: &'static str,
+    help: &'static str,
+    value: f64,
+}
+
+struct RunMetrics {
     file: Option<PathBuf>,
     /// Whether `--metrics-file` named the file, so that no profile's name sets it apart.
     is_from_flag: bool,
     command: String,
     profile: String,
     started: Instant,
-    /// Name, help and value.
-    gauges: Vec<(&'static str, &'static str, f64)>,
+    gauges: Vec<Gauge>,
 }
 
+/// The metrics of this run. The thread that handles signals shares them.
 #[derive(Clone)]
-pub struct Metrics(Arc<Mutex<State>>);
+pub struct Metrics(Arc<Mutex<RunMetrics>>);
 
 fn label(value: &str) -> String {
     value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
@@ -67,7 +72,7 @@ struct Labels {
 }
 
 impl Labels {
-    fn new(state: &State, file: &Path) -> Self {
+    fn new(state: &RunMetrics, file: &Path) -> Self {
         let command = label(&state.command);
         let profile = label(&state.profile);
         let name = label(&file.file_name().unwrap_or_default().to_string_lossy());
@@ -77,7 +82,7 @@ impl Labels {
 
     /// The collector drops a series that two files both have, so the file's name is added wherever
     /// the profile's name may not be enough. Once added, it stays.
-    fn choose(&self, state: &State, file: &Path) -> &str {
+    fn choose(&self, state: &RunMetrics, file: &Path) -> &str {
         let needs_name = state.is_from_flag
             || read_series(file, LAST_SUCCESS, &self.with_file).is_some()
             || neighbour_has(file, &self.plain);
@@ -111,7 +116,7 @@ fn replace(file: &Path, text: &str) -> std::io::Result<()> {
 
 impl Metrics {
     pub fn new(command: &str, file: Option<PathBuf>) -> Self {
-        Self(Arc::new(Mutex::new(State {
+        Self(Arc::new(Mutex::new(RunMetrics {
             is_from_flag: file.is_some(),
             file,
             command: command.into(),
@@ -130,44 +135,46 @@ impl Metrics {
         }
     }
 
-    /// This run is not to be counted.
+    /// Keeps this run from being counted.
     pub fn discard(&self) {
         lock(&self.0).file = None;
     }
 
     pub fn gauge(&self, name: &'static str, help: &'static str, value: u64) {
-        lock(&self.0).gauges.push((name, help, value as f64));
+        lock(&self.0).gauges.push(Gauge { name, help, value: value as f64 });
     }
 
-    /// Only the first call writes.
+    /// Writes the file. Only the first call does.
     pub fn write(&self, exit: Exit) -> Result<()> {
         let state = &mut *lock(&self.0);
         let Some(file) = state.file.take() else { return Ok(()) };
         let labels = Labels::new(state, &file);
         let now = Time::now().seconds as f64;
         let succeeded = exit == Exit::Done;
+        let last_success = if succeeded { now } else { labels.last_success(&file) };
+        let gauge = |name, help, value| Gauge { name, help, value };
         let general = [
-            (
+            gauge(
                 "success",
                 "1 if the last run ended with exit code 0.",
                 f64::from(u8::from(succeeded)),
             ),
-            ("exit_code", "The exit code of the last run.", f64::from(exit as u8)),
-            (
+            gauge("exit_code", "The exit code of the last run.", f64::from(exit as u8)),
+            gauge(
                 "duration_seconds",
                 "How long the last run took.",
                 state.started.elapsed().as_secs_f64(),
             ),
-            ("last_run_timestamp_seconds", "When the last run ended.", now),
-            (
+            gauge("last_run_timestamp_seconds", "When the last run ended.", now),
+            gauge(
                 LAST_SUCCESS,
                 "When a run last ended with exit code 0; 0 if none has.",
-                if succeeded { now } else { labels.last_success(&file) },
+                last_success,
             ),
         ];
         let labels = labels.choose(state, &file);
         let mut text = String::new();
-        for (name, help, value) in general.iter().chain(&state.gauges) {
+        for Gauge { name, help, value } in general.iter().chain(&state.gauges) {
             writeln!(
                 text,
                 "# HELP seqbak_{name} {help}\n# TYPE seqbak_{name} gauge\nseqbak_{name}{labels} {value}"

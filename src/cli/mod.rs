@@ -1,22 +1,21 @@
 //! The command line: arguments, output and exit codes. The work itself is the library's.
 
-mod args;
 mod child;
 mod commands;
 mod config;
 mod environment;
 mod exit;
-mod format;
+mod flags;
 #[cfg(test)]
 mod manual;
 mod metrics;
+mod output;
 mod password;
-mod progress;
 mod selector;
 mod series;
 mod session;
 mod signals;
-mod ui;
+mod values;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -27,9 +26,10 @@ use rustix::fs::Mode;
 use commands::Command;
 use environment::Environment;
 use exit::Exit;
+use flags::GlobalArgs;
 use metrics::Metrics;
-use session::{GlobalArgs, Session};
-use ui::Ui;
+use output::Ui;
+use session::Session;
 
 const AFTER_HELP: &str = "\
 A SNAPSHOT is an id, a unique prefix of one, or `latest`. SNAPSHOT:sub/folder starts inside it.
@@ -72,7 +72,7 @@ pub fn main() -> ExitCode {
         .and_then(|()| {
             Session::new(global, needs, environment, ui.clone(), cancel.clone(), metrics.clone())
         })
-        .and_then(|session| command.run(&session))
+        .and_then(|session| command.run(&session, Cli::command))
         .and_then(|exit| ui.close_output().map(|()| exit));
     ui.end_progress();
     let mut exit = result.unwrap_or_else(|error| {

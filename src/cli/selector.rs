@@ -2,45 +2,17 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use clap::Args;
-use seqbak::internal::{
-    Entry, Filter, History, Repository, Saved, TagSet, Text, TreeReader, absolute, find_path,
-};
+use seqbak::internal::{Entry, Filter, History, Repository, Saved, Text, TreeReader, find_path};
 
 use super::exit::Exit;
+use super::flags::FilterArgs;
+use super::output::Ui;
 use super::series::limit_latest;
 use super::session::Session;
-use super::ui::Ui;
 
 const LATEST: &str = "latest";
-
-#[derive(Args, Default)]
-#[command(next_help_heading = "Choosing snapshots")]
-pub struct FilterArgs {
-    /// Only snapshots of this host (repeatable)
-    #[arg(short = 'H', long)]
-    host: Vec<String>,
-    /// Only snapshots with all these tags; repeat for alternatives
-    #[arg(long, value_name = "TAG[,TAG]")]
-    tag: Vec<String>,
-    /// Only snapshots that have this source (repeatable)
-    #[arg(long)]
-    path: Vec<PathBuf>,
-}
-
-impl FilterArgs {
-    pub fn filter(&self) -> Filter {
-        Filter {
-            hosts: self.host.iter().map(|host| host.as_str().into()).collect(),
-            tags: self.tag.iter().map(|tags| TagSet::parse(tags)).collect(),
-            paths: self.path.iter().map(|path| absolute(path)).collect(),
-            series: None,
-        }
-    }
-}
 
 /// Finds snapshots for one command, and remembers whether an unreadable one may have been meant.
 pub struct Selector<'a> {
@@ -149,7 +121,7 @@ impl<'a> Selector<'a> {
     pub fn verdict(&self, ui: &Ui) -> Exit {
         let unreadable = self.history.as_ref().map_or(0, |history| history.unreadable.len());
         if unreadable > 0 {
-            let count = super::format::count(unreadable, "unreadable snapshot");
+            let count = super::output::format::count(unreadable, "unreadable snapshot");
             ui.complain(&format!("passed over {count}, which may be newer; name snapshots by id, and run `seqbak check`"));
         }
         Exit::failed_if(unreadable > 0)
@@ -163,7 +135,8 @@ pub fn find_in(
     top: &Entry,
     path: &[u8],
 ) -> Result<Entry> {
-    let places = || super::format::list(saved.sources.iter().map(|source| source.stored_at()));
+    let places =
+        || super::output::format::list(saved.sources.iter().map(|source| source.stored_at()));
     find_path(reader, top, path)
         .with_context(|| format!("snapshot {} (of {})", saved.id.short(), places()))
 }

@@ -3,9 +3,9 @@
 use anyhow::Result;
 use seqbak::internal::{Filter, PathRule, Series, Signature, Text};
 
-use super::args::tags;
-use super::commands::backup::{InputArgs, profile_host};
 use super::config::{Chosen, Profile};
+use super::flags::InputArgs;
+use super::values::tags;
 
 fn has_sources(profile: &Profile) -> bool {
     !profile.sources.is_empty()
@@ -62,7 +62,7 @@ pub fn for_retention(chosen: &Chosen, paths: Vec<Text>) -> Series {
     let ignores_paths = goes_by_tags(profile) || !has_sources(profile);
     Series {
         own: Signature { profile: chosen.name.clone(), paths, tags: tags(&profile.tags) },
-        host: Some(profile_host(profile)),
+        host: Some(profile.host_name()),
         path_rule: if ignores_paths { PathRule::Ignored } else { PathRule::Exactly },
         allows_extra_tags: false,
         rivals: rivals(chosen),

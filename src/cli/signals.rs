@@ -15,8 +15,8 @@ use signal_hook::iterator::Signals;
 use super::child;
 use super::exit::Exit;
 use super::metrics::Metrics;
+use super::output::Ui;
 use super::password::PROMPTING;
-use super::ui::Ui;
 
 /// How long the run has to stop by itself. Ending by force is as safe as a crash: it leaves only a
 /// dead lease and temporary files.

@@ -19,6 +19,7 @@ mod full_disk;
 mod healing;
 mod index;
 mod interruption;
+mod json;
 mod keys;
 mod leases;
 mod local_store;

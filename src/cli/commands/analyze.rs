@@ -1,14 +1,16 @@
+//! `seqbak analyze` shows what deduplication would save on some data.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
 use seqbak::chunker::{Mode, Params};
 use seqbak::internal::{Analysis, analyze, fixed_size};
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use crate::cli::args::{ChunkerArgs, preset_name};
 use crate::cli::exit::Exit;
-use crate::cli::format::{count, merged, percent, size, table};
+use crate::cli::flags::{ChunkerArgs, preset_name};
+use crate::cli::output::format::{count, percent, size, table};
 use crate::cli::session::Session;
 
 const BAR_WIDTH: u64 = 40;
@@ -32,35 +34,83 @@ pub fn mode_name(mode: Mode) -> &'static str {
     if mode == Mode::Decreasing { "decreasing" } else { "increasing" }
 }
 
-pub fn figures(analysis: &Analysis) -> Value {
-    json!({
-        "total_bytes": analysis.total_bytes,
-        "unique_bytes": analysis.unique_bytes,
-        "dedup_savings": analysis.savings(),
-        "chunks": analysis.chunks,
-        "unique_chunks": analysis.unique_chunks,
-        "mean_chunk_size": analysis.mean_size().round() as u64,
-        "fallback_share": analysis.fallback_share(),
-        "chunking_bytes_per_second": analysis.bytes_per_second().round() as u64,
-    })
+/// What one set of parameters makes of the data.
+#[derive(Serialize)]
+pub struct FiguresJson {
+    total_bytes: u64,
+    unique_bytes: u64,
+    dedup_savings: f64,
+    chunks: u64,
+    unique_chunks: u64,
+    mean_chunk_size: u64,
+    fallback_share: f64,
+    chunking_bytes_per_second: u64,
+}
+
+impl FiguresJson {
+    pub fn new(analysis: &Analysis) -> Self {
+        Self {
+            total_bytes: analysis.total_bytes,
+            unique_bytes: analysis.unique_bytes,
+            dedup_savings: analysis.savings(),
+            chunks: analysis.chunks,
+            unique_chunks: analysis.unique_chunks,
+            mean_chunk_size: analysis.mean_size().round() as u64,
+            fallback_share: analysis.fallback_share(),
+            chunking_bytes_per_second: analysis.bytes_per_second().round() as u64,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct AnalyzeJson<'a> {
+    #[serde(flatten)]
+    figures: FiguresJson,
+    kernel: &'static str,
+    histogram: Vec<BinJson>,
+    compare: Vec<ComparedJson<'a>>,
+    errors: u64,
+}
+
+#[derive(Serialize)]
+struct BinJson {
+    from: u32,
+    chunks: u64,
+}
+
+#[derive(Serialize)]
+struct ComparedJson<'a> {
+    name: &'a str,
+    #[serde(flatten)]
+    figures: FiguresJson,
+}
+
+/// One row of `--compare`.
+struct Alternative {
+    name: String,
+    params: Params,
 }
 
 fn speed(analysis: &Analysis) -> String {
     format!("{:.1} GB/s", analysis.bytes_per_second() / 1e9)
 }
 
-fn rivals(fallback: bool) -> Vec<(String, Params)> {
-    let mut rules = Vec::new();
-    for (size, mut params) in
-        Params::preset_sizes().filter_map(|size| Some((size, Params::preset(size)?)))
-    {
+/// Every preset in both modes, and fixed-size chunks of its size.
+fn alternatives(fallback: bool) -> Vec<Alternative> {
+    let mut alternatives = Vec::new();
+    for size in Params::preset_sizes() {
+        let Some(mut params) = Params::preset(size) else { continue };
+        let preset = preset_name(size);
+        params.fallback = fallback;
         for mode in [Mode::Increasing, Mode::Decreasing] {
-            (params.mode, params.fallback) = (mode, fallback);
-            rules.push((format!("{} {}", preset_name(size), mode_name(mode)), params));
+            params.mode = mode;
+            alternatives
+                .push(Alternative { name: format!("{preset} {}", mode_name(mode)), params });
         }
-        rules.push((format!("{} fixed", preset_name(size)), fixed_size(size)));
+        alternatives
+            .push(Alternative { name: format!("{preset} fixed"), params: fixed_size(size) });
     }
-    rules
+    alternatives
 }
 
 fn describe(analysis: &Analysis, kernel: &str) -> String {
@@ -95,13 +145,13 @@ fn describe(analysis: &Analysis, kernel: &str) -> String {
     lines.join("\n")
 }
 
-fn row((name, analysis): &(String, Analysis)) -> [String; 6] {
+fn row((alternative, analysis): (&Alternative, &Analysis)) -> [String; 6] {
     let or_dash = |text: String| {
         if analysis.params.min_size == analysis.params.max_size { "-".to_owned() } else { text }
     };
     let (savings, mean) = (percent(analysis.savings()), size(analysis.mean_size() as u64));
     [
-        name.clone(),
+        alternative.name.clone(),
         savings,
         mean,
         analysis.chunks.to_string(),
@@ -112,37 +162,38 @@ fn row((name, analysis): &(String, Analysis)) -> [String; 6] {
 
 impl AnalyzeArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (ui, kernel) = (&session.ui, session.context.kernel);
+        let ui = &session.ui;
+        let kernel = session.context.kernel;
         let chosen = *self.chunker.chunker(kernel)?.params();
-        let (names, mut rules): (Vec<String>, Vec<Params>) =
-            if self.compare { rivals(chosen.fallback) } else { Vec::new() }.into_iter().unzip();
-        let at = rules.iter().position(|&params| params == chosen).unwrap_or_else(|| {
-            rules.push(chosen);
-            rules.len() - 1
-        });
-        let (analyses, unreadable) = analyze(&session.context, &self.paths, &rules)?;
-        let (main, compared) =
-            (analyses[at].clone(), names.into_iter().zip(analyses).collect::<Vec<_>>());
+        let alternatives = if self.compare { alternatives(chosen.fallback) } else { Vec::new() };
+        let mut all_params: Vec<Params> = alternatives.iter().map(|each| each.params).collect();
+        let chosen_position =
+            all_params.iter().position(|&params| params == chosen).unwrap_or(all_params.len());
+        if chosen_position == all_params.len() {
+            all_params.push(chosen);
+        }
+        let (analyses, unreadable) = analyze(&session.context, &self.paths, &all_params)?;
+        let main = &analyses[chosen_position];
+        let compared = || alternatives.iter().zip(&analyses);
 
-        let histogram: Value = main
-            .histogram()
-            .map(|(from, chunks)| json!({ "from": from, "chunks": chunks }))
-            .collect();
-        let rows: Value = compared
-            .iter()
-            .map(|(name, analysis)| merged(figures(analysis), json!({ "name": name })))
-            .collect();
-        ui.document(&merged(figures(&main), json!({ "kernel": kernel.name(), "histogram": histogram, "compare": rows, "errors": unreadable })))?;
+        ui.document(&AnalyzeJson {
+            figures: FiguresJson::new(main),
+            kernel: kernel.name(),
+            histogram: main.histogram().map(|(from, chunks)| BinJson { from, chunks }).collect(),
+            compare: compared()
+                .map(|(each, analysis)| ComparedJson {
+                    name: &each.name,
+                    figures: FiguresJson::new(analysis),
+                })
+                .collect(),
+            errors: unreadable,
+        })?;
         if !ui.json {
-            ui.line(describe(&main, kernel.name()))?;
+            ui.line(describe(main, kernel.name()))?;
             if self.compare {
-                ui.line(format_args!(
-                    "\n{}",
-                    table(
-                        ["Chunking", ">Saved", ">Mean size", ">Chunks", ">Fallback", ">Speed"],
-                        compared.iter().map(row)
-                    )
-                ))?;
+                let headings =
+                    ["Chunking", ">Saved", ">Mean size", ">Chunks", ">Fallback", ">Speed"];
+                ui.line(format_args!("\n{}", table(headings, compared().map(row))))?;
             }
         }
         if unreadable > 0 {

@@ -1,14 +1,16 @@
+//! `seqbak check` looks for damage.
+
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{Affected, Error, Repository, Subset, check};
 use serde::ser::{Error as _, SerializeSeq};
 use serde::{Serialize, Serializer};
-use serde_json::{Value, json};
 
 use crate::cli::exit::Exit;
-use crate::cli::format::{count, local_time, problem_json, size};
+use crate::cli::output::Ui;
+use crate::cli::output::format::{count, local_time, size};
+use crate::cli::output::json::ProblemJson;
 use crate::cli::session::Session;
-use crate::cli::ui::Ui;
 
 #[derive(Args)]
 #[command(
@@ -25,11 +27,8 @@ pub struct CheckArgs {
 
 impl CheckArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (json, exit) = perform(
-            session,
-            &session.open()?,
-            self.read_data.then_some(Subset::ALL).or(self.read_data_subset),
-        )?;
+        let subset = if self.read_data { Some(Subset::ALL) } else { self.read_data_subset };
+        let (json, exit) = perform(session, &session.open()?, subset)?;
         session.ui.document(&json)?;
         Ok(exit)
     }
@@ -43,15 +42,24 @@ impl Serialize for AffectedJson {
         let mut array = serializer.serialize_seq(None)?;
         for snapshot in &self.0.snapshots {
             let paths = self.0.paths(snapshot).map_err(S::Error::custom)?;
-            let paths: Value =
-                paths.iter().map(|each| problem_json(&each.path, &each.reason)).collect();
-            let id = snapshot.id.to_string();
-            array.serialize_element(
-                &json!({ "snapshot_id": id, "count": snapshot.count, "paths": paths }),
-            )?;
+            array.serialize_element(&AffectedSnapshotJson {
+                snapshot_id: snapshot.id.to_string(),
+                count: snapshot.count,
+                paths: paths
+                    .iter()
+                    .map(|each| ProblemJson::new(&each.path, &each.reason))
+                    .collect(),
+            })?;
         }
         array.end()
     }
+}
+
+#[derive(Serialize)]
+struct AffectedSnapshotJson {
+    snapshot_id: String,
+    count: u64,
+    paths: Vec<ProblemJson>,
 }
 
 #[derive(Serialize)]
@@ -88,6 +96,7 @@ pub fn print_affected(ui: &Ui, affected: &Affected) -> Result<()> {
     Ok(())
 }
 
+/// Checks the repository and prints the findings. Returns the document, which the caller prints.
 pub fn perform(
     session: &Session,
     repository: &Repository,

@@ -1,13 +1,15 @@
+//! `seqbak chunks` prints the chunks of a file.
+
 use std::io::Read;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
 use seqbak::internal::{Error, Escaped};
-use serde_json::json;
+use serde::Serialize;
 
-use crate::cli::args::ChunkerArgs;
 use crate::cli::exit::Exit;
+use crate::cli::flags::ChunkerArgs;
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -16,6 +18,13 @@ pub struct ChunksArgs {
     file: PathBuf,
     #[command(flatten)]
     chunker: ChunkerArgs,
+}
+
+#[derive(Serialize)]
+struct ChunkJson<'a> {
+    offset: u64,
+    length: usize,
+    blake3: &'a str,
 }
 
 impl ChunksArgs {
@@ -35,7 +44,7 @@ impl ChunksArgs {
                 let hash = blake3::hash(chunk.data).to_hex();
                 listing.row(
                     || format!("{offset}\t{length}\t{hash}"),
-                    || json!({ "offset": offset, "length": length, "blake3": hash.as_str() }),
+                    || ChunkJson { offset, length, blake3: hash.as_str() },
                 )?;
             }
             Ok(())

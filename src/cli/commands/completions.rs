@@ -1,9 +1,10 @@
-use anyhow::Result;
-use clap::{Args, CommandFactory};
-use clap_complete::Shell;
-use serde_json::json;
+//! `seqbak completions` prints a completion script for a shell.
 
-use crate::cli::Cli;
+use anyhow::Result;
+use clap::Args;
+use clap_complete::Shell;
+use serde::Serialize;
+
 use crate::cli::exit::Exit;
 use crate::cli::session::Session;
 
@@ -13,16 +14,21 @@ pub struct CompletionsArgs {
     shell: Shell,
 }
 
+#[derive(Serialize)]
+struct CompletionsJson {
+    script: String,
+}
+
 impl CompletionsArgs {
-    pub fn run(&self, session: &Session) -> Result<Exit> {
+    pub fn run(&self, session: &Session, mut definition: clap::Command) -> Result<Exit> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "seqbak", &mut script);
+        clap_complete::generate(self.shell, &mut definition, "seqbak", &mut script);
         let script = String::from_utf8(script)?;
         if session.ui.json {
-            session.ui.document(&json!({ "script": script }))
+            session.ui.document(&CompletionsJson { script })?;
         } else {
-            session.ui.line(script.trim_end())
-        }?;
+            session.ui.line(script.trim_end())?;
+        }
         Ok(Exit::Done)
     }
 }

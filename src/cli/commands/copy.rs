@@ -1,17 +1,21 @@
+//! `seqbak copy` copies snapshots from another repository.
+
 use std::ffi::OsString;
+use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Compression, Copied, Reporter, WriteOptions, copy};
-use serde_json::{Value, json};
+use seqbak::internal::{Compression, Copied, Reporter, Repository, WriteOptions, copy};
+use serde::Serialize;
 
-use crate::cli::args::parse_compression;
 use crate::cli::exit::{Exit, usage};
-use crate::cli::format::{count, size};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::format::{count, size};
 use crate::cli::password::{PasswordSource, unavailable};
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::selector::Selector;
 use crate::cli::session::{Session, open_with};
+use crate::cli::values::parse_compression;
 
 #[derive(Args)]
 pub struct CopyArgs {
@@ -34,61 +38,75 @@ pub struct CopyArgs {
     filter: FilterArgs,
 }
 
+#[derive(Serialize)]
+struct CopyJson {
+    copied: Vec<CopiedJson>,
+    already_there: usize,
+    bytes_stored: u64,
+    errors: usize,
+}
+
+#[derive(Serialize)]
+struct CopiedJson {
+    from_id: String,
+    id: String,
+}
+
 impl CopyArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let Some(location) =
-            self.from_repo.clone().or_else(|| session.environment.get("SEQBAK_FROM_REPOSITORY"))
-        else {
-            return usage("name the repository to copy from with --from-repo");
-        };
-        let source =
-            PasswordSource::of(self.from_password_file.clone(), self.from_password_command.clone())
-                .or_else(|| {
-                    PasswordSource::from_environment(&session.environment, "SEQBAK_FROM_PASSWORD")
-                });
-        let site = session.site_at(&location)?;
-        let found = site.find()?;
-        if found.is_encrypted()
-            && source.is_none()
-            && !std::io::IsTerminal::is_terminal(&std::io::stdin())
-        {
-            let name = &site.name;
-            let how = "give its password with --from-password-file or SEQBAK_FROM_PASSWORD";
-            return Err(unavailable(format!("{name} is encrypted; {how}")).into());
-        }
-        let from = source
-            .map(|source| source.read())
-            .transpose()
-            .map_err(Into::into)
-            .and_then(|password| open_with(found, password, &site.name));
-        let (from, to, ui) =
-            (from.context("the repository to copy from")?, session.open()?, &session.ui);
-
+        let ui = &session.ui;
+        let from = self.open_source(session)?;
+        let to = session.open()?;
         let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
-        let write = WriteOptions {
-            compression: self.compression.or(session.profile.compression).unwrap_or_default(),
-            ..WriteOptions::default()
-        };
+        let compression = self.compression.or(session.profile.compression).unwrap_or_default();
+        let write = WriteOptions { compression, ..WriteOptions::default() };
         let summary = copy(&from, &snapshots, &to, write)?;
-        for Copied { original: old, copy: new } in &summary.copied {
-            ui.report(format_args!("copied snapshot {} as {}", old.short(), new.short()))?;
+
+        let mut copied = Vec::new();
+        for Copied { original, copy } in &summary.copied {
+            ui.report(format_args!("copied snapshot {} as {}", original.short(), copy.short()))?;
+            copied.push(CopiedJson { from_id: original.to_string(), id: copy.to_string() });
         }
         ui.report(format_args!(
             "{} copied, {} already there; added {}",
-            count(summary.copied.len(), "snapshot"),
+            count(copied.len(), "snapshot"),
             summary.already_there,
             size(summary.bytes_stored)
         ))?;
-        ui.document(&json!({
-            "copied": summary.copied.iter().map(|Copied { original: old, copy: new }| json!({ "from_id": old.to_string(), "id": new.to_string() })).collect::<Value>(),
-            "already_there": summary.already_there,
-            "bytes_stored": summary.bytes_stored,
-            "errors": summary.failed.len(),
-        }))?;
-        summary.failed.iter().for_each(|(id, error)| {
-            ui.warn(&format!("snapshot {} was not copied: {error}", id.short()))
-        });
+        ui.document(&CopyJson {
+            copied,
+            already_there: summary.already_there,
+            bytes_stored: summary.bytes_stored,
+            errors: summary.failed.len(),
+        })?;
+        for (id, error) in &summary.failed {
+            ui.warn(&format!("snapshot {} was not copied: {error}", id.short()));
+        }
         Ok(Exit::failed_if(!summary.failed.is_empty()).or(selector.verdict(ui)))
+    }
+
+    /// Opens the repository to copy from.
+    fn open_source(&self, session: &Session) -> Result<Repository> {
+        let environment = &session.environment;
+        let Some(location) =
+            self.from_repo.clone().or_else(|| environment.get("SEQBAK_FROM_REPOSITORY"))
+        else {
+            return usage("name the repository to copy from with --from-repo");
+        };
+        let password_source =
+            PasswordSource::of(self.from_password_file.clone(), self.from_password_command.clone())
+                .or_else(|| PasswordSource::from_environment(environment, "SEQBAK_FROM_PASSWORD"));
+        let site = session.site_at(&location)?;
+        let found = site.find()?;
+        if found.is_encrypted() && password_source.is_none() && !std::io::stdin().is_terminal() {
+            let how = "give its password with --from-password-file or SEQBAK_FROM_PASSWORD";
+            return Err(unavailable(format!("{} is encrypted; {how}", site.name)).into());
+        }
+        let open = || {
+            let password = password_source.as_ref().map(PasswordSource::read).transpose()?;
+            open_with(found, password, &site.name)
+        };
+        open().context("the repository to copy from")
     }
 }

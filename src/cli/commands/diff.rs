@@ -1,14 +1,17 @@
+//! `seqbak diff` compares two snapshots, or a snapshot and the disk.
+
 use std::ffi::OsString;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Difference, Error, Escaped, Kind, TreeReader, diff, diff_live};
-use serde_json::json;
+use seqbak::internal::{Difference, Error, Escaped, Exclusions, Kind, TreeReader, diff, diff_live};
+use serde::Serialize;
 
-use crate::cli::args::ExcludeArgs;
 use crate::cli::exit::{Exit, usage};
-use crate::cli::format::{entry_json, merged};
-use crate::cli::selector::{FilterArgs, Selector, split};
+use crate::cli::flags::{ExcludeArgs, FilterArgs};
+use crate::cli::output::Listing;
+use crate::cli::output::json::EntryJson;
+use crate::cli::selector::{Selector, split};
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -33,54 +36,77 @@ pub struct DiffArgs {
     excludes: ExcludeArgs,
 }
 
-/// The sign and the word for a kind of difference.
-pub fn describe(kind: Kind) -> (char, &'static str) {
+#[derive(Serialize)]
+struct DifferenceJson {
+    change: &'static str,
+    #[serde(flatten)]
+    entry: EntryJson,
+}
+
+fn change_sign(kind: Kind) -> char {
     match kind {
-        Kind::Added => ('+', "added"),
-        Kind::Removed => ('-', "removed"),
-        Kind::Modified => ('M', "modified"),
-        Kind::TypeChanged => ('T', "type"),
-        Kind::Metadata => ('U', "metadata"),
+        Kind::Added => '+',
+        Kind::Removed => '-',
+        Kind::Modified => 'M',
+        Kind::TypeChanged => 'T',
+        Kind::Metadata => 'U',
+    }
+}
+
+pub fn change_word(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Added => "added",
+        Kind::Removed => "removed",
+        Kind::Modified => "modified",
+        Kind::TypeChanged => "type",
+        Kind::Metadata => "metadata",
     }
 }
 
 impl DiffArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        if self.live && !split(&self.snapshot).1.is_empty() {
-            return usage("--live compares a whole snapshot; leave out the :sub/folder");
+        let mut exclusions = Exclusions::default();
+        if self.live {
+            let (_, sub_folder) = split(&self.snapshot);
+            if !sub_folder.is_empty() {
+                return usage("--live compares a whole snapshot; leave out the :sub/folder");
+            }
+            exclusions = self.excludes.exclusions(&session.profile, &session.environment)?;
         }
-        let exclusions = self
-            .live
-            .then(|| self.excludes.exclusions(&session.profile, &session.environment))
-            .transpose()?;
-        let (repository, ui) = (session.open()?, &session.ui);
+        let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let (saved, old) = selector.inside(&self.snapshot)?;
         let new = self.other.as_ref().map(|other| selector.inside(other)).transpose()?;
-        ui.listing(|listing| {
-            let mut output = Ok(());
-            let visit = |Difference { kind, path, entry }: Difference<'_>| {
-                if kind != Kind::Metadata || self.metadata {
-                    let (sign, word) = describe(kind);
-                    let text = || {
-                        format!(
-                            "{sign} {}{}",
-                            Escaped(path),
-                            if entry.folder().is_some() { "/" } else { "" }
-                        )
-                    };
-                    output = listing
-                        .row(text, || merged(entry_json(path, entry), json!({ "change": word })));
-                }
-                // Only stops the comparison; the cause is in `output`.
-                if output.is_ok() { Ok(()) } else { Err(Error::Interrupted) }
+
+        session.ui.listing(|listing| {
+            let mut printed = Ok(());
+            let visit = |difference: Difference<'_>| {
+                printed = self.print(listing, difference);
+                // This only stops the comparison; the cause is in `printed`.
+                if printed.is_ok() { Ok(()) } else { Err(Error::Interrupted) }
             };
             let compared = match &new {
                 Some((_, new)) => diff(&mut TreeReader::new(&repository)?, &old, new, visit),
-                None => diff_live(&repository, &saved, exclusions.unwrap_or_default(), visit),
+                None => diff_live(&repository, &saved, exclusions, visit),
             };
-            output.and(compared.map_err(Into::into))
+            printed?;
+            Ok(compared?)
         })?;
-        Ok(selector.verdict(ui))
+        Ok(selector.verdict(&session.ui))
+    }
+
+    fn print(
+        &self,
+        listing: &mut Listing<'_>,
+        Difference { kind, path, entry }: Difference<'_>,
+    ) -> Result<()> {
+        if kind == Kind::Metadata && !self.metadata {
+            return Ok(());
+        }
+        let slash = if entry.folder().is_some() { "/" } else { "" };
+        listing.row(
+            || format!("{} {}{slash}", change_sign(kind), Escaped(path)),
+            || DifferenceJson { change: change_word(kind), entry: EntryJson::new(path, entry) },
+        )
     }
 }

@@ -1,3 +1,5 @@
+//! `seqbak dump` writes a file or a tar archive to standard output.
+
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufWriter, IntoInnerError, IsTerminal};
@@ -11,9 +13,10 @@ use seqbak::internal::{
 };
 
 use crate::cli::exit::{Exit, usage};
-use crate::cli::selector::{FilterArgs, Selector, find_in};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::output_error;
+use crate::cli::selector::{Selector, find_in};
 use crate::cli::session::Session;
-use crate::cli::ui::output_error;
 
 #[derive(Args)]
 pub struct DumpArgs {

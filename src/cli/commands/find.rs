@@ -1,3 +1,5 @@
+//! `seqbak find` shows the versions of files across snapshots.
+
 use std::ffi::OsString;
 
 use anyhow::Result;
@@ -5,12 +7,14 @@ use clap::Args;
 use seqbak::internal::{
     Entry, Kind, Pattern, Patterns, Reporter, Repository, Saved, Text, TreeReader, Version, find,
 };
-use serde_json::json;
+use serde::Serialize;
 
-use super::diff::describe;
+use super::diff::change_word;
 use crate::cli::exit::Exit;
-use crate::cli::format::{entry_json, local_time, merged, size, with_name};
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::format::{local_time, size};
+use crate::cli::output::json::{EntryJson, NameField};
+use crate::cli::selector::Selector;
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -26,6 +30,29 @@ pub struct FindArgs {
     snapshot: Vec<String>,
     #[command(flatten)]
     filter: FilterArgs,
+}
+
+#[derive(Serialize)]
+struct VersionJson {
+    snapshot_id: String,
+    time: String,
+    #[serde(flatten)]
+    hostname: NameField,
+    change: &'static str,
+    #[serde(flatten)]
+    entry: EntryJson,
+}
+
+impl VersionJson {
+    fn new(path: &[u8], version: &Version) -> Self {
+        Self {
+            snapshot_id: version.snapshot.to_string(),
+            time: version.time.to_string(),
+            hostname: NameField::new("hostname", &version.hostname),
+            change: change_word(version.change),
+            entry: EntryJson::new(path, &version.entry),
+        }
+    }
 }
 
 fn line(path: &Text, version: &Version, is_first: bool) -> String {
@@ -44,7 +71,7 @@ fn line(path: &Text, version: &Version, is_first: bool) -> String {
         version.snapshot.short(),
         local_time(version.time),
         version.hostname,
-        describe(version.change).1
+        change_word(version.change)
     );
     line.trim_end().to_owned()
 }
@@ -72,11 +99,8 @@ impl FindArgs {
         ui.listing(|listing| {
             for (path, versions) in &found {
                 for (at, version) in versions.iter().enumerate() {
-                    let json = || {
-                        let when = json!({ "snapshot_id": version.snapshot.to_string(), "time": version.time.to_string(), "change": describe(version.change).1 });
-                        merged(entry_json(path, &version.entry), with_name(when, "hostname", &version.hostname))
-                    };
-                    listing.row(|| line(path, version, at == 0), json)?;
+                    listing
+                        .row(|| line(path, version, at == 0), || VersionJson::new(path, version))?;
                 }
             }
             Ok(())

@@ -1,10 +1,12 @@
+//! `seqbak init` creates a repository.
+
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use seqbak::internal::{FORMAT_VERSION, HashKind, Reporter};
-use serde_json::json;
+use serde::Serialize;
 
-use crate::cli::args::ChunkerArgs;
 use crate::cli::exit::{Exit, usage};
+use crate::cli::flags::ChunkerArgs;
 use crate::cli::password::new_password;
 use crate::cli::session::Session;
 
@@ -24,6 +26,14 @@ pub struct InitArgs {
     hash: Hash,
     #[command(flatten)]
     chunker: ChunkerArgs,
+}
+
+#[derive(Serialize)]
+struct InitJson {
+    id: String,
+    repository: String,
+    encrypted: bool,
+    format_version: u32,
 }
 
 impl InitArgs {
@@ -62,7 +72,12 @@ impl InitArgs {
         } else {
             ui.warn("the repository is unencrypted: whoever can read its files can read your data");
         }
-        ui.document(&json!({ "id": config.id.to_string(), "repository": site.name, "encrypted": config.encrypted, "format_version": FORMAT_VERSION }))?;
+        ui.document(&InitJson {
+            id: config.id.to_string(),
+            repository: site.name,
+            encrypted: config.encrypted,
+            format_version: FORMAT_VERSION,
+        })?;
         Ok(Exit::Done)
     }
 }

@@ -1,12 +1,14 @@
+//! `seqbak key` lists, adds, removes and changes passwords.
+
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use seqbak::internal::{Access, KeyId, Password, Repository};
-use serde_json::json;
+use serde::Serialize;
 
 use crate::cli::exit::Exit;
-use crate::cli::format::{local_time, table};
+use crate::cli::output::format::{local_time, table};
 use crate::cli::password::{PasswordSource, new_password};
 use crate::cli::session::Session;
 
@@ -47,28 +49,54 @@ impl NewPassword {
     }
 }
 
-fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Exit> {
-    let (ui, keys) = (&session.ui, repository.key_files()?);
-    let readable = || keys.iter().filter_map(|(id, key)| Some((*id, key.as_ref().ok()?.created)));
-    ui.document(&readable().map(|(id, created)| json!({ "id": id.to_string(), "created": created.to_string(), "current": id == current })).collect::<Vec<_>>())?;
-    if !ui.json {
-        let rows = readable().map(|(id, created)| {
-            [if id == current { "*" } else { "" }.into(), id.short(), local_time(created)]
-        });
-        ui.line(table(["", "ID", "Created"], rows))?;
-    }
-    keys.iter()
-        .filter_map(|(_, key)| key.as_ref().err())
-        .for_each(|error| ui.complain(&error.to_string()));
-    Ok(Exit::failed_if(readable().count() < keys.len()))
+/// One row of `key list`.
+#[derive(Serialize)]
+struct KeyJson {
+    id: String,
+    created: String,
+    current: bool,
 }
 
+#[derive(Serialize)]
+struct KeyChangeJson {
+    added: Option<String>,
+    removed: Option<String>,
+}
+
+fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Exit> {
+    let ui = &session.ui;
+    let mut document = Vec::new();
+    let mut rows = Vec::new();
+    let mut errors = Vec::new();
+    for (id, key) in repository.key_files()? {
+        match key {
+            Ok(key) => {
+                let mark = if id == current { "*" } else { "" };
+                rows.push([mark.into(), id.short(), local_time(key.created)]);
+                document.push(KeyJson {
+                    id: id.to_string(),
+                    created: key.created.to_string(),
+                    current: id == current,
+                });
+            }
+            Err(error) => errors.push(error),
+        }
+    }
+    ui.document(&document)?;
+    if !ui.json {
+        ui.line(table(["", "ID", "Created"], rows))?;
+    }
+    for error in &errors {
+        ui.complain(&error.to_string());
+    }
+    Ok(Exit::failed_if(!errors.is_empty()))
+}
+
+/// The one key whose id starts with `prefix`.
 fn resolve(repository: &Repository, prefix: &str) -> Result<KeyId> {
-    let ids = repository.key_files()?.into_iter().map(|(id, _)| id);
-    match ids
-        .filter(|id| !prefix.is_empty() && id.to_string().starts_with(prefix))
-        .collect::<Vec<_>>()[..]
-    {
+    let mut ids: Vec<KeyId> = repository.key_files()?.into_iter().map(|(id, _)| id).collect();
+    ids.retain(|id| !prefix.is_empty() && id.to_string().starts_with(prefix));
+    match ids[..] {
         [id] => Ok(id),
         [] => bail!("there is no key {prefix:?}; `seqbak key list` shows them"),
         _ => bail!("several keys start with {prefix:?}; give more of the id"),
@@ -97,7 +125,10 @@ impl KeyArgs {
             repository.remove_key(id, added.unwrap_or(current))?;
             ui.report(format_args!("removed key {}", id.short()))?;
         }
-        ui.document(&json!({ "added": added.map(|id| id.to_string()), "removed": removed.map(|id| id.to_string()) }))?;
+        ui.document(&KeyChangeJson {
+            added: added.map(|id| id.to_string()),
+            removed: removed.map(|id| id.to_string()),
+        })?;
         Ok(Exit::Done)
     }
 }

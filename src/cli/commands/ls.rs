@@ -1,3 +1,5 @@
+//! `seqbak ls` lists the files in a snapshot.
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 
@@ -8,10 +10,12 @@ use seqbak::internal::{
 };
 
 use crate::cli::exit::Exit;
-use crate::cli::format::{entry_json, local_time, mode};
-use crate::cli::selector::{FilterArgs, Selector, find_in};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::format::{local_time, mode};
+use crate::cli::output::json::EntryJson;
+use crate::cli::output::{Listing, Ui};
+use crate::cli::selector::{Selector, find_in};
 use crate::cli::session::Session;
-use crate::cli::ui::Listing;
 
 #[derive(Args)]
 pub struct LsArgs {
@@ -50,50 +54,69 @@ impl LsArgs {
         };
         listing.row(
             || if self.long { long() } else { Escaped(path).to_string() },
-            || entry_json(path, entry),
+            || EntryJson::new(path, entry),
         )
     }
 
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (repository, ui) = (session.open()?, &session.ui);
+        let ui = &session.ui;
+        let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let (saved, top) = selector.inside(&self.snapshot)?;
-        let (mut reader, mut damaged) = (TreeReader::new(&repository)?, false);
-        let mut starts =
-            Vec::from_iter(self.paths.is_empty().then(|| (Text::from("/"), top.clone())));
-        for path in self.paths.iter().map(|path| join_names(components(&Text::from(&**path)))) {
-            starts.push((path.clone(), find_in(&mut reader, &saved, &top, &path)?));
+        let mut trees = TreeReader::new(&repository)?;
+        // All paths are found before anything is printed.
+        let mut starts = Vec::new();
+        for path in &self.paths {
+            let path = join_names(components(&Text::from(&**path)));
+            let entry = find_in(&mut trees, &saved, &top, &path)?;
+            starts.push((path, entry));
         }
+        if starts.is_empty() {
+            starts.push(("/".into(), top));
+        }
+
+        let mut is_whole = true;
         ui.listing(|listing| {
-            for (path, start) in &starts {
-                if path.len() > 1 {
-                    self.row(listing, path, start)?;
+            for (path, entry) in &starts {
+                let is_top = path[..] == *b"/";
+                if !is_top {
+                    self.row(listing, path, entry)?;
                 }
-                let mut walk = Walk::new(start, path);
-                while (path.len() == 1 || start.folder().is_some())
-                    && let Some(step) = walk.next(&mut reader)?
-                {
-                    match step {
-                        Step::Entry(entry) => {
-                            self.row(listing, walk.path(), &entry)?;
-                            entry
-                                .folder()
-                                .filter(|_| self.recursive || self.paths.is_empty())
-                                .map_or(Ok(()), |content| walk.descend(content))?;
-                        }
-                        Step::Damaged(error) => {
-                            ui.warn(&format!(
-                                "entries of {} are lost: {error}",
-                                Escaped(walk.path())
-                            ));
-                            damaged = true;
-                        }
-                        Step::Leave => {}
-                    }
+                if is_top || entry.folder().is_some() {
+                    is_whole &=
+                        self.list_inside(ui, listing, &mut trees, Walk::new(entry, path))?;
                 }
             }
             Ok(())
         })?;
-        Ok(Exit::failed_if(damaged).or(selector.verdict(ui)))
+        Ok(Exit::failed_if(!is_whole).or(selector.verdict(ui)))
+    }
+
+    /// Lists what a walk finds. Returns false if some entries are lost.
+    fn list_inside(
+        &self,
+        ui: &Ui,
+        listing: &mut Listing<'_>,
+        trees: &mut TreeReader<'_>,
+        mut walk: Walk,
+    ) -> Result<bool> {
+        let is_recursive = self.recursive || self.paths.is_empty();
+        let mut is_whole = true;
+        while let Some(step) = walk.next(trees)? {
+            match step {
+                Step::Entry(entry) => {
+                    self.row(listing, walk.path(), &entry)?;
+                    if is_recursive && let Some(content) = entry.folder() {
+                        walk.descend(content)?;
+                    }
+                }
+                Step::Damaged(error) => {
+                    ui.warn(&format!("entries of {} are lost: {error}", Escaped(walk.path())));
+                    is_whole = false;
+                }
+                Step::Leave => {}
+            }
+        }
+        Ok(is_whole)
     }
 }

@@ -1,7 +1,7 @@
 //! One file for each command.
 
 mod analyze;
-pub mod backup;
+mod backup;
 mod check;
 mod chunks;
 mod completions;
@@ -9,7 +9,7 @@ mod copy;
 mod diff;
 mod dump;
 mod find;
-pub mod forget;
+mod forget;
 mod init;
 mod key;
 mod ls;
@@ -96,7 +96,8 @@ impl Command {
         if let Self::Run(args) = self { args.name.clone() } else { None }
     }
 
-    pub fn run(&self, session: &Session) -> Result<Exit> {
+    /// Runs the command. `definition` gives that of the whole command line, for the completions.
+    pub fn run(&self, session: &Session, definition: fn() -> clap::Command) -> Result<Exit> {
         match self {
             Self::Init(args) => args.run(session),
             Self::Backup(args) => args.run(session),
@@ -120,7 +121,7 @@ impl Command {
             Self::Chunks(args) => args.run(session),
             Self::Analyze(args) => args.run(session),
             Self::Tune(args) => args.run(session),
-            Self::Completions(args) => args.run(session),
+            Self::Completions(args) => args.run(session, definition()),
         }
     }
 }

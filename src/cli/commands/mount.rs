@@ -1,12 +1,14 @@
+//! `seqbak mount` shows the snapshots as a file system.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{Error, Escaped, Reporter, Shown, mount};
-use serde_json::json;
+use serde::Serialize;
 
 use crate::cli::exit::Exit;
-use crate::cli::selector::FilterArgs;
+use crate::cli::flags::FilterArgs;
 use crate::cli::series::limit_latest;
 use crate::cli::session::Session;
 
@@ -23,6 +25,11 @@ pub struct MountArgs {
     allow_other: bool,
     #[command(flatten)]
     filter: FilterArgs,
+}
+
+#[derive(Serialize)]
+struct MountJson {
+    unmounted: bool,
 }
 
 impl MountArgs {
@@ -43,7 +50,7 @@ impl MountArgs {
             result => result.map(|()| Exit::Done)?,
         };
         session.ui.note("unmounted");
-        session.ui.document(&json!({ "unmounted": true }))?;
+        session.ui.document(&MountJson { unmounted: true })?;
         Ok(exit)
     }
 }

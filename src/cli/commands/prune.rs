@@ -1,14 +1,17 @@
+//! `seqbak prune` frees the space that no snapshot uses.
+
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
     Amount, PruneOptions, Reporter, Repository, SnapshotId, estimate_prune, prune,
 };
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use crate::cli::args::parse_max_unused;
 use crate::cli::exit::Exit;
-use crate::cli::format::{count, size};
+use crate::cli::output::Ui;
+use crate::cli::output::format::{count, size};
 use crate::cli::session::Session;
+use crate::cli::values::parse_max_unused;
 
 #[derive(Args, Default)]
 pub struct PruneFlags {
@@ -29,10 +32,35 @@ pub struct PruneArgs {
     dry_run: bool,
 }
 
+/// Whether to prune, or only to say what would happen.
+#[derive(Clone, Copy)]
+pub enum PruneMode<'a> {
+    Real,
+    /// The snapshots in `forgotten` are thought of as gone.
+    DryRun {
+        forgotten: &'a [SnapshotId],
+    },
+}
+
+#[derive(Serialize)]
+pub struct PruneJson {
+    packs_deleted: usize,
+    packs_repacked: usize,
+    packs_without_room: usize,
+    leftovers_deleted: usize,
+    bytes_freed: u64,
+    stored_bytes: u64,
+    unused_bytes: u64,
+    errors: usize,
+    dry_run: bool,
+}
+
 impl PruneArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let repository = self.flags.open(session)?;
-        let (json, exit) = self.flags.perform(session, &repository, self.dry_run.then_some(&[]))?;
+        let mode =
+            if self.dry_run { PruneMode::DryRun { forgotten: &[] } } else { PruneMode::Real };
+        let (json, exit) = self.flags.perform(session, &repository, mode)?;
         session.ui.document(&json)?;
         Ok(exit)
     }
@@ -46,68 +74,73 @@ impl PruneFlags {
         Ok(repository)
     }
 
-    /// A dry run is given the snapshots that it is to think of as forgotten.
+    /// Prunes, and prints the summary. Returns the document, which the caller prints.
     pub fn perform(
         &self,
         session: &Session,
         repository: &Repository,
-        dry_run: Option<&[SnapshotId]>,
-    ) -> Result<(Value, Exit)> {
-        let (ui, mut options) = (&session.ui, PruneOptions::default());
+        mode: PruneMode<'_>,
+    ) -> Result<(PruneJson, Exit)> {
+        let mut options = PruneOptions::default();
         options.max_unused =
             self.max_unused.or(session.profile.max_unused).unwrap_or(options.max_unused);
         options.write.compression = session.profile.compression.unwrap_or_default();
-        let summary = match dry_run {
-            Some(forgotten) => estimate_prune(repository, options, forgotten)?,
-            None => prune(repository, options)?,
+        let summary = match mode {
+            PruneMode::Real => prune(repository, options)?,
+            PruneMode::DryRun { forgotten } => estimate_prune(repository, options, forgotten)?,
         };
-        let freed = summary.bytes_before.saturating_sub(summary.bytes_after);
-        let [delete, repack, free] = if dry_run.is_some() {
-            ["would delete", "repack", "would free about"]
-        } else {
-            ["deleted", "repacked", "freed"]
+        let json = PruneJson {
+            packs_deleted: summary.packs_deleted,
+            packs_repacked: summary.packs_repacked,
+            packs_without_room: summary.packs_without_room,
+            leftovers_deleted: summary.leftovers_deleted,
+            bytes_freed: summary.bytes_before.saturating_sub(summary.bytes_after),
+            stored_bytes: summary.bytes_after,
+            unused_bytes: summary.unused_bytes,
+            errors: summary.damage.len(),
+            dry_run: matches!(mode, PruneMode::DryRun { .. }),
         };
-        let (packs, leftovers) = (
-            count(summary.packs_deleted, "unused pack"),
-            count(summary.leftovers_deleted, "leftover file"),
-        );
-        ui.report(format_args!(
-            "{delete} {packs} and {leftovers}; {repack} {}",
-            count(summary.packs_repacked, "pack")
-        ))?;
-        ui.report(format_args!(
-            "{free} {}, leaving {}, of which about {} is unused",
-            size(freed),
-            size(summary.bytes_after),
-            size(summary.unused_bytes)
-        ))?;
-        if dry_run.is_none() {
-            session.metrics.gauge("prune_freed_bytes", "Bytes that prune freed.", freed);
-            session.metrics.gauge(
+
+        print_summary(&session.ui, &json)?;
+        if !json.dry_run {
+            let metrics = &session.metrics;
+            metrics.gauge("prune_freed_bytes", "Bytes that prune freed.", json.bytes_freed);
+            metrics.gauge(
                 "repository_bytes",
                 "The repository's size after prune.",
-                summary.bytes_after,
+                json.stored_bytes,
             );
         }
-        if summary.packs_without_room > 0 {
-            let (packs, unused) =
-                (count(summary.packs_without_room, "pack"), size(summary.unused_bytes));
-            ui.warn(&format!("the repository's disk is full, so {packs} could not be repacked and about {unused} stays unused; free 20 MiB and prune again"));
+        for error in &summary.damage {
+            session.ui.complain(&format!("{error}; it was left alone, so run `seqbak repair`"));
         }
-        summary.damage.iter().for_each(|error| {
-            ui.complain(&format!("{error}; it was left alone, so run `seqbak repair`"))
-        });
-        let json = json!({
-            "packs_deleted": summary.packs_deleted,
-            "packs_repacked": summary.packs_repacked,
-            "packs_without_room": summary.packs_without_room,
-            "leftovers_deleted": summary.leftovers_deleted,
-            "bytes_freed": freed,
-            "stored_bytes": summary.bytes_after,
-            "unused_bytes": summary.unused_bytes,
-            "errors": summary.damage.len(),
-            "dry_run": dry_run.is_some(),
-        });
         Ok((json, Exit::failed_if(!summary.damage.is_empty())))
     }
+}
+
+fn print_summary(ui: &Ui, pruned: &PruneJson) -> Result<()> {
+    let verb = |done: &'static str, planned| if pruned.dry_run { planned } else { done };
+    let unused = size(pruned.unused_bytes);
+    ui.report(format_args!(
+        "{} {} and {}; {} {}",
+        verb("deleted", "would delete"),
+        count(pruned.packs_deleted, "unused pack"),
+        count(pruned.leftovers_deleted, "leftover file"),
+        verb("repacked", "repack"),
+        count(pruned.packs_repacked, "pack")
+    ))?;
+    ui.report(format_args!(
+        "{} {}, leaving {}, of which about {unused} is unused",
+        verb("freed", "would free about"),
+        size(pruned.bytes_freed),
+        size(pruned.stored_bytes)
+    ))?;
+    if pruned.packs_without_room > 0 {
+        let packs = count(pruned.packs_without_room, "pack");
+        ui.warn(&format!(
+            "the repository's disk is full, so {packs} could not be repacked and about {unused} stays \
+             unused; free 20 MiB and prune again"
+        ));
+    }
+    Ok(())
 }

@@ -1,3 +1,5 @@
+//! `seqbak repair` saves what is good in damaged files.
+
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{Error, RepairSummary, repair};
@@ -5,7 +7,7 @@ use serde::Serialize;
 
 use super::check::{AffectedJson, print_affected};
 use crate::cli::exit::Exit;
-use crate::cli::format::count;
+use crate::cli::output::format::count;
 use crate::cli::session::Session;
 
 #[derive(Args)]

@@ -1,3 +1,5 @@
+//! `seqbak restore` writes a snapshot's files to a folder.
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Instant;
@@ -6,15 +8,16 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
     DeletionScope, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter, RestoreOptions,
-    Selection, TreeReader, components, restore,
+    RestoreSummary, Saved, Selection, TreeReader, components, restore,
 };
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use super::backup::profile_host;
-use crate::cli::args::ExcludeArgs;
 use crate::cli::exit::{Exit, usage};
-use crate::cli::format::{count, problem_json, saved as share_saved, size};
-use crate::cli::selector::{FilterArgs, Selector, split};
+use crate::cli::flags::{ExcludeArgs, FilterArgs};
+use crate::cli::output::Ui;
+use crate::cli::output::format::{count, share_saved, size};
+use crate::cli::output::json::ProblemJson;
+use crate::cli::selector::{Selector, split};
 use crate::cli::session::Session;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -71,17 +74,58 @@ fn is_mistyped(reader: &mut TreeReader<'_>, pattern: &Pattern, roots: &[&Entry])
     Ok(is_path && is_plain && !is_root && !pattern.is_path_in(reader, roots)?)
 }
 
+#[derive(Serialize)]
+struct RestoreJson {
+    snapshot_id: String,
+    files_restored: u64,
+    files_skipped: u64,
+    deleted: u64,
+    total_bytes: u64,
+    bytes_fetched: u64,
+    frames_decoded: u64,
+    errors: u64,
+    failures: Vec<ProblemJson>,
+    not_set: Vec<NotSetJson>,
+    seconds: f64,
+    dry_run: bool,
+}
+
+#[derive(Serialize)]
+struct NotSetJson {
+    what: String,
+    count: u64,
+    reason: String,
+}
+
+impl From<When> for Overwrite {
+    fn from(when: When) -> Self {
+        match when {
+            When::Always => Self::Always,
+            When::IfChanged => Self::IfChanged,
+            When::IfNewer => Self::IfNewer,
+            When::Never => Self::Never,
+        }
+    }
+}
+
+/// The patterns that `--delete` spares: what the profile's backups leave out, and then `excludes`.
+fn spared_patterns(session: &Session, excludes: Vec<Pattern>) -> Result<Vec<Pattern>> {
+    let mut spared = ExcludeArgs::default()
+        .patterns(&session.profile)
+        .context("cannot tell what the profile's backups leave out, so nothing was changed")?;
+    spared.extend(excludes);
+    Ok(spared)
+}
+
 impl RestoreArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (started, ui) = (Instant::now(), &session.ui);
-        if self
-            .include
-            .iter()
-            .chain(&self.exclude)
-            .any(|value| value.to_string_lossy().trim().is_empty())
-        {
+        let started = Instant::now();
+        let ui = &session.ui;
+        let is_blank = |value: &OsString| value.to_string_lossy().trim().is_empty();
+        if self.include.iter().chain(&self.exclude).any(is_blank) {
             return usage("a pattern is empty; is a variable unset?");
         }
+
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let (name, start) = split(&self.snapshot);
@@ -89,10 +133,10 @@ impl RestoreArgs {
             selector.require_certain(&name, "restore with --delete")?;
         }
         let (saved, top) = selector.inside(&self.snapshot)?;
-        let mut reader = TreeReader::new(&repository)?;
+        let mut trees = TreeReader::new(&repository)?;
         let roots = [&top, &saved.root];
-        let include = resolve(&mut reader, &self.include, &roots)?;
-        let exclude = resolve(&mut reader, &self.exclude, &roots)?;
+        let include = resolve(&mut trees, &self.include, &roots)?;
+        let exclude = resolve(&mut trees, &self.exclude, &roots)?;
         let selection = Selection {
             include: Patterns::new(&include)?,
             exclude: Patterns::new(&exclude)?,
@@ -100,94 +144,113 @@ impl RestoreArgs {
         };
         let mut delete = None;
         if self.delete {
-            let mut spared = ExcludeArgs::default().patterns(&session.profile).context(
-                "cannot tell what the profile's backups leave out, so nothing was changed",
-            )?;
-            spared.extend(exclude);
+            let spared = spared_patterns(session, exclude)?;
             let scope =
                 DeletionScope::new(&repository, &saved, &top, &selection, &spared, &self.target)?;
             if scope.restores_in_place() {
-                selector.require_own_host(&name, &saved, &profile_host(&session.profile))?;
+                selector.require_own_host(&name, &saved, &session.profile.host_name())?;
             }
             delete = Some(scope);
         }
+
         let options = RestoreOptions {
             target: self.target.clone(),
             selection,
-            overwrite: match self.overwrite {
-                When::Always => Overwrite::Always,
-                When::IfChanged => Overwrite::IfChanged,
-                When::IfNewer => Overwrite::IfNewer,
-                When::Never => Overwrite::Never,
-            },
+            overwrite: self.overwrite.into(),
             delete,
             verify: self.verify,
             dry_run: self.dry_run,
         };
         let summary = restore(&repository, &top, &options)?;
         let seconds = started.elapsed().as_secs_f64();
+        self.print_summary(ui, &saved, &summary, seconds)?;
+        ui.document(&self.document(&saved, &summary, seconds))?;
+        print_problems(ui, &saved, &summary);
 
-        let (restored, deleted) =
-            if self.dry_run { ("would restore", "would delete") } else { ("restored", "deleted") };
-        let (files, total, target) = (
+        // One mistyped path must not hide behind the others.
+        let mut has_failed = summary.errors > 0;
+        for pattern in &include {
+            if is_mistyped(&mut trees, pattern, &roots)? {
+                ui.complain(&format!("the snapshot has no {pattern}"));
+                has_failed = true;
+            }
+        }
+        Ok(Exit::failed_if(has_failed).or(selector.verdict(ui)))
+    }
+
+    fn print_summary(
+        &self,
+        ui: &Ui,
+        saved: &Saved,
+        summary: &RestoreSummary,
+        seconds: f64,
+    ) -> Result<()> {
+        let verb = |done: &'static str, planned| if self.dry_run { planned } else { done };
+        ui.report(format_args!(
+            "{} {} ({}) of snapshot {} to {} in {seconds:.2} s",
+            verb("restored", "would restore"),
             count(summary.files_restored, "file"),
             size(summary.total_bytes),
-            Escaped::path(&self.target),
-        );
-        ui.report(format_args!(
-            "{restored} {files} ({total}) of snapshot {} to {target} in {seconds:.2} s",
-            saved.id.short()
+            saved.id.short(),
+            Escaped::path(&self.target)
         ))?;
         if !self.dry_run && summary.total_bytes > 0 {
+            let fetched = size(summary.bytes_fetched);
             let savings = share_saved(summary.bytes_fetched, summary.total_bytes);
             ui.report(format_args!(
-                "fetched {} for them ({savings} by deduplication and compression)",
-                size(summary.bytes_fetched)
+                "fetched {fetched} for them ({savings} by deduplication and compression)"
             ))?;
         }
         if summary.files_skipped > 0 || self.delete {
             ui.report(format_args!(
-                "kept {}; {deleted} {}",
+                "kept {}; {} {}",
                 count(summary.files_skipped, "existing file"),
+                verb("deleted", "would delete"),
                 count(summary.deleted, "path")
             ))?;
         }
-        ui.document(&json!({
-            "snapshot_id": saved.id.to_string(),
-            "files_restored": summary.files_restored,
-            "files_skipped": summary.files_skipped,
-            "deleted": summary.deleted,
-            "total_bytes": summary.total_bytes,
-            "bytes_fetched": summary.bytes_fetched,
-            "frames_decoded": summary.frames_decoded,
-            "errors": summary.errors,
-            "failures": summary.failures.iter().map(|failed| problem_json(&failed.path, &failed.reason)).collect::<Value>(),
-            "not_set": summary.not_set.iter().map(|(what, paths)| json!({ "what": what.to_string(), "count": paths.count, "reason": paths.cause })).collect::<Value>(),
-            "seconds": seconds,
-            "dry_run": self.dry_run,
-        }))?;
-        for (what, paths) in &summary.not_set {
-            ui.warn(&format!(
-                "could not restore the {what} of {}, such as {}: {}",
-                count(paths.count, "path"),
-                paths.example,
-                paths.cause
-            ));
+        Ok(())
+    }
+
+    fn document(&self, saved: &Saved, summary: &RestoreSummary, seconds: f64) -> RestoreJson {
+        let failures =
+            summary.failures.iter().map(|failed| ProblemJson::new(&failed.path, &failed.reason));
+        let not_set = summary.not_set.iter().map(|(attribute, paths)| NotSetJson {
+            what: attribute.to_string(),
+            count: paths.count,
+            reason: paths.cause.clone(),
+        });
+        RestoreJson {
+            snapshot_id: saved.id.to_string(),
+            files_restored: summary.files_restored,
+            files_skipped: summary.files_skipped,
+            deleted: summary.deleted,
+            total_bytes: summary.total_bytes,
+            bytes_fetched: summary.bytes_fetched,
+            frames_decoded: summary.frames_decoded,
+            errors: summary.errors,
+            failures: failures.collect(),
+            not_set: not_set.collect(),
+            seconds,
+            dry_run: self.dry_run,
         }
-        if saved.is_partial() {
-            ui.note(&format!("this snapshot was partial when it was saved; `seqbak snapshots {}` says what it lacks", saved.id.short()));
-        }
-        if summary.errors > 0 {
-            ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
-        }
-        // One mistyped path must not hide behind the others.
-        let mut failed = summary.errors > 0;
-        for pattern in &include {
-            if is_mistyped(&mut reader, pattern, &roots)? {
-                ui.complain(&format!("the snapshot has no {pattern}"));
-                failed = true;
-            }
-        }
-        Ok(Exit::failed_if(failed).or(selector.verdict(ui)))
+    }
+}
+
+fn print_problems(ui: &Ui, saved: &Saved, summary: &RestoreSummary) {
+    for (attribute, paths) in &summary.not_set {
+        ui.warn(&format!(
+            "could not restore the {attribute} of {}, such as {}: {}",
+            count(paths.count, "path"),
+            paths.example,
+            paths.cause
+        ));
+    }
+    if saved.is_partial() {
+        let id = saved.id.short();
+        ui.note(&format!("this snapshot was partial when it was saved; `seqbak snapshots {id}` says what it lacks"));
+    }
+    if summary.errors > 0 {
+        ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
     }
 }

@@ -1,3 +1,5 @@
+//! `seqbak run` does all that a profile says, with its hooks.
+
 use std::fs::{File, TryLockError};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
@@ -9,15 +11,13 @@ use seqbak::internal::{
     Access, Error, Filter, LockError, content_name, host_name, make_private_folder,
 };
 use serde::Serialize;
-use serde_json::Value;
 
-use super::backup::BackupArgs;
+use super::backup::{BackupArgs, BackupJson};
 use super::check::CheckJson;
-use super::forget::apply_policy;
-use super::prune::PruneFlags;
+use super::forget::{ForgetJson, apply_policy};
+use super::prune::{PruneFlags, PruneJson, PruneMode};
 use crate::cli::child::{Running, shell};
-use crate::cli::config::Chosen;
-use crate::cli::config::values::Check;
+use crate::cli::config::{Check, Chosen};
 use crate::cli::exit::{Exit, describe, usage};
 use crate::cli::series;
 use crate::cli::session::Session;
@@ -65,7 +65,7 @@ fn exclude_overlap(session: &Session, chosen: &Chosen) -> Result<File> {
 }
 
 /// What the hooks are told, and what `--json` prints.
-struct Progress {
+struct RunState {
     variables: Vec<(&'static str, String)>,
     json: RunJson,
 }
@@ -77,19 +77,19 @@ struct RunJson {
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    backup: Option<Value>,
+    backup: Option<BackupJson>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    forget: Option<Value>,
+    forget: Option<ForgetJson>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    prune: Option<Value>,
+    prune: Option<PruneJson>,
     #[serde(skip_serializing_if = "Option::is_none")]
     check: Option<CheckJson>,
 }
 
-fn hook(kind: &str, number: usize, script: &str, progress: &Progress) -> Result<()> {
+fn hook(kind: &str, number: usize, script: &str, state: &RunState) -> Result<()> {
     // Standard output is for our own result. The script is not quoted, since it may hold a secret.
     let mut command = shell(script);
-    command.envs(progress.variables.iter().cloned()).stdout(std::io::stderr());
+    command.envs(state.variables.iter().cloned()).stdout(std::io::stderr());
     let status = Running::start(&mut command).and_then(|mut running| running.wait());
     match status.with_context(|| format!("cannot run `{kind}` command {}", number + 1))? {
         status if status.success() => Ok(()),
@@ -97,10 +97,10 @@ fn hook(kind: &str, number: usize, script: &str, progress: &Progress) -> Result<
     }
 }
 
-fn hooks(session: &Session, kind: &str, scripts: &[String], progress: &Progress) -> Result<()> {
+fn hooks(session: &Session, kind: &str, scripts: &[String], state: &RunState) -> Result<()> {
     scripts.iter().enumerate().try_for_each(|(number, script)| {
         session.context.cancel.check().map_err(Error::from)?;
-        hook(kind, number, script, progress)
+        hook(kind, number, script, state)
     })
 }
 
@@ -141,15 +141,15 @@ fn closing_hooks(
     kind: &str,
     scripts: &[String],
     outcome: &Outcome,
-    progress: &mut Progress,
+    state: &mut RunState,
 ) -> Vec<String> {
-    progress.variables.extend([
+    state.variables.extend([
         ("SEQBAK_EXIT_CODE", (outcome.exit as u8).to_string()),
         ("SEQBAK_ERROR", outcome.cause.replace('\0', "")),
     ]);
     let mut failures = Vec::new();
     for (number, script) in scripts.iter().enumerate() {
-        if let Err(error) = hook(kind, number, script, progress) {
+        if let Err(error) = hook(kind, number, script, state) {
             let failure = describe(&error);
             session.ui.complain(&failure);
             failures.push(failure);
@@ -159,12 +159,12 @@ fn closing_hooks(
 }
 
 /// Stops at the first step that fails. A partial backup goes on, since it did save a snapshot.
-fn steps(session: &Session, chosen: &Chosen, progress: &mut Progress) -> Result<Exit> {
+fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exit> {
     let profile = &session.profile;
-    hooks(session, "before", &profile.before, progress)?;
+    hooks(session, "before", &profile.before, state)?;
     let backup = BackupArgs::default().perform(session)?;
-    progress.json.backup = Some(backup.json);
-    progress.variables.extend(backup.summary.id.map(|id| ("SEQBAK_SNAPSHOT_ID", id.to_string())));
+    state.json.backup = Some(backup.json);
+    state.variables.extend(backup.summary.id.map(|id| ("SEQBAK_SNAPSHOT_ID", id.to_string())));
     let (repository, mut exit) = (&backup.repository, backup.exit);
 
     let policy = profile.retention.policy();
@@ -174,12 +174,12 @@ fn steps(session: &Session, chosen: &Chosen, progress: &mut Progress) -> Result<
             Filter { series: Some(series::for_retention(chosen, paths)), ..Filter::default() };
         let lease = repository.lease(Access::Editing)?;
         let forgotten = apply_policy(session, repository, Some(&lease), &own, &profile.retention)?;
-        progress.json.forget = Some(forgotten.json);
+        state.json.forget = Some(forgotten.json);
         exit = exit.or(forgotten.exit);
     }
     if profile.prune && exit != Exit::Failed {
-        let (json, pruned) = PruneFlags::default().perform(session, repository, None)?;
-        progress.json.prune = Some(json);
+        let (json, pruned) = PruneFlags::default().perform(session, repository, PruneMode::Real)?;
+        state.json.prune = Some(json);
         exit = exit.or(pruned);
     }
     let subset = match profile.check {
@@ -188,7 +188,7 @@ fn steps(session: &Session, chosen: &Chosen, progress: &mut Progress) -> Result<
         Some(Check::Read(subset)) => Some(subset),
     };
     let (json, checked) = super::check::perform(session, repository, subset)?;
-    progress.json.check = Some(json);
+    state.json.check = Some(json);
     Ok(exit.or(checked))
 }
 
@@ -198,36 +198,35 @@ impl RunArgs {
             return usage("`run` needs a profile");
         };
         let _lock = exclude_overlap(session, chosen)?;
-        let mut progress = Progress {
+        let mut state = RunState {
             variables: vec![("SEQBAK_PROFILE_NAME", chosen.name.clone())],
             json: RunJson { profile: chosen.name.clone(), ..RunJson::default() },
         };
 
-        let result = steps(session, chosen, &mut progress).and_then(|exit| match exit {
-            Exit::Done => hooks(session, "after", &profile.after, &progress).map(|()| exit),
+        let result = steps(session, chosen, &mut state).and_then(|exit| match exit {
+            Exit::Done => hooks(session, "after", &profile.after, &state).map(|()| exit),
             _ => Ok(exit),
         });
         ui.end_progress();
         let mut outcome = Outcome::of(session, &result);
         if result.is_err() {
             ui.complain(&outcome.cause);
-            progress.json.error = Some(outcome.cause.clone());
+            state.json.error = Some(outcome.cause.clone());
         }
 
-        for failure in closing_hooks(session, "finally", &profile.finally, &outcome, &mut progress)
-        {
+        for failure in closing_hooks(session, "finally", &profile.finally, &outcome, &mut state) {
             outcome.add_failure(failure);
-            progress.json.error = Some(outcome.cause.clone());
+            state.json.error = Some(outcome.cause.clone());
         }
         if outcome.exit != Exit::Done {
             let scripts = &profile.on_failure;
-            if !closing_hooks(session, "on-failure", scripts, &outcome, &mut progress).is_empty() {
+            if !closing_hooks(session, "on-failure", scripts, &outcome, &mut state).is_empty() {
                 outcome.exit = outcome.exit.or(Exit::Failed);
             }
         }
         let exit = outcome.exit;
-        progress.json.exit_code = exit as u8;
-        ui.document(&progress.json)?;
+        state.json.exit_code = exit as u8;
+        ui.document(&state.json)?;
         Ok(exit)
     }
 }

@@ -1,10 +1,15 @@
+//! `seqbak snapshots` lists the snapshots.
+
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{GroupBy, Saved, Time};
 
 use crate::cli::exit::Exit;
-use crate::cli::format::{count, list, local_time, size, snapshot_json, table};
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::Ui;
+use crate::cli::output::format::{count, list, local_time, size, table};
+use crate::cli::output::json::SnapshotJson;
+use crate::cli::selector::Selector;
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -20,11 +25,13 @@ pub struct SnapshotsArgs {
 }
 
 fn row(saved: &Saved) -> [String; 6] {
-    let notes = [
-        saved.is_partial().then_some(" (partial)"),
-        saved.is_in_future(Time::now()).then_some(" (dated in the future)"),
-    ];
-    let paths = list(saved.paths()) + &notes.into_iter().flatten().collect::<String>();
+    let mut paths = list(saved.paths());
+    if saved.is_partial() {
+        paths += " (partial)";
+    }
+    if saved.is_in_future(Time::now()) {
+        paths += " (dated in the future)";
+    }
     [
         saved.id.short(),
         local_time(saved.time),
@@ -48,7 +55,7 @@ impl SnapshotsArgs {
             snapshots.retain(|saved| newest.contains(&saved.id));
         }
         if ui.json {
-            ui.document(&snapshots.iter().map(snapshot_json).collect::<Vec<_>>())?;
+            ui.document(&snapshots.iter().map(SnapshotJson::new).collect::<Vec<_>>())?;
             return Ok(selector.verdict(ui));
         }
         if !snapshots.is_empty() {
@@ -58,18 +65,20 @@ impl SnapshotsArgs {
             ))?;
         }
         ui.line(count(snapshots.len(), "snapshot"))?;
-        for saved in
-            snapshots.iter().filter(|saved| !self.snapshots.is_empty() && saved.is_partial())
-        {
-            ui.line(format_args!(
-                "\nsnapshot {} lacks, in whole or in part, {}:",
-                saved.id.short(),
-                count(saved.totals.omitted, "path")
-            ))?;
-            saved.omissions.iter().try_for_each(|omission| {
-                ui.line(format_args!("  {}: {}", omission.path, omission.reason))
-            })?;
+        if !self.snapshots.is_empty() {
+            for saved in snapshots.iter().filter(|saved| saved.is_partial()) {
+                print_omissions(ui, saved)?;
+            }
         }
         Ok(selector.verdict(ui))
     }
+}
+
+fn print_omissions(ui: &Ui, saved: &Saved) -> Result<()> {
+    let paths = count(saved.totals.omitted, "path");
+    ui.line(format_args!("\nsnapshot {} lacks, in whole or in part, {paths}:", saved.id.short()))?;
+    for omission in &saved.omissions {
+        ui.line(format_args!("  {}: {}", omission.path, omission.reason))?;
+    }
+    Ok(())
 }

@@ -1,11 +1,15 @@
+//! `seqbak stats` shows what deduplication and compression have saved.
+
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{SnapshotStats, stats};
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::cli::exit::Exit;
-use crate::cli::format::{count, list, local_time, saved, savings, size, table};
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::Ui;
+use crate::cli::output::format::{count, list, local_time, savings, share_saved, size, table};
+use crate::cli::selector::Selector;
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -28,80 +32,101 @@ fn row(SnapshotStats { saved, added_bytes, added_stored_bytes }: &SnapshotStats)
     ]
 }
 
-fn row_json(SnapshotStats { saved, added_bytes, added_stored_bytes }: &SnapshotStats) -> Value {
-    json!({
-        "id": saved.id.to_string(),
-        "time": saved.time.to_string(),
-        "total_bytes": saved.totals.bytes,
-        "added_bytes": added_bytes,
-        "added_stored_bytes": added_stored_bytes,
-    })
+#[derive(Serialize)]
+struct StatsJson {
+    snapshots: usize,
+    total_bytes: u64,
+    unique_bytes: u64,
+    stored_bytes: u64,
+    used_bytes: u64,
+    chunks: u64,
+    mean_chunk_size: u64,
+    dedup_savings: f64,
+    total_savings: f64,
+    by_snapshot: Vec<SnapshotStatsJson>,
+}
+
+#[derive(Serialize)]
+struct SnapshotStatsJson {
+    id: String,
+    time: String,
+    total_bytes: u64,
+    added_bytes: u64,
+    added_stored_bytes: u64,
+}
+
+impl SnapshotStatsJson {
+    fn new(stats: &SnapshotStats) -> Self {
+        Self {
+            id: stats.saved.id.to_string(),
+            time: stats.saved.time.to_string(),
+            total_bytes: stats.saved.totals.bytes,
+            added_bytes: stats.added_bytes,
+            added_stored_bytes: stats.added_stored_bytes,
+        }
+    }
 }
 
 impl StatsArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (repository, ui) = (session.open()?, &session.ui);
+        let ui = &session.ui;
+        let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let stats = stats(&repository, &selector.many(&self.snapshots)?)?;
-        let (total, unique, stored) =
-            (stats.total_bytes, stats.unique_bytes, repository.stored_bytes()?);
-        let mean = unique.checked_div(stats.chunks).unwrap_or(0);
-        ui.document(&json!({
-            "snapshots": stats.snapshots.len(),
-            "total_bytes": total,
-            "unique_bytes": unique,
-            "stored_bytes": stored,
-            "used_bytes": stats.used_bytes,
-            "chunks": stats.chunks,
-            "mean_chunk_size": mean,
-            "dedup_savings": savings(unique, total),
-            "total_savings": savings(stored, total),
-            "by_snapshot": stats.snapshots.iter().map(row_json).collect::<Value>(),
-        }))?;
+        let stored_bytes = repository.stored_bytes()?;
+        let totals = StatsJson {
+            snapshots: stats.snapshots.len(),
+            total_bytes: stats.total_bytes,
+            unique_bytes: stats.unique_bytes,
+            stored_bytes,
+            used_bytes: stats.used_bytes,
+            chunks: stats.chunks,
+            mean_chunk_size: stats.unique_bytes.checked_div(stats.chunks).unwrap_or(0),
+            dedup_savings: savings(stats.unique_bytes, stats.total_bytes),
+            total_savings: savings(stored_bytes, stats.total_bytes),
+            by_snapshot: stats.snapshots.iter().map(SnapshotStatsJson::new).collect(),
+        };
+
+        ui.document(&totals)?;
         if !ui.json {
             if !stats.snapshots.is_empty() {
-                ui.line(
-                    table(
-                        ["ID", "Time", ">Size", ">Added", ">Stored", "Paths"],
-                        stats.snapshots.iter().map(row),
-                    ) + "\n",
-                )?;
+                let headings = ["ID", "Time", ">Size", ">Added", ">Stored", "Paths"];
+                ui.line(table(headings, stats.snapshots.iter().map(row)) + "\n")?;
             }
-            let (used, is_all) =
-                (stats.used_bytes, self.snapshots.is_empty() && selector.filter.is_empty());
-            ui.line(format_args!(
-                "files         {:>10}  in {}",
-                size(total),
-                count(stats.snapshots.len(), "snapshot")
-            ))?;
-            ui.line(format_args!(
-                "deduplicated  {:>10}  {} by deduplication; {} of mean size {}",
-                size(unique),
-                saved(unique, total),
-                count(stats.chunks, "chunk"),
-                size(mean)
-            ))?;
-            ui.line(format_args!(
-                "compressed    {:>10}  {} by compression, metadata included",
-                size(used),
-                saved(used, unique)
-            ))?;
-            match is_all {
-                true => ui.line(format_args!(
-                    "repository    {:>10}  {} in all",
-                    size(stored),
-                    saved(stored, total)
-                ))?,
-                false => ui.line(format_args!(
-                    "{} in all; the whole repository takes {}",
-                    saved(used, total),
-                    size(stored)
-                ))?,
-            }
+            let is_whole_repository = self.snapshots.is_empty() && selector.filter.is_empty();
+            print_totals(ui, &totals, is_whole_repository)?;
         }
         if stats.damaged_paths > 0 {
             ui.complain("some data is missing and was not counted; run `seqbak check`");
         }
         Ok(Exit::failed_if(stats.damaged_paths > 0).or(selector.verdict(ui)))
+    }
+}
+
+fn print_totals(ui: &Ui, totals: &StatsJson, is_whole_repository: bool) -> Result<()> {
+    let StatsJson { total_bytes, unique_bytes, used_bytes, stored_bytes, .. } = *totals;
+    ui.line(format_args!(
+        "files         {:>10}  in {}",
+        size(total_bytes),
+        count(totals.snapshots, "snapshot")
+    ))?;
+    ui.line(format_args!(
+        "deduplicated  {:>10}  {} by deduplication; {} of mean size {}",
+        size(unique_bytes),
+        share_saved(unique_bytes, total_bytes),
+        count(totals.chunks, "chunk"),
+        size(totals.mean_chunk_size)
+    ))?;
+    let by_compression = share_saved(used_bytes, unique_bytes);
+    ui.line(format_args!(
+        "compressed    {:>10}  {by_compression} by compression, metadata included",
+        size(used_bytes)
+    ))?;
+    if is_whole_repository {
+        let in_all = share_saved(stored_bytes, total_bytes);
+        ui.line(format_args!("repository    {:>10}  {in_all} in all", size(stored_bytes)))
+    } else {
+        let in_all = share_saved(used_bytes, total_bytes);
+        ui.line(format_args!("{in_all} in all; the whole repository takes {}", size(stored_bytes)))
     }
 }

@@ -1,13 +1,16 @@
+//! `seqbak tag` changes the tags of snapshots.
+
 use anyhow::Result;
 use clap::{ArgGroup, Args};
 use seqbak::internal::{Access, TagEdit, retag};
-use serde_json::json;
+use serde::Serialize;
 
-use crate::cli::args::tags;
 use crate::cli::exit::Exit;
-use crate::cli::format::count;
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::format::count;
+use crate::cli::selector::Selector;
 use crate::cli::session::Session;
+use crate::cli::values::tags;
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("edit").required(true).multiple(true)), after_help = "A snapshot whose tags change gets a new id.")]
@@ -28,6 +31,17 @@ pub struct TagArgs {
     filter: FilterArgs,
 }
 
+#[derive(Serialize)]
+struct TagJson {
+    changed: Vec<RetaggedJson>,
+}
+
+#[derive(Serialize)]
+struct RetaggedJson {
+    old_id: String,
+    new_id: String,
+}
+
 impl TagArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let edit = TagEdit {
@@ -42,11 +56,11 @@ impl TagArgs {
         for saved in selector.many(&self.snapshots)? {
             if let Some(id) = retag(&repository, &lease, &saved, &edit)? {
                 ui.report(format_args!("snapshot {} is now {}", saved.id.short(), id.short()))?;
-                changed.push(json!({ "old_id": saved.id.to_string(), "new_id": id.to_string() }));
+                changed.push(RetaggedJson { old_id: saved.id.to_string(), new_id: id.to_string() });
             }
         }
         ui.report(format_args!("changed the tags of {}", count(changed.len(), "snapshot")))?;
-        ui.document(&json!({ "changed": changed }))?;
+        ui.document(&TagJson { changed })?;
         Ok(selector.verdict(ui))
     }
 }

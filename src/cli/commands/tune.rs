@@ -1,14 +1,16 @@
+//! `seqbak tune` finds chunker parameters.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
 use seqbak::chunker::Params;
 use seqbak::internal::{Candidate, parse_size, tune};
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use super::analyze::{figures, mode_name};
+use super::analyze::{FiguresJson, mode_name};
 use crate::cli::exit::Exit;
-use crate::cli::format::{count, merged, percent, size, table};
+use crate::cli::output::format::{count, percent, size, table};
 use crate::cli::session::Session;
 
 const SHOWN: usize = 10;
@@ -48,18 +50,36 @@ fn row(Candidate { mean_on_random, on_sample }: &Candidate) -> [String; 8] {
     ]
 }
 
-fn candidate_json(Candidate { mean_on_random, on_sample }: &Candidate) -> Value {
-    merged(
-        figures(on_sample),
-        json!({ "flags": flags(&on_sample.params), "mean_chunk_size_on_random": mean_on_random.round() as u64 }),
-    )
+#[derive(Serialize)]
+struct TuneJson {
+    flags: String,
+    candidates: Vec<CandidateJson>,
+}
+
+#[derive(Serialize)]
+struct CandidateJson {
+    flags: String,
+    mean_chunk_size_on_random: u64,
+    #[serde(flatten)]
+    figures: FiguresJson,
+}
+
+impl CandidateJson {
+    fn new(Candidate { mean_on_random, on_sample }: &Candidate) -> Self {
+        Self {
+            flags: flags(&on_sample.params),
+            mean_chunk_size_on_random: mean_on_random.round() as u64,
+            figures: FiguresJson::new(on_sample),
+        }
+    }
 }
 
 impl TuneArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let (ui, tuning) = (&session.ui, tune(&session.context, self.target, &self.paths)?);
         let best = &tuning.candidates[0].on_sample;
-        ui.document(&json!({ "flags": flags(&best.params), "candidates": tuning.candidates.iter().map(candidate_json).collect::<Value>() }))?;
+        let candidates = tuning.candidates.iter().map(CandidateJson::new).collect();
+        ui.document(&TuneJson { flags: flags(&best.params), candidates })?;
         if !ui.json {
             let sample =
                 if self.paths.is_empty() { "random data with insertions" } else { "your data" };

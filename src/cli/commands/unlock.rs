@@ -1,9 +1,11 @@
+//! `seqbak unlock` removes dead leases.
+
 use anyhow::Result;
 use clap::Args;
-use serde_json::json;
+use serde::Serialize;
 
 use crate::cli::exit::Exit;
-use crate::cli::format::count;
+use crate::cli::output::format::count;
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -11,6 +13,12 @@ use crate::cli::session::Session;
     after_help = "Rarely needed: every run clears dead leases by itself. A live lease is never removed."
 )]
 pub struct UnlockArgs {}
+
+#[derive(Serialize)]
+struct UnlockJson {
+    removed: usize,
+    held: Vec<String>,
+}
 
 impl UnlockArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
@@ -20,7 +28,7 @@ impl UnlockArgs {
             .held
             .iter()
             .try_for_each(|holder| ui.report(format_args!("still held: {holder}")))?;
-        ui.document(&json!({ "removed": outcome.removed, "held": outcome.held }))?;
+        ui.document(&UnlockJson { removed: outcome.removed, held: outcome.held })?;
         Ok(Exit::Done)
     }
 }

@@ -1,20 +1,23 @@
 //! The TOML config file and its named profiles.
 
-pub mod values;
+mod deserialize;
+mod profile;
+mod retention;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use seqbak::internal::{Amount, Compression, Escaped, read_text};
+use seqbak::internal::{Escaped, read_text};
 use serde::Deserialize;
-use values::{Check, Secret};
 
-use super::commands::forget::PolicyArgs;
-use super::environment::{Environment, home};
+pub use self::deserialize::Check;
+pub use self::profile::Profile;
+pub use self::retention::PolicyArgs;
+
+use super::environment::Environment;
 use super::exit::usage;
-use super::format::list;
+use super::output::format::list;
 
 const SYSTEM_FILE: &str = "/etc/seqbak/config.toml";
 const DEFAULT_PROFILE: &str = "default";
@@ -24,76 +27,6 @@ const DEFAULT_PROFILE: &str = "default";
 struct File {
     #[serde(default)]
     profiles: BTreeMap<String, Profile>,
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Profile {
-    pub repository: Option<String>,
-    pub password_file: Option<PathBuf>,
-    pub password_command: Option<Secret>,
-    pub aws: BTreeMap<String, Secret>,
-    pub sftp_command: Option<String>,
-    pub cache_dir: Option<PathBuf>,
-    pub metrics_file: Option<PathBuf>,
-    #[serde(deserialize_with = "values::threads")]
-    pub threads: Option<usize>,
-    #[serde(deserialize_with = "values::duration")]
-    pub retry_lock: Option<Duration>,
-    #[serde(deserialize_with = "values::duration")]
-    pub retry_for: Option<Duration>,
-    #[serde(deserialize_with = "values::duration")]
-    pub stall_timeout: Option<Duration>,
-    #[serde(deserialize_with = "values::rate")]
-    pub limit_upload: Option<u64>,
-    #[serde(deserialize_with = "values::rate")]
-    pub limit_download: Option<u64>,
-
-    #[serde(deserialize_with = "values::list")]
-    pub sources: Vec<PathBuf>,
-    #[serde(deserialize_with = "values::list")]
-    pub files_from: Vec<PathBuf>,
-    pub stdin_from_command: Vec<String>,
-    pub stdin_filename: Option<PathBuf>,
-    pub as_path: Option<PathBuf>,
-    pub read_special: bool,
-    #[serde(deserialize_with = "values::list")]
-    pub exclude: Vec<String>,
-    #[serde(deserialize_with = "values::list")]
-    pub iexclude: Vec<String>,
-    #[serde(deserialize_with = "values::list")]
-    pub exclude_file: Vec<PathBuf>,
-    #[serde(deserialize_with = "values::list")]
-    pub exclude_if_present: Vec<String>,
-    #[serde(deserialize_with = "values::size")]
-    pub exclude_larger_than: Option<u64>,
-    pub exclude_caches: bool,
-    pub one_file_system: bool,
-    #[serde(deserialize_with = "values::list")]
-    pub tags: Vec<String>,
-    pub host: Option<String>,
-    #[serde(deserialize_with = "values::compression")]
-    pub compression: Option<Compression>,
-    pub ignore_inode: bool,
-    pub ignore_ctime: bool,
-    pub skip_if_unchanged: bool,
-    pub allow_empty: bool,
-
-    pub retention: PolicyArgs,
-    pub prune: bool,
-    #[serde(deserialize_with = "values::max_unused")]
-    pub max_unused: Option<Amount>,
-    #[serde(deserialize_with = "values::check")]
-    pub check: Option<Check>,
-
-    #[serde(deserialize_with = "values::list")]
-    pub before: Vec<String>,
-    #[serde(deserialize_with = "values::list")]
-    pub after: Vec<String>,
-    #[serde(deserialize_with = "values::list")]
-    pub on_failure: Vec<String>,
-    #[serde(deserialize_with = "values::list")]
-    pub finally: Vec<String>,
 }
 
 /// The profile in use.
@@ -140,87 +73,54 @@ fn suggest(unknown: &str, known: &str) -> String {
     }
 }
 
-impl Profile {
-    /// A relative path starts at the config file's folder, since cron's working folder is an accident.
-    fn anchor_paths(&mut self, folder: &Path) -> Result<()> {
-        let anchor = |path: &mut PathBuf| {
-            *path = match (path.strip_prefix("~"), home()) {
-                _ if path.as_os_str().is_empty() => return usage("the profile has an empty path"),
-                (Ok(rest), Some(home)) => home.join(rest),
-                (Ok(_), None) => {
-                    return usage(format!(
-                        "the profile has the path {}, but this user has no home",
-                        Escaped::path(path)
-                    ));
-                }
-                (Err(_), _) => folder.join(&*path),
-            };
-            Ok(())
-        };
-        let single = [&mut self.password_file, &mut self.cache_dir, &mut self.metrics_file]
-            .into_iter()
-            .flatten();
-        single
-            .chain(&mut self.sources)
-            .chain(&mut self.files_from)
-            .chain(&mut self.exclude_file)
-            .try_for_each(anchor)?;
-        if let Some(text) = self
-            .repository
-            .as_mut()
-            .filter(|text| !text.split('/').next().is_some_and(|first| first.contains(':')))
-        {
-            let mut path = PathBuf::from(&*text);
-            anchor(&mut path)?;
-            *text = path.into_os_string().into_string().or_else(|_| {
-                usage("the config file's folder is not UTF-8; give the repository's absolute path")
-            })?;
-        }
-        Ok(())
+/// The config file to read when none is named.
+fn find_file(environment: &Environment, is_required: bool) -> Option<PathBuf> {
+    if let Some(folder) = environment.base_folder("XDG_CONFIG_HOME", ".config")
+        && folder.join("config.toml").exists()
+    {
+        return Some(folder.join("config.toml"));
     }
+    // The system's file may be for root's eyes only; that must not stop a user who needs no profile.
+    let system_file = PathBuf::from(SYSTEM_FILE);
+    let is_usable =
+        if is_required { system_file.exists() } else { std::fs::File::open(&system_file).is_ok() };
+    is_usable.then_some(system_file)
 }
 
-/// With no `name`, the profile called `default` if there is one. If a profile is `required`, the
-/// only one in the file will do too.
+/// Reads the config file and picks a profile. With no `name`, that is the one called `default`, if
+/// there is one. If a profile is required, the only one in the file will do too.
 pub fn choose(
     environment: &Environment,
     file: Option<PathBuf>,
     name: Option<String>,
-    required: bool,
+    command_needs_one: bool,
 ) -> Result<Option<Chosen>> {
     let name = name.or_else(|| environment.text("SEQBAK_PROFILE"));
     let named_file = file.or_else(|| environment.path("SEQBAK_CONFIG"));
     let is_named = name.is_some();
-    let required = required || is_named || named_file.is_some();
-    let user_file = environment
-        .base_folder("XDG_CONFIG_HOME", ".config")
-        .map(|folder| folder.join("config.toml"));
-    // The system's file may be for root's eyes only; that must not stop a user who needs no profile.
-    let system_file = Some(PathBuf::from(SYSTEM_FILE))
-        .filter(|file| if required { file.exists() } else { std::fs::File::open(file).is_ok() });
-    let Some(file) = named_file.or(user_file.filter(|file| file.exists())).or(system_file) else {
-        return if required {
-            usage(format!(
-                "there is no config file in ~/.config/seqbak/config.toml or {SYSTEM_FILE}; name one with --config"
-            ))
-        } else {
-            Ok(None)
-        };
+    let is_required = command_needs_one || is_named || named_file.is_some();
+    let Some(file) = named_file.or_else(|| find_file(environment, is_required)) else {
+        if !is_required {
+            return Ok(None);
+        }
+        return usage(format!(
+            "there is no config file in ~/.config/seqbak/config.toml or {SYSTEM_FILE}; name one with --config"
+        ));
     };
 
     let mut profiles = parse(&file)?.profiles;
-    let only = profiles.keys().next().filter(|_| required && profiles.len() == 1).cloned();
-    let name = name.or(only).unwrap_or_else(|| DEFAULT_PROFILE.into());
+    let name = match (name, profiles.keys().next()) {
+        (Some(name), _) => name,
+        (None, Some(only)) if is_required && profiles.len() == 1 => only.clone(),
+        (None, _) => DEFAULT_PROFILE.to_owned(),
+    };
     let Some(mut profile) = profiles.remove(&name) else {
+        if !is_required {
+            return Ok(None);
+        }
         let known = if profiles.is_empty() { "none".to_owned() } else { list(profiles.keys()) };
-        return if required {
-            usage(format!(
-                "{} has no profile {name:?}; its profiles are: {known}",
-                Escaped::path(&file)
-            ))
-        } else {
-            Ok(None)
-        };
+        let file = Escaped::path(&file);
+        return usage(format!("{file} has no profile {name:?}; its profiles are: {known}"));
     };
     if profile.password_file.is_some() && profile.password_command.is_some() {
         return usage(format!(

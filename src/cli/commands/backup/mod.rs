@@ -1,4 +1,5 @@
-mod input;
+//! `seqbak backup` saves files and folders, or a stream, as a new snapshot.
+
 mod summary;
 
 use std::path::Path;
@@ -6,20 +7,19 @@ use std::time::Instant;
 
 use anyhow::Result;
 use clap::Args;
-pub use input::{InputArgs, Wanted};
 use seqbak::chunker::Params;
 use seqbak::internal::{
     Absence, BackupOptions, BackupSummary, Compression, Error, Found, HashKind, Input, LocalStore,
-    Reporter, Repository, Site, Text, Time, WriteOptions, backup, host_name,
+    Reporter, Repository, Site, Text, Time, WriteOptions, backup,
 };
-use serde_json::Value;
+pub use summary::BackupJson;
 
-use crate::cli::args::{ExcludeArgs, parse_compression, parse_time, tags};
-use crate::cli::config::Profile;
 use crate::cli::exit::Exit;
+use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, Wanted};
 use crate::cli::password::unavailable;
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::selector::Selector;
 use crate::cli::session::Session;
+use crate::cli::values::{parse_compression, parse_time, tags};
 
 #[derive(Args, Default)]
 #[command(
@@ -68,15 +68,12 @@ pub struct BackupArgs {
     excludes: ExcludeArgs,
 }
 
+/// A backup that has saved its snapshot, and the repository for whatever follows it.
 pub struct Finished {
     pub repository: Repository,
     pub summary: BackupSummary,
-    pub json: Value,
+    pub json: BackupJson,
     pub exit: Exit,
-}
-
-pub fn profile_host(profile: &Profile) -> Text {
-    profile.host.as_deref().map_or_else(|| Text(host_name()), Text::from)
 }
 
 /// Fails if the vacant `path` looks like the mount point of a disk that is not mounted.
@@ -116,12 +113,28 @@ impl BackupArgs {
             Wanted::Paths(paths) => Input::paths(std::mem::take(paths), exclusions)?,
             Wanted::Stream(name, piped) => Input::stream(name, piped)?,
         };
-        let scratch = self.dry_run.then(tempfile::tempdir).transpose();
-        let repository =
-            self.open_or_create(session, site, scratch.as_ref().ok().and_then(Option::as_ref))?;
+        // A dry run that would create a repository makes it here.
+        let scratch = if self.dry_run { tempfile::tempdir().ok() } else { None };
+        let repository = self.open_or_create(session, site, scratch.as_ref())?;
 
-        let options = BackupOptions {
-            hostname: self.host.as_deref().map_or_else(|| profile_host(profile), Text::from),
+        let options = self.options(session, &repository)?;
+        let summary = backup(&repository, input, &options)?;
+        let json = summary::present(session, &summary, started.elapsed(), self.dry_run)?;
+        let exit = if summary.snapshot.is_partial() { Exit::Partial } else { Exit::Done };
+        Ok(Finished { repository, summary, json, exit })
+    }
+
+    /// The settings of the backup, from the flags and the profile.
+    fn options(&self, session: &Session, repository: &Repository) -> Result<BackupOptions> {
+        let profile = &session.profile;
+        let parent = match &self.parent {
+            Some(name) => {
+                Some(Selector::new(session, repository, &FilterArgs::default()).one(name)?.id)
+            }
+            None => None,
+        };
+        Ok(BackupOptions {
+            hostname: self.host.as_deref().map_or_else(|| profile.host_name(), Text::from),
             username: session.environment.user_name(),
             tags: tags(profile.tags.iter().chain(&self.tag)),
             profile: match &session.chosen {
@@ -129,12 +142,7 @@ impl BackupArgs {
                 _ => None,
             },
             time: self.time,
-            parent: self
-                .parent
-                .as_ref()
-                .map(|name| Selector::new(session, &repository, &FilterArgs::default()).one(name))
-                .transpose()?
-                .map(|saved| saved.id),
+            parent,
             force: self.force,
             ignore_inode: self.ignore_inode || profile.ignore_inode,
             ignore_ctime: self.ignore_ctime || profile.ignore_ctime,
@@ -145,14 +153,10 @@ impl BackupArgs {
                 verify: !self.no_extra_verify,
                 dry_run: self.dry_run,
             },
-        };
-        let summary = backup(&repository, input, &options)?;
-        let json = summary::present(session, &summary, started.elapsed(), self.dry_run)?;
-        let exit = if summary.snapshot.is_partial() { Exit::Partial } else { Exit::Done };
-        Ok(Finished { repository, summary, json, exit })
+        })
     }
 
-    /// A dry run that would create a repository makes it in `scratch`.
+    /// Opens the repository or, at a vacant local path, creates one.
     fn open_or_create(
         &self,
         session: &Session,
@@ -182,11 +186,11 @@ impl BackupArgs {
         }
         let repository = match site.init(HashKind::default(), Params::default(), password) {
             Ok(repository) => repository,
-            Err(error) => {
-                return site
-                    .find()
-                    .map_or(Err(error.into()), |found| session.unlock(found, &site.name));
-            }
+            // Another backup may have been faster.
+            Err(error) => match site.find() {
+                Ok(found) => return session.unlock(found, &site.name),
+                Err(_) => return Err(error.into()),
+            },
         };
         let verb = if self.dry_run { "would create" } else { "created" };
         match password {

@@ -4,17 +4,36 @@ use std::time::Duration;
 
 use anyhow::Result;
 use seqbak::internal::{BackupSummary, Reporter};
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use crate::cli::format::{count, problem_json, saved, size};
+use crate::cli::output::format::{count, share_saved, size};
+use crate::cli::output::json::ProblemJson;
 use crate::cli::session::Session;
 
+#[derive(Serialize)]
+pub struct BackupJson {
+    snapshot_id: Option<String>,
+    files_new: u64,
+    files_changed: u64,
+    files_unmodified: u64,
+    total_bytes: u64,
+    bytes_read: u64,
+    bytes_new: u64,
+    bytes_stored: u64,
+    errors: u64,
+    omissions: Vec<ProblemJson>,
+    seconds: f64,
+    kernel: &'static str,
+    dry_run: bool,
+}
+
+/// Prints the summary and records its metrics. Returns the document, which the caller prints.
 pub fn present(
     session: &Session,
     summary: &BackupSummary,
     elapsed: Duration,
     dry_run: bool,
-) -> Result<Value> {
+) -> Result<BackupJson> {
     let BackupSummary { id, snapshot, counts, bytes_read, written } = summary;
     let (ui, kernel, omitted) =
         (&session.ui, session.context.kernel.name(), snapshot.totals.omitted);
@@ -44,12 +63,12 @@ pub fn present(
     ui.report(format_args!(
         "new     {} after deduplication ({})",
         size(written.data_bytes),
-        saved(written.data_bytes, counts.bytes)
+        share_saved(written.data_bytes, counts.bytes)
     ))?;
     ui.report(format_args!(
         "stored  {} after compression, with metadata ({} in all)",
         size(written.stored_bytes),
-        saved(written.stored_bytes, counts.bytes)
+        share_saved(written.stored_bytes, counts.bytes)
     ))?;
     ui.report(match id {
         Some(id) => format!("snapshot {} saved", id.short()),
@@ -63,19 +82,19 @@ pub fn present(
             count(omitted, "path")
         ));
     }
-    Ok(json!({
-        "snapshot_id": id.map(|id| id.to_string()),
-        "files_new": counts.new,
-        "files_changed": counts.changed,
-        "files_unmodified": counts.unmodified,
-        "total_bytes": counts.bytes,
-        "bytes_read": bytes_read,
-        "bytes_new": written.data_bytes,
-        "bytes_stored": written.stored_bytes,
-        "errors": omitted,
-        "omissions": snapshot.omissions.iter().map(|omission| problem_json(&omission.path, &omission.reason)).collect::<Value>(),
-        "seconds": elapsed.as_secs_f64(),
-        "kernel": kernel,
-        "dry_run": dry_run,
-    }))
+    Ok(BackupJson {
+        snapshot_id: id.map(|id| id.to_string()),
+        files_new: counts.new,
+        files_changed: counts.changed,
+        files_unmodified: counts.unmodified,
+        total_bytes: counts.bytes,
+        bytes_read: *bytes_read,
+        bytes_new: written.data_bytes,
+        bytes_stored: written.stored_bytes,
+        errors: omitted,
+        omissions: ProblemJson::of_omissions(&snapshot.omissions),
+        seconds: elapsed.as_secs_f64(),
+        kernel,
+        dry_run,
+    })
 }

@@ -40,14 +40,14 @@ macro_rules! parsed {
 
 parsed! {
     size: u64 = seqbak::internal::parse_size;
-    rate: u64 = crate::cli::args::parse_rate;
+    rate: u64 = crate::cli::values::parse_rate;
     duration: std::time::Duration = seqbak::internal::parse_duration;
     span: jiff::Span = seqbak::internal::parse_calendar_span;
-    count: u64 = crate::cli::args::parse_count;
-    threads: usize = crate::cli::args::parse_threads;
-    compression: seqbak::internal::Compression = crate::cli::args::parse_compression;
-    max_unused: seqbak::internal::Amount = crate::cli::args::parse_max_unused;
-    group_by: seqbak::internal::GroupBy = crate::cli::args::parse_group_by;
+    count: u64 = crate::cli::values::parse_count;
+    threads: usize = crate::cli::values::parse_threads;
+    compression: seqbak::internal::Compression = crate::cli::values::parse_compression;
+    max_unused: seqbak::internal::Amount = crate::cli::values::parse_max_unused;
+    group_by: seqbak::internal::GroupBy = crate::cli::values::parse_group_by;
     check: Check = Check::parse;
 }
 

@@ -1,10 +1,9 @@
-//! How sizes, times, tables and entries are shown, as text and as JSON.
+//! How sizes, times, tables and entries are shown as text.
 
 use std::fmt::Display;
 
 use jiff::tz::TimeZone;
-use seqbak::internal::{Body, Entry, Saved, Text, Time};
-use serde_json::{Value, json};
+use seqbak::internal::{Body, Entry, Time};
 
 pub fn size(bytes: u64) -> String {
     const UNITS: [&str; 6] = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
@@ -29,7 +28,7 @@ pub fn percent(share: f64) -> String {
 }
 
 /// "40.0% saved", or the plain truth where metadata outweighs the savings.
-pub fn saved(part: u64, whole: u64) -> String {
+pub fn share_saved(part: u64, whole: u64) -> String {
     if part >= whole {
         "no savings".to_owned()
     } else {
@@ -83,72 +82,7 @@ pub fn table<const N: usize>(
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// Adds a name to a JSON object. One that is not UTF-8 also goes, exactly, into `<key>_hex`.
-pub fn with_name(mut object: Value, key: &str, name: &[u8]) -> Value {
-    object[key] = String::from_utf8_lossy(name).into();
-    if str::from_utf8(name).is_err() {
-        object[format!("{key}_hex")] = hex::encode(name).into();
-    }
-    object
-}
-
-pub fn with_names<'a>(
-    mut object: Value,
-    key: &str,
-    names: impl IntoIterator<Item = &'a Text>,
-) -> Value {
-    let names: Vec<&Text> = names.into_iter().collect();
-    object[key] = names.iter().map(|name| String::from_utf8_lossy(name)).collect();
-    if names.iter().any(|name| str::from_utf8(name).is_err()) {
-        object[format!("{key}_hex")] = names.iter().map(|name| hex::encode(&name[..])).collect();
-    }
-    object
-}
-
-/// The fields of both objects.
-pub fn merged(mut object: Value, more: Value) -> Value {
-    if let (Some(object), Value::Object(more)) = (object.as_object_mut(), more) {
-        object.extend(more);
-    }
-    object
-}
-
-pub fn problem_json(path: &[u8], reason: impl Display) -> Value {
-    with_name(json!({ "reason": reason.to_string() }), "path", path)
-}
-
-pub fn snapshot_json(saved: &Saved) -> Value {
-    let object = json!({
-        "id": saved.id.to_string(),
-        "time": saved.time.to_string(),
-        "parent": saved.parent.map(|id| id.to_string()),
-        "original": saved.original.map(|id| id.to_string()),
-        "files": saved.totals.files,
-        "total_bytes": saved.totals.bytes,
-        "errors": saved.totals.omitted,
-        "omissions": saved.omissions.iter().map(|omission| problem_json(&omission.path, &omission.reason)).collect::<Value>(),
-    });
-    let object =
-        with_name(with_name(object, "hostname", &saved.hostname), "username", &saved.username);
-    with_names(with_names(object, "paths", saved.paths()), "tags", &saved.tags)
-}
-
-pub fn entry_json(path: &[u8], entry: &Entry) -> Value {
-    let object = json!({
-        "type": entry.body.kind_name(),
-        "size": entry.size(),
-        "mode": entry.mode,
-        "uid": entry.uid,
-        "gid": entry.gid,
-        "mtime": entry.mtime.to_string(),
-    });
-    match &entry.body {
-        Body::Symlink(target) => with_name(with_name(object, "path", path), "target", target),
-        _ => with_name(object, "path", path),
-    }
-}
-
-/// As `ls -l` shows it.
+/// An entry's type and mode, as `ls -l` shows them.
 pub fn mode(entry: &Entry) -> String {
     let mut text = String::from(match entry.body {
         Body::File(_) => '-',
@@ -159,14 +93,23 @@ pub fn mode(entry: &Entry) -> String {
         Body::CharDevice { .. } => 'c',
         Body::BlockDevice { .. } => 'b',
     });
-    for (class, last) in [(2, b"-xSs"), (1, b"-xSs"), (0, b"-xTt")] {
-        let bit = |at: u32| (entry.mode >> at & 1) as usize;
-        let letters = [
-            b"-r"[bit(3 * class + 2)],
-            b"-w"[bit(3 * class + 1)],
-            last[bit(3 * class) + 2 * bit(9 + class)],
-        ];
-        text.extend(letters.map(char::from));
-    }
+    let mode = entry.mode;
+    text += &rights(mode >> 6, mode & 0o4000 != 0, 's');
+    text += &rights(mode >> 3, mode & 0o2000 != 0, 's');
+    text += &rights(mode, mode & 0o1000 != 0, 't');
     text
+}
+
+/// The letters for the lowest three `bits`. A special bit, such as setuid, shares the last place.
+fn rights(bits: u32, has_special_bit: bool, special_letter: char) -> String {
+    let read = if bits & 0o4 != 0 { 'r' } else { '-' };
+    let write = if bits & 0o2 != 0 { 'w' } else { '-' };
+    let may_execute = bits & 0o1 != 0;
+    let execute = match (has_special_bit, may_execute) {
+        (true, true) => special_letter,
+        (true, false) => special_letter.to_ascii_uppercase(),
+        (false, true) => 'x',
+        (false, false) => '-',
+    };
+    String::from_iter([read, write, execute])
 }

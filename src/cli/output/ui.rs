@@ -2,17 +2,18 @@
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
-use seqbak::internal::{Escaped, ItemAction, Phase, Reporter, close, steers_terminal};
+use seqbak::internal::{Escaped, ItemAction, Phase, Reporter, close, lock, steers_terminal};
 use serde::Serialize;
-use serde_json::{Value, json};
 
-use super::exit::{ClosedPipe, Exit};
+use super::json::ErrorJson;
 use super::progress::Progress;
+use crate::cli::exit::{ClosedPipe, Exit};
 
+/// The run's two output streams. It is also the library's reporter.
 pub struct Ui {
     pub json: bool,
     quiet: bool,
@@ -21,10 +22,6 @@ pub struct Ui {
     /// Whether standard output has been given its one JSON document, or the start of it.
     started: AtomicBool,
     progress: Progress,
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn output_error(error: io::Error) -> anyhow::Error {
@@ -103,7 +100,7 @@ impl Ui {
 
     pub fn error(&self, message: &str, exit: Exit) {
         if self.json && !self.started.load(Ordering::Relaxed) {
-            let _ = self.document(&json!({ "error": message, "exit_code": exit as u8 }));
+            let _ = self.document(&ErrorJson { error: message, exit_code: exit as u8 });
         }
         self.complain(message);
     }
@@ -188,10 +185,11 @@ pub struct Listing<'a> {
 }
 
 impl Listing<'_> {
-    pub fn row(
+    /// Prints one row, in the form that was asked for.
+    pub fn row<J: Serialize>(
         &mut self,
         text: impl FnOnce() -> String,
-        json: impl FnOnce() -> Value,
+        json: impl FnOnce() -> J,
     ) -> Result<()> {
         self.count += 1;
         if !self.ui.json {

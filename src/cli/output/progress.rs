@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::format::{percent, size};
-use super::ui::lock;
+use seqbak::internal::lock;
 
 const WAITING: &str = "{spinner} {msg}";
 const COUNTING: &str = "{spinner} {msg}  {binary_bytes}  {binary_bytes_per_sec}";

@@ -1,19 +1,21 @@
-mod policy;
+//! `seqbak forget` removes snapshots, by id or by a policy.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 use jiff::tz::TimeZone;
-pub use policy::PolicyArgs;
 use seqbak::internal::{
     Access, Filter, History, KeepReason, Lease, Reporter, Repository, SnapshotId, Time, Verdict,
     forget, plan_forget,
 };
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use super::prune::PruneFlags;
+use super::prune::{PruneFlags, PruneJson, PruneMode};
+use crate::cli::config::PolicyArgs;
 use crate::cli::exit::{Exit, usage};
-use crate::cli::format::{count, list, local_time, merged, snapshot_json, table};
-use crate::cli::selector::{FilterArgs, Selector};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::format::{count, list, local_time, table};
+use crate::cli::output::json::SnapshotJson;
+use crate::cli::selector::Selector;
 use crate::cli::series;
 use crate::cli::session::Session;
 
@@ -38,19 +40,35 @@ pub struct ForgetArgs {
     filter: FilterArgs,
 }
 
+#[derive(Serialize)]
+pub struct ForgetJson {
+    removed: Vec<String>,
+    kept: Vec<KeptJson>,
+    dry_run: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prune: Option<PruneJson>,
+}
+
+#[derive(Serialize)]
+struct KeptJson {
+    #[serde(flatten)]
+    snapshot: SnapshotJson,
+    reasons: Vec<String>,
+}
+
+/// What a forget has done, or would do.
 pub struct Forgotten {
     pub ids: Vec<SnapshotId>,
-    pub json: Value,
+    pub json: ForgetJson,
     pub exit: Exit,
 }
 
-/// Without a lease it is a dry run.
+/// Removes snapshots. Without a lease it is a dry run.
 fn remove(
     session: &Session,
     repository: &Repository,
     lease: Option<&Lease>,
     ids: Vec<SnapshotId>,
-    kept: Vec<Value>,
 ) -> Result<Forgotten> {
     if let Some(lease) = lease {
         forget(repository, lease, &ids)?;
@@ -60,25 +78,44 @@ fn remove(
             ids.len() as u64,
         );
     }
-    session.ui.report(format_args!(
-        "{} {}",
-        if lease.is_some() { "removed" } else { "would remove" },
-        count(ids.len(), "snapshot")
-    ))?;
-    let json = json!({ "removed": ids.iter().map(SnapshotId::to_string).collect::<Value>(), "kept": kept, "dry_run": lease.is_none() });
+    let verb = if lease.is_some() { "removed" } else { "would remove" };
+    session.ui.report(format_args!("{verb} {}", count(ids.len(), "snapshot")))?;
+    let json = ForgetJson {
+        removed: ids.iter().map(SnapshotId::to_string).collect(),
+        kept: Vec::new(),
+        dry_run: lease.is_none(),
+        prune: None,
+    };
     Ok(Forgotten { ids, json, exit: Exit::Done })
 }
 
-fn row(Verdict { saved, reasons }: &Verdict) -> [String; 5] {
+fn reasons(verdict: &Verdict) -> Vec<String> {
+    verdict.reasons.iter().map(KeepReason::to_string).collect()
+}
+
+fn row(verdict: &Verdict) -> [String; 5] {
+    let saved = &verdict.saved;
+    let action = if verdict.is_kept() { "keep" } else { "remove" };
     [
-        if reasons.is_empty() { "remove" } else { "keep" }.into(),
+        action.into(),
         saved.id.short(),
         local_time(saved.time),
         list(&saved.tags),
-        reasons.iter().map(KeepReason::to_string).collect::<Vec<_>>().join(", "),
+        reasons(verdict).join(", "),
     ]
 }
 
+/// The zone in which days and weeks are counted. One that cannot be found is an error, since every
+/// day's border would silently shift.
+fn time_zone(session: &Session) -> Result<TimeZone> {
+    match (TimeZone::try_system(), session.environment.text("TZ")) {
+        (Ok(zone), _) => Ok(zone),
+        (Err(error), Some(name)) => bail!("cannot use the time zone TZ={name}: {error}"),
+        (Err(_), None) => Ok(TimeZone::UTC),
+    }
+}
+
+/// Applies a policy to the snapshots that match `filter`. Without a lease it is a dry run.
 pub fn apply_policy(
     session: &Session,
     repository: &Repository,
@@ -92,48 +129,38 @@ pub fn apply_policy(
         ui.warn(&history.explain_no_match(filter));
     }
     history.snapshots.retain(|saved| filter.matches(saved));
-    // A zone that cannot be found would silently shift every day's border.
-    let zone = TimeZone::try_system().or_else(|error| match session.environment.text("TZ") {
-        Some(name) => Err(anyhow::anyhow!("cannot use the time zone TZ={name}: {error}")),
-        None => Ok(TimeZone::UTC),
-    })?;
-    let groups =
-        plan_forget(&history.snapshots, args.group_by.unwrap_or_default(), &args.policy(), &zone)?;
+    let group_by = args.group_by.unwrap_or_default();
+    let groups = plan_forget(&history.snapshots, group_by, &args.policy(), &time_zone(session)?)?;
     for (key, verdicts) in &groups {
-        ui.report(format_args!(
-            "{key}\n{}\n",
-            table(["", "ID", "Time", "Tags", "Why"], verdicts.iter().map(row))
-        ))?;
+        let rows = table(["", "ID", "Time", "Tags", "Why"], verdicts.iter().map(row));
+        ui.report(format_args!("{key}\n{rows}\n"))?;
     }
-    let (removed, kept): (Vec<&Verdict>, Vec<&Verdict>) = groups
-        .iter()
-        .flat_map(|(_, verdicts)| verdicts)
-        .partition(|verdict| verdict.reasons.is_empty());
-    for Verdict { saved, .. } in
-        kept.iter().filter(|verdict| verdict.saved.is_in_future(Time::now()))
-    {
-        ui.warn(&format!(
-            "snapshot {} is dated in the future ({}), so it is kept; check the clock of {}",
-            saved.id.short(),
-            local_time(saved.time),
-            saved.hostname
-        ));
+
+    let mut ids = Vec::new();
+    let mut kept = Vec::new();
+    for verdict in groups.iter().flat_map(|(_, verdicts)| verdicts) {
+        let saved = &verdict.saved;
+        if !verdict.is_kept() {
+            ids.push(saved.id);
+            continue;
+        }
+        kept.push(KeptJson { snapshot: SnapshotJson::new(saved), reasons: reasons(verdict) });
+        if saved.is_in_future(Time::now()) {
+            ui.warn(&format!(
+                "snapshot {} is dated in the future ({}), so it is kept; check the clock of {}",
+                saved.id.short(),
+                local_time(saved.time),
+                saved.hostname
+            ));
+        }
     }
-    let kept = kept
-        .iter()
-        .map(|verdict| merged(snapshot_json(&verdict.saved), json!({ "reasons": verdict.reasons.iter().map(KeepReason::to_string).collect::<Value>() })))
-        .collect();
-    let forgotten = remove(
-        session,
-        repository,
-        lease,
-        removed.iter().map(|verdict| verdict.saved.id).collect(),
-        kept,
-    )?;
-    history.unreadable.iter().for_each(|(_, error)| {
-        ui.complain(&format!("{error}; it was left alone, so run `seqbak check`"))
-    });
-    Ok(Forgotten { exit: Exit::failed_if(!history.unreadable.is_empty()), ..forgotten })
+    let mut forgotten = remove(session, repository, lease, ids)?;
+    forgotten.json.kept = kept;
+    for (_, error) in &history.unreadable {
+        ui.complain(&format!("{error}; it was left alone, so run `seqbak check`"));
+        forgotten.exit = Exit::Failed;
+    }
+    Ok(forgotten)
 }
 
 impl ForgetArgs {
@@ -164,7 +191,9 @@ impl ForgetArgs {
             } else {
                 repository.resolve_snapshot(name)?
             };
-            ids.extend((!ids.contains(&id)).then_some(id));
+            if !ids.contains(&id) {
+                ids.push(id);
+            }
         }
         Ok(ids)
     }
@@ -173,26 +202,23 @@ impl ForgetArgs {
         if !self.snapshots.is_empty() && !self.policy.policy().is_empty() {
             return usage("give either snapshots or a policy, not both");
         }
-        let rules = self.snapshots.is_empty().then(|| self.rules(session)).transpose()?;
+        let rules = if self.snapshots.is_empty() { Some(self.rules(session)?) } else { None };
         let repository = &self.prune_flags.open(session)?;
-        let lease = (!self.dry_run).then(|| repository.lease(Access::Editing)).transpose()?;
+        let lease = if self.dry_run { None } else { Some(repository.lease(Access::Editing)?) };
         let Forgotten { ids, mut json, mut exit } = match rules {
             Some((filter, args)) => {
                 apply_policy(session, repository, lease.as_ref(), &filter, args)?
             }
-            None => remove(
-                session,
-                repository,
-                lease.as_ref(),
-                self.named(session, repository)?,
-                Vec::new(),
-            )?,
+            None => remove(session, repository, lease.as_ref(), self.named(session, repository)?)?,
         };
         drop(lease);
+
         if self.prune {
-            let (pruned, prune_exit) =
-                self.prune_flags.perform(session, repository, self.dry_run.then_some(&ids))?;
-            (json["prune"], exit) = (pruned, exit.or(prune_exit));
+            let mode =
+                if self.dry_run { PruneMode::DryRun { forgotten: &ids } } else { PruneMode::Real };
+            let (pruned, prune_exit) = self.prune_flags.perform(session, repository, mode)?;
+            json.prune = Some(pruned);
+            exit = exit.or(prune_exit);
         }
         session.ui.document(&json)?;
         Ok(exit)

@@ -1,0 +1,80 @@
+//! The flags that leave things out of a backup.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use seqbak::internal::{ExcludePatterns, Exclusions, Marker, Pattern, check_name, parse_size};
+
+use crate::cli::config::Profile;
+use crate::cli::environment::Environment;
+use crate::cli::exit::usage;
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Excluding")]
+pub struct ExcludeArgs {
+    /// Leave out what matches a gitignore pattern or an absolute path (repeatable)
+    #[arg(short, long, value_name = "PATTERN")]
+    exclude: Vec<String>,
+    /// The same, ignoring case
+    #[arg(long, value_name = "PATTERN")]
+    iexclude: Vec<String>,
+    /// Read patterns from a file, one a line
+    #[arg(long, value_name = "FILE")]
+    exclude_file: Vec<PathBuf>,
+    /// Leave out the content of folders that have a CACHEDIR.TAG
+    #[arg(long)]
+    exclude_caches: bool,
+    /// Leave out the content of folders that have this file, starting with HEADER if given
+    #[arg(long, value_name = "NAME[:HEADER]")]
+    exclude_if_present: Vec<String>,
+    /// Leave out files larger than this
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    exclude_larger_than: Option<u64>,
+    /// Do not enter other file systems or btrfs subvolumes; bind mounts of the same one are entered
+    #[arg(short = 'x', long)]
+    one_file_system: bool,
+}
+
+fn patterns<'a>(
+    texts: impl IntoIterator<Item = &'a String>,
+    ignore_case: bool,
+) -> impl Iterator<Item = Pattern> {
+    texts.into_iter().map(move |text| Pattern::new(text.as_str(), ignore_case))
+}
+
+impl ExcludeArgs {
+    /// The profile's patterns and then the flags', since the last one that matches decides.
+    pub fn patterns(&self, profile: &Profile) -> Result<Vec<Pattern>> {
+        let mut all = Vec::new();
+        for (files, plain, caseless) in [
+            (&profile.exclude_file, &profile.exclude, &profile.iexclude),
+            (&self.exclude_file, &self.exclude, &self.iexclude),
+        ] {
+            for file in files {
+                all.extend(Pattern::read_file(file)?);
+            }
+            all.extend(patterns(caseless, true).chain(patterns(plain, false)));
+        }
+        Ok(all)
+    }
+
+    pub fn exclusions(&self, profile: &Profile, environment: &Environment) -> Result<Exclusions> {
+        let patterns =
+            ExcludePatterns::watched(&self.patterns(profile)?, &|name| environment.text(name))?;
+        let mut exclusions = Exclusions { patterns, ..Exclusions::default() };
+        exclusions.larger_than = self.exclude_larger_than.or(profile.exclude_larger_than);
+        exclusions.one_file_system = self.one_file_system || profile.one_file_system;
+        if self.exclude_caches || profile.exclude_caches {
+            exclusions.markers.push(Marker::cache_tag());
+        }
+        for text in profile.exclude_if_present.iter().chain(&self.exclude_if_present) {
+            let (name, header) = text.split_once(':').unwrap_or((text, ""));
+            check_name(name.as_bytes()).or_else(|cause| {
+                usage(format!("--exclude-if-present needs a file name: {cause}"))
+            })?;
+            exclusions.markers.push(Marker { name: name.into(), header: header.into() });
+        }
+        Ok(exclusions)
+    }
+}

@@ -1,0 +1,69 @@
+//! The flags that every command takes.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ArgAction, Args};
+use seqbak::internal::parse_duration;
+
+use crate::cli::values::{parse_rate, parse_threads};
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options", next_display_order = 100)]
+pub struct GlobalArgs {
+    /// A path, s3://bucket/prefix or sftp://user@host:port/path [env: SEQBAK_REPOSITORY]
+    #[arg(short, long, global = true, value_name = "LOCATION")]
+    pub repo: Option<OsString>,
+    /// Read the password from a file [env: SEQBAK_PASSWORD_FILE, or SEQBAK_PASSWORD itself]
+    #[arg(short, long, global = true, value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
+    /// Take the password from a shell command's output [env: SEQBAK_PASSWORD_COMMAND]
+    #[arg(long, global = true, value_name = "COMMAND", conflicts_with = "password_file")]
+    pub password_command: Option<OsString>,
+    /// The config file [env: SEQBAK_CONFIG] [default: ~/.config/seqbak/config.toml, then /etc/seqbak/config.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Take settings from this profile of the config file [env: SEQBAK_PROFILE]
+    #[arg(short = 'P', long, global = true, value_name = "NAME")]
+    pub profile: Option<String>,
+    /// Print the result as one JSON document
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Print no progress and no summary
+    #[arg(short, long, global = true)]
+    pub quiet: bool,
+    /// Name each file that is saved, restored or deleted; twice, unmodified ones too
+    #[arg(short, long, global = true, action = ArgAction::Count, conflicts_with = "quiet")]
+    pub verbose: u8,
+    /// Where the index is kept [env: SEQBAK_CACHE_DIR] [default: ~/.cache/seqbak]
+    #[arg(long, global = true, value_name = "DIR")]
+    pub cache_dir: Option<PathBuf>,
+    /// Wait this long for a locked repository, such as 30m
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
+    pub retry_lock: Option<Duration>,
+    /// Write Prometheus metrics of this run to a file
+    #[arg(long, global = true, value_name = "FILE")]
+    pub metrics_file: Option<PathBuf>,
+    /// Worker threads [default: the cores, up to 12]
+    #[arg(long, global = true, value_name = "N", value_parser = parse_threads)]
+    pub threads: Option<usize>,
+    /// Chunking code: auto, avx512, avx2, sse or scalar [env: SEQBAK_KERNEL]
+    #[arg(long, global = true, value_name = "NAME")]
+    pub kernel: Option<String>,
+    /// Upload at most this much a second, such as 2M; a bare number is KiB
+    #[arg(long, global = true, value_name = "RATE", value_parser = parse_rate)]
+    pub limit_upload: Option<u64>,
+    /// Download at most this much a second
+    #[arg(long, global = true, value_name = "RATE", value_parser = parse_rate)]
+    pub limit_download: Option<u64>,
+    /// Run this in place of ssh; it must speak SFTP on its input and output
+    #[arg(long, global = true, value_name = "COMMAND")]
+    pub sftp_command: Option<String>,
+    /// Give up on a remote request that makes no progress for this long [default: 60s]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
+    pub stall_timeout: Option<Duration>,
+    /// Keep trying a failing remote request for this long [default: 5m]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
+    pub retry_for: Option<Duration>,
+}

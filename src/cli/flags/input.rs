@@ -1,0 +1,228 @@
+//! What is to be backed up: paths, lists of paths, standard input or a command's output.
+
+use std::ffi::OsString;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::Result;
+use clap::Args;
+use seqbak::internal::{
+    Error, Escaped, SourcePath, Stream, Text, as_path, decode_text, numbered_lines, read_limited,
+};
+
+use crate::cli::child::Running;
+use crate::cli::config::Profile;
+use crate::cli::exit::usage;
+
+#[derive(Args, Default)]
+pub struct InputArgs {
+    /// Files and folders to save; with --stdin-from-command, the command, after `--`
+    #[arg(value_name = "PATH")]
+    paths: Vec<OsString>,
+    /// Read paths from a file, one a line and taken literally; - is standard input
+    #[arg(long, value_name = "FILE", alias = "files-from-verbatim")]
+    files_from: Vec<PathBuf>,
+    /// The same, with each path ended by a NUL byte
+    #[arg(long, value_name = "FILE")]
+    files_from_raw: Vec<PathBuf>,
+    /// Save the one source under this path, as when it is a mounted file system snapshot
+    #[arg(long, value_name = "PATH")]
+    as_path: Option<PathBuf>,
+    /// Save the content of the block devices that are named as sources, each as one file
+    #[arg(long)]
+    read_special: bool,
+    /// Save standard input as one file
+    #[arg(long, conflicts_with_all = ["paths", "files_from", "files_from_raw", "as_path", "stdin_from_command"])]
+    stdin: bool,
+    /// Save a command's output as one file, and no snapshot if it fails
+    #[arg(long, requires = "paths", conflicts_with_all = ["files_from", "files_from_raw", "as_path"])]
+    stdin_from_command: bool,
+    /// The name of that file [default: stdin]
+    #[arg(long, value_name = "NAME")]
+    stdin_filename: Option<PathBuf>,
+}
+
+/// The input as the flags or the profile name it, before any list is read.
+enum Request {
+    Paths {
+        paths: Vec<PathBuf>,
+        lists: Vec<PathBuf>,
+        as_path: Option<PathBuf>,
+    },
+    /// With no command, the stream is standard input.
+    Stream {
+        command: Vec<OsString>,
+        name: Option<PathBuf>,
+    },
+}
+
+/// What is to be backed up.
+pub enum Wanted {
+    Paths(Vec<SourcePath>),
+    /// A stream, and the name of its file in the snapshot.
+    Stream(PathBuf, Piped),
+}
+
+fn list_name(file: &Path) -> String {
+    format!("the path list {}", Escaped::path(file))
+}
+
+fn read_list(file: &Path) -> Result<Vec<u8>, Error> {
+    let name = list_name(file);
+    if file == Path::new("-") {
+        return read_limited(std::io::stdin(), &name);
+    }
+    let opened = std::fs::File::open(file).map_err(Error::cannot(format_args!("read {name}")))?;
+    read_limited(opened, &name)
+}
+
+fn read_lines(file: &Path) -> Result<Vec<PathBuf>, Error> {
+    let text = decode_text(&read_list(file)?).map_err(|cause| {
+        Error::Refused(format!("{} {cause}, or use --files-from-raw", list_name(file)))
+    })?;
+    Ok(numbered_lines(&text).map(|(_, line)| as_path(line).to_owned()).collect())
+}
+
+fn read_nul_separated(file: &Path) -> Result<Vec<PathBuf>, Error> {
+    let bytes = read_list(file)?;
+    // A list that was cut short would end in half a path.
+    if bytes.last().is_some_and(|&last| last != 0) {
+        let name = list_name(file);
+        return Err(Error::Refused(format!(
+            "{name} does not end in a NUL byte; for a list of lines, use --files-from"
+        )));
+    }
+    let paths = bytes.split(|&byte| byte == 0).filter(|path| !path.is_empty());
+    Ok(paths.map(|path| as_path(path).to_owned()).collect())
+}
+
+impl InputArgs {
+    /// Whether the flags say what to back up, so that the profile's sources do not count.
+    pub fn names_input(&self) -> bool {
+        self.stdin
+            || !self.paths.is_empty()
+            || !self.files_from.is_empty()
+            || !self.files_from_raw.is_empty()
+    }
+
+    /// The paths that a snapshot of this input is listed under.
+    pub fn snapshot_paths(&self, profile: &Profile) -> Result<Vec<Text>> {
+        let sources = match self.wanted(profile)? {
+            Wanted::Paths(sources) => sources,
+            Wanted::Stream(name, _) => vec![SourcePath::new(Path::new("/"), Some(&name))?],
+        };
+        Ok(sources.into_iter().map(|source| source.record.path).collect())
+    }
+
+    /// What to back up. The profile's input counts only if the flags name none.
+    pub fn wanted(&self, profile: &Profile) -> Result<Wanted> {
+        let request = if self.names_input() {
+            self.request_of_flags()
+        } else {
+            self.request_of_profile(profile)?
+        };
+        let (mut paths, lists, as_path) = match request {
+            Request::Stream { command, name } => {
+                let name = name.unwrap_or_else(|| "stdin".into());
+                return Ok(Wanted::Stream(name, Piped { command, running: None }));
+            }
+            Request::Paths { paths, lists, as_path } => (paths, lists, as_path),
+        };
+        if self.stdin_filename.is_some() {
+            return usage("--stdin-filename needs --stdin or --stdin-from-command");
+        }
+        for list in lists {
+            paths.extend(read_lines(&list)?);
+        }
+        for list in &self.files_from_raw {
+            paths.extend(read_nul_separated(list)?);
+        }
+        if as_path.is_some() && paths.len() > 1 {
+            return usage("--as-path takes only one source");
+        }
+
+        let read_special = self.read_special || profile.read_special;
+        let mut sources = Vec::new();
+        for path in &paths {
+            sources.push(SourcePath { read_special, ..SourcePath::new(path, as_path.as_deref())? });
+        }
+        Ok(Wanted::Paths(sources))
+    }
+
+    fn request_of_flags(&self) -> Request {
+        if self.stdin || self.stdin_from_command {
+            return Request::Stream {
+                command: self.paths.clone(),
+                name: self.stdin_filename.clone(),
+            };
+        }
+        let paths = self.paths.iter().map(PathBuf::from).collect();
+        Request::Paths { paths, lists: self.files_from.clone(), as_path: self.as_path.clone() }
+    }
+
+    fn request_of_profile(&self, profile: &Profile) -> Result<Request> {
+        let has_paths = !profile.sources.is_empty() || !profile.files_from.is_empty();
+        let has_command = !profile.stdin_from_command.is_empty();
+        match (has_paths, has_command) {
+            (true, true) => {
+                usage("a profile takes either sources or stdin-from-command; make two profiles")
+            }
+            (false, false) => {
+                usage("there is nothing to back up; name a path, or give the profile its sources")
+            }
+            (true, false) => Ok(Request::Paths {
+                paths: profile.sources.clone(),
+                lists: profile.files_from.clone(),
+                as_path: self.as_path.clone().or_else(|| profile.as_path.clone()),
+            }),
+            (false, true) => Ok(Request::Stream {
+                command: profile.stdin_from_command.iter().map(OsString::from).collect(),
+                name: self.stdin_filename.clone().or_else(|| profile.stdin_filename.clone()),
+            }),
+        }
+    }
+}
+
+/// A command's output or, if there is no command, standard input.
+pub struct Piped {
+    command: Vec<OsString>,
+    running: Option<Running>,
+}
+
+impl Piped {
+    /// The command's name, for messages. Its arguments may hold a secret.
+    fn program(&self) -> String {
+        self.command
+            .first()
+            .map(|program| Escaped::path(Path::new(program)).to_string())
+            .unwrap_or_default()
+    }
+}
+
+impl Stream for Piped {
+    fn open(&mut self) -> Result<BorrowedFd<'_>, Error> {
+        if let Some((program, arguments)) = self.command.split_first() {
+            let started =
+                Running::start(Command::new(program).args(arguments).stdout(Stdio::piped()));
+            self.running =
+                Some(started.map_err(Error::cannot(format_args!("run {}", self.program())))?);
+        }
+        match self.running.as_ref().and_then(|running| running.child.stdout.as_ref()) {
+            Some(output) => Ok(output.as_fd()),
+            None => Ok(rustix::stdio::stdin()),
+        }
+    }
+
+    fn finish(&mut self) -> Result<(), Error> {
+        let Some(running) = &mut self.running else { return Ok(()) };
+        let status = running.wait().map_err(Error::cannot("wait for the command"))?;
+        if !status.success() {
+            return Err(Error::system(format!(
+                "{} failed ({status}), so no snapshot was saved",
+                self.program()
+            )));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,151 @@
+//! The parts that several JSON documents share. Each command's own document is in its file.
+//!
+//! The fields are promised to scripts: docs/scripting.md lists them, and none may be renamed or removed.
+
+use std::fmt::Display;
+
+use seqbak::internal::{Body, Entry, Omission, Saved, Text};
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
+
+/// A field for a name, to be flattened into its object. A name that is not UTF-8 also goes, exactly,
+/// into the field `<key>_hex`.
+pub struct NameField {
+    key: &'static str,
+    name: Text,
+}
+
+impl NameField {
+    pub fn new(key: &'static str, name: &[u8]) -> Self {
+        Self { key, name: name.into() }
+    }
+}
+
+impl Serialize for NameField {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_map(None)?;
+        fields.serialize_entry(self.key, &String::from_utf8_lossy(&self.name))?;
+        if str::from_utf8(&self.name).is_err() {
+            fields.serialize_entry(&format!("{}_hex", self.key), &hex::encode(&self.name[..]))?;
+        }
+        fields.end()
+    }
+}
+
+/// The same for a list of names.
+struct NamesField {
+    key: &'static str,
+    names: Vec<Text>,
+}
+
+impl Serialize for NamesField {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_map(None)?;
+        let shown: Vec<_> = self.names.iter().map(|name| String::from_utf8_lossy(name)).collect();
+        fields.serialize_entry(self.key, &shown)?;
+        if self.names.iter().any(|name| str::from_utf8(name).is_err()) {
+            let exact: Vec<String> = self.names.iter().map(|name| hex::encode(&name[..])).collect();
+            fields.serialize_entry(&format!("{}_hex", self.key), &exact)?;
+        }
+        fields.end()
+    }
+}
+
+/// The document of a run that failed before it had a result.
+#[derive(Serialize)]
+pub struct ErrorJson<'a> {
+    pub error: &'a str,
+    pub exit_code: u8,
+}
+
+/// A path that could not be saved, restored or read.
+#[derive(Serialize)]
+pub struct ProblemJson {
+    #[serde(flatten)]
+    path: NameField,
+    reason: String,
+}
+
+impl ProblemJson {
+    pub fn new(path: &[u8], reason: impl Display) -> Self {
+        Self { path: NameField::new("path", path), reason: reason.to_string() }
+    }
+
+    pub fn of_omissions(omissions: &[Omission]) -> Vec<Self> {
+        omissions.iter().map(|omission| Self::new(&omission.path, &omission.reason)).collect()
+    }
+}
+
+#[derive(Serialize)]
+pub struct SnapshotJson {
+    id: String,
+    time: String,
+    #[serde(flatten)]
+    hostname: NameField,
+    #[serde(flatten)]
+    username: NameField,
+    #[serde(flatten)]
+    paths: NamesField,
+    #[serde(flatten)]
+    tags: NamesField,
+    parent: Option<String>,
+    original: Option<String>,
+    files: u64,
+    total_bytes: u64,
+    errors: u64,
+    omissions: Vec<ProblemJson>,
+}
+
+impl SnapshotJson {
+    pub fn new(saved: &Saved) -> Self {
+        Self {
+            id: saved.id.to_string(),
+            time: saved.time.to_string(),
+            hostname: NameField::new("hostname", &saved.hostname),
+            username: NameField::new("username", &saved.username),
+            paths: NamesField { key: "paths", names: saved.paths().cloned().collect() },
+            tags: NamesField { key: "tags", names: saved.tags.clone() },
+            parent: saved.parent.map(|id| id.to_string()),
+            original: saved.original.map(|id| id.to_string()),
+            files: saved.totals.files,
+            total_bytes: saved.totals.bytes,
+            errors: saved.totals.omitted,
+            omissions: ProblemJson::of_omissions(&saved.omissions),
+        }
+    }
+}
+
+/// An entry of a snapshot.
+#[derive(Serialize)]
+pub struct EntryJson {
+    #[serde(flatten)]
+    path: NameField,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    size: u64,
+    mode: u32,
+    uid: u32,
+    gid: u32,
+    mtime: String,
+    /// Only a symbolic link has one.
+    #[serde(flatten)]
+    target: Option<NameField>,
+}
+
+impl EntryJson {
+    pub fn new(path: &[u8], entry: &Entry) -> Self {
+        Self {
+            path: NameField::new("path", path),
+            kind: entry.body.kind_name(),
+            size: entry.size(),
+            mode: entry.mode,
+            uid: entry.uid,
+            gid: entry.gid,
+            mtime: entry.mtime.to_string(),
+            target: match &entry.body {
+                Body::Symlink(target) => Some(NameField::new("target", target)),
+                _ => None,
+            },
+        }
+    }
+}

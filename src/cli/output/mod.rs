@@ -1,0 +1,8 @@
+//! All that the command prints: text, JSON and the progress bar.
+
+pub mod format;
+pub mod json;
+mod progress;
+mod ui;
+
+pub use ui::{Listing, Ui, output_error};

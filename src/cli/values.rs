@@ -1,0 +1,80 @@
+//! Parses the values that flags and the config file have in common.
+
+use anyhow::Result;
+use jiff::tz::TimeZone;
+use seqbak::internal::{Amount, Compression, GroupBy, TagSet, Text, Time, parse_size};
+
+pub fn parse_threads(text: &str) -> Result<usize, String> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|count| (1..=256).contains(count))
+        .ok_or_else(|| "expected a number from 1 to 256".into())
+}
+
+/// A bare number is KiB a second, as in restic.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    let text = text.trim().trim_end_matches("/s");
+    if text.ends_with(|c: char| c.is_ascii_digit()) {
+        parse_size(&format!("{text}K"))
+    } else {
+        parse_size(text)
+    }
+}
+
+pub fn parse_count(text: &str) -> Result<u64, String> {
+    match text.trim() {
+        "unlimited" | "-1" => Ok(u64::MAX),
+        number => {
+            number.parse().map_err(|_| format!("{text:?} is not a whole number or `unlimited`"))
+        }
+    }
+}
+
+pub fn parse_compression(text: &str) -> Result<Compression, String> {
+    match (text.trim(), text.trim().parse()) {
+        ("off" | "0", _) => Ok(Compression::Off),
+        ("auto", _) => Ok(Compression::default()),
+        ("max", _) => Ok(Compression::Zstd(19)),
+        (_, Ok(level @ -7..=22)) => Ok(Compression::Zstd(level)),
+        _ => Err(format!("{text:?} is not a zstd level from -7 to 22, or off, auto or max")),
+    }
+}
+
+pub fn parse_max_unused(text: &str) -> Result<Amount, String> {
+    if text.trim() == "unlimited" { Ok(Amount::Bytes(u64::MAX)) } else { Amount::parse(text) }
+}
+
+pub fn parse_group_by(text: &str) -> Result<GroupBy, String> {
+    let mut group_by = GroupBy { host: false, paths: false, tags: false };
+    for word in text.split(',').map(str::trim).filter(|word| !word.is_empty()) {
+        match word {
+            "host" | "hosts" => group_by.host = true,
+            "path" | "paths" => group_by.paths = true,
+            "tag" | "tags" => group_by.tags = true,
+            _ => return Err(format!("cannot group by {word:?}; use host, paths and tags")),
+        }
+    }
+    Ok(group_by)
+}
+
+pub fn parse_time(text: &str) -> Result<Time, String> {
+    let local = || {
+        text.trim()
+            .parse::<jiff::civil::DateTime>()?
+            .to_zoned_datetime(TimeZone::system())
+            .map(|time| time.timestamp())
+    };
+    let time = text.trim().parse::<jiff::Timestamp>().or_else(|_| local()).ok().map(Time::from);
+    time.filter(|time| time.timestamp().is_some()).ok_or_else(|| {
+        "expected a time such as \"2026-03-01 02:30:00\" or 2026-03-01T02:30:00Z".into()
+    })
+}
+
+/// From flags that may each hold several, separated by commas; without repeats.
+pub fn tags<'a>(lists: impl IntoIterator<Item = &'a String>) -> Vec<Text> {
+    let mut tags: Vec<Text> = lists.into_iter().flat_map(|list| TagSet::parse(list).0).collect();
+    let mut seen = std::collections::HashSet::new();
+    tags.retain(|tag| seen.insert(tag.clone()));
+    tags
+}
