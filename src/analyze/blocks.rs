@@ -76,7 +76,8 @@ pub(super) fn read_blocks(
     overlap: usize,
     mut take: impl FnMut(&Block) -> Result<()>,
 ) -> Result<()> {
-    let (mut block, capacity) = (Block::default(), BLOCK_BYTES + overlap);
+    let mut block = Block::default();
+    let capacity = BLOCK_BYTES + overlap;
     for (path, size) in std::mem::take(&mut files.list) {
         let mut file = match File::open(&path) {
             Ok(file) => file.take(size.min(per_file)),

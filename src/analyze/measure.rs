@@ -72,7 +72,9 @@ impl Meter {
     pub fn new(chunker: Chunker) -> Self {
         let [total_bytes, unique_bytes, chunks, unique_chunks, fallback_cuts, max_size_cuts] =
             [0; 6];
-        let (params, cutting, histogram) = (*chunker.params(), Duration::ZERO, [0; BINS + 1]);
+        let params = *chunker.params();
+        let cutting = Duration::ZERO;
+        let histogram = [0; BINS + 1];
         let analysis = Analysis {
             params,
             total_bytes,

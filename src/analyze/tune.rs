@@ -36,7 +36,8 @@ pub struct Tuning {
 
 fn mean_on_random(context: &Context, params: Params, noise: &[u8]) -> Result<f64> {
     context.cancel.check()?;
-    let (chunker, mut random) = (Chunker::new(params, context.kernel)?, SplitMix(2));
+    let chunker = Chunker::new(params, context.kernel)?;
+    let mut random = SplitMix(2);
     let total: usize = (0..TRIALS)
         .map(|_| chunker.cut(&noise[random.below(noise.len() - chunker.lookahead())..]).len)
         .sum();
@@ -103,7 +104,8 @@ fn simulate(context: &Context, target: u32) -> Result<Vec<(Params, f64)>> {
 fn synthetic_sample(target: usize) -> Vec<Block> {
     let mut random = SplitMix(3);
     let mut data = random.bytes((2000 * target).min(SAMPLE_BYTES as usize / 2));
-    let (len, mut at) = (data.len(), 0);
+    let len = data.len();
+    let mut at = 0;
     while at < len {
         let end = len.min(at + 1 + random.below(20 * target));
         data.extend_from_within(at..end);

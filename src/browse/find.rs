@@ -29,7 +29,8 @@ pub fn find<'a>(
     let reader = &mut TreeReader::new(repository)?;
     let nothing =
         Entry::synthetic(Text::default(), 0, Time::default(), Body::Folder(Content::default()));
-    let (mut found, mut damaged) = (BTreeMap::<Text, Vec<Version>>::new(), 0);
+    let mut found = BTreeMap::<Text, Vec<Version>>::new();
+    let mut damaged = 0;
     for group in GroupBy::default().group(snapshots).into_values() {
         let mut before = &nothing;
         for saved in group {
@@ -39,7 +40,9 @@ pub fn find<'a>(
                     .find(difference.path, difference.entry.folder().is_some())
                     .is_some_and(|found| found.positive)
                 {
-                    let (snapshot, time, hostname) = (saved.id, saved.time, saved.hostname.clone());
+                    let snapshot = saved.id;
+                    let time = saved.time;
+                    let hostname = saved.hostname.clone();
                     versions.push((
                         difference.path.into(),
                         Version {
@@ -65,9 +68,9 @@ pub fn find<'a>(
                 }
                 Err(error) => return Err(error),
             }
-            versions
-                .into_iter()
-                .for_each(|(path, version)| found.entry(path).or_default().push(version));
+            for (path, version) in versions {
+                found.entry(path).or_default().push(version);
+            }
         }
     }
     for versions in found.values_mut() {

@@ -89,7 +89,8 @@ impl Chunker {
     /// Where the chunk that starts at `data[0]` ends. `data` is the rest of the input, or at least
     /// [`lookahead`](Self::lookahead) bytes of it.
     pub fn cut(&self, data: &[u8]) -> Cut {
-        let (min, max) = (self.params.min_size as usize, self.params.max_size as usize);
+        let min = self.params.min_size as usize;
+        let max = self.params.max_size as usize;
         if data.len() > min
             && let Some(len) = self.kernel.find_sequence(&self.params, data)
         {

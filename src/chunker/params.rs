@@ -72,13 +72,15 @@ impl Params {
     }
 
     fn from_row([_, min_size, max_size, seq_length, skip_trigger, skip_size]: [u32; 6]) -> Self {
-        let (mode, fallback) = (Mode::Increasing, true);
+        let mode = Mode::Increasing;
+        let fallback = true;
         Self { min_size, max_size, seq_length, skip_trigger, skip_size, mode, fallback }
     }
 
     pub(crate) fn validate(&self) -> Result<(), ParamsError> {
         let Self { min_size: min, max_size: max, seq_length, .. } = *self;
-        let (largest, longest) = (Self::LARGEST_CHUNK, Self::LONGEST_SEQUENCE);
+        let largest = Self::LARGEST_CHUNK;
+        let longest = Self::LONGEST_SEQUENCE;
         let problem = if !(1..=longest).contains(&seq_length) {
             format!("the sequence length is {seq_length}, but must be from 1 to {longest}")
         } else if min < WINDOW as u32 || min <= seq_length {

@@ -25,7 +25,8 @@ pub(super) fn find_sequence(params: &Params, data: &[u8], scan: Scan) -> Option<
     // Inverting every byte turns falling into rising.
     let flip = if params.mode == Mode::Decreasing { u8::MAX } else { 0 };
     while at < data.len() {
-        let (before, byte) = (data[at - 1] ^ flip, data[at] ^ flip);
+        let before = data[at - 1] ^ flip;
+        let byte = data[at] ^ flip;
         // Arithmetic, because a branch on the direction would be mispredicted half the time.
         run = (run + 1) & u32::from(byte > before).wrapping_neg();
         until_skip -= u32::from(byte < before);
@@ -42,12 +43,14 @@ pub(super) fn find_sequence(params: &Params, data: &[u8], scan: Scan) -> Option<
 }
 
 pub(super) fn lowest_window(region: &[u8]) -> usize {
-    let (mut lowest, mut best) = (u32::MAX, 0);
+    let mut lowest = u32::MAX;
+    let mut best = 0;
     for (at, window) in region.windows(WINDOW).enumerate() {
         let word = u32::from_le_bytes([window[0], window[1], window[2], window[3]]);
         let score = word.wrapping_add(SCORE_ADDEND).wrapping_mul(SCORE_FACTOR);
         if score < lowest {
-            (lowest, best) = (score, at);
+            lowest = score;
+            best = at;
         }
     }
     best

@@ -19,11 +19,15 @@ fn kernels() -> Vec<Kernel> {
 
 /// The rule of docs/chunking.md, sharing no code with the kernels.
 fn reference_cut(p: &Params, data: &[u8]) -> usize {
-    let (n, min, max) = (data.len(), p.min_size as usize, p.max_size as usize);
+    let n = data.len();
+    let min = p.min_size as usize;
+    let max = p.max_size as usize;
     if n <= min {
         return n;
     }
-    let (mut i, mut run, mut opposing) = (min - p.seq_length as usize, 0, 0);
+    let mut i = min - p.seq_length as usize;
+    let mut run = 0;
+    let mut opposing = 0;
     while i < n && i < max {
         let order = data[i].cmp(&data[i - 1]);
         match if p.mode == Mode::Decreasing { order.reverse() } else { order } {
@@ -138,7 +142,8 @@ fn textured(seed: u64, len: usize) -> Vec<u8> {
     let mut data = Vec::new();
     while data.len() < len {
         let longest = [80, 4000][random.below(2)];
-        let (count, first) = (1 + random.below(longest), random.next_u64() as u8);
+        let count = 1 + random.below(longest);
+        let first = random.next_u64() as u8;
         match random.below(6) {
             0 => data.extend(random.bytes(count)),
             1 => data.extend(random.bytes(count).iter().map(|byte| byte & 0x81)),

@@ -84,8 +84,8 @@ impl Drop for Running {
         let Some(handle) = self.handle else { return };
         drop(self.child.stdout.take());
         send(handle, Signal::TERM);
-        let (start, peek) =
-            (Instant::now(), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT | WaitIdOptions::NOHANG);
+        let start = Instant::now();
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT | WaitIdOptions::NOHANG;
         while start.elapsed() < Duration::from_millis(500)
             && matches!(waitid(WaitId::Pid(handle.pid), peek), Ok(None))
         {

@@ -20,7 +20,9 @@ fn render(command: &clap::Command, pages: &mut BTreeMap<String, String>) {
         page.get_filename(),
         format!("{text}.SH \"SEE ALSO\"\n{more}The guides are in the docs folder of the source.\n"),
     );
-    command.get_subcommands().for_each(|command| render(command, pages));
+    for command in command.get_subcommands() {
+        render(command, pages);
+    }
 }
 
 #[test]
@@ -34,7 +36,9 @@ fn man_pages_are_current() {
     if std::env::var_os("SEQBAK_UPDATE_MAN").is_some() {
         let _ = fs::remove_dir_all(&folder);
         fs::create_dir(&folder).unwrap();
-        pages.iter().for_each(|(name, text)| fs::write(folder.join(name), text).unwrap());
+        for (name, text) in pages.iter() {
+            fs::write(folder.join(name), text).unwrap();
+        }
     }
     assert_eq!(fs::read_dir(&folder).unwrap().count(), pages.len());
     for (name, text) in &pages {

@@ -35,10 +35,9 @@ impl<'a> Selector<'a> {
     pub fn history(&mut self) -> Result<&History> {
         if self.history.is_none() {
             let history = History::load(self.repository)?;
-            history
-                .unreadable
-                .iter()
-                .for_each(|(_, error)| self.repository.context.reporter.warn(&error.to_string()));
+            for (_, error) in &history.unreadable {
+                self.repository.context.reporter.warn(&error.to_string());
+            }
             self.history = Some(history);
         }
         Ok(self.history.get_or_insert_default())

@@ -126,7 +126,9 @@ impl Session {
     }
 
     pub fn site_at(&self, location: &OsStr) -> Result<Site> {
-        let (args, profile, ui) = (&self.args, &self.profile, self.ui.clone());
+        let args = &self.args;
+        let profile = &self.profile;
+        let ui = self.ui.clone();
         let location = Location::parse(location).or_else(|error| usage(error.to_string()))?;
         let split = |command: &String| {
             shlex::split(command)

@@ -103,7 +103,9 @@ impl fmt::Display for Escaped<'_> {
                     f.write_char(c)?;
                 }
             }
-            piece.invalid().iter().try_for_each(|byte| write!(f, "\\x{byte:02x}"))?;
+            for byte in piece.invalid().iter() {
+                write!(f, "\\x{byte:02x}")?;
+            }
         }
         Ok(())
     }

@@ -20,7 +20,9 @@ pub fn push_name(path: &mut Vec<u8>, name: &[u8]) {
 /// The absolute path with these names.
 pub fn join_names<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> Text {
     let mut path = vec![b'/'];
-    names.into_iter().for_each(|name| push_name(&mut path, name));
+    for name in names {
+        push_name(&mut path, name);
+    }
     Text(path)
 }
 

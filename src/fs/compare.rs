@@ -57,7 +57,8 @@ pub fn same_content(reader: &mut TreeReader<'_>, file: &File, content: &Content)
     if !ends_at(file, content.size()) {
         return Ok(false);
     }
-    let (mut extents, mut buffer) = (Extents::new(content), Vec::new());
+    let mut extents = Extents::new(content);
+    let mut buffer = Vec::new();
     while let Some((offset, extent)) = extents.next(reader)? {
         reader.repository.context.cancel.check()?;
         let same = match &extent.id {

@@ -114,7 +114,8 @@ impl Handle<'_> {
         if uid == Some(u32::MAX) || gid == u32::MAX {
             return Err(Errno::INVAL);
         }
-        let (uid, gid) = (uid.map(Uid::from_raw), Some(Gid::from_raw(gid)));
+        let uid = uid.map(Uid::from_raw);
+        let gid = Some(Gid::from_raw(gid));
         match self {
             Self::Open(fd) => rustix::fs::fchown(fd, uid, gid),
             Self::Named(folder, name) => {

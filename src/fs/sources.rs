@@ -31,7 +31,9 @@ fn split_at_parents(path: &[u8]) -> (Vec<&[u8]>, Vec<u8>) {
     let tail =
         names.split_off(names.iter().rposition(|name| *name == b"..").map_or(0, |at| at + 1));
     let mut base = if path.starts_with(b"/") { b"/".to_vec() } else { b".".to_vec() };
-    names.iter().for_each(|name| push_name(&mut base, name));
+    for name in names.iter() {
+        push_name(&mut base, name);
+    }
     (tail, base)
 }
 
@@ -61,7 +63,8 @@ pub fn real_path_once_made(path: &Path) -> PathBuf {
 impl SourcePath {
     /// `as_path` moves it to another place in the snapshot.
     pub fn new(given: &Path, as_path: Option<&Path>) -> Result<Self> {
-        let (origin, given) = (absolute(given), Text::from(given));
+        let origin = absolute(given);
+        let given = Text::from(given);
         if given.is_empty() {
             return refused("a source path is empty; is a variable unset?");
         }
@@ -121,7 +124,8 @@ impl Sources {
                 "the source paths are together above the limit of 48 MiB; name their folders instead",
             );
         }
-        let (mut root, mut missing) = (SourceNode::default(), Vec::new());
+        let mut root = SourceNode::default();
+        let mut missing = Vec::new();
         for (at, source) in list.iter().enumerate() {
             match Status::at(CWD, &source.given) {
                 Ok(status) => place(&mut root, &list, at, status.is_folder())?,
@@ -153,7 +157,8 @@ fn place(root: &mut SourceNode, list: &[SourcePath], at: usize, is_folder: bool)
         ))
     };
     let (tail, mut on_disk) = split_at_parents(given);
-    let (mut node, mut outer) = (root, None);
+    let mut node = root;
+    let mut outer = None;
     for (depth, name) in names.iter().enumerate() {
         outer = node.source.map(|other| (&list[other], depth)).or(outer);
         node = node.children.entry((*name).into()).or_default();

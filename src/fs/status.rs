@@ -92,7 +92,8 @@ impl Status {
 
     /// The body of what is at `name` in `folder`; a file's or folder's is still empty.
     pub fn body(&self, folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<Body> {
-        let (major, minor) = (rustix::fs::major(self.rdev), rustix::fs::minor(self.rdev));
+        let major = rustix::fs::major(self.rdev);
+        let minor = rustix::fs::minor(self.rdev);
         Ok(match self.kind {
             FileType::RegularFile => Body::File(Content::default()),
             FileType::Directory => Body::Folder(Content::default()),
@@ -145,7 +146,8 @@ pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<Name>> {
     listing.rewind();
     for entry in listing {
         let entry = entry?;
-        let (name, kind) = (entry.file_name().to_bytes(), entry.file_type());
+        let name = entry.file_name().to_bytes();
+        let kind = entry.file_type();
         if !matches!(name, b"." | b"..") {
             names.push(Name {
                 text: name.into(),

@@ -52,7 +52,8 @@ impl Handle<'_> {
 
     /// Sorted by name.
     pub fn xattrs(self) -> io::Result<Vec<Xattr>> {
-        let (mut xattrs, mut total) = (Vec::new(), 0);
+        let mut xattrs = Vec::new();
+        let mut total = 0;
         for name in self.xattr_names()? {
             let value = fetch(|buffer| match self {
                 Self::Open(fd) => rustix::fs::fgetxattr(fd, &name[..], buffer),

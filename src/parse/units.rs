@@ -72,7 +72,8 @@ impl Amount {
 
 /// The (number, unit) terms of something like `1h 30m`.
 fn terms(text: &str) -> Result<Vec<(&str, String)>, String> {
-    let (mut rest, mut terms) = (text.trim(), Vec::new());
+    let mut rest = text.trim();
+    let mut terms = Vec::new();
     while terms.is_empty() || !rest.is_empty() {
         let (number, unit, after) = number_and_unit(rest)
             .ok_or_else(|| format!("{text:?} is not a duration; write it like 90s, 12h or 2w"))?;

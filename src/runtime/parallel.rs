@@ -50,7 +50,8 @@ pub fn for_each<I: Send, S>(
     work: impl Fn(&mut S, I) -> Result<()> + Sync,
 ) -> Result<()> {
     let threads = threads.min(items.size_hint().1.unwrap_or(usize::MAX));
-    let (items, failure) = (Mutex::new(items), Failure::default());
+    let items = Mutex::new(items);
+    let failure = Failure::default();
     let next = || lock(&items).next();
     let drain = || -> Result<()> {
         let mut state = state()?;

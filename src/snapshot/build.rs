@@ -97,7 +97,8 @@ impl FolderBuilder {
 
     fn close_page(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         let Some(last) = self.page.last() else { return Ok(()) };
-        (self.closed_at, self.weight) = (last.name.clone(), 0);
+        self.closed_at = last.name.clone();
+        self.weight = 0;
         let (id, len) = store(writer, &Node::Page(std::mem::take(&mut self.page)))?;
         self.pages.push(writer, Extent { id: Some(id), len })
     }

@@ -140,7 +140,8 @@ pub fn check_name(name: &[u8]) -> Result<(), String> {
 impl Entry {
     /// An entry that stands for nothing on any disk, owned by the current user.
     pub fn synthetic(name: Text, mode: u32, mtime: Time, body: Body) -> Self {
-        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let uid = rustix::process::geteuid().as_raw();
+        let gid = rustix::process::getegid().as_raw();
         let (ctime, inode, link_group, flags, xattrs, extensions) = Default::default();
         Self {
             name,

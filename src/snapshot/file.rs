@@ -146,7 +146,8 @@ impl Snapshot {
         let record = record::encode(self)?;
         Self::decode(&record)?;
         let file = repository.keys.seal_file(Purpose::Snapshot, &record)?;
-        let (id, size) = (SnapshotId(crate::repo::content_name(&file)), file.len() as u64);
+        let id = SnapshotId(crate::repo::content_name(&file));
+        let size = file.len() as u64;
         repository.context.cancel.check()?;
         lease.confirm()?;
         // We may have been suspended just now. If the lease still stands afterwards, then any

@@ -30,8 +30,8 @@ pub struct Stats {
 
 /// `snapshots` come oldest first.
 pub fn stats(repository: &Repository, snapshots: &[Saved]) -> Result<Stats> {
-    let (mut census, mut stats) =
-        (Census::new(repository, Scrutiny::TrustIndex)?, Stats::default());
+    let mut census = Census::new(repository, Scrutiny::TrustIndex)?;
+    let mut stats = Stats::default();
     for saved in snapshots {
         let added = census.visit(&saved.root, |_, _| {
             stats.damaged_paths += 1;

@@ -15,7 +15,8 @@ fn two_versions() -> World {
 
 #[test]
 fn chunks_prints_offset_length_and_hash() {
-    let (world, data) = (World::new(), noise(1, 1_000_003));
+    let world = World::new();
+    let data = noise(1, 1_000_003);
     world.write("file", &data);
     let lines = world.ok("chunks file --chunk-size 4K --mode decreasing --no-fallback").lines();
     assert_eq!(

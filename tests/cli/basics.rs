@@ -62,7 +62,8 @@ fn reports_agree_with_the_disk() {
     world.write("src/more", noise(3, 100 * KIB));
     world.ok("backup src").says("after deduplication").says("after compression");
 
-    let (stats, unique) = (world.json("stats"), (3 * MIB + 400 * KIB) as u64);
+    let stats = world.json("stats");
+    let unique = (3 * MIB + 400 * KIB) as u64;
     let total = 2 * number(&first["total_bytes"]) + 100 * KIB as u64;
     assert_eq!(
         [&stats["snapshots"], &stats["total_bytes"], &stats["unique_bytes"]].map(number),
@@ -128,7 +129,9 @@ fn an_insertion_stores_little() {
 #[test]
 fn a_large_folder_is_paged() {
     let world = World::new();
-    (0..5000).for_each(|n| drop(world.write(format!("src/file-{n}"), n.to_string())));
+    for n in 0..5000 {
+        world.write(format!("src/file-{n}"), n.to_string());
+    }
     let first = world.json("backup src");
     world.write("src/file-2500x", "new");
     let second = world.json("backup src");
@@ -213,7 +216,9 @@ fn snapshots_are_listed_oldest_first_and_chosen_by_filters() {
 #[test]
 fn quiet_runs_print_nothing_and_closed_pipes_are_no_error() {
     let world = World::new();
-    (0..3000).for_each(|n| drop(world.write(format!("src/{n:0100}"), "")));
+    for n in 0..3000 {
+        world.write(format!("src/{n:0100}"), "");
+    }
     world.ok("-q init --no-encryption").says("unencrypted");
     for line in [
         "backup src",
@@ -251,7 +256,8 @@ fn a_dry_run_writes_nothing() {
 
 #[test]
 fn the_readme_example_saves_space_and_runs_twice() {
-    let (world, top) = (World::new(), env!("CARGO_MANIFEST_DIR"));
+    let world = World::new();
+    let top = env!("CARGO_MANIFEST_DIR");
     let readme = std::fs::read_to_string(format!("{top}/README.md")).unwrap();
     let line =
         readme.lines().find_map(|line| line.strip_prefix("cargo run --release -- ")).unwrap();

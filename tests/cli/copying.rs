@@ -17,7 +17,8 @@ fn snapshots_move_between_keys_and_only_once() {
     let mut world = two_repositories("--hash sha256 --chunk-size 8K");
     menagerie(&world);
     world.write("src/large", noise(1, 5 * MIB));
-    let (first, before) = (world.backup("src --tag first"), world.manifest("src"));
+    let first = world.backup("src --tag first");
+    let before = world.manifest("src");
     assert_eq!(world.json(COPY)["copied"][0]["from_id"], first);
     world.write("src/more", noise(2, 100 * KIB));
     world.ok("backup src");

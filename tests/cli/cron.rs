@@ -53,7 +53,9 @@ fn a_run_backs_up_forgets_prunes_and_checks() {
         "src",
         "src --tag nightly,archive",
     ] {
-        (0..3).for_each(|_| drop(world.ok(&format!("backup -r repo {others}"))));
+        for _ in 0..3 {
+            world.ok(&format!("backup -r repo {others}"));
+        }
     }
     for night in 0..3 {
         world.write("src/file", noise(night, MIB));

@@ -241,12 +241,15 @@ fn a_tree_beyond_the_depth_limit_is_cut_off_and_reported() {
 #[test]
 fn a_terabyte_of_holes_is_not_read() {
     let world = World::new();
-    let (file, size) = (File::create(world.write("src/image", "")).unwrap(), 1u64 << 40);
+    let file = File::create(world.write("src/image", "")).unwrap();
+    let size = 1u64 << 40;
     if !requires(file.set_len(size).is_ok(), "large sparse files in the temporary folder") {
         return;
     }
     let spots = [0, 5 << 30, size / 2 + 17];
-    spots.iter().for_each(|&at| file.write_all_at(&noise(at, 100 * KIB), at).unwrap());
+    for &at in spots.iter() {
+        file.write_all_at(&noise(at, 100 * KIB), at).unwrap();
+    }
     let summary = world.json("backup src");
     assert!(
         number(&summary["bytes_read"]) < 8 * MIB as u64 && number(&summary["total_bytes"]) == size,
@@ -319,7 +322,9 @@ fn what_an_ordinary_user_cannot_set_is_summed_up_once() {
     if !requires_root() || !menagerie(&world) {
         return;
     }
-    (0..200).for_each(|n| drop(world.write(format!("src/many/{n}"), "x")));
+    for n in 0..200 {
+        world.write(format!("src/many/{n}"), "x");
+    }
     world.chmod("src/many", 0o555);
     world.ok("backup src");
     world.become_ordinary(&["src"]);
@@ -327,7 +332,9 @@ fn what_an_ordinary_user_cannot_set_is_summed_up_once() {
     assert!(ran.err.lines().count() <= 5, "{}", ran.err);
     assert_eq!(world.path("out/src/tool").metadata().unwrap().mode() & 0o7777, 0o755);
     assert_eq!(world.read("out/src/acl/file"), b"acl/file");
-    (0..2).for_each(|_| drop(world.ok("restore latest:src/many -t read-only")));
+    for _ in 0..2 {
+        world.ok("restore latest:src/many -t read-only");
+    }
 }
 
 #[test]

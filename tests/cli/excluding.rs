@@ -2,7 +2,9 @@ use crate::support::*;
 
 fn world_with(names: &[&str]) -> World {
     let world = World::new();
-    names.iter().for_each(|name| drop(world.write(format!("src/{name}"), name)));
+    for name in names.iter() {
+        world.write(format!("src/{name}"), name);
+    }
     world
 }
 

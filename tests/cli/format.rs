@@ -32,9 +32,9 @@ fn the_fixture_repositories_open_whole() {
             world.read("out/data/sparse"),
             [&[0; MIB][..], b"island", &[0; MIB - 6]].concat()
         );
-        (1..=150).for_each(|n| {
-            assert_eq!(world.read(format!("out/data/many/{n}")), n.to_string().as_bytes())
-        });
+        for n in 1..=150 {
+            assert_eq!(world.read(format!("out/data/many/{n}")), n.to_string().as_bytes());
+        }
         assert_eq!(world.read(as_path(b"out/data/caf\xe9")), b"latin-1");
         assert_eq!(world.path("out/data/link").read_link().unwrap().to_str(), Some("counting"));
         let status = |name: &str| world.path("out/data").join(name).symlink_metadata().unwrap();
@@ -134,8 +134,8 @@ fn forge(world: &World, pages: &[Vec<u8>]) {
             pages.iter().map(store).collect()
         })
         .unwrap();
-    (snapshot.root.body, snapshot.time) =
-        (Body::Folder(Content { level: 0, extents }), Time::now());
+    snapshot.root.body = Body::Folder(Content { level: 0, extents });
+    snapshot.time = Time::now();
     snapshot.save(&repository, &repository.lease(Access::Shared).unwrap()).unwrap();
 }
 
@@ -147,10 +147,8 @@ fn a_forged_tree_cannot_lead_a_restore_out_of_its_target() {
     world.ok("backup src");
     let named = |name: &[u8], body: Body| Entry { body, ..entry(name) };
     let page = |entries: Vec<Entry>| record::encode(&Node::Page(entries)).unwrap();
-    let (link, folder) = (
-        named(b"a", Body::Symlink("../outside".into())),
-        named(b"a", Body::Folder(Content::default())),
-    );
+    let link = named(b"a", Body::Symlink("../outside".into()));
+    let folder = named(b"a", Body::Folder(Content::default()));
     for (pages, cause) in [
         (vec![page(vec![named(b"../outside/evil", Body::Fifo)])], "not a valid file name"),
         (vec![page(vec![link.clone(), folder.clone()])], "repeated"),

@@ -6,7 +6,9 @@ use crate::support::*;
 
 /// Two snapshots that share one data pack of four frames, a file in each.
 fn backed_up(world: World) -> (World, Vec<String>) {
-    (0..4).for_each(|n| drop(world.write(format!("src/file{n}"), noise(n, 2 * MIB - 20 * KIB))));
+    for n in 0..4 {
+        world.write(format!("src/file{n}"), noise(n, 2 * MIB - 20 * KIB));
+    }
     settle();
     let ids = vec![world.backup("src --threads 1"), world.backup("src")];
     (world, ids)

@@ -52,7 +52,8 @@ fn a_lost_or_wrecked_index_is_rebuilt() {
 #[test]
 fn a_flipped_bit_anywhere_in_the_index_gives_no_wrong_answer() {
     let world = backed_up();
-    let (good, expected) = (fs::read(index(&world)).unwrap(), world.manifest("src"));
+    let good = fs::read(index(&world)).unwrap();
+    let expected = world.manifest("src");
     let used: Vec<usize> = (0..good.len()).filter(|&at| good[at] != 0).collect();
     for &at in used.iter().step_by(used.len() / 40) {
         fs::write(index(&world), &good).unwrap();

@@ -111,7 +111,9 @@ fn backups_run_side_by_side_even_to_a_new_repository() {
     let backups: Vec<Started> = (0..5)
         .map(|n| world.start(&format!("backup src --host h{n} --cache-dir cache{}", n % 2)))
         .collect();
-    backups.into_iter().for_each(|backup| drop(backup.finish().exits(0)));
+    for backup in backups {
+        backup.finish().exits(0);
+    }
     assert_eq!(world.json("key list").as_array().unwrap().len(), 1);
     world.ok("prune");
     assert!(world.size_of("repo") < 4 * MIB as u64);

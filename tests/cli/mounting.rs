@@ -11,9 +11,12 @@ fn a_mount_shows_every_snapshot_exactly() {
     if !requires_fuse() || !menagerie(&world) {
         return;
     }
-    (0..700).for_each(|n| drop(world.write(format!("src/many/{n}"), n.to_string())));
+    for n in 0..700 {
+        world.write(format!("src/many/{n}"), n.to_string());
+    }
     world.write("src/large", noise(1, 20 * MIB));
-    let (first, before) = (world.backup("src --time 2020-01-02T03:04:05Z"), world.manifest("src"));
+    let first = world.backup("src --time 2020-01-02T03:04:05Z");
+    let before = world.manifest("src");
     world.write("src/later", "content");
     world.backup("src");
     let mount = Mounted::start(&world, "");
@@ -48,8 +51,8 @@ fn damage_is_an_error_and_only_where_it_lies() {
     world.ok("backup src --threads 1");
     flip(&world.packs()[0], 1000);
     let mount = Mounted::start(&world, "");
-    let (file, mut part) =
-        (std::fs::File::open(world.path("mnt/latest/src/file")).unwrap(), [0; 1000]);
+    let file = std::fs::File::open(world.path("mnt/latest/src/file")).unwrap();
+    let mut part = [0; 1000];
     assert_eq!(file.read_exact_at(&mut part, 0).unwrap_err().raw_os_error(), Some(5));
     file.read_exact_at(&mut part, 5 * MIB as u64 + 7).unwrap();
     assert_eq!(part, data[5 * MIB + 7..][..1000]);

@@ -204,9 +204,12 @@ fn damage_costs_only_the_files_that_it_hits() {
 #[test]
 fn each_frame_is_decoded_once_after_many_generations() {
     let world = World::new();
-    let (mut image, mut random) = (noise(1, 8 * MIB), seqbak::internal::SplitMix(1));
+    let mut image = noise(1, 8 * MIB);
+    let mut random = seqbak::internal::SplitMix(1);
     for _ in 0..15 {
-        (0..20).for_each(|_| image[random.below(8 * MIB)] ^= 1);
+        for _ in 0..20 {
+            image[random.below(8 * MIB)] ^= 1;
+        }
         world.write("src/image", &image);
         world.write("src/second-copy", &image);
         world.ok("backup src");

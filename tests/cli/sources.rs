@@ -13,9 +13,9 @@ fn what_cannot_be_read_is_named_and_its_siblings_are_saved() {
         world.write(format!("src/{name}"), name);
     }
     world.become_ordinary(&[]);
-    [("secret", 0), ("closed", 0), ("blind", 0o400), ("skipped", 0)]
-        .iter()
-        .for_each(|(name, mode)| world.chmod(&format!("src/{name}"), *mode));
+    for (name, mode) in [("secret", 0), ("closed", 0), ("blind", 0o400), ("skipped", 0)].iter() {
+        world.chmod(&format!("src/{name}"), *mode);
+    }
     let ran = world
         .run("backup src -e skipped --json")
         .exits(3)
@@ -246,7 +246,9 @@ fn a_log_that_only_grows_is_no_failure() {
         ((growing, is_prefix), edited)
     });
     let (runs, is_prefix) = growing;
-    runs.into_iter().for_each(|ran| assert_eq!(ran.exits(0).err, ""));
+    for ran in runs {
+        assert_eq!(ran.exits(0).err, "");
+    }
     assert!(is_prefix);
     edited.unwrap().exits(3).says("log: it changed while it was read");
 }

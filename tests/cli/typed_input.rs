@@ -26,9 +26,9 @@ fn spellings(text: &str) -> Vec<Vec<u8>> {
 #[test]
 fn every_spelling_of_a_file_reads_the_same() {
     let world = World::new();
-    ["#1", "$HOME", "[a]", "a", "café", "keep"]
-        .iter()
-        .for_each(|name| drop(world.write(format!("src/{name}"), "")));
+    for name in ["#1", "$HOME", "[a]", "a", "café", "keep"].iter() {
+        world.write(format!("src/{name}"), "");
+    }
     for spelling in spellings("café\n# a comment\n$HOME\n") {
         world.write("typed", spelling);
         assert_eq!(saved(&world, "src --exclude-file typed"), "#1 [a] a keep");

@@ -56,7 +56,9 @@ impl Lab {
         let keyholder =
             site(folder.path(), &model).init(HashKind::Blake3, params, Some(b"password")).unwrap();
         let lab = Self { folder, keyholder };
-        versions.for_each(|n| lab.backup(&lab.keyholder, n).unwrap());
+        for n in versions {
+            lab.backup(&lab.keyholder, n).unwrap();
+        }
         (lab, model.state())
     }
 
@@ -82,9 +84,11 @@ impl Lab {
         let (repository, _) = self.boot(state, Plan::Healthy, None);
         let history = History::load(&repository)?;
         history.unreadable.first().map_or(Ok(()), |(_, error)| Err(error.clone()))?;
-        let (mut versions, mut lost) = (BTreeSet::new(), BTreeSet::new());
+        let mut versions = BTreeSet::new();
+        let mut lost = BTreeSet::new();
         for saved in &history.snapshots {
-            let (n, target) = (saved.tags[0].to_string().parse()?, self.path("out"));
+            let n = saved.tags[0].to_string().parse()?;
+            let target = self.path("out");
             let _ = fs::remove_dir_all(&target);
             restore(
                 &repository,
@@ -113,10 +117,8 @@ struct Scenario<'a> {
 impl Scenario<'_> {
     fn judge(&self, lab: &Lab, state: &State, succeeded: bool) -> Outcome {
         let (versions, lost) = lab.restore_all(state)?;
-        let (before, after) = (
-            BTreeSet::from_iter(self.before.iter().copied()),
-            BTreeSet::from_iter(self.after.iter().copied()),
-        );
+        let before = BTreeSet::from_iter(self.before.iter().copied());
+        let after = BTreeSet::from_iter(self.after.iter().copied());
         let fits = if succeeded {
             versions == after
         } else {

@@ -68,7 +68,8 @@ fn matrix(world: World) {
         world.write("src/sub/noise", noise(n, 150 * KIB));
         versions.push((world.backup("src"), world.manifest("src")));
     }
-    let (packs, snapshots) = (world.packs(), world.files("repo/snapshots"));
+    let packs = world.packs();
+    let snapshots = world.files("repo/snapshots");
     // Each file, and one to swap it with.
     let mut targets: Vec<(&str, PathBuf, PathBuf)> = vec![
         ("data pack", packs[0].clone(), packs[1].clone()),
@@ -108,7 +109,9 @@ fn matrix(world: World) {
             world
                 .run("check --read-data")
                 .exits(i32::from((kind, harm) != ("snapshot", Harm::Delete)));
-            versions.iter().for_each(|(id, expected)| assert_no_wrong_bytes(&world, id, expected));
+            for (id, expected) in versions.iter() {
+                assert_no_wrong_bytes(&world, id, expected);
+            }
             assert!(matches!(world.run("prune --max-unused 0").code, Some(0 | 1)));
             if matches!(kind, "config" | "key") {
                 world.run("backup src").exits(1);

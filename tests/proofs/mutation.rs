@@ -36,8 +36,8 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
             record::encode(&repository.read_header(pack.id, pack.size).unwrap().table).unwrap(),
         ));
         let frame = repository.frame(FrameKey { pack: pack.id, ordinal: 0 }).unwrap().unwrap();
-        let (mut stored, mut decoder) =
-            (repository.fetch(&Span::of(frame.clone())).unwrap(), FrameDecoder::new().unwrap());
+        let mut stored = repository.fetch(&Span::of(frame.clone())).unwrap();
+        let mut decoder = FrameDecoder::new().unwrap();
         let mut open = repository.open_frame(&frame, &mut stored, &mut decoder).unwrap();
         samples.push(("frame", parsers::frame, open.encoded.to_vec()));
         for at in (0..frame.chunks.len()).filter(|_| pack.kind == ChunkKind::Tree) {
@@ -56,7 +56,9 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
 fn no_mutation_makes_a_parser_panic() {
     let mut random = SplitMix(crate::seed());
     for (_, parser, sample) in samples() {
-        (0..=sample.len()).for_each(|len| parser(&sample[..len]));
+        for len in (0..=sample.len()) {
+            parser(&sample[..len]);
+        }
         for _ in 0..if crate::is_long() { 500_000 } else { 10_000 } {
             let mut bytes = sample.clone();
             for _ in 0..=random.below(3) {
@@ -103,7 +105,8 @@ fn no_typed_text_makes_a_parser_panic() {
         "\\",
         "!",
     ];
-    let (mut random, mut accepted) = (SplitMix(crate::seed()), 0);
+    let mut random = SplitMix(crate::seed());
+    let mut accepted = 0;
     for _ in 0..20_000 {
         let text: String =
             (0..random.below(6)).map(|_| PIECES[random.below(PIECES.len())]).collect();

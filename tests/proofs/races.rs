@@ -47,9 +47,9 @@ impl Arena {
 
     fn back_up(&self, random: &mut SplitMix, host: usize) {
         let version = random.next_u64();
-        files(version).for_each(|(name, content)| {
-            drop(self.world.write(format!("host{host}/{name}"), content))
-        });
+        for (name, content) in files(version) {
+            self.world.write(format!("host{host}/{name}"), content);
+        }
         let keep = random.below(8) == 0;
         let line = format!(
             "backup host{host} --as-path src --host h{host} --cache-dir cache{host} --retry-lock 2s --tag {version}{}",
@@ -114,7 +114,8 @@ fn every_surviving_snapshot_restores() {
         promised: Mutex::default(),
     };
     arena.world.ok("init --no-encryption");
-    let (goal, start) = (if crate::is_long() { 300 } else { 12 }, Instant::now());
+    let goal = if crate::is_long() { 300 } else { 12 };
+    let start = Instant::now();
     let counts = || arena.counts.each_ref().map(|count| count.load(Ordering::Relaxed));
     std::thread::scope(|scope| {
         let role = |role: usize| {

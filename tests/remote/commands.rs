@@ -6,7 +6,9 @@ use crate::servers::{SECRET_KEY, Sshd, aws_variables, fresh_bucket, s3_server, s
 use crate::support::*;
 
 pub fn on_s3(mut world: World, server: std::net::SocketAddr) -> World {
-    aws_variables(server).iter().for_each(|(name, value)| world.set(name, value));
+    for (name, value) in aws_variables(server).iter() {
+        world.set(name, value);
+    }
     world.with("SEQBAK_REPOSITORY", &format!("{}/repo", fresh_bucket()))
 }
 
@@ -23,9 +25,9 @@ fn every_command(world: &World) {
     let hosts: Vec<Started> = (0..3)
         .map(|n| world.start(&format!("backup src --json --host h{n} --cache-dir cache{n}")))
         .collect();
-    hosts
-        .into_iter()
-        .for_each(|host| assert_eq!(number(&host.finish().exits(0).json()["bytes_new"]), 0));
+    for host in hosts {
+        assert_eq!(number(&host.finish().exits(0).json()["bytes_new"]), 0);
+    }
     world.assert_restores("latest", &world.manifest("src"));
     assert_eq!(number(&world.json("stats")["unique_bytes"]), 19 * MIB as u64);
     assert_eq!(world.ok("ls latest").lines(), ["/src", "/src/sub", "/src/sub/stays"]);
@@ -62,7 +64,8 @@ fn every_command_works_on_s3() {
 
 #[test]
 fn every_command_works_through_sshd() {
-    let (world, sshd) = (World::encrypted(), Sshd::start());
+    let world = World::encrypted();
+    let sshd = Sshd::start();
     let url = sshd.url(&world.path("repo"));
     let world =
         world.with("SEQBAK_REPOSITORY", &url).with("PATH", sshd.path_variable().to_str().unwrap());
@@ -109,7 +112,9 @@ fn an_sftp_server_that_refuses_to_remove_takes_a_backup_every_night() {
 #[test]
 fn s3_credentials_come_from_the_environment_or_the_profile() {
     let mut world = on_s3(World::new(), s3_server());
-    ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].iter().for_each(|name| world.unset(name));
+    for name in ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].iter() {
+        world.unset(name);
+    }
     world.run("init --no-encryption").exits(1).says("AWS_ACCESS_KEY_ID");
     world.write(
         "config.toml",

@@ -14,10 +14,12 @@ const NAMES: [&str; 2] = ["ab01", "cd02"];
 
 /// Two threads share four seconds' worth of bytes, which is longer than the stall time-out.
 fn obeys_limits(url: &str, mut options: StoreOptions) {
-    (options.limit_upload, options.limit_download) = (Some(RATE as u64), Some(RATE as u64));
+    options.limit_upload = Some(RATE as u64);
+    options.limit_download = Some(RATE as u64);
     options.stall_timeout = Some(Duration::from_secs(3));
     let warned = warnings(&mut options);
-    let (store, data) = (&open(url, &options), &noise(1, 2 * RATE));
+    let store = &open(url, &options);
+    let data = &noise(1, 2 * RATE);
     store.create().unwrap();
 
     let start = Instant::now();

@@ -33,7 +33,8 @@ fn open(url: &str, options: &StoreOptions) -> Arc<dyn Store> {
 
 /// Options under which a stall is soon noticed, yet a busy test machine's own are outlasted.
 fn impatient(options: StoreOptions) -> StoreOptions {
-    let (stall, retry) = (Duration::from_secs(1), Duration::from_secs(30));
+    let stall = Duration::from_secs(1);
+    let retry = Duration::from_secs(30);
     StoreOptions { stall_timeout: Some(stall), retry_for: Some(retry), ..options }
 }
 

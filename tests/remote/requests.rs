@@ -30,7 +30,9 @@ fn only_what_is_needed_is_fetched() {
     let (world, proxy) = proxied();
     let image = noise(1, 60 * MIB);
     world.write("src/image", &image);
-    (0..300).for_each(|n| drop(world.write(format!("src/small/{n}"), noise(100 + n, 20 * KIB))));
+    for n in 0..300 {
+        world.write(format!("src/small/{n}"), noise(100 + n, 20 * KIB));
+    }
     settle();
     world.ok("backup src");
     proxy.take_log();
@@ -55,8 +57,8 @@ fn only_what_is_needed_is_fetched() {
 
     if requires_fuse() {
         let mount = Mounted::start(&world, "");
-        let (file, mut part) =
-            (std::fs::File::open(world.path("mnt/latest/src/image")).unwrap(), [0; 4096]);
+        let file = std::fs::File::open(world.path("mnt/latest/src/image")).unwrap();
+        let mut part = [0; 4096];
         for at in [51 * MIB, 7 * MIB, 33 * MIB] {
             file.read_exact_at(&mut part, at as u64).unwrap();
             assert_eq!(part, image[at..][..4096]);
@@ -75,7 +77,9 @@ fn a_damaged_copy_in_the_cache_is_replaced() {
         |path: &std::path::PathBuf| path.iter().any(|name| name == "packs" || name == "snapshots");
     let copies: Vec<_> = world.files("cache").into_iter().filter(is_copy).collect();
     assert_eq!(copies.len(), 2);
-    copies.iter().for_each(|path| flip(path, 50));
+    for path in copies.iter() {
+        flip(path, 50);
+    }
     world.assert_restores("latest", &world.manifest("src"));
 }
 

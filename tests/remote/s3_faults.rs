@@ -79,7 +79,8 @@ fn outlasts_a_busy_server() {
 fn a_slow_upload_is_not_a_stall() {
     let proxy = Proxy::start(s3_server());
     proxy.set_rule(|_| Fault::SlowUpload(Duration::from_millis(35)));
-    let (stall_timeout, retry_for) = (Some(Duration::from_secs(2)), Some(Duration::ZERO));
+    let stall_timeout = Some(Duration::from_secs(2));
+    let retry_for = Some(Duration::ZERO);
     let options = StoreOptions { stall_timeout, retry_for, ..s3_options(proxy.address) };
     open(&fresh_bucket(), &options).put(FileKind::Pack, "abcd", noise(1, 16 << 20)).unwrap();
     assert_eq!(proxy.take_log().len(), 1);

@@ -82,7 +82,8 @@ pub struct Sshd {
 
 impl Sshd {
     pub fn start() -> Self {
-        let (folder, address) = (tempfile::tempdir().unwrap(), free_address());
+        let folder = tempfile::tempdir().unwrap();
+        let address = free_address();
         let at = folder.path().display();
         let write = |name: &str, text: String| fs::write(folder.path().join(name), text).unwrap();
         for key in ["host_key", "user_key"] {
@@ -112,7 +113,8 @@ impl Sshd {
         command.args(["-D", "-e", "-f"]).arg(folder.path().join("sshd_config"));
         let log = fs::File::create(folder.path().join("log")).unwrap();
         let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().unwrap();
-        let (mut sshd, start) = (Self { child, address, folder }, Instant::now());
+        let mut sshd = Self { child, address, folder };
+        let start = Instant::now();
         while TcpStream::connect(address).is_err() {
             let failed = sshd.child.try_wait().unwrap().is_some() || start.elapsed().as_secs() > 30;
             assert!(!failed, "sshd did not start: {:?}", fs::read_to_string(sshd.file("log")));

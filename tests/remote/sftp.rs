@@ -35,7 +35,8 @@ fn conforms_below_the_home_of_a_server_without_extensions() {
 fn sees_what_the_local_store_sees() {
     let folder = tempfile::tempdir().unwrap();
     let top = folder.path().join("repo");
-    let (local, remote) = (LocalStore::new(&top), open(&sftp_url(&top), &sftp_options("exec $0")));
+    let local = LocalStore::new(&top);
+    let remote = open(&sftp_url(&top), &sftp_options("exec $0"));
     remote.create().unwrap();
     remote.put(FileKind::Pack, "ab01", noise(1, 100)).unwrap();
     local.put(FileKind::Pack, "cd02", noise(2, 200)).unwrap();
@@ -172,7 +173,8 @@ fn works_through_ssh_and_reports_a_failed_login() {
         assert!(store.get(FileKind::Pack, "ab01", 0, u64::MAX).unwrap() == noise(1, 16 << 20));
         return;
     }
-    let (sshd, folder) = (Sshd::start(), tempfile::tempdir().unwrap());
+    let sshd = Sshd::start();
+    let folder = tempfile::tempdir().unwrap();
     let run = |top: &Path| {
         let mut child = Command::new(std::env::current_exe().unwrap());
         child.args(["--exact", "sftp::works_through_ssh_and_reports_a_failed_login"]);

@@ -23,11 +23,12 @@ pub fn xattrs(path: &Path) -> BTreeMap<String, String> {
 }
 
 pub fn manifest(top: &Path) -> Manifest {
-    let (mut manifest, mut first_names) = (Manifest::new(), HashMap::new());
+    let mut manifest = Manifest::new();
+    let mut first_names = HashMap::new();
     for entry in walkdir::WalkDir::new(top).sort_by_file_name() {
         let path = entry.unwrap().into_path();
-        let (name, m) =
-            (path.strip_prefix(top).unwrap().to_owned(), path.symlink_metadata().unwrap());
+        let name = path.strip_prefix(top).unwrap().to_owned();
+        let m = path.symlink_metadata().unwrap();
         let content = match m.file_type() {
             kind if kind.is_file() => {
                 format!("{} bytes {}", m.len(), blake3::hash(&fs::read(&path).unwrap()))

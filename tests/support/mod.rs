@@ -32,7 +32,8 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
 
 /// Text that compresses, but does not repeat.
 pub fn prose(seed: u64, len: usize) -> Vec<u8> {
-    let (mut random, mut text) = (SplitMix(seed), Vec::new());
+    let mut random = SplitMix(seed);
+    let mut text = Vec::new();
     while text.len() < len {
         writeln!(text, "row {} of the ledger holds the value {}", text.len(), random.below(1000))
             .unwrap();

@@ -62,8 +62,8 @@ pub fn tree(bytes: &[u8]) {
 pub fn snapshot(bytes: &[u8]) {
     let Ok(snapshot) = Snapshot::decode(bytes) else { return };
     assert_eq!(Snapshot::decode(&record::encode(&snapshot).unwrap()).unwrap(), snapshot);
-    let (key, saved) =
-        (GroupBy::default().key(&snapshot), Saved { id: SnapshotId([0; 32]), snapshot });
+    let key = GroupBy::default().key(&snapshot);
+    let saved = Saved { id: SnapshotId([0; 32]), snapshot };
     let policy = Policy { counts: vec![(Period::Weekly, 1)], ..Policy::default() };
     let now = Time { seconds: i64::MAX, nanoseconds: 0 };
     assert!(

@@ -115,7 +115,9 @@ impl State {
 
     /// Gives up the node of a path that is gone, so that the kernel sees its successor as new.
     fn retire(&mut self, path: &Path) {
-        self.paths.iter_mut().filter(|known| *known == path).for_each(|known| known.clear());
+        for known in self.paths.iter_mut().filter(|known| *known == path) {
+            known.clear();
+        }
     }
 
     fn report_quota(&mut self, handle: FileHandle) -> io::Result<()> {
@@ -213,7 +215,7 @@ impl Filesystem for Server {
         let to = state.child(new_parent, new_name);
         let renamed = fs::rename(&from, &to).map(|()| {
             state.retire(&to);
-            state.paths.iter_mut().filter(|known| **known == from).for_each(|known| known.clone_from(&to));
+            for known in state.paths.iter_mut().filter(|known| **known == from) { known.clone_from(&to); }
         });
         reply_empty(reply, renamed);
     }

@@ -115,10 +115,9 @@ impl Tree {
     fn list_snapshots(&mut self) -> Result<()> {
         let repository = self.reader.repository;
         let history = History::load(repository)?;
-        history
-            .unreadable
-            .iter()
-            .for_each(|(_, error)| repository.context.reporter.warn(&error.to_string()));
+        for (_, error) in &history.unreadable {
+            repository.context.reporter.warn(&error.to_string());
+        }
         repository.refresh()?;
         self.ids = history
             .snapshots
@@ -223,8 +222,9 @@ impl Tree {
         }
         let node = &self.nodes[number as usize];
         if let (None, Some(content)) = (&node.children, node.entry.folder()) {
-            let (mut folder, top, mut children) =
-                (FolderReader::new(content), node.top, Children::default());
+            let mut folder = FolderReader::new(content);
+            let top = node.top;
+            let mut children = Children::default();
             loop {
                 match folder.next(&mut self.reader) {
                     Ok(Some(entry)) => {

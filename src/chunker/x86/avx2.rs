@@ -30,7 +30,8 @@ impl<const PDEP: bool> Simd for Avx2<PDEP> {
     unsafe fn steps(at: *const u8) -> (u64, u64) {
         // The compare is signed; flipping the top bit makes it unsigned.
         let top = _mm256_set1_epi8(i8::MIN);
-        let (mut rising, mut falling) = (0, 0);
+        let mut rising = 0;
+        let mut falling = 0;
         for part in [0, 32] {
             let before = _mm256_xor_si256(_mm256_loadu_si256(at.add(part).sub(1).cast()), top);
             let now = _mm256_xor_si256(_mm256_loadu_si256(at.add(part).cast()), top);

@@ -27,7 +27,8 @@ impl Simd for Avx512 {
 
     #[inline(always)]
     unsafe fn steps(at: *const u8) -> (u64, u64) {
-        let (before, now) = (_mm512_loadu_si512(at.sub(1).cast()), _mm512_loadu_si512(at.cast()));
+        let before = _mm512_loadu_si512(at.sub(1).cast());
+        let now = _mm512_loadu_si512(at.cast());
         (_mm512_cmpgt_epu8_mask(now, before), _mm512_cmplt_epu8_mask(now, before))
     }
 

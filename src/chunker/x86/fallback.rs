@@ -15,7 +15,9 @@ pub(super) unsafe fn lowest_window<S: Simd>(region: &[u8]) -> usize {
     let Some(last) = region.len().checked_sub(STRETCH + WINDOW - 1) else {
         return scalar::lowest_window(region);
     };
-    let (mut lowest, mut best, mut next) = (u32::MAX, 0, 0);
+    let mut lowest = u32::MAX;
+    let mut best = 0;
+    let mut next = 0;
     // SAFETY: a stretch reads `STRETCH + WINDOW - 1` bytes, and none starts after `last`. The
     // caller vouches for the CPU.
     unsafe {

@@ -57,11 +57,13 @@ unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -
         if opposing >= until_skip {
             // SAFETY: `against` has at least `until_skip` bits; the caller vouches for the CPU.
             at += unsafe { S::select(against, until_skip - 1) } as usize + skip + 1;
-            (run, until_skip) = (0, params.skip_trigger);
+            run = 0;
+            until_skip = params.skip_trigger;
             prefetch_landing(data, at + (AHEAD - 1) * hop);
         } else {
             // A block of nothing but steps "with" has returned above, so no run spans three blocks.
-            (run, until_skip) = (with.leading_ones(), until_skip - opposing);
+            run = with.leading_ones();
+            until_skip -= opposing;
             at += BLOCK;
         }
     }
@@ -107,7 +109,8 @@ pub(super) fn select_by_table(mask: u64, rank: u32) -> u32 {
         let mut table = [[0; 8]; 256];
         let mut cell = 0;
         while cell < 256 * 8 {
-            let (byte, bit) = (cell / 8, cell % 8);
+            let byte = cell / 8;
+            let bit = cell % 8;
             if byte >> bit & 1 == 1 {
                 table[byte][(byte & ((1 << bit) - 1)).count_ones() as usize] = bit as u8;
             }

@@ -29,7 +29,8 @@ impl Simd for Sse {
     unsafe fn steps(at: *const u8) -> (u64, u64) {
         // The compare is signed; flipping the top bit makes it unsigned.
         let top = _mm_set1_epi8(i8::MIN);
-        let (mut rising, mut falling) = (0, 0);
+        let mut rising = 0;
+        let mut falling = 0;
         for part in [0, 16, 32, 48] {
             let before = _mm_xor_si128(_mm_loadu_si128(at.add(part).sub(1).cast()), top);
             let now = _mm_xor_si128(_mm_loadu_si128(at.add(part).cast()), top);

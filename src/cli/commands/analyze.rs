@@ -134,8 +134,8 @@ fn describe(analysis: &Analysis, kernel: &str) -> String {
     ];
     let tallest = analysis.histogram().map(|(_, chunks)| chunks).max().unwrap_or(0).max(1);
     for (from, chunks) in analysis.histogram() {
-        let (bar, width) =
-            ("#".repeat((chunks * BAR_WIDTH).div_ceil(tallest) as usize), BAR_WIDTH as usize);
+        let bar = "#".repeat((chunks * BAR_WIDTH).div_ceil(tallest) as usize);
+        let width = BAR_WIDTH as usize;
         lines.push(format!(
             "{:>11}  {bar:<width$} {:>6}",
             size(from.into()),
@@ -149,7 +149,8 @@ fn row((alternative, analysis): (&Alternative, &Analysis)) -> [String; 6] {
     let or_dash = |text: String| {
         if analysis.params.min_size == analysis.params.max_size { "-".to_owned() } else { text }
     };
-    let (savings, mean) = (percent(analysis.savings()), size(analysis.mean_size() as u64));
+    let savings = percent(analysis.savings());
+    let mean = size(analysis.mean_size() as u64);
     [
         alternative.name.clone(),
         savings,

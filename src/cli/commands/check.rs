@@ -102,8 +102,11 @@ pub fn perform(
     repository: &Repository,
     read: Option<Subset>,
 ) -> Result<(CheckJson, Exit)> {
-    let (ui, report) = (&session.ui, check(repository, read)?);
-    report.damaged_files.iter().try_for_each(|error| ui.finding(error))?;
+    let ui = &session.ui;
+    let report = check(repository, read)?;
+    for error in &report.damaged_files {
+        ui.finding(error)?;
+    }
     print_affected(ui, &report.affected)?;
     let depth = match read {
         Some(_) => {
@@ -123,10 +126,8 @@ pub fn perform(
     if report.is_sound() {
         ui.report("no damage found")?;
     } else {
-        let (files, snapshots) = (
-            count(report.damaged_files.len(), "file"),
-            count(report.affected.snapshots.len(), "readable snapshot"),
-        );
+        let files = count(report.damaged_files.len(), "file");
+        let snapshots = count(report.affected.snapshots.len(), "readable snapshot");
         let remedy = if report.damaged_files.is_empty() {
             "back up again to store what the sources still have, and `seqbak forget` the snapshots that stay affected"
         } else {

@@ -47,8 +47,8 @@ impl DumpArgs {
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let (saved, top) = selector.inside(&self.snapshot)?;
-        let (mut reader, path) =
-            (TreeReader::new(&repository)?, join_names(components(&Text::from(&*self.inner))));
+        let mut reader = TreeReader::new(&repository)?;
+        let path = join_names(components(&Text::from(&*self.inner)));
         let entry = find_in(&mut reader, &saved, &top, &path)?;
         // Past the standard library's handle, which would search all data for line ends.
         let mut out = BufWriter::with_capacity(

@@ -105,7 +105,8 @@ fn resolve(repository: &Repository, prefix: &str) -> Result<KeyId> {
 
 impl KeyArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (repository, ui) = (&session.open()?, &session.ui);
+        let repository = &session.open()?;
+        let ui = &session.ui;
         let Some(current) = repository.key_id else {
             bail!("this repository is not encrypted, so it has no keys")
         };

@@ -165,7 +165,8 @@ fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exi
     let backup = BackupArgs::default().perform(session)?;
     state.json.backup = Some(backup.json);
     state.variables.extend(backup.summary.id.map(|id| ("SEQBAK_SNAPSHOT_ID", id.to_string())));
-    let (repository, mut exit) = (&backup.repository, backup.exit);
+    let repository = &backup.repository;
+    let mut exit = backup.exit;
 
     let policy = profile.retention.policy();
     if !policy.is_empty() {

@@ -44,7 +44,8 @@ fn row(saved: &Saved) -> [String; 6] {
 
 impl SnapshotsArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (repository, ui) = (session.open()?, &session.ui);
+        let repository = session.open()?;
+        let ui = &session.ui;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let mut snapshots = selector.many(&self.snapshots)?;
         if let Some(latest) = self.latest {

@@ -49,10 +49,11 @@ impl TagArgs {
             add: tags(&self.add),
             remove: tags(&self.remove),
         };
-        let (repository, ui) = (session.open()?, &session.ui);
+        let repository = session.open()?;
+        let ui = &session.ui;
         let lease = repository.lease(Access::Editing)?;
-        let (mut selector, mut changed) =
-            (Selector::new(session, &repository, &self.filter), Vec::new());
+        let mut selector = Selector::new(session, &repository, &self.filter);
+        let mut changed = Vec::new();
         for saved in selector.many(&self.snapshots)? {
             if let Some(id) = retag(&repository, &lease, &saved, &edit)? {
                 ui.report(format_args!("snapshot {} is now {}", saved.id.short(), id.short()))?;

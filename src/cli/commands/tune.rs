@@ -76,7 +76,8 @@ impl CandidateJson {
 
 impl TuneArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (ui, tuning) = (&session.ui, tune(&session.context, self.target, &self.paths)?);
+        let ui = &session.ui;
+        let tuning = tune(&session.context, self.target, &self.paths)?;
         let best = &tuning.candidates[0].on_sample;
         let candidates = tuning.candidates.iter().map(CandidateJson::new).collect();
         ui.document(&TuneJson { flags: flags(&best.params), candidates })?;

@@ -22,12 +22,12 @@ struct UnlockJson {
 
 impl UnlockArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (ui, outcome) = (&session.ui, session.open()?.unlock()?);
+        let ui = &session.ui;
+        let outcome = session.open()?.unlock()?;
         ui.report(format_args!("removed {}", count(outcome.removed, "dead lease")))?;
-        outcome
-            .held
-            .iter()
-            .try_for_each(|holder| ui.report(format_args!("still held: {holder}")))?;
+        for holder in &outcome.held {
+            ui.report(format_args!("still held: {holder}"))?;
+        }
         ui.document(&UnlockJson { removed: outcome.removed, held: outcome.held })?;
         Ok(Exit::Done)
     }

@@ -42,7 +42,8 @@ pub struct Chosen {
 
 /// The TOML parser's own report would quote the line, and a line may hold a secret.
 fn parse(path: &Path) -> Result<File> {
-    let (name, bytes) = (Escaped::path(path), read_text("the config file", path)?);
+    let name = Escaped::path(path);
+    let bytes = read_text("the config file", path)?;
     let line_at = |offset: usize| {
         1 + bytes[..offset.min(bytes.len())].iter().filter(|&&byte| byte == b'\n').count()
     };

@@ -93,7 +93,8 @@ impl FrameDecoder {
 
     pub fn decode<'a>(&'a mut self, frame: &'a [u8]) -> Result<Decoded<&'a [u8]>> {
         let (header, payload): (Header, _) = record::decode_prefix(frame)?;
-        let (mut bounds, mut total) = (vec![0], 0);
+        let mut bounds = vec![0];
+        let mut total = 0;
         for len in header.lengths {
             if len == 0 || len as usize > LARGEST_FRAME - total {
                 return damaged("a chunk's length is out of range");

@@ -163,7 +163,8 @@ impl PackBuilder {
         chunks: Vec<ChunkEntry>,
         scratch: Option<&mut Vec<u8>>,
     ) -> Result<()> {
-        let (offset, kind) = (self.bytes.len(), self.table.kind);
+        let offset = self.bytes.len();
+        let kind = self.table.kind;
         self.bytes.extend(((frame.len() + TAG_LEN) as u32).to_le_bytes());
         self.bytes.extend_from_slice(frame);
         let tag =

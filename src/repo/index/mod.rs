@@ -165,7 +165,9 @@ impl Index {
 
     fn forget(&mut self, gone: &[Pack]) -> IndexResult<()> {
         let db = self.db.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        gone.iter().try_for_each(|pack| remove(&db, pack))?;
+        for pack in gone.iter() {
+            remove(&db, pack)?;
+        }
         db.execute("DELETE FROM whole", [])?;
         self.epoch = i64::from(bump(&db, "epoch", 1)?) + 1;
         let left = recorded(&db)?.packs;

@@ -69,7 +69,9 @@ impl KeyFile {
         if password.is_empty() {
             return Err(PasswordError::Empty.into());
         }
-        let (created, salt, wrapped) = (Time::now(), random_bytes()?, Text::default());
+        let created = Time::now();
+        let salt = random_bytes()?;
+        let wrapped = Text::default();
         let mut key =
             Self { kind: ARGON2ID, repository, created, cost: Cost::USUAL, salt, wrapped };
         let mut message = master.clone();
@@ -144,7 +146,8 @@ pub(in crate::repo) fn unlock(
     repository: RepositoryId,
     password: &[u8],
 ) -> Result<(KeyId, Secret)> {
-    let (mut tried, mut unreadable) = (0, None);
+    let mut tried = 0;
+    let mut unreadable = None;
     for (id, key) in read_keys(store, repository)? {
         match key {
             Ok(key) => match key.unwrap_master(password)? {

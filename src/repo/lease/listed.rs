@@ -34,7 +34,8 @@ impl ListedLease {
             .into_iter()
             .find(|known| known.word() == access)
             .unwrap_or(Access::Exclusive);
-        let (since, holder) = (since.parse().ok()?, Holder::parse(holder)?);
+        let since = since.parse().ok()?;
+        let holder = Holder::parse(holder)?;
         Some(Self {
             name: name.to_owned(),
             access,

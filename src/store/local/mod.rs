@@ -200,7 +200,8 @@ impl Store for LocalStore {
     }
 
     fn set_aside(&self, kind: FileKind, name: &str, new_name: &str) -> StoreResult<()> {
-        let (from, to) = (self.path(kind, name), self.path(FileKind::Damaged, new_name));
+        let from = self.path(kind, name);
+        let to = self.path(FileKind::Damaged, new_name);
         self.permissions()
             .and_then(|permissions| self.make_folders(parent(&to), Some(&self.top), permissions))
             .and_then(|()| self.disk.rename(&from, &to, true))

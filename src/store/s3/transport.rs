@@ -101,7 +101,8 @@ impl Transport {
         progress.note(Instant::now());
 
         let (mut head, ()) = http::Response::new(()).into_parts();
-        (head.status, head.headers) = (response.status(), response.headers().clone());
+        head.status = response.status();
+        head.headers = response.headers().clone();
         let is_file = head.status.is_success() && matches!(expected, Expected::File { .. });
         let most = if is_file { usize::MAX } else { LARGEST_DOCUMENT };
         let mut body = self.receive(response, most, progress).await?;

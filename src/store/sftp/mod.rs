@@ -92,7 +92,8 @@ impl SftpStore {
     }
 
     fn connect(&self, grace: &Grace) -> StoreResult<Connection> {
-        let (first, may_prompt) = (!self.link.has_answered(), process::may_prompt());
+        let first = !self.link.has_answered();
+        let may_prompt = process::may_prompt();
         let command = self.command.clone().unwrap_or_else(|| self.address.ssh_command(may_prompt));
         let timeout =
             if may_prompt { self.link.full_stall_timeout() } else { self.link.stall_timeout() };

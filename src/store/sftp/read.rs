@@ -8,7 +8,8 @@ use crate::store::{StoreError, StoreErrorKind, StoreResult};
 
 impl Session<'_> {
     pub fn read(&self, path: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
-        let (open, stat) = (self.send(Request::Open(path)), self.send(Request::Stat(path)));
+        let open = self.send(Request::Open(path));
+        let stat = self.send(Request::Stat(path));
         let file = self.opened(open)?.map_err(Reply::into_error)?;
         let size = match self.wait(stat)? {
             Reply::Attributes(found) if found.is_folder() => return Err(other("it is a folder")),

@@ -224,7 +224,8 @@ impl Reply {
     }
 
     fn decode(rest: &mut Bytes) -> Option<(u32, Self)> {
-        let (kind, id) = (rest.try_get_u8().ok()?, number(rest)?);
+        let kind = rest.try_get_u8().ok()?;
+        let id = number(rest)?;
         let reply = match kind {
             2 => {
                 let name_and_data = || string(rest).filter(|_| string(rest).is_some());
@@ -235,7 +236,8 @@ impl Reply {
             103 => Self::Data(string(rest)?),
             104 => {
                 let names = (0..number(rest)?).map(|_| {
-                    let (name, _long_form) = (string(rest)?, string(rest)?);
+                    let name = string(rest)?;
+                    let _long_form = string(rest)?;
                     Some((name, attributes(rest)?))
                 });
                 Self::Names(names.collect::<Option<_>>()?)

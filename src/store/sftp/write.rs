@@ -182,9 +182,14 @@ impl Session<'_> {
 /// Reads the fields of `statvfs(3)`. A total of 0 means that the file system keeps no count.
 fn is_full(mut fields: &[u8]) -> Option<bool> {
     let mut next = || fields.try_get_u64().ok();
-    let (_, block_size) = (next()?, next()?);
-    let (blocks, _, usable_blocks) = (next()?, next()?, next()?);
-    let (inodes, _, usable_inodes) = (next()?, next()?, next()?);
+    let _ = next()?;
+    let block_size = next()?;
+    let blocks = next()?;
+    let _ = next()?;
+    let usable_blocks = next()?;
+    let inodes = next()?;
+    let _ = next()?;
+    let usable_inodes = next()?;
     let no_blocks = blocks > 0 && usable_blocks.saturating_mul(block_size) < NEARLY_NOTHING;
     Some(no_blocks || (inodes > 0 && usable_inodes == 0))
 }

@@ -101,13 +101,14 @@ impl BackupArgs {
     }
 
     pub fn perform(&self, session: &Session) -> Result<Finished> {
-        let (started, profile) = (Instant::now(), &session.profile);
+        let started = Instant::now();
+        let profile = &session.profile;
         if self.dry_run {
             session.metrics.discard();
         }
         // All that can be wrong with the request is found before a repository is created.
-        let (site, exclusions) =
-            (session.site()?, self.excludes.exclusions(profile, &session.environment)?);
+        let site = session.site()?;
+        let exclusions = self.excludes.exclusions(profile, &session.environment)?;
         let mut wanted = self.input.wanted(profile)?;
         let input = match &mut wanted {
             Wanted::Paths(paths) => Input::paths(std::mem::take(paths), exclusions)?,
@@ -181,8 +182,8 @@ impl BackupArgs {
             let scratch = scratch.ok_or_else(|| {
                 Error::system("a dry run without a repository needs a temporary folder")
             })?;
-            (site.store, site.cache_top) =
-                (std::sync::Arc::new(LocalStore::new(scratch.path())), None);
+            site.store = std::sync::Arc::new(LocalStore::new(scratch.path()));
+            site.cache_top = None;
         }
         let repository = match site.init(HashKind::default(), Params::default(), password) {
             Ok(repository) => repository,

@@ -35,8 +35,9 @@ pub fn present(
     dry_run: bool,
 ) -> Result<BackupJson> {
     let BackupSummary { id, snapshot, counts, bytes_read, written } = summary;
-    let (ui, kernel, omitted) =
-        (&session.ui, session.context.kernel.name(), snapshot.totals.omitted);
+    let ui = &session.ui;
+    let kernel = session.context.kernel.name();
+    let omitted = snapshot.totals.omitted;
     for (name, help, value) in [
         ("backup_files_new", "Files that the parent snapshot lacked.", counts.new),
         ("backup_files_changed", "Files that had changed.", counts.changed),

@@ -23,7 +23,9 @@ fn bits(key: u64) -> impl Iterator<Item = (usize, u8)> {
 }
 
 pub(super) fn insert(block: &mut Block, key: u64) {
-    bits(key).for_each(|(byte, mask)| block[byte] |= mask);
+    for (byte, mask) in bits(key) {
+        block[byte] |= mask;
+    }
 }
 
 pub(super) fn may_contain(filter: &[Block], key: u64) -> bool {
