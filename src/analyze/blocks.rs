@@ -16,9 +16,15 @@ const BLOCK_BYTES: usize = 16 << 20;
 #[derive(Clone, Default)]
 pub(super) struct Block {
     pub data: Vec<u8>,
-    /// The parts of files in `data`, each with whether the file ends there. A file that goes on
-    /// has its last bytes repeated before its part in the next block.
-    pub parts: Vec<(Range<usize>, bool)>,
+    pub parts: Vec<Part>,
+}
+
+/// The part of one file that is in a block. A file that goes on has its last bytes repeated before
+/// its part in the next block.
+#[derive(Clone)]
+pub(super) struct Part {
+    pub range: Range<usize>,
+    pub ends_file: bool,
 }
 
 pub(super) struct Files {
@@ -52,9 +58,10 @@ impl Files {
                     Ok((entry.into_path(), metadata))
                 });
                 match metadata {
-                    Ok((path, metadata)) => {
-                        files.list.extend(metadata.is_file().then_some((path, metadata.len())))
+                    Ok((path, metadata)) if metadata.is_file() => {
+                        files.list.push((path, metadata.len()))
                     }
+                    Ok(_) => {}
                     Err(error) => files.skip(context, path, &error),
                 }
             }
@@ -91,10 +98,12 @@ pub(super) fn read_blocks(
             let start = block.data.len();
             let read = (&mut file).take((capacity - start) as u64).read_to_end(&mut block.data);
             context.reporter.advance((block.data.len() - start) as u64);
-            let ended = read.inspect_err(|error| files.skip(context, &path, error)).is_err()
-                || block.data.len() < capacity;
-            block.parts.push((start..block.data.len(), ended));
-            if ended {
+            if let Err(error) = &read {
+                files.skip(context, &path, error);
+            }
+            let ends_file = read.is_err() || block.data.len() < capacity;
+            block.parts.push(Part { range: start..block.data.len(), ends_file });
+            if ends_file {
                 break;
             }
             take(&block)?;

@@ -4,12 +4,13 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 
-use super::blocks::Block;
+use super::blocks::{Block, Part};
 use crate::chunker::{Chunker, Cut, Params, Reason};
 
 const BINS: usize = 12;
 
-#[derive(Clone, Debug)]
+/// What one set of parameters has made of the data.
+#[derive(Clone, Debug, Default)]
 pub struct Analysis {
     pub params: Params,
     pub total_bytes: u64,
@@ -70,31 +71,17 @@ pub(super) struct Meter {
 
 impl Meter {
     pub fn new(chunker: Chunker) -> Self {
-        let [total_bytes, unique_bytes, chunks, unique_chunks, fallback_cuts, max_size_cuts] =
-            [0; 6];
-        let params = *chunker.params();
-        let cutting = Duration::ZERO;
-        let histogram = [0; BINS + 1];
-        let analysis = Analysis {
-            params,
-            total_bytes,
-            unique_bytes,
-            chunks,
-            unique_chunks,
-            fallback_cuts,
-            max_size_cuts,
-            cutting,
-            histogram,
-        };
+        let analysis = Analysis { params: *chunker.params(), ..Analysis::default() };
         Self { chunker, seen: HashSet::default(), uncut: 0, analysis }
     }
 
     pub fn take(&mut self, block: &Block) {
         let mut cuts: Vec<(usize, Cut)> = Vec::new();
         let started = Instant::now();
-        for (part, ended) in &block.parts {
+        for Part { range: part, ends_file } in &block.parts {
             let mut start = part.start - self.uncut;
-            while part.end - start >= if *ended { 1 } else { self.chunker.lookahead() } {
+            let least_to_see = if *ends_file { 1 } else { self.chunker.lookahead() };
+            while part.end - start >= least_to_see {
                 let cut = self.chunker.cut(&block.data[start..part.end]);
                 cuts.push((start, cut));
                 start += cut.len;

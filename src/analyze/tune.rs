@@ -4,7 +4,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::blocks::{Block, Files, read_blocks};
+use super::blocks::{Block, Files, Part, read_blocks};
 use super::measure::{Analysis, Meter};
 use crate::chunker::{Chunker, Mode, Params};
 use crate::common::SplitMix;
@@ -113,7 +113,8 @@ fn synthetic_sample(target: usize) -> Vec<Block> {
         data.extend(random.bytes(inserted));
         at = end;
     }
-    vec![Block { parts: vec![(0..len, true), (len..data.len(), true)], data }]
+    let parts = [0..len, len..data.len()].map(|range| Part { range, ends_file: true });
+    vec![Block { parts: parts.into(), data }]
 }
 
 /// The starts of files. They are picked by name, so that versions of one file are picked together.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Kind, diff};
+use super::{Difference, Kind, diff};
 use crate::common::{Text, Time};
 use crate::error::Result;
 use crate::parse::Patterns;
@@ -19,68 +19,83 @@ pub struct Version {
     pub entry: Entry,
 }
 
-/// Compares each snapshot with the one before it from the same host and sources, so that a folder
-/// which did not change is read once. Returns the versions, and how many snapshots were damaged.
+/// What a search has found.
+#[derive(Default)]
+pub struct SearchResult {
+    /// For each path that matches, its versions, the oldest first.
+    pub versions: BTreeMap<Text, Vec<Version>>,
+    /// How many snapshots could not be searched.
+    pub damaged_snapshots: usize,
+}
+
+/// Finds the versions of all paths that match. Each snapshot is compared with the one before it from
+/// the same host and sources, so that a folder which did not change is read once.
 pub fn find<'a>(
     repository: &Repository,
     snapshots: impl IntoIterator<Item = &'a Saved>,
     patterns: &Patterns,
-) -> Result<(BTreeMap<Text, Vec<Version>>, usize)> {
-    let reader = &mut TreeReader::new(repository)?;
-    let nothing =
+) -> Result<SearchResult> {
+    let trees = &mut TreeReader::new(repository)?;
+    let empty_root =
         Entry::synthetic(Text::default(), 0, Time::default(), Body::Folder(Content::default()));
-    let mut found = BTreeMap::<Text, Vec<Version>>::new();
-    let mut damaged = 0;
+    let mut result = SearchResult::default();
     for group in GroupBy::default().group(snapshots).into_values() {
-        let mut before = &nothing;
+        let mut previous_root = &empty_root;
         for saved in group {
-            let mut versions = Vec::new();
-            let compared = diff(reader, before, &saved.root, |difference| {
-                if patterns
-                    .find(difference.path, difference.entry.folder().is_some())
-                    .is_some_and(|found| found.positive)
-                {
-                    let snapshot = saved.id;
-                    let time = saved.time;
-                    let hostname = saved.hostname.clone();
-                    versions.push((
-                        difference.path.into(),
-                        Version {
-                            snapshot,
-                            time,
-                            hostname,
-                            change: difference.kind,
-                            entry: difference.entry.clone(),
-                        },
-                    ));
+            match new_versions(trees, previous_root, saved, patterns) {
+                Ok(versions) => {
+                    for (path, version) in versions {
+                        result.versions.entry(path).or_default().push(version);
+                    }
+                    previous_root = &saved.root;
                 }
-                Ok(())
-            });
-            match compared {
-                Ok(()) => before = &saved.root,
                 Err(error) if error.is_damage() => {
-                    repository
-                        .context
-                        .reporter
-                        .warn(&format!("snapshot {} was not searched: {error}", saved.id.short()));
-                    damaged += 1;
-                    continue;
+                    let warning =
+                        format!("snapshot {} was not searched: {error}", saved.id.short());
+                    repository.context.reporter.warn(&warning);
+                    result.damaged_snapshots += 1;
                 }
                 Err(error) => return Err(error),
             }
-            for (path, version) in versions {
-                found.entry(path).or_default().push(version);
-            }
         }
     }
-    for versions in found.values_mut() {
+    for versions in result.versions.values_mut() {
         versions.sort_by_key(|version| version.time);
-        // A file is "added" again by each new set of sources that has it.
-        versions.dedup_by(|later, earlier| {
-            later.change == Kind::Added
-                && earlier.change != Kind::Removed
-                && (&later.hostname, &later.entry) == (&earlier.hostname, &earlier.entry)
-        });
+        versions.dedup_by(|later, earlier| later.only_repeats(earlier));
     }
-    Ok((found, damaged))
+    Ok(result)
+}
+
+/// The matching paths in which a snapshot differs from the one before it.
+fn new_versions(
+    trees: &mut TreeReader<'_>,
+    previous_root: &Entry,
+    saved: &Saved,
+    patterns: &Patterns,
+) -> Result<Vec<(Text, Version)>> {
+    let mut versions = Vec::new();
+    diff(trees, previous_root, &saved.root, |Difference { kind, path, entry }| {
+        if patterns.find(path, entry.folder().is_some()).is_some_and(|found| found.positive) {
+            let version = Version {
+                snapshot: saved.id,
+                time: saved.time,
+                hostname: saved.hostname.clone(),
+                change: kind,
+                entry: entry.clone(),
+            };
+            versions.push((path.into(), version));
+        }
+        Ok(())
+    })?;
+    Ok(versions)
+}
+
+impl Version {
+    /// Whether this is the same file, "added" again by a new set of sources that has it too.
+    fn only_repeats(&self, earlier: &Self) -> bool {
+        self.change == Kind::Added
+            && earlier.change != Kind::Removed
+            && self.hostname == earlier.hostname
+            && self.entry == earlier.entry
+    }
 }

@@ -8,6 +8,6 @@ mod tar;
 
 pub use diff::{Difference, Kind, diff, diff_live};
 pub use dump::{DumpError, dump_file};
-pub use find::{Version, find};
+pub use find::{SearchResult, Version, find};
 pub use mount::{Shown, mount};
 pub use tar::dump_tar;

@@ -44,6 +44,16 @@ pub enum Needs {
     Profile,
 }
 
+/// How many worker threads the limit on open files allows.
+fn affordable_threads() -> usize {
+    const RESERVED_FILES: u64 = 24;
+    const FILES_PER_THREAD: u64 = 6;
+    match rustix::process::getrlimit(rustix::process::Resource::Nofile).current {
+        Some(files) => (files.saturating_sub(RESERVED_FILES) / FILES_PER_THREAD).max(1) as usize,
+        None => usize::MAX,
+    }
+}
+
 impl Session {
     pub fn new(
         args: GlobalArgs,
@@ -66,22 +76,15 @@ impl Session {
         if let Some(chosen) = &chosen {
             metrics.use_profile(&chosen.name, profile.metrics_file.clone());
         }
-        let kernel = args.kernel.clone().or_else(|| environment.text("SEQBAK_KERNEL"));
-        let kernel = kernel
-            .map_or(Ok(Kernel::best()), |name| name.parse())
-            .or_else(|error| usage(error.to_string()))?;
-        // Each worker may hold a few descriptors.
-        let affordable = rustix::process::getrlimit(rustix::process::Resource::Nofile)
-            .current
-            .map_or(usize::MAX, |files| files.saturating_sub(24) as usize / 6);
+        let kernel = match args.kernel.clone().or_else(|| environment.text("SEQBAK_KERNEL")) {
+            Some(name) => name.parse::<Kernel>().or_else(|error| usage(error.to_string()))?,
+            None => Kernel::best(),
+        };
+        let wanted_threads = args.threads.or(profile.threads).unwrap_or(Context::default().threads);
         let context = Context {
             reporter: ui.clone(),
             cancel,
-            threads: args
-                .threads
-                .or(profile.threads)
-                .unwrap_or(Context::default().threads)
-                .min(affordable.max(1)),
+            threads: wanted_threads.min(affordable_threads()),
             kernel,
             retry_lock: args.retry_lock.or(profile.retry_lock).unwrap_or_default(),
             without_lease: false,
@@ -169,7 +172,9 @@ impl Session {
 
     /// The password that was given without a prompt. Its command runs only once.
     pub fn given_password(&self) -> Result<Option<&Given>, Error> {
-        if let (None, Some(source)) = (self.password.get(), &self.password_source) {
+        if self.password.get().is_none()
+            && let Some(source) = &self.password_source
+        {
             let _ = self.password.set(source.read()?);
         }
         Ok(self.password.get())

@@ -30,8 +30,10 @@ impl Time {
     /// `None` outside the years 0 to 9999.
     pub fn timestamp(self) -> Option<Timestamp> {
         const YEAR_ZERO: i64 = -62_167_219_200 + 86_400;
-        let nanoseconds = i32::try_from(self.nanoseconds).ok()?;
-        Timestamp::new(self.seconds, nanoseconds).ok().filter(|_| self.seconds >= YEAR_ZERO)
+        if self.seconds < YEAR_ZERO {
+            return None;
+        }
+        Timestamp::new(self.seconds, i32::try_from(self.nanoseconds).ok()?).ok()
     }
 }
 

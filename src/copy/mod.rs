@@ -98,15 +98,20 @@ impl Copying<'_> {
     fn sound_copies(&mut self, snapshots: &[Saved]) -> Result<HashSet<SnapshotId>> {
         loop {
             let mut sound = HashSet::default();
-            let mut check = None;
+            let mut in_doubt = Vec::new();
             for copy in snapshots.iter().filter_map(|saved| self.copies.get(&saved.lineage())) {
-                let is_sound = match &mut check {
-                    _ if self.to.is_whole(copy.id)? => true,
-                    Some(check) => SoundnessCheck::is_sound(check, &copy.root)?,
-                    None => check.insert(SoundnessCheck::new(self.to)?).is_sound(&copy.root)?,
-                };
-                if is_sound {
+                if self.to.is_whole(copy.id)? {
                     sound.insert(copy.lineage());
+                } else {
+                    in_doubt.push(copy);
+                }
+            }
+            if !in_doubt.is_empty() {
+                let mut check = SoundnessCheck::new(self.to)?;
+                for copy in in_doubt {
+                    if check.is_sound(&copy.root)? {
+                        sound.insert(copy.lineage());
+                    }
                 }
             }
             if !self.reliance.take_new_damage() {

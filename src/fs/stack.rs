@@ -10,16 +10,18 @@ use crate::common::Text;
 
 const KEPT_OPEN: usize = 3;
 
-struct Level {
+struct StackedFolder {
     name: Text,
-    /// Whether `name` is a path of its own, not a name in the level before.
+    /// Whether `name` is a path of its own, not a name in the folder before.
     standalone: bool,
     identity: Identity,
     fd: Option<OwnedFd>,
 }
 
 #[derive(Default)]
-pub struct FolderStack(Vec<Level>);
+pub struct FolderStack {
+    folders: Vec<StackedFolder>,
+}
 
 fn open(folder: BorrowedFd<'_>, name: &[u8], flags: OFlags) -> io::Result<(OwnedFd, Status)> {
     let fd = rustix::fs::openat(
@@ -31,7 +33,7 @@ fn open(folder: BorrowedFd<'_>, name: &[u8], flags: OFlags) -> io::Result<(Owned
     Status::of(&fd).map(|status| (fd, status))
 }
 
-impl Level {
+impl StackedFolder {
     fn reopen(&self, from: BorrowedFd<'_>, name: &[u8]) -> io::Result<OwnedFd> {
         match open(from, name, OFlags::PATH)? {
             (fd, status) if status.identity == self.identity => Ok(fd),
@@ -54,10 +56,10 @@ impl FolderStack {
     }
 
     fn add(&mut self, name: &[u8], standalone: bool, (fd, status): (OwnedFd, Status)) -> Status {
-        if let Some(oldest) = self.0.len().checked_sub(KEPT_OPEN) {
-            self.0[oldest].fd = None;
+        if let Some(oldest) = self.folders.len().checked_sub(KEPT_OPEN) {
+            self.folders[oldest].fd = None;
         }
-        self.0.push(Level {
+        self.folders.push(StackedFolder {
             name: name.into(),
             standalone,
             identity: status.identity,
@@ -67,8 +69,8 @@ impl FolderStack {
     }
 
     pub fn pop(&mut self) {
-        if let (Some(Level { fd: Some(child), .. }), Some(parent)) =
-            (self.0.pop(), self.0.last_mut())
+        if let Some(StackedFolder { fd: Some(child), .. }) = self.folders.pop()
+            && let Some(parent) = self.folders.last_mut()
             && parent.fd.is_none()
         {
             parent.fd = parent.reopen(child.as_fd(), b"..").ok();
@@ -77,17 +79,17 @@ impl FolderStack {
 
     /// The innermost folder, good for the `*at` calls.
     pub fn top(&mut self) -> io::Result<BorrowedFd<'_>> {
-        if self.0.last().is_some_and(|top| top.fd.is_none()) {
+        if self.folders.last().is_some_and(|top| top.fd.is_none()) {
             // ".." did not lead back here, so come down again by name.
-            let start = self.0.iter().rposition(|level| level.standalone).unwrap_or(0);
+            let start = self.folders.iter().rposition(|folder| folder.standalone).unwrap_or(0);
             let mut fd: Option<OwnedFd> = None;
-            for level in &self.0[start..] {
-                fd = Some(level.reopen(fd.as_ref().map_or(CWD, AsFd::as_fd), &level.name)?);
+            for folder in &self.folders[start..] {
+                fd = Some(folder.reopen(fd.as_ref().map_or(CWD, AsFd::as_fd), &folder.name)?);
             }
-            if let Some(top) = self.0.last_mut() {
+            if let Some(top) = self.folders.last_mut() {
                 top.fd = fd;
             }
         }
-        Ok(self.0.last().and_then(|top| top.fd.as_ref()).map_or(CWD, AsFd::as_fd))
+        Ok(self.folders.last().and_then(|top| top.fd.as_ref()).map_or(CWD, AsFd::as_fd))
     }
 }

@@ -9,7 +9,7 @@ use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 
 use crate::common::{Text, Time};
-use crate::snapshot::{Body, Content, Entry};
+use crate::snapshot::{Body, Content, Entry, Flags};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {
@@ -110,23 +110,20 @@ impl Status {
 
     /// An entry without extended attributes.
     pub fn entry(&self, name: Text, body: Body) -> Entry {
-        let Self { mode, uid, gid, mtime, .. } = *self;
-        let (ctime, inode) =
-            if self.is_file() { (self.ctime, self.identity.inode) } else { Default::default() };
-        let (link_group, flags, xattrs, extensions) = Default::default();
+        let is_file = self.is_file();
         Entry {
             name,
-            mode,
-            uid,
-            gid,
-            mtime,
-            ctime,
-            inode,
-            link_group,
-            flags,
-            xattrs,
+            mode: self.mode,
+            uid: self.uid,
+            gid: self.gid,
+            mtime: self.mtime,
+            ctime: if is_file { self.ctime } else { Time::default() },
+            inode: if is_file { self.identity.inode } else { 0 },
+            link_group: None,
+            flags: Flags::default(),
+            xattrs: Vec::new(),
             body,
-            extensions,
+            extensions: Vec::new(),
         }
     }
 }

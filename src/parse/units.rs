@@ -117,7 +117,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 /// A stretch of the calendar, in which `m` is months, as in restic's `--keep-within`.
 pub fn parse_calendar_span(text: &str) -> Result<Span, String> {
-    let [mut years, mut months, mut days, mut seconds] = [0i64; 4];
+    let mut years: i64 = 0;
+    let mut months: i64 = 0;
+    let mut days: i64 = 0;
+    let mut seconds: i64 = 0;
     for (number, unit) in terms(text)? {
         let count: u32 = number
             .parse()

@@ -33,12 +33,17 @@ pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 pub struct Failure(OnceLock<Error>);
 
 impl Failure {
+    /// Passes on a value, and keeps an error if it is the first.
     pub fn note<T>(&self, result: Result<T>) -> Option<T> {
         result.map_err(|error| self.0.get_or_init(|| error)).ok()
     }
 
+    /// Fails if any thread has failed.
     pub fn check(&self) -> Result<()> {
-        self.0.get().cloned().map_or(Ok(()), Err)
+        match self.0.get() {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        }
     }
 }
 

@@ -9,6 +9,8 @@ use crate::repo::{ChunkId, ChunkKind, Writer};
 
 /// Up to this many extents stay in their entry, and no list is cut shorter.
 const INLINE_EXTENTS: usize = 16;
+/// A list or a page may end after one in this many of its items.
+const BOUNDARY_ONE_IN: u8 = 64;
 const LONGEST_LIST: usize = 512;
 const SHORTEST_PAGE: usize = 32;
 const HEAVIEST_PAGE: usize = 128 << 10;
@@ -20,9 +22,12 @@ fn store(writer: &mut Writer<'_>, node: &Node) -> Result<(ChunkId, u64)> {
     Ok((id, bytes.len() as u64))
 }
 
-/// The extents that are not yet in a node, lowest level first.
+/// Builds the tree of one file's extents, or of one folder's pages.
 #[derive(Default)]
-pub struct ListBuilder(Vec<Vec<Extent>>);
+pub struct ListBuilder {
+    /// The extents that are not yet in a node, the lowest level first.
+    levels: Vec<Vec<Extent>>,
+}
 
 impl ListBuilder {
     pub fn push(&mut self, writer: &mut Writer<'_>, extent: Extent) -> Result<()> {
@@ -30,12 +35,12 @@ impl ListBuilder {
     }
 
     fn push_at(&mut self, writer: &mut Writer<'_>, level: usize, extent: Extent) -> Result<()> {
-        if level == self.0.len() {
-            self.0.push(Vec::new());
+        if level == self.levels.len() {
+            self.levels.push(Vec::new());
         }
-        self.0[level].push(extent);
-        let len = self.0[level].len();
-        let boundary = extent.id.is_some_and(|id| id.0[31] % 64 == 0);
+        self.levels[level].push(extent);
+        let len = self.levels[level].len();
+        let boundary = extent.id.is_some_and(|id| id.0[31] % BOUNDARY_ONE_IN == 0);
         if len >= LONGEST_LIST || len > INLINE_EXTENTS && boundary {
             self.close(writer, level)
         } else {
@@ -44,7 +49,7 @@ impl ListBuilder {
     }
 
     fn close(&mut self, writer: &mut Writer<'_>, level: usize) -> Result<()> {
-        let list = Content { level: level as u8, extents: std::mem::take(&mut self.0[level]) };
+        let list = Content { level: level as u8, extents: std::mem::take(&mut self.levels[level]) };
         let len = list.size();
         let (id, _) = store(writer, &Node::List(list))?;
         self.push_at(writer, level + 1, Extent { id: Some(id), len })
@@ -52,11 +57,11 @@ impl ListBuilder {
 
     pub fn finish(mut self, writer: &mut Writer<'_>) -> Result<Content> {
         let mut level = 0;
-        while level < self.0.len() {
-            if level + 1 == self.0.len() && self.0[level].len() <= INLINE_EXTENTS {
-                return Ok(Content { level: level as u8, extents: self.0.swap_remove(level) });
+        while level < self.levels.len() {
+            if level + 1 == self.levels.len() && self.levels[level].len() <= INLINE_EXTENTS {
+                return Ok(Content { level: level as u8, extents: self.levels.swap_remove(level) });
             }
-            if !self.0[level].is_empty() {
+            if !self.levels[level].is_empty() {
                 self.close(writer, level)?;
             }
             level += 1;
@@ -90,7 +95,7 @@ impl FolderBuilder {
             _ => 0,
         };
         let boundary = self.page.len() >= SHORTEST_PAGE
-            && blake3::hash(&entry.name).as_bytes()[0].is_multiple_of(64);
+            && blake3::hash(&entry.name).as_bytes()[0].is_multiple_of(BOUNDARY_ONE_IN);
         self.page.push(entry);
         if boundary || self.weight >= HEAVIEST_PAGE { self.close_page(writer) } else { Ok(()) }
     }

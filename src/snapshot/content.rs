@@ -4,9 +4,21 @@ use super::{Content, Extent, Node};
 use crate::error::Result;
 use crate::repo::TreeReader;
 
-/// The level-0 extents of a content.
+struct OpenList {
+    level: u8,
+    rest: std::vec::IntoIter<Extent>,
+}
+
+impl From<Content> for OpenList {
+    fn from(Content { level, extents }: Content) -> Self {
+        Self { level, rest: extents.into_iter() }
+    }
+}
+
+/// Walks the chunks and holes of a file, or the pages of a folder.
 pub struct Extents {
-    stack: Vec<(u8, std::vec::IntoIter<Extent>)>,
+    /// The lists that the walk is in, the highest first.
+    stack: Vec<OpenList>,
     /// Where the next extent starts.
     offset: u64,
     from: u64,
@@ -19,13 +31,13 @@ impl Extents {
 
     /// Leaves out, without reading them, the extents that end at or before `from`.
     pub fn starting_at(content: &Content, from: u64) -> Self {
-        Self { stack: vec![(content.level, content.extents.clone().into_iter())], offset: 0, from }
+        Self { stack: vec![content.clone().into()], offset: 0, from }
     }
 
     /// The next extent and its offset. After an error, the walk goes on past the unreadable part.
     pub fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<(u64, Extent)>> {
-        while let Some((level, extents)) = self.stack.last_mut() {
-            let Some(extent) = extents.next() else {
+        while let Some(OpenList { level, rest }) = self.stack.last_mut() {
+            let Some(extent) = rest.next() else {
                 self.stack.pop();
                 continue;
             };
@@ -38,7 +50,7 @@ impl Extents {
                 return Ok(Some((start, extent)));
             }
             let list = Node::load_list(reader, &extent, *level)?;
-            self.stack.push((list.level, list.extents.into_iter()));
+            self.stack.push(list.into());
             self.offset = start;
         }
         Ok(None)

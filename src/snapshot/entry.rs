@@ -140,22 +140,19 @@ pub fn check_name(name: &[u8]) -> Result<(), String> {
 impl Entry {
     /// An entry that stands for nothing on any disk, owned by the current user.
     pub fn synthetic(name: Text, mode: u32, mtime: Time, body: Body) -> Self {
-        let uid = rustix::process::geteuid().as_raw();
-        let gid = rustix::process::getegid().as_raw();
-        let (ctime, inode, link_group, flags, xattrs, extensions) = Default::default();
         Self {
             name,
             mode,
-            uid,
-            gid,
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
             mtime,
-            ctime,
-            inode,
-            link_group,
-            flags,
-            xattrs,
+            ctime: Time::default(),
+            inode: 0,
+            link_group: None,
+            flags: Flags::default(),
+            xattrs: Vec::new(),
             body,
-            extensions,
+            extensions: Vec::new(),
         }
     }
 
@@ -225,9 +222,11 @@ impl Node {
                 if let Some(pair) = entries.windows(2).find(|pair| pair[0].name >= pair[1].name) {
                     return out_of_order(&pair[1].name);
                 }
-                entries.iter().try_for_each(|entry| {
-                    check_name(&entry.name).map_err(Error::damaged).and_then(|()| entry.check())
-                })
+                for entry in entries {
+                    check_name(&entry.name).map_err(Error::damaged)?;
+                    entry.check()?;
+                }
+                Ok(())
             }
         }
     }

@@ -14,18 +14,23 @@ pub enum Step {
     Damaged(Error),
 }
 
+struct OpenFolder {
+    entries: FolderReader,
+    path_len: usize,
+}
+
+/// A walk through a stored tree. It enters only the folders that its caller asks for.
 pub struct Walk {
-    /// Each open folder, with the length of its path.
-    stack: Vec<(FolderReader, usize)>,
+    stack: Vec<OpenFolder>,
     path: Vec<u8>,
 }
 
 impl Walk {
     /// Starts inside `top`, whose path is `path`. If it is no folder, it is the only entry.
     pub fn new(top: &Entry, path: &[u8]) -> Self {
-        let reader =
+        let entries =
             top.folder().map_or_else(|| FolderReader::of_one(top.clone()), FolderReader::new);
-        Self { stack: vec![(reader, path.len())], path: path.to_vec() }
+        Self { stack: vec![OpenFolder { entries, path_len: path.len() }], path: path.to_vec() }
     }
 
     /// Of the entry just returned, or of the folder that was left or found damaged.
@@ -42,15 +47,16 @@ impl Walk {
         if self.stack.len() > MAX_DEPTH {
             return damaged(format!("a tree is more than {MAX_DEPTH} folders deep"));
         }
-        self.stack.push((FolderReader::new(folder), self.path.len()));
+        self.stack
+            .push(OpenFolder { entries: FolderReader::new(folder), path_len: self.path.len() });
         Ok(())
     }
 
     pub fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<Step>> {
         reader.repository.context.cancel.check()?;
-        let Some((folder, path_len)) = self.stack.last_mut() else { return Ok(None) };
+        let Some(OpenFolder { entries, path_len }) = self.stack.last_mut() else { return Ok(None) };
         self.path.truncate(*path_len);
-        Ok(Some(match folder.next(reader) {
+        Ok(Some(match entries.next(reader) {
             Ok(Some(entry)) => {
                 push_name(&mut self.path, &entry.name);
                 Step::Entry(entry)

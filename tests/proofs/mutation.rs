@@ -56,7 +56,7 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
 fn no_mutation_makes_a_parser_panic() {
     let mut random = SplitMix(crate::seed());
     for (_, parser, sample) in samples() {
-        for len in (0..=sample.len()) {
+        for len in 0..=sample.len() {
             parser(&sample[..len]);
         }
         for _ in 0..if crate::is_long() { 500_000 } else { 10_000 } {

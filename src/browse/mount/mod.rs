@@ -224,13 +224,14 @@ impl Filesystem for Mounted {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let found = self.with(parent, |tree| {
             let children = tree.children(parent.0)?;
-            let at = children.list.binary_search_by(|(listed, _)| listed[..].cmp(name.as_bytes()));
             let absent = if children.damaged { Errno::EIO } else { Errno::ENOENT };
-            let number = at
-                .ok()
-                .map(|at| children.list[at].1)
-                .or_else(|| tree.short_id(parent.0, name.as_bytes()));
-            number.map_or(Ok(Err(absent)), |number| attributes_of(tree, number))
+            match children
+                .find(name.as_bytes())
+                .or_else(|| tree.short_id(parent.0, name.as_bytes()))
+            {
+                Some(number) => attributes_of(tree, number),
+                None => Ok(Err(absent)),
+            }
         });
         match found {
             Ok(attributes) => reply.entry(&lifetime(parent.0), &attributes, Generation(0)),

@@ -29,6 +29,30 @@ pub(super) struct Children {
     pub damaged: bool,
 }
 
+impl Children {
+    fn of(by_name: BTreeMap<Text, u64>) -> Self {
+        Self { list: by_name.into_iter().collect(), damaged: false }
+    }
+
+    /// The node with this name.
+    pub fn find(&self, name: &[u8]) -> Option<u64> {
+        let position = self.list.binary_search_by(|(listed, _)| listed[..].cmp(name)).ok()?;
+        Some(self.list[position].1)
+    }
+}
+
+/// The name of a snapshot's folder in `snapshots`.
+fn local_time_name(time: Time) -> String {
+    match time.timestamp() {
+        Some(timestamp) => timestamp
+            .to_zoned_datetime(TimeZone::system())
+            .strftime("%Y-%m-%dT%H:%M:%S%:z")
+            .to_string(),
+        None => time.to_string(),
+    }
+}
+
+/// A file or folder of the mount. Its position among the nodes is its inode number.
 pub(super) struct Node {
     pub entry: Entry,
     pub parent: u64,
@@ -46,6 +70,7 @@ pub(super) struct Usage {
     pub data_bytes: u64,
 }
 
+/// All nodes that the kernel has been told of. None is ever dropped.
 pub(super) struct Tree {
     pub reader: TreeReader<'static>,
     shown: Shown,
@@ -127,36 +152,31 @@ impl Tree {
             .collect();
         self.ids.sort();
 
-        let [mut top, mut by_id, mut by_time] = [(); 3].map(|()| BTreeMap::<Text, u64>::new());
+        let mut by_id = BTreeMap::new();
+        let mut by_time = BTreeMap::new();
         for saved in history.matching(&self.shown.listed.clone()) {
-            let local = saved.time.timestamp().map(|time| {
-                time.to_zoned_datetime(TimeZone::system())
-                    .strftime("%Y-%m-%dT%H:%M:%S%:z")
-                    .to_string()
-            });
-            let time = local.unwrap_or_else(|| saved.time.to_string());
-            let name = Text::from(&*if by_time.contains_key(&time[..].into()) {
-                format!("{time}-{}", saved.id.short())
-            } else {
-                time
-            });
+            let time = local_time_name(saved.time);
+            let mut name = Text::from(&*time);
+            if by_time.contains_key(&name) {
+                name = Text::from(&*format!("{time}-{}", saved.id.short()));
+            }
             by_time.insert(name.clone(), self.root_of(SNAPSHOTS, &name, saved));
             let name = Text::from(&*saved.id.to_string());
             by_id.insert(name.clone(), self.root_of(IDS, &name, saved));
         }
-        top.extend([("ids".into(), IDS), ("snapshots".into(), SNAPSHOTS)]);
+        self.nodes[IDS as usize].children = Some(Children::of(by_id));
+        self.nodes[SNAPSHOTS as usize].children = Some(Children::of(by_time));
+
+        let mut top = BTreeMap::from([("ids".into(), IDS), ("snapshots".into(), SNAPSHOTS)]);
         if let Some(warning) = history.future_warning(&self.shown.latest) {
             repository.context.reporter.warn(&warning);
         }
         if let Ok(latest) = history.latest(&self.shown.latest) {
-            self.nodes[LATEST as usize].entry.body =
-                Body::Symlink(format!("ids/{}", latest.id).as_str().into());
+            let target = format!("ids/{}", latest.id);
+            self.nodes[LATEST as usize].entry.body = Body::Symlink(target.as_str().into());
             top.insert("latest".into(), LATEST);
         }
-        for (number, children) in [(ROOT, top), (IDS, by_id), (SNAPSHOTS, by_time)] {
-            self.nodes[number as usize].children =
-                Some(Children { list: children.into_iter().collect(), damaged: false });
-        }
+        self.nodes[ROOT as usize].children = Some(Children::of(top));
         Ok(())
     }
 
@@ -164,7 +184,7 @@ impl Tree {
         self.nodes.get(usize::try_from(number).ok()?)
     }
 
-    /// `number` must be a node.
+    /// The link count and the data size of a node. `number` must be a node.
     pub fn usage(&mut self, number: u64) -> Result<Usage> {
         let node = &self.nodes[number as usize];
         if let Some(usage) = node.usage {
@@ -201,7 +221,7 @@ impl Tree {
         Ok(usage)
     }
 
-    /// `number` must be a node.
+    /// Where the next hole or data starts in a file. `number` must be a node.
     pub fn seek(&mut self, number: u64, offset: u64, wants_hole: bool) -> Result<Option<u64>> {
         let Some(content) = self.nodes[number as usize].entry.file() else { return Ok(None) };
         counts::seek(&mut self.reader, content, offset, wants_hole)
@@ -212,7 +232,7 @@ impl Tree {
         number > LATEST
     }
 
-    /// `number` must be a node.
+    /// The entries of a folder. `number` must be a node.
     pub fn children(&mut self, number: u64) -> Result<&Children> {
         if !Self::is_fixed(number) && self.listed.elapsed() > FRESH_FOR {
             if self.reader.repository.snapshot_ids()? != self.ids {
@@ -221,7 +241,9 @@ impl Tree {
             self.listed = Instant::now();
         }
         let node = &self.nodes[number as usize];
-        if let (None, Some(content)) = (&node.children, node.entry.folder()) {
+        if node.children.is_none()
+            && let Some(content) = node.entry.folder()
+        {
             let mut folder = FolderReader::new(content);
             let top = node.top;
             let mut children = Children::default();
@@ -245,12 +267,15 @@ impl Tree {
 
     /// In `ids`, a link from the short id that listings print to the whole one.
     pub fn short_id(&mut self, parent: u64, name: &[u8]) -> Option<u64> {
-        let ids = self.nodes[IDS as usize]
-            .children
-            .as_ref()
-            .filter(|_| parent == IDS && name.len() >= 8)?;
-        let mut matching = ids.list.iter().filter(|(id, _)| id.starts_with(name));
-        let id = matching.next().filter(|_| matching.next().is_none())?.0.clone();
+        const SHORTEST_ID: usize = 8;
+        if parent != IDS || name.len() < SHORTEST_ID {
+            return None;
+        }
+        let ids = &self.nodes[IDS as usize].children.as_ref()?.list;
+        let matching: Vec<&Text> =
+            ids.iter().map(|(id, _)| id).filter(|id| id.starts_with(name)).collect();
+        let [id] = matching[..] else { return None };
+        let id = id.clone();
         Some(self.add(
             parent,
             0,
@@ -258,7 +283,7 @@ impl Tree {
         ))
     }
 
-    /// `number` must be a node.
+    /// Up to `len` bytes of a file. `number` must be a node.
     pub fn read(&mut self, number: u64, offset: u64, len: u64) -> Result<Vec<u8>> {
         let Some(content) = self.nodes[number as usize].entry.file() else { return Ok(Vec::new()) };
         self.reads.read(&mut self.reader, number, content, offset, len)

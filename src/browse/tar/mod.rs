@@ -41,7 +41,9 @@ pub fn dump_tar(
         };
         let mut size = 0;
         let mut sparse = None;
-        if let (EntryType::Regular, Some(content)) = (kind, member.entry.file()) {
+        if kind == EntryType::Regular
+            && let Some(content) = member.entry.file()
+        {
             sparse = SparseMap::of(trees, content)?;
             size = match &sparse {
                 Some(map) => map.encoded.len() as u64 + map.data_bytes,

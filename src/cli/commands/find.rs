@@ -5,7 +5,8 @@ use std::ffi::OsString;
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Entry, Kind, Pattern, Patterns, Reporter, Repository, Saved, Text, TreeReader, Version, find,
+    Entry, Kind, Pattern, Patterns, Reporter, Repository, Saved, SearchResult, Text, TreeReader,
+    Version, find,
 };
 use serde::Serialize;
 
@@ -95,7 +96,8 @@ impl FindArgs {
         let mut selector = Selector::new(session, &repository, &self.filter);
         let snapshots = selector.many(&self.snapshot)?;
         let wanted = self.wanted(&repository, &snapshots)?;
-        let (found, damaged) = find(&repository, &snapshots, &wanted)?;
+        let SearchResult { versions: found, damaged_snapshots } =
+            find(&repository, &snapshots, &wanted)?;
         ui.listing(|listing| {
             for (path, versions) in &found {
                 for (at, version) in versions.iter().enumerate() {
@@ -108,6 +110,6 @@ impl FindArgs {
         if found.is_empty() {
             ui.note("nothing matches");
         }
-        Ok(Exit::failed_if(damaged > 0).or(selector.verdict(ui)))
+        Ok(Exit::failed_if(damaged_snapshots > 0).or(selector.verdict(ui)))
     }
 }

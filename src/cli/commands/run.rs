@@ -98,10 +98,11 @@ fn hook(kind: &str, number: usize, script: &str, state: &RunState) -> Result<()>
 }
 
 fn hooks(session: &Session, kind: &str, scripts: &[String], state: &RunState) -> Result<()> {
-    scripts.iter().enumerate().try_for_each(|(number, script)| {
+    for (number, script) in scripts.iter().enumerate() {
         session.context.cancel.check().map_err(Error::from)?;
-        hook(kind, number, script, state)
-    })
+        hook(kind, number, script, state)?;
+    }
+    Ok(())
 }
 
 /// How the run has gone so far.
@@ -195,9 +196,11 @@ fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exi
 
 impl RunArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let (Some(chosen), profile, ui) = (&session.chosen, &session.profile, &session.ui) else {
+        let Some(chosen) = &session.chosen else {
             return usage("`run` needs a profile");
         };
+        let profile = &session.profile;
+        let ui = &session.ui;
         let _lock = exclude_overlap(session, chosen)?;
         let mut state = RunState {
             variables: vec![("SEQBAK_PROFILE_NAME", chosen.name.clone())],

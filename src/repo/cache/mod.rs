@@ -123,7 +123,9 @@ impl Cache {
             file.persist(&path)?;
             Ok(())
         };
-        let _ = path.parent().map(write);
+        if let Some(folder) = path.parent() {
+            let _ = write(folder);
+        }
     }
 
     pub(super) fn discard(&self, kind: FileKind, name: &str) {

@@ -40,10 +40,9 @@ impl FrameEncoder {
             Compression::Zstd(level) => (level, &[][..]),
         };
         let mut compressor = Compressor::new(level).map_err(Error::cannot("start zstd"))?;
-        tuning
-            .iter()
-            .try_for_each(|&parameter| compressor.set_parameter(parameter))
-            .map_err(Error::cannot("tune zstd"))?;
+        for &parameter in tuning {
+            compressor.set_parameter(parameter).map_err(Error::cannot("tune zstd"))?;
+        }
         Ok(Self(Some(compressor)))
     }
 

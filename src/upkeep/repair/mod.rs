@@ -84,7 +84,10 @@ impl Repair<'_> {
     }
 
     fn confirm_lease(&self) -> Result<()> {
-        self.lease.as_ref().map_or(Ok(()), Lease::confirm)
+        match &self.lease {
+            Some(lease) => lease.confirm(),
+            None => Ok(()),
+        }
     }
 
     fn set_aside(&mut self, kind: FileKind, id: &[u8; 32], cause: Error) -> Result<()> {

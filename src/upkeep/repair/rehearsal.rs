@@ -38,7 +38,10 @@ impl Rehearsal {
     /// How many bytes at the start of a file nothing will read again. Of a new pack of file data,
     /// a repair reads only the table, so the frames need take no room.
     fn unneeded_bytes(&self, kind: FileKind, name: &str, data: &[u8]) -> usize {
-        let Some(id) = PackId::parse(name).filter(|_| kind == FileKind::Pack) else { return 0 };
+        if kind != FileKind::Pack {
+            return 0;
+        }
+        let Some(id) = PackId::parse(name) else { return 0 };
         match PackHeader::decode(&self.keys, id, data.len() as u64, data) {
             Ok(header) if header.table.kind == ChunkKind::Data => {
                 header.table.frames.iter().map(|frame| frame.stored_len as usize).sum()
@@ -52,7 +55,9 @@ impl Rehearsal {
             Some(scratch) => scratch.path().join(kind.path(name)),
             none => none.insert(tempfile::tempdir()?).path().join(kind.path(name)),
         };
-        path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+        if let Some(folder) = path.parent() {
+            std::fs::create_dir_all(folder)?;
+        }
         let start = self.unneeded_bytes(kind, name, data);
         File::create(path)?.write_all_at(&data[start..], start as u64)
     }

@@ -73,7 +73,9 @@ impl<'a, F: FnMut(ChunkKind, &[u8]) -> Result<()>> Salvage<'a, F> {
         };
         match self.decoder.decode(frame) {
             Ok(decoded) if self.saved.insert((sealing, offset)) => {
-                decoded.chunks().try_for_each(|chunk| (self.save)(sealing.kind, chunk))?
+                for chunk in decoded.chunks() {
+                    (self.save)(sealing.kind, chunk)?;
+                }
             }
             Err(error) if !error.is_damage() => return Err(error),
             _ => {}

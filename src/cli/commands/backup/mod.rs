@@ -170,7 +170,9 @@ impl BackupArgs {
         };
         refuse_unmounted(&site, path)?;
         let password = session.given_password()?.map(|given| &given.password[..]);
-        if let (None, Some(variable)) = (password, session.environment.foreign_password()) {
+        if password.is_none()
+            && let Some(variable) = session.environment.foreign_password()
+        {
             return Err(unavailable(format!(
                 "{variable} is set, but seqbak does not read it, so no repository was created; set \
                  SEQBAK_PASSWORD, SEQBAK_PASSWORD_FILE or SEQBAK_PASSWORD_COMMAND instead, or run \
