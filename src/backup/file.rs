@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::SeekFrom;
 use rustix::io::Errno;
 
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::Result;
 use crate::fs::{Handle, Status};
 use crate::ingest::Feed;
@@ -150,7 +150,7 @@ pub(super) fn feed_file(
     feed: &mut Feed<'_>,
     file: &File,
     opened: Status,
-    name: &Text,
+    name: &ByteString,
 ) -> Result<io::Result<FedFile>> {
     let tries = if opened.size <= SMALL_FILE { 3 } else { 2 };
     let mut status = opened;
@@ -193,7 +193,7 @@ pub(super) fn feed_device(
     feed: &mut Feed<'_>,
     device: &File,
     status: Status,
-    name: &Text,
+    name: &ByteString,
 ) -> Result<io::Result<FedFile>> {
     let error = match feed_claimed(feed, device, &status, None)? {
         Ok(true) => {

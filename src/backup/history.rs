@@ -2,16 +2,16 @@
 
 use std::cmp::Reverse;
 
-use crate::common::{Text, Time};
+use crate::common::{ByteString, Time};
 use crate::error::{Result, refused};
 use crate::repo::{Repository, SnapshotId};
-use crate::snapshot::{History, Saved, Source};
+use crate::snapshot::{History, SnapshotFile, Source};
 
 /// The repository's snapshots, each list with the most recently taken first.
-pub(super) struct Earlier<'a> {
+pub(super) struct PriorSnapshots<'a> {
     repository: &'a Repository,
-    of_this_host: Vec<Saved>,
-    of_other_hosts: Vec<Saved>,
+    of_this_host: Vec<SnapshotFile>,
+    of_other_hosts: Vec<SnapshotFile>,
 }
 
 /// The source in `sources`, which is sorted by place in the snapshot, that is the same as `other`.
@@ -24,20 +24,22 @@ fn find_same<'a>(sources: &'a [Source], other: &Source) -> Option<&'a Source> {
 }
 
 /// How many files `source` had in a snapshot, if it was there and could be read.
-fn files_in(saved: &Saved, source: &Source) -> Option<u64> {
-    find_same(&saved.sources, source)?.files
+fn files_in(snapshot: &SnapshotFile, source: &Source) -> Option<u64> {
+    find_same(&snapshot.sources, source)?.files
 }
 
-impl<'a> Earlier<'a> {
-    pub fn load(repository: &'a Repository, host: &Text, now: Time) -> Result<Self> {
+impl<'a> PriorSnapshots<'a> {
+    pub fn load(repository: &'a Repository, host: &ByteString, now: Time) -> Result<Self> {
         let mut history = History::load(repository)?;
         for (_, error) in &history.unreadable {
             repository.context.reporter.warn(&format!("{error}; run `seqbak check`"));
         }
         // One that started after `now` was taken by a clock that was wrong, and comes last.
-        history.snapshots.sort_by_key(|saved| Reverse((saved.started <= now, saved.started)));
+        history
+            .snapshots
+            .sort_by_key(|snapshot| Reverse((snapshot.started <= now, snapshot.started)));
         let (of_this_host, of_other_hosts) =
-            history.snapshots.into_iter().partition(|saved| saved.hostname == *host);
+            history.snapshots.into_iter().partition(|snapshot| snapshot.hostname == *host);
         Ok(Self { repository, of_this_host, of_other_hosts })
     }
 
@@ -46,16 +48,17 @@ impl<'a> Earlier<'a> {
         &self,
         named: Option<SnapshotId>,
         sources: &[Source],
-    ) -> Result<Option<Saved>> {
+    ) -> Result<Option<SnapshotFile>> {
         if let Some(id) = named {
-            return Saved::load(self.repository, id).map(Some);
+            return SnapshotFile::load(self.repository, id).map(Some);
         }
-        let shared = |saved: &Saved| {
-            saved.sources.iter().filter(|old| find_same(sources, old).is_some()).count()
+        let shared = |snapshot: &SnapshotFile| {
+            snapshot.sources.iter().filter(|old| find_same(sources, old).is_some()).count()
         };
-        let has_all =
-            |saved: &&Saved| saved.sources.len() == sources.len() && shared(saved) == sources.len();
-        let has_some = |saved: &&Saved| shared(saved) > 0;
+        let has_all = |snapshot: &&SnapshotFile| {
+            snapshot.sources.len() == sources.len() && shared(snapshot) == sources.len()
+        };
+        let has_some = |snapshot: &&SnapshotFile| shared(snapshot) > 0;
         let candidates = || self.of_this_host.iter();
         Ok(candidates().find(has_all).or_else(|| candidates().find(has_some)).cloned())
     }
@@ -64,7 +67,7 @@ impl<'a> Earlier<'a> {
     /// like, and retention would soon drop the snapshots that have its files.
     pub fn guard_against_emptied(&self, sources: &[Source]) -> Result<()> {
         for source in sources.iter().filter(|source| source.files == Some(0)) {
-            match self.of_this_host.iter().find_map(|saved| files_in(saved, source)) {
+            match self.of_this_host.iter().find_map(|snapshot| files_in(snapshot, source)) {
                 Some(0) => {}
                 Some(before) => {
                     return refused(format!(
@@ -82,14 +85,15 @@ impl<'a> Earlier<'a> {
     /// A container has a new host name on every run. But another host's folder may really be
     /// another folder, so this is no reason to refuse.
     fn warn_if_another_host_had_files(&self, source: &Source) {
-        let had_files = |saved: &&Saved| files_in(saved, source).is_some_and(|files| files > 0);
-        if let Some(saved) = self.of_other_hosts.iter().find(had_files) {
+        let had_files =
+            |snapshot: &&SnapshotFile| files_in(snapshot, source).is_some_and(|files| files > 0);
+        if let Some(snapshot) = self.of_other_hosts.iter().find(had_files) {
             self.repository.context.reporter.warn(&format!(
                 "{} is empty, but had files in snapshot {} of the host {}; is it mounted? Use \
                  --allow-empty if this is right",
                 source.origin(),
-                saved.id.short(),
-                saved.hostname
+                snapshot.id.short(),
+                snapshot.hostname
             ));
         }
     }

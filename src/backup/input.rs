@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{Backup, Findings, StoredTree, Stream, stream, tree};
 use crate::error::{Result, refused};
-use crate::fs::{Exclusions, Scanned, Scanner, SourcePath, Sources};
+use crate::fs::{Exclusions, ScanEvent, Scanner, SourcePath, Sources};
 use crate::ingest::{Feed, ingest};
 use crate::runtime::{Cancel, Phase, Reporter};
 use crate::snapshot::Source;
@@ -99,7 +99,7 @@ fn with_estimate<T>(
             if done.is_requested() {
                 break;
             }
-            if let Scanned::Item(item) = scanned
+            if let ScanEvent::Item(item) = scanned
                 && item.status.is_file()
             {
                 reporter.expect(item.status.size);

@@ -11,15 +11,15 @@ mod tally;
 mod tree;
 
 use findings::Findings;
-use history::Earlier;
+use history::PriorSnapshots;
 pub use input::Input;
 pub use stream::Stream;
 
-use crate::common::{Text, Time};
+use crate::common::{ByteString, Time};
 use crate::error::{Result, damaged};
 use crate::ingest::Counts;
-use crate::repo::{Access, Lease, Reliance, Repository, SnapshotId, WriteOptions, Written};
-use crate::snapshot::{Entry, Saved, Snapshot, Totals, profile_extension};
+use crate::repo::{Access, DedupGuard, Lease, Repository, SnapshotId, WriteOptions, Written};
+use crate::snapshot::{Entry, Snapshot, SnapshotFile, Totals, profile_extension};
 use crate::upkeep::relies_on_new_damage;
 
 /// How often the sources are walked before damage that keeps turning up ends the backup.
@@ -27,9 +27,9 @@ const MOST_PASSES: usize = 3;
 
 #[derive(Clone, Debug, Default)]
 pub struct BackupOptions {
-    pub hostname: Text,
-    pub username: Text,
-    pub tags: Vec<Text>,
+    pub hostname: ByteString,
+    pub username: ByteString,
+    pub tags: Vec<ByteString>,
     /// The profile that chose the sources, if one did.
     pub profile: Option<String>,
     pub time: Option<Time>,
@@ -59,9 +59,9 @@ struct Backup<'a> {
     options: &'a BackupOptions,
     /// By the clock, before any source was read.
     started: Time,
-    earlier: Earlier<'a>,
+    earlier: PriorSnapshots<'a>,
     /// The snapshot that tells which files are unchanged.
-    parent: Option<Saved>,
+    parent: Option<SnapshotFile>,
 }
 
 /// The sources' tree, once all its chunks are in the repository.
@@ -80,15 +80,15 @@ pub fn backup(
 ) -> Result<BackupSummary> {
     let lease = take_lease(repository, options)?;
     let started = Time::now();
-    let earlier = Earlier::load(repository, &options.hostname, started)?;
-    let mut reliance = repository.rely()?;
+    let earlier = PriorSnapshots::load(repository, &options.hostname, started)?;
+    let mut dedup_guard = repository.start_deduplicating()?;
     let parent = earlier.choose_parent(options.parent, &input.sources())?;
     let backup = Backup { repository, options, started, earlier, parent };
 
-    let tree = backup.store_tree(&mut input, &mut reliance)?;
+    let tree = backup.store_tree(&mut input, &mut dedup_guard)?;
     let mut summary = backup.summarize(tree)?;
     if let Some(lease) = &lease {
-        backup.commit(&mut summary, lease, &reliance)?;
+        backup.commit(&mut summary, lease, &dedup_guard)?;
     }
     Ok(summary)
 }
@@ -101,11 +101,15 @@ fn take_lease(repository: &Repository, options: &BackupOptions) -> Result<Option
 impl Backup<'_> {
     /// Reads the input and stores what is new. If that relied on a pack which then turned out to
     /// be damaged, it is done again without that pack.
-    fn store_tree(&self, input: &mut Input<'_>, reliance: &mut Reliance<'_>) -> Result<StoredTree> {
+    fn store_tree(
+        &self,
+        input: &mut Input<'_>,
+        dedup_guard: &mut DedupGuard<'_>,
+    ) -> Result<StoredTree> {
         let mut tree = input.store(self)?;
         let mut passes = 1;
         while !self.options.write.dry_run
-            && relies_on_new_damage(self.repository, reliance, &tree.root)?
+            && relies_on_new_damage(self.repository, dedup_guard, &tree.root)?
         {
             if passes == MOST_PASSES || !input.can_be_read_again() {
                 return damaged(
@@ -158,12 +162,12 @@ impl Backup<'_> {
         &self,
         summary: &mut BackupSummary,
         lease: &Lease,
-        reliance: &Reliance<'_>,
+        dedup_guard: &DedupGuard<'_>,
     ) -> Result<()> {
         if self.options.skip_if_unchanged && self.parent_stands_for(&summary.snapshot) {
-            return reliance.confirm();
+            return dedup_guard.confirm();
         }
-        let (id, size) = summary.snapshot.commit(self.repository, lease, reliance)?;
+        let (id, size) = summary.snapshot.commit(self.repository, lease, dedup_guard)?;
         summary.id = Some(id);
         summary.written.stored_bytes += size;
         Ok(())
@@ -178,6 +182,6 @@ impl Backup<'_> {
         // The parent may have come from the cache, while its file in the store is damaged.
         is_same
             && !snapshot.is_partial()
-            && Saved::load(&self.repository.without_cache(), parent.id).is_ok()
+            && SnapshotFile::load(&self.repository.without_cache(), parent.id).is_ok()
     }
 }

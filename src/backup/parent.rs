@@ -1,12 +1,12 @@
 //! Follows the parent snapshot beside the scan, and tells which files need not be read.
 
 use super::{Backup, BackupOptions};
-use crate::common::{Text, Time};
+use crate::common::{ByteString, Time};
 use crate::error::Result;
 use crate::fs::Status;
 use crate::ingest::Change;
 use crate::repo::TreeReader;
-use crate::snapshot::{Entry, Flags, FolderReader, Saved, content_exists};
+use crate::snapshot::{Entry, Flags, FolderReader, SnapshotFile, content_exists};
 
 /// How far a file system's timestamps may lag behind the clock, in nanoseconds. A stamp without a
 /// fraction suggests a file system that counts in seconds, or in twos.
@@ -16,7 +16,7 @@ const COARSE_TICK: i128 = 2_050_000_000;
 /// The parent snapshot, at the folder that the scan is in. Without a parent it has no entries.
 pub(super) struct ParentTree<'a> {
     options: &'a BackupOptions,
-    snapshot: Option<&'a Saved>,
+    snapshot: Option<&'a SnapshotFile>,
     /// Whether all its chunks are known to exist.
     is_whole: bool,
     trees: TreeReader<'a>,
@@ -36,7 +36,7 @@ impl<'a> ParentTree<'a> {
     }
 
     /// Follows the scan into a folder, and returns the parent's entry of that name.
-    pub fn enter(&mut self, name: &Text) -> Result<Option<Entry>> {
+    pub fn enter(&mut self, name: &ByteString) -> Result<Option<Entry>> {
         let entry = if self.open_folders.is_empty() {
             self.snapshot.map(|parent| parent.root.clone())
         } else {
@@ -51,11 +51,11 @@ impl<'a> ParentTree<'a> {
     }
 
     /// The parent's regular file of this name in the current folder. Names must come in order.
-    pub fn file(&mut self, name: &Text) -> Result<Option<Entry>> {
+    pub fn file(&mut self, name: &ByteString) -> Result<Option<Entry>> {
         Ok(self.entry(name)?.filter(|entry| entry.file().is_some()))
     }
 
-    fn entry(&mut self, name: &Text) -> Result<Option<Entry>> {
+    fn entry(&mut self, name: &ByteString) -> Result<Option<Entry>> {
         match self.open_folders.last_mut() {
             Some(Some(folder)) => folder.advance_to(&mut self.trees, name),
             _ => Ok(None),

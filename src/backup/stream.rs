@@ -7,7 +7,7 @@ use std::path::Path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Backup, Findings};
-use crate::common::{Text, Time, components};
+use crate::common::{ByteString, Time, components};
 use crate::error::{Error, Result, refused};
 use crate::fs::SourcePath;
 use crate::ingest::{Change, Feed};
@@ -46,13 +46,13 @@ impl Read for CancellableRead<'_> {
 pub(super) fn source(path: &Path) -> Result<Source> {
     let record = SourcePath::new(Path::new("/"), Some(path))?.record;
     if !(1..=MAX_DEPTH).contains(&components(&record.path).count()) {
-        return refused(format!("\"{}\" cannot be the name of a file", Text::from(path)));
+        return refused(format!("\"{}\" cannot be the name of a file", ByteString::from(path)));
     }
-    Ok(Source { origin: Some(Text::default()), files: Some(1), ..record })
+    Ok(Source { origin: Some(ByteString::default()), files: Some(1), ..record })
 }
 
 /// How the stream compares with the file of the same path in the parent snapshot.
-fn change_from_parent(backup: &Backup<'_>, path: &Text) -> Result<Change> {
+fn change_from_parent(backup: &Backup<'_>, path: &ByteString) -> Result<Change> {
     let Some(parent) = &backup.parent else { return Ok(Change::New) };
     let before = match lookup_path(&mut TreeReader::new(backup.repository)?, &parent.root, path) {
         Err(error) if error.is_damage() => None,
@@ -78,8 +78,8 @@ pub(super) fn feed(
     // Before the data, which cannot be read again if this meets damage.
     let change = change_from_parent(backup, path)?;
 
-    let mut folders = vec![Text::default()];
-    folders.extend(components(path).map(Text::from));
+    let mut folders = vec![ByteString::default()];
+    folders.extend(components(path).map(ByteString::from));
     let name = folders.pop().unwrap_or_default();
     for folder in &folders {
         feed.enter(folder.clone())?;

@@ -8,7 +8,7 @@ use super::parent::ParentTree;
 use super::tally::SourceTallies;
 use super::{Backup, Findings};
 use crate::error::{Result, refused};
-use crate::fs::{EntryLocation, Exclusions, Scanned, ScannedItem, Scanner, Sources, Status};
+use crate::fs::{EntryLocation, Exclusions, ScanEvent, ScannedItem, Scanner, Sources, Status};
 use crate::ingest::{Change, Feed};
 use crate::runtime::Reporter;
 use crate::snapshot::{Body, Entry, Flags, LinkGroup, Omission};
@@ -82,17 +82,19 @@ impl TreeFeeder<'_, '_> {
         Ok(())
     }
 
-    fn take(&mut self, scanned: Scanned) -> Result<()> {
+    fn take(&mut self, scanned: ScanEvent) -> Result<()> {
         match scanned {
-            Scanned::Enter { entry, location } => self.enter_folder(entry, &location)?,
-            Scanned::Leave { is_partial } => self.leave_folder(is_partial)?,
-            Scanned::Item(item) => self.take_item(item)?,
-            Scanned::FileSystem(path, file_system) => {
+            ScanEvent::Enter { entry, location } => self.enter_folder(entry, &location)?,
+            ScanEvent::Leave { is_partial } => self.leave_folder(is_partial)?,
+            ScanEvent::Item(item) => self.take_item(item)?,
+            ScanEvent::FileSystem(path, file_system) => {
                 self.findings.file_systems.insert(path, file_system)
             }
-            Scanned::Omitted { omission, source } => self.record_omission(omission, source),
-            Scanned::Skipped(message) | Scanned::Warning(message) => self.reporter.warn(&message),
-            Scanned::Note(message) => self.reporter.note(&message),
+            ScanEvent::Omitted { omission, source } => self.record_omission(omission, source),
+            ScanEvent::Skipped(message) | ScanEvent::Warning(message) => {
+                self.reporter.warn(&message)
+            }
+            ScanEvent::Note(message) => self.reporter.note(&message),
         }
         Ok(())
     }

@@ -2,20 +2,20 @@
 
 use std::collections::BTreeMap;
 
-use super::{Difference, Kind, diff};
-use crate::common::{Text, Time};
+use super::{ChangeKind, Difference, diff};
+use crate::common::{ByteString, Time};
 use crate::error::Result;
 use crate::parse::Patterns;
 use crate::repo::{Repository, SnapshotId, TreeReader};
-use crate::snapshot::{Body, Content, Entry, GroupBy, Saved};
+use crate::snapshot::{Body, Content, Entry, GroupBy, SnapshotFile};
 
 /// A path as it was from one snapshot on, until its next version.
 #[derive(Clone, Debug)]
 pub struct Version {
     pub snapshot: SnapshotId,
     pub time: Time,
-    pub hostname: Text,
-    pub change: Kind,
+    pub hostname: ByteString,
+    pub change: ChangeKind,
     pub entry: Entry,
 }
 
@@ -23,7 +23,7 @@ pub struct Version {
 #[derive(Default)]
 pub struct SearchResult {
     /// For each path that matches, its versions, the oldest first.
-    pub versions: BTreeMap<Text, Vec<Version>>,
+    pub versions: BTreeMap<ByteString, Vec<Version>>,
     /// How many snapshots could not be searched.
     pub damaged_snapshots: usize,
 }
@@ -32,26 +32,30 @@ pub struct SearchResult {
 /// the same host and sources, so that a folder which did not change is read once.
 pub fn find<'a>(
     repository: &Repository,
-    snapshots: impl IntoIterator<Item = &'a Saved>,
+    snapshots: impl IntoIterator<Item = &'a SnapshotFile>,
     patterns: &Patterns,
 ) -> Result<SearchResult> {
     let trees = &mut TreeReader::new(repository)?;
-    let empty_root =
-        Entry::synthetic(Text::default(), 0, Time::default(), Body::Folder(Content::default()));
+    let empty_root = Entry::synthetic(
+        ByteString::default(),
+        0,
+        Time::default(),
+        Body::Folder(Content::default()),
+    );
     let mut result = SearchResult::default();
     for group in GroupBy::default().group(snapshots).into_values() {
         let mut previous_root = &empty_root;
-        for saved in group {
-            match new_versions(trees, previous_root, saved, patterns) {
+        for snapshot in group {
+            match new_versions(trees, previous_root, snapshot, patterns) {
                 Ok(versions) => {
                     for (path, version) in versions {
                         result.versions.entry(path).or_default().push(version);
                     }
-                    previous_root = &saved.root;
+                    previous_root = &snapshot.root;
                 }
                 Err(error) if error.is_damage() => {
                     let warning =
-                        format!("snapshot {} was not searched: {error}", saved.id.short());
+                        format!("snapshot {} was not searched: {error}", snapshot.id.short());
                     repository.context.reporter.warn(&warning);
                     result.damaged_snapshots += 1;
                 }
@@ -70,16 +74,16 @@ pub fn find<'a>(
 fn new_versions(
     trees: &mut TreeReader<'_>,
     previous_root: &Entry,
-    saved: &Saved,
+    snapshot: &SnapshotFile,
     patterns: &Patterns,
-) -> Result<Vec<(Text, Version)>> {
+) -> Result<Vec<(ByteString, Version)>> {
     let mut versions = Vec::new();
-    diff(trees, previous_root, &saved.root, |Difference { kind, path, entry }| {
+    diff(trees, previous_root, &snapshot.root, |Difference { kind, path, entry }| {
         if patterns.find(path, entry.folder().is_some()).is_some_and(|found| found.positive) {
             let version = Version {
-                snapshot: saved.id,
-                time: saved.time,
-                hostname: saved.hostname.clone(),
+                snapshot: snapshot.id,
+                time: snapshot.time,
+                hostname: snapshot.hostname.clone(),
                 change: kind,
                 entry: entry.clone(),
             };
@@ -93,8 +97,8 @@ fn new_versions(
 impl Version {
     /// Whether this is the same file, "added" again by a new set of sources that has it too.
     fn only_repeats(&self, earlier: &Self) -> bool {
-        self.change == Kind::Added
-            && earlier.change != Kind::Removed
+        self.change == ChangeKind::Added
+            && earlier.change != ChangeKind::Removed
             && self.hostname == earlier.hostname
             && self.entry == earlier.entry
     }

@@ -6,7 +6,7 @@ mod find;
 mod mount;
 mod tar;
 
-pub use diff::{Difference, Kind, diff, diff_live};
+pub use diff::{ChangeKind, Difference, diff, diff_live};
 pub use dump::{DumpError, dump_file};
 pub use find::{SearchResult, Version, find};
 pub use mount::{Shown, mount};

@@ -5,7 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use seqbak::internal::{Password, Text};
+use seqbak::internal::{ByteString, Password};
 
 const SECRET_AWS: [&str; 4] =
     ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN"];
@@ -88,7 +88,7 @@ impl Environment {
         base.or_else(|| Some(home()?.join(in_home))).map(|base| base.join("seqbak"))
     }
 
-    pub fn user_name(&self) -> Text {
+    pub fn user_name(&self) -> ByteString {
         let uid = rustix::process::geteuid().as_raw().to_string();
         let users = std::fs::read_to_string("/etc/passwd").unwrap_or_default();
         let listed = users

@@ -4,7 +4,9 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Context, Result, bail};
-use seqbak::internal::{Entry, Filter, History, Repository, Saved, Text, TreeReader, find_path};
+use seqbak::internal::{
+    ByteString, Entry, Filter, History, Repository, SnapshotFile, TreeReader, find_path,
+};
 
 use super::exit::Exit;
 use super::flags::FilterArgs;
@@ -43,9 +45,12 @@ impl<'a> Selector<'a> {
         Ok(self.history.get_or_insert_default())
     }
 
-    pub fn one(&mut self, name: &str) -> Result<Saved> {
+    pub fn one(&mut self, name: &str) -> Result<SnapshotFile> {
         if name != LATEST {
-            return Ok(Saved::load(self.repository, self.repository.resolve_snapshot(name)?)?);
+            return Ok(SnapshotFile::load(
+                self.repository,
+                self.repository.resolve_snapshot(name)?,
+            )?);
         }
         let filter = self.latest_filter();
         let reporter = &self.repository.context.reporter;
@@ -80,7 +85,12 @@ impl<'a> Selector<'a> {
     }
 
     /// Fails if `latest` chose another host's snapshot, though this host has some of its own.
-    pub fn require_own_host(&mut self, name: &str, chosen: &Saved, host: &Text) -> Result<()> {
+    pub fn require_own_host(
+        &mut self,
+        name: &str,
+        chosen: &SnapshotFile,
+        host: &ByteString,
+    ) -> Result<()> {
         if name != LATEST || !self.filter.hosts.is_empty() || chosen.hostname == *host {
             return Ok(());
         }
@@ -97,23 +107,24 @@ impl<'a> Selector<'a> {
     }
 
     /// Those that are named or, if none is, all that match the filter. Oldest first.
-    pub fn many(&mut self, names: &[String]) -> Result<Vec<Saved>> {
+    pub fn many(&mut self, names: &[String]) -> Result<Vec<SnapshotFile>> {
         if names.is_empty() {
             let filter = self.filter.clone();
             return Ok(self.history()?.matching(&filter).cloned().collect());
         }
         let mut snapshots = names.iter().map(|name| self.one(name)).collect::<Result<Vec<_>>>()?;
-        snapshots.sort_by_key(|saved| (saved.time, saved.started, saved.id));
-        snapshots.dedup_by_key(|saved| saved.id);
+        snapshots.sort_by_key(|snapshot| (snapshot.time, snapshot.started, snapshot.id));
+        snapshots.dedup_by_key(|snapshot| snapshot.id);
         Ok(snapshots)
     }
 
     /// The snapshot and the entry that `SNAPSHOT` or `SNAPSHOT:sub/folder` names.
-    pub fn inside(&mut self, spec: &OsString) -> Result<(Saved, Entry)> {
+    pub fn inside(&mut self, spec: &OsString) -> Result<(SnapshotFile, Entry)> {
         let (name, path) = split(spec);
-        let saved = self.one(&name)?;
-        let top = find_in(&mut TreeReader::new(self.repository)?, &saved, &saved.root, &path)?;
-        Ok((saved, top))
+        let snapshot = self.one(&name)?;
+        let top =
+            find_in(&mut TreeReader::new(self.repository)?, &snapshot, &snapshot.root, &path)?;
+        Ok((snapshot, top))
     }
 
     /// The command has done what it could; but if a snapshot was passed over, that is no success.
@@ -129,18 +140,18 @@ impl<'a> Selector<'a> {
 
 /// The error says which snapshot it was, since `latest` may not be the one that the user had in mind.
 pub fn find_in(
-    reader: &mut TreeReader<'_>,
-    saved: &Saved,
+    trees: &mut TreeReader<'_>,
+    snapshot: &SnapshotFile,
     top: &Entry,
     path: &[u8],
 ) -> Result<Entry> {
     let places =
-        || super::output::format::list(saved.sources.iter().map(|source| source.stored_at()));
-    find_path(reader, top, path)
-        .with_context(|| format!("snapshot {} (of {})", saved.id.short(), places()))
+        || super::output::format::list(snapshot.sources.iter().map(|source| source.stored_at()));
+    find_path(trees, top, path)
+        .with_context(|| format!("snapshot {} (of {})", snapshot.id.short(), places()))
 }
 
-pub fn split(spec: &OsStr) -> (String, Text) {
+pub fn split(spec: &OsStr) -> (String, ByteString) {
     let mut parts = spec.as_bytes().splitn(2, |&byte| byte == b':');
     (
         String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned(),

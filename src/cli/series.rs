@@ -1,7 +1,7 @@
 //! Which snapshots are a profile's own. `latest` and retention stay within them.
 
 use anyhow::Result;
-use seqbak::internal::{Filter, PathRule, Series, Signature, Text};
+use seqbak::internal::{ByteString, Filter, PathRule, Series, Signature};
 
 use super::config::{Chosen, Profile};
 use super::flags::InputArgs;
@@ -35,7 +35,7 @@ fn saves_the_same(one: &Profile, other: &Profile) -> bool {
 }
 
 /// The paths of a profile's snapshots. A list of sources may have been lost with its machine.
-fn paths_if_known(profile: &Profile) -> Vec<Text> {
+fn paths_if_known(profile: &Profile) -> Vec<ByteString> {
     InputArgs::default().snapshot_paths(profile).unwrap_or_default()
 }
 
@@ -57,7 +57,7 @@ fn rivals(chosen: &Chosen) -> Vec<Signature> {
 }
 
 /// The snapshots that retention may remove, for a profile whose sources are `paths`.
-pub fn for_retention(chosen: &Chosen, paths: Vec<Text>) -> Series {
+pub fn for_retention(chosen: &Chosen, paths: Vec<ByteString>) -> Series {
     let profile = &chosen.profile;
     let ignores_paths = goes_by_tags(profile) || !has_sources(profile);
     Series {

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use seqbak::chunker::Kernel;
 use seqbak::internal::{
-    Cancel, Context, Error, Escaped, Location, PasswordError, Reporter, Repository, Site,
-    StoreOptions, Unopened,
+    Cancel, Context, Error, Escaped, Location, PasswordError, Reporter, Repository,
+    RepositoryOpener, StoreOptions, UnopenedRepository,
 };
 
 use super::config::{self, Chosen, Profile};
@@ -31,7 +31,7 @@ pub struct Session {
     /// Empty if none is in use.
     pub profile: Profile,
     pub password_source: Option<PasswordSource>,
-    pub cache_top: Option<PathBuf>,
+    pub cache_root: Option<PathBuf>,
     args: GlobalArgs,
     password: OnceCell<Given>,
 }
@@ -98,7 +98,7 @@ impl Session {
                         profile.password_command.clone().map(|command| command.0.into()),
                     )
                 });
-        let cache_top = (args.cache_dir.clone().or_else(|| environment.path("SEQBAK_CACHE_DIR")))
+        let cache_root = (args.cache_dir.clone().or_else(|| environment.path("SEQBAK_CACHE_DIR")))
             .or_else(|| profile.cache_dir.clone())
             .or_else(|| environment.base_folder("XDG_CACHE_HOME", ".cache"));
         Ok(Self {
@@ -109,18 +109,18 @@ impl Session {
             chosen,
             profile,
             password_source,
-            cache_top,
+            cache_root,
             args,
             password: OnceCell::new(),
         })
     }
 
-    pub fn site(&self) -> Result<Site> {
+    pub fn opener(&self) -> Result<RepositoryOpener> {
         let location =
             (self.args.repo.clone().or_else(|| self.environment.get("SEQBAK_REPOSITORY")))
                 .or_else(|| self.profile.repository.clone().map(OsString::from));
         match location {
-            Some(location) => self.site_at(&location),
+            Some(location) => self.opener_at(&location),
             None if self.environment.get("RESTIC_REPOSITORY").is_some() => usage(
                 "no repository was given; seqbak reads SEQBAK_REPOSITORY, and cannot open restic's repositories",
             ),
@@ -128,7 +128,7 @@ impl Session {
         }
     }
 
-    pub fn site_at(&self, location: &OsStr) -> Result<Site> {
+    pub fn opener_at(&self, location: &OsStr) -> Result<RepositoryOpener> {
         let args = &self.args;
         let profile = &self.profile;
         let ui = self.ui.clone();
@@ -162,10 +162,10 @@ impl Session {
             cancel: self.context.cancel.clone(),
         };
         let store = location.open(&options).map_err(Error::from)?;
-        Ok(Site {
+        Ok(RepositoryOpener {
             store,
             name: location.to_string(),
-            cache_top: self.cache_top.clone(),
+            cache_root: self.cache_root.clone(),
             context: self.context.clone(),
         })
     }
@@ -180,7 +180,7 @@ impl Session {
         Ok(self.password.get())
     }
 
-    pub fn unlock(&self, found: Unopened, name: &str) -> Result<Repository> {
+    pub fn unlock(&self, found: UnopenedRepository, name: &str) -> Result<Repository> {
         let is_blank = self.password_source.as_ref().is_some_and(PasswordSource::is_empty_variable);
         let given =
             if is_blank && !found.is_encrypted() { None } else { self.given_password()?.cloned() };
@@ -188,13 +188,17 @@ impl Session {
     }
 
     pub fn open(&self) -> Result<Repository> {
-        let site = self.site()?;
-        self.unlock(site.find()?, &site.name)
+        let opener = self.opener()?;
+        self.unlock(opener.find()?, &opener.name)
     }
 }
 
 /// Asks for the password if it is needed, none was given and there is a terminal.
-pub fn open_with(found: Unopened, mut given: Option<Given>, name: &str) -> Result<Repository> {
+pub fn open_with(
+    found: UnopenedRepository,
+    mut given: Option<Given>,
+    name: &str,
+) -> Result<Repository> {
     if given.is_none() && found.is_encrypted() {
         given =
             prompt(&format!("Password for {}: ", Escaped(name.as_bytes())))?.map(Given::exactly);

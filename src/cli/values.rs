@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use jiff::tz::TimeZone;
-use seqbak::internal::{Amount, Compression, GroupBy, TagSet, Text, Time, parse_size};
+use seqbak::internal::{Amount, ByteString, Compression, GroupBy, TagSet, Time, parse_size};
 
 pub fn parse_threads(text: &str) -> Result<usize, String> {
     text.trim()
@@ -72,8 +72,9 @@ pub fn parse_time(text: &str) -> Result<Time, String> {
 }
 
 /// From flags that may each hold several, separated by commas; without repeats.
-pub fn tags<'a>(lists: impl IntoIterator<Item = &'a String>) -> Vec<Text> {
-    let mut tags: Vec<Text> = lists.into_iter().flat_map(|list| TagSet::parse(list).0).collect();
+pub fn tags<'a>(lists: impl IntoIterator<Item = &'a String>) -> Vec<ByteString> {
+    let mut tags: Vec<ByteString> =
+        lists.into_iter().flat_map(|list| TagSet::parse(list).0).collect();
     let mut seen = std::collections::HashSet::new();
     tags.retain(|tag| seen.insert(tag.clone()));
     tags

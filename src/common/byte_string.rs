@@ -10,9 +10,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// Bytes that are usually text. `Display` is safe for a terminal.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Text(pub Vec<u8>);
+pub struct ByteString(pub Vec<u8>);
 
-impl Text {
+impl ByteString {
     pub fn as_path(&self) -> &Path {
         as_path(self)
     }
@@ -22,7 +22,7 @@ pub fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
 
-impl Deref for Text {
+impl Deref for ByteString {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -30,50 +30,50 @@ impl Deref for Text {
     }
 }
 
-impl From<&[u8]> for Text {
+impl From<&[u8]> for ByteString {
     fn from(bytes: &[u8]) -> Self {
         Self(bytes.to_vec())
     }
 }
 
-impl From<&str> for Text {
+impl From<&str> for ByteString {
     fn from(text: &str) -> Self {
         text.as_bytes().into()
     }
 }
 
-impl From<&OsStr> for Text {
+impl From<&OsStr> for ByteString {
     fn from(text: &OsStr) -> Self {
         text.as_bytes().into()
     }
 }
 
-impl From<&Path> for Text {
+impl From<&Path> for ByteString {
     fn from(path: &Path) -> Self {
         path.as_os_str().as_bytes().into()
     }
 }
 
-impl Serialize for Text {
+impl Serialize for ByteString {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_bytes(self)
     }
 }
 
-impl<'de> Deserialize<'de> for Text {
+impl<'de> Deserialize<'de> for ByteString {
     /// Borrows first, so that a false length fails before anything is allocated.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         <&[u8]>::deserialize(deserializer).map(Self::from)
     }
 }
 
-impl fmt::Display for Text {
+impl fmt::Display for ByteString {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Escaped(self).fmt(f)
     }
 }
 
-impl fmt::Debug for Text {
+impl fmt::Debug for ByteString {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{self}\"")
     }

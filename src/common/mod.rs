@@ -6,7 +6,7 @@ mod path;
 mod random;
 mod time;
 
-pub use byte_string::{Escaped, Text, as_path, steers_terminal};
+pub use byte_string::{ByteString, Escaped, as_path, steers_terminal};
 pub use close::close;
 pub use path::{components, join_names, join_paths, path_and_parents, path_below, push_name};
 pub use random::SplitMix;

@@ -2,7 +2,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use super::{Text, as_path};
+use super::{ByteString, as_path};
 
 /// The names in a slash-separated path.
 pub fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -18,12 +18,12 @@ pub fn push_name(path: &mut Vec<u8>, name: &[u8]) {
 }
 
 /// The absolute path with these names.
-pub fn join_names<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> Text {
+pub fn join_names<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> ByteString {
     let mut path = vec![b'/'];
     for name in names {
         push_name(&mut path, name);
     }
-    Text(path)
+    ByteString(path)
 }
 
 /// What is left of the absolute `path` below `folder`: empty for the folder itself, and `None` for
@@ -34,7 +34,7 @@ pub fn path_below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
 }
 
 /// The absolute path of `rest` below `folder`.
-pub fn join_paths(folder: &[u8], rest: &[u8]) -> Text {
+pub fn join_paths(folder: &[u8], rest: &[u8]) -> ByteString {
     join_names(components(folder).chain(components(rest)))
 }
 

@@ -8,9 +8,9 @@ use foldhash::{HashMap, HashSet};
 
 use crate::error::{Error, Result, damaged};
 use crate::ingest::{Feed, ingest};
-use crate::repo::{Access, Lease, Reliance, Repository, SnapshotId, WriteOptions};
+use crate::repo::{Access, DedupGuard, Lease, Repository, SnapshotId, WriteOptions};
 use crate::runtime::Phase;
-use crate::snapshot::{Entry, GroupBy, History, Saved, Snapshot};
+use crate::snapshot::{Entry, GroupBy, History, Snapshot, SnapshotFile};
 use crate::upkeep::{SoundnessCheck, relies_on_new_damage};
 
 /// Something in the source repository, and its copy in the target.
@@ -39,18 +39,18 @@ struct Copying<'a> {
     to: &'a Repository,
     write: WriteOptions,
     lease: Lease,
-    reliance: Reliance<'a>,
+    dedup_guard: DedupGuard<'a>,
     /// All snapshots of the source.
-    originals: Vec<Saved>,
+    originals: Vec<SnapshotFile>,
     /// The snapshots of the target, by their lineage.
-    copies: HashMap<SnapshotId, Saved>,
+    copies: HashMap<SnapshotId, SnapshotFile>,
     summary: CopySummary,
 }
 
 /// Copies `snapshots` of `from`, which come oldest first, into `to`.
 pub fn copy(
     from: &Repository,
-    snapshots: &[Saved],
+    snapshots: &[SnapshotFile],
     to: &Repository,
     write: WriteOptions,
 ) -> Result<CopySummary> {
@@ -63,16 +63,16 @@ pub fn copy(
         write,
         lease,
         originals: History::load(from)?.snapshots,
-        reliance: to.rely()?,
-        copies: copies.into_iter().map(|saved| (saved.lineage(), saved)).collect(),
+        dedup_guard: to.start_deduplicating()?,
+        copies: copies.into_iter().map(|snapshot| (snapshot.lineage(), snapshot)).collect(),
         summary: CopySummary::default(),
     };
     for _ in 0..MOST_PASSES {
         let mut done = copying.sound_copies(snapshots)?;
         let suspects = to.suspects.all();
-        for saved in snapshots {
-            if !done.contains(&saved.lineage()) && copying.copy_snapshot(saved)? {
-                done.insert(saved.lineage());
+        for snapshot in snapshots {
+            if !done.contains(&snapshot.lineage()) && copying.copy_snapshot(snapshot)? {
+                done.insert(snapshot.lineage());
             }
         }
         // Damage that was met on the way may affect a copy that had passed for sound.
@@ -88,18 +88,19 @@ fn keeps_finding_damage<T>(target: &Repository) -> Result<T> {
 }
 
 impl Copying<'_> {
-    fn finish(self, snapshots: &[Saved]) -> CopySummary {
+    fn finish(self, snapshots: &[SnapshotFile]) -> CopySummary {
         let CopySummary { copied, failed, .. } = &self.summary;
         CopySummary { already_there: snapshots.len() - copied.len() - failed.len(), ..self.summary }
     }
 
     /// The lineages of those `snapshots` that the target has, with all their chunks. An earlier
     /// copy that has lost some is fed again, which heals it.
-    fn sound_copies(&mut self, snapshots: &[Saved]) -> Result<HashSet<SnapshotId>> {
+    fn sound_copies(&mut self, snapshots: &[SnapshotFile]) -> Result<HashSet<SnapshotId>> {
         loop {
             let mut sound = HashSet::default();
             let mut in_doubt = Vec::new();
-            for copy in snapshots.iter().filter_map(|saved| self.copies.get(&saved.lineage())) {
+            for copy in snapshots.iter().filter_map(|snapshot| self.copies.get(&snapshot.lineage()))
+            {
                 if self.to.is_whole(copy.id)? {
                     sound.insert(copy.lineage());
                 } else {
@@ -114,31 +115,31 @@ impl Copying<'_> {
                     }
                 }
             }
-            if !self.reliance.take_new_damage() {
+            if !self.dedup_guard.take_new_damage() {
                 return Ok(sound);
             }
         }
     }
 
     /// The snapshot of the same host and paths, nearest in time, that has been copied before.
-    fn nearest_copied(&self, saved: &Saved) -> Option<Copied<&Saved>> {
-        let key = GroupBy::default().key(saved);
+    fn nearest_copied(&self, snapshot: &SnapshotFile) -> Option<Copied<&SnapshotFile>> {
+        let key = GroupBy::default().key(snapshot);
         let relatives = self.originals.iter().filter(|other| GroupBy::default().key(other) == key);
         let copied = relatives.filter_map(|original| {
             Some(Copied { original, copy: self.copies.get(&original.lineage())? })
         });
-        let time = saved.time.as_nanoseconds();
+        let time = snapshot.time.as_nanoseconds();
         copied.min_by_key(|pair| pair.original.time.as_nanoseconds().abs_diff(time))
     }
 
     /// Stores a snapshot's tree in the target. The inner error is damage in the source.
-    fn store_tree(&mut self, saved: &Saved) -> Result<Result<Entry>> {
-        let guide = self.nearest_copied(saved);
+    fn store_tree(&mut self, snapshot: &SnapshotFile) -> Result<Result<Entry>> {
+        let guide = self.nearest_copied(snapshot);
         self.to.context.reporter.phase(Phase::Copying);
-        self.to.context.reporter.expect(saved.totals.bytes);
+        self.to.context.reporter.expect(snapshot.totals.bytes);
         let mut damage = None;
         let produce = |feed: &mut Feed<'_>| {
-            let fed = tree::feed(feed, self.from, self.to, saved, guide);
+            let fed = tree::feed(feed, self.from, self.to, snapshot, guide);
             if let Err(error) = &fed
                 && error.is_damage()
             {
@@ -157,42 +158,42 @@ impl Copying<'_> {
     }
 
     /// Returns false if the snapshot is damaged in the source.
-    fn copy_snapshot(&mut self, saved: &Saved) -> Result<bool> {
-        self.summary.copied.retain(|ids| ids.original != saved.id);
-        self.summary.failed.retain(|(id, _)| *id != saved.id);
+    fn copy_snapshot(&mut self, snapshot: &SnapshotFile) -> Result<bool> {
+        self.summary.copied.retain(|ids| ids.original != snapshot.id);
+        self.summary.failed.retain(|(id, _)| *id != snapshot.id);
         for _ in 0..MOST_PASSES {
-            let root = match self.store_tree(saved)? {
+            let root = match self.store_tree(snapshot)? {
                 Ok(root) => root,
                 Err(damage) => {
-                    self.summary.failed.push((saved.id, damage));
+                    self.summary.failed.push((snapshot.id, damage));
                     return Ok(false);
                 }
             };
-            if !relies_on_new_damage(self.to, &mut self.reliance, &root)? {
-                self.commit(saved, root)?;
+            if !relies_on_new_damage(self.to, &mut self.dedup_guard, &root)? {
+                self.commit(snapshot, root)?;
                 return Ok(true);
             }
         }
         keeps_finding_damage(self.to)
     }
 
-    fn commit(&mut self, saved: &Saved, root: Entry) -> Result<()> {
-        let lineage = saved.lineage();
-        let snapshot =
-            Snapshot { root, parent: None, original: Some(lineage), ..saved.snapshot.clone() };
+    fn commit(&mut self, snapshot: &SnapshotFile, root: Entry) -> Result<()> {
+        let lineage = snapshot.lineage();
+        let record =
+            Snapshot { root, parent: None, original: Some(lineage), ..snapshot.record.clone() };
         let id = match self.copies.get(&lineage) {
-            Some(healed) if healed.root == snapshot.root => {
-                self.reliance.confirm()?;
+            Some(healed) if healed.root == record.root => {
+                self.dedup_guard.confirm()?;
                 healed.id
             }
             _ => {
-                let (id, size) = snapshot.commit(self.to, &self.lease, &self.reliance)?;
+                let (id, size) = record.commit(self.to, &self.lease, &self.dedup_guard)?;
                 self.summary.bytes_stored += size;
                 id
             }
         };
-        self.summary.copied.push(Copied { original: saved.id, copy: id });
-        self.copies.insert(lineage, Saved { id, snapshot });
+        self.summary.copied.push(Copied { original: snapshot.id, copy: id });
+        self.copies.insert(lineage, SnapshotFile { id, record });
         Ok(())
     }
 }

@@ -1,16 +1,17 @@
 //! Walks a snapshot of the source, and decides which of its files must be read.
 
 use super::Copied;
-use crate::common::{Escaped, Text};
+use crate::common::{ByteString, Escaped};
 use crate::error::Result;
 use crate::repo::TreeReader;
 use crate::snapshot::{
-    Entry, Extents, FileSource, FolderReader, Saved, Step, Upcoming, Walk, content_exists,
+    Entry, Extents, FileSource, FolderReader, SnapshotFile, Upcoming, Walk, WalkEvent,
+    content_exists,
 };
 
 /// One step in feeding a snapshot to the target.
 pub(super) enum CopyStep {
-    Enter(Text),
+    Enter(ByteString),
     Leave(Entry),
     /// An entry whose body an earlier copy has brought over. It has the target's chunk ids.
     Reuse(Entry),
@@ -19,7 +20,7 @@ pub(super) enum CopyStep {
     /// A file whose content follows.
     Read {
         entry: Entry,
-        path: Text,
+        path: ByteString,
     },
 }
 
@@ -51,17 +52,17 @@ fn open_guide(folders: Copied<&Entry>) -> Option<Copied<FolderReader>> {
 impl<'a> CopyPlan<'a> {
     /// The plan starts inside the snapshot's root, and ends by leaving it.
     pub fn new(
-        saved: &Saved,
-        guide: Option<Copied<&Saved>>,
+        snapshot: &SnapshotFile,
+        guide: Option<Copied<&SnapshotFile>>,
         target_trees: TreeReader<'a>,
     ) -> Result<Self> {
-        let mut root = OpenFolder { entry: saved.root.clone(), guide: None };
+        let mut root = OpenFolder { entry: snapshot.root.clone(), guide: None };
         let mut guide_is_whole = false;
         if let Some(Copied { original, copy }) = guide {
             root.guide = open_guide(Copied { original: &original.root, copy: &copy.root });
             guide_is_whole = target_trees.repository.is_whole(copy.id)?;
         }
-        let walk = Walk::new(&saved.root, b"/");
+        let walk = Walk::new(&snapshot.root, b"/");
         Ok(Self { walk, open_folders: vec![root], target_trees, guide_is_whole })
     }
 
@@ -69,7 +70,7 @@ impl<'a> CopyPlan<'a> {
     fn in_guide(
         &mut self,
         trees: &mut TreeReader<'_>,
-        name: &Text,
+        name: &ByteString,
     ) -> Result<Option<Copied<Entry>>> {
         let Some(OpenFolder { guide: Some(guide), .. }) = self.open_folders.last_mut() else {
             return Ok(None);
@@ -125,11 +126,15 @@ impl FileSource for CopyPlan<'_> {
 
     fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<Upcoming<CopyStep>>> {
         match self.walk.next(trees)? {
-            Some(Step::Entry(entry)) => self.plan_entry(trees, entry).map(Some),
-            Some(Step::Leave) => Ok(self.open_folders.pop().map(|OpenFolder { entry, .. }| {
-                Upcoming { weight: entry.weight(), item: CopyStep::Leave(entry), extents: None }
-            })),
-            Some(Step::Damaged(error)) => Err(error.within(Escaped(self.walk.path()))),
+            Some(WalkEvent::Entry(entry)) => self.plan_entry(trees, entry).map(Some),
+            Some(WalkEvent::Leave) => {
+                Ok(self.open_folders.pop().map(|OpenFolder { entry, .. }| Upcoming {
+                    weight: entry.weight(),
+                    item: CopyStep::Leave(entry),
+                    extents: None,
+                }))
+            }
+            Some(WalkEvent::Damaged(error)) => Err(error.within(Escaped(self.walk.path()))),
             None => Ok(None),
         }
     }

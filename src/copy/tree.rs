@@ -9,28 +9,28 @@ use super::plan::{CopyPlan, CopyStep};
 use crate::error::{Error, Result};
 use crate::ingest::{Change, Feed};
 use crate::repo::{ChunkQueue, Repository, TreeReader};
-use crate::snapshot::{FilePart, ReadAhead, Saved};
+use crate::snapshot::{FilePart, ReadAhead, SnapshotFile};
 
 // These are lower than other readers' limits, since the target's pipeline needs memory too.
 const DATA_MEMORY_LIMIT: u64 = 40 << 20;
 const TREE_CACHE_LIMIT: usize = 12 << 20;
 
-/// Feeds the tree of `saved`. The `guide` is a similar snapshot that has been copied before.
+/// Feeds the tree of `snapshot`. The `guide` is a similar snapshot that has been copied before.
 pub(super) fn feed(
     feed: &mut Feed<'_>,
     from: &Repository,
     to: &Repository,
-    saved: &Saved,
-    guide: Option<Copied<&Saved>>,
+    snapshot: &SnapshotFile,
+    guide: Option<Copied<&SnapshotFile>>,
 ) -> Result<()> {
-    let plan = CopyPlan::new(saved, guide, TreeReader::with_cache_limit(to, TREE_CACHE_LIMIT)?)?;
+    let plan = CopyPlan::new(snapshot, guide, TreeReader::with_cache_limit(to, TREE_CACHE_LIMIT)?)?;
     let mut source = Source {
         steps: ReadAhead::new(plan, ChunkQueue::new(from, DATA_MEMORY_LIMIT)),
         trees: TreeReader::with_cache_limit(from, TREE_CACHE_LIMIT)?,
         unread: Bytes::new(),
         stop: None,
     };
-    feed.enter(saved.root.name.clone())?;
+    feed.enter(snapshot.root.name.clone())?;
     while let Some(step) = source.steps.next_item(&mut source.trees)? {
         match step {
             CopyStep::Enter(name) => feed.enter(name)?,

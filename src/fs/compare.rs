@@ -53,17 +53,17 @@ fn ends_at(file: &File, size: u64) -> bool {
 }
 
 /// Whether `file` holds `content`. A file that cannot be read differs.
-pub fn same_content(reader: &mut TreeReader<'_>, file: &File, content: &Content) -> Result<bool> {
+pub fn same_content(trees: &mut TreeReader<'_>, file: &File, content: &Content) -> Result<bool> {
     if !ends_at(file, content.size()) {
         return Ok(false);
     }
     let mut extents = Extents::new(content);
     let mut buffer = Vec::new();
-    while let Some((offset, extent)) = extents.next(reader)? {
-        reader.repository.context.cancel.check()?;
+    while let Some((offset, extent)) = extents.next(trees)? {
+        trees.repository.context.cancel.check()?;
         let same = match &extent.id {
             Some(id) => {
-                holds_chunk(&reader.repository.keys, file, offset, id, extent.len, &mut buffer)
+                holds_chunk(&trees.repository.keys, file, offset, id, extent.len, &mut buffer)
             }
             None => holds_zeros(file, offset, offset + extent.len, &mut buffer),
         };

@@ -10,7 +10,7 @@ use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTI
 use rustix::io::Errno;
 
 use super::{Handle, Status};
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::runtime::parallel::lock;
 use crate::snapshot::{Body, Entry, Xattr};
 
@@ -50,7 +50,7 @@ impl fmt::Display for Attribute {
 pub struct NotSet {
     pub count: u64,
     /// The first of them.
-    pub example: Text,
+    pub example: ByteString,
     pub cause: String,
 }
 
@@ -74,7 +74,7 @@ pub struct MetadataSetter {
 }
 
 /// Builds a path for a message. It is called only when there is something to tell.
-type LazyPath<'a> = &'a dyn Fn() -> Text;
+type LazyPath<'a> = &'a dyn Fn() -> ByteString;
 
 /// Changes a mode without following a link, even one that appears at this very moment.
 fn chmod_at(folder: BorrowedFd<'_>, name: &[u8], mode: u32) -> io::Result<()> {

@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 use rustix::fs::CWD;
 
 use super::Status;
-use crate::common::{Text, as_path, components, join_names, push_name};
+use crate::common::{ByteString, as_path, components, join_names, push_name};
 use crate::error::{Error, Result, refused};
 use crate::snapshot::{Source, check_name};
 
@@ -19,7 +19,7 @@ const DEEPEST_SOURCE: usize = 2048;
 #[derive(Clone, Debug)]
 pub struct SourcePath {
     /// As the user gave it; this is what gets opened.
-    pub given: Text,
+    pub given: ByteString,
     pub record: Source,
     /// If it is a block device or a link to one, save its content in place of its node.
     pub read_special: bool,
@@ -38,11 +38,12 @@ fn split_at_parents(path: &[u8]) -> (Vec<&[u8]>, Vec<u8>) {
 }
 
 /// The absolute form of a path, with links resolved only as far as `..` requires.
-pub fn absolute(path: &Path) -> Text {
-    let path = Text::from(path);
+pub fn absolute(path: &Path) -> ByteString {
+    let path = ByteString::from(path);
     let (tail, base) = split_at_parents(&path);
-    let base =
-        Text::from(&*as_path(&base).canonicalize().unwrap_or_else(|_| as_path(&base).to_owned()));
+    let base = ByteString::from(
+        &*as_path(&base).canonicalize().unwrap_or_else(|_| as_path(&base).to_owned()),
+    );
     join_names(components(&base).chain(tail))
 }
 
@@ -64,11 +65,11 @@ impl SourcePath {
     /// `as_path` moves it to another place in the snapshot.
     pub fn new(given: &Path, as_path: Option<&Path>) -> Result<Self> {
         let origin = absolute(given);
-        let given = Text::from(given);
+        let given = ByteString::from(given);
         if given.is_empty() {
             return refused("a source path is empty; is a variable unset?");
         }
-        let (path, stored_at) = match as_path.map(Text::from) {
+        let (path, stored_at) = match as_path.map(ByteString::from) {
             Some(path) => {
                 components(&path)
                     .try_for_each(check_name)
@@ -77,7 +78,7 @@ impl SourcePath {
             }
             None => (origin.clone(), join_names(split_at_parents(&given).0)),
         };
-        let differing = |other: Text| Some(other).filter(|other| *other != path);
+        let differing = |other: ByteString| Some(other).filter(|other| *other != path);
         let record = Source {
             stored_at: differing(stored_at),
             origin: differing(origin),
@@ -91,10 +92,10 @@ impl SourcePath {
 /// A place in the snapshot that is a source, or lies above one.
 #[derive(Default)]
 pub(super) struct SourceNode {
-    pub children: BTreeMap<Text, SourceNode>,
+    pub children: BTreeMap<ByteString, SourceNode>,
     pub source: Option<usize>,
     /// The folder on disk that lends its metadata, if this is only above a source.
-    pub stand_in: Option<Text>,
+    pub stand_in: Option<ByteString>,
 }
 
 pub struct Sources {
@@ -164,7 +165,7 @@ fn place(root: &mut SourceNode, list: &[SourcePath], at: usize, is_folder: bool)
         node = node.children.entry((*name).into()).or_default();
         if tail == names {
             push_name(&mut on_disk, name);
-            node.stand_in.get_or_insert_with(|| Text(on_disk.clone()));
+            node.stand_in.get_or_insert_with(|| ByteString(on_disk.clone()));
         }
     }
     if let Some(other) = node.source {

@@ -6,12 +6,12 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{CWD, Mode, OFlags};
 
 use super::{Identity, Status};
-use crate::common::Text;
+use crate::common::ByteString;
 
 const KEPT_OPEN: usize = 3;
 
 struct StackedFolder {
-    name: Text,
+    name: ByteString,
     /// Whether `name` is a path of its own, not a name in the folder before.
     standalone: bool,
     identity: Identity,

@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 
-use crate::common::{Text, Time};
+use crate::common::{ByteString, Time};
 use crate::snapshot::{Body, Content, Entry, Flags};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -97,9 +97,9 @@ impl Status {
         Ok(match self.kind {
             FileType::RegularFile => Body::File(Content::default()),
             FileType::Directory => Body::Folder(Content::default()),
-            FileType::Symlink => {
-                Body::Symlink(Text(rustix::fs::readlinkat(folder, name, Vec::new())?.into_bytes()))
-            }
+            FileType::Symlink => Body::Symlink(ByteString(
+                rustix::fs::readlinkat(folder, name, Vec::new())?.into_bytes(),
+            )),
             FileType::Fifo => Body::Fifo,
             FileType::Socket => Body::Socket,
             FileType::CharacterDevice => Body::CharDevice { major, minor },
@@ -109,7 +109,7 @@ impl Status {
     }
 
     /// An entry without extended attributes.
-    pub fn entry(&self, name: Text, body: Body) -> Entry {
+    pub fn entry(&self, name: ByteString, body: Body) -> Entry {
         let is_file = self.is_file();
         Entry {
             name,
@@ -129,14 +129,14 @@ impl Status {
 }
 
 /// A name from a folder's listing.
-pub struct Name {
-    pub text: Text,
+pub struct ListedName {
+    pub text: ByteString,
     /// `None` where the file system does not say.
     pub is_folder: Option<bool>,
 }
 
 /// Sorted. `folder` must be open for reading.
-pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<Name>> {
+pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<ListedName>> {
     let mut names = Vec::new();
     // A duplicate, unlike opening ".", works in a folder that may be read but not searched.
     let mut listing = Dir::new(folder.try_clone_to_owned()?)?;
@@ -146,7 +146,7 @@ pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<Name>> {
         let name = entry.file_name().to_bytes();
         let kind = entry.file_type();
         if !matches!(name, b"." | b"..") {
-            names.push(Name {
+            names.push(ListedName {
                 text: name.into(),
                 is_folder: (kind != FileType::Unknown).then_some(kind == FileType::Directory),
             });

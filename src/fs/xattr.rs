@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use rustix::fs::{CWD, XattrFlags};
 use rustix::io::Errno;
 
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::snapshot::{LARGEST_XATTRS, Xattr};
 
 /// A file that is open, or one that must not be opened: a link, a FIFO or a device.
@@ -34,7 +34,7 @@ fn fetch(get: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> rustix::io::Re
 }
 
 impl Handle<'_> {
-    pub fn xattr_names(self) -> io::Result<Vec<Text>> {
+    pub fn xattr_names(self) -> io::Result<Vec<ByteString>> {
         let list = fetch(|buffer| match self {
             Self::Open(fd) => rustix::fs::flistxattr(fd, buffer),
             Self::Named(folder, name) => rustix::fs::llistxattr(by_proc(folder, name), buffer),
@@ -43,7 +43,7 @@ impl Handle<'_> {
             Ok(list) => Ok(list
                 .split(|&byte| byte == 0)
                 .filter(|name| !name.is_empty())
-                .map(Text::from)
+                .map(ByteString::from)
                 .collect()),
             Err(Errno::NOTSUP | Errno::NOSYS | Errno::NODATA) => Ok(Vec::new()),
             Err(error) => Err(error.into()),
@@ -64,7 +64,7 @@ impl Handle<'_> {
             match value {
                 // Listed, but gone since or without a value.
                 Err(Errno::NODATA | Errno::NOTSUP) => {}
-                value => xattrs.push(Xattr { name, value: Text(value?) }),
+                value => xattrs.push(Xattr { name, value: ByteString(value?) }),
             }
             total += xattrs.last().map_or(0, |last| last.name.len() + last.value.len());
             if total > LARGEST_XATTRS {

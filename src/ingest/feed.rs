@@ -6,11 +6,11 @@ use std::ops::Range;
 use crossbeam_channel::{Receiver, Sender, bounded};
 
 use crate::chunker::Chunker;
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, Repository};
 use crate::runtime::Cancel;
-use crate::runtime::parallel::Pool;
+use crate::runtime::parallel::BufferPool;
 use crate::snapshot::{Content, Entry};
 
 /// A batch is sent off once it has this many events, however little data it holds.
@@ -57,7 +57,7 @@ pub(super) enum Event {
     Discard,
     RememberNext,
     Entry(Box<FedEntry>),
-    Enter(Text),
+    Enter(ByteString),
     Leave(Box<Entry>),
 }
 
@@ -78,7 +78,7 @@ pub(super) struct HashJob {
 pub struct Feed<'a> {
     repository: &'a Repository,
     chunker: Chunker,
-    buffers: &'a Pool,
+    buffers: &'a BufferPool,
     abandoned: &'a Cancel,
     to_hash: Sender<HashJob>,
     /// Tells the assembler, in order, where each batch will arrive once it has been hashed.
@@ -89,7 +89,7 @@ pub struct Feed<'a> {
     pub bytes_read: u64,
 }
 
-fn new_batch(buffers: &Pool, chunker: &Chunker) -> Batch {
+fn new_batch(buffers: &BufferPool, chunker: &Chunker) -> Batch {
     let mut buffer = buffers.take();
     if buffer.is_empty() {
         buffer = vec![0; Feed::buffer_len(chunker)];
@@ -105,7 +105,7 @@ impl<'a> Feed<'a> {
     pub(super) fn new(
         repository: &'a Repository,
         chunker: Chunker,
-        buffers: &'a Pool,
+        buffers: &'a BufferPool,
         abandoned: &'a Cancel,
         to_hash: Sender<HashJob>,
         in_order: Sender<Receiver<Batch>>,
@@ -231,7 +231,7 @@ impl<'a> Feed<'a> {
     }
 
     /// Starts a folder.
-    pub fn enter(&mut self, name: Text) -> Result<()> {
+    pub fn enter(&mut self, name: ByteString) -> Result<()> {
         self.push(Event::Enter(name))
     }
 

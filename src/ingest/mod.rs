@@ -18,7 +18,7 @@ pub use feed::{Change, Feed};
 use crate::error::{Error, Result};
 use crate::repo::{ChunkKind, Keys, Writer};
 use crate::runtime::Cancel;
-use crate::runtime::parallel::{Pool, join, spawn};
+use crate::runtime::parallel::{BufferPool, join, spawn};
 use feed::{Batch, Event, HashJob};
 
 /// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.
@@ -29,7 +29,7 @@ pub fn ingest(
     let repository = writer.repository();
     let chunker = repository.chunker()?;
     let threads = repository.context.threads;
-    let buffers = &Pool::default();
+    let buffers = &BufferPool::default();
     let abandoned = &Cancel::default();
     // This bounds the batches under way; fewer are allowed where chunks are huge.
     let most_bytes = (threads + 3) * (2 << 20);
@@ -73,7 +73,7 @@ fn hash_batches(keys: &Keys, jobs: Receiver<HashJob>) {
 fn assemble_batches(
     assembler: &mut Assembler<'_, '_>,
     slots: Receiver<Receiver<Batch>>,
-    buffers: &Pool,
+    buffers: &BufferPool,
 ) -> Result<()> {
     loop {
         match slots.recv_timeout(Duration::from_millis(100)) {

@@ -29,20 +29,20 @@ pub use format::pack::{
     TRAILER_LEN, Table, open_frame, stored_len,
 };
 pub use format::record;
-pub use index::{Frame, FrameKey, Pack, Place};
+pub use index::{ChunkLocation, Frame, FrameKey, Pack};
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt, Sealer};
 pub use keys::key_file::{KeyFile, Password};
 pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};
-pub use open::{Found, Site, Unopened};
+pub use open::{Probe, RepositoryOpener, UnopenedRepository};
 pub use read::copies::{missing_chunk, wrong_length};
-pub use read::fetch::{OpenFrame, Span};
-pub use read::inspect::Flawed;
+pub use read::fetch::{FrameRange, OpenFrame};
+pub use read::inspect::DamagedPack;
 pub use read::queue::ChunkQueue;
 pub use read::reread::Reread;
 pub use read::tree_reader::TreeReader;
 pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece, ReadCost};
-pub use write::reliance::Reliance;
+pub use write::dedup_guard::DedupGuard;
 pub use write::writer::{FRAME_BYTES, WriteOptions, Writer, Written};
 
 use crate::chunker::Chunker;
@@ -68,9 +68,9 @@ pub struct Repository {
 }
 
 impl Repository {
-    /// The same repository as seen from another site, with no need for the password.
-    pub fn reopen(&self, site: &Site) -> Self {
-        site.assemble(self.config, self.keys.clone(), self.key_id)
+    /// The same repository through another opener, with no need for the password.
+    pub fn reopen(&self, opener: &RepositoryOpener) -> Self {
+        opener.assemble(self.config, self.keys.clone(), self.key_id)
     }
 
     /// The same repository, known only by what its store holds. Damage that it meets is still noted.
@@ -80,9 +80,13 @@ impl Repository {
 
     /// The same, with its files read from and written to `store`.
     pub fn in_store(&self, store: Arc<dyn Store>) -> Self {
-        let site =
-            Site { store, name: self.name.clone(), cache_top: None, context: self.context.clone() };
-        Self { suspects: self.suspects.clone(), ..self.reopen(&site) }
+        let opener = RepositoryOpener {
+            store,
+            name: self.name.clone(),
+            cache_root: None,
+            context: self.context.clone(),
+        };
+        Self { suspects: self.suspects.clone(), ..self.reopen(&opener) }
     }
 
     pub fn chunker(&self) -> Result<Chunker> {

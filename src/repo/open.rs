@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::cache::{Cache, Sighting};
+use super::cache::{Cache, SeenMarker};
 use super::{KeyId, PackId, Repository, RepositoryId};
 use crate::chunker::Params;
 use crate::common::Escaped;
@@ -18,18 +18,18 @@ const LARGEST_CONFIG: u64 = 1 << 16;
 
 /// A store in which a repository is, or could be, with all that is needed to open or create it.
 #[derive(Clone)]
-pub struct Site {
+pub struct RepositoryOpener {
     pub store: Arc<dyn Store>,
     /// The location, for messages.
     pub name: String,
     /// The user's cache folder. Without one, the index is temporary.
-    pub cache_top: Option<PathBuf>,
+    pub cache_root: Option<PathBuf>,
     pub context: Context,
 }
 
 /// What is at a location.
-pub enum Found {
-    Repository(Box<Unopened>),
+pub enum Probe {
+    Repository(Box<UnopenedRepository>),
     /// Nothing is there, or only what an unfinished `init` left.
     Vacant,
     /// Other files are there.
@@ -37,8 +37,8 @@ pub enum Found {
 }
 
 /// A repository whose config has been read, but not yet authenticated.
-pub struct Unopened {
-    site: Site,
+pub struct UnopenedRepository {
+    opener: RepositoryOpener,
     file: Vec<u8>,
     config: Config,
 }
@@ -50,13 +50,13 @@ fn may_precede_init(name: &str) -> bool {
         || FileKind::ALL.iter().any(|kind| kind.folder() == name)
 }
 
-impl Site {
+impl RepositoryOpener {
     /// Finds out what is there.
-    pub fn probe(&self) -> Result<Found> {
+    pub fn probe(&self) -> Result<Probe> {
         match self.store.get(FileKind::Top, CONFIG_NAME, 0, LARGEST_CONFIG) {
             Ok(file) => self.examine_config(file),
             Err(error) if error.kind == StoreErrorKind::NotFound => self.examine_without_config(),
-            Err(_) if self.cannot_hold_config() => Ok(Found::Occupied),
+            Err(_) if self.cannot_hold_config() => Ok(Probe::Occupied),
             Err(error) => Err(error.into()),
         }
     }
@@ -66,16 +66,16 @@ impl Site {
         self.store.local_path().is_some_and(|top| top.is_file() || top.join(CONFIG_NAME).is_dir())
     }
 
-    fn examine_config(&self, file: Vec<u8>) -> Result<Found> {
+    fn examine_config(&self, file: Vec<u8>) -> Result<Probe> {
         // restic's repositories have a config and snapshots too, but no packs folder.
         if !Config::has_magic(&file) && self.store.list(FileKind::Pack)?.is_empty() {
-            return Ok(Found::Occupied);
+            return Ok(Probe::Occupied);
         }
         let config = Config::decode(&file).map_err(|error| error.within(self.config_name()))?;
-        Ok(Found::Repository(Box::new(Unopened { site: self.clone(), file, config })))
+        Ok(Probe::Repository(Box::new(UnopenedRepository { opener: self.clone(), file, config })))
     }
 
-    fn examine_without_config(&self) -> Result<Found> {
+    fn examine_without_config(&self) -> Result<Probe> {
         // In this order, so that backups which have just appeared are seen with their config.
         let has_backups =
             self.has_files_of(FileKind::Snapshot)? || self.has_files_of(FileKind::Pack)?;
@@ -96,7 +96,7 @@ impl Site {
             ));
         }
         let is_vacant = top.iter().all(|file| may_precede_init(&file.name));
-        Ok(if is_vacant { Found::Vacant } else { Found::Occupied })
+        Ok(if is_vacant { Probe::Vacant } else { Probe::Occupied })
     }
 
     fn has_files_of(&self, kind: FileKind) -> Result<bool> {
@@ -108,27 +108,27 @@ impl Site {
     }
 
     /// The repository that is there. It is an error if there is none.
-    pub fn find(&self) -> Result<Unopened> {
+    pub fn find(&self) -> Result<UnopenedRepository> {
         self.require(self.probe()?)
     }
 
     /// The repository that a probe found, or the error that says why there is none.
-    pub fn require(&self, found: Found) -> Result<Unopened> {
+    pub fn require(&self, found: Probe) -> Result<UnopenedRepository> {
         let reason = match found {
-            Found::Repository(found) => return Ok(*found),
-            Found::Vacant => Absence::Nothing,
-            Found::Occupied => Absence::OtherFiles,
+            Probe::Repository(found) => return Ok(*found),
+            Probe::Vacant => Absence::Nothing,
+            Probe::Occupied => Absence::OtherFiles,
         };
         Err(Error::NoRepository { location: self.name.clone(), reason })
     }
 
     /// Whether this user has found a repository at this local path before.
     pub fn was_seen(&self) -> bool {
-        self.sighting().is_some_and(|sighting| sighting.exists())
+        self.seen_marker().is_some_and(|seen_marker| seen_marker.exists())
     }
 
-    fn sighting(&self) -> Option<Sighting> {
-        Some(Sighting::of(self.cache_top.as_deref()?, self.store.local_path()?))
+    fn seen_marker(&self) -> Option<SeenMarker> {
+        Some(SeenMarker::of(self.cache_root.as_deref()?, self.store.local_path()?))
     }
 
     /// The name, safe for a terminal.
@@ -142,9 +142,9 @@ impl Site {
 
     pub fn ensure_vacant(&self) -> Result<()> {
         match self.probe()? {
-            Found::Vacant => Ok(()),
-            Found::Repository(_) => self.taken(),
-            Found::Occupied => refused(format!(
+            Probe::Vacant => Ok(()),
+            Probe::Repository(_) => self.taken(),
+            Probe::Occupied => refused(format!(
                 "{} holds other files; a repository needs an empty folder",
                 self.name
             )),
@@ -187,7 +187,7 @@ impl Site {
     }
 
     fn open_cache(&self, id: RepositoryId) -> Option<Cache> {
-        let top = self.cache_top.as_deref()?;
+        let top = self.cache_root.as_deref()?;
         match Cache::open(top, id, &*self.store, &self.name) {
             Ok(cache) => Some(cache),
             Err(error) => {
@@ -208,8 +208,8 @@ impl Site {
         key_id: Option<KeyId>,
     ) -> Repository {
         let cache = self.open_cache(config.id);
-        if let Some(sighting) = self.sighting() {
-            sighting.record();
+        if let Some(seen_marker) = self.seen_marker() {
+            seen_marker.record();
         }
         let Self { store, name, context, .. } = self.clone();
         Repository {
@@ -226,28 +226,28 @@ impl Site {
     }
 }
 
-impl Unopened {
+impl UnopenedRepository {
     pub fn is_encrypted(&self) -> bool {
         self.config.encrypted
     }
 
     /// Unlocks the repository with the password, and checks that its config is genuine.
     pub fn open(&self, password: Option<&[u8]>) -> Result<Repository> {
-        let Self { site, file, config } = self;
+        let Self { opener, file, config } = self;
         let (key_id, master) = match (config.encrypted, password) {
             (true, Some(password)) => {
-                Some(key_file::unlock(&*site.store, config.id, password)?).unzip()
+                Some(key_file::unlock(&*opener.store, config.id, password)?).unzip()
             }
             (false, None) => (None, None),
             (true, None) => {
-                return Err(PasswordError::Missing { location: site.name.clone() }.into());
+                return Err(PasswordError::Missing { location: opener.name.clone() }.into());
             }
             (false, Some(_)) => {
-                return Err(PasswordError::NotEncrypted { location: site.name.clone() }.into());
+                return Err(PasswordError::NotEncrypted { location: opener.name.clone() }.into());
             }
         };
         let keys = Keys::new(master, config.hash);
-        Config::authenticate(file, &keys).map_err(|error| error.within(site.config_name()))?;
-        Ok(site.assemble(*config, Arc::new(keys), key_id))
+        Config::authenticate(file, &keys).map_err(|error| error.within(opener.config_name()))?;
+        Ok(opener.assemble(*config, Arc::new(keys), key_id))
     }
 }

@@ -11,7 +11,7 @@ use super::delete::Deletions;
 use super::job::Job;
 use super::plan::PlannedFolder;
 use super::target::{Folder, FolderNumber, ROOT, Target, TargetName, WorkingNames, nodes};
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::{Error, Result, refused};
 use crate::fs::{Handle, Status, Strays, absolute, list_folder, open_up, real_path_once_made};
 use crate::snapshot::{Body, Content, Entry, Flags};
@@ -41,7 +41,7 @@ pub(super) fn open_target(
     working_names: WorkingNames,
 ) -> Result<Target> {
     let path = &job.options.target;
-    let shown = Text::from(&**path);
+    let shown = ByteString::from(&**path);
     let is_new = !path.exists();
     let root = Folder {
         parent: ROOT,
@@ -83,7 +83,7 @@ fn examine_root(job: &Job<'_>, target: &mut Target) -> io::Result<()> {
     if !is_source || is_in_use && !is_mirror {
         root.own_mode = Some(status.mode | OWNER_RIGHTS);
     } else if !job.options.dry_run {
-        open_up(CWD, &Text::from(&*job.options.target.join(".")), &status);
+        open_up(CWD, &ByteString::from(&*job.options.target.join(".")), &status);
     }
     Ok(())
 }

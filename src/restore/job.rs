@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, Once};
 use rustix::io::Errno;
 
 use super::RestoreOptions;
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::fs::{Attribute, Identity, MetadataSetter, NotSet};
 use crate::repo::Repository;
@@ -23,7 +23,7 @@ const LISTED_FAILURES: usize = 1000;
 /// A path that could not be restored or deleted.
 #[derive(Clone, Debug)]
 pub struct FailedPath {
-    pub path: Text,
+    pub path: ByteString,
     pub reason: String,
 }
 
@@ -88,7 +88,7 @@ impl<'a> Job<'a> {
     }
 
     /// Reports and records that one path has failed.
-    pub fn fail(&self, path: Text, reason: impl Display) {
+    pub fn fail(&self, path: ByteString, reason: impl Display) {
         self.reporter().warn(&format!("cannot restore {path}: {reason}"));
         let mut summary = self.summary();
         summary.errors += 1;
@@ -99,7 +99,7 @@ impl<'a> Job<'a> {
 
     /// Records that a system call for one path has failed. A full disk would fail all other paths
     /// too, so that ends the run.
-    pub fn fail_io(&self, path: Text, error: io::Error) -> Result<()> {
+    pub fn fail_io(&self, path: ByteString, error: io::Error) -> Result<()> {
         if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
             return Err(Error::cannot(format_args!("restore {path}"))(error));
         }
@@ -108,7 +108,7 @@ impl<'a> Job<'a> {
     }
 
     /// Records that an entry has been restored. Its `path` is built only if it is to be shown.
-    pub fn count_restored(&self, entry: &Entry, path: &dyn Fn() -> Text) {
+    pub fn count_restored(&self, entry: &Entry, path: &dyn Fn() -> ByteString) {
         if self.reporter().lists_items() {
             let action =
                 if self.options.dry_run { ItemAction::WouldRestore } else { ItemAction::Restored };

@@ -1,6 +1,6 @@
 //! Which paths of a snapshot `--include` and `--exclude` choose.
 
-use crate::common::{Text, components, join_names, join_paths};
+use crate::common::{ByteString, components, join_names, join_paths};
 use crate::parse::Patterns;
 
 /// The patterns that choose what is restored.
@@ -9,7 +9,7 @@ pub struct Selection {
     pub include: Patterns,
     pub exclude: Patterns,
     /// Where in the snapshot the restore starts. Patterns match paths with it and without.
-    pub start: Text,
+    pub start: ByteString,
 }
 
 /// What the patterns make of one path.

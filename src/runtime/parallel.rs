@@ -30,9 +30,9 @@ pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 
 /// The first error of a group of threads.
 #[derive(Default)]
-pub struct Failure(OnceLock<Error>);
+pub struct FirstError(OnceLock<Error>);
 
-impl Failure {
+impl FirstError {
     /// Passes on a value, and keeps an error if it is the first.
     pub fn note<T>(&self, result: Result<T>) -> Option<T> {
         result.map_err(|error| self.0.get_or_init(|| error)).ok()
@@ -56,7 +56,7 @@ pub fn for_each<I: Send, S>(
 ) -> Result<()> {
     let threads = threads.min(items.size_hint().1.unwrap_or(usize::MAX));
     let items = Mutex::new(items);
-    let failure = Failure::default();
+    let failure = FirstError::default();
     let next = || lock(&items).next();
     let drain = || -> Result<()> {
         let mut state = state()?;
@@ -97,9 +97,9 @@ pub fn map<I: Sync, T: Send>(
 
 /// Spare buffers. Fresh ones cost a page fault for every 4 KiB.
 #[derive(Default)]
-pub struct Pool(Mutex<Vec<Vec<u8>>>);
+pub struct BufferPool(Mutex<Vec<Vec<u8>>>);
 
-impl Pool {
+impl BufferPool {
     /// The buffer keeps its old length and content.
     pub fn take(&self) -> Vec<u8> {
         lock(&self.0).pop().unwrap_or_default()

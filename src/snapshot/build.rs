@@ -3,7 +3,7 @@
 
 use super::entry::out_of_order;
 use super::{Body, Content, Entry, Extent, Node};
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::Result;
 use crate::repo::{ChunkId, ChunkKind, Writer};
 
@@ -76,7 +76,7 @@ pub struct FolderBuilder {
     /// Roughly the page's size when encoded.
     weight: usize,
     /// The last name of the page before.
-    closed_at: Text,
+    closed_at: ByteString,
     pages: ListBuilder,
 }
 

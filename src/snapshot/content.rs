@@ -35,7 +35,7 @@ impl Extents {
     }
 
     /// The next extent and its offset. After an error, the walk goes on past the unreadable part.
-    pub fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<(u64, Extent)>> {
+    pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(u64, Extent)>> {
         while let Some(OpenList { level, rest }) = self.stack.last_mut() {
             let Some(extent) = rest.next() else {
                 self.stack.pop();
@@ -49,7 +49,7 @@ impl Extents {
             if *level == 0 {
                 return Ok(Some((start, extent)));
             }
-            let list = Node::load_list(reader, &extent, *level)?;
+            let list = Node::load_list(trees, &extent, *level)?;
             self.stack.push(list.into());
             self.offset = start;
         }
@@ -58,18 +58,18 @@ impl Extents {
 }
 
 /// Whether every chunk of a file, and every list of them, has a copy that is not suspect.
-pub fn content_exists(reader: &mut TreeReader<'_>, content: &Content) -> Result<bool> {
+pub fn content_exists(trees: &mut TreeReader<'_>, content: &Content) -> Result<bool> {
     for extent in &content.extents {
         let Some(id) = &extent.id else { continue };
-        if !reader.repository.has_sound_copy(id)? {
+        if !trees.repository.has_sound_copy(id)? {
             return Ok(false);
         }
         if content.level == 0 {
             continue;
         }
         // The format's limit on levels bounds this recursion.
-        let exists = match Node::load_list(reader, extent, content.level) {
-            Ok(list) => content_exists(reader, &list)?,
+        let exists = match Node::load_list(trees, extent, content.level) {
+            Ok(list) => content_exists(trees, &list)?,
             Err(error) if error.is_damage() => false,
             Err(error) => return Err(error),
         };

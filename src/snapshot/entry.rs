@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::common::{Escaped, Text, Time};
+use crate::common::{ByteString, Escaped, Time};
 use crate::error::{Error, Result, damaged};
 use crate::repo::record::{self, Extension, check_extensions};
 use crate::repo::{ChunkId, TreeReader};
@@ -55,7 +55,7 @@ impl Content {
 pub enum Body {
     File(Content),
     Folder(Content),
-    Symlink(Text),
+    Symlink(ByteString),
     Fifo,
     Socket,
     CharDevice { major: u32, minor: u32 },
@@ -102,13 +102,13 @@ impl Flags {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Xattr {
-    pub name: Text,
-    pub value: Text,
+    pub name: ByteString,
+    pub value: ByteString,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
-    pub name: Text,
+    pub name: ByteString,
     /// Permissions with the setuid, setgid and sticky bits.
     pub mode: u32,
     pub uid: u32,
@@ -139,7 +139,7 @@ pub fn check_name(name: &[u8]) -> Result<(), String> {
 
 impl Entry {
     /// An entry that stands for nothing on any disk, owned by the current user.
-    pub fn synthetic(name: Text, mode: u32, mtime: Time, body: Body) -> Self {
+    pub fn synthetic(name: ByteString, mode: u32, mtime: Time, body: Body) -> Self {
         Self {
             name,
             mode,
@@ -209,7 +209,7 @@ pub enum Node {
     List(Content),
 }
 
-pub(super) fn out_of_order<T>(name: &Text) -> Result<T> {
+pub(super) fn out_of_order<T>(name: &ByteString) -> Result<T> {
     damaged(format!("the name \"{name}\" is repeated or out of order"))
 }
 
@@ -239,22 +239,22 @@ impl Node {
         record::decode::<Self>(bytes).and_then(|node| node.check().map(|()| node))
     }
 
-    fn load(reader: &mut TreeReader<'_>, extent: &Extent) -> Result<Self> {
+    fn load(trees: &mut TreeReader<'_>, extent: &Extent) -> Result<Self> {
         let Some(id) = &extent.id else { return damaged("a folder has a hole") };
-        Self::decode(&reader.read(id)?)
+        Self::decode(&trees.read(id)?)
             .map_err(|error| error.within(format_args!("tree {}", id.short())))
     }
 
-    pub fn load_page(reader: &mut TreeReader<'_>, extent: &Extent) -> Result<Vec<Entry>> {
-        match Self::load(reader, extent)? {
+    pub fn load_page(trees: &mut TreeReader<'_>, extent: &Extent) -> Result<Vec<Entry>> {
+        match Self::load(trees, extent)? {
             Self::Page(entries) => Ok(entries),
             Self::List(_) => damaged("a list stands where a folder's page should"),
         }
     }
 
     /// The extents below `extent`, which is at `level`.
-    pub fn load_list(reader: &mut TreeReader<'_>, extent: &Extent, level: u8) -> Result<Content> {
-        match Self::load(reader, extent)? {
+    pub fn load_list(trees: &mut TreeReader<'_>, extent: &Extent, level: u8) -> Result<Content> {
+        match Self::load(trees, extent)? {
             Self::List(list) if list.level + 1 == level && list.size() == extent.len => Ok(list),
             _ => damaged("a list of extents does not fit its parent"),
         }

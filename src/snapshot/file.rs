@@ -3,31 +3,31 @@
 use serde::{Deserialize, Serialize};
 
 use super::Entry;
-use crate::common::{Text, Time};
+use crate::common::{ByteString, Time};
 use crate::error::{Error, LockError, Problem, Result, damaged};
 use crate::repo::record::{self, Extension, LARGEST_RECORD, check_extensions};
-use crate::repo::{Lease, Purpose, Reliance, Repository, SnapshotId};
+use crate::repo::{DedupGuard, Lease, Purpose, Repository, SnapshotId};
 use crate::store::FileKind;
 
 /// One path that the user named.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
     /// As listed and grouped: the absolute path, or what `--as-path` gave.
-    pub path: Text,
+    pub path: ByteString,
     /// Its place in the tree, if that is not `path`.
-    pub stored_at: Option<Text>,
+    pub stored_at: Option<ByteString>,
     /// Where it was read, if that is not `path`. Empty for a stream.
-    pub origin: Option<Text>,
+    pub origin: Option<ByteString>,
     /// How many entries other than folders it had; `None` if it could not be read whole.
     pub files: Option<u64>,
 }
 
 impl Source {
-    pub fn stored_at(&self) -> &Text {
+    pub fn stored_at(&self) -> &ByteString {
         self.stored_at.as_ref().unwrap_or(&self.path)
     }
 
-    pub fn origin(&self) -> &Text {
+    pub fn origin(&self) -> &ByteString {
         self.origin.as_ref().unwrap_or(&self.path)
     }
 }
@@ -35,8 +35,8 @@ impl Source {
 /// Something in the sources that the snapshot lacks, or holds only in part.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Omission {
-    pub path: Text,
-    pub reason: Text,
+    pub path: ByteString,
+    pub reason: ByteString,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,9 +55,9 @@ pub struct Snapshot {
     pub time: Time,
     /// By the clock, before any source was read.
     pub started: Time,
-    pub hostname: Text,
-    pub username: Text,
-    pub tags: Vec<Text>,
+    pub hostname: ByteString,
+    pub username: ByteString,
+    pub tags: Vec<ByteString>,
     pub sources: Vec<Source>,
     pub parent: Option<SnapshotId>,
     /// The id that it had when first saved, if it has since been tagged or copied.
@@ -70,20 +70,20 @@ pub struct Snapshot {
 
 /// A snapshot with the name of its file.
 #[derive(Clone, Debug)]
-pub struct Saved {
+pub struct SnapshotFile {
     pub id: SnapshotId,
-    pub snapshot: Snapshot,
+    pub record: Snapshot,
 }
 
-impl std::ops::Deref for Saved {
+impl std::ops::Deref for SnapshotFile {
     type Target = Snapshot;
 
     fn deref(&self) -> &Snapshot {
-        &self.snapshot
+        &self.record
     }
 }
 
-impl Saved {
+impl SnapshotFile {
     /// Stays the same through `tag` and `copy`.
     pub fn lineage(&self) -> SnapshotId {
         self.original.unwrap_or(self.id)
@@ -96,7 +96,7 @@ impl Saved {
             Snapshot::open(repository, file)
         };
         load()
-            .map(|snapshot| Self { id, snapshot })
+            .map(|record| Self { id, record })
             .map_err(|error| error.within(format_args!("snapshot {id}")))
     }
 }
@@ -128,7 +128,7 @@ impl Snapshot {
         Ok(snapshot)
     }
 
-    pub fn paths(&self) -> impl Iterator<Item = &Text> {
+    pub fn paths(&self) -> impl Iterator<Item = &ByteString> {
         self.sources.iter().map(|source| &source.path)
     }
 
@@ -175,10 +175,10 @@ impl Snapshot {
         &self,
         repository: &Repository,
         lease: &Lease,
-        reliance: &Reliance<'_>,
+        dedup_guard: &DedupGuard<'_>,
     ) -> Result<(SnapshotId, u64)> {
         // A lost lease explains lost packs, so it is told first.
-        reliance.confirm().map_err(|error| lease.confirm().err().unwrap_or(error))?;
+        dedup_guard.confirm().map_err(|error| lease.confirm().err().unwrap_or(error))?;
         repository.store.settle()?;
         self.save(repository, lease).inspect(|&(id, _)| repository.mark_whole(id))
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Snapshot;
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::Result;
 use crate::repo::record::{self, Extension};
 
@@ -26,12 +26,12 @@ pub struct FileSystem {
 /// folder's path in the snapshot.
 #[derive(Clone, Debug, Default)]
 pub struct FileSystems {
-    by_path: BTreeMap<Text, FileSystem>,
+    by_path: BTreeMap<ByteString, FileSystem>,
     bytes: usize,
 }
 
 impl FileSystems {
-    pub fn insert(&mut self, path: Text, file_system: FileSystem) {
+    pub fn insert(&mut self, path: ByteString, file_system: FileSystem) {
         self.bytes += path.len() + size_of::<FileSystem>();
         if self.bytes <= LARGEST_LIST {
             self.by_path.insert(path, file_system);
@@ -43,7 +43,7 @@ impl FileSystems {
     }
 
     pub fn to_extension(&self) -> Result<Extension> {
-        let value = Text(record::encode(&self.by_path)?);
+        let value = ByteString(record::encode(&self.by_path)?);
         Ok(Extension { name: EXTENSION_NAME.into(), required: false, value })
     }
 }
@@ -51,7 +51,7 @@ impl FileSystems {
 impl Snapshot {
     /// `None` if the snapshot does not say, as those of seqbak 1.0 do not.
     pub fn file_systems(&self) -> Result<Option<FileSystems>> {
-        let name = Text::from(EXTENSION_NAME);
+        let name = ByteString::from(EXTENSION_NAME);
         let Some(extension) = self.extensions.iter().find(|each| each.name == name) else {
             return Ok(None);
         };

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::entry::out_of_order;
 use super::{Content, Entry, Extents, Node};
-use crate::common::{Escaped, Text, components};
+use crate::common::{ByteString, Escaped, components};
 use crate::error::{Result, refused};
 use crate::repo::TreeReader;
 
@@ -12,12 +12,12 @@ pub struct FolderReader {
     pages: Extents,
     page: VecDeque<Entry>,
     /// The last name of the latest page.
-    last: Text,
+    last: ByteString,
 }
 
 impl FolderReader {
     pub fn new(content: &Content) -> Self {
-        Self { pages: Extents::new(content), page: VecDeque::new(), last: Text::default() }
+        Self { pages: Extents::new(content), page: VecDeque::new(), last: ByteString::default() }
     }
 
     pub(super) fn of_one(entry: Entry) -> Self {
@@ -25,11 +25,11 @@ impl FolderReader {
     }
 
     /// After an error, reading goes on with the next page.
-    pub fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<Entry>> {
+    pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<Entry>> {
         if self.page.is_empty()
-            && let Some((_, extent)) = self.pages.next(reader)?
+            && let Some((_, extent)) = self.pages.next(trees)?
         {
-            let page = Node::load_page(reader, &extent)?;
+            let page = Node::load_page(trees, &extent)?;
             if let Some(first) = page.first().filter(|first| first.name <= self.last) {
                 return out_of_order(&first.name);
             }
@@ -42,11 +42,11 @@ impl FolderReader {
     /// Moves on to `name`; names must be asked for in order. What is damaged counts as absent.
     pub fn advance_to(
         &mut self,
-        reader: &mut TreeReader<'_>,
-        name: &Text,
+        trees: &mut TreeReader<'_>,
+        name: &ByteString,
     ) -> Result<Option<Entry>> {
         loop {
-            match self.next(reader) {
+            match self.next(trees) {
                 Ok(Some(entry)) if entry.name < *name => {}
                 Ok(Some(entry)) if entry.name > *name => {
                     self.page.push_front(entry);
@@ -60,16 +60,16 @@ impl FolderReader {
 }
 
 /// The first entry whose name is `name` or sorts after it, by binary search over the pages.
-fn first_from(reader: &mut TreeReader<'_>, folder: &Content, name: &[u8]) -> Result<Option<Entry>> {
+fn first_from(trees: &mut TreeReader<'_>, folder: &Content, name: &[u8]) -> Result<Option<Entry>> {
     let mut low = 0;
     let mut high = folder.size();
     let mut first = None;
     while low < high {
         let middle = low.midpoint(high - 1);
-        let Some((start, extent)) = Extents::starting_at(folder, middle).next(reader)? else {
+        let Some((start, extent)) = Extents::starting_at(folder, middle).next(trees)? else {
             break;
         };
-        let mut page = Node::load_page(reader, &extent)?;
+        let mut page = Node::load_page(trees, &extent)?;
         let position = page.partition_point(|entry| entry.name[..] < *name);
         if position == page.len() {
             low = start + extent.len;
@@ -87,39 +87,35 @@ fn first_from(reader: &mut TreeReader<'_>, folder: &Content, name: &[u8]) -> Res
 
 /// The entry called `name` in a folder.
 pub fn find_child(
-    reader: &mut TreeReader<'_>,
+    trees: &mut TreeReader<'_>,
     folder: &Content,
     name: &[u8],
 ) -> Result<Option<Entry>> {
-    Ok(first_from(reader, folder, name)?.filter(|entry| entry.name[..] == *name))
+    Ok(first_from(trees, folder, name)?.filter(|entry| entry.name[..] == *name))
 }
 
 pub fn has_name_starting_with(
-    reader: &mut TreeReader<'_>,
+    trees: &mut TreeReader<'_>,
     folder: &Content,
     prefix: &[u8],
 ) -> Result<bool> {
-    Ok(first_from(reader, folder, prefix)?.is_some_and(|entry| entry.name.starts_with(prefix)))
+    Ok(first_from(trees, folder, prefix)?.is_some_and(|entry| entry.name.starts_with(prefix)))
 }
 
 /// The entry at `path` below `root`, if there is one.
-pub fn lookup_path(
-    reader: &mut TreeReader<'_>,
-    root: &Entry,
-    path: &[u8],
-) -> Result<Option<Entry>> {
+pub fn lookup_path(trees: &mut TreeReader<'_>, root: &Entry, path: &[u8]) -> Result<Option<Entry>> {
     let mut entry = root.clone();
     for name in components(path) {
         let Some(folder) = entry.folder() else { return Ok(None) };
-        let Some(child) = find_child(reader, folder, name)? else { return Ok(None) };
+        let Some(child) = find_child(trees, folder, name)? else { return Ok(None) };
         entry = child;
     }
     Ok(Some(entry))
 }
 
 /// The entry at `path` below `root`, or an error that tells the user how to find it.
-pub fn find_path(reader: &mut TreeReader<'_>, root: &Entry, path: &[u8]) -> Result<Entry> {
-    match lookup_path(reader, root, path)? {
+pub fn find_path(trees: &mut TreeReader<'_>, root: &Entry, path: &[u8]) -> Result<Entry> {
+    match lookup_path(trees, root, path)? {
         Some(entry) => Ok(entry),
         None => refused(format!(
             "it has no \"{}\"; `seqbak ls` shows what it holds, and --path chooses another `latest`",

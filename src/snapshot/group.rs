@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::{Saved, Snapshot};
-use crate::common::Text;
+use super::{Snapshot, SnapshotFile};
+use crate::common::ByteString;
 
 /// The fields that the snapshots of one group have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,13 +23,13 @@ impl Default for GroupBy {
 /// The values of those fields for one group. The lists are sorted.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct GroupKey {
-    pub host: Option<Text>,
-    pub paths: Option<Vec<Text>>,
-    pub tags: Option<Vec<Text>>,
+    pub host: Option<ByteString>,
+    pub paths: Option<Vec<ByteString>>,
+    pub tags: Option<Vec<ByteString>>,
 }
 
-fn sorted<'a>(items: impl IntoIterator<Item = &'a Text>) -> Vec<Text> {
-    let mut items: Vec<Text> = items.into_iter().cloned().collect();
+fn sorted<'a>(items: impl IntoIterator<Item = &'a ByteString>) -> Vec<ByteString> {
+    let mut items: Vec<ByteString> = items.into_iter().cloned().collect();
     items.sort();
     items
 }
@@ -47,11 +47,11 @@ impl GroupBy {
     /// Sorts snapshots into their groups, each in the order in which they came.
     pub fn group<'a>(
         self,
-        snapshots: impl IntoIterator<Item = &'a Saved>,
-    ) -> BTreeMap<GroupKey, Vec<&'a Saved>> {
+        snapshots: impl IntoIterator<Item = &'a SnapshotFile>,
+    ) -> BTreeMap<GroupKey, Vec<&'a SnapshotFile>> {
         let mut groups = BTreeMap::<_, Vec<_>>::new();
-        for saved in snapshots {
-            groups.entry(self.key(saved)).or_default().push(saved);
+        for snapshot in snapshots {
+            groups.entry(self.key(snapshot)).or_default().push(snapshot);
         }
         groups
     }
@@ -59,8 +59,9 @@ impl GroupBy {
 
 impl fmt::Display for GroupKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let list =
-            |items: &[Text]| items.iter().map(Text::to_string).collect::<Vec<_>>().join(", ");
+        let list = |items: &[ByteString]| {
+            items.iter().map(ByteString::to_string).collect::<Vec<_>>().join(", ")
+        };
         let mut parts = Vec::new();
         if let Some(host) = &self.host {
             parts.push(format!("host {host}"));

@@ -20,7 +20,7 @@ pub use entry::{
     Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, LinkGroup, MAX_DEPTH, MAX_NAME_LEN, Node,
     Xattr, check_name,
 };
-pub use file::{Omission, Saved, Snapshot, Source, Totals};
+pub use file::{Omission, Snapshot, SnapshotFile, Source, Totals};
 pub use file_systems::{FileSystem, FileSystems};
 pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
 pub use group::{GroupBy, GroupKey};
@@ -28,4 +28,4 @@ pub use read_ahead::{FilePart, FileSource, OneFile, ReadAhead, Upcoming};
 pub use retention::{KeepReason, Period, Policy, Verdict};
 pub use select::{Filter, History, TagSet};
 pub use series::{PathRule, Series, Signature, profile_extension};
-pub use walk::{Step, Walk};
+pub use walk::{Walk, WalkEvent};

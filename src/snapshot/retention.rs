@@ -5,7 +5,7 @@ use std::fmt;
 use jiff::tz::TimeZone;
 use jiff::{Span, ZonedDateTime};
 
-use super::{GroupKey, Saved, TagSet};
+use super::{GroupKey, SnapshotFile, TagSet};
 use crate::common::Time;
 use crate::error::{Result, refused};
 
@@ -96,7 +96,7 @@ impl fmt::Display for KeepReason {
 /// What a policy has decided for one snapshot.
 #[derive(Clone, Debug)]
 pub struct Verdict {
-    pub saved: Saved,
+    pub snapshot: SnapshotFile,
     /// Why it stays. With none, it goes.
     pub reasons: Vec<KeepReason>,
 }
@@ -144,17 +144,18 @@ impl Policy {
     pub fn apply(
         &self,
         key: &GroupKey,
-        group: &[&Saved],
+        group: &[&SnapshotFile],
         now: Time,
         zone: &TimeZone,
     ) -> Result<Vec<Verdict>> {
-        let undecided = |&saved: &&Saved| Verdict { saved: saved.clone(), reasons: Vec::new() };
+        let undecided =
+            |&snapshot: &&SnapshotFile| Verdict { snapshot: snapshot.clone(), reasons: Vec::new() };
         let mut verdicts: Vec<Verdict> = group.iter().map(undecided).collect();
         let mut dated = Vec::new();
         for verdict in verdicts.iter_mut().rev() {
-            if verdict.saved.is_in_future(now) {
+            if verdict.snapshot.is_in_future(now) {
                 verdict.reasons.push(KeepReason::InFuture);
-            } else if let Some(time) = verdict.saved.time.timestamp() {
+            } else if let Some(time) = verdict.snapshot.time.timestamp() {
                 dated.push(Dated { time: time.to_zoned_datetime(zone.clone()), verdict });
             } else {
                 verdict.reasons.push(KeepReason::OutsideCalendar);
@@ -168,7 +169,7 @@ impl Policy {
                  --keep options, or forget snapshots by id"
             ));
         }
-        let newest_complete = dated.iter().position(|each| !each.verdict.saved.is_partial());
+        let newest_complete = dated.iter().position(|each| !each.verdict.snapshot.is_partial());
         if let Some(position) = newest_complete
             && position > 0
             && !dated[position].verdict.is_kept()
@@ -188,7 +189,7 @@ impl Policy {
             keep_one_per_period(&mut dated[..within], period, u64::MAX, reason);
         }
         for Dated { verdict, .. } in dated {
-            if self.tags.iter().any(|tags| tags.matches(&verdict.saved)) {
+            if self.tags.iter().any(|tags| tags.matches(&verdict.snapshot)) {
                 verdict.reasons.push(KeepReason::Tag);
             }
         }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Saved, Series, Snapshot};
-use crate::common::{Text, Time};
+use super::{Series, Snapshot, SnapshotFile};
+use crate::common::{ByteString, Time};
 use crate::error::{Error, Result, refused};
 use crate::repo::{Repository, SnapshotId};
 use crate::runtime::parallel;
@@ -11,12 +11,18 @@ use crate::store::StoreErrorKind;
 
 /// Matches a snapshot that has all these tags. The empty set matches one that has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TagSet(pub Vec<Text>);
+pub struct TagSet(pub Vec<ByteString>);
 
 impl TagSet {
     /// From tags separated by commas.
     pub fn parse(text: &str) -> Self {
-        Self(text.split(',').map(str::trim).filter(|tag| !tag.is_empty()).map(Text::from).collect())
+        Self(
+            text.split(',')
+                .map(str::trim)
+                .filter(|tag| !tag.is_empty())
+                .map(ByteString::from)
+                .collect(),
+        )
     }
 
     pub fn matches(&self, snapshot: &Snapshot) -> bool {
@@ -31,9 +37,9 @@ impl TagSet {
 /// A snapshot matches if it has any of the hosts, any of the tag sets and all of the paths.
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
-    pub hosts: Vec<Text>,
+    pub hosts: Vec<ByteString>,
     pub tags: Vec<TagSet>,
-    pub paths: Vec<Text>,
+    pub paths: Vec<ByteString>,
     /// If set, the snapshot must also be one of this profile's.
     pub series: Option<Series>,
 }
@@ -47,7 +53,7 @@ impl Filter {
     }
 
     pub fn matches(&self, snapshot: &Snapshot) -> bool {
-        let has = |path: &Text| {
+        let has = |path: &ByteString| {
             snapshot.sources.iter().any(|source| source.path == *path || source.stored_at() == path)
         };
         (self.hosts.is_empty() || self.hosts.contains(&snapshot.hostname))
@@ -61,13 +67,13 @@ impl Filter {
 #[derive(Default)]
 pub struct History {
     /// Oldest first.
-    pub snapshots: Vec<Saved>,
+    pub snapshots: Vec<SnapshotFile>,
     pub unreadable: Vec<(SnapshotId, Error)>,
 }
 
 impl History {
     pub fn load(repository: &Repository) -> Result<Self> {
-        let load = |&id: &SnapshotId| match Saved::load(repository, id) {
+        let load = |&id: &SnapshotId| match SnapshotFile::load(repository, id) {
             Err(error @ Error::Interrupted) => Err(error),
             Err(error) if error.is_store(StoreErrorKind::Transient) => Err(error),
             loaded => Ok((id, loaded)),
@@ -76,24 +82,27 @@ impl History {
         for (id, loaded) in parallel::map(repository.readers(), &repository.snapshot_ids()?, load)?
         {
             match loaded {
-                Ok(saved) => history.snapshots.push(saved),
+                Ok(snapshot) => history.snapshots.push(snapshot),
                 // Forgotten since the listing.
                 Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
                 Err(error) => history.unreadable.push((id, error)),
             }
         }
-        history.snapshots.sort_by_key(|saved| (saved.time, saved.started, saved.id));
+        history.snapshots.sort_by_key(|snapshot| (snapshot.time, snapshot.started, snapshot.id));
         Ok(history)
     }
 
-    pub fn matching<'a>(&'a self, filter: &Filter) -> impl DoubleEndedIterator<Item = &'a Saved> {
-        self.snapshots.iter().filter(move |saved| filter.matches(saved))
+    pub fn matching<'a>(
+        &'a self,
+        filter: &Filter,
+    ) -> impl DoubleEndedIterator<Item = &'a SnapshotFile> {
+        self.snapshots.iter().filter(move |snapshot| filter.matches(snapshot))
     }
 
     /// The snapshots that match, but that `latest` passes over because they are dated in the future.
-    pub fn in_future<'a>(&'a self, filter: &Filter) -> impl Iterator<Item = &'a Saved> {
+    pub fn in_future<'a>(&'a self, filter: &Filter) -> impl Iterator<Item = &'a SnapshotFile> {
         let now = Time::now();
-        self.matching(filter).filter(move |saved| saved.is_in_future(now))
+        self.matching(filter).filter(move |snapshot| snapshot.is_in_future(now))
     }
 
     /// The warning that `latest` passes over snapshots, if it does.
@@ -109,13 +118,13 @@ impl History {
     }
 
     /// The newest that matches and is not dated in the future.
-    pub fn latest(&self, filter: &Filter) -> Result<&Saved> {
+    pub fn latest(&self, filter: &Filter) -> Result<&SnapshotFile> {
         let now = Time::now();
         match (
-            self.matching(filter).rfind(|saved| !saved.is_in_future(now)),
+            self.matching(filter).rfind(|snapshot| !snapshot.is_in_future(now)),
             self.unreadable.first(),
         ) {
-            (Some(saved), _) => Ok(saved),
+            (Some(snapshot), _) => Ok(snapshot),
             (None, Some((_, error))) => Err(error.clone()),
             _ if self.snapshots.is_empty() => {
                 refused("there is no latest snapshot: the repository has none yet")
@@ -146,7 +155,7 @@ impl History {
             );
         };
         let hosts: BTreeSet<String> =
-            self.matching(&on_any_host).map(|saved| saved.hostname.to_string()).collect();
+            self.matching(&on_any_host).map(|snapshot| snapshot.hostname.to_string()).collect();
         format!(
             "the profile {name:?} has no snapshot from this host, only from {}; `seqbak snapshots` \
              lists them, and `--host {}` chooses the newest host's",

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Snapshot;
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::repo::record::Extension;
 
 const EXTENSION_NAME: &str = "profile";
@@ -12,8 +12,8 @@ const EXTENSION_NAME: &str = "profile";
 #[derive(Clone, Debug)]
 pub struct Signature {
     pub profile: String,
-    pub paths: Vec<Text>,
-    pub tags: Vec<Text>,
+    pub paths: Vec<ByteString>,
+    pub tags: Vec<ByteString>,
 }
 
 /// The rules that tell whether a snapshot is one profile's own.
@@ -21,7 +21,7 @@ pub struct Signature {
 pub struct Series {
     pub own: Signature,
     /// `None` stands for any host.
-    pub host: Option<Text>,
+    pub host: Option<ByteString>,
     pub path_rule: PathRule,
     /// Whether a snapshot may have more tags than the profile gives it.
     pub allows_extra_tags: bool,
@@ -38,8 +38,8 @@ pub enum PathRule {
     Ignored,
 }
 
-fn same_set<'a>(some: impl IntoIterator<Item = &'a Text>, others: &[Text]) -> bool {
-    let some: BTreeSet<&Text> = some.into_iter().collect();
+fn same_set<'a>(some: impl IntoIterator<Item = &'a ByteString>, others: &[ByteString]) -> bool {
+    let some: BTreeSet<&ByteString> = some.into_iter().collect();
     some == others.iter().collect()
 }
 
@@ -69,7 +69,7 @@ impl Series {
         match self.path_rule {
             PathRule::Exactly => same_set(snapshot.paths(), &self.own.paths),
             PathRule::AtLeastOne => {
-                let paths: BTreeSet<&Text> = snapshot.paths().collect();
+                let paths: BTreeSet<&ByteString> = snapshot.paths().collect();
                 self.own.paths.iter().any(|path| paths.contains(path))
             }
             PathRule::Ignored => true,

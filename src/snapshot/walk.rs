@@ -5,7 +5,7 @@ use crate::common::push_name;
 use crate::error::{Error, Result, damaged};
 use crate::repo::TreeReader;
 
-pub enum Step {
+pub enum WalkEvent {
     /// To see inside a folder, call [`Walk::descend`] next.
     Entry(Entry),
     /// The end of a folder, the first one included.
@@ -52,31 +52,31 @@ impl Walk {
         Ok(())
     }
 
-    pub fn next(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<Step>> {
-        reader.repository.context.cancel.check()?;
+    pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<WalkEvent>> {
+        trees.repository.context.cancel.check()?;
         let Some(OpenFolder { entries, path_len }) = self.stack.last_mut() else { return Ok(None) };
         self.path.truncate(*path_len);
-        Ok(Some(match entries.next(reader) {
+        Ok(Some(match entries.next(trees) {
             Ok(Some(entry)) => {
                 push_name(&mut self.path, &entry.name);
-                Step::Entry(entry)
+                WalkEvent::Entry(entry)
             }
             Ok(None) => {
                 self.stack.pop();
-                Step::Leave
+                WalkEvent::Leave
             }
-            Err(error) if error.is_damage() => Step::Damaged(error),
+            Err(error) if error.is_damage() => WalkEvent::Damaged(error),
             Err(error) => return Err(error),
         }))
     }
 
     /// The next entry, for callers to whom any damage is an error.
-    pub fn next_entry(&mut self, reader: &mut TreeReader<'_>) -> Result<Option<Entry>> {
+    pub fn next_entry(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<Entry>> {
         loop {
-            match self.next(reader)? {
-                Some(Step::Entry(entry)) => return Ok(Some(entry)),
-                Some(Step::Leave) => {}
-                Some(Step::Damaged(error)) => {
+            match self.next(trees)? {
+                Some(WalkEvent::Entry(entry)) => return Ok(Some(entry)),
+                Some(WalkEvent::Leave) => {}
+                Some(WalkEvent::Damaged(error)) => {
                     return Err(
                         error.within(format_args!("folder {}", crate::common::Escaped(&self.path)))
                     );

@@ -4,17 +4,17 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::link::{Grace, Link};
-use super::{Bytes, FileKind, Listed, Store, StoreResult};
+use super::context::{StopTimer, StoreContext};
+use super::{Bytes, FileKind, ListedFile, Store, StoreResult};
 
 pub struct Limited<S> {
     inner: S,
-    link: Arc<Link>,
+    context: Arc<StoreContext>,
 }
 
 impl<S> Limited<S> {
-    pub fn new(inner: S, link: Arc<Link>) -> Self {
-        Self { inner, link }
+    pub fn new(inner: S, context: Arc<StoreContext>) -> Self {
+        Self { inner, context }
     }
 }
 
@@ -24,17 +24,17 @@ impl<S: Store> Store for Limited<S> {
     }
 
     fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
-        Grace::new(&self.link).pass(&self.link.upload, data.len())?;
+        StopTimer::new(&self.context).pass(&self.context.upload, data.len())?;
         self.inner.put(kind, name, data)
     }
 
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
         let data = self.inner.get(kind, name, offset, len)?;
-        Grace::new(&self.link).pass(&self.link.download, data.len())?;
+        StopTimer::new(&self.context).pass(&self.context.download, data.len())?;
         Ok(data)
     }
 
-    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         self.inner.list(kind)
     }
 

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::context::StoreContext;
 use super::limited::Limited;
-use super::link::Link;
 use super::retry::Retrying;
 use super::s3::{S3Address, S3Store};
 use super::sftp::{SftpAddress, SftpStore};
@@ -77,18 +77,19 @@ impl Location {
 
     /// Checks the settings, but reaches no server: that waits for the first request.
     pub fn open(&self, options: &StoreOptions) -> StoreResult<Arc<dyn Store>> {
-        let link = Arc::new(Link::new(options)?);
+        let context = Arc::new(StoreContext::new(options)?);
         Ok(match self {
-            Self::Local(path) if link.is_limited() => {
-                Arc::new(Limited::new(LocalStore::new(path).warning_to(link.clone()), link))
+            Self::Local(path) if context.is_limited() => {
+                Arc::new(Limited::new(LocalStore::new(path).warning_to(context.clone()), context))
             }
-            Self::Local(path) => Arc::new(LocalStore::new(path).warning_to(link)),
-            Self::S3(address) => {
-                Arc::new(Retrying::new(S3Store::new(address, &options.aws, link.clone())?, link))
-            }
+            Self::Local(path) => Arc::new(LocalStore::new(path).warning_to(context)),
+            Self::S3(address) => Arc::new(Retrying::new(
+                S3Store::new(address, &options.aws, context.clone())?,
+                context,
+            )),
             Self::Sftp(address) => {
-                let store = SftpStore::new(address, options.sftp_command.clone(), link.clone());
-                Arc::new(Retrying::new(store, link))
+                let store = SftpStore::new(address, options.sftp_command.clone(), context.clone());
+                Arc::new(Retrying::new(store, context))
             }
         })
     }

@@ -1,13 +1,13 @@
 //! Where a repository's files are kept. A store moves named bytes and knows nothing of their meaning.
 
+mod context;
 mod disk;
 mod error;
 mod limited;
-mod link;
+mod limiter;
 mod local;
 mod location;
 mod names;
-mod pace;
 mod permissions;
 mod retry;
 mod s3;
@@ -63,7 +63,7 @@ impl FileKind {
 
 /// One line of a listing.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Listed {
+pub struct ListedFile {
     pub name: String,
     pub size: u64,
 }
@@ -100,7 +100,7 @@ pub trait Store: Send + Sync {
     /// Every file of a kind, temporary ones too, in any order. A missing folder is empty.
     /// [`FileKind::Top`] lists folders as well, with size 0. Packs are only looked for in folders
     /// named by two hex digits, and a stray entry that cannot be examined is left out.
-    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>>;
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>>;
 
     /// Removes a file durably. A file that is already gone is no error.
     fn delete(&self, kind: FileKind, name: &str) -> StoreResult<()>;

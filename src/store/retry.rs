@@ -4,20 +4,20 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::link::Link;
-use super::{Bytes, FileKind, Listed, Store, StoreErrorKind, StoreResult};
+use super::context::StoreContext;
+use super::{Bytes, FileKind, ListedFile, Store, StoreErrorKind, StoreResult};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 pub struct Retrying<S> {
     inner: S,
-    link: Arc<Link>,
+    context: Arc<StoreContext>,
 }
 
 impl<S: Store> Retrying<S> {
-    pub fn new(inner: S, link: Arc<Link>) -> Self {
-        Self { inner, link }
+    pub fn new(inner: S, context: Arc<StoreContext>) -> Self {
+        Self { inner, context }
     }
 
     /// `operation` is told whether an earlier try failed, and so may have taken effect unseen.
@@ -31,19 +31,19 @@ impl<S: Store> Retrying<S> {
                 result => return result,
             };
             tries += 1;
-            self.link.cancel.check()?;
-            if tries == 1 && self.link.has_answered() {
+            self.context.cancel.check()?;
+            if tries == 1 && self.context.has_answered() {
                 // A pack on a slow link can take longer than all its retries are allowed.
                 since = Instant::now();
             }
-            let left = self.link.retry_for().saturating_sub(since.elapsed());
+            let left = self.context.retry_for().saturating_sub(since.elapsed());
             if left.is_zero() {
                 let count = if tries > 1 { format!(" (tried {tries} times)") } else { "".into() };
                 return Err(error.reworded(format!("{error}{count}")));
             }
             let wait = jittered(pause).min(left);
-            self.link.warn(&format!("{error}; trying again in {:.1}s", wait.as_secs_f64()));
-            self.link.cancel.sleep(wait)?;
+            self.context.warn(&format!("{error}; trying again in {:.1}s", wait.as_secs_f64()));
+            self.context.cancel.sleep(wait)?;
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
     }
@@ -74,7 +74,7 @@ impl<S: Store> Store for Retrying<S> {
         self.retry(|_| self.inner.get(kind, name, offset, len))
     }
 
-    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         self.retry(|_| self.inner.list(kind))
     }
 

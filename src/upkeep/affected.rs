@@ -7,12 +7,12 @@ use std::sync::Mutex;
 use serde::{Deserialize, Serialize};
 use tempfile::SpooledTempFile;
 
-use super::census::{Census, Scrutiny};
-use crate::common::{Text, Time};
+use super::usage::{Scrutiny, UsageScan};
+use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};
-use crate::repo::{Flawed, Reliance, Repository, SnapshotId, record};
+use crate::repo::{DamagedPack, DedupGuard, Repository, SnapshotId, record};
 use crate::runtime::parallel::lock;
-use crate::snapshot::{Entry, Saved};
+use crate::snapshot::{Entry, SnapshotFile};
 
 /// For each snapshot, all affected paths are counted and this many are listed.
 const LISTED_PATHS: usize = 1000;
@@ -21,7 +21,7 @@ const LISTS_IN_MEMORY: usize = 16 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AffectedPath {
-    pub path: Text,
+    pub path: ByteString,
     pub reason: String,
 }
 
@@ -51,23 +51,23 @@ impl Default for Affected {
 }
 
 impl Affected {
-    /// Walks `snapshots`, taking the bad frames of the `flawed` packs for lost.
+    /// Walks `snapshots`, taking the bad frames of the `damaged_packs` packs for lost.
     pub(super) fn find(
         repository: &Repository,
-        snapshots: &[Saved],
-        flawed: &[Flawed],
+        snapshots: &[SnapshotFile],
+        damaged_packs: &[DamagedPack],
     ) -> Result<Self> {
-        let mut census = Census::new(repository, Scrutiny::TrustIndex)?;
-        for pack in flawed {
+        let mut usage = UsageScan::new(repository, Scrutiny::TrustIndex)?;
+        for pack in damaged_packs {
             for &frame in &pack.bad_frames {
-                census.note_damaged(frame, pack.cause.clone());
+                usage.note_damaged(frame, pack.cause.clone());
             }
         }
         let mut affected = Self::default();
-        for saved in snapshots {
+        for snapshot in snapshots {
             let mut count = 0;
             let mut paths = Vec::new();
-            census.visit(&saved.root, |path, error| {
+            usage.visit(&snapshot.root, |path, error| {
                 count += 1;
                 if paths.len() < LISTED_PATHS {
                     paths.push(AffectedPath { path: path.into(), reason: error.to_string() });
@@ -78,8 +78,8 @@ impl Affected {
                 let list = affected.keep(&record::encode(&paths)?);
                 let list = list.map_err(Error::cannot("keep the list of affected paths"))?;
                 affected.snapshots.push(AffectedSnapshot {
-                    id: saved.id,
-                    time: saved.time,
+                    id: snapshot.id,
+                    time: snapshot.time,
                     count,
                     list,
                 });
@@ -111,11 +111,11 @@ impl Affected {
 }
 
 /// Tells of each tree whether it needs a chunk that is missing, or is only in suspect packs.
-pub struct SoundnessCheck<'a>(Census<'a>);
+pub struct SoundnessCheck<'a>(UsageScan<'a>);
 
 impl<'a> SoundnessCheck<'a> {
     pub fn new(repository: &'a Repository) -> Result<Self> {
-        Ok(Self(Census::new(repository, Scrutiny::AvoidSuspects)?))
+        Ok(Self(UsageScan::new(repository, Scrutiny::AvoidSuspects)?))
     }
 
     pub fn is_sound(&mut self, root: &Entry) -> Result<bool> {
@@ -132,11 +132,11 @@ impl<'a> SoundnessCheck<'a> {
 /// Storing it again then mends that, since the pack is a suspect from the start.
 pub fn relies_on_new_damage(
     repository: &Repository,
-    reliance: &mut Reliance<'_>,
+    dedup_guard: &mut DedupGuard<'_>,
     root: &Entry,
 ) -> Result<bool> {
     // The walk itself may meet more.
-    while reliance.take_new_damage() {
+    while dedup_guard.take_new_damage() {
         if !SoundnessCheck::new(repository)?.is_sound(root)? {
             return Ok(true);
         }

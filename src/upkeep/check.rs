@@ -8,7 +8,7 @@ use super::Affected;
 use crate::common::{SplitMix, Time};
 use crate::error::{Error, Result};
 use crate::parse::Amount;
-use crate::repo::{Flawed, PackId, Repository};
+use crate::repo::{DamagedPack, PackId, Repository};
 use crate::snapshot::History;
 
 /// How often to start again when a prune has moved things during the check.
@@ -82,7 +82,7 @@ impl CheckReport {
 struct Inspected {
     ids: HashSet<PackId>,
     bytes: u64,
-    flawed: Vec<Flawed>,
+    damaged_packs: Vec<DamagedPack>,
 }
 
 impl Inspected {
@@ -94,7 +94,7 @@ impl Inspected {
         }
         let mut packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
         packs.retain(|(id, _)| wanted.contains(id) && !self.ids.contains(id));
-        self.flawed.extend(repository.inspect_packs(&packs)?);
+        self.damaged_packs.extend(repository.inspect_packs(&packs)?);
         self.ids.extend(packs.iter().map(|(id, _)| id));
         self.bytes += packs.iter().map(|(_, size)| size).sum::<u64>();
         Ok(!packs.is_empty())
@@ -149,12 +149,12 @@ fn usable_packs(repository: &Repository) -> Result<HashSet<PackId>> {
 fn check_structure(repository: &Repository, inspected: &Inspected) -> Result<Round> {
     let history = History::load(repository)?;
     let packs = usable_packs(repository)?;
-    let affected = Affected::find(repository, &history.snapshots, &inspected.flawed)?;
+    let affected = Affected::find(repository, &history.snapshots, &inspected.damaged_packs)?;
 
     let unreadable = repository.unreadable_packs();
     let pack_count = packs.len() + unreadable.len();
     let mut damaged_packs: BTreeMap<PackId, Error> = unreadable.into_iter().collect();
-    damaged_packs.extend(inspected.flawed.iter().map(|pack| (pack.id, pack.cause.clone())));
+    damaged_packs.extend(inspected.damaged_packs.iter().map(|pack| (pack.id, pack.cause.clone())));
     let mut damaged_files: Vec<Error> = damaged_packs.into_values().collect();
     damaged_files.extend(history.unreadable.iter().map(|(_, error)| error.clone()));
     damaged_files.extend(repository.key_files()?.into_iter().filter_map(|(_, key)| key.err()));

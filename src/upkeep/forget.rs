@@ -2,15 +2,15 @@
 
 use jiff::tz::TimeZone;
 
-use crate::common::{Text, Time};
+use crate::common::{ByteString, Time};
 use crate::error::Result;
 use crate::repo::{Lease, Repository, SnapshotId};
-use crate::snapshot::{GroupBy, GroupKey, Policy, Saved, Snapshot, Verdict};
+use crate::snapshot::{GroupBy, GroupKey, Policy, Snapshot, SnapshotFile, Verdict};
 use crate::store::FileKind;
 
 /// `snapshots` come oldest first. Judges every group before anything is removed, so that an error in one spares all.
 pub fn plan_forget(
-    snapshots: &[Saved],
+    snapshots: &[SnapshotFile],
     group_by: GroupBy,
     policy: &Policy,
     zone: &TimeZone,
@@ -36,9 +36,9 @@ pub fn forget(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Res
 
 #[derive(Clone, Debug, Default)]
 pub struct TagEdit {
-    pub set: Option<Vec<Text>>,
-    pub add: Vec<Text>,
-    pub remove: Vec<Text>,
+    pub set: Option<Vec<ByteString>>,
+    pub add: Vec<ByteString>,
+    pub remove: Vec<ByteString>,
 }
 
 /// Replaces a snapshot with one that has the edited tags, and returns its id. `None` if they are
@@ -46,20 +46,20 @@ pub struct TagEdit {
 pub fn retag(
     repository: &Repository,
     lease: &Lease,
-    saved: &Saved,
+    snapshot: &SnapshotFile,
     edit: &TagEdit,
 ) -> Result<Option<SnapshotId>> {
     let mut tags = Vec::new();
-    for tag in edit.set.as_ref().unwrap_or(&saved.tags).iter().chain(&edit.add) {
+    for tag in edit.set.as_ref().unwrap_or(&snapshot.tags).iter().chain(&edit.add) {
         if !tags.contains(tag) && !edit.remove.contains(tag) {
             tags.push(tag.clone());
         }
     }
-    if tags == saved.tags {
+    if tags == snapshot.tags {
         return Ok(None);
     }
-    let (id, _) = Snapshot { tags, original: Some(saved.lineage()), ..saved.snapshot.clone() }
+    let (id, _) = Snapshot { tags, original: Some(snapshot.lineage()), ..snapshot.record.clone() }
         .save(repository, lease)?;
-    repository.store.delete(FileKind::Snapshot, &saved.id.to_string())?;
+    repository.store.delete(FileKind::Snapshot, &snapshot.id.to_string())?;
     Ok(Some(id))
 }

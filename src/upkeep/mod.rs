@@ -1,12 +1,12 @@
 //! The operations that keep a repository healthy, and that tell how it is doing.
 
 mod affected;
-mod census;
 mod check;
 mod forget;
 mod prune;
 mod repair;
 mod stats;
+mod usage;
 
 pub use affected::{
     Affected, AffectedPath, AffectedSnapshot, SoundnessCheck, relies_on_new_damage,

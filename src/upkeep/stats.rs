@@ -1,13 +1,13 @@
 //! What deduplication and compression have saved.
 
-use super::census::{Census, Scrutiny};
+use super::usage::{Scrutiny, UsageScan};
 use crate::error::Result;
 use crate::repo::Repository;
-use crate::snapshot::Saved;
+use crate::snapshot::SnapshotFile;
 
 #[derive(Clone, Debug)]
 pub struct SnapshotStats {
-    pub saved: Saved,
+    pub snapshot: SnapshotFile,
     /// Content that no earlier snapshot has, before compression.
     pub added_bytes: u64,
     /// An estimate of what that content and its trees take in the repository.
@@ -29,20 +29,20 @@ pub struct Stats {
 }
 
 /// `snapshots` come oldest first.
-pub fn stats(repository: &Repository, snapshots: &[Saved]) -> Result<Stats> {
-    let mut census = Census::new(repository, Scrutiny::TrustIndex)?;
+pub fn stats(repository: &Repository, snapshots: &[SnapshotFile]) -> Result<Stats> {
+    let mut usage = UsageScan::new(repository, Scrutiny::TrustIndex)?;
     let mut stats = Stats::default();
-    for saved in snapshots {
-        let added = census.visit(&saved.root, |_, _| {
+    for snapshot in snapshots {
+        let added = usage.visit(&snapshot.root, |_, _| {
             stats.damaged_paths += 1;
             Ok(())
         })?;
-        stats.total_bytes = stats.total_bytes.saturating_add(saved.totals.bytes);
+        stats.total_bytes = stats.total_bytes.saturating_add(snapshot.totals.bytes);
         stats.unique_bytes += added.bytes;
         stats.chunks += added.chunks;
         stats.used_bytes += added.stored;
         stats.snapshots.push(SnapshotStats {
-            saved: saved.clone(),
+            snapshot: snapshot.clone(),
             added_bytes: added.bytes,
             added_stored_bytes: added.stored,
         });

@@ -115,14 +115,14 @@ fn unsafe_names_are_refused_on_writing_and_on_reading() {
 
 /// Makes the latest snapshot one whose root has these pages, written without any check.
 fn forge(world: &World, pages: &[Vec<u8>]) {
-    let site = Site {
+    let opener = RepositoryOpener {
         store: std::sync::Arc::new(LocalStore::new(world.path("repo"))),
         name: String::new(),
-        cache_top: None,
+        cache_root: None,
         context: Context::default(),
     };
-    let repository = site.find().unwrap().open(None).unwrap();
-    let mut snapshot = History::load(&repository).unwrap().snapshots.pop().unwrap().snapshot;
+    let repository = opener.find().unwrap().open(None).unwrap();
+    let mut snapshot = History::load(&repository).unwrap().snapshots.pop().unwrap().record;
     let (extents, _) = repository
         .write(WriteOptions::default(), |writer| {
             let store = |page: &Vec<u8>| {

@@ -29,11 +29,11 @@ struct Lab {
     keyholder: Repository,
 }
 
-fn site(folder: &Path, model: &Arc<Model>) -> Site {
-    Site {
+fn opener(folder: &Path, model: &Arc<Model>) -> RepositoryOpener {
+    RepositoryOpener {
         store: model.store(),
         name: "model".into(),
-        cache_top: Some(folder.join("cache")),
+        cache_root: Some(folder.join("cache")),
         context: Context { threads: 2, ..Context::default() },
     }
 }
@@ -53,8 +53,9 @@ impl Lab {
         let mut params = Params::default();
         (params.min_size, params.max_size, params.seq_length) =
             if crate::is_long() { (8, 16, 2) } else { (128, 512, 4) };
-        let keyholder =
-            site(folder.path(), &model).init(HashKind::Blake3, params, Some(b"password")).unwrap();
+        let keyholder = opener(folder.path(), &model)
+            .init(HashKind::Blake3, params, Some(b"password"))
+            .unwrap();
         let lab = Self { folder, keyholder };
         for n in versions {
             lab.backup(&lab.keyholder, n).unwrap();
@@ -68,7 +69,7 @@ impl Lab {
 
     fn boot(&self, state: &State, plan: Plan, lie: Option<Lie>) -> (Repository, Arc<Model>) {
         let model = Model::new(&self.path("repo"), state, plan, lie);
-        (self.keyholder.reopen(&site(self.folder.path(), &model)), model)
+        (self.keyholder.reopen(&opener(self.folder.path(), &model)), model)
     }
 
     fn backup(&self, repository: &Repository, n: u64) -> Outcome {
@@ -255,10 +256,10 @@ fn a_prune_whose_lease_is_taken_deletes_at_most_the_pack_in_hand() {
     forget_versions(&lab.keyholder, &["0", "1", "2", "3"]).unwrap();
     let store =
         Arc::new(LocalStore::on_disk(lab.path("repo"), Arc::new(Usurper(lab.path("repo/locks")))));
-    let repository = lab.keyholder.reopen(&Site {
+    let repository = lab.keyholder.reopen(&RepositoryOpener {
         store,
         name: String::new(),
-        cache_top: None,
+        cache_root: None,
         context: Context::default(),
     });
     let before = repository.list_packs().unwrap().len();

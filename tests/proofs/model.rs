@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use seqbak::internal::{
-    Bytes, Disk, FileKind, Listed, LocalStore, RealDisk, Store, StoreError, StoreResult,
+    Bytes, Disk, FileKind, ListedFile, LocalStore, RealDisk, Store, StoreError, StoreResult,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -223,7 +223,7 @@ impl Store for Counting {
         self.read()?.get(kind, name, offset, len)
     }
 
-    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         self.read()?.list(kind)
     }
 

@@ -14,16 +14,17 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
     world.sh("ln -s file src/link; ln src/file src/twin; mkfifo src/fifo");
     world.ok("init --min-size 64 --max-size 256");
     world.run("backup src absent --tag a").exits(3);
-    let site = Site {
+    let opener = RepositoryOpener {
         store: Arc::new(LocalStore::new(world.path("repo"))),
         name: String::new(),
-        cache_top: None,
+        cache_root: None,
         context: Context::default(),
     };
-    let repository = site.find().unwrap().open(Some(crate::support::PASSWORD.as_bytes())).unwrap();
+    let repository =
+        opener.find().unwrap().open(Some(crate::support::PASSWORD.as_bytes())).unwrap();
 
     let config = world.read("repo/config");
-    let snapshot = History::load(&repository).unwrap().snapshots.remove(0).snapshot;
+    let snapshot = History::load(&repository).unwrap().snapshots.remove(0).record;
     let mut samples: Vec<(&str, Parser, Vec<u8>)> = vec![
         ("config", parsers::config, config[..config.len() - 32].to_vec()),
         ("key", parsers::key, world.read(&world.files("repo/keys")[0])),
@@ -36,7 +37,7 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
             record::encode(&repository.read_header(pack.id, pack.size).unwrap().table).unwrap(),
         ));
         let frame = repository.frame(FrameKey { pack: pack.id, ordinal: 0 }).unwrap().unwrap();
-        let mut stored = repository.fetch(&Span::of(frame.clone())).unwrap();
+        let mut stored = repository.fetch(&FrameRange::of(frame.clone())).unwrap();
         let mut decoder = FrameDecoder::new().unwrap();
         let mut open = repository.open_frame(&frame, &mut stored, &mut decoder).unwrap();
         samples.push(("frame", parsers::frame, open.encoded.to_vec()));

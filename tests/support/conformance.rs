@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use seqbak::internal::{Bytes, FileKind, Listed, Store, StoreErrorKind};
+use seqbak::internal::{Bytes, FileKind, ListedFile, Store, StoreErrorKind};
 
 /// Runs every check on a store whose top folder does not exist yet.
 pub fn run(store: &dyn Store) {
@@ -28,14 +28,14 @@ pub fn noise(seed: u64, len: usize) -> Bytes {
     words.flatten().take(len).collect()
 }
 
-pub fn listing(store: &dyn Store, kind: FileKind) -> Vec<Listed> {
+pub fn listing(store: &dyn Store, kind: FileKind) -> Vec<ListedFile> {
     let mut listed = store.list(kind).unwrap();
     listed.sort();
     listed
 }
 
-pub fn file(name: &str, size: usize) -> Listed {
-    Listed { name: name.into(), size: size as u64 }
+pub fn file(name: &str, size: usize) -> ListedFile {
+    ListedFile { name: name.into(), size: size as u64 }
 }
 
 fn whole(store: &dyn Store, kind: FileKind, name: &str) -> Vec<u8> {
@@ -147,7 +147,7 @@ fn lists_over_a_thousand_files(store: &dyn Store) {
     thread::scope(|scope| {
         for share in files.chunks(132) {
             scope.spawn(move || {
-                for Listed { name, size } in share {
+                for ListedFile { name, size } in share {
                     store.put(FileKind::Pack, name, noise(*size, *size as usize)).unwrap();
                 }
             });

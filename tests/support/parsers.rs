@@ -63,7 +63,7 @@ pub fn snapshot(bytes: &[u8]) {
     let Ok(snapshot) = Snapshot::decode(bytes) else { return };
     assert_eq!(Snapshot::decode(&record::encode(&snapshot).unwrap()).unwrap(), snapshot);
     let key = GroupBy::default().key(&snapshot);
-    let saved = Saved { id: SnapshotId([0; 32]), snapshot };
+    let saved = SnapshotFile { id: SnapshotId([0; 32]), record: snapshot };
     let policy = Policy { counts: vec![(Period::Weekly, 1)], ..Policy::default() };
     let now = Time { seconds: i64::MAX, nanoseconds: 0 };
     assert!(

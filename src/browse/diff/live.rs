@@ -1,9 +1,9 @@
 //! The disk as one side of a comparison.
 
 use super::{Difference, Position, Side, merge};
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::{Error, Result, refused};
-use crate::fs::{Exclusions, Scanned, ScannedItem, Scanner, SourcePath, Sources, same_content};
+use crate::fs::{Exclusions, ScanEvent, ScannedItem, Scanner, SourcePath, Sources, same_content};
 use crate::repo::{Repository, TreeReader};
 use crate::snapshot::{Entry, Flags, Snapshot, Source, Walk, find_path};
 
@@ -29,7 +29,7 @@ pub fn diff_live(
         repository,
         scanner: Scanner::new(&sources, &exclusions),
         depth: 0,
-        path: Text::default(),
+        path: ByteString::default(),
         item: None,
         unreadable: 0,
     };
@@ -62,7 +62,7 @@ struct Disk<'a> {
     /// How many folders the scan is in.
     depth: usize,
     /// The current entry's path in the snapshot.
-    path: Text,
+    path: ByteString,
     /// The latest entry that is no folder.
     item: Option<ScannedItem>,
     unreadable: u64,
@@ -80,7 +80,7 @@ impl Side for Disk<'_> {
         while let Some(scanned) = self.scanner.next() {
             self.repository.context.cancel.check()?;
             match scanned {
-                Scanned::Enter { entry, location } => {
+                ScanEvent::Enter { entry, location } => {
                     let depth = self.depth;
                     self.depth += 1;
                     self.path = location.in_snapshot;
@@ -89,19 +89,19 @@ impl Side for Disk<'_> {
                         return Ok(Some(Position { depth, entry }));
                     }
                 }
-                Scanned::Leave { .. } => self.depth -= 1,
-                Scanned::Item(item) => {
+                ScanEvent::Leave { .. } => self.depth -= 1,
+                ScanEvent::Item(item) => {
                     let xattrs = self.scanner.xattrs(&item).unwrap_or_default();
                     let entry = Entry { xattrs, ..item.entry.clone() };
                     self.path.clone_from(&item.location.in_snapshot);
                     self.item = Some(item);
                     return Ok(Some(Position { depth: self.depth, entry }));
                 }
-                Scanned::Omitted { omission, .. } => {
+                ScanEvent::Omitted { omission, .. } => {
                     self.count_unreadable(&format!("{}: {}", omission.path, omission.reason))
                 }
-                Scanned::Warning(message) => self.repository.context.reporter.warn(&message),
-                Scanned::Note(_) | Scanned::Skipped(_) | Scanned::FileSystem(..) => {}
+                ScanEvent::Warning(message) => self.repository.context.reporter.warn(&message),
+                ScanEvent::Note(_) | ScanEvent::Skipped(_) | ScanEvent::FileSystem(..) => {}
             }
         }
         Ok(None)

@@ -13,7 +13,7 @@ use crate::snapshot::{Entry, Flags, Walk};
 
 /// How a path differs between two trees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum ChangeKind {
     Added,
     Removed,
     /// It has other content, or another link target or device.
@@ -25,7 +25,7 @@ pub enum Kind {
 
 /// One path that differs.
 pub struct Difference<'a> {
-    pub kind: Kind,
+    pub kind: ChangeKind,
     pub path: &'a [u8],
     /// The newer entry, unless it was removed.
     pub entry: &'a Entry,
@@ -129,7 +129,7 @@ fn merge(
             }
             (Some(old), new) if new.as_ref().is_none_or(|new| order(old, new).is_lt()) => {
                 visit(Difference {
-                    kind: Kind::Removed,
+                    kind: ChangeKind::Removed,
                     path: old_side.path(),
                     entry: &old.entry,
                 })?;
@@ -137,7 +137,11 @@ fn merge(
                 old_position = old_side.advance(trees)?;
             }
             (_, Some(new)) => {
-                visit(Difference { kind: Kind::Added, path: new_side.path(), entry: &new.entry })?;
+                visit(Difference {
+                    kind: ChangeKind::Added,
+                    path: new_side.path(),
+                    entry: &new.entry,
+                })?;
                 new_side.enter(&new.entry)?;
                 new_position = new_side.advance(trees)?;
             }
@@ -152,16 +156,16 @@ fn compare(
     new_side: &mut impl Side,
     old: &Entry,
     new: &Entry,
-) -> Result<Option<Kind>> {
+) -> Result<Option<ChangeKind>> {
     if discriminant(&old.body) != discriminant(&new.body) {
-        return Ok(Some(Kind::TypeChanged));
+        return Ok(Some(ChangeKind::TypeChanged));
     }
     if new.folder().is_none() && !new_side.has_content_of(trees, new, old)? {
-        return Ok(Some(Kind::Modified));
+        return Ok(Some(ChangeKind::Modified));
     }
     // The metadata of a folder above the sources is no part of them.
     if !new.same_metadata(old) && !new.flags.has(Flags::ANCESTOR) {
-        return Ok(Some(Kind::Metadata));
+        return Ok(Some(ChangeKind::Metadata));
     }
     Ok(None)
 }

@@ -4,18 +4,18 @@ use foldhash::HashMap;
 
 use crate::error::Result;
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, Entry, Extents, FolderReader, LinkGroup, Step, Walk};
+use crate::snapshot::{Content, Entry, Extents, FolderReader, LinkGroup, Walk, WalkEvent};
 
 /// Finding a file's holes means reading its lists of chunks. So that `ls -l` stays quick, only this
 /// many chunks are looked at, some gigabytes' worth, and the rest of the file counts as data.
 const MOST_EXTENTS: usize = 1 << 18;
 
 /// How many bytes of a file are not in holes.
-pub(super) fn data_bytes(reader: &mut TreeReader<'_>, content: &Content) -> Result<u64> {
+pub(super) fn data_bytes(trees: &mut TreeReader<'_>, content: &Content) -> Result<u64> {
     let mut extents = Extents::new(content);
     let mut holes = 0;
     for _ in 0..MOST_EXTENTS {
-        match extents.next(reader)? {
+        match extents.next(trees)? {
             Some((_, extent)) if extent.id.is_none() => holes += extent.len,
             Some(_) => {}
             None => break,
@@ -25,10 +25,10 @@ pub(super) fn data_bytes(reader: &mut TreeReader<'_>, content: &Content) -> Resu
 }
 
 /// A folder's link count: its name, its `.` and the `..` of each folder in it.
-pub(super) fn folder_links(reader: &mut TreeReader<'_>, content: &Content) -> Result<u32> {
+pub(super) fn folder_links(trees: &mut TreeReader<'_>, content: &Content) -> Result<u32> {
     let mut folder = FolderReader::new(content);
     let mut links: u32 = 2;
-    while let Some(entry) = folder.next(reader)? {
+    while let Some(entry) = folder.next(trees)? {
         links = links.saturating_add(entry.folder().is_some().into());
     }
     Ok(links)
@@ -36,13 +36,13 @@ pub(super) fn folder_links(reader: &mut TreeReader<'_>, content: &Content) -> Re
 
 /// How many names each group of hard links has in the snapshot with this root.
 pub(super) fn count_names(
-    reader: &mut TreeReader<'_>,
+    trees: &mut TreeReader<'_>,
     root: &Entry,
 ) -> Result<HashMap<LinkGroup, u32>> {
     let mut names = HashMap::<LinkGroup, u32>::default();
     let mut walk = Walk::new(root, b"/");
-    while let Some(step) = walk.next(reader)? {
-        let Step::Entry(entry) = step else { continue };
+    while let Some(step) = walk.next(trees)? {
+        let WalkEvent::Entry(entry) = step else { continue };
         if let Some(group) = entry.link_group {
             *names.entry(group).or_default() += 1;
         }
@@ -56,7 +56,7 @@ pub(super) fn count_names(
 /// Where the first hole, or else the first data, at or after `offset` starts. The end of a file
 /// counts as a hole.
 pub(super) fn seek(
-    reader: &mut TreeReader<'_>,
+    trees: &mut TreeReader<'_>,
     content: &Content,
     offset: u64,
     wants_hole: bool,
@@ -65,7 +65,7 @@ pub(super) fn seek(
         return Ok(None);
     }
     let mut extents = Extents::starting_at(content, offset);
-    while let Some((start, extent)) = extents.next(reader)? {
+    while let Some((start, extent)) = extents.next(trees)? {
         if extent.id.is_none() == wants_hole {
             return Ok(Some(start.max(offset)));
         }

@@ -175,7 +175,7 @@ impl Mounted {
         let tree = &mut *lock(&self.tree);
         tree.node(number.0).ok_or(Errno::ENOENT)?;
         work(tree).unwrap_or_else(|error| {
-            tree.reader.repository.context.reporter.warn(&error.to_string());
+            tree.trees.repository.context.reporter.warn(&error.to_string());
             Err(Errno::EIO)
         })
     }

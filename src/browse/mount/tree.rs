@@ -8,10 +8,12 @@ use jiff::tz::TimeZone;
 
 use super::reads::FileReads;
 use super::{Shown, counts};
-use crate::common::{Text, Time};
+use crate::common::{ByteString, Time};
 use crate::error::Result;
 use crate::repo::{Repository, SnapshotId, TreeReader};
-use crate::snapshot::{Body, Content, Entry, Flags, FolderReader, History, LinkGroup, Saved};
+use crate::snapshot::{
+    Body, Content, Entry, Flags, FolderReader, History, LinkGroup, SnapshotFile,
+};
 
 /// FUSE numbers the root 1; node 0 is not used.
 const ROOT: u64 = 1;
@@ -24,13 +26,13 @@ pub(super) const FRESH_FOR: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub(super) struct Children {
     /// Sorted by name.
-    pub list: Vec<(Text, u64)>,
+    pub list: Vec<(ByteString, u64)>,
     /// Some could not be read.
     pub damaged: bool,
 }
 
 impl Children {
-    fn of(by_name: BTreeMap<Text, u64>) -> Self {
+    fn of(by_name: BTreeMap<ByteString, u64>) -> Self {
         Self { list: by_name.into_iter().collect(), damaged: false }
     }
 
@@ -72,11 +74,11 @@ pub(super) struct Usage {
 
 /// All nodes that the kernel has been told of. None is ever dropped.
 pub(super) struct Tree {
-    pub reader: TreeReader<'static>,
+    pub trees: TreeReader<'static>,
     shown: Shown,
     nodes: Vec<Node>,
     /// The root of each snapshot, for each folder that shows it.
-    roots: HashMap<(u64, Text, SnapshotId), u64>,
+    roots: HashMap<(u64, ByteString, SnapshotId), u64>,
     links: HashMap<(u64, LinkGroup), u64>,
     /// By the node of a snapshot's root, how many names each group of hard links has there.
     name_counts: HashMap<u64, HashMap<LinkGroup, u32>>,
@@ -88,7 +90,7 @@ pub(super) struct Tree {
 impl Tree {
     pub fn new(repository: &'static Repository, shown: Shown) -> Result<Self> {
         let mut tree = Self {
-            reader: TreeReader::new(repository)?,
+            trees: TreeReader::new(repository)?,
             shown,
             nodes: Vec::new(),
             roots: HashMap::default(),
@@ -100,10 +102,10 @@ impl Tree {
         };
         for number in 0..=LATEST {
             let body = match number {
-                LATEST => Body::Symlink(Text::default()),
+                LATEST => Body::Symlink(ByteString::default()),
                 _ => Body::Folder(Content::default()),
             };
-            tree.add(ROOT, 0, Entry::synthetic(Text::default(), 0o555, Time::now(), body));
+            tree.add(ROOT, 0, Entry::synthetic(ByteString::default(), 0o555, Time::now(), body));
         }
         tree.list_snapshots()?;
         Ok(tree)
@@ -125,20 +127,23 @@ impl Tree {
         number
     }
 
-    fn root_of(&mut self, parent: u64, name: &Text, saved: &Saved) -> u64 {
-        let key = (parent, name.clone(), saved.id);
-        let mtime =
-            if saved.root.flags.has(Flags::ANCESTOR) { saved.time } else { saved.root.mtime };
+    fn root_of(&mut self, parent: u64, name: &ByteString, snapshot: &SnapshotFile) -> u64 {
+        let key = (parent, name.clone(), snapshot.id);
+        let mtime = if snapshot.root.flags.has(Flags::ANCESTOR) {
+            snapshot.time
+        } else {
+            snapshot.root.mtime
+        };
         let number = self
             .roots
             .get(&key)
             .copied()
-            .unwrap_or_else(|| self.add(parent, 0, Entry { mtime, ..saved.root.clone() }));
+            .unwrap_or_else(|| self.add(parent, 0, Entry { mtime, ..snapshot.root.clone() }));
         *self.roots.entry(key).or_insert(number)
     }
 
     fn list_snapshots(&mut self) -> Result<()> {
-        let repository = self.reader.repository;
+        let repository = self.trees.repository;
         let history = History::load(repository)?;
         for (_, error) in &history.unreadable {
             repository.context.reporter.warn(&error.to_string());
@@ -147,22 +152,22 @@ impl Tree {
         self.ids = history
             .snapshots
             .iter()
-            .map(|saved| saved.id)
+            .map(|snapshot| snapshot.id)
             .chain(history.unreadable.iter().map(|(id, _)| *id))
             .collect();
         self.ids.sort();
 
         let mut by_id = BTreeMap::new();
         let mut by_time = BTreeMap::new();
-        for saved in history.matching(&self.shown.listed.clone()) {
-            let time = local_time_name(saved.time);
-            let mut name = Text::from(&*time);
+        for snapshot in history.matching(&self.shown.listed.clone()) {
+            let time = local_time_name(snapshot.time);
+            let mut name = ByteString::from(&*time);
             if by_time.contains_key(&name) {
-                name = Text::from(&*format!("{time}-{}", saved.id.short()));
+                name = ByteString::from(&*format!("{time}-{}", snapshot.id.short()));
             }
-            by_time.insert(name.clone(), self.root_of(SNAPSHOTS, &name, saved));
-            let name = Text::from(&*saved.id.to_string());
-            by_id.insert(name.clone(), self.root_of(IDS, &name, saved));
+            by_time.insert(name.clone(), self.root_of(SNAPSHOTS, &name, snapshot));
+            let name = ByteString::from(&*snapshot.id.to_string());
+            by_id.insert(name.clone(), self.root_of(IDS, &name, snapshot));
         }
         self.nodes[IDS as usize].children = Some(Children::of(by_id));
         self.nodes[SNAPSHOTS as usize].children = Some(Children::of(by_time));
@@ -205,16 +210,14 @@ impl Tree {
         let node = &self.nodes[number as usize];
         let mut usage = Usage { links: 1, data_bytes: 0 };
         match &node.entry.body {
-            Body::File(content) => {
-                usage.data_bytes = counts::data_bytes(&mut self.reader, content)?
-            }
-            Body::Folder(content) => usage.links = counts::folder_links(&mut self.reader, content)?,
+            Body::File(content) => usage.data_bytes = counts::data_bytes(&mut self.trees, content)?,
+            Body::Folder(content) => usage.links = counts::folder_links(&mut self.trees, content)?,
             _ => {}
         }
         if let Some(group) = &node.entry.link_group {
             if !self.name_counts.contains_key(&node.top) {
                 let root = &self.nodes[node.top as usize].entry;
-                self.name_counts.insert(node.top, counts::count_names(&mut self.reader, root)?);
+                self.name_counts.insert(node.top, counts::count_names(&mut self.trees, root)?);
             }
             usage.links = self.name_counts[&node.top].get(group).copied().unwrap_or(1);
         }
@@ -224,7 +227,7 @@ impl Tree {
     /// Where the next hole or data starts in a file. `number` must be a node.
     pub fn seek(&mut self, number: u64, offset: u64, wants_hole: bool) -> Result<Option<u64>> {
         let Some(content) = self.nodes[number as usize].entry.file() else { return Ok(None) };
-        counts::seek(&mut self.reader, content, offset, wants_hole)
+        counts::seek(&mut self.trees, content, offset, wants_hole)
     }
 
     /// Whether the node belongs to a snapshot, and so never changes.
@@ -235,7 +238,7 @@ impl Tree {
     /// The entries of a folder. `number` must be a node.
     pub fn children(&mut self, number: u64) -> Result<&Children> {
         if !Self::is_fixed(number) && self.listed.elapsed() > FRESH_FOR {
-            if self.reader.repository.snapshot_ids()? != self.ids {
+            if self.trees.repository.snapshot_ids()? != self.ids {
                 self.list_snapshots()?;
             }
             self.listed = Instant::now();
@@ -248,13 +251,13 @@ impl Tree {
             let top = node.top;
             let mut children = Children::default();
             loop {
-                match folder.next(&mut self.reader) {
+                match folder.next(&mut self.trees) {
                     Ok(Some(entry)) => {
                         children.list.push((entry.name.clone(), self.add(number, top, entry)))
                     }
                     Ok(None) => break,
                     Err(error) if error.is_damage() => {
-                        self.reader.repository.context.reporter.warn(&error.to_string());
+                        self.trees.repository.context.reporter.warn(&error.to_string());
                         children.damaged = true;
                     }
                     Err(error) => return Err(error),
@@ -272,7 +275,7 @@ impl Tree {
             return None;
         }
         let ids = &self.nodes[IDS as usize].children.as_ref()?.list;
-        let matching: Vec<&Text> =
+        let matching: Vec<&ByteString> =
             ids.iter().map(|(id, _)| id).filter(|id| id.starts_with(name)).collect();
         let [id] = matching[..] else { return None };
         let id = id.clone();
@@ -286,6 +289,6 @@ impl Tree {
     /// Up to `len` bytes of a file. `number` must be a node.
     pub fn read(&mut self, number: u64, offset: u64, len: u64) -> Result<Vec<u8>> {
         let Some(content) = self.nodes[number as usize].entry.file() else { return Ok(Vec::new()) };
-        self.reads.read(&mut self.reader, number, content, offset, len)
+        self.reads.read(&mut self.trees, number, content, offset, len)
     }
 }

@@ -4,26 +4,26 @@ use std::collections::hash_map::Entry as MapEntry;
 
 use foldhash::HashMap;
 
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::Result;
 use crate::repo::TreeReader;
 use crate::snapshot::{Entry, Extents, FileSource, LinkGroup, Upcoming, Walk};
 
 /// One entry of the archive.
 pub(super) struct Member {
-    pub path: Text,
+    pub path: ByteString,
     pub entry: Entry,
     /// The path of an earlier member that this one is a hard link to.
-    pub linked_to: Option<Text>,
+    pub linked_to: Option<ByteString>,
 }
 
 /// The members for a folder and all that is in it.
 pub(super) struct Members {
     /// The folder itself, until it has been handed out.
-    top: Option<(Text, Entry)>,
+    top: Option<(ByteString, Entry)>,
     walk: Walk,
     /// The first path of each group of hard links.
-    first_paths: HashMap<LinkGroup, Text>,
+    first_paths: HashMap<LinkGroup, ByteString>,
 }
 
 impl Members {
@@ -36,13 +36,13 @@ impl Members {
         }
     }
 
-    fn next_entry(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(Text, Entry)>> {
+    fn next_entry(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(ByteString, Entry)>> {
         if let Some(top) = self.top.take() {
             return Ok(Some(top));
         }
         let Some(entry) = self.walk.next_entry(trees)? else { return Ok(None) };
         let path = self.walk.path();
-        let relative = Text::from(path.strip_prefix(b"/").unwrap_or(path));
+        let relative = ByteString::from(path.strip_prefix(b"/").unwrap_or(path));
         if let Some(content) = entry.folder() {
             self.walk.descend(content)?;
         }
@@ -50,7 +50,7 @@ impl Members {
     }
 
     /// The earlier name of a hard-linked entry. If it has none, `path` becomes its first name.
-    fn earlier_name(&mut self, entry: &Entry, path: &Text) -> Option<Text> {
+    fn earlier_name(&mut self, entry: &Entry, path: &ByteString) -> Option<ByteString> {
         match self.first_paths.entry(entry.link_group?) {
             MapEntry::Occupied(first) => Some(first.get().clone()),
             MapEntry::Vacant(first) => {

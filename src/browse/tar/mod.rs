@@ -12,7 +12,7 @@ use sparse::SparseMap;
 use tar::{EntryType, Header};
 
 use super::dump::{DumpError, Holes, MEMORY_LIMIT, write_content};
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::repo::{ChunkQueue, TreeReader};
 use crate::snapshot::{Body, Entry, ReadAhead};
 
@@ -77,7 +77,7 @@ fn entry_type(member: &Member) -> Option<EntryType> {
     })
 }
 
-fn link_target(member: &Member) -> Option<&Text> {
+fn link_target(member: &Member) -> Option<&ByteString> {
     match (&member.linked_to, &member.entry.body) {
         (Some(target), _) | (None, Body::Symlink(target)) => Some(target),
         _ => None,

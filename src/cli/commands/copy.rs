@@ -97,15 +97,15 @@ impl CopyArgs {
         let password_source =
             PasswordSource::of(self.from_password_file.clone(), self.from_password_command.clone())
                 .or_else(|| PasswordSource::from_environment(environment, "SEQBAK_FROM_PASSWORD"));
-        let site = session.site_at(&location)?;
-        let found = site.find()?;
+        let opener = session.opener_at(&location)?;
+        let found = opener.find()?;
         if found.is_encrypted() && password_source.is_none() && !std::io::stdin().is_terminal() {
             let how = "give its password with --from-password-file or SEQBAK_FROM_PASSWORD";
-            return Err(unavailable(format!("{} is encrypted; {how}", site.name)).into());
+            return Err(unavailable(format!("{} is encrypted; {how}", opener.name)).into());
         }
         let open = || {
             let password = password_source.as_ref().map(PasswordSource::read).transpose()?;
-            open_with(found, password, &site.name)
+            open_with(found, password, &opener.name)
         };
         open().context("the repository to copy from")
     }

@@ -4,7 +4,9 @@ use std::ffi::OsString;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Difference, Error, Escaped, Exclusions, Kind, TreeReader, diff, diff_live};
+use seqbak::internal::{
+    ChangeKind, Difference, Error, Escaped, Exclusions, TreeReader, diff, diff_live,
+};
 use serde::Serialize;
 
 use crate::cli::exit::{Exit, usage};
@@ -43,23 +45,23 @@ struct DifferenceJson {
     entry: EntryJson,
 }
 
-fn change_sign(kind: Kind) -> char {
+fn change_sign(kind: ChangeKind) -> char {
     match kind {
-        Kind::Added => '+',
-        Kind::Removed => '-',
-        Kind::Modified => 'M',
-        Kind::TypeChanged => 'T',
-        Kind::Metadata => 'U',
+        ChangeKind::Added => '+',
+        ChangeKind::Removed => '-',
+        ChangeKind::Modified => 'M',
+        ChangeKind::TypeChanged => 'T',
+        ChangeKind::Metadata => 'U',
     }
 }
 
-pub fn change_word(kind: Kind) -> &'static str {
+pub fn change_word(kind: ChangeKind) -> &'static str {
     match kind {
-        Kind::Added => "added",
-        Kind::Removed => "removed",
-        Kind::Modified => "modified",
-        Kind::TypeChanged => "type",
-        Kind::Metadata => "metadata",
+        ChangeKind::Added => "added",
+        ChangeKind::Removed => "removed",
+        ChangeKind::Modified => "modified",
+        ChangeKind::TypeChanged => "type",
+        ChangeKind::Metadata => "metadata",
     }
 }
 
@@ -75,7 +77,7 @@ impl DiffArgs {
         }
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
-        let (saved, old) = selector.inside(&self.snapshot)?;
+        let (snapshot, old) = selector.inside(&self.snapshot)?;
         let new = self.other.as_ref().map(|other| selector.inside(other)).transpose()?;
 
         session.ui.listing(|listing| {
@@ -87,7 +89,7 @@ impl DiffArgs {
             };
             let compared = match &new {
                 Some((_, new)) => diff(&mut TreeReader::new(&repository)?, &old, new, visit),
-                None => diff_live(&repository, &saved, exclusions, visit),
+                None => diff_live(&repository, &snapshot, exclusions, visit),
             };
             printed?;
             Ok(compared?)
@@ -100,7 +102,7 @@ impl DiffArgs {
         listing: &mut Listing<'_>,
         Difference { kind, path, entry }: Difference<'_>,
     ) -> Result<()> {
-        if kind == Kind::Metadata && !self.metadata {
+        if kind == ChangeKind::Metadata && !self.metadata {
             return Ok(());
         }
         let slash = if entry.folder().is_some() { "/" } else { "" };

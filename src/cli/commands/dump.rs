@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::Args;
 use seqbak::internal::{
-    Body, DumpError, Text, TreeReader, close, components, dump_file, dump_tar, join_names,
+    Body, ByteString, DumpError, TreeReader, close, components, dump_file, dump_tar, join_names,
 };
 
 use crate::cli::exit::{Exit, usage};
@@ -46,23 +46,23 @@ impl DumpArgs {
         }
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
-        let (saved, top) = selector.inside(&self.snapshot)?;
-        let mut reader = TreeReader::new(&repository)?;
-        let path = join_names(components(&Text::from(&*self.inner)));
-        let entry = find_in(&mut reader, &saved, &top, &path)?;
+        let (snapshot, top) = selector.inside(&self.snapshot)?;
+        let mut trees = TreeReader::new(&repository)?;
+        let path = join_names(components(&ByteString::from(&*self.inner)));
+        let entry = find_in(&mut trees, &snapshot, &top, &path)?;
         // Past the standard library's handle, which would search all data for line ends.
         let mut out = BufWriter::with_capacity(
             1 << 17,
             File::from(rustix::stdio::stdout().try_clone_to_owned()?),
         );
         let written = match &entry.body {
-            Body::File(content) => dump_file(&mut reader, content, &mut out),
+            Body::File(content) => dump_file(&mut trees, content, &mut out),
             Body::Folder(_) if std::io::stdout().is_terminal() => {
                 return usage(
                     "a folder is dumped as a tar archive; redirect the output to a file or a pipe",
                 );
             }
-            Body::Folder(_) => dump_tar(&mut reader, &entry, &path[1..], &mut out),
+            Body::Folder(_) => dump_tar(&mut trees, &entry, &path[1..], &mut out),
             other => {
                 bail!("{path} is a {}; only files and folders can be dumped", other.kind_name())
             }

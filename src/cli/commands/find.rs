@@ -5,8 +5,8 @@ use std::ffi::OsString;
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Entry, Kind, Pattern, Patterns, Reporter, Repository, Saved, SearchResult, Text, TreeReader,
-    Version, find,
+    ByteString, ChangeKind, Entry, Pattern, Patterns, Reporter, Repository, SearchResult,
+    SnapshotFile, TreeReader, Version, find,
 };
 use serde::Serialize;
 
@@ -56,10 +56,10 @@ impl VersionJson {
     }
 }
 
-fn line(path: &Text, version: &Version, is_first: bool) -> String {
+fn line(path: &ByteString, version: &Version, is_first: bool) -> String {
     let heading = if is_first { format!("{path}\n") } else { String::new() };
     let what = match version.entry.file() {
-        _ if version.change == Kind::Removed => String::new(),
+        _ if version.change == ChangeKind::Removed => String::new(),
         Some(content) => format!(
             "{:>10}, last modified {}",
             size(content.size()),
@@ -78,14 +78,14 @@ fn line(path: &Text, version: &Version, is_first: bool) -> String {
 }
 
 impl FindArgs {
-    fn wanted(&self, repository: &Repository, snapshots: &[Saved]) -> Result<Patterns> {
-        let mut reader = TreeReader::new(repository)?;
-        let roots: Vec<&Entry> = snapshots.iter().map(|saved| &saved.root).collect();
+    fn wanted(&self, repository: &Repository, snapshots: &[SnapshotFile]) -> Result<Patterns> {
+        let mut trees = TreeReader::new(repository)?;
+        let roots: Vec<&Entry> = snapshots.iter().map(|snapshot| &snapshot.root).collect();
         let mut patterns = Vec::new();
         for text in &self.patterns {
             let mut pattern = Pattern::new(&**text, self.ignore_case);
             pattern.any_depth = true;
-            patterns.push(pattern.resolve(&mut reader, &roots)?);
+            patterns.push(pattern.resolve(&mut trees, &roots)?);
         }
         Ok(Patterns::new(&patterns)?)
     }

@@ -94,13 +94,13 @@ fn reasons(verdict: &Verdict) -> Vec<String> {
 }
 
 fn row(verdict: &Verdict) -> [String; 5] {
-    let saved = &verdict.saved;
+    let snapshot = &verdict.snapshot;
     let action = if verdict.is_kept() { "keep" } else { "remove" };
     [
         action.into(),
-        saved.id.short(),
-        local_time(saved.time),
-        list(&saved.tags),
+        snapshot.id.short(),
+        local_time(snapshot.time),
+        list(&snapshot.tags),
         reasons(verdict).join(", "),
     ]
 }
@@ -128,7 +128,7 @@ pub fn apply_policy(
     if history.matching(filter).next().is_none() && !filter.is_empty() {
         ui.warn(&history.explain_no_match(filter));
     }
-    history.snapshots.retain(|saved| filter.matches(saved));
+    history.snapshots.retain(|snapshot| filter.matches(snapshot));
     let group_by = args.group_by.unwrap_or_default();
     let groups = plan_forget(&history.snapshots, group_by, &args.policy(), &time_zone(session)?)?;
     for (key, verdicts) in &groups {
@@ -139,18 +139,18 @@ pub fn apply_policy(
     let mut ids = Vec::new();
     let mut kept = Vec::new();
     for verdict in groups.iter().flat_map(|(_, verdicts)| verdicts) {
-        let saved = &verdict.saved;
+        let snapshot = &verdict.snapshot;
         if !verdict.is_kept() {
-            ids.push(saved.id);
+            ids.push(snapshot.id);
             continue;
         }
-        kept.push(KeptJson { snapshot: SnapshotJson::new(saved), reasons: reasons(verdict) });
-        if saved.is_in_future(Time::now()) {
+        kept.push(KeptJson { snapshot: SnapshotJson::new(snapshot), reasons: reasons(verdict) });
+        if snapshot.is_in_future(Time::now()) {
             ui.warn(&format!(
                 "snapshot {} is dated in the future ({}), so it is kept; check the clock of {}",
-                saved.id.short(),
-                local_time(saved.time),
-                saved.hostname
+                snapshot.id.short(),
+                local_time(snapshot.time),
+                snapshot.hostname
             ));
         }
     }

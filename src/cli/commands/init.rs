@@ -39,8 +39,8 @@ struct InitJson {
 impl InitArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let params = *self.chunker.chunker(session.context.kernel)?.params();
-        let site = session.site()?;
-        site.ensure_vacant()?;
+        let opener = session.opener()?;
+        opener.ensure_vacant()?;
         let password = match (self.no_encryption, session.password_source.as_ref()) {
             (true, Some(source)) if !source.is_empty_variable() => {
                 return usage(
@@ -56,14 +56,14 @@ impl InitArgs {
         let hash =
             if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };
         let config =
-            site.init(hash, params, password.as_ref().map(|password| &password[..]))?.config;
+            opener.init(hash, params, password.as_ref().map(|password| &password[..]))?.config;
 
         let ui = &session.ui;
         ui.report(format_args!(
             "created {} repository {} at {}",
             if config.encrypted { "encrypted" } else { "unencrypted" },
             config.id.short(),
-            site.shown()
+            opener.shown()
         ))?;
         if config.encrypted {
             ui.report(
@@ -74,7 +74,7 @@ impl InitArgs {
         }
         ui.document(&InitJson {
             id: config.id.to_string(),
-            repository: site.name,
+            repository: opener.name,
             encrypted: config.encrypted,
             format_version: FORMAT_VERSION,
         })?;

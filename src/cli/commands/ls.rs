@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Body, Entry, Escaped, Reporter, Step, Text, TreeReader, Walk, components, join_names,
+    Body, ByteString, Entry, Escaped, Reporter, TreeReader, Walk, WalkEvent, components, join_names,
 };
 
 use crate::cli::exit::Exit;
@@ -62,13 +62,13 @@ impl LsArgs {
         let ui = &session.ui;
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
-        let (saved, top) = selector.inside(&self.snapshot)?;
+        let (snapshot, top) = selector.inside(&self.snapshot)?;
         let mut trees = TreeReader::new(&repository)?;
         // All paths are found before anything is printed.
         let mut starts = Vec::new();
         for path in &self.paths {
-            let path = join_names(components(&Text::from(&**path)));
-            let entry = find_in(&mut trees, &saved, &top, &path)?;
+            let path = join_names(components(&ByteString::from(&**path)));
+            let entry = find_in(&mut trees, &snapshot, &top, &path)?;
             starts.push((path, entry));
         }
         if starts.is_empty() {
@@ -104,17 +104,17 @@ impl LsArgs {
         let mut is_whole = true;
         while let Some(step) = walk.next(trees)? {
             match step {
-                Step::Entry(entry) => {
+                WalkEvent::Entry(entry) => {
                     self.row(listing, walk.path(), &entry)?;
                     if is_recursive && let Some(content) = entry.folder() {
                         walk.descend(content)?;
                     }
                 }
-                Step::Damaged(error) => {
+                WalkEvent::Damaged(error) => {
                     ui.warn(&format!("entries of {} are lost: {error}", Escaped(walk.path())));
                     is_whole = false;
                 }
-                Step::Leave => {}
+                WalkEvent::Leave => {}
             }
         }
         Ok(is_whole)

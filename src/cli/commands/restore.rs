@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
     DeletionScope, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter, RestoreOptions,
-    RestoreSummary, Saved, Selection, TreeReader, components, restore,
+    RestoreSummary, Selection, SnapshotFile, TreeReader, components, restore,
 };
 use serde::Serialize;
 
@@ -59,19 +59,19 @@ pub struct RestoreArgs {
 
 /// The patterns that the values of a flag stand for below `roots`.
 fn resolve(
-    reader: &mut TreeReader<'_>,
+    trees: &mut TreeReader<'_>,
     values: &[OsString],
     roots: &[&Entry],
 ) -> Result<Vec<Pattern>> {
-    values.iter().map(|value| Ok(Pattern::new(&**value, false).resolve(reader, roots)?)).collect()
+    values.iter().map(|value| Ok(Pattern::new(&**value, false).resolve(trees, roots)?)).collect()
 }
 
 /// Whether an `--include` is a plain path that the snapshot lacks.
-fn is_mistyped(reader: &mut TreeReader<'_>, pattern: &Pattern, roots: &[&Entry]) -> Result<bool> {
+fn is_mistyped(trees: &mut TreeReader<'_>, pattern: &Pattern, roots: &[&Entry]) -> Result<bool> {
     let is_path = pattern.is_anchored() || pattern.is_relative_path();
     let is_plain = !pattern.has_wildcards() && !pattern.is_negated();
     let is_root = components(&pattern.text).next().is_none();
-    Ok(is_path && is_plain && !is_root && !pattern.is_path_in(reader, roots)?)
+    Ok(is_path && is_plain && !is_root && !pattern.is_path_in(trees, roots)?)
 }
 
 #[derive(Serialize)]
@@ -132,9 +132,9 @@ impl RestoreArgs {
         if self.delete {
             selector.require_certain(&name, "restore with --delete")?;
         }
-        let (saved, top) = selector.inside(&self.snapshot)?;
+        let (snapshot, top) = selector.inside(&self.snapshot)?;
         let mut trees = TreeReader::new(&repository)?;
-        let roots = [&top, &saved.root];
+        let roots = [&top, &snapshot.root];
         let include = resolve(&mut trees, &self.include, &roots)?;
         let exclude = resolve(&mut trees, &self.exclude, &roots)?;
         let selection = Selection {
@@ -145,10 +145,16 @@ impl RestoreArgs {
         let mut delete = None;
         if self.delete {
             let spared = spared_patterns(session, exclude)?;
-            let scope =
-                DeletionScope::new(&repository, &saved, &top, &selection, &spared, &self.target)?;
+            let scope = DeletionScope::new(
+                &repository,
+                &snapshot,
+                &top,
+                &selection,
+                &spared,
+                &self.target,
+            )?;
             if scope.restores_in_place() {
-                selector.require_own_host(&name, &saved, &session.profile.host_name())?;
+                selector.require_own_host(&name, &snapshot, &session.profile.host_name())?;
             }
             delete = Some(scope);
         }
@@ -163,9 +169,9 @@ impl RestoreArgs {
         };
         let summary = restore(&repository, &top, &options)?;
         let seconds = started.elapsed().as_secs_f64();
-        self.print_summary(ui, &saved, &summary, seconds)?;
-        ui.document(&self.document(&saved, &summary, seconds))?;
-        print_problems(ui, &saved, &summary);
+        self.print_summary(ui, &snapshot, &summary, seconds)?;
+        ui.document(&self.document(&snapshot, &summary, seconds))?;
+        print_problems(ui, &snapshot, &summary);
 
         // One mistyped path must not hide behind the others.
         let mut has_failed = summary.errors > 0;
@@ -181,7 +187,7 @@ impl RestoreArgs {
     fn print_summary(
         &self,
         ui: &Ui,
-        saved: &Saved,
+        snapshot: &SnapshotFile,
         summary: &RestoreSummary,
         seconds: f64,
     ) -> Result<()> {
@@ -191,7 +197,7 @@ impl RestoreArgs {
             verb("restored", "would restore"),
             count(summary.files_restored, "file"),
             size(summary.total_bytes),
-            saved.id.short(),
+            snapshot.id.short(),
             Escaped::path(&self.target)
         ))?;
         if !self.dry_run && summary.total_bytes > 0 {
@@ -212,7 +218,12 @@ impl RestoreArgs {
         Ok(())
     }
 
-    fn document(&self, saved: &Saved, summary: &RestoreSummary, seconds: f64) -> RestoreJson {
+    fn document(
+        &self,
+        snapshot: &SnapshotFile,
+        summary: &RestoreSummary,
+        seconds: f64,
+    ) -> RestoreJson {
         let failures =
             summary.failures.iter().map(|failed| ProblemJson::new(&failed.path, &failed.reason));
         let not_set = summary.not_set.iter().map(|(attribute, paths)| NotSetJson {
@@ -221,7 +232,7 @@ impl RestoreArgs {
             reason: paths.cause.clone(),
         });
         RestoreJson {
-            snapshot_id: saved.id.to_string(),
+            snapshot_id: snapshot.id.to_string(),
             files_restored: summary.files_restored,
             files_skipped: summary.files_skipped,
             deleted: summary.deleted,
@@ -237,7 +248,7 @@ impl RestoreArgs {
     }
 }
 
-fn print_problems(ui: &Ui, saved: &Saved, summary: &RestoreSummary) {
+fn print_problems(ui: &Ui, snapshot: &SnapshotFile, summary: &RestoreSummary) {
     for (attribute, paths) in &summary.not_set {
         ui.warn(&format!(
             "could not restore the {attribute} of {}, such as {}: {}",
@@ -246,8 +257,8 @@ fn print_problems(ui: &Ui, saved: &Saved, summary: &RestoreSummary) {
             paths.cause
         ));
     }
-    if saved.is_partial() {
-        let id = saved.id.short();
+    if snapshot.is_partial() {
+        let id = snapshot.id.short();
         ui.note(&format!("this snapshot was partial when it was saved; `seqbak snapshots {id}` says what it lacks"));
     }
     if summary.errors > 0 {

@@ -39,7 +39,7 @@ fn exclude_overlap(session: &Session, chosen: &Chosen) -> Result<File> {
         let no_follow = rustix::fs::OFlags::NOFOLLOW.bits() as i32;
         File::options().append(true).create(true).mode(0o600).custom_flags(no_follow).open(path)
     };
-    let folder = session.cache_top.as_ref().map(|top| top.join("running"));
+    let folder = session.cache_root.as_ref().map(|top| top.join("running"));
     let in_cache = folder.and_then(|folder| {
         make_private_folder(&folder).and_then(|()| open(&folder.join(&name))).ok()
     });

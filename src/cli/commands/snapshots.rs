@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{GroupBy, Saved, Time};
+use seqbak::internal::{GroupBy, SnapshotFile, Time};
 
 use crate::cli::exit::Exit;
 use crate::cli::flags::FilterArgs;
@@ -24,20 +24,20 @@ pub struct SnapshotsArgs {
     filter: FilterArgs,
 }
 
-fn row(saved: &Saved) -> [String; 6] {
-    let mut paths = list(saved.paths());
-    if saved.is_partial() {
+fn row(snapshot: &SnapshotFile) -> [String; 6] {
+    let mut paths = list(snapshot.paths());
+    if snapshot.is_partial() {
         paths += " (partial)";
     }
-    if saved.is_in_future(Time::now()) {
+    if snapshot.is_in_future(Time::now()) {
         paths += " (dated in the future)";
     }
     [
-        saved.id.short(),
-        local_time(saved.time),
-        saved.hostname.to_string(),
-        size(saved.totals.bytes),
-        list(&saved.tags),
+        snapshot.id.short(),
+        local_time(snapshot.time),
+        snapshot.hostname.to_string(),
+        size(snapshot.totals.bytes),
+        list(&snapshot.tags),
         paths,
     ]
 }
@@ -51,9 +51,9 @@ impl SnapshotsArgs {
         if let Some(latest) = self.latest {
             let groups = GroupBy::default().group(&snapshots).into_values();
             let newest: Vec<_> = groups
-                .flat_map(|group| group.into_iter().rev().take(latest).map(|saved| saved.id))
+                .flat_map(|group| group.into_iter().rev().take(latest).map(|snapshot| snapshot.id))
                 .collect();
-            snapshots.retain(|saved| newest.contains(&saved.id));
+            snapshots.retain(|snapshot| newest.contains(&snapshot.id));
         }
         if ui.json {
             ui.document(&snapshots.iter().map(SnapshotJson::new).collect::<Vec<_>>())?;
@@ -67,18 +67,21 @@ impl SnapshotsArgs {
         }
         ui.line(count(snapshots.len(), "snapshot"))?;
         if !self.snapshots.is_empty() {
-            for saved in snapshots.iter().filter(|saved| saved.is_partial()) {
-                print_omissions(ui, saved)?;
+            for snapshot in snapshots.iter().filter(|snapshot| snapshot.is_partial()) {
+                print_omissions(ui, snapshot)?;
             }
         }
         Ok(selector.verdict(ui))
     }
 }
 
-fn print_omissions(ui: &Ui, saved: &Saved) -> Result<()> {
-    let paths = count(saved.totals.omitted, "path");
-    ui.line(format_args!("\nsnapshot {} lacks, in whole or in part, {paths}:", saved.id.short()))?;
-    for omission in &saved.omissions {
+fn print_omissions(ui: &Ui, snapshot: &SnapshotFile) -> Result<()> {
+    let paths = count(snapshot.totals.omitted, "path");
+    ui.line(format_args!(
+        "\nsnapshot {} lacks, in whole or in part, {paths}:",
+        snapshot.id.short()
+    ))?;
+    for omission in &snapshot.omissions {
         ui.line(format_args!("  {}: {}", omission.path, omission.reason))?;
     }
     Ok(())

@@ -21,14 +21,14 @@ pub struct StatsArgs {
     filter: FilterArgs,
 }
 
-fn row(SnapshotStats { saved, added_bytes, added_stored_bytes }: &SnapshotStats) -> [String; 6] {
+fn row(SnapshotStats { snapshot, added_bytes, added_stored_bytes }: &SnapshotStats) -> [String; 6] {
     [
-        saved.id.short(),
-        local_time(saved.time),
-        size(saved.totals.bytes),
+        snapshot.id.short(),
+        local_time(snapshot.time),
+        size(snapshot.totals.bytes),
         size(*added_bytes),
         size(*added_stored_bytes),
-        list(saved.paths()),
+        list(snapshot.paths()),
     ]
 }
 
@@ -58,9 +58,9 @@ struct SnapshotStatsJson {
 impl SnapshotStatsJson {
     fn new(stats: &SnapshotStats) -> Self {
         Self {
-            id: stats.saved.id.to_string(),
-            time: stats.saved.time.to_string(),
-            total_bytes: stats.saved.totals.bytes,
+            id: stats.snapshot.id.to_string(),
+            time: stats.snapshot.time.to_string(),
+            total_bytes: stats.snapshot.totals.bytes,
             added_bytes: stats.added_bytes,
             added_stored_bytes: stats.added_stored_bytes,
         }

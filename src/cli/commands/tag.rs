@@ -54,10 +54,11 @@ impl TagArgs {
         let lease = repository.lease(Access::Editing)?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let mut changed = Vec::new();
-        for saved in selector.many(&self.snapshots)? {
-            if let Some(id) = retag(&repository, &lease, &saved, &edit)? {
-                ui.report(format_args!("snapshot {} is now {}", saved.id.short(), id.short()))?;
-                changed.push(RetaggedJson { old_id: saved.id.to_string(), new_id: id.to_string() });
+        for snapshot in selector.many(&self.snapshots)? {
+            if let Some(id) = retag(&repository, &lease, &snapshot, &edit)? {
+                ui.report(format_args!("snapshot {} is now {}", snapshot.id.short(), id.short()))?;
+                changed
+                    .push(RetaggedJson { old_id: snapshot.id.to_string(), new_id: id.to_string() });
             }
         }
         ui.report(format_args!("changed the tags of {}", count(changed.len(), "snapshot")))?;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use seqbak::internal::{Amount, Compression, Escaped, Text, host_name};
+use seqbak::internal::{Amount, ByteString, Compression, Escaped, host_name};
 use serde::Deserialize;
 
 use super::PolicyArgs;
@@ -106,10 +106,10 @@ fn is_remote(location: &str) -> bool {
 
 impl Profile {
     /// The host name that the profile's snapshots have.
-    pub fn host_name(&self) -> Text {
+    pub fn host_name(&self) -> ByteString {
         match &self.host {
             Some(host) => host.as_str().into(),
-            None => Text(host_name()),
+            None => ByteString(host_name()),
         }
     }
 

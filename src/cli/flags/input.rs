@@ -8,7 +8,8 @@ use std::process::{Command, Stdio};
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Error, Escaped, SourcePath, Stream, Text, as_path, decode_text, numbered_lines, read_limited,
+    ByteString, Error, Escaped, SourcePath, Stream, as_path, decode_text, numbered_lines,
+    read_limited,
 };
 
 use crate::cli::child::Running;
@@ -107,7 +108,7 @@ impl InputArgs {
     }
 
     /// The paths that a snapshot of this input is listed under.
-    pub fn snapshot_paths(&self, profile: &Profile) -> Result<Vec<Text>> {
+    pub fn snapshot_paths(&self, profile: &Profile) -> Result<Vec<ByteString>> {
         let sources = match self.wanted(profile)? {
             Wanted::Paths(sources) => sources,
             Wanted::Stream(name, _) => vec![SourcePath::new(Path::new("/"), Some(&name))?],

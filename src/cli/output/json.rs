@@ -4,7 +4,7 @@
 
 use std::fmt::Display;
 
-use seqbak::internal::{Body, Entry, Omission, Saved, Text};
+use seqbak::internal::{Body, ByteString, Entry, Omission, SnapshotFile};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
@@ -12,7 +12,7 @@ use serde::{Serialize, Serializer};
 /// into the field `<key>_hex`.
 pub struct NameField {
     key: &'static str,
-    name: Text,
+    name: ByteString,
 }
 
 impl NameField {
@@ -35,7 +35,7 @@ impl Serialize for NameField {
 /// The same for a list of names.
 struct NamesField {
     key: &'static str,
-    names: Vec<Text>,
+    names: Vec<ByteString>,
 }
 
 impl Serialize for NamesField {
@@ -97,20 +97,20 @@ pub struct SnapshotJson {
 }
 
 impl SnapshotJson {
-    pub fn new(saved: &Saved) -> Self {
+    pub fn new(snapshot: &SnapshotFile) -> Self {
         Self {
-            id: saved.id.to_string(),
-            time: saved.time.to_string(),
-            hostname: NameField::new("hostname", &saved.hostname),
-            username: NameField::new("username", &saved.username),
-            paths: NamesField { key: "paths", names: saved.paths().cloned().collect() },
-            tags: NamesField { key: "tags", names: saved.tags.clone() },
-            parent: saved.parent.map(|id| id.to_string()),
-            original: saved.original.map(|id| id.to_string()),
-            files: saved.totals.files,
-            total_bytes: saved.totals.bytes,
-            errors: saved.totals.omitted,
-            omissions: ProblemJson::of_omissions(&saved.omissions),
+            id: snapshot.id.to_string(),
+            time: snapshot.time.to_string(),
+            hostname: NameField::new("hostname", &snapshot.hostname),
+            username: NameField::new("username", &snapshot.username),
+            paths: NamesField { key: "paths", names: snapshot.paths().cloned().collect() },
+            tags: NamesField { key: "tags", names: snapshot.tags.clone() },
+            parent: snapshot.parent.map(|id| id.to_string()),
+            original: snapshot.original.map(|id| id.to_string()),
+            files: snapshot.totals.files,
+            total_bytes: snapshot.totals.bytes,
+            errors: snapshot.totals.omitted,
+            omissions: ProblemJson::of_omissions(&snapshot.omissions),
         }
     }
 }

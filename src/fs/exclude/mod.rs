@@ -7,8 +7,8 @@ use std::os::fd::BorrowedFd;
 
 pub use patterns::{EntryPaths, ExcludePatterns};
 
-use super::{Identity, Name, Status, open_file};
-use crate::common::{Escaped, Text};
+use super::{Identity, ListedName, Status, open_file};
+use crate::common::{ByteString, Escaped};
 use crate::error::{Error, Result};
 use crate::parse::{Pattern, Patterns, Reading, decode_text, read_limited};
 use crate::repo::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Repository, RepositoryId};
@@ -18,8 +18,8 @@ const IGNORE_FILE: &[u8] = b".seqbakignore";
 /// A file that has all else in its folder left out, if it starts with `header`.
 #[derive(Clone, Debug)]
 pub struct Marker {
-    pub name: Text,
-    pub header: Text,
+    pub name: ByteString,
+    pub header: ByteString,
 }
 
 impl Marker {
@@ -27,7 +27,7 @@ impl Marker {
         Self { name: CACHE_TAG_NAME.into(), header: CACHE_TAG_SIGNATURE.into() }
     }
 
-    fn marks(&self, folder: BorrowedFd<'_>, names: &[Name]) -> bool {
+    fn marks(&self, folder: BorrowedFd<'_>, names: &[ListedName]) -> bool {
         let starts_right = || {
             let mut start = vec![0; self.header.len()];
             open_regular(folder, &self.name)
@@ -39,7 +39,7 @@ impl Marker {
     }
 }
 
-fn is_listed(names: &[Name], name: &[u8]) -> bool {
+fn is_listed(names: &[ListedName], name: &[u8]) -> bool {
     names.binary_search_by(|listed| listed.text[..].cmp(name)).is_ok()
 }
 
@@ -63,7 +63,11 @@ pub struct Exclusions {
 
 impl Exclusions {
     /// Drops from a listing all but the marker, if there is one, and says whether there was.
-    pub(super) fn apply_markers(&self, folder: BorrowedFd<'_>, names: &mut Vec<Name>) -> bool {
+    pub(super) fn apply_markers(
+        &self,
+        folder: BorrowedFd<'_>,
+        names: &mut Vec<ListedName>,
+    ) -> bool {
         let marker = self.markers.iter().find(|marker| marker.marks(folder, names));
         marker.inspect(|marker| names.retain(|name| name.text == marker.name)).is_some()
     }
@@ -72,7 +76,7 @@ impl Exclusions {
 /// The patterns of the `.seqbakignore` file among `names`, in the folder at `path`.
 pub(super) fn read_ignore_file(
     folder: BorrowedFd<'_>,
-    names: &[Name],
+    names: &[ListedName],
     path: &[u8],
 ) -> Result<Option<Patterns>> {
     if !is_listed(names, IGNORE_FILE) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::Result;
 use crate::parse::{Match, Pattern, Patterns};
 use crate::runtime::parallel::lock;
@@ -34,7 +34,7 @@ struct Doubtful {
     pattern: Pattern,
     has_matched: AtomicBool,
     /// A path that was saved, though restic would have left it out.
-    missed: Mutex<Option<Text>>,
+    missed: Mutex<Option<ByteString>>,
 }
 
 /// Looks up an environment variable.

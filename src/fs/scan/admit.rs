@@ -5,7 +5,7 @@ use std::io;
 use rustix::fs::FileType;
 
 use super::{EntryLocation, Scanner};
-use crate::fs::{EntryPaths, Name, Status, open_device};
+use crate::fs::{EntryPaths, ListedName, Status, open_device};
 use crate::parse::Patterns;
 
 /// A `.seqbakignore` file of a folder that the scan is in.
@@ -19,7 +19,7 @@ impl Scanner<'_> {
     /// The status of an entry, or `None` if it is excluded.
     pub(super) fn admit(
         &mut self,
-        name: &Name,
+        name: &ListedName,
         location: &EntryLocation,
     ) -> io::Result<Option<Status>> {
         if location.is_source {
@@ -45,7 +45,7 @@ impl Scanner<'_> {
     /// A folder that the user has named is saved whatever the patterns say.
     fn admit_source(
         &mut self,
-        name: &Name,
+        name: &ListedName,
         location: &EntryLocation,
     ) -> io::Result<Option<Status>> {
         let status = self.status(&name.text, location)?;

@@ -1,11 +1,11 @@
 //! What a scan of the sources finds.
 
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::fs::Status;
 use crate::snapshot::{Entry, FileSystem, Omission};
 
 /// One finding of a [`Scanner`](super::Scanner). They come in the order of the snapshot.
-pub enum Scanned {
+pub enum ScanEvent {
     /// A folder, the root first. Its entries follow, and then `Leave`.
     Enter {
         entry: Entry,
@@ -17,7 +17,7 @@ pub enum Scanned {
     },
     Item(ScannedItem),
     /// The folder at this path in the snapshot is a source or a mount point, and is being read.
-    FileSystem(Text, FileSystem),
+    FileSystem(ByteString, FileSystem),
     /// Something could not be read. `source` is its number, if it is a source itself.
     Omitted {
         omission: Omission,
@@ -50,9 +50,9 @@ pub(super) struct EnclosingSource {
 
 /// Where an entry is: in the snapshot, on the disk and among the sources.
 pub struct EntryLocation {
-    pub in_snapshot: Text,
+    pub in_snapshot: ByteString,
     /// Empty for a folder that is only above sources.
-    pub on_disk: Text,
+    pub on_disk: ByteString,
     pub(super) enclosing: Option<EnclosingSource>,
     /// Whether the entry is that source itself.
     pub is_source: bool,

@@ -4,16 +4,16 @@ use std::collections::{VecDeque, btree_map};
 use std::iter::Peekable;
 
 use super::event::EnclosingSource;
-use crate::common::Text;
-use crate::fs::Name;
+use crate::common::ByteString;
+use crate::fs::ListedName;
 use crate::fs::sources::SourceNode;
 
 #[derive(Default)]
 pub(super) struct ScannedFolder<'a> {
     /// The names on the disk that are still to be visited.
-    pub listed: VecDeque<Name>,
+    pub listed: VecDeque<ListedName>,
     /// The same for the names that are sources, or lead to some.
-    source_nodes: Option<Peekable<btree_map::Iter<'a, Text, SourceNode>>>,
+    source_nodes: Option<Peekable<btree_map::Iter<'a, ByteString, SourceNode>>>,
     /// `None` for a folder that is only above sources.
     pub enclosing: Option<EnclosingSource>,
     /// The length of its path in the snapshot.
@@ -27,7 +27,7 @@ pub(super) struct ScannedFolder<'a> {
 
 /// A name to visit. It may be on the disk, lead to a source, or both.
 pub(super) struct Child<'a> {
-    pub name: Name,
+    pub name: ListedName,
     pub is_listed: bool,
     pub source_node: Option<&'a SourceNode>,
 }
@@ -41,7 +41,8 @@ impl<'a> ScannedFolder<'a> {
     /// The lowest name that has not been visited.
     pub fn next_child(&mut self) -> Option<Child<'a>> {
         let next_listed = self.listed.front().map(|name| &name.text);
-        let comes_first = |(name, _): &(&Text, _)| next_listed.is_none_or(|listed| *name <= listed);
+        let comes_first =
+            |(name, _): &(&ByteString, _)| next_listed.is_none_or(|listed| *name <= listed);
         let Some((name, node)) =
             self.source_nodes.as_mut().and_then(|nodes| nodes.next_if(comes_first))
         else {
@@ -54,7 +55,7 @@ impl<'a> ScannedFolder<'a> {
         let listed = self.listed.pop_front_if(|listed| listed.text == *name);
         Some(Child {
             is_listed: listed.is_some(),
-            name: listed.unwrap_or_else(|| Name { text: name.clone(), is_folder: None }),
+            name: listed.unwrap_or_else(|| ListedName { text: name.clone(), is_folder: None }),
             source_node: Some(node),
         })
     }

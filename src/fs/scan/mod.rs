@@ -12,17 +12,17 @@ use std::os::fd::BorrowedFd;
 
 use admit::IgnoreFile;
 use event::EnclosingSource;
-pub use event::{EntryLocation, Scanned, ScannedItem};
+pub use event::{EntryLocation, ScanEvent, ScannedItem};
 use folder::{Child, ScannedFolder};
 use rustix::fs::{CWD, FileType};
 
 use super::exclude::read_ignore_file;
 use super::sources::SourceNode;
 use super::{
-    Exclusions, FolderStack, Handle, Name, Sources, Status, list_folder, open_device, open_file,
-    starts_file_system,
+    Exclusions, FolderStack, Handle, ListedName, Sources, Status, list_folder, open_device,
+    open_file, starts_file_system,
 };
-use crate::common::{Text, Time, as_path, push_name};
+use crate::common::{ByteString, Time, as_path, push_name};
 use crate::snapshot::{Body, Content, Entry, FileSystem, Flags, MAX_DEPTH, Xattr, check_name};
 
 /// An iterator over the sources, and the folders above them, as the snapshot will have them.
@@ -37,13 +37,13 @@ pub struct Scanner<'a> {
     stack: FolderStack,
     ignore_files: Vec<IgnoreFile>,
     /// What the latest visit has found, and has not been handed out yet.
-    found: VecDeque<Scanned>,
+    found: VecDeque<ScanEvent>,
 }
 
 impl Iterator for Scanner<'_> {
-    type Item = Scanned;
+    type Item = ScanEvent;
 
-    fn next(&mut self) -> Option<Scanned> {
+    fn next(&mut self) -> Option<ScanEvent> {
         while self.found.is_empty() {
             match self.open_folders.last_mut()?.next_child() {
                 Some(child) => self.visit(child),
@@ -65,7 +65,7 @@ impl<'a> Scanner<'a> {
             ignore_files: Vec::new(),
             found: VecDeque::new(),
         };
-        let name = Name { text: Text::default(), is_folder: None };
+        let name = ListedName { text: ByteString::default(), is_folder: None };
         scanner.visit(Child { name, is_listed: false, source_node: Some(&sources.root) });
         scanner
     }
@@ -124,7 +124,7 @@ impl<'a> Scanner<'a> {
             None => self.open_folders.last().and_then(|folder| folder.enclosing),
         };
 
-        let mut on_disk = Text::default();
+        let mut on_disk = ByteString::default();
         if let Some(source) = enclosing {
             on_disk = self.sources.list[source.number].record.origin().clone();
             let below = &in_snapshot[source.path_len..];
@@ -133,7 +133,7 @@ impl<'a> Scanner<'a> {
             }
         }
         EntryLocation {
-            in_snapshot: Text(in_snapshot),
+            in_snapshot: ByteString(in_snapshot),
             on_disk,
             enclosing,
             is_source: own_source.is_some(),
@@ -149,9 +149,9 @@ impl<'a> Scanner<'a> {
                     return self.enter_folder(name.text, status, location, source_node);
                 }
                 Ok(Some(status)) => return self.visit_item(name.text, status, location),
-                Ok(None) if location.is_source => {
-                    self.found.push_back(Scanned::Note(format!("{} is excluded", location.on_disk)))
-                }
+                Ok(None) if location.is_source => self
+                    .found
+                    .push_back(ScanEvent::Note(format!("{} is excluded", location.on_disk))),
                 Ok(None) => {}
                 // It has been deleted since the listing, so there is nothing to save.
                 Err(error) if error.kind() == io::ErrorKind::NotFound && !location.is_source => {}
@@ -169,10 +169,10 @@ impl<'a> Scanner<'a> {
     fn omit(&mut self, location: &EntryLocation, reason: impl ToString) {
         self.mark_folder_partial();
         let omission = location.omission(reason);
-        self.found.push_back(Scanned::Omitted { omission, source: location.own_source() });
+        self.found.push_back(ScanEvent::Omitted { omission, source: location.own_source() });
     }
 
-    fn visit_item(&mut self, name: Text, status: Status, location: EntryLocation) {
+    fn visit_item(&mut self, name: ByteString, status: Status, location: EntryLocation) {
         if location.is_source && !status.is_file() {
             self.found.extend(remarks::on_node(&location.on_disk, &status));
         }
@@ -182,26 +182,26 @@ impl<'a> Scanner<'a> {
         match self.reach(&name, &location).and_then(|(folder, name)| status.body(folder, name)) {
             Ok(body) => {
                 let entry = status.entry(name, body);
-                self.found.push_back(Scanned::Item(ScannedItem { entry, status, location }));
+                self.found.push_back(ScanEvent::Item(ScannedItem { entry, status, location }));
             }
             Err(error) => self.omit(&location, error),
         }
     }
 
     /// Enters a folder that is in the snapshot only because sources lie below it.
-    fn enter_ancestor(&mut self, name: Text, location: EntryLocation, node: &'a SourceNode) {
+    fn enter_ancestor(&mut self, name: ByteString, location: EntryLocation, node: &'a SourceNode) {
         let mut entry = ancestor_entry(name, node.stand_in.as_ref());
         entry.flags.set(Flags::ANCESTOR);
         let mut folder = ScannedFolder::new(location.in_snapshot.len(), Some(node));
         folder.is_partial = true;
         self.open_folders.push(folder);
         self.folder_path.clone_from(&location.in_snapshot.0);
-        self.found.push_back(Scanned::Enter { entry, location });
+        self.found.push_back(ScanEvent::Enter { entry, location });
     }
 
     fn enter_folder(
         &mut self,
-        name: Text,
+        name: ByteString,
         status: Status,
         location: EntryLocation,
         source_node: Option<&'a SourceNode>,
@@ -230,11 +230,11 @@ impl<'a> Scanner<'a> {
         } else if let Err(error) = self.read_folder(&mut entry, &location, &mut folder) {
             folder.is_partial = true;
             let omission = location.omission(error);
-            failure = Some(Scanned::Omitted { omission, source: location.own_source() });
+            failure = Some(ScanEvent::Omitted { omission, source: location.own_source() });
         }
         self.open_folders.push(folder);
         self.folder_path.clone_from(&location.in_snapshot.0);
-        self.found.push_back(Scanned::Enter { entry, location });
+        self.found.push_back(ScanEvent::Enter { entry, location });
         self.found.extend(failure);
     }
 
@@ -255,7 +255,7 @@ impl<'a> Scanner<'a> {
         if (location.is_source || starts_file_system(handle))
             && let Ok(file_system) = FileSystem::of(handle)
         {
-            self.found.push_back(Scanned::FileSystem(location.in_snapshot.clone(), file_system));
+            self.found.push_back(ScanEvent::FileSystem(location.in_snapshot.clone(), file_system));
         }
 
         folder.is_partial = self.exclusions.apply_markers(handle, &mut names);
@@ -267,7 +267,7 @@ impl<'a> Scanner<'a> {
             Ok(None) => {}
             Err(error) => self
                 .found
-                .push_back(Scanned::Warning(format!("{error}; that file excludes nothing"))),
+                .push_back(ScanEvent::Warning(format!("{error}; that file excludes nothing"))),
         }
         folder.listed = names.into();
         entry.xattrs = Handle::Open(handle).xattrs().map_err(|error| {
@@ -287,12 +287,12 @@ impl<'a> Scanner<'a> {
         if let Some(parent) = self.open_folders.last() {
             self.folder_path.truncate(parent.path_len);
         }
-        self.found.push_back(Scanned::Leave { is_partial: folder.is_partial });
+        self.found.push_back(ScanEvent::Leave { is_partial: folder.is_partial });
     }
 }
 
 /// The entry of a folder above sources. It has the metadata of the folder `stand_in`, if that is there.
-fn ancestor_entry(name: Text, stand_in: Option<&Text>) -> Entry {
+fn ancestor_entry(name: ByteString, stand_in: Option<&ByteString>) -> Entry {
     let body = Body::Folder(Content::default());
     let Some(path) = stand_in else { return Entry::synthetic(name, 0o755, Time::default(), body) };
     let Ok(status) = Status::following(path.as_path()) else { return ancestor_entry(name, None) };

@@ -2,38 +2,38 @@
 
 use rustix::fs::{CWD, FileType};
 
-use super::Scanned;
-use crate::common::Text;
+use super::ScanEvent;
+use crate::common::ByteString;
 use crate::fs::Status;
 use crate::fs::mounts::{is_mount_point, is_subvolume};
 
 /// The remark on a source that is neither a file nor a folder, and so has no content saved.
-pub(super) fn on_node(path: &Text, status: &Status) -> Option<Scanned> {
+pub(super) fn on_node(path: &ByteString, status: &Status) -> Option<ScanEvent> {
     let is_link = status.kind == FileType::Symlink;
     let (kind, advice) = match Status::following(path.as_path()).ok()?.kind {
         FileType::BlockDevice => ("a block device", "use --read-special"),
         FileType::CharacterDevice => ("a character device", "use --stdin"),
         FileType::Fifo => ("a pipe", "use --stdin-from-command or --stdin"),
         FileType::Directory => {
-            return Some(Scanned::Note(format!(
+            return Some(ScanEvent::Note(format!(
                 "{path} is a link, and only the link is saved; {path}/ is what it leads to"
             )));
         }
         FileType::RegularFile if is_link => {
-            return Some(Scanned::Note(format!("{path} is a link, and only the link is saved")));
+            return Some(ScanEvent::Note(format!("{path} is a link, and only the link is saved")));
         }
         _ => return None,
     };
     let verb = if is_link { "leads to" } else { "is" };
     let node = if is_link { "link" } else { "node" };
-    Some(Scanned::Skipped(format!(
+    Some(ScanEvent::Skipped(format!(
         "{path} {verb} {kind}, and only the {node} is saved, with no data; for the data, {advice}"
     )))
 }
 
 /// The remark on a folder that `--one-file-system` does not enter. A btrfs subvolume looks like any
 /// other folder, so nobody expects it to be left out.
-pub(super) fn on_boundary(path: &Text, status: &Status) -> Option<Scanned> {
+pub(super) fn on_boundary(path: &ByteString, status: &Status) -> Option<ScanEvent> {
     if !is_subvolume(path.as_path(), status) {
         return None;
     }
@@ -42,5 +42,9 @@ pub(super) fn on_boundary(path: &Text, status: &Status) -> Option<Scanned> {
          to save it, or exclude it"
     );
     // One that is mounted by itself is just what the option is for.
-    Some(if is_mount_point(CWD, path) { Scanned::Note(message) } else { Scanned::Skipped(message) })
+    Some(if is_mount_point(CWD, path) {
+        ScanEvent::Note(message)
+    } else {
+        ScanEvent::Skipped(message)
+    })
 }

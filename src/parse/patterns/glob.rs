@@ -24,7 +24,7 @@ enum Segment {
 
 #[derive(Clone, Debug)]
 enum Token {
-    Text(Box<[u8]>),
+    ByteString(Box<[u8]>),
     /// `?`
     AnyCharacter,
     /// `*`
@@ -173,7 +173,7 @@ impl NameBuilder {
 }
 
 fn text_token(text: &[u8], ignore_case: bool) -> Token {
-    Token::Text(if ignore_case { fold_case(text).into() } else { text.into() })
+    Token::ByteString(if ignore_case { fold_case(text).into() } else { text.into() })
 }
 
 impl Glob {
@@ -236,7 +236,7 @@ impl Glob {
         for segment in &self.segments {
             let Segment::Name(tokens) = segment else { continue };
             for token in tokens {
-                if let Token::Text(text) = token {
+                if let Token::ByteString(text) = token {
                     texts.push(&text[..]);
                 }
             }
@@ -302,7 +302,7 @@ impl Glob {
                     fallback = Some((&tokens[1..], name));
                     Some(name)
                 }
-                Some(Token::Text(text)) => name.strip_prefix(&text[..]),
+                Some(Token::ByteString(text)) => name.strip_prefix(&text[..]),
                 Some(Token::AnyCharacter) => skip_character(name),
                 Some(Token::Class(class))
                     if class.accepts(first_character(name), self.ignore_case) =>

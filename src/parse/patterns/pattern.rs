@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::glob::Glob;
-use crate::common::{Escaped, Text, components};
+use crate::common::{ByteString, Escaped, components};
 use crate::error::{Error, Result, refused};
 use crate::parse::{numbered_lines, read_text};
 
@@ -22,7 +22,7 @@ pub enum Reading {
 
 #[derive(Clone, Debug)]
 pub struct Pattern {
-    pub text: Text,
+    pub text: ByteString,
     pub reading: Reading,
     pub ignore_case: bool,
     /// Whether a relative path such as `build/out` matches at any depth, as a single name does.
@@ -58,7 +58,7 @@ fn is_path(text: &[u8]) -> bool {
 
 impl Pattern {
     /// A pattern from the command line or a profile.
-    pub fn new(text: impl Into<Text>, ignore_case: bool) -> Self {
+    pub fn new(text: impl Into<ByteString>, ignore_case: bool) -> Self {
         let text = text.into();
         let reading = if is_path(&text) { Reading::GlobOrLiteral } else { Reading::Glob };
         Self { text, reading, ignore_case, any_depth: false, origin: None }

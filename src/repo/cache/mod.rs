@@ -161,10 +161,10 @@ impl Cache {
 }
 
 /// The note that this user once found a repository at a local path.
-pub struct Sighting(PathBuf);
+pub struct SeenMarker(PathBuf);
 
-impl Sighting {
-    pub fn of(cache_top: &Path, repository: &Path) -> Self {
+impl SeenMarker {
+    pub fn of(cache_root: &Path, repository: &Path) -> Self {
         // The path may be gone, so resolve as much of it as there is.
         let absolute = std::path::absolute(repository).unwrap_or_else(|_| repository.to_owned());
         let resolved = absolute.ancestors().find_map(|ancestor| {
@@ -173,7 +173,7 @@ impl Sighting {
             Some(path)
         });
         let name = content_name(resolved.unwrap_or(absolute).as_os_str().as_bytes());
-        Self(cache_top.join("seen").join(hex::encode(&name[..16])))
+        Self(cache_root.join("seen").join(hex::encode(&name[..16])))
     }
 
     pub fn exists(&self) -> bool {

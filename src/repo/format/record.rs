@@ -3,7 +3,7 @@
 use bincode::config::{self, Config};
 use serde::{Deserialize, Serialize};
 
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::{Error, Problem, Result, damaged, refused};
 
 const VERSION: u32 = 1;
@@ -62,10 +62,10 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
 /// Room for fields that later versions add.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extension {
-    pub name: Text,
+    pub name: ByteString,
     /// A reader that does not know this extension must stop, not skip it.
     pub required: bool,
-    pub value: Text,
+    pub value: ByteString,
 }
 
 pub fn check_extensions(extensions: &[Extension]) -> Result<()> {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Home, Index, IndexError, IndexResult};
+use super::{Index, IndexError, IndexResult, IndexStorage};
 use crate::error::{Error, Problem, Result};
 use crate::repo::{PackHeader, PackId, Repository, SnapshotId};
 use crate::runtime::parallel::lock;
@@ -129,10 +129,10 @@ impl Repository {
     fn open_index(&self, fallback: Fallback) -> IndexResult<Index> {
         match (fallback, &self.cache) {
             (Fallback::Cached | Fallback::Rebuilt, Some(cache)) => {
-                Index::open(Home::File(&cache.index_path()))
+                Index::open(IndexStorage::File(&cache.index_path()))
             }
-            (Fallback::Memory, _) => Index::open(Home::Memory),
-            _ => Index::open(Home::Temporary),
+            (Fallback::Memory, _) => Index::open(IndexStorage::Memory),
+            _ => Index::open(IndexStorage::Temporary),
         }
     }
 

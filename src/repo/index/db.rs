@@ -44,27 +44,27 @@ impl IndexError {
 
 /// Where an index lives, best first.
 #[derive(Clone, Copy)]
-pub enum Home<'a> {
+pub enum IndexStorage<'a> {
     File(&'a Path),
     Temporary,
     Memory,
 }
 
 /// Opens an index, and gives a new one its tables.
-pub(super) fn connect(home: Home<'_>) -> IndexResult<Connection> {
+pub(super) fn connect(storage: IndexStorage<'_>) -> IndexResult<Connection> {
     // No URI flag: a path is only a path.
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE
         | OpenFlags::SQLITE_OPEN_CREATE
         | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-    let mut db = match home {
-        Home::File(path) => Connection::open_with_flags(Path::new(".").join(path), flags)?,
-        Home::Temporary => Connection::open_with_flags("", flags)?,
-        Home::Memory => Connection::open_in_memory()?,
+    let mut db = match storage {
+        IndexStorage::File(path) => Connection::open_with_flags(Path::new(".").join(path), flags)?,
+        IndexStorage::Temporary => Connection::open_with_flags("", flags)?,
+        IndexStorage::Memory => Connection::open_in_memory()?,
     };
     db.busy_timeout(BUSY_TIMEOUT)?;
     db.set_prepared_statement_cache_capacity(32);
     db.execute_batch("PRAGMA page_size = 8192; PRAGMA cache_size = -8192;")?;
-    if let Home::File(_) = home {
+    if let IndexStorage::File(_) = storage {
         use_write_ahead_log(&db)?;
     }
     let version =

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::db::{FRAMES, IndexError, IndexResult, PACKS};
-use super::{Frame, FrameKey, Index, Pack, Place, runs};
+use super::{ChunkLocation, Frame, FrameKey, Index, Pack, runs};
 use crate::repo::ChunkId;
 
 /// About 15 MB.
@@ -29,11 +29,11 @@ struct RecentChunk {
 }
 
 impl Recent {
-    fn find(&self, id: &ChunkId) -> Option<Place> {
+    fn find(&self, id: &ChunkId) -> Option<ChunkLocation> {
         let RecentChunk { frame, position } = *self.chunks.get(&id.prefix())?;
         let frame = self.frames.get(&frame)?;
         (frame.chunks[position as usize].id == *id)
-            .then(|| Place { frame: frame.clone(), at: position })
+            .then(|| ChunkLocation { frame: frame.clone(), position })
     }
 
     fn insert(&mut self, number: u32, frame: &Arc<Frame>) {
@@ -77,7 +77,7 @@ impl Index {
     }
 
     /// Any one copy of a chunk.
-    pub fn locate(&mut self, id: &ChunkId) -> IndexResult<Option<Place>> {
+    pub fn locate(&mut self, id: &ChunkId) -> IndexResult<Option<ChunkLocation>> {
         match self.recent.find(id) {
             Some(place) => Ok(Some(place)),
             None => Ok(self.locate_all(id)?.into_iter().next()),
@@ -85,7 +85,7 @@ impl Index {
     }
 
     /// Every copy of a chunk.
-    pub fn locate_all(&mut self, id: &ChunkId) -> IndexResult<Vec<Place>> {
+    pub fn locate_all(&mut self, id: &ChunkId) -> IndexResult<Vec<ChunkLocation>> {
         let mut numbers = self.finder.frames(&self.db, id.prefix())?;
         numbers.dedup();
         let mut places = Vec::new();
@@ -96,15 +96,17 @@ impl Index {
             };
             if let Some(frame) = frame {
                 let matches = frame.chunks.iter().zip(0..).filter(|(chunk, _)| chunk.id == *id);
-                places.extend(matches.map(|(_, at)| Place { frame: frame.clone(), at }));
+                places.extend(
+                    matches.map(|(_, position)| ChunkLocation { frame: frame.clone(), position }),
+                );
             }
         }
         Ok(places)
     }
 
     /// The frames with a chunk that may have a second copy.
-    pub fn frames_with_twins(&self) -> IndexResult<HashSet<FrameKey>> {
-        let mut twins = HashSet::default();
+    pub fn frames_with_duplicates(&self) -> IndexResult<HashSet<FrameKey>> {
+        let mut duplicates = HashSet::default();
         // The first key with the current prefix whose pack is still there.
         let mut first: Option<runs::Key> = None;
         runs::scan(&*self.db.unchecked_transaction()?, |key| {
@@ -113,7 +115,7 @@ impl Index {
                     if first.prefix == key.prefix && self.pack_of(first.frame).is_some() =>
                 {
                     if self.pack_of(key.frame).is_some() {
-                        twins.extend([first.frame, key.frame]);
+                        duplicates.extend([first.frame, key.frame]);
                     }
                 }
                 _ => first = Some(key),
@@ -122,6 +124,6 @@ impl Index {
         })?;
         let key =
             |no| self.pack_of(no).map(|pack| FrameKey { pack: pack.id, ordinal: no - pack.no });
-        Ok(twins.into_iter().filter_map(key).collect())
+        Ok(duplicates.into_iter().filter_map(key).collect())
     }
 }

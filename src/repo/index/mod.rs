@@ -16,9 +16,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use db::{FRAMES, PACKS, bump};
-pub use db::{Home, IndexError, IndexResult};
+pub use db::{IndexError, IndexResult, IndexStorage};
 use foldhash::HashMap;
-pub use rows::{Frame, FrameKey, Pack, Place};
+pub use rows::{ChunkLocation, Frame, FrameKey, Pack};
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
 
 use super::{FrameEntry, PackHeader, PackId, SnapshotId, Table};
@@ -105,9 +105,9 @@ fn any_holds_frame(packs: &[Pack], frame: u32) -> bool {
 }
 
 impl Index {
-    pub fn open(home: Home<'_>) -> IndexResult<Self> {
+    pub fn open(storage: IndexStorage<'_>) -> IndexResult<Self> {
         Ok(Self {
-            db: db::connect(home)?,
+            db: db::connect(storage)?,
             visible: BTreeMap::new(),
             by_id: HashMap::default(),
             epoch: 0,

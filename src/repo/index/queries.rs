@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::{Home, Index};
+use super::{Index, IndexStorage};
 use crate::error::Result;
 use crate::repo::{
-    ChunkId, Frame, FrameKey, Pack, PackHeader, PackId, Place, Repository, SnapshotId,
+    ChunkId, ChunkLocation, Frame, FrameKey, Pack, PackHeader, PackId, Repository, SnapshotId,
 };
 
 impl Repository {
     /// One copy of a chunk, and in a suspect pack only if there is no other.
-    pub fn locate(&self, id: &ChunkId) -> Result<Option<Place>> {
+    pub fn locate(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
         match self.with_index(|index| index.locate(id))? {
             Some(place) if self.is_suspect(&place) => Ok(self.locate_all(id)?.into_iter().next()),
             found => Ok(found),
@@ -20,13 +20,13 @@ impl Repository {
     }
 
     /// Every copy of a chunk, with those in suspect packs last.
-    pub fn locate_all(&self, id: &ChunkId) -> Result<Vec<Place>> {
+    pub fn locate_all(&self, id: &ChunkId) -> Result<Vec<ChunkLocation>> {
         let mut places = self.with_index(|index| index.locate_all(id))?;
         places.sort_by_cached_key(|place| self.is_suspect(place));
         Ok(places)
     }
 
-    pub fn is_suspect(&self, place: &Place) -> bool {
+    pub fn is_suspect(&self, place: &ChunkLocation) -> bool {
         self.suspects.contains(&place.frame.pack.id)
     }
 
@@ -38,7 +38,7 @@ impl Repository {
     /// The table that the cached index has of a pack, whatever has become of the pack since.
     pub fn remembered_header(&self, id: PackId) -> Option<PackHeader> {
         let path = self.cache.as_ref()?.index_path();
-        Index::open(Home::File(&path)).and_then(|mut index| index.header(id)).ok()?
+        Index::open(IndexStorage::File(&path)).and_then(|mut index| index.header(id)).ok()?
     }
 
     /// A frame, unless its pack has vanished.
@@ -52,8 +52,8 @@ impl Repository {
     }
 
     /// The frames with a chunk that may have a second copy.
-    pub fn frames_with_twins(&self) -> Result<HashSet<FrameKey>> {
-        self.with_index(|index| index.frames_with_twins())
+    pub fn frames_with_duplicates(&self) -> Result<HashSet<FrameKey>> {
+        self.with_index(|index| index.frames_with_duplicates())
     }
 
     /// Whether all of a snapshot's chunks are known to have sound copies, without looking for them.

@@ -102,14 +102,14 @@ pub(super) fn take<const N: usize>(row: &mut &[u8]) -> IndexResult<[u8; N]> {
 
 /// Where one copy of a chunk is.
 #[derive(Clone, Debug)]
-pub struct Place {
+pub struct ChunkLocation {
     pub frame: Arc<Frame>,
-    /// Among the frame's chunks.
-    pub at: u32,
+    /// Its position among the frame's chunks.
+    pub position: u32,
 }
 
-impl Place {
+impl ChunkLocation {
     pub fn entry(&self) -> ChunkEntry {
-        self.frame.chunks[self.at as usize]
+        self.frame.chunks[self.position as usize]
     }
 }

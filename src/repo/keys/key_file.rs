@@ -5,7 +5,7 @@ use rayon::ThreadPoolBuilder;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::common::{Text, Time};
+use crate::common::{ByteString, Time};
 use crate::error::{Error, PasswordError, Result, damaged, refused};
 use crate::repo::keys::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
 use crate::repo::{KeyId, Repository, RepositoryId, content_name, read_named, record};
@@ -45,7 +45,7 @@ pub struct KeyFile {
     pub created: Time,
     cost: Cost,
     salt: Salt,
-    wrapped: Text,
+    wrapped: ByteString,
 }
 
 /// Runs `hash` where Argon2id finds threads for its lanes. Left to itself it would start rayon's
@@ -71,12 +71,12 @@ impl KeyFile {
         }
         let created = Time::now();
         let salt = random_bytes()?;
-        let wrapped = Text::default();
+        let wrapped = ByteString::default();
         let mut key =
             Self { kind: ARGON2ID, repository, created, cost: Cost::USUAL, salt, wrapped };
         let mut message = master.clone();
         let tag = key.sealer(password)?.seal(Purpose::MasterKey, 0, &mut message[..])?;
-        key.wrapped = Text([&message[..], &tag].concat());
+        key.wrapped = ByteString([&message[..], &tag].concat());
         Ok(key)
     }
 

@@ -20,7 +20,7 @@ pub(super) struct Holder {
     pub started: u64,
 }
 
-pub(super) enum Life {
+pub(super) enum Liveness {
     Alive,
     Dead,
     /// It is on another machine, so only its renewals can tell.
@@ -87,20 +87,22 @@ pub(super) static THIS_PROCESS: LazyLock<Holder> = LazyLock::new(|| {
 
 impl Holder {
     /// Whether the holder still runs. `renewed` is the time of its last sign of life.
-    pub fn life(&self, renewed: i64) -> Life {
+    pub fn liveness(&self, renewed: i64) -> Liveness {
         let here = &*THIS_PROCESS;
         if self.boot != here.boot || self.boot == 0 {
             let rebooted = self.machine == here.machine
                 && self.machine != 0
                 && boot_time().is_some_and(|boot| renewed < boot);
-            return if rebooted { Life::Dead } else { Life::Unknown };
+            return if rebooted { Liveness::Dead } else { Liveness::Unknown };
         }
         match (process_status(self.pid), i32::try_from(self.pid).ok().and_then(Pid::from_raw)) {
-            (Some(status), _) if !status.has_ended && status.started == self.started => Life::Alive,
-            (Some(_), _) | (_, None) => Life::Dead,
-            (None, Some(pid)) if test_kill_process(pid) == Err(Errno::SRCH) => Life::Dead,
+            (Some(status), _) if !status.has_ended && status.started == self.started => {
+                Liveness::Alive
+            }
+            (Some(_), _) | (_, None) => Liveness::Dead,
+            (None, Some(pid)) if test_kill_process(pid) == Err(Errno::SRCH) => Liveness::Dead,
             // `/proc` may hide other users' processes.
-            (None, Some(_)) => Life::Unknown,
+            (None, Some(_)) => Liveness::Unknown,
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::holder::{Holder, Life, THIS_PROCESS};
+use super::holder::{Holder, Liveness, THIS_PROCESS};
 use super::{Access, HELD};
 use crate::common::Time;
 use crate::error::Result;
@@ -69,10 +69,10 @@ impl ListedLease {
         if self.holder == *THIS_PROCESS {
             return !lock(&HELD).contains(&self.name);
         }
-        match self.holder.life(self.renewed) {
-            Life::Alive => false,
-            Life::Dead => true,
-            Life::Unknown => self.has_expired(),
+        match self.holder.liveness(self.renewed) {
+            Liveness::Alive => false,
+            Liveness::Dead => true,
+            Liveness::Unknown => self.has_expired(),
         }
     }
 
@@ -80,7 +80,8 @@ impl ListedLease {
     /// cloned machine looks like its original after a reboot.
     pub fn has_surely_ended(&self) -> bool {
         let on_this_boot = self.holder.boot == THIS_PROCESS.boot;
-        matches!(self.holder.life(self.renewed), Life::Dead) && (on_this_boot || self.has_expired())
+        matches!(self.holder.liveness(self.renewed), Liveness::Dead)
+            && (on_this_boot || self.has_expired())
     }
 
     fn has_expired(&self) -> bool {

@@ -4,7 +4,7 @@
 use foldhash::{HashMap, HashSet};
 
 use crate::error::{Error, Result};
-use crate::repo::{ChunkId, ChunkKind, FrameKey, Place, Repository};
+use crate::repo::{ChunkId, ChunkKind, ChunkLocation, FrameKey, Repository};
 use crate::store::StoreErrorKind;
 
 /// How often the packs are listed again without finding a chunk, before it counts as lost.
@@ -39,8 +39,8 @@ impl<'a> CopyChooser<'a> {
     }
 
     /// The best copy of a chunk that has not failed. Copies in suspect packs come last.
-    pub fn choose(&self, id: &ChunkId) -> Result<Option<Place>> {
-        let is_untried = |copy: &Place| {
+    pub fn choose(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
+        let is_untried = |copy: &ChunkLocation| {
             copy.frame.pack.kind == self.kind
                 && self.damage_at(copy).is_none()
                 && !self.moved_frames.contains(&copy.frame.key())
@@ -53,9 +53,9 @@ impl<'a> CopyChooser<'a> {
         }
     }
 
-    fn damage_at(&self, copy: &Place) -> Option<&Error> {
+    fn damage_at(&self, copy: &ChunkLocation) -> Option<&Error> {
         let frame = copy.frame.key();
-        self.damaged_frames.get(&frame).or_else(|| self.damaged_chunks.get(&(frame, copy.at)))
+        self.damaged_frames.get(&frame).or_else(|| self.damaged_chunks.get(&(frame, copy.position)))
     }
 
     /// Records that a frame could not be read. An error that is not damage is passed back, since

@@ -12,12 +12,12 @@ use crate::store::{FileKind, Store, StoreErrorKind};
 const TAIL_GUESS: u64 = 256 << 10;
 
 /// Frames of one pack, in order, that are fetched with one request.
-pub struct Span {
+pub struct FrameRange {
     /// Never empty.
     frames: Vec<Arc<Frame>>,
 }
 
-impl Span {
+impl FrameRange {
     pub fn of(frame: Arc<Frame>) -> Self {
         Self { frames: vec![frame] }
     }
@@ -73,11 +73,11 @@ pub struct OpenFrame<'a> {
 impl OpenFrame<'_> {
     /// The bytes of `count` chunks from the one at `first`, each checked against its id.
     pub fn verified(&mut self, first: usize, count: usize) -> Result<&[u8]> {
-        for at in first..first + count {
-            let chunk = self.decoded.run(at, 1)?;
-            if !self.checked[at] {
-                self.repository.verify(self.frame, at, chunk)?;
-                self.checked[at] = true;
+        for position in first..first + count {
+            let chunk = self.decoded.run(position, 1)?;
+            if !self.checked[position] {
+                self.repository.verify(self.frame, position, chunk)?;
+                self.checked[position] = true;
             }
         }
         self.decoded.run(first, count)
@@ -118,10 +118,10 @@ impl Repository {
     }
 
     /// The stored bytes of a span, from the store itself.
-    pub fn fetch(&self, span: &Span) -> Result<Vec<u8>> {
+    pub fn fetch(&self, range: &FrameRange) -> Result<Vec<u8>> {
         self.context.cancel.check()?;
-        let pack = span.frames[0].pack.id;
-        self.noting_damage(pack, self.read_from_pack(pack, span.start(), span.stored_len()))
+        let pack = range.frames[0].pack.id;
+        self.noting_damage(pack, self.read_from_pack(pack, range.start(), range.stored_len()))
     }
 
     /// A tree frame of a remote store from the cache, which takes in its whole pack on first use.
@@ -181,9 +181,14 @@ impl Repository {
         })
     }
 
-    pub(in crate::repo) fn verify(&self, frame: &Frame, at: usize, chunk: &[u8]) -> Result<()> {
+    pub(in crate::repo) fn verify(
+        &self,
+        frame: &Frame,
+        position: usize,
+        chunk: &[u8],
+    ) -> Result<()> {
         let id = self.keys.chunk_id(frame.pack.kind, chunk);
-        match frame.chunks.get(at) {
+        match frame.chunks.get(position) {
             Some(entry) if entry.id == id && entry.len as usize == chunk.len() => Ok(()),
             _ => {
                 self.suspects.note(frame.pack.id);

@@ -12,7 +12,7 @@ use crate::store::{FileKind, StoreErrorKind};
 const MOST_READERS: usize = 4;
 
 /// A pack with something wrong in it.
-pub struct Flawed {
+pub struct DamagedPack {
     pub id: PackId,
     pub size: u64,
     pub cause: Error,
@@ -21,23 +21,23 @@ pub struct Flawed {
 }
 
 impl Repository {
-    /// Reads these packs, given with their sizes, and returns the flawed ones in the order of their
+    /// Reads these packs, given with their sizes, and returns the damaged ones in the order of their
     /// ids. Those become suspects, and the others are cleared.
-    pub fn inspect_packs(&self, packs: &[(PackId, u64)]) -> Result<Vec<Flawed>> {
+    pub fn inspect_packs(&self, packs: &[(PackId, u64)]) -> Result<Vec<DamagedPack>> {
         if packs.is_empty() {
             return Ok(Vec::new());
         }
         let reporter = &self.context.reporter;
         reporter.phase(Phase::ReadingPacks);
         reporter.expect(packs.iter().map(|(_, size)| size).sum());
-        let flawed = Mutex::new(Vec::new());
+        let damaged_packs = Mutex::new(Vec::new());
         let threads = self.readers().min(MOST_READERS);
         parallel::for_each(threads, packs.iter(), FrameDecoder::new, |decoder, &(id, size)| {
             match self.inspect(id, size, decoder) {
                 Ok(None) => self.suspects.clear(id),
                 Ok(Some(pack)) => {
                     self.suspects.note(id);
-                    lock(&flawed).push(pack);
+                    lock(&damaged_packs).push(pack);
                 }
                 // Pruned since the listing. If it is needed, the walk of the snapshots will tell.
                 Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
@@ -46,9 +46,9 @@ impl Repository {
             reporter.advance(size);
             Ok(())
         })?;
-        let mut flawed = std::mem::take(&mut *lock(&flawed));
-        flawed.sort_by_key(|pack| pack.id);
-        Ok(flawed)
+        let mut damaged_packs = std::mem::take(&mut *lock(&damaged_packs));
+        damaged_packs.sort_by_key(|pack| pack.id);
+        Ok(damaged_packs)
     }
 
     /// Clears the suspects that a repair or a prune has taken away.
@@ -63,7 +63,12 @@ impl Repository {
         Ok(())
     }
 
-    fn inspect(&self, id: PackId, size: u64, decoder: &mut FrameDecoder) -> Result<Option<Flawed>> {
+    fn inspect(
+        &self,
+        id: PackId,
+        size: u64,
+        decoder: &mut FrameDecoder,
+    ) -> Result<Option<DamagedPack>> {
         let reading = self.reread(FileKind::Pack, &id.0, size)?;
         let unreadable = reading.unreadable_bytes();
         let Reread { mut bytes, is_intact, .. } = reading;
@@ -86,7 +91,7 @@ impl Repository {
             _ => format!("{cause} (reading {unreadable} bytes of it gives an I/O error)"),
         };
         let cause = Error::damaged(cause).within(format_args!("pack {id}"));
-        Ok(Some(Flawed { id, size, cause, bad_frames }))
+        Ok(Some(DamagedPack { id, size, cause, bad_frames }))
     }
 
     /// The frames of the `pack` that do not hold the chunks that its table lists.

@@ -8,7 +8,8 @@ use lru::LruCache;
 use super::copies::CopyChooser;
 use crate::error::Result;
 use crate::repo::{
-    ChunkId, ChunkKind, Decoded, Frame, FrameDecoder, FrameKey, Place, Repository, Span,
+    ChunkId, ChunkKind, ChunkLocation, Decoded, Frame, FrameDecoder, FrameKey, FrameRange,
+    Repository,
 };
 use crate::store::FileKind;
 
@@ -67,7 +68,7 @@ impl<'a> TreeReader<'a> {
     }
 
     /// Reads one copy of a chunk. Returns `None` if it is damaged or gone.
-    fn try_copy(&mut self, copy: &Place) -> Result<Option<Bytes>> {
+    fn try_copy(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
         let key = copy.frame.key();
         if !self.frames.contains(&key) {
             match self.load(&copy.frame) {
@@ -76,10 +77,10 @@ impl<'a> TreeReader<'a> {
             }
         }
         let Some(frame) = self.frames.get(&key) else { return Ok(None) };
-        let position = copy.at as usize;
+        let position = copy.position as usize;
         let chunk = frame.run(position, 1)?;
         if let Err(error) = self.repository.verify(&copy.frame, position, chunk) {
-            self.copies.chunk_failed(key, copy.at, error);
+            self.copies.chunk_failed(key, copy.position, error);
             return Ok(None);
         }
         Ok(Some(frame.data.slice_ref(chunk)))
@@ -97,7 +98,7 @@ impl<'a> TreeReader<'a> {
                 cache.discard(FileKind::Pack, &frame.pack.id.to_string());
             }
         }
-        let mut stored = repository.fetch(&Span::of(frame.clone()))?;
+        let mut stored = repository.fetch(&FrameRange::of(frame.clone()))?;
         Ok(repository.open_frame(frame, &mut stored, &mut self.decoder)?.decoded.into_owned())
     }
 

@@ -4,6 +4,6 @@
 //! add them to the open pack, and uploaders store full packs (`pipeline`). Every queue between them
 //! is bounded.
 
+pub(super) mod dedup_guard;
 mod pipeline;
-pub(super) mod reliance;
 pub(super) mod writer;

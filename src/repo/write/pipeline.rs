@@ -13,7 +13,7 @@ use crate::repo::{
     ChunkEntry, ChunkId, ChunkKind, FRAME_BYTES, FrameDecoder, FrameEncoder, PackHeader,
     Repository, WriteOptions,
 };
-use crate::runtime::parallel::{Failure, Pool, lock};
+use crate::runtime::parallel::{BufferPool, FirstError, lock};
 use crate::store::FileKind;
 
 /// A dry run has no index to put its chunks in, so it notices repeats among this many only.
@@ -87,10 +87,10 @@ pub(super) struct Pipeline<'a> {
     /// How many frames and packs are queued or being worked on.
     unfinished: Mutex<usize>,
     work_finished: Condvar,
-    pub frame_buffers: Pool,
-    pack_buffers: Pool,
+    pub frame_buffers: BufferPool,
+    pack_buffers: BufferPool,
     pub stored_bytes: AtomicU64,
-    pub failure: Failure,
+    pub failure: FirstError,
 }
 
 impl<'a> Pipeline<'a> {
@@ -102,10 +102,10 @@ impl<'a> Pipeline<'a> {
             pending: Mutex::default(),
             unfinished: Mutex::new(0),
             work_finished: Condvar::new(),
-            frame_buffers: Pool::default(),
-            pack_buffers: Pool::default(),
+            frame_buffers: BufferPool::default(),
+            pack_buffers: BufferPool::default(),
             stored_bytes: AtomicU64::new(0),
-            failure: Failure::default(),
+            failure: FirstError::default(),
         }
     }
 

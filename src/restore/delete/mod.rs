@@ -11,14 +11,14 @@ use super::job::Job;
 use super::plan::Extra;
 use super::selection::Choice;
 use super::target::{FolderNumber, ROOT, Target, TargetName, name_for_displaced, nodes};
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::{Error, Result};
 
 /// A file that stood where a folder was to go.
 struct DisplacedFile {
     was_at: TargetName,
     /// The name that it has now, in the same folder.
-    kept_as: Text,
+    kept_as: ByteString,
 }
 
 /// All that is to be deleted.

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use rustix::fs::AtFlags;
 
-use crate::common::{Escaped, Text, push_name};
+use crate::common::{ByteString, Escaped, push_name};
 use crate::error::Result;
 use crate::fs::{FolderStack, Status, is_mount_point, list_folder, open_file, open_up};
 use crate::repo::{CONFIG_NAME, Config};
@@ -16,11 +16,11 @@ use crate::restore::target::{Target, TargetName};
 
 /// A folder that is being emptied.
 struct EmptiedFolder {
-    name: Text,
+    name: ByteString,
     /// The length of its path.
     path_len: usize,
     /// The names that are still to be visited, the last first.
-    names_left: Vec<Text>,
+    names_left: Vec<ByteString>,
     /// Whether something in it stays, so that it does too.
     has_survivor: bool,
 }
@@ -97,7 +97,7 @@ impl Removal<'_> {
         }
     }
 
-    fn visit(&mut self, name: Text, folder_choice: Choice) -> io::Result<Outcome> {
+    fn visit(&mut self, name: ByteString, folder_choice: Choice) -> io::Result<Outcome> {
         let folder = self.stack.top()?;
         let status = Status::at(folder, &name)?;
         if is_protected(self.job, &self.path, &status, folder_choice) {

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 use super::{Action, Extra, FolderPlace, Planner};
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::fs::{Identity, Status, list_folder};
 use crate::restore::target::{FolderNumber, Target, TargetName};
 use crate::snapshot::Flags;
@@ -96,12 +96,12 @@ impl Planner<'_> {
 fn find_extras(
     target: &mut Target,
     folder: FolderNumber,
-    snapshot: &[Text],
-) -> io::Result<Vec<Text>> {
+    snapshot: &[ByteString],
+) -> io::Result<Vec<ByteString>> {
     let handle = target.open(folder)?;
-    let listed: Vec<Text> =
+    let listed: Vec<ByteString> =
         list_folder(handle.as_fd())?.into_iter().map(|name| name.text).collect();
-    let mut extras: Vec<Text> =
+    let mut extras: Vec<ByteString> =
         listed.iter().filter(|name| snapshot.binary_search(name).is_err()).cloned().collect();
     if extras.is_empty() {
         return Ok(extras);
@@ -109,7 +109,7 @@ fn find_extras(
 
     // Where case is ignored, a name of the snapshot may be listed in another spelling.
     let identity =
-        |name: &Text| Status::at(handle.as_fd(), name).ok().map(|status| status.identity);
+        |name: &ByteString| Status::at(handle.as_fd(), name).ok().map(|status| status.identity);
     let unlisted = snapshot.iter().filter(|name| listed.binary_search(name).is_err());
     let respelled: Vec<Identity> = unlisted.filter_map(identity).collect();
     if !respelled.is_empty() {

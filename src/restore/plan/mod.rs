@@ -5,20 +5,20 @@ mod action;
 mod extras;
 mod folders;
 mod items;
-mod twins;
+mod spellings;
 
 pub(super) use action::{Action, Extra, PlannedFolder, PlannedItem};
 use extras::Deletion;
 use foldhash::HashSet;
-use twins::Spellings;
+use spellings::Spellings;
 
 use super::job::Job;
 use super::selection::Choice;
 use super::target::{FolderNumber, ROOT, Target, WorkingNames};
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::{Result, refused};
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, Entry, Flags, Step, Walk};
+use crate::snapshot::{Content, Entry, Flags, Walk, WalkEvent};
 
 /// A folder of the snapshot that the walk is in.
 struct OpenFolder {
@@ -27,7 +27,7 @@ struct OpenFolder {
     content: Content,
     working_names: WorkingNames,
     /// With `--delete`: the names that the snapshot has here so far, unless some are unknown.
-    names: Option<Vec<Text>>,
+    names: Option<Vec<ByteString>>,
     deletion: Deletion,
     spellings: Spellings,
 }
@@ -39,7 +39,7 @@ enum FolderPlace {
     /// It has been planned, and the outcome is not known yet.
     Planned {
         parent: FolderNumber,
-        name: Text,
+        name: ByteString,
     },
     Made(FolderNumber),
     Failed,
@@ -108,12 +108,12 @@ impl<'a> Planner<'a> {
         &mut self,
         trees: &mut TreeReader<'_>,
         target: &mut Target,
-        step: Step,
+        step: WalkEvent,
     ) -> Result<Option<Action>> {
         match step {
-            Step::Entry(entry) => self.choose(trees, entry)?,
-            Step::Leave => return Ok(self.leave_folder(target)),
-            Step::Damaged(error) => {
+            WalkEvent::Entry(entry) => self.choose(trees, entry)?,
+            WalkEvent::Leave => return Ok(self.leave_folder(target)),
+            WalkEvent::Damaged(error) => {
                 self.current_folder().names = None;
                 let reason = format!("entries of this folder are lost: {error}");
                 self.job.fail(self.walk.path().into(), reason);

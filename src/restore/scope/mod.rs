@@ -9,12 +9,12 @@ use std::os::fd::BorrowedFd;
 use std::path::Path;
 
 use super::selection::Selection;
-use crate::common::{Text, join_paths, path_and_parents, path_below};
+use crate::common::{ByteString, join_paths, path_and_parents, path_below};
 use crate::error::Result;
 use crate::fs::{EntryPaths, ExcludePatterns, absolute, real_path_once_made, starts_file_system};
 use crate::parse::Pattern;
 use crate::repo::Repository;
-use crate::snapshot::{Entry, FileSystem, FileSystems, Saved, Source};
+use crate::snapshot::{Entry, FileSystem, FileSystems, SnapshotFile, Source};
 
 /// The limits of a restore's deletions. Making one refuses a target that the snapshot does not
 /// stand for, so a restore that has one is known to be aimed right.
@@ -23,23 +23,23 @@ pub struct DeletionScope {
     /// The snapshot's short id, for the commands that messages suggest.
     snapshot: String,
     /// The snapshot's sources, by their path in it.
-    sources: BTreeMap<Text, Source>,
+    sources: BTreeMap<ByteString, Source>,
     file_systems: Option<FileSystems>,
     /// The path in the snapshot of the folder whose entries go into the target.
-    start: Text,
+    start: ByteString,
     /// The target's absolute path, with links resolved.
-    target: Text,
+    target: ByteString,
     /// The same with its links, as the user knows it.
-    target_as_given: Text,
+    target_as_given: ByteString,
     excluded: ExcludePatterns,
     restores_in_place: bool,
 }
 
 impl DeletionScope {
-    /// For restoring `top`, which is at `selection.start` in `saved`, into `target`.
+    /// For restoring `top`, which is at `selection.start` in `snapshot`, into `target`.
     pub fn new(
         repository: &Repository,
-        saved: &Saved,
+        snapshot: &SnapshotFile,
         top: &Entry,
         selection: &Selection,
         excludes: &[Pattern],
@@ -48,20 +48,20 @@ impl DeletionScope {
         let excludes: Vec<Pattern> = excludes.iter().flat_map(spellings::widen).collect();
         let mut start = join_paths(b"/", &selection.start);
         if top.folder().is_none() {
-            start = start.as_path().parent().map_or_else(|| "/".into(), Text::from);
+            start = start.as_path().parent().map_or_else(|| "/".into(), ByteString::from);
         }
         let by_path = |source: &Source| (source.stored_at().clone(), source.clone());
         let mut scope = Self {
-            snapshot: saved.id.short(),
-            sources: saved.sources.iter().map(by_path).collect(),
-            file_systems: saved.file_systems()?,
+            snapshot: snapshot.id.short(),
+            sources: snapshot.sources.iter().map(by_path).collect(),
+            file_systems: snapshot.file_systems()?,
             start,
             target: real_path_once_made(target).as_path().into(),
             target_as_given: absolute(target),
             excluded: ExcludePatterns::new(&excludes)?,
             restores_in_place: false,
         };
-        scope.restores_in_place = placement::check(repository, saved, &scope, selection)?;
+        scope.restores_in_place = placement::check(repository, snapshot, &scope, selection)?;
         Ok(scope)
     }
 
@@ -138,11 +138,11 @@ impl DeletionScope {
 
     /// The command that makes the folder `target` a mirror of `path` in the snapshot.
     fn command(&self, path: &[u8], target: &[u8]) -> String {
-        let quoted = |word: Text| {
+        let quoted = |word: ByteString| {
             let word = word.to_string();
             shlex::try_quote(&word).map(String::from).unwrap_or(word)
         };
-        let what = Text([self.snapshot.as_bytes(), b":", path].concat());
+        let what = ByteString([self.snapshot.as_bytes(), b":", path].concat());
         format!("`seqbak restore {} --target {} --delete`", quoted(what), quoted(target.into()))
     }
 

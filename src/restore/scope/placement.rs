@@ -9,27 +9,29 @@ use std::ops::Bound;
 use std::os::fd::AsFd;
 
 use super::DeletionScope;
-use crate::common::{Text, components, join_names, join_paths, path_and_parents, path_below};
+use crate::common::{ByteString, components, join_names, join_paths, path_and_parents, path_below};
 use crate::error::{Error, Result, refused};
 use crate::fs::{Status, list_folder};
 use crate::repo::{Repository, TreeReader};
 use crate::restore::Selection;
-use crate::snapshot::{Entry, FileSystem, FolderReader, Saved, Source, find_child, lookup_path};
+use crate::snapshot::{
+    Entry, FileSystem, FolderReader, SnapshotFile, Source, find_child, lookup_path,
+};
 
 /// A source, or the part of one that is restored, and the existing folder in its way.
 struct Placement<'a> {
     scope: &'a DeletionScope,
     source: &'a Source,
     /// Its path in the snapshot.
-    path: Text,
+    path: ByteString,
     entry: Entry,
     /// The absolute path that the snapshot lists it under.
-    listed_at: Text,
+    listed_at: ByteString,
     /// Where the backup read it.
-    read_at: Text,
-    destination: Text,
+    read_at: ByteString,
+    destination: ByteString,
     /// The sorted names that the destination holds now.
-    existing: Vec<Text>,
+    existing: Vec<ByteString>,
 }
 
 /// How the names in a destination compare with those in the snapshot's folder.
@@ -56,22 +58,22 @@ impl Overlap {
 /// Fails if any source is misplaced. Returns whether one goes back to where it came from.
 pub(super) fn check(
     repository: &Repository,
-    saved: &Saved,
+    snapshot: &SnapshotFile,
     scope: &DeletionScope,
     selection: &Selection,
 ) -> Result<bool> {
     let top = join_paths(b"/", &selection.start);
-    let mut paths: BTreeSet<&Text> =
+    let mut paths: BTreeSet<&ByteString> =
         scope.sources.keys().filter(|path| path_below(path, &top).is_some()).collect();
     paths.insert(&top);
-    let homes = source_locations(saved);
-    let mut reader = TreeReader::new(repository)?;
+    let homes = source_locations(snapshot);
+    let mut trees = TreeReader::new(repository)?;
     let mut in_place = false;
     for path in paths {
-        let Some(placement) = Placement::find(&mut reader, saved, scope, selection, path)? else {
+        let Some(placement) = Placement::find(&mut trees, snapshot, scope, selection, path)? else {
             continue;
         };
-        if let Some(problem) = placement.problem(&mut reader, &homes, selection)? {
+        if let Some(problem) = placement.problem(&mut trees, &homes, selection)? {
             return refused(format!(
                 "--delete would remove what is in {}, but {problem}; nothing was changed. {}",
                 placement.destination,
@@ -83,14 +85,14 @@ pub(super) fn check(
     Ok(in_place)
 }
 
-fn real_path(path: &Text) -> Option<Text> {
+fn real_path(path: &ByteString) -> Option<ByteString> {
     path.as_path().canonicalize().ok().map(|real| real.as_path().into())
 }
 
 /// Every path on this machine that one of the snapshot's sources stands for.
-fn source_locations(saved: &Saved) -> BTreeSet<Text> {
+fn source_locations(snapshot: &SnapshotFile) -> BTreeSet<ByteString> {
     let mut locations = BTreeSet::new();
-    for source in saved.sources.iter().filter(|source| !source.origin().is_empty()) {
+    for source in snapshot.sources.iter().filter(|source| !source.origin().is_empty()) {
         for path in [&source.path, source.origin()] {
             locations.extend(real_path(path));
             locations.insert(path.clone());
@@ -100,8 +102,11 @@ fn source_locations(saved: &Saved) -> BTreeSet<Text> {
 }
 
 /// One of `locations` that lies inside `folder`.
-fn first_inside<'a>(locations: &'a BTreeSet<Text>, folder: &Text) -> Option<&'a Text> {
-    let prefix = Text([folder.strip_suffix(b"/").unwrap_or(folder), b"/"].concat());
+fn first_inside<'a>(
+    locations: &'a BTreeSet<ByteString>,
+    folder: &ByteString,
+) -> Option<&'a ByteString> {
+    let prefix = ByteString([folder.strip_suffix(b"/").unwrap_or(folder), b"/"].concat());
     let mut later = locations.range((Bound::Excluded(&prefix), Bound::Unbounded));
     later.next().filter(|location| location.starts_with(&prefix))
 }
@@ -109,11 +114,11 @@ fn first_inside<'a>(locations: &'a BTreeSet<Text>, folder: &Text) -> Option<&'a 
 impl<'a> Placement<'a> {
     /// `None` if the restore can delete nothing where `path` lands.
     fn find(
-        reader: &mut TreeReader<'_>,
-        saved: &Saved,
+        trees: &mut TreeReader<'_>,
+        snapshot: &SnapshotFile,
         scope: &'a DeletionScope,
         selection: &Selection,
-        path: &Text,
+        path: &ByteString,
     ) -> Result<Option<Self>> {
         let (Some((source, below_source)), Some(below_target)) =
             (scope.source_of(path), path_below(path, &scope.start))
@@ -126,7 +131,7 @@ impl<'a> Placement<'a> {
         {
             return Ok(None);
         }
-        let entry = match lookup_path(reader, &saved.root, path) {
+        let entry = match lookup_path(trees, &snapshot.root, path) {
             Ok(Some(entry)) => entry,
             Ok(None) => return Ok(None),
             // A restore that meets damage deletes nothing.
@@ -139,7 +144,7 @@ impl<'a> Placement<'a> {
         let listing =
             File::open(destination.as_path()).and_then(|folder| list_folder(folder.as_fd()));
         let listing = listing.map_err(Error::cannot(format_args!("list {destination}")))?;
-        let existing: Vec<Text> = listing.into_iter().map(|name| name.text).collect();
+        let existing: Vec<ByteString> = listing.into_iter().map(|name| name.text).collect();
         if existing.iter().all(|name| name[..] == *b"lost+found") {
             return Ok(None);
         }
@@ -159,8 +164,9 @@ impl<'a> Placement<'a> {
         self.source.origin().is_empty()
     }
 
-    fn lands_on(&self, location: &Text) -> bool {
-        let identity = |path: &Text| Status::following(path.as_path()).ok().map(|it| it.identity);
+    fn lands_on(&self, location: &ByteString) -> bool {
+        let identity =
+            |path: &ByteString| Status::following(path.as_path()).ok().map(|it| it.identity);
         // A link that was saved as a link does not stand for the folder that it leads to.
         let is_folder = self.entry.folder().is_some();
         self.destination == *location
@@ -175,14 +181,14 @@ impl<'a> Placement<'a> {
     /// Why the destination is not to be made a mirror, if there is a reason.
     fn problem(
         &self,
-        reader: &mut TreeReader<'_>,
-        source_locations: &BTreeSet<Text>,
+        trees: &mut TreeReader<'_>,
+        source_locations: &BTreeSet<ByteString>,
         selection: &Selection,
     ) -> Result<Option<String>> {
         if self.is_stream() {
             return Ok(Some(format!("{} in the snapshot is a stream, and no folder", self.path)));
         }
-        let overlap = self.overlap(reader)?;
+        let overlap = self.overlap(trees)?;
         let is_target = self.destination == self.scope.target;
         let misplaced = format!("{} in the snapshot stands for {}", self.path, self.read_at);
         if self.is_in_place() {
@@ -210,7 +216,7 @@ impl<'a> Placement<'a> {
             overlap.looks_like_a_copy() && overlap.most_would_stay() && overlap.shared > 1;
         if is_target
             && !is_plainly_a_copy
-            && let Some(inside) = self.namesake_inside(reader)?
+            && let Some(inside) = self.namesake_inside(trees)?
         {
             return Ok(Some(format!("{misplaced}, whose place there seems to be {inside}")));
         }
@@ -227,12 +233,12 @@ impl<'a> Placement<'a> {
         Ok(None)
     }
 
-    fn overlap(&self, reader: &mut TreeReader<'_>) -> Result<Overlap> {
+    fn overlap(&self, trees: &mut TreeReader<'_>) -> Result<Overlap> {
         let mut overlap =
             Overlap { shared: 0, in_snapshot: 0, in_destination: self.existing.len() };
         let Some(content) = self.entry.folder() else { return Ok(overlap) };
         let mut folder = FolderReader::new(content);
-        while let Some(entry) = folder.next(reader)? {
+        while let Some(entry) = folder.next(trees)? {
             // Every ext4 has one.
             if entry.name[..] != *b"lost+found" {
                 overlap.in_snapshot += 1;
@@ -244,12 +250,12 @@ impl<'a> Placement<'a> {
 
     /// A folder in the destination that the end of the source's own path leads to, such as `a` or
     /// `home/a` for `/home/a`, and that the snapshot lacks.
-    fn namesake_inside(&self, reader: &mut TreeReader<'_>) -> Result<Option<Text>> {
+    fn namesake_inside(&self, trees: &mut TreeReader<'_>) -> Result<Option<ByteString>> {
         let Some(content) = self.entry.folder() else { return Ok(None) };
         let names: Vec<&[u8]> = components(&self.listed_at).collect();
         for first in 0..names.len() {
             let inside = join_paths(&self.destination, &join_names(names[first..].iter().copied()));
-            if inside.as_path().is_dir() && find_child(reader, content, names[first])?.is_none() {
+            if inside.as_path().is_dir() && find_child(trees, content, names[first])?.is_none() {
                 return Ok(Some(inside));
             }
         }

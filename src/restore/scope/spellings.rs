@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use crate::common::{Text, components};
+use crate::common::{ByteString, components};
 use crate::fs::real_path_once_made;
 use crate::parse::{Pattern, Reading};
 
@@ -31,22 +31,22 @@ pub(super) fn widen(pattern: &Pattern) -> Vec<Pattern> {
 }
 
 /// The path without its `.` names, as in `/a/./b/.`.
-fn without_dots(path: &[u8]) -> Text {
+fn without_dots(path: &[u8]) -> ByteString {
     let mut tidy = if path.starts_with(b"/") { b"/".to_vec() } else { b"./".to_vec() };
     tidy.extend(components(path).collect::<Vec<_>>().join(&b'/'));
     if path.ends_with(b"/") {
         tidy.push(b'/');
     }
-    Text(tidy)
+    ByteString(tidy)
 }
 
 /// The pattern with its brackets as ordinary characters, as in `/photos/Trip [2020]/*.raw`.
-fn with_plain_brackets(pattern: &[u8]) -> Text {
-    Text(pattern.split(|&byte| byte == b'[').collect::<Vec<_>>().join(&b"\\["[..]))
+fn with_plain_brackets(pattern: &[u8]) -> ByteString {
+    ByteString(pattern.split(|&byte| byte == b'[').collect::<Vec<_>>().join(&b"\\["[..]))
 }
 
 /// Where the path leads from the working folder, through links and `..`. Its last name is not followed.
-fn on_this_disk(path: &Path) -> Text {
+fn on_this_disk(path: &Path) -> ByteString {
     match (path.parent(), path.file_name()) {
         (Some(folder), Some(name)) => {
             real_path_once_made(&Path::new(".").join(folder)).join(name).as_path().into()

@@ -6,7 +6,7 @@ use std::os::fd::BorrowedFd;
 use std::path::Path;
 
 use super::WorkingNames;
-use crate::common::{Text, join_names};
+use crate::common::{ByteString, join_names};
 use crate::fs::FolderStack;
 use crate::snapshot::Entry;
 
@@ -34,7 +34,7 @@ pub struct Folder {
 #[derive(Clone)]
 pub struct TargetName {
     pub folder: FolderNumber,
-    pub name: Text,
+    pub name: ByteString,
 }
 
 /// All folders of the target so far. A folder comes before all that are in it.
@@ -54,12 +54,12 @@ impl Layout {
     }
 
     /// The name that `name` has in `folder` until it is whole.
-    pub fn temporary_name(&self, folder: FolderNumber, name: &[u8]) -> Text {
+    pub fn temporary_name(&self, folder: FolderNumber, name: &[u8]) -> ByteString {
         self[folder].working_names.temporary(name)
     }
 
     /// The path below the target of `name` in `folder`.
-    pub fn path(&self, mut folder: FolderNumber, name: &[u8]) -> Text {
+    pub fn path(&self, mut folder: FolderNumber, name: &[u8]) -> ByteString {
         let mut names = vec![name];
         while folder != ROOT {
             names.push(&self[folder].entry.name);
@@ -69,7 +69,7 @@ impl Layout {
     }
 
     /// The path below the target of a folder.
-    pub fn folder_path(&self, folder: FolderNumber) -> Text {
+    pub fn folder_path(&self, folder: FolderNumber) -> ByteString {
         self.path(folder, b"")
     }
 }
@@ -90,7 +90,7 @@ impl IndexMut<FolderNumber> for Layout {
 
 /// One thread's handle on a folder of the target. It moves by single steps, never through a link.
 pub struct Cursor {
-    target: Text,
+    target: ByteString,
     pub stack: FolderStack,
     /// The numbers of the folders in `stack`.
     chain: Vec<FolderNumber>,

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::error::Result;
 use crate::repo::{TreeReader, content_name};
 use crate::snapshot::{Content, has_name_starting_with};
@@ -10,7 +10,7 @@ use crate::snapshot::{Content, has_name_starting_with};
 /// How all the names start that a restore uses for itself.
 const OWN_PREFIX: &str = ".seqbak-";
 
-fn own_name(seed: &[u8], ending: &str) -> Text {
+fn own_name(seed: &[u8], ending: &str) -> ByteString {
     format!("{OWN_PREFIX}{}.{ending}", hex::encode(&content_name(seed)[..8])).as_str().into()
 }
 
@@ -39,7 +39,7 @@ impl WorkingNames {
         Ok(Self { salt: Some(content_name(&ids).as_chunks().0[0]) })
     }
 
-    fn derive(self, name: &[u8], ending: &str) -> Text {
+    fn derive(self, name: &[u8], ending: &str) -> ByteString {
         match self.salt {
             Some(salt) => own_name(&[&salt[..], name].concat(), ending),
             None => own_name(name, ending),
@@ -47,19 +47,19 @@ impl WorkingNames {
     }
 
     /// The name that `name` has until it is whole.
-    pub fn temporary(self, name: &[u8]) -> Text {
+    pub fn temporary(self, name: &[u8]) -> ByteString {
         self.derive(name, "tmp")
     }
 
     /// The name that `name` has while a folder is still in its place.
-    pub fn waiting(self, name: &[u8]) -> Text {
+    pub fn waiting(self, name: &[u8]) -> ByteString {
         self.derive(name, "new")
     }
 }
 
 /// A fresh name under which a file waits for deletion. It may be the last copy of that file, so
 /// no later run must choose the same.
-pub fn name_for_displaced() -> io::Result<Text> {
+pub fn name_for_displaced() -> io::Result<ByteString> {
     let random = getrandom::u64().map_err(io::Error::other)?;
     Ok(own_name(&random.to_le_bytes(), "old"))
 }

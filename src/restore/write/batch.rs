@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::sync::{Mutex, MutexGuard};
 
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::fs::Status;
 use crate::repo::{ChunkId, ChunkWindow, Destination};
 use crate::restore::plan::PlannedItem;
@@ -66,7 +66,7 @@ impl PendingFile {
         state.inode.is_some() && matches!(state.stage, Stage::Growing | Stage::Complete)
     }
 
-    pub fn temporary_name(&self, layout: &Layout) -> Text {
+    pub fn temporary_name(&self, layout: &Layout) -> ByteString {
         layout.temporary_name(self.folder, &self.entry.name)
     }
 

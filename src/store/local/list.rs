@@ -5,9 +5,9 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use crate::store::names::{is_own_file, is_pack_folder};
-use crate::store::{FileKind, Listed};
+use crate::store::{FileKind, ListedFile};
 
-pub fn list(top: &Path, kind: FileKind) -> io::Result<Vec<Listed>> {
+pub fn list(top: &Path, kind: FileKind) -> io::Result<Vec<ListedFile>> {
     let folders = match kind {
         FileKind::Top => return list_top(top),
         FileKind::Pack => pack_folders(top)?,
@@ -22,7 +22,7 @@ pub fn list(top: &Path, kind: FileKind) -> io::Result<Vec<Listed>> {
             }
             match examine(&path) {
                 Ok(Some(found)) if found.is_file() => {
-                    listed.push(Listed { name: name.to_owned(), size: found.len() });
+                    listed.push(ListedFile { name: name.to_owned(), size: found.len() });
                 }
                 Err(error) if is_own_file(kind, name) => return Err(error),
                 _ => {}
@@ -33,7 +33,7 @@ pub fn list(top: &Path, kind: FileKind) -> io::Result<Vec<Listed>> {
 }
 
 /// Everything in the top folder, with links not followed.
-fn list_top(top: &Path) -> io::Result<Vec<Listed>> {
+fn list_top(top: &Path) -> io::Result<Vec<ListedFile>> {
     let mut listed = Vec::new();
     for path in paths_in(top)? {
         let size = match path.symlink_metadata() {
@@ -42,7 +42,7 @@ fn list_top(top: &Path) -> io::Result<Vec<Listed>> {
             _ => 0,
         };
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        listed.push(Listed { name, size });
+        listed.push(ListedFile { name, size });
     }
     Ok(listed)
 }

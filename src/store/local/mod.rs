@@ -13,10 +13,10 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
 use self::entry::{LocalEntry, open_new_folder, ownership};
-use super::link::{Link, cannot_sync};
+use super::context::{StoreContext, cannot_sync};
 use super::permissions::{Permissions, shuts_others_out};
 use super::{
-    Bytes, Disk, FileKind, Listed, RealDisk, Store, StoreError, StoreResult, temporary_name,
+    Bytes, Disk, FileKind, ListedFile, RealDisk, Store, StoreError, StoreResult, temporary_name,
 };
 use crate::common::close;
 use crate::runtime::parallel::lock;
@@ -28,7 +28,7 @@ pub struct LocalStore {
     top: PathBuf,
     disk: Arc<dyn Disk>,
     /// Where warnings go.
-    link: Option<Arc<Link>>,
+    context: Option<Arc<StoreContext>>,
     /// Held while folders are made, so that no thread uses one that lacks its permissions yet.
     making_folders: Mutex<()>,
 }
@@ -39,16 +39,16 @@ impl LocalStore {
     }
 
     pub fn on_disk(top: impl Into<PathBuf>, disk: Arc<dyn Disk>) -> Self {
-        Self { top: top.into(), disk, link: None, making_folders: Mutex::default() }
+        Self { top: top.into(), disk, context: None, making_folders: Mutex::default() }
     }
 
-    pub(super) fn warning_to(self, link: Arc<Link>) -> Self {
-        Self { link: Some(link), ..self }
+    pub(super) fn warning_to(self, context: Arc<StoreContext>) -> Self {
+        Self { context: Some(context), ..self }
     }
 
     fn warn_once(&self, message: &str) {
-        if let Some(link) = &self.link {
-            link.warn_once(message);
+        if let Some(context) = &self.context {
+            context.warn_once(message);
         }
     }
 
@@ -187,7 +187,7 @@ impl Store for LocalStore {
         read_range(&path, offset, len).map_err(failed("read", &path))
     }
 
-    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         list::list(&self.top, kind).map_err(failed("list", &self.top.join(kind.folder())))
     }
 

@@ -5,7 +5,7 @@ use std::error::Error;
 use http::StatusCode;
 use http::response::Parts;
 
-use crate::store::link::printable;
+use crate::store::context::printable;
 use crate::store::{StoreError, StoreErrorKind};
 
 /// A failed request. It travels through `object_store` as the source of an error.

@@ -29,9 +29,9 @@ use settings::Settings;
 use transport::Transport;
 use upload::Uploader;
 
-use super::link::{Grace, Link, TICK};
+use super::context::{StopTimer, StoreContext, TICK};
 use super::names::is_pack_folder;
-use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
+use super::{Bytes, FileKind, ListedFile, Store, StoreError, StoreErrorKind, StoreResult};
 
 /// Larger than any object, yet safe for servers that read a range as signed numbers.
 const BEYOND_ANY_FILE: u64 = 1 << 60;
@@ -41,7 +41,7 @@ pub struct S3Store {
     endpoint: String,
     client: AmazonS3,
     uploader: Uploader,
-    link: Arc<Link>,
+    context: Arc<StoreContext>,
     runtime: Runtime,
 }
 
@@ -49,9 +49,9 @@ impl S3Store {
     pub fn new(
         address: &S3Address,
         aws: &[(String, String)],
-        link: Arc<Link>,
+        context: Arc<StoreContext>,
     ) -> StoreResult<Self> {
-        Self::build(address, aws, link).map_err(|error| {
+        Self::build(address, aws, context).map_err(|error| {
             let cause = error.source().map(|cause| format!(": {cause}")).unwrap_or_default();
             StoreError::new(StoreErrorKind::Other, format!("cannot open {address}: {error}{cause}"))
         })
@@ -60,10 +60,10 @@ impl S3Store {
     fn build(
         address: &S3Address,
         aws: &[(String, String)],
-        link: Arc<Link>,
+        context: Arc<StoreContext>,
     ) -> Result<Self, Box<dyn std::error::Error>> {
         let settings = Settings::read(aws)?;
-        let transport = Transport::new(&settings, link.clone())?;
+        let transport = Transport::new(&settings, context.clone())?;
         let bucket_url = settings.bucket_url(&address.bucket)?;
         let endpoint = settings.endpoint.to_string();
         let Settings { key_id, secret_key, token, region, prefers_checksum, .. } = settings;
@@ -84,7 +84,7 @@ impl S3Store {
             endpoint,
             client: builder.clone().build()?,
             uploader: Uploader::new(builder, prefers_checksum)?,
-            link,
+            context,
             runtime: Runtime::start()?,
         })
     }
@@ -96,11 +96,11 @@ impl S3Store {
         path: &str,
         work: impl AsyncFnOnce(Path) -> Result<T, Failure>,
     ) -> StoreResult<T> {
-        let grace = Grace::new(&self.link);
+        let stop_timer = StopTimer::new(&self.context);
         let result = self.runtime.block_on(async {
             let mut work = pin!(work(self.key(path)?));
             loop {
-                grace.check().map_err(StoreError::from)?;
+                stop_timer.check().map_err(StoreError::from)?;
                 if let Ok(result) = tokio::time::timeout(TICK, &mut work).await {
                     return result;
                 }
@@ -163,11 +163,11 @@ impl S3Store {
     }
 
     /// The name of `key`, if it lies where a file of this kind would.
-    fn listed(&self, kind: FileKind, key: &Path, size: u64) -> Option<Listed> {
+    fn listed(&self, kind: FileKind, key: &Path, size: u64) -> Option<ListedFile> {
         let name = key.filename()?;
         let in_folder = kind != FileKind::Pack || name.get(..2).is_some_and(is_pack_folder);
         let belongs = in_folder && key.as_ref() == self.address.key(&kind.path(name));
-        belongs.then(|| Listed { name: name.to_owned(), size })
+        belongs.then(|| ListedFile { name: name.to_owned(), size })
     }
 }
 
@@ -195,7 +195,7 @@ impl Store for S3Store {
         self.run("read", &kind.path(name), async |key| self.read(&key, offset, len).await)
     }
 
-    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         self.run("list", kind.folder(), async |folder| {
             let mut listed = Vec::new();
             if kind == FileKind::Top {

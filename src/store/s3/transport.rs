@@ -21,8 +21,8 @@ use super::failure::Failure;
 use super::listing::{is_sound_page, without_strays};
 use super::runtime::Resolver;
 use super::settings::Settings;
-use crate::store::link::{Link, TICK, stalled};
-use crate::store::pace::Pace;
+use crate::store::context::{StoreContext, TICK, stalled};
+use crate::store::limiter::RateLimiter;
 use crate::store::{StoreError, StoreErrorKind};
 
 /// An upload shows progress each time that the connection takes a piece of this size.
@@ -35,12 +35,12 @@ const LARGEST_DOCUMENT: usize = 32 << 20;
 #[derive(Clone)]
 pub struct Transport {
     client: reqwest::Client,
-    link: Arc<Link>,
+    context: Arc<StoreContext>,
     secrets: Vec<String>,
 }
 
 impl Transport {
-    pub fn new(settings: &Settings, link: Arc<Link>) -> reqwest::Result<Self> {
+    pub fn new(settings: &Settings, context: Arc<StoreContext>) -> reqwest::Result<Self> {
         // This fails only if the process has chosen a provider already, which serves as well.
         #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
         let _ = rustls::crypto::ring::default_provider().install_default();
@@ -62,7 +62,7 @@ impl Transport {
         if settings.is_loopback() {
             builder = builder.no_proxy();
         }
-        Ok(Self { client: builder.build()?, link, secrets: settings.secrets() })
+        Ok(Self { client: builder.build()?, context, secrets: settings.secrets() })
     }
 
     async fn watched(&self, request: HttpRequest) -> Result<HttpResponse, Failure> {
@@ -72,7 +72,7 @@ impl Transport {
             if let Ok(result) = tokio::time::timeout(TICK, &mut exchange).await {
                 return result;
             }
-            let timeout = self.link.stall_timeout();
+            let timeout = self.context.stall_timeout();
             if progress.last().elapsed() > timeout {
                 return Err(stalled(timeout).into());
             }
@@ -97,7 +97,7 @@ impl Transport {
             request = request.header(header::CONTENT_LENGTH, 0);
         }
         let response = request.send().await.map_err(Failure::network)?;
-        self.link.note_answer();
+        self.context.note_answer();
         progress.note(Instant::now());
 
         let (mut head, ()) = http::Response::new(()).into_parts();
@@ -118,20 +118,20 @@ impl Transport {
         data: Bytes,
         progress: &Progress,
     ) -> impl Stream<Item = Result<Bytes, Infallible>> + use<> {
-        let state = (data, Duration::ZERO, self.link.clone(), progress.clone());
-        stream::unfold(state, |(mut data, mut held_up, link, progress)| async move {
+        let state = (data, Duration::ZERO, self.context.clone(), progress.clone());
+        stream::unfold(state, |(mut data, mut held_up, context, progress)| async move {
             if data.is_empty() {
                 return None;
             }
             held_up += progress.last().elapsed();
-            let piece = data.split_to(link.upload.slice(data.len().min(PIECE)));
-            progress.pass(&link.upload, piece.len()).await;
+            let piece = data.split_to(context.upload.slice(data.len().min(PIECE)));
+            progress.pass(&context.upload, piece.len()).await;
             if data.is_empty() {
                 // Megabytes may still sit in socket buffers, where we cannot see them move. The
                 // time that the link held up the bytes before them is a fair guess at their own.
                 progress.note(Instant::now() + held_up);
             }
-            Some((Ok(piece), (data, held_up, link, progress)))
+            Some((Ok(piece), (data, held_up, context, progress)))
         })
     }
 
@@ -148,7 +148,7 @@ impl Transport {
                 return Err(Failure::new(StoreErrorKind::Other, "the answer is too large"));
             }
             body.extend_from_slice(&chunk);
-            progress.pass(&self.link.download, chunk.len()).await;
+            progress.pass(&self.context.download, chunk.len()).await;
         }
         Ok(body)
     }
@@ -214,10 +214,10 @@ impl Progress {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner) = time;
     }
 
-    async fn pass(&self, pace: &Pace, mut bytes: usize) {
+    async fn pass(&self, limiter: &RateLimiter, mut bytes: usize) {
         while bytes > 0 {
-            let slice = pace.slice(bytes);
-            let wait = pace.book(slice);
+            let slice = limiter.slice(bytes);
+            let wait = limiter.book(slice);
             self.note(Instant::now() + wait);
             if !wait.is_zero() {
                 tokio::time::sleep(wait).await;

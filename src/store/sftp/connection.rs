@@ -14,7 +14,7 @@ use bytes::Bytes;
 
 use super::process::{Process, start_thread};
 use super::wire::{Packet, Reply, Request, VERSION};
-use crate::store::link::{Grace, TICK, stalled};
+use crate::store::context::{StopTimer, TICK, stalled};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 
 /// How many blocks one transfer keeps in flight. The number grows while replies are prompt and
@@ -87,13 +87,13 @@ impl Connection {
         command: &[String],
         may_prompt: bool,
         timeout: Duration,
-        grace: &Grace,
+        stop_timer: &StopTimer,
     ) -> StoreResult<Self> {
         let mut connection = Self::start(command, may_prompt).map_err(|error| {
             let program = command.first().map_or("the SFTP command", String::as_str);
             StoreError::new(StoreErrorKind::Other, format!("{program} did not start: {error}"))
         })?;
-        match connection.wait(connection.send(Request::Init), timeout, grace)? {
+        match connection.wait(connection.send(Request::Init), timeout, stop_timer)? {
             Reply::Version { extensions } => connection.extensions = extensions,
             reply => return Err(reply.into_error()),
         }
@@ -152,9 +152,14 @@ impl Connection {
     }
 
     /// An error here is the connection's; what the server refuses is a reply.
-    pub fn wait(&self, ticket: Ticket, timeout: Duration, grace: &Grace) -> StoreResult<Reply> {
+    pub fn wait(
+        &self,
+        ticket: Ticket,
+        timeout: Duration,
+        stop_timer: &StopTimer,
+    ) -> StoreResult<Reply> {
         loop {
-            grace.check()?;
+            stop_timer.check()?;
             match ticket.0.recv_timeout(TICK) {
                 Ok(reply) => return Ok(reply),
                 Err(RecvTimeoutError::Disconnected) => return Err(self.failure()),

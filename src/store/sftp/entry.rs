@@ -27,7 +27,7 @@ impl Session<'_> {
         let Some(made) = attributes.ownership() else { return Ok(()) };
         let made_by_root = attributes.owner.is_some_and(|owner| owner.uid == 0);
         if !permissions.apply(&RemoteEntry { session: self, path, file, made_by_root }, made)? {
-            self.link.warn_once(&shuts_others_out(self.address));
+            self.context.warn_once(&shuts_others_out(self.address));
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::session::{FOLDERS_AT_ONCE, Handle, Session, join, other, parent};
 use super::wire::{Attributes, Reply, Request, status};
 use crate::store::names::{is_own_file, is_pack_folder};
-use crate::store::{FileKind, Listed, StoreError, StoreErrorKind, StoreResult};
+use crate::store::{FileKind, ListedFile, StoreError, StoreErrorKind, StoreResult};
 
 /// OpenSSH lists 100 names a request, so most folders take one round trip.
 const PAGES_AT_ONCE: usize = 4;
@@ -17,7 +17,7 @@ struct Entry {
 }
 
 impl Session<'_> {
-    pub fn list(&self, top: &str, kind: FileKind) -> StoreResult<Vec<Listed>> {
+    pub fn list(&self, top: &str, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         let folders = match kind {
             FileKind::Pack => self.pack_folders(top)?,
             _ => vec![join(top, kind.folder())],
@@ -33,9 +33,9 @@ impl Session<'_> {
                 let Entry { name, attributes, .. } = entry;
                 if is_ours && attributes.is_file() {
                     let size = attributes.size.ok_or_else(|| other("the server tells no sizes"))?;
-                    listed.push(Listed { name, size });
+                    listed.push(ListedFile { name, size });
                 } else if kind == FileKind::Top {
-                    listed.push(Listed { name, size: 0 });
+                    listed.push(ListedFile { name, size: 0 });
                 }
             }
         }

@@ -20,9 +20,9 @@ use session::{FOLDERS_AT_ONCE, Session, join, parent};
 use wire::{Attributes, Request};
 use write::Target;
 
-use super::link::{Grace, Link, cannot_sync};
+use super::context::{StopTimer, StoreContext, cannot_sync};
 use super::permissions::Permissions;
-use super::{Bytes, FileKind, Listed, Store, StoreError, StoreErrorKind, StoreResult};
+use super::{Bytes, FileKind, ListedFile, Store, StoreError, StoreErrorKind, StoreResult};
 use crate::runtime::parallel::lock;
 
 /// When the last attempt to connect ended, and how.
@@ -31,7 +31,7 @@ type Login = (Instant, StoreResult<Arc<Connection>>);
 pub struct SftpStore {
     address: SftpAddress,
     command: Option<Vec<String>>,
-    link: Arc<Link>,
+    context: Arc<StoreContext>,
     connection: Mutex<Option<Login>>,
     /// Folders that this store has seen to be there and durable.
     folders: Mutex<HashSet<String>>,
@@ -42,11 +42,15 @@ pub struct SftpStore {
 }
 
 impl SftpStore {
-    pub fn new(address: &SftpAddress, command: Option<Vec<String>>, link: Arc<Link>) -> Self {
+    pub fn new(
+        address: &SftpAddress,
+        command: Option<Vec<String>>,
+        context: Arc<StoreContext>,
+    ) -> Self {
         Self {
             address: address.clone(),
             command,
-            link,
+            context,
             connection: Mutex::default(),
             folders: Mutex::default(),
             begun_folders: Mutex::default(),
@@ -61,9 +65,10 @@ impl SftpStore {
         path: &str,
         work: impl FnOnce(&Session, &str) -> StoreResult<T>,
     ) -> StoreResult<T> {
-        let grace = Grace::new(&self.link);
-        let result = self.connected(&grace).and_then(|connection| {
-            let session = Session { connection, address: &self.address, link: &self.link, grace };
+        let stop_timer = StopTimer::new(&self.context);
+        let result = self.connected(&stop_timer).and_then(|connection| {
+            let session =
+                Session { connection, address: &self.address, context: &self.context, stop_timer };
             work(&session, &join(self.top(), path))
         });
         result.map_err(|error| {
@@ -78,7 +83,7 @@ impl SftpStore {
 
     /// Threads that queued behind a failed login share its failure, instead of each waiting out
     /// a login of their own.
-    fn connected(&self, grace: &Grace) -> StoreResult<Arc<Connection>> {
+    fn connected(&self, stop_timer: &StopTimer) -> StoreResult<Arc<Connection>> {
         let asked = Instant::now();
         let mut slot = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
         match &*slot {
@@ -86,28 +91,31 @@ impl SftpStore {
             Some((ended, Err(error))) if *ended > asked => return Err(error.clone()),
             _ => *slot = None,
         }
-        let result = self.connect(grace).map(Arc::new);
+        let result = self.connect(stop_timer).map(Arc::new);
         *slot = Some((Instant::now(), result.clone()));
         result
     }
 
-    fn connect(&self, grace: &Grace) -> StoreResult<Connection> {
-        let first = !self.link.has_answered();
+    fn connect(&self, stop_timer: &StopTimer) -> StoreResult<Connection> {
+        let first = !self.context.has_answered();
         let may_prompt = process::may_prompt();
         let command = self.command.clone().unwrap_or_else(|| self.address.ssh_command(may_prompt));
-        let timeout =
-            if may_prompt { self.link.full_stall_timeout() } else { self.link.stall_timeout() };
-        let connection = match Connection::open(&command, may_prompt, timeout, grace) {
+        let timeout = if may_prompt {
+            self.context.full_stall_timeout()
+        } else {
+            self.context.stall_timeout()
+        };
+        let connection = match Connection::open(&command, may_prompt, timeout, stop_timer) {
             // A wrong key or host does not mend itself, and repeated logins get an address banned.
             Err(error) if first && error.kind == StoreErrorKind::Transient => {
-                self.link.cancel.check()?;
+                self.context.cancel.check()?;
                 return Err(StoreError::new(StoreErrorKind::Other, error.to_string()));
             }
             result => result?,
         };
-        self.link.note_answer();
+        self.context.note_answer();
         if first && !connection.supports(wire::FSYNC) {
-            self.link.warn_once(&cannot_sync(&self.address));
+            self.context.warn_once(&cannot_sync(&self.address));
         }
         Ok(connection)
     }
@@ -172,7 +180,7 @@ impl Store for SftpStore {
         self.run("read", &kind.path(name), |session, path| session.read(path, offset, len))
     }
 
-    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         self.run("list", kind.folder(), |session, _| session.list(self.top(), kind))
     }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
 
-use crate::store::link::printable;
+use crate::store::context::printable;
 
 /// ssh states its reason last, after any banner.
 const STDERR_KEPT: usize = 1500;

@@ -28,8 +28,8 @@ impl Session<'_> {
         let mut next = offset;
         loop {
             while next < end && asked.len() < self.connection.window() {
-                let len = self.link.download.slice((end - next).min(BLOCK as u64) as usize);
-                self.grace.pass(&self.link.download, len)?;
+                let len = self.context.download.slice((end - next).min(BLOCK as u64) as usize);
+                self.stop_timer.pass(&self.context.download, len)?;
                 asked.push_back(ask(next, len));
                 next += len as u64;
             }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::SftpAddress;
 use super::connection::{Connection, Ticket};
 use super::wire::{Attributes, FSYNC, Reply, Request, status};
-use crate::store::link::{Grace, Link, cannot_sync};
+use crate::store::context::{StopTimer, StoreContext, cannot_sync};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 
 /// Folders open at once: half of the 256 files that the stingiest systems allow a process.
@@ -16,8 +16,8 @@ pub const FOLDERS_AT_ONCE: usize = 128;
 pub struct Session<'a> {
     pub connection: Arc<Connection>,
     pub address: &'a SftpAddress,
-    pub link: &'a Link,
-    pub grace: Grace,
+    pub context: &'a StoreContext,
+    pub stop_timer: StopTimer,
 }
 
 /// An open file or folder, closed on drop without waiting for the reply.
@@ -51,7 +51,7 @@ impl Session<'_> {
     }
 
     pub fn wait(&self, ticket: Ticket) -> StoreResult<Reply> {
-        self.connection.wait(ticket, self.link.stall_timeout(), &self.grace)
+        self.connection.wait(ticket, self.context.stall_timeout(), &self.stop_timer)
     }
 
     pub fn ask(&self, request: Request) -> StoreResult<Reply> {
@@ -111,7 +111,7 @@ impl Session<'_> {
                 // These say that the server or its file system does not sync folders at all.
                 Some(status::DENIED | status::INVALID | status::UNSUPPORTED) => {}
                 // The folder is open, so it is not missing: this is how some FUSE file systems decline.
-                Some(status::NO_SUCH_FILE) => self.link.warn_once(&cannot_sync(self.address)),
+                Some(status::NO_SUCH_FILE) => self.context.warn_once(&cannot_sync(self.address)),
                 _ => reply.done()?,
             }
         }
@@ -130,7 +130,7 @@ impl Session<'_> {
                 error.reworded(format!("syncing failed: {error} ({hint})"))
             });
         }
-        self.link.warn_once(&cannot_sync(self.address));
+        self.context.warn_once(&cannot_sync(self.address));
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::io::{self, Read};
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::store::link::printable;
+use crate::store::context::printable;
 use crate::store::permissions::{Owner, Ownership};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 

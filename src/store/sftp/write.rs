@@ -106,8 +106,8 @@ impl Session<'_> {
         loop {
             while !rest.is_empty() && sent.len() < self.connection.window() {
                 let offset = (data.len() - rest.len()) as u64;
-                let data = rest.split_to(self.link.upload.slice(rest.len().min(BLOCK)));
-                self.grace.pass(&self.link.upload, data.len())?;
+                let data = rest.split_to(self.context.upload.slice(rest.len().min(BLOCK)));
+                self.stop_timer.pass(&self.context.upload, data.len())?;
                 sent.push_back(self.send(Request::Write { handle: file.id(), offset, data }));
             }
             let Some(ticket) = sent.pop_front() else { break };

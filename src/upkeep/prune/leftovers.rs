@@ -2,11 +2,11 @@
 
 use crate::error::Result;
 use crate::repo::Repository;
-use crate::store::{FileKind, Listed, is_temporary};
+use crate::store::{FileKind, ListedFile, is_temporary};
 
 pub(super) struct Leftover {
     pub kind: FileKind,
-    pub file: Listed,
+    pub file: ListedFile,
 }
 
 pub(super) fn find(repository: &Repository) -> Result<Vec<Leftover>> {

@@ -10,9 +10,9 @@ use crate::common::Escaped;
 use crate::error::{Error, LockError, Problem, Result};
 use crate::parse::Amount;
 use crate::repo::{ChunkKind, PACK_BYTES, PACK_CHUNKS, Pack, PackId, Repository, SnapshotId};
-use crate::snapshot::{History, Saved};
+use crate::snapshot::{History, SnapshotFile};
 use crate::store::FileKind;
-use crate::upkeep::census::{Census, Marks, Scrutiny};
+use crate::upkeep::usage::{Marks, Scrutiny, UsageScan};
 
 /// What becomes of packs that are in full use, but far smaller than they could be.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +46,7 @@ impl Plan {
         let snapshots = load_snapshots(repository, forgotten)?;
         let Usage { packs, marks } = find_usage(repository, &snapshots)?;
         let mut plan = Self {
-            snapshots: snapshots.iter().map(|saved| saved.id).collect(),
+            snapshots: snapshots.iter().map(|snapshot| snapshot.id).collect(),
             marks,
             delete: Vec::new(),
             repack: Vec::new(),
@@ -145,7 +145,7 @@ fn stopped_by(what: &str, damage: Error) -> Error {
 }
 
 /// All snapshots but the `forgotten` ones. It fails unless that list is certain to be complete.
-fn load_snapshots(repository: &Repository, forgotten: &[SnapshotId]) -> Result<Vec<Saved>> {
+fn load_snapshots(repository: &Repository, forgotten: &[SnapshotId]) -> Result<Vec<SnapshotFile>> {
     let History { mut snapshots, unreadable } = History::load(repository)?;
     if let Some((_, error)) = unreadable.into_iter().find(|(id, _)| !forgotten.contains(id)) {
         return Err(stopped_by("a snapshot cannot be read", error));
@@ -153,7 +153,7 @@ fn load_snapshots(repository: &Repository, forgotten: &[SnapshotId]) -> Result<V
     if repository.store.lacks_folder(FileKind::Snapshot)? {
         return Err(Error::damaged(stop_message("the repository's snapshots folder is missing")));
     }
-    snapshots.retain(|saved| !forgotten.contains(&saved.id));
+    snapshots.retain(|snapshot| !forgotten.contains(&snapshot.id));
     Ok(snapshots)
 }
 
@@ -165,7 +165,7 @@ struct Usage {
 
 /// Walks the snapshots. It fails if the packs or the index change meanwhile, since a pack that the
 /// walk did not see would seem to be unused.
-fn find_usage(repository: &Repository, snapshots: &[Saved]) -> Result<Usage> {
+fn find_usage(repository: &Repository, snapshots: &[SnapshotFile]) -> Result<Usage> {
     let vanished_before = repository.refresh()?;
     let disturbances_before = repository.index_disturbances();
     repository.suspects.reload();
@@ -188,14 +188,15 @@ fn find_usage(repository: &Repository, snapshots: &[Saved]) -> Result<Usage> {
 
 fn mark_used_chunks(
     repository: &Repository,
-    snapshots: &[Saved],
+    snapshots: &[SnapshotFile],
 ) -> Result<HashMap<PackId, Marks>> {
-    let mut census = Census::new(repository, Scrutiny::ReadDuplicates)?;
-    for saved in snapshots {
-        census.visit(&saved.root, |path, damage| {
-            let what = format!("{} in snapshot {} is not whole", Escaped(path), saved.id.short());
+    let mut usage = UsageScan::new(repository, Scrutiny::ReadDuplicates)?;
+    for snapshot in snapshots {
+        usage.visit(&snapshot.root, |path, damage| {
+            let what =
+                format!("{} in snapshot {} is not whole", Escaped(path), snapshot.id.short());
             Err(stopped_by(&what, damage))
         })?;
     }
-    Ok(census.marks)
+    Ok(usage.marks)
 }

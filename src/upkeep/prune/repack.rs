@@ -1,8 +1,8 @@
 //! Copies the chunks that are in use out of a pack, checking each against its id on the way.
 
 use crate::error::{Result, damaged};
-use crate::repo::{FRAME_BYTES, FrameDecoder, FrameKey, Pack, Repository, Span, Writer};
-use crate::upkeep::census::Marks;
+use crate::repo::{FRAME_BYTES, FrameDecoder, FrameKey, FrameRange, Pack, Repository, Writer};
+use crate::upkeep::usage::Marks;
 
 /// Neighbouring frames are fetched together, up to this many bytes.
 const LARGEST_REQUEST: u64 = 8 << 20;
@@ -15,10 +15,10 @@ pub(super) fn copy_used(
     decoder: &mut FrameDecoder,
 ) -> Result<()> {
     let repository = writer.repository();
-    for span in spans_in_use(repository, pack, marks)? {
-        let mut stored = repository.fetch(&span)?;
-        for frame in span.frames() {
-            let mut open = repository.open_frame(frame, span.part(frame, &mut stored), decoder)?;
+    for range in ranges_in_use(repository, pack, marks)? {
+        let mut stored = repository.fetch(&range)?;
+        for frame in range.frames() {
+            let mut open = repository.open_frame(frame, range.part(frame, &mut stored), decoder)?;
             let used = marks.positions_in(frame);
             // A full frame keeps its compression, at whatever level that was.
             let is_full =
@@ -41,8 +41,8 @@ pub(super) fn copy_used(
 }
 
 /// The requests that bring all frames of `pack` in which something is used.
-fn spans_in_use(repository: &Repository, pack: &Pack, marks: &Marks) -> Result<Vec<Span>> {
-    let mut spans: Vec<Span> = Vec::new();
+fn ranges_in_use(repository: &Repository, pack: &Pack, marks: &Marks) -> Result<Vec<FrameRange>> {
+    let mut ranges: Vec<FrameRange> = Vec::new();
     for ordinal in 0..pack.frames {
         let Some(frame) = repository.frame(FrameKey { pack: pack.id, ordinal })? else {
             return damaged(format!("pack {} has vanished", pack.id));
@@ -51,10 +51,10 @@ fn spans_in_use(repository: &Repository, pack: &Pack, marks: &Marks) -> Result<V
             continue;
         }
         let has_joined_last =
-            spans.last_mut().is_some_and(|span| span.absorb(&frame, LARGEST_REQUEST));
+            ranges.last_mut().is_some_and(|range| range.absorb(&frame, LARGEST_REQUEST));
         if !has_joined_last {
-            spans.push(Span::of(frame));
+            ranges.push(FrameRange::of(frame));
         }
     }
-    Ok(spans)
+    Ok(ranges)
 }

@@ -3,19 +3,19 @@
 //! What restored before a repair must restore after it. So nothing is ever deleted, a file is judged
 //! only after it has been read again, and the cache's copies and the index's tables are used.
 
+mod dry_run_store;
 mod packs;
-mod rehearsal;
 mod salvage;
 mod small_files;
 
 use std::sync::Arc;
 
-use rehearsal::Rehearsal;
+use dry_run_store::DryRunStore;
 
 use super::Affected;
 use crate::common::Time;
 use crate::error::{Error, Result, damaged};
-use crate::repo::{Access, Flawed, Lease, Repository, content_name};
+use crate::repo::{Access, DamagedPack, Lease, Repository, content_name};
 use crate::snapshot::History;
 use crate::store::{FileKind, Store};
 
@@ -36,7 +36,7 @@ pub struct RepairSummary {
 }
 
 struct Repair<'a> {
-    /// The repository as its store has it. In a dry run, changes to it are only rehearsed.
+    /// The repository as its store has it. In a dry run, changes to it are only pretended.
     repository: &'a Repository,
     /// The same with its cache, which is only asked what it remembers.
     cached: &'a Repository,
@@ -50,19 +50,19 @@ pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
     let mut store = cached.store.clone();
     let mut lease = None;
     if dry_run {
-        store = Arc::new(Rehearsal::new(store, cached.keys.clone()));
+        store = Arc::new(DryRunStore::new(store, cached.keys.clone()));
     } else {
         lease = Some(cached.lease(Access::Exclusive)?);
     }
     let repository = &cached.in_store(store);
     let mut repair = Repair { repository, cached, lease, summary: RepairSummary::default() };
 
-    let still_flawed = repair.mend_packs()?;
+    let still_damaged = repair.mend_packs()?;
     repair.mend_snapshots()?;
     repair.mend_keys()?;
-    let mut affected = repair.find_affected(&still_flawed)?;
+    let mut affected = repair.find_affected(&still_damaged)?;
     if !affected.is_empty() && repair.put_back_missing_packs()? {
-        affected = repair.find_affected(&still_flawed)?;
+        affected = repair.find_affected(&still_damaged)?;
     }
     if !dry_run {
         repository.clear_suspects_that_are_gone()?;
@@ -77,10 +77,10 @@ fn name_when_set_aside(kind: FileKind, id: &[u8; 32]) -> String {
 }
 
 impl Repair<'_> {
-    fn find_affected(&self, flawed: &[Flawed]) -> Result<Affected> {
+    fn find_affected(&self, damaged_packs: &[DamagedPack]) -> Result<Affected> {
         let history = History::load(self.repository)?;
         self.repository.refresh()?;
-        Affected::find(self.repository, &history.snapshots, flawed)
+        Affected::find(self.repository, &history.snapshots, damaged_packs)
     }
 
     fn confirm_lease(&self) -> Result<()> {

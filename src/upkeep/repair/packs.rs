@@ -5,36 +5,36 @@ use foldhash::HashSet;
 use super::Repair;
 use super::salvage::Salvage;
 use crate::error::{Error, Result};
-use crate::repo::{ChunkId, Flawed, PackHeader, PackId, WriteOptions};
+use crate::repo::{ChunkId, DamagedPack, PackHeader, PackId, WriteOptions};
 use crate::store::{FileKind, Store};
 
 impl Repair<'_> {
-    /// Reads every pack, and deals with the flawed ones. Returns those that had to stay.
-    pub(super) fn mend_packs(&mut self) -> Result<Vec<Flawed>> {
+    /// Reads every pack, and deals with the damaged ones. Returns those that had to stay.
+    pub(super) fn mend_packs(&mut self) -> Result<Vec<DamagedPack>> {
         let repository = self.repository;
         repository.refresh()?;
         let packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
         self.summary.packs_read = packs.len();
-        let flawed = repository.inspect_packs(&packs)?;
-        let flawed_ids: HashSet<PackId> = flawed.iter().map(|pack| pack.id).collect();
-        let mut still_flawed = Vec::new();
-        for pack in flawed {
-            if !self.mend_pack(&pack, &flawed_ids)? {
+        let damaged_packs = repository.inspect_packs(&packs)?;
+        let damaged_ids: HashSet<PackId> = damaged_packs.iter().map(|pack| pack.id).collect();
+        let mut still_damaged = Vec::new();
+        for pack in damaged_packs {
+            if !self.mend_pack(&pack, &damaged_ids)? {
                 self.summary.left_in_place.push(Error::damaged(format!(
                     "{}; it was left in place, since the errors may pass. Run `seqbak repair` again \
                      later, or after the next backup",
                     pack.cause
                 )));
-                still_flawed.push(pack);
+                still_damaged.push(pack);
             }
         }
-        Ok(still_flawed)
+        Ok(still_damaged)
     }
 
-    /// Returns false if the pack is still in its place, and still flawed.
-    fn mend_pack(&mut self, pack: &Flawed, flawed: &HashSet<PackId>) -> Result<bool> {
+    /// Returns false if the pack is still in its place, and still damaged.
+    fn mend_pack(&mut self, pack: &DamagedPack, damaged_packs: &HashSet<PackId>) -> Result<bool> {
         let repository = self.repository;
-        let Flawed { id, size, cause, .. } = pack;
+        let DamagedPack { id, size, cause, .. } = pack;
         // All that follows goes by this one reading.
         let reading = repository.reread(FileKind::Pack, &id.0, *size)?;
         if reading.is_intact && repository.inspect_packs(&[(*id, *size)])?.is_empty() {
@@ -58,9 +58,9 @@ impl Repair<'_> {
         };
         let mut headers: Vec<PackHeader> = versions.iter().filter_map(own_header).collect();
         headers.extend(self.cached.remembered_header(*id));
-        self.summary.frames_saved += self.save_good_frames(&versions, &headers, flawed)?;
+        self.summary.frames_saved += self.save_good_frames(&versions, &headers, damaged_packs)?;
 
-        if !reading.is_conclusive() && !self.has_all_elsewhere(&headers, flawed)? {
+        if !reading.is_conclusive() && !self.has_all_elsewhere(&headers, damaged_packs)? {
             return Ok(false);
         }
         self.set_aside(FileKind::Pack, &id.0, cause.clone())?;
@@ -73,14 +73,14 @@ impl Repair<'_> {
         &self,
         versions: &[&[u8]],
         headers: &[PackHeader],
-        flawed: &HashSet<PackId>,
+        damaged_packs: &HashSet<PackId>,
     ) -> Result<usize> {
         let repository = self.repository;
         let mut saved = HashSet::default();
         let (frames, _) = repository.write(WriteOptions::default(), |writer| {
             let mut salvage = Salvage::new(repository, |kind, chunk| {
                 let id = repository.keys.chunk_id(kind, chunk);
-                if self.has_elsewhere(&id, flawed)? || !saved.insert(id) {
+                if self.has_elsewhere(&id, damaged_packs)? || !saved.insert(id) {
                     return Ok(());
                 }
                 writer.add_copy(kind, id, chunk)
@@ -93,15 +93,23 @@ impl Repair<'_> {
         Ok(frames)
     }
 
-    fn has_elsewhere(&self, id: &ChunkId, flawed: &HashSet<PackId>) -> Result<bool> {
-        Ok(self.repository.locate_all(id)?.iter().any(|copy| !flawed.contains(&copy.frame.pack.id)))
+    fn has_elsewhere(&self, id: &ChunkId, damaged_packs: &HashSet<PackId>) -> Result<bool> {
+        Ok(self
+            .repository
+            .locate_all(id)?
+            .iter()
+            .any(|copy| !damaged_packs.contains(&copy.frame.pack.id)))
     }
 
     /// Whether the chunks of a pack are known, and each has a copy in a sound pack.
-    fn has_all_elsewhere(&self, headers: &[PackHeader], flawed: &HashSet<PackId>) -> Result<bool> {
+    fn has_all_elsewhere(
+        &self,
+        headers: &[PackHeader],
+        damaged_packs: &HashSet<PackId>,
+    ) -> Result<bool> {
         let frames = headers.iter().flat_map(|header| &header.table.frames);
         for chunk in frames.flat_map(|frame| &frame.chunks) {
-            if !self.has_elsewhere(&chunk.id, flawed)? {
+            if !self.has_elsewhere(&chunk.id, damaged_packs)? {
                 return Ok(false);
             }
         }

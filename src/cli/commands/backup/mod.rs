@@ -9,8 +9,8 @@ use anyhow::Result;
 use clap::Args;
 use seqbak::chunker::Params;
 use seqbak::internal::{
-    Absence, BackupOptions, BackupSummary, Compression, Error, Found, HashKind, Input, LocalStore,
-    Reporter, Repository, Site, Text, Time, WriteOptions, backup,
+    Absence, BackupOptions, BackupSummary, ByteString, Compression, Error, HashKind, Input,
+    LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
 };
 pub use summary::BackupJson;
 
@@ -77,9 +77,9 @@ pub struct Finished {
 }
 
 /// Fails if the vacant `path` looks like the mount point of a disk that is not mounted.
-fn refuse_unmounted(site: &Site, path: &Path) -> Result<()> {
+fn refuse_unmounted(opener: &RepositoryOpener, path: &Path) -> Result<()> {
     let has_parent = std::path::absolute(path)?.parent().is_none_or(Path::is_dir);
-    let reason = if site.was_seen() {
+    let reason = if opener.was_seen() {
         Absence::Vanished
     } else if !has_parent {
         Absence::NoParentFolder
@@ -87,10 +87,10 @@ fn refuse_unmounted(site: &Site, path: &Path) -> Result<()> {
         return Ok(());
     };
     // Another backup may have created it just now.
-    if matches!(site.probe(), Ok(Found::Repository(_))) {
+    if matches!(opener.probe(), Ok(Probe::Repository(_))) {
         return Ok(());
     }
-    Err(Error::NoRepository { location: site.name.clone(), reason }.into())
+    Err(Error::NoRepository { location: opener.name.clone(), reason }.into())
 }
 
 impl BackupArgs {
@@ -107,7 +107,7 @@ impl BackupArgs {
             session.metrics.discard();
         }
         // All that can be wrong with the request is found before a repository is created.
-        let site = session.site()?;
+        let opener = session.opener()?;
         let exclusions = self.excludes.exclusions(profile, &session.environment)?;
         let mut wanted = self.input.wanted(profile)?;
         let input = match &mut wanted {
@@ -116,7 +116,7 @@ impl BackupArgs {
         };
         // A dry run that would create a repository makes it here.
         let scratch = if self.dry_run { tempfile::tempdir().ok() } else { None };
-        let repository = self.open_or_create(session, site, scratch.as_ref())?;
+        let repository = self.open_or_create(session, opener, scratch.as_ref())?;
 
         let options = self.options(session, &repository)?;
         let summary = backup(&repository, input, &options)?;
@@ -135,7 +135,7 @@ impl BackupArgs {
             None => None,
         };
         Ok(BackupOptions {
-            hostname: self.host.as_deref().map_or_else(|| profile.host_name(), Text::from),
+            hostname: self.host.as_deref().map_or_else(|| profile.host_name(), ByteString::from),
             username: session.environment.user_name(),
             tags: tags(profile.tags.iter().chain(&self.tag)),
             profile: match &session.chosen {
@@ -161,14 +161,14 @@ impl BackupArgs {
     fn open_or_create(
         &self,
         session: &Session,
-        mut site: Site,
+        mut opener: RepositoryOpener,
         scratch: Option<&tempfile::TempDir>,
     ) -> Result<Repository> {
-        let path = match (site.probe()?, site.store.local_path()) {
-            (Found::Vacant, Some(path)) => path,
-            (found, _) => return session.unlock(site.require(found)?, &site.name),
+        let path = match (opener.probe()?, opener.store.local_path()) {
+            (Probe::Vacant, Some(path)) => path,
+            (found, _) => return session.unlock(opener.require(found)?, &opener.name),
         };
-        refuse_unmounted(&site, path)?;
+        refuse_unmounted(&opener, path)?;
         let password = session.given_password()?.map(|given| &given.password[..]);
         if password.is_none()
             && let Some(variable) = session.environment.foreign_password()
@@ -184,23 +184,25 @@ impl BackupArgs {
             let scratch = scratch.ok_or_else(|| {
                 Error::system("a dry run without a repository needs a temporary folder")
             })?;
-            site.store = std::sync::Arc::new(LocalStore::new(scratch.path()));
-            site.cache_top = None;
+            opener.store = std::sync::Arc::new(LocalStore::new(scratch.path()));
+            opener.cache_root = None;
         }
-        let repository = match site.init(HashKind::default(), Params::default(), password) {
+        let repository = match opener.init(HashKind::default(), Params::default(), password) {
             Ok(repository) => repository,
             // Another backup may have been faster.
-            Err(error) => match site.find() {
-                Ok(found) => return session.unlock(found, &site.name),
+            Err(error) => match opener.find() {
+                Ok(found) => return session.unlock(found, &opener.name),
                 Err(_) => return Err(error.into()),
             },
         };
         let verb = if self.dry_run { "would create" } else { "created" };
         match password {
-            Some(_) => session.ui.note(&format!("{verb} an encrypted repository at {}", site.name)),
+            Some(_) => {
+                session.ui.note(&format!("{verb} an encrypted repository at {}", opener.name))
+            }
             None => session.ui.warn(&format!(
                 "{verb} an unencrypted repository at {}, since no password was given",
-                site.name
+                opener.name
             )),
         }
         Ok(repository)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::*;
 use crate::common::SplitMix;
-use crate::repo::index::db::{Home, connect};
+use crate::repo::index::db::{IndexStorage, connect};
 
 /// From a prefix to its frames, in order.
 type Model = BTreeMap<u64, Vec<u32>>;
@@ -57,7 +57,7 @@ fn assert_holds_all(db: &Connection, model: &Model) {
 fn the_runs_answer_as_a_btree_map_does() {
     for seed in 0..6 {
         let mut random = SplitMix(seed);
-        let db = connect(Home::Memory).unwrap();
+        let db = connect(IndexStorage::Memory).unwrap();
         let mut model = Model::new();
         let mut finder = Finder::default();
         for frame in 0..60 {
@@ -90,7 +90,7 @@ fn the_runs_answer_as_a_btree_map_does() {
 #[test]
 fn a_filter_of_several_pieces_hides_no_key() {
     let mut random = SplitMix(7);
-    let db = connect(Home::Memory).unwrap();
+    let db = connect(IndexStorage::Memory).unwrap();
     let mut model = Model::new();
     add_frame(&db, &mut model, &mut random, 0, 400_000);
     assert_holds_all(&db, &model);
@@ -104,8 +104,8 @@ fn a_filter_of_several_pieces_hides_no_key() {
 fn a_finder_follows_a_merge_by_another_process() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("index");
-    let ours = connect(Home::File(&path)).unwrap();
-    let theirs = connect(Home::File(&path)).unwrap();
+    let ours = connect(IndexStorage::File(&path)).unwrap();
+    let theirs = connect(IndexStorage::File(&path)).unwrap();
     let mut random = SplitMix(8);
     let mut model = Model::new();
     add_frame(&ours, &mut model, &mut random, 0, 1000);

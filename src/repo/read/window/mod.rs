@@ -134,7 +134,7 @@ impl ChunkWindow {
                 sink.lose(chunk.destination.output, wrong_length(&chunk.id))?;
                 continue;
             }
-            chunk.position = copy.at;
+            chunk.position = copy.position;
             chunk.frame = *numbers.entry(copy.frame.key()).or_insert_with(|| {
                 frames.push(copy.frame.key());
                 frames.len() as u32 - 1

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::{ChunkSink, Piece, ReadCost, WantedChunk};
 use crate::error::Result;
 use crate::repo::read::copies::CopyChooser;
-use crate::repo::{FrameDecoder, FrameKey, OpenFrame, Repository, Span};
+use crate::repo::{FrameDecoder, FrameKey, FrameRange, OpenFrame, Repository};
 use crate::runtime::parallel::{self, lock};
 use crate::store::StoreErrorKind;
 
@@ -16,7 +16,7 @@ const LARGEST_REMOTE_REQUEST: u64 = 4 << 20;
 
 /// One request to the store, and the chunks that are wanted from each frame that it brings.
 struct Request<'w> {
-    span: Span,
+    range: FrameRange,
     chunks_by_frame: Vec<&'w mut [WantedChunk]>,
 }
 
@@ -69,7 +69,7 @@ impl<'r, 'a> Round<'r, 'a> {
             let Some((key, chunks)) = left.next() else { return Ok(None) };
             match self.repository.frame(key)? {
                 Some(frame) => {
-                    break Request { span: Span::of(frame), chunks_by_frame: vec![chunks] };
+                    break Request { range: FrameRange::of(frame), chunks_by_frame: vec![chunks] };
                 }
                 None => lock(&self.copies).frame_moved(key),
             }
@@ -77,7 +77,7 @@ impl<'r, 'a> Round<'r, 'a> {
         while self.repository.is_remote()
             && let Some((key, _)) = left.peek()
             && let Some(frame) = self.repository.frame(*key)?
-            && request.span.absorb(&frame, LARGEST_REMOTE_REQUEST)
+            && request.range.absorb(&frame, LARGEST_REMOTE_REQUEST)
         {
             request.chunks_by_frame.extend(left.next().map(|(_, chunks)| chunks));
         }
@@ -86,32 +86,36 @@ impl<'r, 'a> Round<'r, 'a> {
 
     fn serve(
         &self,
-        Request { span, chunks_by_frame }: Request<'_>,
+        Request { range, chunks_by_frame }: Request<'_>,
         decoder: &mut FrameDecoder,
         sink: &mut impl ChunkSink,
     ) -> Result<()> {
-        let mut stored = match self.repository.fetch(&span) {
+        let mut stored = match self.repository.fetch(&range) {
             Ok(stored) => stored,
-            Err(error) if error.is_store(StoreErrorKind::Unreadable) && span.frames().len() > 1 => {
+            Err(error)
+                if error.is_store(StoreErrorKind::Unreadable) && range.frames().len() > 1 =>
+            {
                 // A bad sector in one frame must not cost its neighbours.
-                for (frame, chunks) in span.frames().iter().zip(chunks_by_frame) {
-                    let alone =
-                        Request { span: Span::of(frame.clone()), chunks_by_frame: vec![chunks] };
+                for (frame, chunks) in range.frames().iter().zip(chunks_by_frame) {
+                    let alone = Request {
+                        range: FrameRange::of(frame.clone()),
+                        chunks_by_frame: vec![chunks],
+                    };
                     self.serve(alone, decoder, sink)?;
                 }
                 return Ok(());
             }
             Err(error) => {
-                for frame in span.frames() {
+                for frame in range.frames() {
                     lock(&self.copies).frame_failed(frame.key(), error.clone())?;
                 }
                 return Ok(());
             }
         };
         self.bytes_fetched.fetch_add(stored.len() as u64, Ordering::Relaxed);
-        for (frame, chunks) in span.frames().iter().zip(chunks_by_frame) {
+        for (frame, chunks) in range.frames().iter().zip(chunks_by_frame) {
             self.frames_decoded.fetch_add(1, Ordering::Relaxed);
-            match self.repository.open_frame(frame, span.part(frame, &mut stored), decoder) {
+            match self.repository.open_frame(frame, range.part(frame, &mut stored), decoder) {
                 Ok(open) => self.deliver(frame.key(), open, chunks, sink)?,
                 Err(error) => lock(&self.copies).frame_failed(frame.key(), error)?,
             }

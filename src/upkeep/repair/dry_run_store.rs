@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use crate::repo::{ChunkKind, Keys, PackHeader, PackId};
 use crate::runtime::parallel::lock;
 use crate::store::{
-    Bytes, FileKind, Listed, LocalStore, Store, StoreError, StoreErrorKind, StoreResult,
+    Bytes, FileKind, ListedFile, LocalStore, Store, StoreError, StoreErrorKind, StoreResult,
 };
 
 #[derive(Clone, Copy)]
@@ -22,7 +22,7 @@ enum Change {
     Removed,
 }
 
-pub(super) struct Rehearsal {
+pub(super) struct DryRunStore {
     real: Arc<dyn Store>,
     keys: Arc<Keys>,
     changes: Mutex<BTreeMap<(FileKind, String), Change>>,
@@ -30,7 +30,7 @@ pub(super) struct Rehearsal {
     scratch: Mutex<Option<TempDir>>,
 }
 
-impl Rehearsal {
+impl DryRunStore {
     pub fn new(real: Arc<dyn Store>, keys: Arc<Keys>) -> Self {
         Self { real, keys, changes: Mutex::default(), scratch: Mutex::default() }
     }
@@ -67,7 +67,7 @@ impl Rehearsal {
     }
 }
 
-impl Store for Rehearsal {
+impl Store for DryRunStore {
     fn create(&self) -> StoreResult<()> {
         Ok(())
     }
@@ -93,7 +93,7 @@ impl Store for Rehearsal {
         }
     }
 
-    fn list(&self, kind: FileKind) -> StoreResult<Vec<Listed>> {
+    fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         let mut files = self.real.list(kind)?;
         let changes = lock(&self.changes);
         files.retain(|file| !changes.contains_key(&(kind, file.name.clone())));
@@ -101,7 +101,7 @@ impl Store for Rehearsal {
             if let Change::Written { size } = *change
                 && *changed_kind == kind
             {
-                files.push(Listed { name: name.clone(), size });
+                files.push(ListedFile { name: name.clone(), size });
             }
         }
         Ok(files)

@@ -6,7 +6,7 @@ use crate::error::{Result, damaged};
 use crate::repo::{PackId, Repository};
 
 /// What was known of the packs when a run began to rely on them.
-pub struct Reliance<'a> {
+pub struct DedupGuard<'a> {
     repository: &'a Repository,
     vanished: u64,
     suspects: HashSet<PackId>,
@@ -14,7 +14,7 @@ pub struct Reliance<'a> {
 
 impl Repository {
     /// Brings the index and the suspects up to date. Call this before any chunk is taken to exist.
-    pub fn rely(&self) -> Result<Reliance<'_>> {
+    pub fn start_deduplicating(&self) -> Result<DedupGuard<'_>> {
         self.suspects.reload();
         let vanished = self.refresh()?;
         let packs = self.packs()?;
@@ -31,11 +31,11 @@ impl Repository {
                  `seqbak check`"
             ));
         }
-        Ok(Reliance { repository: self, vanished, suspects })
+        Ok(DedupGuard { repository: self, vanished, suspects })
     }
 }
 
-impl Reliance<'_> {
+impl DedupGuard<'_> {
     /// Whether this process or another has met damage since the start, or since the last call.
     /// Chunks that were taken to exist before then may not.
     pub fn take_new_damage(&mut self) -> bool {

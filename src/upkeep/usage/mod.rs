@@ -10,7 +10,9 @@ pub(super) use marks::Marks;
 
 use crate::common::push_name;
 use crate::error::{Error, Result};
-use crate::repo::{ChunkKind, FrameKey, PackId, Place, Repository, TreeReader, wrong_length};
+use crate::repo::{
+    ChunkKind, ChunkLocation, FrameKey, PackId, Repository, TreeReader, wrong_length,
+};
 use crate::snapshot::{Body, Content, Entry, Extent, Node};
 
 /// The chunks that a walk was the first to mark.
@@ -37,7 +39,7 @@ enum Task {
     VisitExtent(ExtentTask),
     /// All below a tree chunk has been seen. If no damage was, it need never be walked again.
     FinishTreeChunk {
-        copy: Place,
+        copy: ChunkLocation,
         damage_count_before: u64,
     },
     LeaveEntry {
@@ -47,7 +49,7 @@ enum Task {
 
 /// Walks snapshots and marks one copy of each chunk that they use. A part of a tree that an earlier
 /// walk has found whole is skipped.
-pub(super) struct Census<'a> {
+pub(super) struct UsageScan<'a> {
     repository: &'a Repository,
     trees: TreeReader<'a>,
     keepers: KeeperChooser<'a>,
@@ -58,7 +60,7 @@ pub(super) struct Census<'a> {
     damage_count: u64,
 }
 
-impl<'a> Census<'a> {
+impl<'a> UsageScan<'a> {
     pub fn new(repository: &'a Repository, scrutiny: Scrutiny) -> Result<Self> {
         Ok(Self {
             repository,
@@ -156,11 +158,13 @@ impl<'a> Census<'a> {
         }
     }
 
-    fn is_marked(&self, copy: &Place) -> bool {
-        self.marks.get(&copy.frame.pack.id).is_some_and(|marks| marks.has(&copy.frame, copy.at))
+    fn is_marked(&self, copy: &ChunkLocation) -> bool {
+        self.marks
+            .get(&copy.frame.pack.id)
+            .is_some_and(|marks| marks.has(&copy.frame, copy.position))
     }
 
-    fn mark(&mut self, copy: &Place) {
+    fn mark(&mut self, copy: &ChunkLocation) {
         let pack = &copy.frame.pack;
         if !self.marks.entry(pack.id).or_default().insert(copy) {
             return;

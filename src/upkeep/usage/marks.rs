@@ -1,6 +1,6 @@
 //! The chunks of one pack that are in use, with one bit for each.
 
-use crate::repo::{Frame, Place};
+use crate::repo::{ChunkLocation, Frame};
 
 #[derive(Default)]
 pub struct Marks {
@@ -25,12 +25,12 @@ impl Marks {
     }
 
     /// Marks a chunk. Returns false if it was marked already.
-    pub fn insert(&mut self, copy: &Place) -> bool {
+    pub fn insert(&mut self, copy: &ChunkLocation) -> bool {
         let frame = &copy.frame;
-        if self.has(frame, copy.at) {
+        if self.has(frame, copy.position) {
             return false;
         }
-        let (word, mask) = bit_of(frame, copy.at);
+        let (word, mask) = bit_of(frame, copy.position);
         self.bits.resize((frame.pack.chunks as usize).div_ceil(64), 0);
         self.bits[word] |= mask;
         self.chunks += 1;

@@ -11,12 +11,12 @@ const SLICES_PER_SECOND: u64 = 50;
 /// Threads book one short slice at a time, so they take turns, and a lease never waits behind a
 /// whole pack.
 #[derive(Debug)]
-pub struct Pace {
+pub struct RateLimiter {
     bytes_per_second: Option<NonZeroU64>,
     booked_until: Mutex<Instant>,
 }
 
-impl Pace {
+impl RateLimiter {
     pub fn new(bytes_per_second: Option<NonZeroU64>) -> Self {
         Self { bytes_per_second, booked_until: Mutex::new(Instant::now()) }
     }

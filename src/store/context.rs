@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::pace::Pace;
+use super::limiter::RateLimiter;
 use super::{StoreError, StoreErrorKind, StoreOptions, StoreResult};
 use crate::runtime::parallel::lock;
 use crate::runtime::{Cancel, Cancelled};
@@ -21,33 +21,33 @@ const FIRST_STALL_TIMEOUT: Duration = Duration::from_secs(8);
 const FIRST_RETRY_FOR: Duration = Duration::from_secs(2);
 
 /// How long an operation may go on after a request to stop. A lease can still be released in it.
-const GRACE: Duration = Duration::from_secs(2);
+const TIME_TO_STOP: Duration = Duration::from_secs(2);
 
 /// How often a waiting thread looks at the clock and the request to stop.
 pub const TICK: Duration = Duration::from_millis(50);
 
-pub struct Link {
-    pub upload: Pace,
-    pub download: Pace,
+pub struct StoreContext {
+    pub upload: RateLimiter,
+    pub download: RateLimiter,
     pub cancel: Cancel,
     options: StoreOptions,
     answered: AtomicBool,
     warned: Mutex<HashSet<String>>,
 }
 
-impl Link {
+impl StoreContext {
     pub fn new(options: &StoreOptions) -> StoreResult<Self> {
         let zero = |what| StoreError::new(StoreErrorKind::Other, format!("{what} must be above 0"));
-        let pace = |limit: Option<u64>, what| match limit {
+        let limiter = |limit: Option<u64>, what| match limit {
             Some(0) => Err(zero(what)),
-            _ => Ok(Pace::new(limit.and_then(NonZeroU64::new))),
+            _ => Ok(RateLimiter::new(limit.and_then(NonZeroU64::new))),
         };
         if options.stall_timeout == Some(Duration::ZERO) {
             return Err(zero("the stall time-out"));
         }
         Ok(Self {
-            upload: pace(options.limit_upload, "the upload limit")?,
-            download: pace(options.limit_download, "the download limit")?,
+            upload: limiter(options.limit_upload, "the upload limit")?,
+            download: limiter(options.limit_download, "the download limit")?,
             cancel: options.cancel.clone(),
             options: options.clone(),
             answered: AtomicBool::new(false),
@@ -98,28 +98,28 @@ impl Link {
 }
 
 /// One operation's view of the request to stop.
-pub struct Grace {
-    link: Arc<Link>,
+pub struct StopTimer {
+    context: Arc<StoreContext>,
     noticed: OnceLock<Instant>,
 }
 
-impl Grace {
-    pub fn new(link: &Arc<Link>) -> Self {
-        Self { link: link.clone(), noticed: OnceLock::new() }
+impl StopTimer {
+    pub fn new(context: &Arc<StoreContext>) -> Self {
+        Self { context: context.clone(), noticed: OnceLock::new() }
     }
 
     pub fn check(&self) -> Result<(), Cancelled> {
-        let over = self.link.cancel.is_requested()
-            && self.noticed.get_or_init(Instant::now).elapsed() > GRACE;
+        let over = self.context.cancel.is_requested()
+            && self.noticed.get_or_init(Instant::now).elapsed() > TIME_TO_STOP;
         if over { Err(Cancelled) } else { Ok(()) }
     }
 
-    /// Blocks until `pace` lets `bytes` pass.
-    pub fn pass(&self, pace: &Pace, mut bytes: usize) -> Result<(), Cancelled> {
+    /// Blocks until `limiter` lets `bytes` pass.
+    pub fn pass(&self, limiter: &RateLimiter, mut bytes: usize) -> Result<(), Cancelled> {
         while bytes > 0 {
             self.check()?;
-            let slice = pace.slice(bytes);
-            std::thread::sleep(pace.book(slice));
+            let slice = limiter.slice(bytes);
+            std::thread::sleep(limiter.book(slice));
             bytes -= slice;
         }
         Ok(())

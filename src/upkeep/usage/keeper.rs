@@ -6,7 +6,8 @@ use foldhash::{HashMap, HashSet};
 
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
-    ChunkId, ChunkKind, FrameDecoder, FrameKey, PackId, Place, Repository, Span, missing_chunk,
+    ChunkId, ChunkKind, ChunkLocation, FrameDecoder, FrameKey, FrameRange, PackId, Repository,
+    missing_chunk,
 };
 
 /// How sure to be that the chosen copy is good.
@@ -49,7 +50,7 @@ fn rank_packs(repository: &Repository, frames: &HashSet<FrameKey>) -> Result<Has
 
 impl<'a> KeeperChooser<'a> {
     pub fn new(repository: &'a Repository, scrutiny: Scrutiny) -> Result<Self> {
-        let frames_with_duplicates = repository.frames_with_twins()?;
+        let frames_with_duplicates = repository.frames_with_duplicates()?;
         let ranks = rank_packs(repository, &frames_with_duplicates)?;
         Ok(Self {
             repository,
@@ -65,7 +66,7 @@ impl<'a> KeeperChooser<'a> {
     }
 
     /// The copy of a chunk that counts. It is the same one every time.
-    pub fn choose(&mut self, id: &ChunkId, kind: ChunkKind) -> Result<Place> {
+    pub fn choose(&mut self, id: &ChunkId, kind: ChunkKind) -> Result<ChunkLocation> {
         let found = self.repository.locate(id)?.filter(|copy| copy.frame.pack.kind == kind);
         let any_copy = found.ok_or_else(|| missing_chunk(id))?;
         if self.scrutiny == Scrutiny::AvoidSuspects && self.repository.is_suspect(&any_copy) {
@@ -79,7 +80,7 @@ impl<'a> KeeperChooser<'a> {
         let mut copies = self.repository.locate_all(id)?;
         copies.sort_by_cached_key(|copy| {
             let rank = Reverse(self.ranks.get(&copy.frame.pack.id));
-            (self.repository.is_suspect(copy), rank, copy.frame.key(), copy.at)
+            (self.repository.is_suspect(copy), rank, copy.frame.key(), copy.position)
         });
         let must_read = copies.len() > 1 && self.scrutiny == Scrutiny::ReadDuplicates;
         let mut last_damage = None;
@@ -94,7 +95,7 @@ impl<'a> KeeperChooser<'a> {
     }
 
     /// Fails if the frame of `copy` is known to be damaged or, with `must_read`, turns out to be.
-    fn check_frame(&mut self, copy: &Place, must_read: bool) -> Result<()> {
+    fn check_frame(&mut self, copy: &ChunkLocation, must_read: bool) -> Result<()> {
         let key = copy.frame.key();
         if must_read && !self.known_frames.contains_key(&key) {
             self.known_frames.insert(key, self.read_frame(copy));
@@ -103,11 +104,11 @@ impl<'a> KeeperChooser<'a> {
     }
 
     /// Reads a frame and its pack's table, since another host needs both.
-    fn read_frame(&self, copy: &Place) -> Result<()> {
+    fn read_frame(&self, copy: &ChunkLocation) -> Result<()> {
         let repository = self.repository;
         let frame = &copy.frame;
         repository.read_header(frame.pack.id, frame.pack.size)?;
-        let mut stored = repository.fetch(&Span::of(frame.clone()))?;
+        let mut stored = repository.fetch(&FrameRange::of(frame.clone()))?;
         repository.open_frame(frame, &mut stored, &mut FrameDecoder::new()?)?.verify_all()
     }
 }

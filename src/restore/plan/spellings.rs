@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use foldhash::{HashMap, HashSet};
 
 use super::OpenFolder;
-use crate::common::Text;
+use crate::common::ByteString;
 use crate::fs::{Status, list_folder};
 use crate::parse::fold_case;
 use crate::repo::TreeReader;
@@ -20,11 +20,11 @@ use crate::snapshot::find_child;
 #[derive(Default)]
 pub(super) struct Spellings {
     /// Sorted. It is read when first needed, and again when a name is missing from it.
-    listed: Vec<Text>,
+    listed: Vec<ByteString>,
     /// The listed names by their folded case. It is built when a name is first missing.
-    by_folded: HashMap<Vec<u8>, Text>,
+    by_folded: HashMap<Vec<u8>, ByteString>,
     /// The listed names that a name of the snapshot in another spelling stands for.
-    claimed: HashSet<Text>,
+    claimed: HashSet<ByteString>,
 }
 
 impl Spellings {
@@ -32,9 +32,9 @@ impl Spellings {
     fn listed_as(
         &mut self,
         folder: BorrowedFd<'_>,
-        name: &Text,
+        name: &ByteString,
         status: &Status,
-    ) -> io::Result<Text> {
+    ) -> io::Result<ByteString> {
         if self.listed.binary_search(name).is_ok() {
             return Ok(name.clone());
         }
@@ -50,11 +50,11 @@ impl Spellings {
                 self.listed.iter().map(|name| (fold_case(name), name.clone())).collect();
         }
         // Some file systems also take the two Unicode forms of an accent for the same.
-        let is_same_file = |other: &&Text| {
+        let is_same_file = |other: &&ByteString| {
             Status::at(folder, other).is_ok_and(|it| it.identity == status.identity)
         };
         let listed = self.by_folded.get(&folded).or_else(|| self.listed.iter().find(is_same_file));
-        Ok(listed.cloned().unwrap_or(Text(folded)))
+        Ok(listed.cloned().unwrap_or(ByteString(folded)))
     }
 }
 
@@ -66,7 +66,7 @@ impl OpenFolder {
         trees: &mut TreeReader<'_>,
         target: &mut Target,
         folder: FolderNumber,
-        name: &Text,
+        name: &ByteString,
     ) -> io::Result<Option<Status>> {
         let Some(status) = target.existing(folder, name)? else { return Ok(None) };
         let listed = match self.spellings.listed_as(target.enter(folder)?, name, &status) {
