@@ -13,6 +13,7 @@ use crate::runtime::Context;
 
 const BLOCK_BYTES: usize = 16 << 20;
 
+/// The data of several files, end to end.
 #[derive(Clone, Default)]
 pub(super) struct Block {
     pub data: Vec<u8>,
@@ -27,6 +28,7 @@ pub(super) struct Part {
     pub ends_file: bool,
 }
 
+/// The regular files that are to be read.
 pub(super) struct Files {
     /// With their sizes.
     pub list: Vec<(PathBuf, u64)>,

@@ -61,6 +61,7 @@ impl Analysis {
     }
 }
 
+/// Cuts blocks with one set of parameters, and counts the result.
 pub(super) struct Meter {
     chunker: Chunker,
     seen: HashSet<u128>,

@@ -21,12 +21,14 @@ const TOLERANCE: f64 = 0.2;
 /// What a chunk's id costs in tables and trees, so that smaller chunks do not win for nothing.
 const BYTES_PER_CHUNK: u64 = 70;
 
+/// One set of parameters that gives about the wanted chunk size.
 #[derive(Clone, Debug)]
 pub struct Candidate {
     pub mean_on_random: f64,
     pub on_sample: Analysis,
 }
 
+/// The result of a search for parameters.
 #[derive(Debug)]
 pub struct Tuning {
     /// Best first.
@@ -145,6 +147,7 @@ fn real_sample(context: &Context, files: &mut Files, target: u32) -> Result<Vec<
     Ok(blocks)
 }
 
+/// Finds parameters whose mean chunk size is near `target`, and ranks them on a sample of `paths`.
 /// With no `paths`, the ranking is on random data with scattered insertions.
 pub fn tune(context: &Context, target: u64, paths: &[PathBuf]) -> Result<Tuning> {
     if !(SMALLEST_TARGET..=LARGEST_TARGET).contains(&target) {

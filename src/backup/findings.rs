@@ -8,6 +8,7 @@ const LISTED_OMISSIONS: usize = 1000;
 /// A listed path is cut off at this length.
 const LONGEST_LISTED_PATH: usize = 8192;
 
+/// The parts of a snapshot, other than its tree, that come from reading the sources.
 #[derive(Default)]
 pub(super) struct Findings {
     pub sources: Vec<Source>,

@@ -9,6 +9,7 @@ use crate::ingest::{Feed, ingest};
 use crate::runtime::{Cancel, Phase, Reporter};
 use crate::snapshot::Source;
 
+/// What a backup saves.
 pub enum Input<'a> {
     Paths(Sources, Box<Exclusions>),
     Stream(Source, &'a mut dyn Stream),

@@ -33,6 +33,7 @@ pub(super) struct Membership {
     pub should_remember: bool,
 }
 
+/// The inodes of which further names may still come.
 #[derive(Default)]
 pub(super) struct LinkedInodes {
     inodes: HashMap<Identity, LinkedInode>,

@@ -25,6 +25,7 @@ use crate::upkeep::relies_on_new_damage;
 /// How often the sources are walked before damage that keeps turning up ends the backup.
 const MOST_PASSES: usize = 3;
 
+/// The settings of one backup.
 #[derive(Clone, Debug, Default)]
 pub struct BackupOptions {
     pub hostname: ByteString,
@@ -43,6 +44,7 @@ pub struct BackupOptions {
     pub write: WriteOptions,
 }
 
+/// What a backup has done.
 #[derive(Debug)]
 pub struct BackupSummary {
     /// `None` after a dry run, or if nothing had changed and that was to be skipped.
@@ -93,7 +95,7 @@ pub fn backup(
     Ok(summary)
 }
 
-/// A dry run takes none, and so commits nothing.
+/// Takes the lease that keeps prune away. A dry run takes none, and so commits nothing.
 fn take_lease(repository: &Repository, options: &BackupOptions) -> Result<Option<Lease>> {
     if options.write.dry_run { Ok(None) } else { repository.lease(Access::Shared).map(Some) }
 }

@@ -24,6 +24,7 @@ const FOREIGN_PASSWORDS: [&str; 10] = [
     "BORG_NEW_PASSPHRASE",
 ];
 
+/// The environment variables as they were when the run began.
 pub struct Environment {
     values: HashMap<String, Password>,
 }

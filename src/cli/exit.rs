@@ -2,6 +2,7 @@
 
 use seqbak::internal::{Error, StoreError};
 
+/// The exit codes, which are promised to scripts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Done = 0,

@@ -37,7 +37,8 @@ impl PasswordSource {
         command.map(Self::Command).or(file.map(Self::File))
     }
 
-    /// From the variable `name`, or the same with `_FILE` or `_COMMAND`, which take precedence.
+    /// The source that the variable `name` gives. The same name with `_FILE` or `_COMMAND` takes
+    /// precedence.
     pub fn from_environment(environment: &Environment, name: &str) -> Option<Self> {
         let indirect = Self::of(
             environment.path(&format!("{name}_FILE")),
@@ -114,7 +115,7 @@ fn run(script: &OsString) -> Result<Vec<u8>, Error> {
     }
 }
 
-/// `None` without a terminal.
+/// Asks for a password. Returns `None` if there is no terminal.
 pub fn prompt(question: &str) -> Result<Option<Password>, Error> {
     if !std::io::stdin().is_terminal() {
         return Ok(None);

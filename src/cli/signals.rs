@@ -22,7 +22,7 @@ use super::password::PROMPTING;
 /// dead lease and temporary files.
 const TIME_TO_STOP: Duration = Duration::from_millis(800);
 
-/// False under `nohup`, and where we cannot tell.
+/// Whether SIGHUP would end this process. It is false under `nohup`, and where we cannot tell.
 fn hangup_is_fatal() -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status

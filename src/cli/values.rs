@@ -71,7 +71,7 @@ pub fn parse_time(text: &str) -> Result<Time, String> {
     })
 }
 
-/// From flags that may each hold several, separated by commas; without repeats.
+/// The tags in flags that may each hold several, separated by commas. Repeats are dropped.
 pub fn tags<'a>(lists: impl IntoIterator<Item = &'a String>) -> Vec<ByteString> {
     let mut tags: Vec<ByteString> =
         lists.into_iter().flat_map(|list| TagSet::parse(list).0).collect();

@@ -5,6 +5,7 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+/// A moment, to the nanosecond.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Time {
     /// Since 1970, rounded down.
@@ -27,7 +28,7 @@ impl Time {
         i128::from(self.nanoseconds) < BILLION
     }
 
-    /// `None` outside the years 0 to 9999.
+    /// This moment in the calendar, or `None` outside the years 0 to 9999.
     pub fn timestamp(self) -> Option<Timestamp> {
         const YEAR_ZERO: i64 = -62_167_219_200 + 86_400;
         if self.seconds < YEAR_ZERO {

@@ -157,7 +157,7 @@ impl Copying<'_> {
         }
     }
 
-    /// Returns false if the snapshot is damaged in the source.
+    /// Copies one snapshot. Returns false if the snapshot is damaged in the source.
     fn copy_snapshot(&mut self, snapshot: &SnapshotFile) -> Result<bool> {
         self.summary.copied.retain(|ids| ids.original != snapshot.id);
         self.summary.failed.retain(|(id, _)| *id != snapshot.id);

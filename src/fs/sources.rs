@@ -16,6 +16,7 @@ const LARGEST_LIST: usize = 48 << 20;
 /// No path that the kernel accepts has more names.
 const DEEPEST_SOURCE: usize = 2048;
 
+/// One path that is to be backed up.
 #[derive(Clone, Debug)]
 pub struct SourcePath {
     /// As the user gave it; this is what gets opened.
@@ -62,7 +63,7 @@ pub fn real_path_once_made(path: &Path) -> PathBuf {
 }
 
 impl SourcePath {
-    /// `as_path` moves it to another place in the snapshot.
+    /// The source at `given`. `as_path` moves it to another place in the snapshot.
     pub fn new(given: &Path, as_path: Option<&Path>) -> Result<Self> {
         let origin = absolute(given);
         let given = ByteString::from(given);
@@ -98,6 +99,7 @@ pub(super) struct SourceNode {
     pub stand_in: Option<ByteString>,
 }
 
+/// All paths of one backup, arranged as the snapshot will have them.
 pub struct Sources {
     pub list: Vec<SourcePath>,
     /// The sources that are not there, by their position in `list`.

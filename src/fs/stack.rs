@@ -18,6 +18,7 @@ struct StackedFolder {
     fd: Option<OwnedFd>,
 }
 
+/// The folders from a starting point down to the current one.
 #[derive(Default)]
 pub struct FolderStack {
     folders: Vec<StackedFolder>,

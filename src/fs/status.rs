@@ -11,12 +11,14 @@ use rustix::io::Errno;
 use crate::common::{ByteString, Time};
 use crate::snapshot::{Body, Content, Entry, Flags};
 
+/// What tells one file from all others on this machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {
     pub device: u64,
     pub inode: u64,
 }
 
+/// The result of `stat`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status {
     pub identity: Identity,
@@ -67,7 +69,7 @@ impl Status {
         Ok(rustix::fs::fstat(fd)?.into())
     }
 
-    /// Of the link itself, if it is one.
+    /// The status of `name` in `folder`. A link is not followed.
     pub fn at(folder: BorrowedFd<'_>, name: &[u8]) -> io::Result<Self> {
         Ok(rustix::fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?.into())
     }
@@ -135,7 +137,7 @@ pub struct ListedName {
     pub is_folder: Option<bool>,
 }
 
-/// Sorted. `folder` must be open for reading.
+/// The sorted names in a folder, which must be open for reading.
 pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<ListedName>> {
     let mut names = Vec::new();
     // A duplicate, unlike opening ".", works in a folder that may be read but not searched.

@@ -50,7 +50,7 @@ impl Handle<'_> {
         }
     }
 
-    /// Sorted by name.
+    /// All extended attributes, sorted by name.
     pub fn xattrs(self) -> io::Result<Vec<Xattr>> {
         let mut xattrs = Vec::new();
         let mut total = 0;

@@ -124,7 +124,8 @@ impl<'a> Feed<'a> {
         }
     }
 
-    /// Set when nobody is waiting for more, so that a blocked read may give up.
+    /// The request to stop that is made when nobody waits for more, so that a blocked read may give
+    /// up.
     pub fn abandoned(&self) -> &'a Cancel {
         self.abandoned
     }

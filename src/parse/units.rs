@@ -21,7 +21,7 @@ fn scale(number: &str, unit: u64) -> Option<u64> {
     (digits.checked_mul(unit.into())? / divisor).try_into().ok()
 }
 
-/// `16K` and `16KiB` are 16,384 bytes; `16KB` is 16,000.
+/// Parses a size in bytes. `16K` and `16KiB` are 16,384 bytes; `16KB` is 16,000.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let Some((number, unit, "")) = number_and_unit(text.trim()) else {
         return Err(format!(

@@ -47,6 +47,7 @@ pub struct RestoreSummary {
     pub not_set: BTreeMap<Attribute, NotSet>,
 }
 
+/// One restore, as its steps see it.
 pub(super) struct Job<'a> {
     pub repository: &'a Repository,
     pub options: &'a RestoreOptions,

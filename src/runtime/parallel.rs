@@ -78,7 +78,7 @@ pub fn for_each<I: Send, S>(
     failure.check()
 }
 
-/// `work` on every item, with the results in the items' order.
+/// Runs `work` on every item, and returns the results in the items' order.
 pub fn map<I: Sync, T: Send>(
     threads: usize,
     items: &[I],

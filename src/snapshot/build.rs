@@ -70,6 +70,7 @@ impl ListBuilder {
     }
 }
 
+/// Builds the pages of one folder.
 #[derive(Default)]
 pub struct FolderBuilder {
     page: Vec<Entry>,

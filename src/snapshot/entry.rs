@@ -33,6 +33,7 @@ pub struct Content {
 }
 
 impl Content {
+    /// The size of a file's content; 0 for all else.
     pub fn size(&self) -> u64 {
         self.extents.iter().map(|extent| extent.len).fold(0, u64::saturating_add)
     }
@@ -51,6 +52,7 @@ impl Content {
     }
 }
 
+/// The type of an entry, with whatever that type holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Body {
     File(Content),
@@ -76,6 +78,7 @@ impl Body {
     }
 }
 
+/// What a backup has noted about an entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Flags(u32);
 
@@ -100,12 +103,14 @@ impl Flags {
     }
 }
 
+/// An extended attribute.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Xattr {
     pub name: ByteString,
     pub value: ByteString,
 }
 
+/// A file, folder or other node of a snapshot, with its metadata.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub name: ByteString,
@@ -187,7 +192,7 @@ impl Entry {
             == (other.mode, other.uid, other.gid, other.mtime, &other.xattrs)
     }
 
-    /// All but the name, which a snapshot's root lacks.
+    /// Checks all but the name, which a snapshot's root lacks.
     pub(super) fn check(&self) -> Result<()> {
         check_extensions(&self.extensions)?;
         if self.mode > 0o7777 || !self.mtime.is_valid() || !self.ctime.is_valid() {

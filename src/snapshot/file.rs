@@ -39,6 +39,7 @@ pub struct Omission {
     pub reason: ByteString,
 }
 
+/// The counts of a snapshot, kept so that a listing need not walk it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
     pub files: u64,
@@ -49,6 +50,7 @@ pub struct Totals {
     pub omitted: u64,
 }
 
+/// The record of one backup: when and where it was made, and the root of its tree.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snapshot {
     /// What the user sees, and may set.
@@ -84,7 +86,7 @@ impl std::ops::Deref for SnapshotFile {
 }
 
 impl SnapshotFile {
-    /// Stays the same through `tag` and `copy`.
+    /// The id that the snapshot first had. It stays the same through `tag` and `copy`.
     pub fn lineage(&self) -> SnapshotId {
         self.original.unwrap_or(self.id)
     }
@@ -136,7 +138,7 @@ impl Snapshot {
         self.totals.omitted > 0
     }
 
-    /// Beyond what a difference between two hosts' clocks explains.
+    /// Whether it is dated further ahead than a difference between two hosts' clocks explains.
     pub fn is_in_future(&self, now: Time) -> bool {
         self.time.seconds > now.seconds.saturating_add(5 * 60)
     }

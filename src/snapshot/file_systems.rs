@@ -49,7 +49,8 @@ impl FileSystems {
 }
 
 impl Snapshot {
-    /// `None` if the snapshot does not say, as those of seqbak 1.0 do not.
+    /// The file systems that the backup read, or `None` if the snapshot does not say, as those of
+    /// seqbak 1.0 do not.
     pub fn file_systems(&self) -> Result<Option<FileSystems>> {
         let name = ByteString::from(EXTENSION_NAME);
         let Some(extension) = self.extensions.iter().find(|each| each.name == name) else {

@@ -8,6 +8,7 @@ use crate::common::{ByteString, Escaped, components};
 use crate::error::{Result, refused};
 use crate::repo::TreeReader;
 
+/// Reads the entries of one folder, a page at a time.
 pub struct FolderReader {
     pages: Extents,
     page: VecDeque<Entry>,
@@ -24,7 +25,7 @@ impl FolderReader {
         Self { page: [entry].into(), ..Self::new(&Content::default()) }
     }
 
-    /// After an error, reading goes on with the next page.
+    /// The next entry. After an error, reading goes on with the next page.
     pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<Entry>> {
         if self.page.is_empty()
             && let Some((_, extent)) = self.pages.next(trees)?

@@ -14,7 +14,7 @@ use crate::store::StoreErrorKind;
 pub struct TagSet(pub Vec<ByteString>);
 
 impl TagSet {
-    /// From tags separated by commas.
+    /// Parses tags that are separated by commas.
     pub fn parse(text: &str) -> Self {
         Self(
             text.split(',')

@@ -5,6 +5,7 @@ use crate::common::push_name;
 use crate::error::{Error, Result, damaged};
 use crate::repo::TreeReader;
 
+/// What a walk meets next.
 pub enum WalkEvent {
     /// To see inside a folder, call [`Walk::descend`] next.
     Entry(Entry),
@@ -33,7 +34,7 @@ impl Walk {
         Self { stack: vec![OpenFolder { entries, path_len: path.len() }], path: path.to_vec() }
     }
 
-    /// Of the entry just returned, or of the folder that was left or found damaged.
+    /// The path of the entry just returned, or of the folder that was left or found damaged.
     pub fn path(&self) -> &[u8] {
         &self.path
     }

@@ -26,6 +26,7 @@ const TIME_TO_STOP: Duration = Duration::from_secs(2);
 /// How often a waiting thread looks at the clock and the request to stop.
 pub const TICK: Duration = Duration::from_millis(50);
 
+/// The limits and the state that all requests to one store share.
 pub struct StoreContext {
     pub upload: RateLimiter,
     pub download: RateLimiter,

@@ -9,6 +9,7 @@ use std::path::Path;
 use rustix::fs::{CWD, RenameFlags};
 use rustix::io::Errno;
 
+/// The calls that change a disk.
 pub trait Disk: Send + Sync {
     fn make_folder(&self, path: &Path, mode: u32) -> io::Result<()>;
     fn write_new(&self, path: &Path, data: &[u8], mode: u32) -> io::Result<File>;
@@ -18,6 +19,7 @@ pub trait Disk: Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
 }
 
+/// The disk of this machine.
 pub struct RealDisk;
 
 impl Disk for RealDisk {

@@ -10,6 +10,7 @@ use crate::runtime::Cancelled;
 
 pub type StoreResult<T> = Result<T, StoreError>;
 
+/// The kinds of failure that callers tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StoreErrorKind {
     NotFound,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::context::{StopTimer, StoreContext};
 use super::{Bytes, FileKind, ListedFile, Store, StoreResult};
 
+/// A store whose reads and writes wait for the rate limits.
 pub struct Limited<S> {
     inner: S,
     context: Arc<StoreContext>,

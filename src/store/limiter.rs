@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 const CATCH_UP: Duration = Duration::from_millis(20);
 const SLICES_PER_SECOND: u64 = 50;
 
-/// Threads book one short slice at a time, so they take turns, and a lease never waits behind a
-/// whole pack.
+/// A limit on bytes per second. Threads book one short slice at a time, so they take turns, and a
+/// lease never waits behind a whole pack.
 #[derive(Debug)]
 pub struct RateLimiter {
     bytes_per_second: Option<NonZeroU64>,

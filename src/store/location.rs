@@ -17,6 +17,7 @@ use crate::runtime::Cancel;
 const FORMS: &str = "use a path, s3://bucket/prefix or sftp://user@host:port/path";
 const AS_FOLDER: &str = "for a local folder of that name, start with ./";
 
+/// Where a repository is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
     Local(PathBuf),
@@ -26,6 +27,7 @@ pub enum Location {
 
 type Warn = Arc<dyn Fn(&str) + Send + Sync>;
 
+/// The settings that a store is opened with.
 #[derive(Clone, Default)]
 pub struct StoreOptions {
     /// The `AWS_*` variables. Stores do not read the environment themselves.
@@ -45,7 +47,8 @@ pub struct StoreOptions {
 }
 
 impl Location {
-    /// Errors never quote more of `text` than its scheme, since it may hold a password.
+    /// Parses a location. Errors never quote more of `text` than its scheme, since it may hold a
+    /// password.
     pub fn parse(text: &OsStr) -> StoreResult<Self> {
         Self::read(text).map_err(|why| {
             StoreError::new(StoreErrorKind::Other, format!("invalid repository location: {why}"))

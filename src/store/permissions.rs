@@ -10,6 +10,7 @@ const GROUP_READS: u32 = 0o040;
 const GROUP_WRITES: u32 = 0o020;
 const OTHERS_WRITE: u32 = 0o002;
 
+/// A user and a group, by number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Owner {
     pub uid: u32,
@@ -29,9 +30,9 @@ pub trait NewEntry {
 
     /// The folder that it really lies in, if that can be told.
     fn folder(&self) -> Result<Option<Ownership>, Self::Error>;
-    /// Returns false if the file system or server declines.
+    /// Changes its owner. Returns false if the file system or server declines.
     fn set_owner(&self, owner: Owner) -> Result<bool, Self::Error>;
-    /// Returns false if the file system or server declines.
+    /// Changes its mode. Returns false if the file system or server declines.
     fn set_mode(&self, mode: u32) -> Result<bool, Self::Error>;
 }
 

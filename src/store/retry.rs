@@ -10,6 +10,7 @@ use super::{Bytes, FileKind, ListedFile, Store, StoreErrorKind, StoreResult};
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
+/// A store whose transient failures are tried again, with growing pauses.
 pub struct Retrying<S> {
     inner: S,
     context: Arc<StoreContext>,
@@ -20,7 +21,8 @@ impl<S: Store> Retrying<S> {
         Self { inner, context }
     }
 
-    /// `operation` is told whether an earlier try failed, and so may have taken effect unseen.
+    /// Runs an operation until it succeeds, fails for good, or its time is up. `operation` is told
+    /// whether an earlier try failed, and so may have taken effect unseen.
     fn retry<T>(&self, operation: impl Fn(bool) -> StoreResult<T>) -> StoreResult<T> {
         let mut since = Instant::now();
         let mut pause = FIRST_PAUSE;

@@ -19,6 +19,7 @@ const LISTED_PATHS: usize = 1000;
 /// The compressed lists move from memory to a temporary file at this size.
 const LISTS_IN_MEMORY: usize = 16 << 20;
 
+/// A path that cannot be restored whole.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AffectedPath {
     pub path: ByteString,

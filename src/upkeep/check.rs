@@ -60,6 +60,7 @@ impl Subset {
     }
 }
 
+/// What a check has read and found.
 #[derive(Debug, Default)]
 pub struct CheckReport {
     pub snapshots: usize,

@@ -8,7 +8,8 @@ use crate::repo::{Lease, Repository, SnapshotId};
 use crate::snapshot::{GroupBy, GroupKey, Policy, Snapshot, SnapshotFile, Verdict};
 use crate::store::FileKind;
 
-/// `snapshots` come oldest first. Judges every group before anything is removed, so that an error in one spares all.
+/// Applies a policy to `snapshots`, which come oldest first. Every group is judged before anything
+/// is removed, so that an error in one spares all.
 pub fn plan_forget(
     snapshots: &[SnapshotFile],
     group_by: GroupBy,
@@ -34,6 +35,7 @@ pub fn forget(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Res
     Ok(())
 }
 
+/// A change to the tags of snapshots.
 #[derive(Clone, Debug, Default)]
 pub struct TagEdit {
     pub set: Option<Vec<ByteString>>,

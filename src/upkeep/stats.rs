@@ -5,6 +5,7 @@ use crate::error::Result;
 use crate::repo::Repository;
 use crate::snapshot::SnapshotFile;
 
+/// What one snapshot has added.
 #[derive(Clone, Debug)]
 pub struct SnapshotStats {
     pub snapshot: SnapshotFile,
@@ -14,6 +15,7 @@ pub struct SnapshotStats {
     pub added_stored_bytes: u64,
 }
 
+/// The sizes of some snapshots together, at each step of saving.
 #[derive(Clone, Debug, Default)]
 pub struct Stats {
     pub snapshots: Vec<SnapshotStats>,
@@ -28,7 +30,7 @@ pub struct Stats {
     pub damaged_paths: u64,
 }
 
-/// `snapshots` come oldest first.
+/// Adds up the sizes of `snapshots`, which come oldest first.
 pub fn stats(repository: &Repository, snapshots: &[SnapshotFile]) -> Result<Stats> {
     let mut usage = UsageScan::new(repository, Scrutiny::TrustIndex)?;
     let mut stats = Stats::default();

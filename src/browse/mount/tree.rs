@@ -23,6 +23,7 @@ const LATEST: u64 = 4;
 /// How long a listing of the snapshots is believed.
 pub(super) const FRESH_FOR: Duration = Duration::from_secs(5);
 
+/// The entries of a folder, each with its node.
 #[derive(Default)]
 pub(super) struct Children {
     /// Sorted by name.
@@ -65,6 +66,7 @@ pub(super) struct Node {
     usage: Option<Usage>,
 }
 
+/// The figures of `stat` that must be worked out.
 #[derive(Clone, Copy)]
 pub(super) struct Usage {
     pub links: u32,

@@ -27,7 +27,8 @@ pub(super) struct Members {
 }
 
 impl Members {
-    /// With an empty `path`, the folder `top` itself is left out.
+    /// Lists `top` under the name `path`. With an empty `path`, the folder `top` itself is left
+    /// out.
     pub fn new(top: &Entry, path: &[u8]) -> Self {
         Self {
             top: if path.is_empty() { None } else { Some((path.into(), top.clone())) },

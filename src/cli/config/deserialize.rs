@@ -51,6 +51,7 @@ parsed! {
     check: Check = Check::parse;
 }
 
+/// How thoroughly a profile's run checks the repository.
 #[derive(Clone, Copy)]
 pub enum Check {
     Off,

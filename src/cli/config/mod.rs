@@ -63,7 +63,8 @@ fn parse(path: &Path) -> Result<File> {
     })
 }
 
-/// Both arguments quote their keys in backticks.
+/// Suggests the known key that is most like an unknown one. Both arguments quote their keys in
+/// backticks.
 fn suggest(unknown: &str, known: &str) -> String {
     let typed = unknown.split('`').nth(1).unwrap_or_default().to_lowercase();
     let scored =

@@ -13,6 +13,7 @@ use super::deserialize::{self, Check, Secret};
 use crate::cli::environment::home;
 use crate::cli::exit::usage;
 
+/// The settings of one backup job.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Profile {

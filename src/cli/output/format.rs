@@ -22,7 +22,7 @@ pub fn savings(part: u64, whole: u64) -> f64 {
     if whole == 0 { 0.0 } else { 1.0 - part as f64 / whole as f64 }
 }
 
-/// Never rounds up to 100%.
+/// A share as a percentage. It is never rounded up to 100%.
 pub fn percent(share: f64) -> String {
     format!("{:.1}%", if share < 1.0 { (share * 100.0).min(99.9) } else { 100.0 })
 }

@@ -14,6 +14,7 @@ const COUNTING: &str = "{spinner} {msg}  {binary_bytes}  {binary_bytes_per_sec}"
 const MEASURING: &str = "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}  {binary_bytes_per_sec}  {eta} left ";
 const REDRAW_EVERY: Duration = Duration::from_millis(125);
 
+/// The current phase, and how much of its work is done.
 pub struct Progress {
     started: Instant,
     phase: Mutex<&'static str>,

@@ -141,7 +141,7 @@ impl Ui {
         if self.quiet { Ok(()) } else { self.finding(line) }
     }
 
-    /// The same for bad news, which `-q` does not hide.
+    /// Prints a line of bad news about the work, which `-q` does not hide.
     pub fn finding(&self, line: impl Display) -> Result<()> {
         self.end_progress();
         if self.json { Ok(()) } else { self.line_or_closed(harmless_lines(&line.to_string())) }
@@ -179,6 +179,7 @@ impl Ui {
     }
 }
 
+/// A list that is being printed, row by row.
 pub struct Listing<'a> {
     ui: &'a Ui,
     count: u64,

@@ -43,7 +43,7 @@ fn is_listed(names: &[ListedName], name: &[u8]) -> bool {
     names.binary_search_by(|listed| listed.text[..].cmp(name)).is_ok()
 }
 
-/// Looks before opening, since opening a device or a FIFO has effects.
+/// Opens a regular file. It looks first, since opening a device or a FIFO has effects.
 fn open_regular(folder: BorrowedFd<'_>, name: &[u8]) -> std::io::Result<std::fs::File> {
     if !Status::at(folder, name)?.is_file() {
         return Err(std::io::Error::other("it is not a regular file"));
@@ -51,6 +51,7 @@ fn open_regular(folder: BorrowedFd<'_>, name: &[u8]) -> std::io::Result<std::fs:
     Ok(open_file(folder, name)?.0)
 }
 
+/// All that a backup leaves out, apart from what `.seqbakignore` files name.
 #[derive(Debug, Default)]
 pub struct Exclusions {
     pub patterns: ExcludePatterns,

@@ -17,6 +17,7 @@ pub struct EntryPaths<'a> {
     pub below_source: &'a [u8],
 }
 
+/// The patterns of the flags and the profile.
 #[derive(Debug, Default)]
 pub struct ExcludePatterns {
     all: Patterns,
@@ -86,7 +87,7 @@ impl ExcludePatterns {
         })
     }
 
-    /// The same, noting what is needed for [`ExcludePatterns::warnings`].
+    /// Compiles the patterns, and has them note what [`ExcludePatterns::warnings`] needs.
     pub fn watched(patterns: &[Pattern], variables: Variables<'_>) -> Result<Self> {
         let mut doubtful = BTreeMap::new();
         let mut readings = Vec::new();

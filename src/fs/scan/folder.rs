@@ -8,6 +8,7 @@ use crate::common::ByteString;
 use crate::fs::ListedName;
 use crate::fs::sources::SourceNode;
 
+/// A folder that has been entered and not yet left.
 #[derive(Default)]
 pub(super) struct ScannedFolder<'a> {
     /// The names on the disk that are still to be visited.

@@ -38,7 +38,7 @@ impl Patterns {
         Self::numbered(patterns.iter().enumerate())
     }
 
-    /// From some patterns of a longer list, each with its place there.
+    /// Compiles some patterns of a longer list, each with its place there.
     pub fn numbered<'a>(patterns: impl Iterator<Item = (usize, &'a Pattern)>) -> Result<Self> {
         let mut compiled = Self::default();
         for (position, pattern) in patterns {

@@ -20,6 +20,7 @@ pub enum Reading {
     GlobOrLiteral,
 }
 
+/// One pattern, before it is compiled.
 #[derive(Clone, Debug)]
 pub struct Pattern {
     pub text: ByteString,
@@ -138,7 +139,7 @@ impl Pattern {
         Ok(rules)
     }
 
-    /// `None` for a pattern such as `/`, which matches nothing.
+    /// The rule for the pattern as a glob, or `None` if it matches nothing, as `/` does.
     fn glob_rule(&self, text: &str, position: usize) -> Result<Option<Rule>> {
         let mut text = trim_spaces(text).to_owned();
         // Shells leave these in paths.

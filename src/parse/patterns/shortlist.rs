@@ -9,6 +9,7 @@ use super::glob::{Glob, fold_case};
 
 const LONGEST_PIECE: usize = 8;
 
+/// Finds the few rules that could match a path.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Shortlist {
     /// The numbers of the globs that are filed under each piece of folded text.

@@ -113,7 +113,8 @@ impl Cache {
         LocalStore::new(&self.folder)
     }
 
-    /// Not synced: whoever reads a copy checks it, and turns to the store if it is bad.
+    /// Keeps a copy of a file. It is not synced: whoever reads a copy checks it, and turns to the
+    /// store if it is bad.
     pub(super) fn keep(&self, kind: FileKind, name: &str, bytes: &[u8]) {
         let path = self.folder.join(kind.path(name));
         let write = |folder: &Path| -> std::io::Result<()> {

@@ -28,7 +28,7 @@ use crate::runtime::parallel::lock;
 const DOUBTED_FOR: Duration = Duration::from_secs(70 * 86_400);
 const CLEARED: &str = "cleared";
 
-/// Without a cache, suspects are known only until the process ends.
+/// The set of suspect packs. Without a cache, suspects are known only until the process ends.
 #[derive(Default)]
 pub struct Suspects {
     notes: Option<Notes>,

@@ -14,6 +14,7 @@ const MAGIC: &[u8; 8] = b"SEQBAK\0C";
 const TAIL_LEN: usize = 64;
 pub const FORMAT_VERSION: u32 = 1;
 
+/// The settings of a repository, which are fixed when it is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Config {
     pub id: RepositoryId,

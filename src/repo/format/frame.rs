@@ -14,6 +14,7 @@ const CODEC_ZSTD: u32 = 1;
 /// The most that a frame may hold before compression.
 pub const LARGEST_FRAME: usize = 32 << 20;
 
+/// How frames are compressed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Compression {
     Off,
@@ -30,6 +31,7 @@ struct Header {
     lengths: Vec<u32>,
 }
 
+/// Turns chunks into frames. It keeps its compressor from one to the next.
 pub struct FrameEncoder(Option<Compressor<'static>>);
 
 impl FrameEncoder {
@@ -70,6 +72,7 @@ impl FrameEncoder {
     }
 }
 
+/// Turns frames back into chunks. It keeps its buffer from one to the next.
 pub struct FrameDecoder {
     zstd: Decompressor<'static>,
     buffer: Vec<u8>,

@@ -12,7 +12,7 @@ macro_rules! id {
         pub struct $name(pub [u8; 32]);
 
         impl $name {
-            /// From the 64 lower-case hex digits of a file name.
+            /// Parses the 64 lower-case hex digits of a file name.
             pub fn parse(name: &str) -> Option<Self> {
                 let mut bytes = [0; 32];
                 hex::decode_to_slice(name, &mut bytes).ok()?;

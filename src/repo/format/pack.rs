@@ -18,12 +18,14 @@ pub const LARGEST_PACK: u64 = 256 << 20;
 pub const PACK_BYTES: usize = 16 << 20;
 pub const PACK_CHUNKS: usize = 1 << 15;
 
+/// One chunk in a pack's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ChunkEntry {
     pub id: ChunkId,
     pub len: u32,
 }
 
+/// One frame in a pack's table.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FrameEntry {
     /// In the pack, from its length field to its tag.
@@ -31,6 +33,7 @@ pub struct FrameEntry {
     pub chunks: Vec<ChunkEntry>,
 }
 
+/// The list of a pack's frames and chunks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
     pub kind: ChunkKind,
@@ -38,7 +41,7 @@ pub struct Table {
 }
 
 impl Table {
-    /// `frames_end` is where the table starts in its pack.
+    /// Parses a table. `frames_end` is where the table starts in its pack.
     pub fn decode(bytes: &[u8], frames_end: u64) -> Result<Self> {
         let table: Self = record::decode(bytes)?;
         let stored: u64 = table.frames.iter().map(|frame| u64::from(frame.stored_len)).sum();
@@ -90,7 +93,7 @@ impl PackHeader {
         }
     }
 
-    /// `tail` is the end of a pack of `size` bytes.
+    /// Finds, opens and parses the table in `tail`, which is the end of a pack of `size` bytes.
     pub fn decode(keys: &Keys, id: PackId, size: u64, tail: &[u8]) -> Result<Self> {
         let len = Self::tail_len(tail)?;
         let (Some(start), Some(position)) =
@@ -144,7 +147,7 @@ pub struct PackBuilder {
 }
 
 impl PackBuilder {
-    /// `bytes` is an empty buffer to build in.
+    /// Starts a pack. `bytes` is an empty buffer to build in.
     pub fn new(keys: &Keys, kind: ChunkKind, mut bytes: Vec<u8>) -> Result<Self> {
         let salt = random_bytes()?;
         bytes.extend(salt);

@@ -22,6 +22,7 @@ const CHECKSUM_LEN: usize = 8;
 
 pub type IndexResult<T> = Result<T, IndexError>;
 
+/// Why an index cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum IndexError {
     #[error("it is corrupt: {0}")]

@@ -47,6 +47,7 @@ impl Recorded {
     }
 }
 
+/// Reads which packs the index file has.
 fn recorded(db: &Connection) -> IndexResult<Recorded> {
     let packs = PACKS.all(db, |_, row| Pack::decode(row))?;
     let epoch =

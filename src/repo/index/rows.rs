@@ -11,6 +11,7 @@ use crate::repo::{ChunkEntry, ChunkId, ChunkKind, FrameEntry, PackId, Salt, reco
 const TABLE_BYTES_PER_CHUNK: u64 = 35;
 const MALFORMED: IndexError = IndexError::Corrupt("a row is malformed");
 
+/// What the index knows of a pack.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pack {
     pub id: PackId,
@@ -44,6 +45,7 @@ pub struct FrameKey {
     pub ordinal: u32,
 }
 
+/// What the index knows of a frame.
 #[derive(Debug)]
 pub struct Frame {
     pub pack: Arc<Pack>,

@@ -21,6 +21,7 @@ pub fn random_bytes() -> Result<[u8; 32]> {
     Ok(bytes)
 }
 
+/// The hash that names chunks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum HashKind {
     #[default]

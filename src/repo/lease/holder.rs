@@ -9,6 +9,7 @@ use rustix::process::{Pid, test_kill_process};
 
 use crate::repo::content_name;
 
+/// The process that holds a lease.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Holder {
     /// Stays the same across reboots; 0 if unknown.
@@ -20,6 +21,7 @@ pub(super) struct Holder {
     pub started: u64,
 }
 
+/// Whether the holder of a lease still runs.
 pub(super) enum Liveness {
     Alive,
     Dead,

@@ -34,6 +34,7 @@ const EDITORS_WAIT: Duration = Duration::from_secs(60);
 /// The leases of this process that are in use, as opposed to those it failed to delete.
 static HELD: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
+/// What a lease allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     /// To add snapshots.
@@ -139,6 +140,7 @@ enum Attempt {
     Blocked(ListedLease),
 }
 
+/// What `unlock` has done.
 #[derive(Debug, Default)]
 pub struct Unlocked {
     pub removed: usize,

@@ -85,7 +85,7 @@ impl Repository {
 }
 
 impl Rereader<'_> {
-    /// `None` if the medium fails.
+    /// Reads a part of the file. Returns `None` if the medium fails.
     fn get(&self, range: &Range<u64>) -> Result<Option<Vec<u8>>> {
         self.repository.context.cancel.check()?;
         let name = hex::encode(self.id);

@@ -52,6 +52,7 @@ enum Wanted {
     Item(Entry),
 }
 
+/// Hands out the [`Action`]s of a restore, in the order of the snapshot.
 pub(super) struct Planner<'a> {
     job: &'a Job<'a>,
     walk: Walk,

@@ -36,7 +36,7 @@ pub struct DeletionScope {
 }
 
 impl DeletionScope {
-    /// For restoring `top`, which is at `selection.start` in `snapshot`, into `target`.
+    /// The scope for restoring `top`, which is at `selection.start` in `snapshot`, into `target`.
     pub fn new(
         repository: &Repository,
         snapshot: &SnapshotFile,

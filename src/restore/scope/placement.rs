@@ -112,7 +112,7 @@ fn first_inside<'a>(
 }
 
 impl<'a> Placement<'a> {
-    /// `None` if the restore can delete nothing where `path` lands.
+    /// Finds where `path` lands. Returns `None` if the restore can delete nothing there.
     fn find(
         trees: &mut TreeReader<'_>,
         snapshot: &SnapshotFile,

@@ -25,7 +25,7 @@ pub struct WorkingNames {
 }
 
 impl WorkingNames {
-    /// For the entries of the snapshot's `folder`.
+    /// The names for the entries of the snapshot's `folder`.
     pub fn within(trees: &mut TreeReader<'_>, folder: &Content) -> Result<Self> {
         let needs_salt = match has_name_starting_with(trees, folder, OWN_PREFIX.as_bytes()) {
             Err(error) if error.is_damage() => true,

@@ -16,6 +16,7 @@ use crate::snapshot::Entry;
 /// large ones.
 const LARGEST_BATCH: usize = 100 << 20;
 
+/// How far the writing of a file has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
     /// More chunks may be added.

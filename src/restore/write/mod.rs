@@ -29,6 +29,7 @@ use crate::repo::TreeReader;
 use crate::runtime::parallel;
 use crate::snapshot::{Content, Entry, Extents, LinkGroup};
 
+/// Writes the items that the planner names.
 pub(super) struct FileWriter<'a> {
     job: &'a Job<'a>,
     batch: Batch,

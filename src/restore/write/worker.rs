@@ -37,6 +37,7 @@ impl From<Error> for FileError {
     }
 }
 
+/// Writes chunks to the files of a batch, and puts each file in its place once it is whole.
 pub(super) struct Worker<'a> {
     job: &'a Job<'a>,
     layout: &'a Layout,

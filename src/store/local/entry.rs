@@ -37,7 +37,7 @@ pub fn open_new_folder(path: &Path) -> io::Result<File> {
     }
 }
 
-/// False if a change of owner or mode is not allowed or not supported.
+/// Whether a change of owner or mode was made. It is false if that is not allowed or not supported.
 fn was_accepted(change: io::Result<()>) -> io::Result<bool> {
     match change.as_ref().err().and_then(Errno::from_io_error) {
         Some(Errno::PERM | Errno::ACCESS | Errno::INVAL | Errno::NOTSUP | Errno::NOSYS) => {

@@ -24,6 +24,7 @@ use crate::runtime::parallel::lock;
 /// The kernel writes folders back within seconds; one untouched for this long is on the disk.
 const SETTLED_AFTER: Duration = Duration::from_secs(600);
 
+/// A store in a local folder.
 pub struct LocalStore {
     top: PathBuf,
     disk: Arc<dyn Disk>,

@@ -7,6 +7,7 @@ use object_store::path::Path;
 /// S3 allows keys of 1,024 bytes; the rest is for our own names.
 const LONGEST_PREFIX: usize = 800;
 
+/// A bucket, and a prefix in it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct S3Address {
     pub(super) bucket: String,

@@ -36,6 +36,7 @@ use super::{Bytes, FileKind, ListedFile, Store, StoreError, StoreErrorKind, Stor
 /// Larger than any object, yet safe for servers that read a range as signed numbers.
 const BEYOND_ANY_FILE: u64 = 1 << 60;
 
+/// A store in an S3 bucket.
 pub struct S3Store {
     address: S3Address,
     endpoint: String,

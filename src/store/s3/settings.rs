@@ -7,6 +7,7 @@ use reqwest::Url;
 
 use super::address::is_plain_name;
 
+/// How to reach an S3 server, and the credentials for it.
 pub struct Settings {
     pub key_id: String,
     pub secret_key: String,
@@ -20,7 +21,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Errors name a variable, never its value.
+    /// Reads the settings. Errors name a variable, never its value.
     pub fn read(variables: &[(String, String)]) -> Result<Self, String> {
         let find = |names: &[&'static str]| {
             let found = names.iter().find_map(|&name| {

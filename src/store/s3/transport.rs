@@ -32,6 +32,7 @@ const LARGEST_RESERVATION: u64 = 64 << 20;
 /// No listing page or error comes near this size.
 const LARGEST_DOCUMENT: usize = 32 << 20;
 
+/// The HTTP client that `object_store` sends its requests through.
 #[derive(Clone)]
 pub struct Transport {
     client: reqwest::Client,
@@ -153,7 +154,8 @@ impl Transport {
         Ok(body)
     }
 
-    /// `object_store` takes any 200 for a finished copy, and any XML for a complete listing.
+    /// Checks an answer. `object_store` takes any 200 for a finished copy, and any XML for a
+    /// complete listing.
     fn judge(&self, expected: &Expected, head: &mut Parts, body: &[u8]) -> Result<(), Failure> {
         let text = || String::from_utf8_lossy(body);
         let believable = match expected {

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::num::NonZeroU16;
 
+/// An SFTP server, and a folder on it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SftpAddress {
     user: Option<String>,

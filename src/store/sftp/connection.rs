@@ -26,6 +26,7 @@ const PROMPT: Duration = Duration::from_secs(1);
 
 const PIPE_BUFFER: usize = 16 << 10;
 
+/// One SFTP connection, on which many requests may be under way at once.
 pub struct Connection {
     // Declared before the process, so that its input is closed by the time that it is waited for.
     outbox: Sender<Packet>,
@@ -131,7 +132,7 @@ impl Connection {
         lock(&self.state).window
     }
 
-    /// Never blocks. Requests reach the server in the order of these calls.
+    /// Sends a request, and never blocks. Requests reach the server in the order of these calls.
     pub fn send(&self, request: Request) -> Ticket {
         let (reply, ticket) = mpsc::sync_channel(1);
         let mut state = lock(&self.state);

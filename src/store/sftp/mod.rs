@@ -28,6 +28,7 @@ use crate::runtime::parallel::lock;
 /// When the last attempt to connect ended, and how.
 type Login = (Instant, StoreResult<Arc<Connection>>);
 
+/// A store on an SFTP server. It connects on first use, and again when the connection breaks.
 pub struct SftpStore {
     address: SftpAddress,
     command: Option<Vec<String>>,
@@ -81,8 +82,8 @@ impl SftpStore {
         &self.address.path
     }
 
-    /// Threads that queued behind a failed login share its failure, instead of each waiting out
-    /// a login of their own.
+    /// The connection, which is made if there is none. Threads that queued behind a failed login
+    /// share its failure, instead of each waiting out a login of their own.
     fn connected(&self, stop_timer: &StopTimer) -> StoreResult<Arc<Connection>> {
         let asked = Instant::now();
         let mut slot = self.connection.lock().unwrap_or_else(PoisonError::into_inner);

@@ -17,6 +17,7 @@ const STDERR_KEPT: usize = 1500;
 /// How long a process has to end by itself, and then again after a polite signal.
 const PATIENCE: Duration = Duration::from_millis(500);
 
+/// The child process, usually `ssh`, that speaks SFTP.
 pub struct Process {
     child: Child,
     leads_group: bool,

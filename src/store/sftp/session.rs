@@ -13,6 +13,7 @@ use crate::store::{StoreError, StoreErrorKind, StoreResult};
 /// Folders open at once: half of the 256 files that the stingiest systems allow a process.
 pub const FOLDERS_AT_ONCE: usize = 128;
 
+/// One operation's use of a connection.
 pub struct Session<'a> {
     pub connection: Arc<Connection>,
     pub address: &'a SftpAddress,
@@ -31,7 +32,7 @@ impl Handle<'_> {
         self.id.as_deref().unwrap_or_default()
     }
 
-    /// For a written file, whose close can fail.
+    /// Closes a file that was written, which can fail.
     pub fn close(mut self) -> Ticket {
         self.connection.send(Request::Close(&self.id.take().unwrap_or_default()))
     }

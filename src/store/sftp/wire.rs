@@ -30,6 +30,7 @@ const HAS_MODE: u32 = 0x04;
 const HAS_TIMES: u32 = 0x08;
 const HAS_MORE: u32 = 1 << 31;
 
+/// A request of SFTP version 3.
 pub enum Request<'a> {
     Init,
     Open(&'a str),
@@ -148,6 +149,7 @@ impl Request<'_> {
     }
 }
 
+/// What a server says of a file.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Attributes {
     pub size: Option<u64>,
@@ -199,6 +201,7 @@ pub mod status {
     pub const QUOTA: u32 = 15;
 }
 
+/// A server's answer to one request.
 pub enum Reply {
     Version { extensions: Vec<Bytes> },
     Status { code: u32, message: Bytes },

@@ -82,7 +82,7 @@ impl Session<'_> {
         self.sync(&folders)
     }
 
-    /// Returns the new file, and the folders to sync once it has its name.
+    /// Creates a file. Returns the new file, and the folders to sync once it has its name.
     fn create(&self, target: &Target, path: &str) -> StoreResult<(Handle<'_>, Vec<Handle<'_>>)> {
         let create = self.send(Request::Create { path, mode: target.permissions.file_mode() });
         let folders = self.open_for_sync(&target.folders_to_sync())?;

@@ -4,6 +4,7 @@ use crate::error::Result;
 use crate::repo::Repository;
 use crate::store::{FileKind, ListedFile, is_temporary};
 
+/// A file that was never finished.
 pub(super) struct Leftover {
     pub kind: FileKind,
     pub file: ListedFile,

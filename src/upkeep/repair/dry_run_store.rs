@@ -22,6 +22,7 @@ enum Change {
     Removed,
 }
 
+/// A store that reads from the real one, and keeps all changes to itself.
 pub(super) struct DryRunStore {
     real: Arc<dyn Store>,
     keys: Arc<Keys>,

@@ -19,6 +19,7 @@ use crate::repo::{Access, DamagedPack, Lease, Repository, content_name};
 use crate::snapshot::History;
 use crate::store::{FileKind, Store};
 
+/// What a repair has done, or would do.
 #[derive(Debug, Default)]
 pub struct RepairSummary {
     pub packs_read: usize,

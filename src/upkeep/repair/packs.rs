@@ -31,7 +31,7 @@ impl Repair<'_> {
         Ok(still_damaged)
     }
 
-    /// Returns false if the pack is still in its place, and still damaged.
+    /// Repairs one pack. Returns false if the pack is still in its place, and still damaged.
     fn mend_pack(&mut self, pack: &DamagedPack, damaged_packs: &HashSet<PackId>) -> Result<bool> {
         let repository = self.repository;
         let DamagedPack { id, size, cause, .. } = pack;

@@ -63,7 +63,8 @@ impl<'a, F: FnMut(ChunkKind, &[u8]) -> Result<()>> Salvage<'a, F> {
         if found_any { Ok(()) } else { self.search_without_table(pack) }
     }
 
-    /// Returns whether `stored` is a frame that was sealed at `offset`.
+    /// Tries to open a frame, and saves its chunks. Returns whether `stored` is a frame that was
+    /// sealed at `offset`.
     fn try_frame(&mut self, sealing: Sealing, offset: usize, stored: &[u8]) -> Result<bool> {
         self.repository.context.cancel.check()?;
         stored.clone_into(&mut self.scratch);

@@ -21,6 +21,7 @@ pub enum Scrutiny {
     AvoidSuspects,
 }
 
+/// Chooses among the copies of a chunk.
 pub(super) struct KeeperChooser<'a> {
     repository: &'a Repository,
     scrutiny: Scrutiny,

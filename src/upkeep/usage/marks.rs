@@ -2,6 +2,7 @@
 
 use crate::repo::{ChunkLocation, Frame};
 
+/// The marked chunks of one pack.
 #[derive(Default)]
 pub struct Marks {
     /// By a chunk's position in the pack.

@@ -9,7 +9,8 @@ pub(super) fn blocks_for(keys: u64) -> u64 {
     (keys * BITS_PER_KEY).div_ceil(8 * BLOCK_LEN as u64).max(1)
 }
 
-/// Rises with the key, so a filter can be written in pieces from sorted keys.
+/// Which of `blocks` equal parts a key falls into. It rises with the key, so a filter can be
+/// written in pieces from sorted keys.
 pub(super) fn block_of(key: u64, blocks: u64) -> usize {
     ((u128::from(key) * u128::from(blocks)) >> 64) as usize
 }

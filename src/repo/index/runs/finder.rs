@@ -37,7 +37,7 @@ impl Finder {
         self.try_frames(&transaction, prefix)?.ok_or(MISSING)
     }
 
-    /// Returns `None` if another process has merged a run away.
+    /// Asks the known runs. Returns `None` if another process has merged a run away.
     fn try_frames(&self, db: &Connection, prefix: u64) -> IndexResult<Option<Vec<u32>>> {
         let mut frames = Vec::new();
         for KnownRun { run, filter } in &self.runs {

@@ -28,6 +28,7 @@ pub struct Key {
     pub frame: u32,
 }
 
+/// A run's row in the table `runs`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Run {
     number: i64,
