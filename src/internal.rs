@@ -1,18 +1,45 @@
 //! What the `seqbak` binary, its tests and its fuzz targets are built from. This is not public API:
 //! any release may change it.
 
-pub use crate::analyze::*;
-pub use crate::backup::*;
-pub use crate::browse::*;
-pub use crate::common::*;
-pub use crate::copy::*;
+pub use crate::analyze::{Analysis, Candidate, Tuning, analyze, fixed_size, tune};
+pub use crate::backup::{BackupOptions, BackupSummary, Input, Stream, backup};
+pub use crate::browse::{
+    ChangeKind, Difference, DumpError, SearchResult, Shown, Version, diff, diff_live, dump_file,
+    dump_tar, find, mount,
+};
+pub use crate::common::{
+    ByteString, Escaped, SplitMix, Time, as_path, close, components, join_names, steers_terminal,
+};
+pub use crate::copy::{Copied, copy};
 pub use crate::error::{Absence, Error, LockError, PasswordError, Problem};
 pub use crate::fs::{ExcludePatterns, Exclusions, Marker, SourcePath, absolute};
-pub use crate::parse::*;
-pub use crate::repo::*;
-pub use crate::restore::*;
+pub use crate::parse::{
+    Amount, Pattern, Patterns, decode_text, numbered_lines, parse_calendar_span, parse_duration,
+    parse_size, read_limited, read_text,
+};
+pub use crate::repo::{
+    Access, ChunkEntry, ChunkId, ChunkKind, Compression, Config, FORMAT_VERSION, FrameDecoder,
+    FrameEncoder, FrameEntry, FrameKey, FrameRange, HashKind, KeyFile, KeyId, Keys, LARGEST_PACK,
+    Lease, PackHeader, PackId, Password, Probe, Repository, RepositoryOpener, SALT_LEN, SnapshotId,
+    Table, TreeReader, Unlocked, UnopenedRepository, WriteOptions, content_name, host_name,
+    make_private_folder, record, stored_len,
+};
+pub use crate::restore::{
+    DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,
+};
 pub use crate::runtime::parallel::{cannot_start_thread, lock};
-pub use crate::runtime::*;
-pub use crate::snapshot::*;
-pub use crate::store::*;
-pub use crate::upkeep::*;
+pub use crate::runtime::{Cancel, Context, ItemAction, Phase, Reporter};
+pub use crate::snapshot::{
+    Body, Content, Entry, Extent, Filter, GroupBy, History, KeepReason, MAX_DEPTH, Node, Omission,
+    PathRule, Period, Policy, Series, Signature, Snapshot, SnapshotFile, TagSet, Verdict, Walk,
+    WalkEvent, check_name, find_path,
+};
+pub use crate::store::{
+    Bytes, Disk, FileKind, ListedFile, LocalStore, Location, RealDisk, Store, StoreError,
+    StoreErrorKind, StoreOptions, StoreResult, is_temporary,
+};
+pub use crate::upkeep::{
+    Affected, AffectedPath, AffectedSnapshot, CheckReport, PruneOptions, PruneSummary,
+    RepairSummary, SnapshotStats, Stats, Subset, TagEdit, check, estimate_prune, forget,
+    plan_forget, prune, repair, retag, stats,
+};

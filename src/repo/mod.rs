@@ -30,7 +30,7 @@ pub use format::pack::{
 };
 pub use format::record;
 pub use index::{ChunkLocation, Frame, FrameKey, Pack};
-pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt, Sealer};
+pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
 pub use keys::key_file::{KeyFile, Password};
 pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};
@@ -41,7 +41,7 @@ pub use read::inspect::DamagedPack;
 pub use read::queue::ChunkQueue;
 pub use read::reread::Reread;
 pub use read::tree_reader::TreeReader;
-pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece, ReadCost};
+pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece};
 pub use write::dedup_guard::DedupGuard;
 pub use write::writer::{FRAME_BYTES, WriteOptions, Writer, Written};
 

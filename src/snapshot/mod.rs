@@ -17,8 +17,8 @@ mod walk;
 pub use build::{FolderBuilder, ListBuilder};
 pub use content::{Extents, content_exists};
 pub use entry::{
-    Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, LinkGroup, MAX_DEPTH, MAX_NAME_LEN, Node,
-    Xattr, check_name,
+    Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, LinkGroup, MAX_DEPTH, Node, Xattr,
+    check_name,
 };
 pub use file::{Omission, Snapshot, SnapshotFile, Source, Totals};
 pub use file_systems::{FileSystem, FileSystems};

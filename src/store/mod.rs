@@ -20,8 +20,6 @@ pub use disk::{Disk, RealDisk};
 pub use error::{StoreError, StoreErrorKind, StoreResult};
 pub use local::LocalStore;
 pub use location::{Location, StoreOptions};
-pub use s3::S3Address;
-pub use sftp::SftpAddress;
 
 /// The kinds of file in a repository; each has its own folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
