@@ -23,6 +23,9 @@ struct QueuedChunk {
     len: u64,
     /// The frame that it is likely to be read from.
     frame: Option<FrameKey>,
+    /// Room for its bytes while it is in a window. The thread that pops allocates it: glibc keeps a
+    /// heap for each thread, and each reading thread's would otherwise grow to the memory limit.
+    buffer: Vec<u8>,
     /// Its bytes, or the reason why they are lost, once it has been read.
     outcome: Option<Result<Bytes>>,
 }
@@ -53,7 +56,7 @@ impl<'a> ChunkQueue<'a> {
     /// Adds a chunk, which is expected to be `len` bytes long.
     pub fn push(&mut self, id: ChunkId, len: u64) -> Result<()> {
         let frame = self.repository.locate(&id)?.map(|copy| copy.frame.key());
-        self.chunks.push_back(QueuedChunk { id, len, frame, outcome: None });
+        self.chunks.push_back(QueuedChunk { id, len, frame, buffer: Vec::new(), outcome: None });
         Ok(())
     }
 
@@ -102,6 +105,7 @@ impl<'a> ChunkQueue<'a> {
             }
             held = held.saturating_add(chunk.len);
             if !is_read {
+                chunk.buffer = Vec::with_capacity(chunk.len.min(self.memory_limit) as usize);
                 window.want(
                     chunk.id,
                     chunk.len,
@@ -121,8 +125,9 @@ struct QueueSink<'s, 'q> {
 impl ChunkSink for QueueSink<'_, '_> {
     fn deliver(&mut self, position: u32, pieces: &[Piece<'_>]) -> Result<()> {
         for piece in pieces {
-            let data = Bytes::copy_from_slice(piece.data);
-            lock(self.chunks)[position as usize].outcome = Some(Ok(data));
+            let mut buffer = std::mem::take(&mut lock(self.chunks)[position as usize].buffer);
+            buffer.extend_from_slice(piece.data);
+            lock(self.chunks)[position as usize].outcome = Some(Ok(buffer.into()));
         }
         Ok(())
     }

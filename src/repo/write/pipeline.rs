@@ -8,16 +8,20 @@ use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashSet;
 
 use crate::error::{Error, Result};
-use crate::repo::format::pack::{PACK_BYTES, PackBuilder, faulty_hardware};
+use crate::repo::format::pack::{PackBuilder, faulty_hardware};
 use crate::repo::{
-    ChunkEntry, ChunkId, ChunkKind, FRAME_BYTES, FrameDecoder, FrameEncoder, PackHeader,
-    Repository, WriteOptions,
+    ChunkEntry, ChunkId, ChunkKind, FrameDecoder, FrameEncoder, PackHeader, Repository,
+    WriteOptions,
 };
 use crate::runtime::parallel::{BufferPool, FirstError, lock};
 use crate::store::FileKind;
 
 /// A dry run has no index to put its chunks in, so it notices repeats among this many only.
 const DRY_RUN_CHUNKS: usize = 1_700_000;
+
+/// The room that is reserved for a pack; what a pack does not fill takes no memory. glibc returns a
+/// block of over 32 MiB to the system when it is freed, and would keep a smaller one for good.
+const PACK_BUFFER_BYTES: usize = 33 << 20;
 
 /// A frame on its way into a pack.
 pub(super) struct NewFrame {
@@ -163,7 +167,7 @@ impl<'a> Pipeline<'a> {
         let mut pack = match open_pack.take() {
             Some(pack) => pack,
             None => {
-                let buffer = self.pack_buffers.take_empty(PACK_BYTES + 2 * FRAME_BYTES);
+                let buffer = self.pack_buffers.take_empty(PACK_BUFFER_BYTES);
                 PackBuilder::new(&self.repository.keys, kind, buffer)?
             }
         };
