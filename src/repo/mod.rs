@@ -21,23 +21,26 @@ mod write;
 use std::sync::{Arc, Mutex};
 
 pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, Suspects, make_private_folder};
-pub use format::config::{CONFIG_NAME, Config, FORMAT_VERSION};
+pub use format::config::{CONFIG_NAME, Config, Format};
+pub use format::delta::Delta;
 pub use format::frame::{Compression, Decoded, FrameDecoder, FrameEncoder, LARGEST_FRAME};
 pub use format::id::{ChunkId, KeyId, PackId, RepositoryId, SnapshotId, content_name};
 pub use format::pack::{
-    ChunkEntry, FrameEntry, LARGEST_PACK, PACK_BYTES, PACK_CHUNKS, PackHeader, SALT_LEN,
-    TRAILER_LEN, Table, open_frame, stored_len,
+    LARGEST_PACK, PACK_BYTES, PACK_CHUNKS, PackHeader, SALT_LEN, TRAILER_LEN, open_frame,
+    stored_len,
 };
 pub use format::record;
+pub use format::table::{ChunkEntry, DeltaEntry, FrameContents, FrameEntry, PackKind, Table};
 pub use index::{ChunkLocation, Frame, FrameKey, Pack};
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
 pub use keys::key_file::{KeyFile, Password};
 pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};
-pub use open::{Probe, RepositoryOpener, UnopenedRepository};
-pub use read::copies::{missing_chunk, wrong_length};
+pub use open::{InitOptions, Probe, RepositoryOpener, UnopenedRepository};
+pub use read::bases::BaseReader;
+pub use read::copies::{Recipe, lost_base, missing_chunk, wrong_length};
 pub use read::fetch::{FrameRange, OpenFrame};
-pub use read::inspect::DamagedPack;
+pub use read::inspect::{DamagedPack, DeltaScrutiny};
 pub use read::queue::ChunkQueue;
 pub use read::reread::Reread;
 pub use read::tree_reader::TreeReader;

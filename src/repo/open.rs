@@ -8,7 +8,7 @@ use super::{KeyId, PackId, Repository, RepositoryId};
 use crate::chunker::Params;
 use crate::common::Escaped;
 use crate::error::{Absence, Error, PasswordError, Result, damaged, refused};
-use crate::repo::format::config::{CONFIG_NAME, Config};
+use crate::repo::format::config::{CONFIG_NAME, Config, Format};
 use crate::repo::keys::crypto::{HashKind, Keys, Secret, random_bytes};
 use crate::repo::keys::key_file::{self, KeyFile};
 use crate::runtime::Context;
@@ -25,6 +25,14 @@ pub struct RepositoryOpener {
     /// The user's cache folder. Without one, the index is temporary.
     pub cache_root: Option<PathBuf>,
     pub context: Context,
+}
+
+/// The choices that are made when a repository is created.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct InitOptions {
+    pub format: Format,
+    pub hash: HashKind,
+    pub chunker: Params,
 }
 
 /// What is at a location.
@@ -152,12 +160,8 @@ impl RepositoryOpener {
     }
 
     /// Creates a repository, which is encrypted if there is a password.
-    pub fn init(
-        &self,
-        hash: HashKind,
-        chunker: Params,
-        password: Option<&[u8]>,
-    ) -> Result<Repository> {
+    pub fn init(&self, options: InitOptions, password: Option<&[u8]>) -> Result<Repository> {
+        let InitOptions { format, hash, chunker } = options;
         chunker.validate()?;
         self.ensure_vacant()?;
         let id = RepositoryId(random_bytes()?);
@@ -168,7 +172,14 @@ impl RepositoryOpener {
             key = Some(KeyFile::wrap(id, &secret, password)?);
             master = Some(secret);
         }
-        let config = Config { id, hash, encrypted: master.is_some(), chunker };
+        let config = Config {
+            format,
+            id,
+            hash,
+            encrypted: master.is_some(),
+            chunker,
+            short_lists: format.has_deltas(),
+        };
         let keys = Keys::new(master, hash);
 
         self.store.create()?;

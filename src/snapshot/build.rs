@@ -7,10 +7,14 @@ use crate::common::ByteString;
 use crate::error::Result;
 use crate::repo::{ChunkId, ChunkKind, Writer};
 
-/// Up to this many extents stay in their entry, and no list is cut shorter.
+/// Up to this many extents stay in their entry.
 const INLINE_EXTENTS: usize = 16;
 /// A list or a page may end after one in this many of its items.
 const BOUNDARY_ONE_IN: u8 = 64;
+/// With deltas, the lists that a change rewrites cost more than its data. So a repository with
+/// short lists may end one after one in this many extents, once it has more than the second number.
+const SHORT_BOUNDARY_ONE_IN: u8 = 16;
+const SHORTEST_SHORT_LIST: usize = 4;
 const LONGEST_LIST: usize = 512;
 const SHORTEST_PAGE: usize = 32;
 const HEAVIEST_PAGE: usize = 128 << 10;
@@ -40,8 +44,15 @@ impl ListBuilder {
         }
         self.levels[level].push(extent);
         let len = self.levels[level].len();
-        let boundary = extent.id.is_some_and(|id| id.0[31] % BOUNDARY_ONE_IN == 0);
-        if len >= LONGEST_LIST || len > INLINE_EXTENTS && boundary {
+        let mut one_in = BOUNDARY_ONE_IN;
+        let mut shortest = INLINE_EXTENTS;
+        let is_first_list = level + 1 == self.levels.len();
+        if writer.repository().config.short_lists {
+            one_in = SHORT_BOUNDARY_ONE_IN;
+            shortest = if is_first_list { INLINE_EXTENTS } else { SHORTEST_SHORT_LIST };
+        }
+        let is_boundary = extent.id.is_some_and(|id| id.0[31].is_multiple_of(one_in));
+        if len >= LONGEST_LIST || len > shortest && is_boundary {
             self.close(writer, level)
         } else {
             Ok(())

@@ -8,7 +8,7 @@ use super::Affected;
 use crate::common::{SplitMix, Time};
 use crate::error::{Error, Result};
 use crate::parse::Amount;
-use crate::repo::{DamagedPack, PackId, Repository};
+use crate::repo::{DamagedPack, DeltaScrutiny, PackId, Repository};
 use crate::snapshot::History;
 
 /// How often to start again when a prune has moved things during the check.
@@ -89,13 +89,18 @@ struct Inspected {
 impl Inspected {
     /// Reads those of the listed packs that are `wanted` and have not been read yet. Returns
     /// whether there were any.
-    fn read(&mut self, repository: &Repository, wanted: &HashSet<PackId>) -> Result<bool> {
+    fn read(
+        &mut self,
+        repository: &Repository,
+        wanted: &HashSet<PackId>,
+        scrutiny: DeltaScrutiny,
+    ) -> Result<bool> {
         if wanted.is_subset(&self.ids) {
             return Ok(false);
         }
         let mut packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
         packs.retain(|(id, _)| wanted.contains(id) && !self.ids.contains(id));
-        self.damaged_packs.extend(repository.inspect_packs(&packs)?);
+        self.damaged_packs.extend(repository.inspect_packs(&packs, scrutiny)?);
         self.ids.extend(packs.iter().map(|(id, _)| id));
         self.bytes += packs.iter().map(|(_, size)| size).sum::<u64>();
         Ok(!packs.is_empty())
@@ -110,17 +115,23 @@ pub fn check(cached: &Repository, subset: Option<Subset>) -> Result<CheckReport>
     suspects.reload();
     let mut wanted = suspects.all();
     wanted.extend(suspects.doubtful());
+    let mut scrutiny = DeltaScrutiny::ApplyIfInDoubt;
     if let Some(subset) = subset {
-        let chosen = subset.choose(repository.list_packs()?.into_iter().collect());
+        let packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
+        let pack_count = packs.len();
+        let chosen = subset.choose(packs);
+        if chosen.len() == pack_count {
+            scrutiny = DeltaScrutiny::ApplyAll;
+        }
         wanted.extend(chosen.into_iter().map(|(id, _)| id));
     }
     let mut inspected = Inspected::default();
-    inspected.read(repository, &wanted)?;
+    inspected.read(repository, &wanted, scrutiny)?;
 
     let mut round = check_structure(repository, &inspected)?;
     for number in 1.. {
         // The walk may have met damage, whose extent is known only once its pack is read.
-        let has_read_more = inspected.read(repository, &suspects.all())?;
+        let has_read_more = inspected.read(repository, &suspects.all(), scrutiny)?;
         if !has_read_more && !may_be_the_work_of_a_prune(repository, &round)? {
             break;
         }

@@ -76,16 +76,18 @@ fn records_have_the_bytes_that_the_format_page_gives() {
         "aa".repeat(32)
     );
     assert_eq!(hex::encode(page), expected.replace(' ', ""));
-    let table = Table {
-        kind: ChunkKind::Tree,
-        frames: vec![FrameEntry {
-            stored_len: 250,
-            chunks: vec![ChunkEntry { id: ChunkId([1; 32]), len: 251 }],
-        }],
+    let encoded = |kind, bases: &[ChunkId]| {
+        let mut contents = FrameContents::default();
+        contents.push(ChunkEntry { id: ChunkId([1; 32]), len: 251 }, 20, bases);
+        let mut bytes = Vec::new();
+        let frames = vec![FrameEntry { stored_len: 250, contents }];
+        Table { kind, frames }.encode_into(&mut bytes).unwrap();
+        hex::encode(bytes)
     };
+    assert_eq!(encoded(PackKind::Tree, &[]), format!("010101fa01{}fbfb00", "01".repeat(32)));
     assert_eq!(
-        hex::encode(record::encode(&table).unwrap()),
-        format!("010101fa01{}fbfb00", "01".repeat(32))
+        encoded(PackKind::Delta, &[ChunkId([2; 32])]),
+        format!("020201fa01{}fbfb000114000101{}", "01".repeat(32), "02".repeat(32))
     );
     let mut frame = Vec::new();
     FrameEncoder::new(Compression::Off).unwrap().encode(vec![1, 2], b"abc", &mut frame).unwrap();

@@ -54,7 +54,7 @@ impl Lab {
         (params.min_size, params.max_size, params.seq_length) =
             if crate::is_long() { (8, 16, 2) } else { (128, 512, 4) };
         let keyholder = opener(folder.path(), &model)
-            .init(HashKind::Blake3, params, Some(b"password"))
+            .init(InitOptions { chunker: params, ..InitOptions::default() }, Some(b"password"))
             .unwrap();
         let lab = Self { folder, keyholder };
         for n in versions {

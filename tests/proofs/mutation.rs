@@ -31,18 +31,21 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
         ("snapshot", parsers::snapshot, record::encode(&snapshot).unwrap()),
     ];
     for pack in repository.packs().unwrap() {
-        samples.push((
-            "pack_table",
-            parsers::pack_table,
-            record::encode(&repository.read_header(pack.id, pack.size).unwrap().table).unwrap(),
-        ));
+        let mut table = Vec::new();
+        repository.read_header(pack.id, pack.size).unwrap().table.encode_into(&mut table).unwrap();
+        samples.push(("pack_table", parsers::pack_table, table));
         let frame = repository.frame(FrameKey { pack: pack.id, ordinal: 0 }).unwrap().unwrap();
         let mut stored = repository.fetch(&FrameRange::of(frame.clone())).unwrap();
         let mut decoder = FrameDecoder::new().unwrap();
         let mut open = repository.open_frame(&frame, &mut stored, &mut decoder).unwrap();
         samples.push(("frame", parsers::frame, open.encoded.to_vec()));
-        for at in (0..frame.chunks.len()).filter(|_| pack.kind == ChunkKind::Tree) {
-            samples.push(("tree", parsers::tree, open.verified(at, 1).unwrap().to_vec()));
+        for at in 0..frame.contents.chunks.len() {
+            let piece = open.verified(at, 1).unwrap().to_vec();
+            match pack.kind {
+                PackKind::Tree => samples.push(("tree", parsers::tree, piece)),
+                PackKind::Delta => samples.push(("delta", parsers::delta, piece)),
+                PackKind::Data => {}
+            }
         }
     }
     if let Some(corpus) = std::env::var_os("SEQBAK_FUZZ_CORPUS") {

@@ -30,7 +30,7 @@ pub fn pack_table(bytes: &[u8]) {
         bytes.len() as u64,
         bytes,
     );
-    let Ok(table) = record::decode::<Table>(bytes) else { return };
+    let Ok(table) = Table::parse(bytes) else { return };
     let end =
         SALT_LEN as u64 + table.frames.iter().map(|frame| u64::from(frame.stored_len)).sum::<u64>();
     if let Ok(table) = Table::decode(bytes, end.min(LARGEST_PACK)) {
@@ -38,6 +38,11 @@ pub fn pack_table(bytes: &[u8]) {
             table.placed().last().map(|(offset, frame)| u64::from(offset + frame.stored_len)),
             Some(end)
         );
+        for FrameEntry { contents, .. } in &table.frames {
+            for position in 0..contents.chunks.len() {
+                assert_eq!(contents.bases_of(position).is_empty(), table.kind != PackKind::Delta);
+            }
+        }
     }
 }
 
@@ -48,6 +53,16 @@ pub fn frame(bytes: &[u8]) {
             decoded.run(0, decoded.count()).is_ok() && decoded.run(1, decoded.count()).is_err()
         );
     }
+}
+
+pub fn delta(bytes: &[u8]) {
+    static BASE: [u8; 4096] = [7; 4096];
+    let Ok(delta) = Delta::parse(bytes) else { return };
+    let bases: Vec<&[u8]> = delta.base_prefixes().map(|_| &BASE[..]).collect();
+    let mut chunk = Vec::new();
+    let applied = delta.apply(&bases, &mut chunk);
+    assert!(chunk.len() <= delta.chunk_len && delta.chunk_len <= 16 << 20);
+    assert!(applied.is_err() || chunk.len() == delta.chunk_len);
 }
 
 pub fn tree(bytes: &[u8]) {

@@ -7,7 +7,10 @@ use foldhash::HashSet;
 use lru::LruCache;
 
 use crate::error::{Error, Result};
-use crate::repo::{ChunkId, ChunkSink, ChunkWindow, Destination, Piece, Repository, wrong_length};
+use crate::repo::{
+    ChunkEntry, ChunkId, ChunkSink, ChunkWindow, Destination, FRAME_BYTES, Frame, PackKind, Piece,
+    Repository, wrong_length,
+};
 use crate::runtime::parallel::lock;
 
 const MEMORY_LIMIT: usize = 32 << 20;
@@ -57,13 +60,21 @@ impl ChunkCache {
         outcomes[wanted.len() - 1].clone()
     }
 
-    /// The other chunks that would be read from the same frame, each with its length.
+    /// The other chunks that would be read from the same frames, each with its length.
     fn neighbours(&self, id: &ChunkId) -> Result<Vec<(ChunkId, u64)>> {
         let Some(copy) = self.repository.locate(id)? else { return Ok(Vec::new()) };
+        let main_frame = self.repository.main_frame(&copy)?;
+        let mut chunks: Vec<ChunkEntry> = Vec::new();
+        if main_frame.pack.kind == PackKind::Data {
+            chunks.extend(&main_frame.contents.chunks);
+        }
+        if copy.is_delta() {
+            chunks.extend(deltas_based_on(&main_frame, &copy.frame));
+        }
         let mut seen = HashSet::default();
         seen.insert(*id);
         let mut neighbours = Vec::new();
-        for chunk in &copy.frame.chunks {
+        for chunk in chunks {
             if seen.insert(chunk.id) && !self.chunks.contains(&chunk.id) {
                 neighbours.push((chunk.id, chunk.len.into()));
             }
@@ -80,6 +91,22 @@ impl ChunkCache {
         }
         self.chunks.put(id, chunk);
     }
+}
+
+/// Those chunks of a frame of `deltas` that have all their bases in `base_frame`, up to about the
+/// size of a frame.
+fn deltas_based_on(base_frame: &Frame, deltas: &Frame) -> Vec<ChunkEntry> {
+    let at_hand: HashSet<ChunkId> = base_frame.contents.chunks.iter().map(|base| base.id).collect();
+    let mut chunks = Vec::new();
+    let mut bytes = 0;
+    for (position, chunk) in deltas.contents.chunks.iter().enumerate() {
+        let has_bases = deltas.contents.bases_of(position).iter().all(|id| at_hand.contains(id));
+        if has_bases && bytes < FRAME_BYTES {
+            chunks.push(*chunk);
+            bytes += chunk.len as usize;
+        }
+    }
+    chunks
 }
 
 /// Keeps each chunk of a window, or the reason why it is lost, under its number.

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use seqbak::internal::{FORMAT_VERSION, HashKind, Reporter};
+use seqbak::internal::{Format, HashKind, InitOptions, Reporter};
 use serde::Serialize;
 
 use crate::cli::exit::{Exit, usage};
@@ -16,6 +16,11 @@ enum Hash {
     Sha256,
 }
 
+fn parse_format(text: &str) -> Result<Format, String> {
+    let format = text.trim().parse().ok().and_then(Format::from_number);
+    format.ok_or_else(|| "expected 1 or 2".into())
+}
+
 #[derive(Args)]
 pub struct InitArgs {
     /// Store everything readable by anyone who can read the repository
@@ -24,6 +29,9 @@ pub struct InitArgs {
     /// The hash that names chunks
     #[arg(long, value_enum, default_value = "blake3")]
     hash: Hash,
+    /// The repository's format: 2 has deltas, and 1 stays usable by seqbak 1.0
+    #[arg(long, value_name = "1|2", default_value = "2", value_parser = parse_format)]
+    format: Format,
     #[command(flatten)]
     chunker: ChunkerArgs,
 }
@@ -55,8 +63,8 @@ impl InitArgs {
         };
         let hash =
             if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };
-        let config =
-            opener.init(hash, params, password.as_ref().map(|password| &password[..]))?.config;
+        let options = InitOptions { format: self.format, hash, chunker: params };
+        let config = opener.init(options, password.as_ref().map(|password| &password[..]))?.config;
 
         let ui = &session.ui;
         ui.report(format_args!(
@@ -76,7 +84,7 @@ impl InitArgs {
             id: config.id.to_string(),
             repository: opener.name,
             encrypted: config.encrypted,
-            format_version: FORMAT_VERSION,
+            format_version: config.format.number(),
         })?;
         Ok(Exit::Done)
     }

@@ -12,15 +12,47 @@ pub const CONFIG_NAME: &str = "config";
 const MAGIC: &[u8; 8] = b"SEQBAK\0C";
 /// The file ends in a MAC and a checksum.
 const TAIL_LEN: usize = 64;
-pub const FORMAT_VERSION: u32 = 1;
+/// The extension that says that writers cut lists of extents short.
+const SHORT_LISTS: &str = "short-lists";
 
-/// The settings of a repository, which are fixed when it is created.
+/// A version of the repository's format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Format {
+    /// The format of seqbak 1.0.
+    V1 = 1,
+    /// It adds deltas.
+    #[default]
+    V2 = 2,
+}
+
+impl Format {
+    pub const NEWEST: Self = Self::V2;
+
+    pub fn number(self) -> u32 {
+        self as u32
+    }
+
+    pub fn from_number(number: u32) -> Option<Self> {
+        [Self::V1, Self::V2].into_iter().find(|format| format.number() == number)
+    }
+
+    /// Whether deltas may be written. They are read wherever they are found.
+    pub fn has_deltas(self) -> bool {
+        self >= Self::V2
+    }
+}
+
+/// The settings of a repository. All but the format are fixed when it is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Config {
+    pub format: Format,
     pub id: RepositoryId,
     pub hash: HashKind,
     pub encrypted: bool,
     pub chunker: Params,
+    /// Whether lists of extents are cut short, so that a small change rewrites less of them. It never
+    /// changes, since the same content must always give the same tree.
+    pub short_lists: bool,
 }
 
 /// The record in the file.
@@ -43,6 +75,14 @@ impl Config {
     pub fn encode(&self, keys: &Keys) -> Result<Vec<u8>> {
         let Params { min_size, max_size, seq_length, skip_trigger, skip_size, mode, fallback } =
             self.chunker;
+        let mut extensions = Vec::new();
+        if self.short_lists {
+            extensions.push(Extension {
+                name: SHORT_LISTS.into(),
+                required: false,
+                value: "".into(),
+            });
+        }
         let stored = Stored {
             id: self.id,
             hash: self.hash as u32,
@@ -54,9 +94,9 @@ impl Config {
             skip_size,
             decreasing: mode == Mode::Decreasing,
             fallback,
-            extensions: Vec::new(),
+            extensions,
         };
-        let mut file = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes()].concat();
+        let mut file = [&MAGIC[..], &self.format.number().to_le_bytes()].concat();
         record::encode_into(&stored, &mut file)?;
         file.extend(keys.config_mac(&file).as_bytes());
         file.extend(content_name(&file));
@@ -75,17 +115,18 @@ impl Config {
         };
         // Checked before all else, since a later format may lay out the rest differently.
         let version = u32::from_le_bytes(*version);
-        if version > FORMAT_VERSION {
+        if version > Format::NEWEST.number() {
             return Err(Error::Unsupported(format!(
                 "the repository has the newer format version {version}"
             )));
         }
         let is_intact =
             file.split_last_chunk().is_some_and(|(front, sum)| content_name(front) == *sum);
-        let body = match rest.split_last_chunk::<TAIL_LEN>() {
-            Some((body, _)) if is_intact && version > 0 => body,
-            _ => return damaged("its checksum does not match"),
-        };
+        let (format, body) =
+            match (Format::from_number(version), rest.split_last_chunk::<TAIL_LEN>()) {
+                (Some(format), Some((body, _))) if is_intact => (format, body),
+                _ => return damaged("its checksum does not match"),
+            };
         let stored: Stored = record::decode(body)?;
         check_extensions(&stored.extensions)?;
         let hash = match stored.hash {
@@ -105,7 +146,15 @@ impl Config {
         let chunker =
             Params { min_size, max_size, seq_length, skip_trigger, skip_size, mode, fallback };
         chunker.validate().or_else(|error| damaged(error.to_string()))?;
-        Ok(Self { id: stored.id, hash, encrypted: stored.cipher == 1, chunker })
+        let is_short_lists = |extension: &Extension| extension.name == SHORT_LISTS.into();
+        Ok(Self {
+            format,
+            id: stored.id,
+            hash,
+            encrypted: stored.cipher == 1,
+            chunker,
+            short_lists: stored.extensions.iter().any(is_short_lists),
+        })
     }
 
     pub fn authenticate(file: &[u8], keys: &Keys) -> Result<()> {

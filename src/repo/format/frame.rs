@@ -1,6 +1,8 @@
 //! A frame: a run of chunks, compressed together. It lists their lengths, so it can be saved from a
 //! pack that has lost its table.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use zstd::bulk::{Compressor, Decompressor};
@@ -131,8 +133,13 @@ impl<D: AsRef<[u8]>> Decoded<D> {
 
     /// The bytes of `count` chunks from the one at `first`.
     pub fn run(&self, first: usize, count: usize) -> Result<&[u8]> {
+        Ok(&self.data.as_ref()[self.range(first, count)?])
+    }
+
+    /// Where those bytes are in `data`.
+    pub fn range(&self, first: usize, count: usize) -> Result<Range<usize>> {
         match (self.bounds.get(first), self.bounds.get(first + count)) {
-            (Some(&start), Some(&end)) => Ok(&self.data.as_ref()[start as usize..end as usize]),
+            (Some(&start), Some(&end)) => Ok(start as usize..end as usize),
             _ => damaged("a frame has fewer chunks than its table says"),
         }
     }

@@ -1,77 +1,22 @@
 //! The layout of a pack: salt, frames, table, trailer.
 
-use serde::{Deserialize, Serialize};
-
+use super::table::{FrameContents, FrameEntry, PackKind, Table};
 use crate::error::{Error, Result, damaged};
-use crate::repo::format::frame::LARGEST_FRAME;
-use crate::repo::keys::crypto::{ChunkKind, Keys, Purpose, Salt, Sealer, TAG_LEN, random_bytes};
-use crate::repo::{ChunkId, PackId, content_name, record};
+use crate::repo::keys::crypto::{Keys, Purpose, Salt, Sealer, TAG_LEN, random_bytes};
+use crate::repo::{PackId, content_name, record};
 
 const MAGIC: &[u8; 4] = b"SQBP";
 pub const SALT_LEN: usize = size_of::<Salt>();
 /// Each frame starts with the length of the rest of it.
 const LENGTH_LEN: usize = 4;
+/// What sealing a frame into a pack adds to it.
+pub(super) const FRAME_OVERHEAD: usize = LENGTH_LEN + TAG_LEN;
 /// The salt again, the sealed table's length and the magic.
 pub const TRAILER_LEN: usize = SALT_LEN + 8;
 pub const LARGEST_PACK: u64 = 256 << 20;
 /// A pack is finished when it has reached either of these.
 pub const PACK_BYTES: usize = 16 << 20;
 pub const PACK_CHUNKS: usize = 1 << 15;
-
-/// One chunk in a pack's table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ChunkEntry {
-    pub id: ChunkId,
-    pub len: u32,
-}
-
-/// One frame in a pack's table.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct FrameEntry {
-    /// In the pack, from its length field to its tag.
-    pub stored_len: u32,
-    pub chunks: Vec<ChunkEntry>,
-}
-
-/// The list of a pack's frames and chunks.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Table {
-    pub kind: ChunkKind,
-    pub frames: Vec<FrameEntry>,
-}
-
-impl Table {
-    /// Parses a table. `frames_end` is where the table starts in its pack.
-    pub fn decode(bytes: &[u8], frames_end: u64) -> Result<Self> {
-        let table: Self = record::decode(bytes)?;
-        let stored: u64 = table.frames.iter().map(|frame| u64::from(frame.stored_len)).sum();
-        let sound = |frame: &FrameEntry| {
-            let raw: u64 = frame.chunks.iter().map(|chunk| u64::from(chunk.len)).sum();
-            frame.stored_len as usize > LENGTH_LEN + TAG_LEN
-                && (1..=LARGEST_FRAME as u64).contains(&raw)
-        };
-        if SALT_LEN as u64 + stored != frames_end
-            || table.frames.is_empty()
-            || !table.frames.iter().all(sound)
-        {
-            return damaged("its table does not fit its frames");
-        }
-        Ok(table)
-    }
-
-    /// Each frame with its offset in the pack.
-    pub fn placed(&self) -> impl Iterator<Item = (u32, &FrameEntry)> {
-        self.frames.iter().scan(SALT_LEN as u32, |next, frame| {
-            let offset = *next;
-            *next += frame.stored_len;
-            Some((offset, frame))
-        })
-    }
-
-    pub fn chunk_count(&self) -> usize {
-        self.frames.iter().map(|frame| frame.chunks.len()).sum()
-    }
-}
 
 /// All that is known of a pack without reading its frames.
 #[derive(Clone, Debug)]
@@ -121,12 +66,12 @@ pub fn stored_len(bytes: &[u8]) -> Option<usize> {
 /// Opens, in place, the frame that was `stored` at `offset`.
 pub fn open_frame<'a>(
     sealer: &Sealer,
-    kind: ChunkKind,
+    kind: PackKind,
     offset: u32,
     stored: &'a mut [u8],
 ) -> Result<&'a [u8]> {
     match stored.get_mut(LENGTH_LEN..) {
-        Some(sealed) => sealer.open(kind.into(), offset.into(), sealed),
+        Some(sealed) => sealer.open(kind.purpose(), offset.into(), sealed),
         None => damaged("it is cut short"),
     }
 }
@@ -148,7 +93,7 @@ pub struct PackBuilder {
 
 impl PackBuilder {
     /// Starts a pack. `bytes` is an empty buffer to build in.
-    pub fn new(keys: &Keys, kind: ChunkKind, mut bytes: Vec<u8>) -> Result<Self> {
+    pub fn new(keys: &Keys, kind: PackKind, mut bytes: Vec<u8>) -> Result<Self> {
         let salt = random_bytes()?;
         bytes.extend(salt);
         Ok(Self {
@@ -163,15 +108,18 @@ impl PackBuilder {
     pub fn add(
         &mut self,
         frame: &[u8],
-        chunks: Vec<ChunkEntry>,
+        contents: FrameContents,
         scratch: Option<&mut Vec<u8>>,
     ) -> Result<()> {
         let offset = self.bytes.len();
         let kind = self.table.kind;
         self.bytes.extend(((frame.len() + TAG_LEN) as u32).to_le_bytes());
         self.bytes.extend_from_slice(frame);
-        let tag =
-            self.sealer.seal(kind.into(), offset as u64, &mut self.bytes[offset + LENGTH_LEN..])?;
+        let tag = self.sealer.seal(
+            kind.purpose(),
+            offset as u64,
+            &mut self.bytes[offset + LENGTH_LEN..],
+        )?;
         self.bytes.extend(tag);
         if let Some(scratch) = scratch {
             self.bytes[offset..].clone_into(scratch);
@@ -181,7 +129,7 @@ impl PackBuilder {
         }
         self.table
             .frames
-            .push(FrameEntry { stored_len: (self.bytes.len() - offset) as u32, chunks });
+            .push(FrameEntry { stored_len: (self.bytes.len() - offset) as u32, contents });
         Ok(())
     }
 
@@ -192,7 +140,7 @@ impl PackBuilder {
     pub fn finish(self, keys: &Keys) -> Result<(PackHeader, Vec<u8>)> {
         let Self { salt, sealer, mut bytes, table } = self;
         let position = bytes.len();
-        record::encode_into(&table, &mut bytes)?;
+        table.encode_into(&mut bytes)?;
         let tag = sealer.seal(Purpose::Table, position as u64, &mut bytes[position..])?;
         bytes.extend(tag);
         let table_len = (bytes.len() - position) as u32;

@@ -19,7 +19,12 @@ fn encoding() -> impl Config {
 
 /// Appends the record's version and the record.
 pub fn encode_into(value: &impl Serialize, out: &mut Vec<u8>) -> Result<()> {
-    match bincode::serde::encode_into_std_write((VERSION, value), out, encoding()) {
+    encode_version_into(VERSION, value, out)
+}
+
+/// The same for a record of a later version.
+pub fn encode_version_into(version: u32, value: &impl Serialize, out: &mut Vec<u8>) -> Result<()> {
+    match bincode::serde::encode_into_std_write((version, value), out, encoding()) {
         Ok(len) if len <= LARGEST_RECORD => Ok(()),
         Ok(len) => {
             refused(format!("a record of {len} bytes is above the limit of {LARGEST_RECORD}"))
@@ -44,16 +49,31 @@ fn take<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8])> {
     }
 }
 
+/// The version of the record at the start of `bytes`.
+pub fn version_of(bytes: &[u8]) -> Result<u32> {
+    Ok(take(bytes)?.0)
+}
+
+fn take_record<'a, T: Deserialize<'a>>(expected: u32, bytes: &'a [u8]) -> Result<(T, &'a [u8])> {
+    let (version, rest) = take::<u32>(bytes)?;
+    if version != expected {
+        return Err(Error::Unsupported(format!("a record has version {version}")));
+    }
+    take(rest)
+}
+
 /// The record at the start of `bytes`, and what follows it.
 pub fn decode_prefix<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8])> {
-    match take::<u32>(bytes)? {
-        (VERSION, rest) => take(rest),
-        (version, _) => Err(Error::Unsupported(format!("a record has version {version}"))),
-    }
+    take_record(VERSION, bytes)
 }
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
-    match decode_prefix(bytes)? {
+    decode_version(VERSION, bytes)
+}
+
+/// The same for a record of a later version.
+pub fn decode_version<'a, T: Deserialize<'a>>(version: u32, bytes: &'a [u8]) -> Result<T> {
+    match take_record(version, bytes)? {
         (value, []) => Ok(value),
         _ => damaged("a record is followed by stray bytes"),
     }

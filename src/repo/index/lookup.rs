@@ -7,10 +7,10 @@ use foldhash::{HashMap, HashSet};
 
 use super::db::{FRAMES, IndexError, IndexResult, PACKS};
 use super::{ChunkLocation, Frame, FrameKey, Index, Pack, runs};
-use crate::repo::ChunkId;
+use crate::repo::{ChunkId, PackKind};
 
 /// About 15 MB.
-const RECENT_CHUNKS: usize = 220_000;
+const RECENT_IDS: usize = 220_000;
 
 /// The frames that were looked up last, with their chunks.
 #[derive(Default)]
@@ -19,7 +19,7 @@ pub(super) struct Recent {
     frames: HashMap<u32, Arc<Frame>>,
     /// By the prefix of their id.
     chunks: HashMap<u64, RecentChunk>,
-    chunk_count: usize,
+    id_count: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -32,18 +32,19 @@ impl Recent {
     fn find(&self, id: &ChunkId) -> Option<ChunkLocation> {
         let RecentChunk { frame, position } = *self.chunks.get(&id.prefix())?;
         let frame = self.frames.get(&frame)?;
-        (frame.chunks[position as usize].id == *id)
+        (frame.contents.chunks[position as usize].id == *id)
             .then(|| ChunkLocation { frame: frame.clone(), position })
     }
 
     fn insert(&mut self, number: u32, frame: &Arc<Frame>) {
-        if self.chunk_count + frame.chunks.len() > RECENT_CHUNKS {
+        let id_count = frame.contents.chunks.len() + frame.contents.bases.len();
+        if self.id_count + id_count > RECENT_IDS {
             self.frames.clear();
             self.chunks.clear();
-            self.chunk_count = 0;
+            self.id_count = 0;
         }
-        self.chunk_count += frame.chunks.len();
-        for (chunk, position) in frame.chunks.iter().zip(0..) {
+        self.id_count += id_count;
+        for (chunk, position) in frame.contents.chunks.iter().zip(0..) {
             self.chunks.insert(chunk.id.prefix(), RecentChunk { frame: number, position });
         }
         self.frames.insert(number, frame.clone());
@@ -84,9 +85,28 @@ impl Index {
         }
     }
 
+    /// The frame of whole data chunks that comes after `frame`, in its pack or in the next one.
+    pub fn data_frame_after(&self, frame: &Frame) -> IndexResult<Option<Arc<Frame>>> {
+        let next = frame.number() + 1;
+        if frame.pack.holds_frame(next) {
+            return self.frame(FrameKey { pack: frame.pack.id, ordinal: frame.ordinal + 1 });
+        }
+        match self.visible.range(next..).find(|(_, pack)| pack.kind == PackKind::Data) {
+            Some((&first, _)) => self.read_frame(first),
+            None => Ok(None),
+        }
+    }
+
     /// Every copy of a chunk.
     pub fn locate_all(&mut self, id: &ChunkId) -> IndexResult<Vec<ChunkLocation>> {
-        let mut numbers = self.finder.frames(&self.db, id.prefix())?;
+        let mut copies = self.locate_by_prefix(id.prefix())?;
+        copies.retain(|copy| copy.entry().id == *id);
+        Ok(copies)
+    }
+
+    /// Every copy of every chunk whose id has this prefix.
+    pub fn locate_by_prefix(&mut self, prefix: u64) -> IndexResult<Vec<ChunkLocation>> {
+        let mut numbers = self.finder.frames(&self.db, prefix)?;
         numbers.dedup();
         let mut places = Vec::new();
         for no in numbers {
@@ -95,7 +115,8 @@ impl Index {
                 None => self.read_frame(no)?.inspect(|frame| self.recent.insert(no, frame)),
             };
             if let Some(frame) = frame {
-                let matches = frame.chunks.iter().zip(0..).filter(|(chunk, _)| chunk.id == *id);
+                let chunks = frame.contents.chunks.iter().zip(0..);
+                let matches = chunks.filter(|(chunk, _)| chunk.id.prefix() == prefix);
                 places.extend(
                     matches.map(|(_, position)| ChunkLocation { frame: frame.clone(), position }),
                 );

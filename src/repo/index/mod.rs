@@ -88,10 +88,9 @@ fn insert(db: &Connection, header: &PackHeader, keys: &mut Vec<runs::Key>) -> In
     let mut chunks = 0;
     for ((offset, frame), no) in table.placed().zip(no..) {
         FRAMES.put(db, no.into(), Frame::encode(offset, chunks, frame))?;
-        keys.extend(
-            frame.chunks.iter().map(|chunk| runs::Key { prefix: chunk.id.prefix(), frame: no }),
-        );
-        chunks += frame.chunks.len() as u32;
+        let entries = &frame.contents.chunks;
+        keys.extend(entries.iter().map(|chunk| runs::Key { prefix: chunk.id.prefix(), frame: no }));
+        chunks += entries.len() as u32;
     }
     let pack = Pack { id, size, salt, kind: table.kind, frames, chunks, no };
     PACKS.put(db, no.into(), pack.encode()?)?;
@@ -138,8 +137,8 @@ impl Index {
         for ordinal in 0..pack.frames {
             let row = FRAMES.get(&db, (pack.no + ordinal).into())?;
             let row = row.ok_or(IndexError::Corrupt("a frame is missing"))?;
-            let Frame { stored_len, chunks, .. } = Frame::decode(pack.clone(), ordinal, &row)?;
-            frames.push(FrameEntry { stored_len, chunks });
+            let Frame { stored_len, contents, .. } = Frame::decode(pack.clone(), ordinal, &row)?;
+            frames.push(FrameEntry { stored_len, contents });
         }
         let table = Table { kind: pack.kind, frames };
         Ok(Some(PackHeader { id, size: pack.size, salt: pack.salt, table }))

@@ -30,9 +30,58 @@ impl Repository {
         self.suspects.contains(&place.frame.pack.id)
     }
 
+    /// A copy of a chunk that can serve as a base, and in a suspect pack only if there is no other.
+    pub fn locate_base(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
+        match self.locate(id)? {
+            Some(copy) if copy.can_be_base() => Ok(Some(copy)),
+            Some(_) => Ok(self.locate_all(id)?.into_iter().find(ChunkLocation::can_be_base)),
+            None => Ok(None),
+        }
+    }
+
+    /// The id of a chunk that can serve as a base, from the prefix of that id.
+    pub fn base_with_prefix(&self, prefix: u64) -> Result<Option<ChunkId>> {
+        let copies = self.with_index(|index| index.locate_by_prefix(prefix))?;
+        Ok(copies.iter().find(|copy| copy.can_be_base()).map(|copy| copy.entry().id))
+    }
+
+    /// The frame that is most of the work of reading `copy`: its own, or that of its first base.
+    pub fn main_frame(&self, copy: &ChunkLocation) -> Result<Arc<Frame>> {
+        if let Some(first) = copy.bases().first()
+            && let Some(base) = self.locate_base(first)?
+        {
+            return Ok(base.frame);
+        }
+        Ok(copy.frame.clone())
+    }
+
     /// Whether a new snapshot may rely on this chunk being there.
     pub fn has_sound_copy(&self, id: &ChunkId) -> Result<bool> {
-        Ok(self.locate(id)?.is_some_and(|place| !self.is_suspect(&place)))
+        let Some(any_copy) = self.locate(id)? else { return Ok(false) };
+        if self.is_sound(&any_copy)? {
+            return Ok(true);
+        }
+        for copy in self.locate_all(id)? {
+            if self.is_sound(&copy)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether a copy is not suspect and, if it is a delta, has bases that are not.
+    pub fn is_sound(&self, copy: &ChunkLocation) -> Result<bool> {
+        for id in copy.bases() {
+            if self.locate_base(id)?.is_none_or(|base| self.is_suspect(&base)) {
+                return Ok(false);
+            }
+        }
+        Ok(!self.is_suspect(copy))
+    }
+
+    /// The frame of whole data chunks that was probably stored next after `frame`.
+    pub fn data_frame_after(&self, frame: &Frame) -> Result<Option<Arc<Frame>>> {
+        self.with_index(|index| index.data_frame_after(frame))
     }
 
     /// The table that the cached index has of a pack, whatever has become of the pack since.

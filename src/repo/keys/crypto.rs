@@ -49,15 +49,7 @@ pub enum Purpose {
     Snapshot = 3,
     Lease = 4,
     MasterKey = 5,
-}
-
-impl From<ChunkKind> for Purpose {
-    fn from(kind: ChunkKind) -> Self {
-        match kind {
-            ChunkKind::Data => Self::DataFrame,
-            ChunkKind::Tree => Self::TreeFrame,
-        }
-    }
+    DeltaFrame = 6,
 }
 
 /// Everything derived from the master key. Without encryption the master key is all zeros.

@@ -3,12 +3,18 @@
 
 use foldhash::{HashMap, HashSet};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::repo::{ChunkId, ChunkKind, ChunkLocation, FrameKey, Repository};
 use crate::store::StoreErrorKind;
 
 /// How often the packs are listed again without finding a chunk, before it counts as lost.
 const MOST_SEARCHES: usize = 20;
+
+/// A copy of a chunk and, if that is a delta, a copy of each of its bases.
+pub struct Recipe {
+    pub copy: ChunkLocation,
+    pub bases: Vec<ChunkLocation>,
+}
 
 /// Remembers the copies that have failed, so that none is tried twice.
 ///
@@ -17,6 +23,8 @@ const MOST_SEARCHES: usize = 20;
 pub(super) struct CopyChooser<'a> {
     repository: &'a Repository,
     kind: ChunkKind,
+    /// If this is set, only copies in these frames will do, apart from bases.
+    only_frames: Option<&'a HashSet<FrameKey>>,
     damaged_frames: HashMap<FrameKey, Error>,
     /// Single chunks that did not match their id, by their frame and their position in it.
     damaged_chunks: HashMap<(FrameKey, u32), Error>,
@@ -31,6 +39,7 @@ impl<'a> CopyChooser<'a> {
         Self {
             repository,
             kind,
+            only_frames: None,
             damaged_frames: HashMap::default(),
             damaged_chunks: HashMap::default(),
             moved_frames: HashSet::default(),
@@ -38,19 +47,51 @@ impl<'a> CopyChooser<'a> {
         }
     }
 
-    /// The best copy of a chunk that has not failed. Copies in suspect packs come last.
-    pub fn choose(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
-        let is_untried = |copy: &ChunkLocation| {
-            copy.frame.pack.kind == self.kind
-                && self.damage_at(copy).is_none()
-                && !self.moved_frames.contains(&copy.frame.key())
-        };
+    /// A chooser for trying out the data chunks in `frames`, for which no other copy may stand in.
+    pub fn within(repository: &'a Repository, frames: &'a HashSet<FrameKey>) -> Self {
+        Self { only_frames: Some(frames), ..Self::new(repository, ChunkKind::Data) }
+    }
+
+    /// The best way to read a chunk that has not failed. Copies in suspect packs come last.
+    pub fn choose(&self, id: &ChunkId) -> Result<Option<Recipe>> {
         // This look-up is the cheaper one, and nearly always enough.
+        let Some(any_copy) = self.repository.locate(id)? else { return Ok(None) };
+        if let Some(recipe) = self.recipe_for(any_copy)? {
+            return Ok(Some(recipe));
+        }
+        for copy in self.repository.locate_all(id)? {
+            if let Some(recipe) = self.recipe_for(copy)? {
+                return Ok(Some(recipe));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The way to read `copy`, unless it has failed, or one of its bases cannot be had.
+    fn recipe_for(&self, copy: ChunkLocation) -> Result<Option<Recipe>> {
+        let is_allowed = self.only_frames.is_none_or(|frames| frames.contains(&copy.frame.key()));
+        if !is_allowed || copy.frame.pack.kind.chunk_kind() != self.kind || self.has_failed(&copy) {
+            return Ok(None);
+        }
+        let mut bases = Vec::new();
+        for id in copy.bases() {
+            let Some(base) = self.choose_base(id)? else { return Ok(None) };
+            bases.push(base);
+        }
+        Ok(Some(Recipe { copy, bases }))
+    }
+
+    fn choose_base(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
+        let will_do = |copy: &ChunkLocation| copy.can_be_base() && !self.has_failed(copy);
         match self.repository.locate(id)? {
-            Some(copy) if is_untried(&copy) => Ok(Some(copy)),
-            Some(_) => Ok(self.repository.locate_all(id)?.into_iter().find(is_untried)),
+            Some(copy) if will_do(&copy) => Ok(Some(copy)),
+            Some(_) => Ok(self.repository.locate_all(id)?.into_iter().find(will_do)),
             None => Ok(None),
         }
+    }
+
+    fn has_failed(&self, copy: &ChunkLocation) -> bool {
+        self.damage_at(copy).is_some() || self.moved_frames.contains(&copy.frame.key())
     }
 
     fn damage_at(&self, copy: &ChunkLocation) -> Option<&Error> {
@@ -81,6 +122,11 @@ impl<'a> CopyChooser<'a> {
         self.damaged_chunks.insert((frame, position), error);
     }
 
+    /// The frames in which a single chunk has failed.
+    pub fn frames_with_wrong_chunks(&self) -> impl Iterator<Item = FrameKey> {
+        self.damaged_chunks.keys().map(|(frame, _)| *frame)
+    }
+
     /// Starts the count of searches again, since the last ones have come to an end.
     pub fn reset_searches(&mut self) {
         self.searches = 0;
@@ -88,7 +134,7 @@ impl<'a> CopyChooser<'a> {
 
     /// Lists the packs again, in case a prune has moved chunks. Returns false if there is no point.
     pub fn search_again(&mut self) -> Result<bool> {
-        if self.searches == MOST_SEARCHES {
+        if self.searches == MOST_SEARCHES || self.only_frames.is_some() {
             return Ok(false);
         }
         self.searches += 1;
@@ -103,9 +149,24 @@ impl<'a> CopyChooser<'a> {
     /// Why there is no copy of a chunk to be had.
     pub fn explain_loss(&self, id: &ChunkId) -> Result<Error> {
         let copies = self.repository.locate_all(id)?;
-        let damage = copies.iter().find_map(|copy| self.damage_at(copy));
-        Ok(damage.cloned().unwrap_or_else(|| missing_chunk(id)))
+        if let Some(damage) = copies.iter().find_map(|copy| self.damage_at(copy)) {
+            return Ok(damage.clone());
+        }
+        for base in copies.iter().flat_map(ChunkLocation::bases) {
+            if self.choose_base(base)?.is_none() {
+                let copies_of_base = self.repository.locate_all(base)?;
+                let damage = copies_of_base.iter().find_map(|copy| self.damage_at(copy));
+                return Ok(lost_base(id, damage.cloned().unwrap_or_else(|| missing_chunk(base))));
+            }
+        }
+        Ok(missing_chunk(id))
     }
+}
+
+/// The error for a chunk that is stored as a delta, one of whose bases is lost through `cause`.
+pub fn lost_base(id: &ChunkId, cause: Error) -> Error {
+    let message = format!("chunk {} is a delta whose base is lost: {cause}", id.short());
+    Error::Damaged(Problem::caused_by(message, cause))
 }
 
 /// The error for a chunk that no pack has.

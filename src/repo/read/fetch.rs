@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::error::{Error, Result, damaged};
 use crate::repo::format::pack::{LARGEST_PACK, open_frame};
 use crate::repo::read::reread::read_range;
-use crate::repo::{ChunkKind, Decoded, Frame, FrameDecoder, PackHeader, PackId, Repository};
+use crate::repo::{Decoded, Frame, FrameDecoder, PackHeader, PackId, PackKind, Repository};
 use crate::store::{FileKind, Store, StoreErrorKind};
 
 /// Enough for the table of most packs, so that one request does.
@@ -62,7 +62,7 @@ impl FrameRange {
 /// A frame that has been decrypted and decompressed.
 pub struct OpenFrame<'a> {
     repository: &'a Repository,
-    frame: &'a Frame,
+    pub frame: &'a Frame,
     /// Decrypted, and still compressed.
     pub encoded: &'a [u8],
     pub(in crate::repo) decoded: Decoded<&'a [u8]>,
@@ -71,7 +71,7 @@ pub struct OpenFrame<'a> {
 }
 
 impl OpenFrame<'_> {
-    /// The bytes of `count` chunks from the one at `first`, each checked against its id.
+    /// The pieces of `count` chunks from the one at `first`, each checked against the pack's table.
     pub fn verified(&mut self, first: usize, count: usize) -> Result<&[u8]> {
         for position in first..first + count {
             let chunk = self.decoded.run(position, 1)?;
@@ -84,7 +84,7 @@ impl OpenFrame<'_> {
     }
 
     pub fn verify_all(&mut self) -> Result<()> {
-        self.verified(0, self.frame.chunks.len()).map(drop)
+        self.verified(0, self.frame.contents.chunks.len()).map(drop)
     }
 }
 
@@ -126,7 +126,7 @@ impl Repository {
 
     /// A tree frame of a remote store from the cache, which takes in its whole pack on first use.
     pub(in crate::repo) fn fetch_cached(&self, frame: &Frame) -> Option<Vec<u8>> {
-        if frame.pack.kind != ChunkKind::Tree {
+        if frame.pack.kind != PackKind::Tree {
             return None;
         }
         let cache = self.file_cache()?;
@@ -169,7 +169,7 @@ impl Repository {
             open_frame(&self.keys.sealer(&frame.pack.salt), frame.pack.kind, frame.offset, stored)
                 .map_err(place)?;
         let decoded = decoder.decode(encoded).map_err(place)?;
-        if decoded.count() != frame.chunks.len() {
+        if decoded.count() != frame.contents.chunks.len() {
             return damaged("it does not hold the chunks that its table lists").map_err(place);
         }
         Ok(OpenFrame {
@@ -177,23 +177,26 @@ impl Repository {
             frame,
             encoded,
             decoded,
-            checked: vec![false; frame.chunks.len()],
+            checked: vec![false; frame.contents.chunks.len()],
         })
     }
 
+    /// Checks the piece at `position` of a frame against the pack's table.
     pub(in crate::repo) fn verify(
         &self,
         frame: &Frame,
         position: usize,
-        chunk: &[u8],
+        piece: &[u8],
     ) -> Result<()> {
-        let id = self.keys.chunk_id(frame.pack.kind, chunk);
-        match frame.chunks.get(position) {
-            Some(entry) if entry.id == id && entry.len as usize == chunk.len() => Ok(()),
-            _ => {
-                self.suspects.note(frame.pack.id);
-                damaged(format!("pack {} is damaged: a chunk does not match its id", frame.pack.id))
-            }
+        if frame.contents.lists(&self.keys, frame.pack.kind, position, piece) {
+            return Ok(());
         }
+        Err(self.note_wrong_chunk(frame.pack.id))
+    }
+
+    /// Makes a pack a suspect because it gave the wrong bytes for a chunk, and returns the error.
+    pub(in crate::repo) fn note_wrong_chunk(&self, pack: PackId) -> Error {
+        self.suspects.note(pack);
+        Error::damaged(format!("pack {pack} is damaged: a chunk does not match its id"))
     }
 }

@@ -1,9 +1,14 @@
 //! Reads packs whole, finds out what in them is good, and updates the suspects.
 
+use std::collections::BTreeMap;
 use std::sync::Mutex;
 
+use foldhash::HashMap;
+
 use crate::error::{Error, Result};
-use crate::repo::{FrameDecoder, FrameKey, PackHeader, PackId, Repository, Reread, open_frame};
+use crate::repo::{
+    FrameDecoder, FrameKey, PackHeader, PackId, PackKind, Repository, Reread, open_frame,
+};
 use crate::runtime::Phase;
 use crate::runtime::parallel::{self, lock};
 use crate::store::{FileKind, StoreErrorKind};
@@ -20,24 +25,67 @@ pub struct DamagedPack {
     pub bad_frames: Vec<FrameKey>,
 }
 
+struct DeltaPack {
+    id: PackId,
+    size: u64,
+    frame_count: u32,
+}
+
+/// What reading some packs has shown.
+#[derive(Default)]
+struct Findings {
+    intact: Vec<PackId>,
+    damaged: BTreeMap<PackId, DamagedPack>,
+    /// Those of either that hold deltas, and have their table.
+    delta_packs: Vec<DeltaPack>,
+}
+
+/// Which deltas an inspection applies. That takes their bases, which may be all over the repository.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum DeltaScrutiny {
+    ApplyAll,
+    /// Only those of suspect and doubtful packs. Others are checked as far as their pack allows.
+    ApplyIfInDoubt,
+}
+
 impl Repository {
     /// Reads these packs, given with their sizes, and returns the damaged ones in the order of their
     /// ids. Those become suspects, and the others are cleared.
-    pub fn inspect_packs(&self, packs: &[(PackId, u64)]) -> Result<Vec<DamagedPack>> {
+    pub fn inspect_packs(
+        &self,
+        packs: &[(PackId, u64)],
+        scrutiny: DeltaScrutiny,
+    ) -> Result<Vec<DamagedPack>> {
         if packs.is_empty() {
             return Ok(Vec::new());
         }
+        let mut in_doubt = self.suspects.doubtful();
+        in_doubt.extend(self.suspects.all());
+        let mut findings = self.read_packs(packs)?;
+
+        let is_to_apply =
+            |id: &PackId| scrutiny == DeltaScrutiny::ApplyAll || in_doubt.contains(id);
+        findings.delta_packs.retain(|pack| is_to_apply(&pack.id));
+        self.apply_deltas(&mut findings)?;
+
+        for id in findings.intact.iter().filter(|id| !findings.damaged.contains_key(id)) {
+            self.suspects.clear(*id);
+        }
+        Ok(findings.damaged.into_values().collect())
+    }
+
+    fn read_packs(&self, packs: &[(PackId, u64)]) -> Result<Findings> {
         let reporter = &self.context.reporter;
         reporter.phase(Phase::ReadingPacks);
         reporter.expect(packs.iter().map(|(_, size)| size).sum());
-        let damaged_packs = Mutex::new(Vec::new());
+        let findings = Mutex::new(Findings::default());
         let threads = self.readers().min(MOST_READERS);
         parallel::for_each(threads, packs.iter(), FrameDecoder::new, |decoder, &(id, size)| {
-            match self.inspect(id, size, decoder) {
-                Ok(None) => self.suspects.clear(id),
+            match self.inspect(id, size, decoder, &findings) {
+                Ok(None) => lock(&findings).intact.push(id),
                 Ok(Some(pack)) => {
                     self.suspects.note(id);
-                    lock(&damaged_packs).push(pack);
+                    lock(&findings).damaged.insert(id, pack);
                 }
                 // Pruned since the listing. If it is needed, the walk of the snapshots will tell.
                 Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
@@ -46,9 +94,29 @@ impl Repository {
             reporter.advance(size);
             Ok(())
         })?;
-        let mut damaged_packs = std::mem::take(&mut *lock(&damaged_packs));
-        damaged_packs.sort_by_key(|pack| pack.id);
-        Ok(damaged_packs)
+        Ok(std::mem::take(&mut *lock(&findings)))
+    }
+
+    /// Applies the deltas of the `delta_packs`, and adds the frames with wrong ones to the damage.
+    fn apply_deltas(&self, findings: &mut Findings) -> Result<()> {
+        let mut frames = Vec::new();
+        let mut sizes = HashMap::default();
+        for DeltaPack { id, size, frame_count } in &findings.delta_packs {
+            frames.extend((0..*frame_count).map(|ordinal| FrameKey { pack: *id, ordinal }));
+            sizes.insert(*id, *size);
+        }
+        for frame in self.frames_with_wrong_deltas(&frames)? {
+            let id = frame.pack;
+            let pack = findings.damaged.entry(id).or_insert_with(|| DamagedPack {
+                id,
+                size: sizes[&id],
+                cause: Error::damaged("a delta does not give its chunk")
+                    .within(format_args!("pack {id}")),
+                bad_frames: Vec::new(),
+            });
+            pack.bad_frames.push(frame);
+        }
+        Ok(())
     }
 
     /// Clears the suspects that a repair or a prune has taken away.
@@ -68,6 +136,7 @@ impl Repository {
         id: PackId,
         size: u64,
         decoder: &mut FrameDecoder,
+        findings: &Mutex<Findings>,
     ) -> Result<Option<DamagedPack>> {
         let reading = self.reread(FileKind::Pack, &id.0, size)?;
         let unreadable = reading.unreadable_bytes();
@@ -77,6 +146,13 @@ impl Repository {
             Ok(header) => {
                 bad_frames = self.bad_frames(&header, &mut bytes, decoder)?;
                 let frames = header.table.frames.len();
+                if header.table.kind == PackKind::Delta {
+                    lock(findings).delta_packs.push(DeltaPack {
+                        id,
+                        size,
+                        frame_count: frames as u32,
+                    });
+                }
                 match bad_frames.len() {
                     0 if is_intact => return Ok(None),
                     0 => "its content does not match its name".to_owned(),
@@ -109,9 +185,10 @@ impl Repository {
             let stored = &mut pack[offset as usize..][..entry.stored_len as usize];
             let is_good = open_frame(&sealer, kind, offset, stored).and_then(|frame| {
                 let decoded = decoder.decode(frame)?;
-                let found =
-                    decoded.chunks().map(|chunk| (self.keys.chunk_id(kind, chunk), chunk.len()));
-                Ok(found.eq(entry.chunks.iter().map(|chunk| (chunk.id, chunk.len as usize))))
+                let is_listed =
+                    |(position, piece)| entry.contents.lists(&self.keys, kind, position, piece);
+                Ok(decoded.count() == entry.contents.chunks.len()
+                    && decoded.chunks().enumerate().all(is_listed))
             });
             match is_good {
                 Ok(true) => {}

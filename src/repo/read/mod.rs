@@ -7,10 +7,14 @@
 //! - `queue` puts windows in a row, for whoever needs the chunks in order.
 //! - `tree_reader` reads tree chunks, whose ids are learnt only one from another.
 //! - `copies` tells all three which copy of a chunk to read, and what to do when that fails.
+//! - `bases` reads single bases, for those who make deltas.
+//! - `deltas` lists stored deltas in the order of their bases, and tries them out.
 //! - `fetch` gets tables and frames from the store, and notes the damage that it meets.
 //! - `inspect` and `reread` read whole files for `check` and `repair`.
 
+pub(super) mod bases;
 pub(super) mod copies;
+pub(super) mod deltas;
 pub(super) mod fetch;
 pub(super) mod inspect;
 pub(super) mod queue;

@@ -55,7 +55,10 @@ impl<'a> ChunkQueue<'a> {
 
     /// Adds a chunk, which is expected to be `len` bytes long.
     pub fn push(&mut self, id: ChunkId, len: u64) -> Result<()> {
-        let frame = self.repository.locate(&id)?.map(|copy| copy.frame.key());
+        let frame = match self.repository.locate(&id)? {
+            Some(copy) => Some(self.repository.main_frame(&copy)?.key()),
+            None => None,
+        };
         self.chunks.push_back(QueuedChunk { id, len, frame, buffer: Vec::new(), outcome: None });
         Ok(())
     }

@@ -57,8 +57,8 @@ impl<'a> TreeReader<'a> {
     pub fn read(&mut self, id: &ChunkId) -> Result<Bytes> {
         self.copies.reset_searches();
         loop {
-            if let Some(copy) = self.copies.choose(id)? {
-                if let Some(chunk) = self.try_copy(&copy)? {
+            if let Some(recipe) = self.copies.choose(id)? {
+                if let Some(chunk) = self.try_copy(&recipe.copy)? {
                     return Ok(chunk);
                 }
             } else if !self.copies.search_again()? {

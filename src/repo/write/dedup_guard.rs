@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use crate::error::{Result, damaged};
-use crate::repo::{PackId, Repository};
+use crate::repo::{DeltaScrutiny, PackId, Repository};
 
 /// What was known of the packs when a run began to rely on them.
 pub struct DedupGuard<'a> {
@@ -21,7 +21,8 @@ impl Repository {
 
         let doubtful = self.suspects.doubtful();
         let doubtful = packs.iter().filter(|pack| doubtful.contains(&pack.id));
-        self.inspect_packs(&doubtful.map(|pack| (pack.id, pack.size)).collect::<Vec<_>>())?;
+        let doubtful: Vec<(PackId, u64)> = doubtful.map(|pack| (pack.id, pack.size)).collect();
+        self.inspect_packs(&doubtful, DeltaScrutiny::ApplyIfInDoubt)?;
 
         let suspects = self.suspects.all();
         let damaged = packs.iter().filter(|pack| suspects.contains(&pack.id)).count();

@@ -10,7 +10,7 @@ use foldhash::HashSet;
 use crate::error::{Error, Result};
 use crate::repo::format::pack::{PackBuilder, faulty_hardware};
 use crate::repo::{
-    ChunkEntry, ChunkId, ChunkKind, FrameDecoder, FrameEncoder, PackHeader, Repository,
+    ChunkId, FrameContents, FrameDecoder, FrameEncoder, PackHeader, PackKind, Repository,
     WriteOptions,
 };
 use crate::runtime::parallel::{BufferPool, FirstError, lock};
@@ -25,10 +25,10 @@ const PACK_BUFFER_BYTES: usize = 33 << 20;
 
 /// A frame on its way into a pack.
 pub(super) struct NewFrame {
-    pub kind: ChunkKind,
-    pub chunks: Vec<ChunkEntry>,
+    pub kind: PackKind,
+    pub contents: FrameContents,
     pub bytes: Vec<u8>,
-    /// Whether `bytes` is a finished frame, and not the chunks end to end.
+    /// Whether `bytes` is a finished frame, and not the pieces end to end.
     pub is_encoded: bool,
 }
 
@@ -68,14 +68,14 @@ impl Compressor {
     }
 
     fn encode(&mut self, frame: &NewFrame) -> Result<()> {
-        let lengths = frame.chunks.iter().map(|chunk| chunk.len).collect();
+        let lengths = frame.contents.piece_lens().collect();
         self.encoder.encode(lengths, &frame.bytes, &mut self.encoded)
     }
 
     /// Whether the latest encoding gives `frame` back.
     fn decodes_to(&mut self, frame: &NewFrame) -> bool {
         let Ok(decoded) = self.decoder.decode(&self.encoded) else { return false };
-        let lengths = frame.chunks.iter().map(|chunk| chunk.len as usize);
+        let lengths = frame.contents.piece_lens().map(|len| len as usize);
         decoded.data == frame.bytes && decoded.chunks().map(<[u8]>::len).eq(lengths)
     }
 }
@@ -83,9 +83,9 @@ impl Compressor {
 /// What a writer and its threads share.
 pub(super) struct Pipeline<'a> {
     pub repository: &'a Repository,
-    options: WriteOptions,
-    /// The pack that is being filled, for each kind of chunk.
-    pub open_packs: [Mutex<Option<PackBuilder>>; 2],
+    pub options: WriteOptions,
+    /// The pack that is being filled, for each kind.
+    pub open_packs: [Mutex<Option<PackBuilder>>; PackKind::ALL.len()],
     /// The chunks that have been accepted, and are not yet in the index.
     pub pending: Mutex<HashSet<ChunkId>>,
     /// How many frames and packs are queued or being worked on.
@@ -160,7 +160,7 @@ impl<'a> Pipeline<'a> {
                 return Err(faulty_hardware());
             }
         }
-        let NewFrame { kind, chunks, bytes, is_encoded } = frame;
+        let NewFrame { kind, contents, bytes, is_encoded } = frame;
 
         // This is held while a full pack waits for an uploader, so that only one can be waiting.
         let mut open_pack = lock(&self.open_packs[kind as usize]);
@@ -173,7 +173,7 @@ impl<'a> Pipeline<'a> {
         };
         let encoded = if is_encoded { &bytes } else { &compressor.encoded };
         let scratch = if self.options.verify { Some(&mut compressor.scratch) } else { None };
-        pack.add(encoded, chunks, scratch)?;
+        pack.add(encoded, contents, scratch)?;
         self.frame_buffers.give(bytes);
         if pack.is_full() {
             return self.send(uploads, pack);
@@ -202,7 +202,7 @@ impl<'a> Pipeline<'a> {
         let repository = self.repository;
         let name = header.id.to_string();
         repository.store.put(FileKind::Pack, &name, bytes.clone())?;
-        if header.table.kind == ChunkKind::Tree
+        if header.table.kind == PackKind::Tree
             && let Some(cache) = repository.file_cache()
         {
             cache.keep(FileKind::Pack, &name, bytes);
@@ -210,7 +210,7 @@ impl<'a> Pipeline<'a> {
         // Into the index first and out of `pending` second, so that a chunk is always in one.
         repository.index_pack(header)?;
         let mut pending = lock(&self.pending);
-        for chunk in header.table.frames.iter().flat_map(|frame| &frame.chunks) {
+        for chunk in header.table.chunks() {
             pending.remove(&chunk.id);
         }
         Ok(())

@@ -8,7 +8,9 @@ use crossbeam_channel::{Sender, bounded};
 use super::pipeline::{Compressor, NewFrame, Pipeline, Queued};
 use crate::error::{Error, Result};
 use crate::repo::format::pack::PackBuilder;
-use crate::repo::{ChunkEntry, ChunkId, ChunkKind, Compression, Repository};
+use crate::repo::{
+    ChunkEntry, ChunkId, ChunkKind, Compression, FrameContents, PackKind, Repository,
+};
 use crate::runtime::parallel::{lock, spawn};
 
 /// Larger frames compress a little better, but a reader of one chunk must decode them whole.
@@ -16,6 +18,8 @@ pub const FRAME_BYTES: usize = 2 << 20;
 const TREE_FRAME_BYTES: usize = 256 << 10;
 /// A hit in the index loads the ids of a whole frame.
 const FRAME_CHUNKS: usize = 2048;
+/// The same for deltas, each of which brings the ids of its bases too.
+const FRAME_DELTAS: usize = 1024;
 /// How many frames may wait for a compressing thread.
 const QUEUED_FRAMES: usize = 2;
 const LOCAL_UPLOADERS: usize = 3;
@@ -40,8 +44,10 @@ impl Default for WriteOptions {
 /// How much a writer has added to the repository.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Written {
-    /// File content before compression.
+    /// File content, before deltas and compression.
     pub data_bytes: u64,
+    /// How much less than that content its deltas took, before compression.
+    pub delta_saved_bytes: u64,
     /// Packs as they are stored, trees and tables included.
     pub stored_bytes: u64,
 }
@@ -49,6 +55,7 @@ pub struct Written {
 impl std::ops::AddAssign for Written {
     fn add_assign(&mut self, more: Self) {
         self.data_bytes += more.data_bytes;
+        self.delta_saved_bytes += more.delta_saved_bytes;
         self.stored_bytes += more.stored_bytes;
     }
 }
@@ -76,9 +83,9 @@ pub struct Writer<'a> {
     pipeline: &'a Pipeline<'a>,
     frames: Sender<Queued<'a, NewFrame>>,
     uploads: Sender<Queued<'a, PackBuilder>>,
-    /// The frame that is being filled, for each kind of chunk.
-    open_frames: [Option<NewFrame>; 2],
-    data_bytes: u64,
+    /// The frame that is being filled, for each kind of pack.
+    open_frames: [Option<NewFrame>; PackKind::ALL.len()],
+    written: Written,
 }
 
 impl<'a> Writer<'a> {
@@ -107,7 +114,13 @@ impl<'a> Writer<'a> {
             let queue = upload_queue.clone();
             spawn(scope, move || pipeline.serve(queue, |pack| pipeline.upload(pack)))?;
         }
-        Ok(Self { pipeline, frames, uploads, open_frames: [None, None], data_bytes: 0 })
+        Ok(Self {
+            pipeline,
+            frames,
+            uploads,
+            open_frames: Default::default(),
+            written: Written::default(),
+        })
     }
 
     pub fn repository(&self) -> &'a Repository {
@@ -119,21 +132,53 @@ impl<'a> Writer<'a> {
         self.pipeline.check()
     }
 
-    /// Adds a chunk unless the repository has a copy that is not suspect.
+    pub fn options(&self) -> WriteOptions {
+        self.pipeline.options
+    }
+
+    /// Whether a chunk is on its way, or the repository has a copy that is not suspect.
+    pub fn has(&self, id: &ChunkId) -> Result<bool> {
+        let is_on_its_way = lock(&self.pipeline.pending).contains(id);
+        Ok(is_on_its_way || self.repository().has_sound_copy(id)?)
+    }
+
+    /// Notes that a chunk is about to be added, so that the writer [has](Self::has) it from now on.
+    pub fn announce(&mut self, id: ChunkId) {
+        lock(&self.pipeline.pending).insert(id);
+    }
+
+    /// Adds a chunk whole, unless the writer [has](Self::has) it.
     pub fn add(&mut self, kind: ChunkKind, id: ChunkId, chunk: &[u8]) -> Result<()> {
-        let is_on_its_way = lock(&self.pipeline.pending).contains(&id);
-        if is_on_its_way || self.repository().has_sound_copy(&id)? {
+        if self.has(&id)? {
             return Ok(());
         }
-        lock(&self.pipeline.pending).insert(id);
+        self.announce(id);
         self.add_copy(kind, id, chunk)
     }
 
-    /// Adds a chunk even if the repository has it.
+    /// Adds a chunk whole, even if the repository has it.
     pub fn add_copy(&mut self, kind: ChunkKind, id: ChunkId, chunk: &[u8]) -> Result<()> {
-        let limit = if kind == ChunkKind::Data { FRAME_BYTES } else { TREE_FRAME_BYTES };
+        self.add_piece(kind.pack_kind(), ChunkEntry { id, len: chunk.len() as u32 }, chunk, &[])
+    }
+
+    /// Adds a data chunk as a delta, even if the repository has it.
+    pub fn add_delta(&mut self, chunk: ChunkEntry, delta: &[u8], bases: &[ChunkId]) -> Result<()> {
+        self.add_piece(PackKind::Delta, chunk, delta, bases)
+    }
+
+    /// Adds a chunk's piece: the chunk itself or, for a delta pack, its delta against `bases`.
+    pub fn add_piece(
+        &mut self,
+        kind: PackKind,
+        chunk: ChunkEntry,
+        piece: &[u8],
+        bases: &[ChunkId],
+    ) -> Result<()> {
+        let most_bytes = if kind == PackKind::Tree { TREE_FRAME_BYTES } else { FRAME_BYTES };
+        let most_chunks = if kind == PackKind::Delta { FRAME_DELTAS } else { FRAME_CHUNKS };
         let has_no_room = |frame: &mut NewFrame| {
-            frame.bytes.len() + chunk.len() > limit || frame.chunks.len() >= FRAME_CHUNKS
+            frame.bytes.len() + piece.len() > most_bytes
+                || frame.contents.chunks.len() >= most_chunks
         };
         let open_frame = &mut self.open_frames[kind as usize];
         if let Some(full) = open_frame.take_if(has_no_room) {
@@ -141,14 +186,16 @@ impl<'a> Writer<'a> {
         }
         let frame = open_frame.get_or_insert_with(|| NewFrame {
             kind,
-            chunks: Vec::new(),
+            contents: FrameContents::default(),
             bytes: self.pipeline.frame_buffers.take_empty(FRAME_BYTES),
             is_encoded: false,
         });
-        frame.chunks.push(ChunkEntry { id, len: chunk.len() as u32 });
-        frame.bytes.extend_from_slice(chunk);
-        if kind == ChunkKind::Data {
-            self.data_bytes += chunk.len() as u64;
+        frame.contents.push(chunk, piece.len() as u32, bases);
+        frame.bytes.extend_from_slice(piece);
+        if kind != PackKind::Tree {
+            self.written.data_bytes += u64::from(chunk.len);
+            self.written.delta_saved_bytes +=
+                u64::from(chunk.len).saturating_sub(piece.len() as u64);
         }
         Ok(())
     }
@@ -156,13 +203,13 @@ impl<'a> Writer<'a> {
     /// Adds a verified frame from another pack without compressing it again.
     pub fn add_frame(
         &mut self,
-        kind: ChunkKind,
-        chunks: Vec<ChunkEntry>,
+        kind: PackKind,
+        contents: FrameContents,
         encoded: &[u8],
     ) -> Result<()> {
         let mut bytes = self.pipeline.frame_buffers.take_empty(encoded.len());
         bytes.extend_from_slice(encoded);
-        self.pipeline.send(&self.frames, NewFrame { kind, chunks, bytes, is_encoded: true })
+        self.pipeline.send(&self.frames, NewFrame { kind, contents, bytes, is_encoded: true })
     }
 
     /// Makes all that was added durable.
@@ -178,6 +225,6 @@ impl<'a> Writer<'a> {
         }
         self.pipeline.wait_until_idle()?;
         let stored_bytes = self.pipeline.stored_bytes.load(Ordering::Relaxed);
-        Ok(Written { data_bytes: self.data_bytes, stored_bytes })
+        Ok(Written { stored_bytes, ..self.written })
     }
 }

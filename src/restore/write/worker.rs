@@ -1,7 +1,7 @@
 //! One of the threads that write a batch's chunks to their files.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
@@ -70,11 +70,14 @@ impl<'a> Worker<'a> {
     fn write_pieces(&mut self, file: &PendingFile, pieces: &[Piece<'_>]) -> Result<(), FileError> {
         let handle = file.open(self.layout, &mut self.cursor)?;
         let mut written = 0;
-        for Piece { offset, data } in pieces {
+        let follows =
+            |one: &Piece<'_>, next: &Piece<'_>| one.offset + one.data.len() as u64 == next.offset;
+        for run in pieces.chunk_by(follows) {
             self.job.check_cancel()?;
-            handle.write_all_at(data, *offset)?;
-            written += data.len() as u64;
-            self.job.reporter().advance(data.len() as u64);
+            write_run(&handle, run)?;
+            let len: u64 = run.iter().map(|piece| piece.data.len() as u64).sum();
+            written += len;
+            self.job.reporter().advance(len);
         }
 
         // Bytes count as written only once their handle has closed without an error. The handle
@@ -161,6 +164,25 @@ impl<'a> Worker<'a> {
         }
         Ok(())
     }
+}
+
+/// Writes pieces that follow each other in the file, in as few system calls as it takes.
+fn write_run(file: &File, run: &[Piece<'_>]) -> io::Result<()> {
+    if let [Piece { offset, data }] = run {
+        return file.write_all_at(data, *offset);
+    }
+    let mut slices: Vec<IoSlice<'_>> = run.iter().map(|piece| IoSlice::new(piece.data)).collect();
+    let mut unwritten = &mut slices[..];
+    let mut offset = run.first().map_or(0, |first| first.offset);
+    while !unwritten.is_empty() {
+        let count = rustix::io::retry_on_intr(|| rustix::io::pwritev(file, unwritten, offset))?;
+        if count == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        IoSlice::advance_slices(&mut unwritten, count);
+        offset += count as u64;
+    }
+    Ok(())
 }
 
 /// Whether writing all chunks may leave the file short, since a hole at its end is not written.

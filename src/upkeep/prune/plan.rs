@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use crate::common::Escaped;
 use crate::error::{Error, LockError, Problem, Result};
 use crate::parse::Amount;
-use crate::repo::{ChunkKind, PACK_BYTES, PACK_CHUNKS, Pack, PackId, Repository, SnapshotId};
+use crate::repo::{PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId};
 use crate::snapshot::{History, SnapshotFile};
 use crate::store::FileKind;
 use crate::upkeep::usage::{Marks, Scrutiny, UsageScan};
@@ -81,7 +81,7 @@ impl Plan {
 
     /// Moves the small packs from `kept` to those to repack, where there is something to merge with.
     fn merge_small_packs(&mut self, kept: &mut Vec<Arc<Pack>>) {
-        for kind in ChunkKind::ALL {
+        for kind in PackKind::ALL {
             let is_small = |pack: &Pack| {
                 pack.kind == kind
                     && pack.size < PACK_BYTES as u64 / 4
@@ -129,7 +129,7 @@ impl Plan {
 /// It is 0 only if no chunk is in use, and the pack's size only if all are.
 fn used_bytes(marks: &HashMap<PackId, Marks>, pack: &Pack) -> u64 {
     match marks.get(&pack.id) {
-        Some(marks) if marks.chunks == pack.chunks => pack.size,
+        Some(marks) if marks.needed.count == pack.chunks => pack.size,
         Some(marks) => marks.stored.min(pack.size - 1),
         None => 0,
     }

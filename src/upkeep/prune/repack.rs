@@ -1,4 +1,4 @@
-//! Copies the chunks that are in use out of a pack, checking each against its id on the way.
+//! Copies the chunks that are in use out of a pack, checking each against the table on the way.
 
 use crate::error::{Result, damaged};
 use crate::repo::{FRAME_BYTES, FrameDecoder, FrameKey, FrameRange, Pack, Repository, Writer};
@@ -19,20 +19,23 @@ pub(super) fn copy_used(
         let mut stored = repository.fetch(&range)?;
         for frame in range.frames() {
             let mut open = repository.open_frame(frame, range.part(frame, &mut stored), decoder)?;
-            let used = marks.positions_in(frame);
+            let used = marks.needed.positions_in(frame);
             // A full frame keeps its compression, at whatever level that was.
+            let contents = &frame.contents;
             let is_full =
-                used.len() == frame.chunks.len() && frame.raw_len >= FRAME_BYTES as u64 / 2;
+                used.len() == contents.chunks.len() && frame.raw_len >= FRAME_BYTES as u64 / 2;
             if is_full {
                 open.verify_all()?;
-                writer.add_frame(pack.kind, frame.chunks.clone(), open.encoded)?;
+                writer.add_frame(pack.kind, contents.clone(), open.encoded)?;
                 continue;
             }
             for position in used {
-                writer.add_copy(
+                let piece = open.verified(position, 1)?;
+                writer.add_piece(
                     pack.kind,
-                    frame.chunks[position].id,
-                    open.verified(position, 1)?,
+                    contents.chunks[position],
+                    piece,
+                    contents.bases_of(position),
                 )?;
             }
         }
@@ -47,7 +50,7 @@ fn ranges_in_use(repository: &Repository, pack: &Pack, marks: &Marks) -> Result<
         let Some(frame) = repository.frame(FrameKey { pack: pack.id, ordinal })? else {
             return damaged(format!("pack {} has vanished", pack.id));
         };
-        if marks.positions_in(&frame).is_empty() {
+        if marks.needed.positions_in(&frame).is_empty() {
             continue;
         }
         let has_joined_last =

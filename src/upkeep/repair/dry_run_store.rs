@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 
 use tempfile::TempDir;
 
-use crate::repo::{ChunkKind, Keys, PackHeader, PackId};
+use crate::repo::{Keys, PackHeader, PackId, PackKind};
 use crate::runtime::parallel::lock;
 use crate::store::{
     Bytes, FileKind, ListedFile, LocalStore, Store, StoreError, StoreErrorKind, StoreResult,
@@ -26,25 +26,27 @@ enum Change {
 pub(super) struct DryRunStore {
     real: Arc<dyn Store>,
     keys: Arc<Keys>,
+    /// Whether the repository may have deltas, for which saved chunks are read again as bases.
+    has_deltas: bool,
     changes: Mutex<BTreeMap<(FileKind, String), Change>>,
     /// Holds the written files. It is made when the first is written.
     scratch: Mutex<Option<TempDir>>,
 }
 
 impl DryRunStore {
-    pub fn new(real: Arc<dyn Store>, keys: Arc<Keys>) -> Self {
-        Self { real, keys, changes: Mutex::default(), scratch: Mutex::default() }
+    pub fn new(real: Arc<dyn Store>, keys: Arc<Keys>, has_deltas: bool) -> Self {
+        Self { real, keys, has_deltas, changes: Mutex::default(), scratch: Mutex::default() }
     }
 
-    /// How many bytes at the start of a file nothing will read again. Of a new pack of file data,
-    /// a repair reads only the table, so the frames need take no room.
+    /// How many bytes at the start of a file nothing will read again. Without deltas, a repair
+    /// reads only the table of a new pack of file data, so the frames need take no room.
     fn unneeded_bytes(&self, kind: FileKind, name: &str, data: &[u8]) -> usize {
-        if kind != FileKind::Pack {
+        if kind != FileKind::Pack || self.has_deltas {
             return 0;
         }
         let Some(id) = PackId::parse(name) else { return 0 };
         match PackHeader::decode(&self.keys, id, data.len() as u64, data) {
-            Ok(header) if header.table.kind == ChunkKind::Data => {
+            Ok(header) if header.table.kind == PackKind::Data => {
                 header.table.frames.iter().map(|frame| frame.stored_len as usize).sum()
             }
             _ => 0,

@@ -3,6 +3,7 @@
 //! What restored before a repair must restore after it. So nothing is ever deleted, a file is judged
 //! only after it has been read again, and the cache's copies and the index's tables are used.
 
+mod deltas;
 mod dry_run_store;
 mod packs;
 mod salvage;
@@ -51,7 +52,8 @@ pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
     let mut store = cached.store.clone();
     let mut lease = None;
     if dry_run {
-        store = Arc::new(DryRunStore::new(store, cached.keys.clone()));
+        let has_deltas = cached.config.format.has_deltas();
+        store = Arc::new(DryRunStore::new(store, cached.keys.clone(), has_deltas));
     } else {
         lease = Some(cached.lease(Access::Exclusive)?);
     }

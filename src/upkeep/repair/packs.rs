@@ -3,10 +3,31 @@
 use foldhash::HashSet;
 
 use super::Repair;
-use super::salvage::Salvage;
+use super::deltas::{Identity, identify};
+use super::salvage::{FoundPiece, Salvage};
 use crate::error::{Error, Result};
-use crate::repo::{ChunkId, DamagedPack, PackHeader, PackId, WriteOptions};
+use crate::repo::{
+    BaseReader, ChunkEntry, ChunkId, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry,
+    PackHeader, PackId, PackKind, WriteOptions,
+};
 use crate::store::{FileKind, Store};
+
+/// What has become of a damaged pack.
+#[derive(PartialEq, Eq)]
+enum Outcome {
+    Mended,
+    /// It is still in its place, and still damaged.
+    LeftInPlace,
+    /// It has deltas whose bases may yet be saved from another damaged pack.
+    PutOff,
+}
+
+/// What was saved from one pack.
+struct Saved {
+    frames: usize,
+    /// Whether a delta had to be passed over for lack of a base.
+    lacked_bases: bool,
+}
 
 impl Repair<'_> {
     /// Reads every pack, and deals with the damaged ones. Returns those that had to stay.
@@ -15,11 +36,18 @@ impl Repair<'_> {
         repository.refresh()?;
         let packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
         self.summary.packs_read = packs.len();
-        let damaged_packs = repository.inspect_packs(&packs)?;
+        let damaged_packs = repository.inspect_packs(&packs, DeltaScrutiny::ApplyAll)?;
         let damaged_ids: HashSet<PackId> = damaged_packs.iter().map(|pack| pack.id).collect();
+        let mut outcomes = Vec::new();
+        for pack in &damaged_packs {
+            outcomes.push(self.mend_pack(pack, &damaged_ids, true)?);
+        }
         let mut still_damaged = Vec::new();
-        for pack in damaged_packs {
-            if !self.mend_pack(&pack, &damaged_ids)? {
+        for (pack, mut outcome) in damaged_packs.into_iter().zip(outcomes) {
+            if outcome == Outcome::PutOff {
+                outcome = self.mend_pack(&pack, &damaged_ids, false)?;
+            }
+            if outcome == Outcome::LeftInPlace {
                 self.summary.left_in_place.push(Error::damaged(format!(
                     "{}; it was left in place, since the errors may pass. Run `seqbak repair` again \
                      later, or after the next backup",
@@ -31,14 +59,20 @@ impl Repair<'_> {
         Ok(still_damaged)
     }
 
-    /// Repairs one pack. Returns false if the pack is still in its place, and still damaged.
-    fn mend_pack(&mut self, pack: &DamagedPack, damaged_packs: &HashSet<PackId>) -> Result<bool> {
+    fn mend_pack(
+        &mut self,
+        pack: &DamagedPack,
+        damaged_packs: &HashSet<PackId>,
+        may_put_off: bool,
+    ) -> Result<Outcome> {
         let repository = self.repository;
         let DamagedPack { id, size, cause, .. } = pack;
         // All that follows goes by this one reading.
         let reading = repository.reread(FileKind::Pack, &id.0, *size)?;
-        if reading.is_intact && repository.inspect_packs(&[(*id, *size)])?.is_empty() {
-            return Ok(true);
+        if reading.is_intact
+            && repository.inspect_packs(&[(*id, *size)], DeltaScrutiny::ApplyAll)?.is_empty()
+        {
+            return Ok(Outcome::Mended);
         }
         if !reading.is_intact
             && let Some(copy) = self.intact_cached_copy(FileKind::Pack, &id.0)
@@ -47,7 +81,7 @@ impl Repair<'_> {
             if self.lease.is_some() {
                 repository.suspects.clear(*id);
             }
-            return Ok(true);
+            return Ok(Outcome::Mended);
         }
 
         let cached = self.cached_copy(FileKind::Pack, &id.0);
@@ -58,47 +92,72 @@ impl Repair<'_> {
         };
         let mut headers: Vec<PackHeader> = versions.iter().filter_map(own_header).collect();
         headers.extend(self.cached.remembered_header(*id));
-        self.summary.frames_saved += self.save_good_frames(&versions, &headers, damaged_packs)?;
+        let saved = self.save_good_frames(&versions, &headers, damaged_packs)?;
+        if saved.lacked_bases && may_put_off && damaged_packs.len() > 1 {
+            return Ok(Outcome::PutOff);
+        }
+        self.summary.frames_saved += saved.frames;
 
         if !reading.is_conclusive() && !self.has_all_elsewhere(&headers, damaged_packs)? {
-            return Ok(false);
+            return Ok(Outcome::LeftInPlace);
         }
         self.set_aside(FileKind::Pack, &id.0, cause.clone())?;
-        Ok(true)
+        Ok(Outcome::Mended)
     }
 
-    /// Stores again the good chunks in some `versions` of a pack that no sound pack has. Returns
-    /// how many frames were good.
+    /// Stores again the good pieces in some `versions` of a pack that no sound pack has.
     fn save_good_frames(
         &self,
         versions: &[&[u8]],
         headers: &[PackHeader],
         damaged_packs: &HashSet<PackId>,
-    ) -> Result<usize> {
+    ) -> Result<Saved> {
         let repository = self.repository;
+        let mut base_reader = BaseReader::new(repository)?;
         let mut saved = HashSet::default();
+        let mut lacked_bases = false;
         let (frames, _) = repository.write(WriteOptions::default(), |writer| {
-            let mut salvage = Salvage::new(repository, |kind, chunk| {
-                let id = repository.keys.chunk_id(kind, chunk);
-                if self.has_elsewhere(&id, damaged_packs)? || !saved.insert(id) {
+            let mut salvage = Salvage::new(repository, |found: FoundPiece<'_>| {
+                let (chunk, bases) = if found.kind == PackKind::Delta {
+                    match identify(repository, &mut base_reader, &found)? {
+                        Identity::Known { chunk, bases } => (chunk, bases),
+                        Identity::Unknown => {
+                            lacked_bases = true;
+                            return Ok(());
+                        }
+                        Identity::Malformed => return Ok(()),
+                    }
+                } else {
+                    let id = repository.keys.chunk_id(found.kind.chunk_kind(), found.bytes);
+                    (ChunkEntry { id, len: found.bytes.len() as u32 }, Vec::new())
+                };
+                if self.has_elsewhere(&chunk.id, &bases, damaged_packs)? || !saved.insert(chunk.id)
+                {
                     return Ok(());
                 }
-                writer.add_copy(kind, id, chunk)
+                writer.add_piece(found.kind, chunk, found.bytes, &bases)
             })?;
             for version in versions {
                 salvage.search(version, headers)?;
             }
             Ok(salvage.frames_saved())
         })?;
-        Ok(frames)
+        Ok(Saved { frames, lacked_bases })
     }
 
-    fn has_elsewhere(&self, id: &ChunkId, damaged_packs: &HashSet<PackId>) -> Result<bool> {
-        Ok(self
-            .repository
-            .locate_all(id)?
-            .iter()
-            .any(|copy| !damaged_packs.contains(&copy.frame.pack.id)))
+    /// Whether a sound pack has a copy of a chunk that is as good as one with these `bases`: a whole
+    /// one, or one with the same bases. So a delta never stands in for what may be a base.
+    fn has_elsewhere(
+        &self,
+        id: &ChunkId,
+        bases: &[ChunkId],
+        damaged_packs: &HashSet<PackId>,
+    ) -> Result<bool> {
+        let is_as_good = |copy: &ChunkLocation| {
+            !damaged_packs.contains(&copy.frame.pack.id)
+                && (!copy.is_delta() || copy.bases() == bases)
+        };
+        Ok(self.repository.locate_all(id)?.iter().any(is_as_good))
     }
 
     /// Whether the chunks of a pack are known, and each has a copy in a sound pack.
@@ -107,10 +166,11 @@ impl Repair<'_> {
         headers: &[PackHeader],
         damaged_packs: &HashSet<PackId>,
     ) -> Result<bool> {
-        let frames = headers.iter().flat_map(|header| &header.table.frames);
-        for chunk in frames.flat_map(|frame| &frame.chunks) {
-            if !self.has_elsewhere(&chunk.id, damaged_packs)? {
-                return Ok(false);
+        for FrameEntry { contents, .. } in headers.iter().flat_map(|header| &header.table.frames) {
+            for (position, chunk) in contents.chunks.iter().enumerate() {
+                if !self.has_elsewhere(&chunk.id, contents.bases_of(position), damaged_packs)? {
+                    return Ok(false);
+                }
             }
         }
         Ok(!headers.is_empty())

@@ -4,8 +4,8 @@ use foldhash::HashSet;
 
 use crate::error::Result;
 use crate::repo::{
-    ChunkKind, FrameDecoder, LARGEST_FRAME, PACK_CHUNKS, PackHeader, Repository, SALT_LEN, Salt,
-    TRAILER_LEN, open_frame, stored_len,
+    ChunkEntry, ChunkId, FrameContents, FrameDecoder, LARGEST_FRAME, PACK_CHUNKS, PackHeader,
+    PackKind, Repository, SALT_LEN, Salt, TRAILER_LEN, open_frame, stored_len,
 };
 
 /// The most bytes to decrypt in vain while searching one pack for the start of a frame.
@@ -19,10 +19,18 @@ const SHORTEST_FRAME: usize = 25;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Sealing {
     salt: Salt,
-    kind: ChunkKind,
+    kind: PackKind,
 }
 
-/// Calls `save` with each chunk of each frame that still opens.
+/// A chunk, or the delta of one, from a frame that still opens.
+pub(super) struct FoundPiece<'a> {
+    pub kind: PackKind,
+    pub bytes: &'a [u8],
+    /// For a delta that a table lists, its chunk and its bases.
+    pub listed: Option<(ChunkEntry, &'a [ChunkId])>,
+}
+
+/// Calls `save` with each piece of each frame that still opens.
 pub(super) struct Salvage<'a, F> {
     repository: &'a Repository,
     save: F,
@@ -38,7 +46,7 @@ fn frame_at(pack: &[u8], offset: usize) -> Option<&[u8]> {
     rest.get(..stored_len(rest)?).filter(|stored| stored.len() >= SHORTEST_FRAME)
 }
 
-impl<'a, F: FnMut(ChunkKind, &[u8]) -> Result<()>> Salvage<'a, F> {
+impl<'a, F: FnMut(FoundPiece<'_>) -> Result<()>> Salvage<'a, F> {
     pub fn new(repository: &'a Repository, save: F) -> Result<Self> {
         let decoder = FrameDecoder::new()?;
         Ok(Self { repository, save, decoder, scratch: Vec::new(), saved: HashSet::default() })
@@ -56,16 +64,22 @@ impl<'a, F: FnMut(ChunkKind, &[u8]) -> Result<()>> Salvage<'a, F> {
             for (offset, frame) in header.table.placed() {
                 let offset = offset as usize;
                 if let Some(stored) = pack.get(offset..offset + frame.stored_len as usize) {
-                    found_any |= self.try_frame(sealing, offset, stored)?;
+                    found_any |= self.try_frame(sealing, offset, stored, Some(&frame.contents))?;
                 }
             }
         }
         if found_any { Ok(()) } else { self.search_without_table(pack) }
     }
 
-    /// Tries to open a frame, and saves its chunks. Returns whether `stored` is a frame that was
+    /// Tries to open a frame, and saves its pieces. Returns whether `stored` is a frame that was
     /// sealed at `offset`.
-    fn try_frame(&mut self, sealing: Sealing, offset: usize, stored: &[u8]) -> Result<bool> {
+    fn try_frame(
+        &mut self,
+        sealing: Sealing,
+        offset: usize,
+        stored: &[u8],
+        contents: Option<&FrameContents>,
+    ) -> Result<bool> {
         self.repository.context.cancel.check()?;
         stored.clone_into(&mut self.scratch);
         let sealer = self.repository.keys.sealer(&sealing.salt);
@@ -74,8 +88,16 @@ impl<'a, F: FnMut(ChunkKind, &[u8]) -> Result<()>> Salvage<'a, F> {
         };
         match self.decoder.decode(frame) {
             Ok(decoded) if self.saved.insert((sealing, offset)) => {
-                for chunk in decoded.chunks() {
-                    (self.save)(sealing.kind, chunk)?;
+                let kind = sealing.kind;
+                for (position, bytes) in decoded.chunks().enumerate() {
+                    let mut listed = None;
+                    if let Some(contents) = contents
+                        && kind == PackKind::Delta
+                        && contents.lists(&self.repository.keys, kind, position, bytes)
+                    {
+                        listed = Some((contents.chunks[position], contents.bases_of(position)));
+                    }
+                    (self.save)(FoundPiece { kind, bytes, listed })?;
                 }
             }
             Err(error) if !error.is_damage() => return Err(error),
@@ -92,7 +114,7 @@ impl<'a, F: FnMut(ChunkKind, &[u8]) -> Result<()>> Salvage<'a, F> {
         stored: &[u8],
     ) -> Result<bool> {
         for guess in guesses.clone() {
-            if self.try_frame(guess, offset, stored)? {
+            if self.try_frame(guess, offset, stored, None)? {
                 *guesses = vec![guess];
                 return Ok(true);
             }
@@ -107,7 +129,7 @@ impl<'a, F: FnMut(ChunkKind, &[u8]) -> Result<()>> Salvage<'a, F> {
         let mut salts: Vec<Salt> =
             [0, pack.len().saturating_sub(TRAILER_LEN)].into_iter().filter_map(salt_at).collect();
         salts.dedup();
-        let of_each_kind = |salt| ChunkKind::ALL.map(|kind| Sealing { salt, kind });
+        let of_each_kind = |salt| PackKind::ALL.map(|kind| Sealing { salt, kind });
         let mut guesses: Vec<Sealing> = salts.into_iter().flat_map(of_each_kind).collect();
 
         let mut budget = SEARCH_BUDGET;

@@ -6,8 +6,8 @@ use foldhash::{HashMap, HashSet};
 
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
-    ChunkId, ChunkKind, ChunkLocation, FrameDecoder, FrameKey, FrameRange, PackId, Repository,
-    missing_chunk,
+    ChunkId, ChunkKind, ChunkLocation, FrameDecoder, FrameKey, FrameRange, PackId, Recipe,
+    Repository, lost_base, missing_chunk,
 };
 
 /// How sure to be that the chosen copy is good.
@@ -31,6 +31,8 @@ pub(super) struct KeeperChooser<'a> {
     ranks: HashMap<PackId, u64>,
     /// The frames that are known to be good, or to be damaged.
     known_frames: HashMap<FrameKey, Result<()>>,
+    /// The deltas that failed to give their chunks when their frames were read.
+    failing_deltas: HashMap<(FrameKey, ChunkId), Error>,
 }
 
 /// Ranks each pack by the share of its frames that have duplicates. The output of an unfinished
@@ -59,6 +61,7 @@ impl<'a> KeeperChooser<'a> {
             frames_with_duplicates,
             ranks,
             known_frames: HashMap::default(),
+            failing_deltas: HashMap::default(),
         })
     }
 
@@ -66,28 +69,23 @@ impl<'a> KeeperChooser<'a> {
         self.known_frames.insert(frame, Err(damage));
     }
 
-    /// The copy of a chunk that counts. It is the same one every time.
-    pub fn choose(&mut self, id: &ChunkId, kind: ChunkKind) -> Result<ChunkLocation> {
-        let found = self.repository.locate(id)?.filter(|copy| copy.frame.pack.kind == kind);
-        let any_copy = found.ok_or_else(|| missing_chunk(id))?;
-        if self.scrutiny == Scrutiny::AvoidSuspects && self.repository.is_suspect(&any_copy) {
-            return damaged(format!("chunk {} is in a damaged pack", id.short()));
-        }
-        if !self.frames_with_duplicates.contains(&any_copy.frame.key()) {
-            self.check_frame(&any_copy, false)?;
-            return Ok(any_copy);
-        }
+    /// The copy of a chunk that counts, with those of its bases. They are the same every time.
+    pub fn choose(&mut self, id: &ChunkId, kind: ChunkKind) -> Result<Recipe> {
+        self.choose_among(id, |copy| copy.frame.pack.kind.chunk_kind() == kind)
+    }
 
-        let mut copies = self.repository.locate_all(id)?;
-        copies.sort_by_cached_key(|copy| {
-            let rank = Reverse(self.ranks.get(&copy.frame.pack.id));
-            (self.repository.is_suspect(copy), rank, copy.frame.key(), copy.position)
-        });
+    fn choose_among(
+        &mut self,
+        id: &ChunkId,
+        is_eligible: impl Fn(&ChunkLocation) -> bool,
+    ) -> Result<Recipe> {
+        let mut copies = self.copies_by_preference(id)?;
+        copies.retain(is_eligible);
         let must_read = copies.len() > 1 && self.scrutiny == Scrutiny::ReadDuplicates;
         let mut last_damage = None;
         for copy in copies {
-            match self.check_frame(&copy, must_read) {
-                Ok(()) => return Ok(copy),
+            match self.try_copy(copy, must_read) {
+                Ok(recipe) => return Ok(recipe),
                 Err(error) if error.is_damage() => last_damage = Some(error),
                 Err(error) => return Err(error),
             }
@@ -95,20 +93,65 @@ impl<'a> KeeperChooser<'a> {
         Err(last_damage.unwrap_or_else(|| missing_chunk(id)))
     }
 
-    /// Fails if the frame of `copy` is known to be damaged or, with `must_read`, turns out to be.
-    fn check_frame(&mut self, copy: &ChunkLocation, must_read: bool) -> Result<()> {
-        let key = copy.frame.key();
-        if must_read && !self.known_frames.contains_key(&key) {
-            self.known_frames.insert(key, self.read_frame(copy));
+    /// A whole copy goes before a delta, since it may be another delta's base, and needs none itself.
+    fn copies_by_preference(&self, id: &ChunkId) -> Result<Vec<ChunkLocation>> {
+        let Some(any_copy) = self.repository.locate(id)? else { return Ok(Vec::new()) };
+        if !self.frames_with_duplicates.contains(&any_copy.frame.key()) {
+            return Ok(vec![any_copy]);
         }
-        self.known_frames.get(&key).cloned().unwrap_or(Ok(()))
+        let mut copies = self.repository.locate_all(id)?;
+        copies.sort_by_cached_key(|copy| {
+            let is_suspect = self.repository.is_suspect(copy);
+            let rank = Reverse(self.ranks.get(&copy.frame.pack.id));
+            (is_suspect, copy.is_delta(), rank, copy.frame.key(), copy.position)
+        });
+        Ok(copies)
     }
 
-    /// Reads a frame and its pack's table, since another host needs both.
-    fn read_frame(&self, copy: &ChunkLocation) -> Result<()> {
+    /// Chooses the bases of `copy`. It fails if the copy or one of them is known to be damaged or,
+    /// with `must_read`, turns out to be.
+    fn try_copy(&mut self, copy: ChunkLocation, must_read: bool) -> Result<Recipe> {
+        let id = copy.entry().id;
+        if self.scrutiny == Scrutiny::AvoidSuspects && self.repository.is_suspect(&copy) {
+            return damaged(format!("chunk {} is in a damaged pack", id.short()));
+        }
+        let mut bases = Vec::new();
+        for base in copy.bases() {
+            match self.choose_base(base) {
+                Ok(base) => bases.push(base),
+                Err(error) if error.is_damage() => return Err(lost_base(&id, error)),
+                Err(error) => return Err(error),
+            }
+        }
+        let key = copy.frame.key();
+        if must_read && !self.known_frames.contains_key(&key) {
+            let outcome = self.read_frame(&copy);
+            self.known_frames.insert(key, outcome);
+        }
+        self.known_frames.get(&key).cloned().unwrap_or(Ok(()))?;
+        match self.failing_deltas.get(&(key, id)) {
+            Some(error) => Err(error.clone()),
+            None => Ok(Recipe { copy, bases }),
+        }
+    }
+
+    /// A base is a whole copy, which has no bases in turn. Two hosts may each have stored one of
+    /// two chunks as a delta of the other, so no other copy will do.
+    fn choose_base(&mut self, id: &ChunkId) -> Result<ChunkLocation> {
+        Ok(self.choose_among(id, ChunkLocation::can_be_base)?.copy)
+    }
+
+    /// Reads a frame and its pack's table, since another host needs both. Deltas are applied.
+    fn read_frame(&mut self, copy: &ChunkLocation) -> Result<()> {
         let repository = self.repository;
         let frame = &copy.frame;
         repository.read_header(frame.pack.id, frame.pack.size)?;
+        if copy.is_delta() {
+            for (id, error) in repository.failing_deltas(frame.key())? {
+                self.failing_deltas.insert((frame.key(), id), error);
+            }
+            return Ok(());
+        }
         let mut stored = repository.fetch(&FrameRange::of(frame.clone()))?;
         repository.open_frame(frame, &mut stored, &mut FrameDecoder::new()?)?.verify_all()
     }

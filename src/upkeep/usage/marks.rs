@@ -1,16 +1,13 @@
-//! The chunks of one pack that are in use, with one bit for each.
+//! The chunks of one pack that are in use, with a bit for each.
 
 use crate::repo::{ChunkLocation, Frame};
 
-/// The marked chunks of one pack.
+/// A set of chunks of one pack.
 #[derive(Default)]
-pub struct Marks {
+pub struct ChunkSet {
     /// By a chunk's position in the pack.
     bits: Vec<u64>,
-    /// How many chunks are marked.
-    pub chunks: u32,
-    /// An estimate of the bytes that they take in the pack.
-    pub stored: u64,
+    pub count: u32,
 }
 
 /// The word and the mask of the bit for a chunk of `frame`.
@@ -19,13 +16,13 @@ fn bit_of(frame: &Frame, position: u32) -> (usize, u64) {
     (in_pack / 64, 1 << (in_pack % 64))
 }
 
-impl Marks {
+impl ChunkSet {
     pub fn has(&self, frame: &Frame, position: u32) -> bool {
         let (word, mask) = bit_of(frame, position);
         self.bits.get(word).is_some_and(|bits| bits & mask != 0)
     }
 
-    /// Marks a chunk. Returns false if it was marked already.
+    /// Adds a chunk. Returns false if it was there already.
     pub fn insert(&mut self, copy: &ChunkLocation) -> bool {
         let frame = &copy.frame;
         if self.has(frame, copy.position) {
@@ -34,13 +31,24 @@ impl Marks {
         let (word, mask) = bit_of(frame, copy.position);
         self.bits.resize((frame.pack.chunks as usize).div_ceil(64), 0);
         self.bits[word] |= mask;
-        self.chunks += 1;
-        self.stored += frame.stored_share(copy.entry().len);
+        self.count += 1;
         true
     }
 
-    /// The positions in a frame of its marked chunks.
+    /// The positions in a frame of those of its chunks that are in the set.
     pub fn positions_in(&self, frame: &Frame) -> Vec<usize> {
-        (0..frame.chunks.len()).filter(|&position| self.has(frame, position as u32)).collect()
+        let positions = 0..frame.contents.chunks.len();
+        positions.filter(|&position| self.has(frame, position as u32)).collect()
     }
+}
+
+/// The marked chunks of one pack.
+#[derive(Default)]
+pub struct Marks {
+    /// Those that must be kept: a snapshot names them, or a delta that it names is based on them.
+    pub needed: ChunkSet,
+    /// Those of them that a snapshot names.
+    pub named: ChunkSet,
+    /// An estimate of the bytes that the needed ones take in the pack.
+    pub stored: u64,
 }

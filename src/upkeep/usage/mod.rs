@@ -11,7 +11,8 @@ pub(super) use marks::Marks;
 use crate::common::push_name;
 use crate::error::{Error, Result};
 use crate::repo::{
-    ChunkKind, ChunkLocation, FrameKey, PackId, Repository, TreeReader, wrong_length,
+    ChunkKind, ChunkLocation, FrameKey, PackId, PackKind, Recipe, Repository, TreeReader,
+    wrong_length,
 };
 use crate::snapshot::{Body, Content, Entry, Extent, Node};
 
@@ -22,7 +23,9 @@ pub(super) struct Added {
     pub chunks: u64,
     /// Their size before compression.
     pub bytes: u64,
-    /// An estimate of what they and the tree chunks take in the packs.
+    /// The same with deltas in the place of their chunks, and with the bases that those need.
+    pub bytes_after_deltas: u64,
+    /// An estimate of what they, those bases and the tree chunks take in the packs.
     pub stored: u64,
 }
 
@@ -47,8 +50,8 @@ enum Task {
     },
 }
 
-/// Walks snapshots and marks one copy of each chunk that they use. A part of a tree that an earlier
-/// walk has found whole is skipped.
+/// Walks snapshots and marks one copy of each chunk that they use, with the bases of those that are
+/// deltas. A part of a tree that an earlier walk has found whole is skipped.
 pub(super) struct UsageScan<'a> {
     repository: &'a Repository,
     trees: TreeReader<'a>,
@@ -104,7 +107,7 @@ impl<'a> UsageScan<'a> {
                 },
                 Task::FinishTreeChunk { copy, damage_count_before } => {
                     if self.damage_count == damage_count_before {
-                        self.mark(&copy);
+                        self.mark_named(&copy);
                     }
                 }
                 Task::LeaveEntry { parent_path_len } => path.truncate(parent_path_len),
@@ -128,15 +131,18 @@ impl<'a> UsageScan<'a> {
     ) -> Result<()> {
         let Some(id) = &extent.id else { return Ok(()) };
         if level == 0 && !is_of_folder {
-            let copy = self.keepers.choose(id, ChunkKind::Data)?;
+            let Recipe { copy, bases } = self.keepers.choose(id, ChunkKind::Data)?;
             if u64::from(copy.entry().len) != extent.len {
                 return Err(wrong_length(id));
             }
-            self.mark(&copy);
+            self.mark_named(&copy);
+            for base in &bases {
+                self.mark_needed(base);
+            }
             return Ok(());
         }
 
-        let copy = self.keepers.choose(id, ChunkKind::Tree)?;
+        let copy = self.keepers.choose(id, ChunkKind::Tree)?.copy;
         if self.is_marked(&copy) {
             return Ok(());
         }
@@ -161,19 +167,29 @@ impl<'a> UsageScan<'a> {
     fn is_marked(&self, copy: &ChunkLocation) -> bool {
         self.marks
             .get(&copy.frame.pack.id)
-            .is_some_and(|marks| marks.has(&copy.frame, copy.position))
+            .is_some_and(|marks| marks.needed.has(&copy.frame, copy.position))
     }
 
-    fn mark(&mut self, copy: &ChunkLocation) {
+    fn mark_named(&mut self, copy: &ChunkLocation) {
         let pack = &copy.frame.pack;
-        if !self.marks.entry(pack.id).or_default().insert(copy) {
+        let is_new = self.marks.entry(pack.id).or_default().named.insert(copy);
+        if is_new && pack.kind != PackKind::Tree {
+            self.added.chunks += 1;
+            self.added.bytes += u64::from(copy.entry().len);
+        }
+        self.mark_needed(copy);
+    }
+
+    fn mark_needed(&mut self, copy: &ChunkLocation) {
+        let pack = &copy.frame.pack;
+        let marks = self.marks.entry(pack.id).or_default();
+        if !marks.needed.insert(copy) {
             return;
         }
-        let len = copy.entry().len;
-        self.added.stored += copy.frame.stored_share(len);
-        if pack.kind == ChunkKind::Data {
-            self.added.chunks += 1;
-            self.added.bytes += u64::from(len);
+        marks.stored += copy.stored_share();
+        self.added.stored += copy.stored_share();
+        if pack.kind != PackKind::Tree {
+            self.added.bytes_after_deltas += u64::from(copy.piece_len());
         }
     }
 }

@@ -7,9 +7,9 @@ use std::time::Instant;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::chunker::Params;
+
 use seqbak::internal::{
-    Absence, BackupOptions, BackupSummary, ByteString, Compression, Error, HashKind, Input,
+    Absence, BackupOptions, BackupSummary, ByteString, Compression, Error, InitOptions, Input,
     LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
 };
 pub use summary::BackupJson;
@@ -187,7 +187,7 @@ impl BackupArgs {
             opener.store = std::sync::Arc::new(LocalStore::new(scratch.path()));
             opener.cache_root = None;
         }
-        let repository = match opener.init(HashKind::default(), Params::default(), password) {
+        let repository = match opener.init(InitOptions::default(), password) {
             Ok(repository) => repository,
             // Another backup may have been faster.
             Err(error) => match opener.find() {

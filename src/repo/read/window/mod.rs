@@ -1,13 +1,20 @@
 //! Reads a set of data chunks, and fetches and decodes each frame that they need only once.
+//!
+//! `plan` chooses a copy of each chunk, `frames` fetches and decodes their frames on several
+//! threads, and `round` takes the chunks out of them, applies deltas, and hands the bytes on through
+//! an `outbox`.
 
+mod frames;
+mod outbox;
+mod plan;
 mod round;
 
-use foldhash::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use self::round::Round;
-use super::copies::{CopyChooser, wrong_length};
+use self::plan::{Plan, Source};
+use super::copies::CopyChooser;
 use crate::error::{Error, Result};
-use crate::repo::{ChunkId, ChunkKind, FrameKey, Repository};
+use crate::repo::{ChunkId, ChunkKind, Repository};
 
 /// Where the bytes of a wanted chunk belong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,7 +34,7 @@ pub struct Piece<'a> {
 /// Takes the chunks of a window as they are read. Each reading thread has a sink of its own, and
 /// each wanted chunk is either delivered or reported lost, once.
 pub trait ChunkSink {
-    /// Takes all that one frame has for one output.
+    /// Takes some pieces of one output, in the order of their offsets.
     fn deliver(&mut self, output: u32, pieces: &[Piece<'_>]) -> Result<()>;
 
     /// Hears that no good copy could be found of a chunk for this output.
@@ -48,18 +55,20 @@ impl std::ops::AddAssign for ReadCost {
     }
 }
 
-/// The frame number of a chunk for which no copy is known.
-const NO_FRAME: u32 = u32::MAX;
-
 struct WantedChunk {
     id: ChunkId,
     len: u32,
     destination: Destination,
-    /// The copy to try in this round: a number in the round's frames, and a position in that frame.
-    frame: u32,
-    position: u32,
+    /// Where it is to come from in this round.
+    source: Source,
     /// Whether the sink has heard of it.
-    is_settled: bool,
+    is_settled: AtomicBool,
+}
+
+impl WantedChunk {
+    fn settle(&self) {
+        self.is_settled.store(true, Ordering::Relaxed);
+    }
 }
 
 /// The data chunks that someone wants, each with the place where it belongs.
@@ -73,8 +82,8 @@ impl ChunkWindow {
     pub fn want(&mut self, id: ChunkId, len: u64, destination: Destination) {
         // No chunk is that long, so such a length is reported as damage.
         let len = u32::try_from(len).unwrap_or(u32::MAX);
-        let chunk =
-            WantedChunk { id, len, destination, frame: NO_FRAME, position: 0, is_settled: false };
+        let is_settled = AtomicBool::new(false);
+        let chunk = WantedChunk { id, len, destination, source: Source::Nowhere, is_settled };
         self.wanted.push(chunk);
     }
 
@@ -88,27 +97,37 @@ impl ChunkWindow {
     /// It goes in rounds. The first nearly always delivers everything; later ones try other copies
     /// of what it did not, and follow a prune that is under way.
     pub fn read<S: ChunkSink>(
-        mut self,
+        self,
         repository: &Repository,
         new_sink: impl Fn() -> Result<S> + Sync,
     ) -> Result<ReadCost> {
-        let mut copies = CopyChooser::new(repository, ChunkKind::Data);
+        self.read_copies(repository, &mut CopyChooser::new(repository, ChunkKind::Data), new_sink)
+    }
+
+    /// The same, from the copies that `copies` chooses.
+    pub(super) fn read_copies<S: ChunkSink>(
+        mut self,
+        repository: &Repository,
+        copies: &mut CopyChooser<'_>,
+        new_sink: impl Fn() -> Result<S> + Sync,
+    ) -> Result<ReadCost> {
         let mut sink = new_sink()?;
         let mut cost = ReadCost::default();
         while !self.wanted.is_empty() {
-            let frames = self.choose_copies(&copies, &mut sink)?;
-            let wanted_before = self.wanted.len();
-            if !frames.is_empty() {
-                cost += Round::new(repository, &mut copies).run(
-                    &frames,
-                    &mut self.wanted,
-                    &new_sink,
-                )?;
+            let mut has_tried_any = false;
+            // One plan takes in all chunks, unless their deltas would not fit in memory.
+            let mut unplanned = &mut self.wanted[..];
+            while !unplanned.is_empty() {
+                let plan = Plan::new(&mut unplanned, copies, &mut sink)?;
+                has_tried_any |= !plan.frames.is_empty();
+                cost += round::run(repository, &plan, copies, &new_sink)?;
             }
-            self.wanted.retain(|chunk| !chunk.is_settled);
+
+            let wanted_before = self.wanted.len();
+            self.wanted.retain(|chunk| !chunk.is_settled.load(Ordering::Relaxed));
             if self.wanted.len() < wanted_before {
                 copies.reset_searches();
-            } else if frames.is_empty() && !copies.search_again()? {
+            } else if !has_tried_any && !copies.search_again()? {
                 break;
             }
         }
@@ -117,50 +136,4 @@ impl ChunkWindow {
         }
         Ok(cost)
     }
-
-    /// Chooses a copy of each chunk, and sorts the chunks by frame. Returns the frames to read.
-    fn choose_copies(
-        &mut self,
-        copies: &CopyChooser<'_>,
-        sink: &mut impl ChunkSink,
-    ) -> Result<Vec<FrameKey>> {
-        let mut frames = Vec::new();
-        let mut numbers: HashMap<FrameKey, u32> = HashMap::default();
-        for chunk in &mut self.wanted {
-            chunk.frame = NO_FRAME;
-            let Some(copy) = copies.choose(&chunk.id)? else { continue };
-            if copy.entry().len != chunk.len {
-                chunk.is_settled = true;
-                sink.lose(chunk.destination.output, wrong_length(&chunk.id))?;
-                continue;
-            }
-            chunk.position = copy.position;
-            chunk.frame = *numbers.entry(copy.frame.key()).or_insert_with(|| {
-                frames.push(copy.frame.key());
-                frames.len() as u32 - 1
-            });
-        }
-
-        let sorted = in_reading_order(&frames);
-        let mut new_numbers = vec![0; frames.len()];
-        for (new_number, key) in sorted.iter().enumerate() {
-            new_numbers[numbers[key] as usize] = new_number as u32;
-        }
-        for chunk in self.wanted.iter_mut().filter(|chunk| chunk.frame != NO_FRAME) {
-            chunk.frame = new_numbers[chunk.frame as usize];
-        }
-        self.wanted.sort_unstable_by_key(|chunk| (chunk.frame, chunk.destination));
-        Ok(sorted)
-    }
-}
-
-/// Sorts frames pack by pack, with the packs in the order in which they are first needed.
-fn in_reading_order(frames: &[FrameKey]) -> Vec<FrameKey> {
-    let mut first_use = HashMap::default();
-    for (number, frame) in frames.iter().enumerate() {
-        first_use.entry(frame.pack).or_insert(number);
-    }
-    let mut sorted = frames.to_vec();
-    sorted.sort_by_cached_key(|frame| (first_use[&frame.pack], frame.ordinal));
-    sorted
 }

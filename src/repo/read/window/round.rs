@@ -1,163 +1,187 @@
-//! Fetches and decodes the frames of a window on several threads, and hands out their chunks.
+//! Carries out a plan: reads its deltas, then its frames of whole chunks, and hands out each chunk
+//! once it has been checked against its id.
 
-use std::iter::Peekable;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
-
-use super::{ChunkSink, Piece, ReadCost, WantedChunk};
+use super::frames::FrameReader;
+use super::outbox::{Buffer, Outbox};
+use super::plan::{BaseToHold, Plan, PlannedDelta, Source};
+use super::{ChunkSink, ReadCost, WantedChunk};
 use crate::error::Result;
 use crate::repo::read::copies::CopyChooser;
-use crate::repo::{FrameDecoder, FrameKey, FrameRange, OpenFrame, Repository};
-use crate::runtime::parallel::{self, lock};
-use crate::store::StoreErrorKind;
+use crate::repo::{ChunkKind, Delta, OpenFrame, Repository};
+use crate::runtime::parallel::lock;
 
-/// Neighbouring frames of a remote store are fetched together, up to this many bytes.
-const LARGEST_REMOTE_REQUEST: u64 = 4 << 20;
-
-/// One request to the store, and the chunks that are wanted from each frame that it brings.
-struct Request<'w> {
-    range: FrameRange,
-    chunks_by_frame: Vec<&'w mut [WantedChunk]>,
+/// One try at each chunk of a plan. Each failure is reported to the chooser of copies, and the
+/// chunks that it affects stay unsettled.
+struct Round<'r, 'a> {
+    repository: &'r Repository,
+    plan: &'r Plan<'r>,
+    reader: FrameReader<'r, 'a>,
 }
 
-/// One try at every chunk that still has an untried copy.
-pub(super) struct Round<'r, 'a> {
-    repository: &'a Repository,
-    copies: Mutex<&'r mut CopyChooser<'a>>,
-    bytes_fetched: AtomicU64,
-    frames_decoded: AtomicU64,
+pub(super) fn run<S: ChunkSink>(
+    repository: &Repository,
+    plan: &Plan<'_>,
+    copies: &mut CopyChooser<'_>,
+    new_sink: &(impl Fn() -> Result<S> + Sync),
+) -> Result<ReadCost> {
+    let round = Round { repository, plan, reader: FrameReader::new(repository, copies) };
+    round.reader.read(
+        &plan.delta_frames,
+        || Ok(()),
+        |(), number, mut frame| {
+            round.keep_deltas(number, &mut frame);
+            Ok(())
+        },
+    )?;
+    round.reader.read(
+        &plan.frames,
+        || new_sink().map(Outbox::new),
+        |outbox, number, mut frame| {
+            round.deliver_chunks(number, &mut frame, outbox)?;
+            round.hold_bases(number, &mut frame, outbox)
+        },
+    )?;
+    Ok(round.reader.cost())
 }
 
-impl<'r, 'a> Round<'r, 'a> {
-    pub fn new(repository: &'a Repository, copies: &'r mut CopyChooser<'a>) -> Self {
-        Self {
-            repository,
-            copies: Mutex::new(copies),
-            bytes_fetched: AtomicU64::new(0),
-            frames_decoded: AtomicU64::new(0),
-        }
-    }
-
-    /// Reads `frames`. The `wanted` chunks are sorted by their number in that list.
-    pub fn run<S: ChunkSink>(
-        self,
-        frames: &[FrameKey],
-        wanted: &mut [WantedChunk],
-        new_sink: &(impl Fn() -> Result<S> + Sync),
-    ) -> Result<ReadCost> {
-        let chunks_by_frame = wanted.chunk_by_mut(|one, next| one.frame == next.frame);
-        let mut left = frames.iter().copied().zip(chunks_by_frame).peekable();
-        let requests = std::iter::from_fn(|| self.next_request(&mut left).transpose());
-        parallel::for_each(
-            self.repository.readers().min(frames.len()),
-            requests,
-            || Ok((FrameDecoder::new()?, new_sink()?)),
-            |(decoder, sink), request| self.serve(request?, decoder, sink),
-        )?;
-        Ok(ReadCost {
-            bytes_fetched: self.bytes_fetched.into_inner(),
-            frames_decoded: self.frames_decoded.into_inner(),
-        })
-    }
-
-    /// Takes the next frame that is `left`, and those after it that can be fetched along with it.
-    fn next_request<'w>(
-        &self,
-        left: &mut Peekable<impl Iterator<Item = (FrameKey, &'w mut [WantedChunk])>>,
-    ) -> Result<Option<Request<'w>>> {
-        let mut request = loop {
-            let Some((key, chunks)) = left.next() else { return Ok(None) };
-            match self.repository.frame(key)? {
-                Some(frame) => {
-                    break Request { range: FrameRange::of(frame), chunks_by_frame: vec![chunks] };
-                }
-                None => lock(&self.copies).frame_moved(key),
-            }
-        };
-        while self.repository.is_remote()
-            && let Some((key, _)) = left.peek()
-            && let Some(frame) = self.repository.frame(*key)?
-            && request.range.absorb(&frame, LARGEST_REMOTE_REQUEST)
-        {
-            request.chunks_by_frame.extend(left.next().map(|(_, chunks)| chunks));
-        }
-        Ok(Some(request))
-    }
-
-    fn serve(
-        &self,
-        Request { range, chunks_by_frame }: Request<'_>,
-        decoder: &mut FrameDecoder,
-        sink: &mut impl ChunkSink,
-    ) -> Result<()> {
-        let mut stored = match self.repository.fetch(&range) {
-            Ok(stored) => stored,
-            Err(error)
-                if error.is_store(StoreErrorKind::Unreadable) && range.frames().len() > 1 =>
-            {
-                // A bad sector in one frame must not cost its neighbours.
-                for (frame, chunks) in range.frames().iter().zip(chunks_by_frame) {
-                    let alone = Request {
-                        range: FrameRange::of(frame.clone()),
-                        chunks_by_frame: vec![chunks],
-                    };
-                    self.serve(alone, decoder, sink)?;
-                }
-                return Ok(());
-            }
+impl Round<'_, '_> {
+    /// The piece at `position`, unless it is not what the pack's table lists.
+    fn verified<'f>(&self, frame: &'f mut OpenFrame<'_>, position: u32) -> Option<&'f [u8]> {
+        let key = frame.frame.key();
+        match frame.verified(position as usize, 1) {
+            Ok(piece) => Some(piece),
             Err(error) => {
-                for frame in range.frames() {
-                    lock(&self.copies).frame_failed(frame.key(), error.clone())?;
-                }
-                return Ok(());
-            }
-        };
-        self.bytes_fetched.fetch_add(stored.len() as u64, Ordering::Relaxed);
-        for (frame, chunks) in range.frames().iter().zip(chunks_by_frame) {
-            self.frames_decoded.fetch_add(1, Ordering::Relaxed);
-            match self.repository.open_frame(frame, range.part(frame, &mut stored), decoder) {
-                Ok(open) => self.deliver(frame.key(), open, chunks, sink)?,
-                Err(error) => lock(&self.copies).frame_failed(frame.key(), error)?,
+                lock(&self.reader.copies).chunk_failed(key, position, error);
+                None
             }
         }
-        Ok(())
     }
 
-    /// Checks the wanted chunks of a frame against their ids, and gives the good ones to `sink`.
-    fn deliver(
+    fn keep_deltas(&self, number: u32, frame: &mut OpenFrame<'_>) {
+        for delta in self.plan.deltas_in(number) {
+            if let Some(bytes) = self.verified(frame, delta.place.position) {
+                delta.bytes.get_or_init(|| bytes.into());
+            }
+        }
+    }
+
+    /// Hands out the chunks that this frame is enough for.
+    fn deliver_chunks(
         &self,
-        key: FrameKey,
-        mut frame: OpenFrame<'_>,
-        chunks: &mut [WantedChunk],
-        sink: &mut impl ChunkSink,
+        number: u32,
+        frame: &mut OpenFrame<'_>,
+        outbox: &mut Outbox<impl ChunkSink>,
     ) -> Result<()> {
         let same_output = |one: &WantedChunk, next: &WantedChunk| {
             one.destination.output == next.destination.output
         };
-        for chunks in chunks.chunk_by_mut(same_output) {
-            for chunk in chunks.iter_mut() {
-                match frame.verified(chunk.position as usize, 1) {
-                    Ok(_) => chunk.is_settled = true,
-                    Err(error) => lock(&self.copies).chunk_failed(key, chunk.position, error),
+        for chunks in self.plan.wanted_from(number).chunk_by(same_output) {
+            let output = chunks[0].destination.output;
+            for chunk in chunks {
+                match chunk.source {
+                    Source::Whole(place) => {
+                        self.take_whole(chunk, place.position, frame, outbox)?
+                    }
+                    Source::Delta { delta, .. } => {
+                        self.take_delta(chunk, &self.plan.deltas[delta as usize], frame, outbox)?
+                    }
+                    Source::StraddlingDelta { .. } | Source::Nowhere => {}
+                }
+                if outbox.is_full() {
+                    outbox.send(output, frame.decoded.data)?;
                 }
             }
-            let mut pieces = Vec::new();
-            for run in chunks.chunk_by(are_adjacent).filter(|run| run[0].is_settled) {
-                let data = frame.decoded.run(run[0].position as usize, run.len())?;
-                pieces.push(Piece { offset: run[0].destination.offset, data });
-            }
-            if !pieces.is_empty() {
-                sink.deliver(chunks[0].destination.output, &pieces)?;
-            }
+            outbox.send(output, frame.decoded.data)?;
         }
         Ok(())
     }
-}
 
-/// Whether two good chunks follow each other both in their frame and in their output.
-fn are_adjacent(one: &WantedChunk, next: &WantedChunk) -> bool {
-    one.is_settled
-        && next.is_settled
-        && one.position + 1 == next.position
-        && one.destination.offset + u64::from(one.len) == next.destination.offset
+    fn take_whole(
+        &self,
+        chunk: &WantedChunk,
+        position: u32,
+        frame: &mut OpenFrame<'_>,
+        outbox: &mut Outbox<impl ChunkSink>,
+    ) -> Result<()> {
+        if self.verified(frame, position).is_some() {
+            let range = frame.decoded.range(position as usize, 1)?;
+            outbox.push(chunk.destination.offset, Buffer::Frame, range);
+            chunk.settle();
+        }
+        Ok(())
+    }
+
+    fn take_delta(
+        &self,
+        chunk: &WantedChunk,
+        delta: &PlannedDelta,
+        frame: &mut OpenFrame<'_>,
+        outbox: &mut Outbox<impl ChunkSink>,
+    ) -> Result<()> {
+        let Some(bytes) = delta.bytes.get() else { return Ok(()) };
+        let mut bases = Vec::new();
+        for base in &delta.bases {
+            bases.push(frame.decoded.run(base.position as usize, 1)?);
+        }
+        // A right result vouches for the bases, so they are checked only to find who is at fault.
+        if !self.rebuild(chunk, bytes, &bases, outbox)
+            && delta.bases.iter().all(|base| self.verified(frame, base.position).is_some())
+        {
+            self.blame(delta);
+        }
+        Ok(())
+    }
+
+    /// Keeps this frame's bases of straddling deltas, and applies the deltas that then have all.
+    fn hold_bases(
+        &self,
+        number: u32,
+        frame: &mut OpenFrame<'_>,
+        outbox: &mut Outbox<impl ChunkSink>,
+    ) -> Result<()> {
+        for &BaseToHold { place, slot, delta, chunk } in self.plan.bases_to_hold_from(number) {
+            let delta = &self.plan.deltas[delta as usize];
+            let Some(bytes) = delta.bytes.get() else { continue };
+            let Some(base) = self.verified(frame, place.position) else { continue };
+            let mut held = lock(&delta.held_bases);
+            held.resize(delta.bases.len(), None);
+            held[slot] = Some(base.to_vec());
+            let bases: Option<Vec<&[u8]>> = held.iter().map(Option::as_deref).collect();
+            let Some(bases) = bases else { continue };
+            if self.rebuild(chunk, bytes, &bases, outbox) {
+                outbox.send(chunk.destination.output, &[])?;
+            } else {
+                self.blame(delta);
+            }
+            held.clear();
+        }
+        Ok(())
+    }
+
+    /// Applies a delta, and puts the chunk in the outbox. Returns false if it is not that chunk.
+    fn rebuild(
+        &self,
+        chunk: &WantedChunk,
+        delta: &[u8],
+        bases: &[&[u8]],
+        outbox: &mut Outbox<impl ChunkSink>,
+    ) -> bool {
+        let start = outbox.rebuilt.len();
+        let applied = Delta::parse(delta).and_then(|delta| delta.apply(bases, &mut outbox.rebuilt));
+        let rebuilt = &outbox.rebuilt[start..];
+        if applied.is_err() || self.repository.keys.chunk_id(ChunkKind::Data, rebuilt) != chunk.id {
+            outbox.rebuilt.truncate(start);
+            return false;
+        }
+        outbox.push(chunk.destination.offset, Buffer::Rebuilt, start..outbox.rebuilt.len());
+        chunk.settle();
+        true
+    }
+
+    /// Reports a delta that does not give its chunk, though its bases are good.
+    fn blame(&self, delta: &PlannedDelta) {
+        let frame = self.plan.frame_of(delta);
+        let error = self.repository.note_wrong_chunk(frame.pack);
+        lock(&self.reader.copies).chunk_failed(frame, delta.place.position, error);
+    }
 }

@@ -1,0 +1,54 @@
+//! Finds out which chunk a delta from a damaged pack gives.
+
+use super::salvage::FoundPiece;
+use crate::error::Result;
+use crate::repo::{BaseReader, ChunkEntry, ChunkId, ChunkKind, Delta, Repository};
+
+/// What has become known of a delta.
+pub(super) enum Identity {
+    /// It is worth keeping, as this chunk.
+    Known {
+        chunk: ChunkEntry,
+        bases: Vec<ChunkId>,
+    },
+    /// No table lists it, and a base cannot be had, so its id cannot be worked out.
+    Unknown,
+    Malformed,
+}
+
+/// Applies a delta, and names it by the result. One that a table lists is kept even without its
+/// bases, since a later backup may bring those back.
+pub(super) fn identify(
+    repository: &Repository,
+    reader: &mut BaseReader<'_>,
+    found: &FoundPiece<'_>,
+) -> Result<Identity> {
+    let Ok(delta) = Delta::parse(found.bytes) else { return Ok(Identity::Malformed) };
+    let mut bases = Vec::new();
+    if let Some((_, listed_bases)) = found.listed {
+        bases.extend(listed_bases);
+    } else {
+        for prefix in delta.base_prefixes() {
+            let Some(id) = repository.base_with_prefix(prefix)? else {
+                return Ok(Identity::Unknown);
+            };
+            bases.push(id);
+        }
+    }
+
+    let mut base_data = Vec::new();
+    for id in &bases {
+        match (reader.read(id)?, found.listed) {
+            (Some(data), _) => base_data.push(data),
+            (None, Some((chunk, _))) => return Ok(Identity::Known { chunk, bases }),
+            (None, None) => return Ok(Identity::Unknown),
+        }
+    }
+    let base_data: Vec<&[u8]> = base_data.iter().map(|data| &data[..]).collect();
+    let mut data = Vec::new();
+    if delta.apply(&base_data, &mut data).is_err() {
+        return Ok(Identity::Malformed);
+    }
+    let id = repository.keys.chunk_id(ChunkKind::Data, &data);
+    Ok(Identity::Known { chunk: ChunkEntry { id, len: data.len() as u32 }, bases })
+}
