@@ -2,7 +2,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `open` | finding, creating and opening a repository |
+//! | `open`, `upgrade` | finding, creating and opening a repository, and changing its format |
 //! | `format` | the bytes of the config, of packs, frames and records |
 //! | `keys` | key files, chunk ids and encryption |
 //! | `lease` | locking |
@@ -16,6 +16,7 @@ mod keys;
 mod lease;
 mod open;
 mod read;
+mod upgrade;
 mod write;
 
 use std::sync::{Arc, Mutex};

@@ -14,7 +14,7 @@ use crate::repo::keys::key_file::{self, KeyFile};
 use crate::runtime::Context;
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
 
-const LARGEST_CONFIG: u64 = 1 << 16;
+pub(super) const LARGEST_CONFIG: u64 = 1 << 16;
 
 /// A store in which a repository is, or could be, with all that is needed to open or create it.
 #[derive(Clone)]

@@ -29,6 +29,11 @@ impl<S: Store> Store for Limited<S> {
         self.inner.put(kind, name, data)
     }
 
+    fn replace(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        StopTimer::new(&self.context).pass(&self.context.upload, data.len())?;
+        self.inner.replace(kind, name, data)
+    }
+
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
         let data = self.inner.get(kind, name, offset, len)?;
         StopTimer::new(&self.context).pass(&self.context.download, data.len())?;

@@ -91,6 +91,10 @@ pub trait Store: Send + Sync {
     /// Other names are only ever written with one content, so a repeat succeeds.
     fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()>;
 
+    /// Writes a file in the place of one with other content. At all times the name has either the
+    /// old content or the new, and on success the new is durable.
+    fn replace(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()>;
+
     /// Reads `len` bytes from `offset`, or fewer (even none) if the file ends first. Memory is
     /// allocated for what the file holds, however large `len` is.
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>>;

@@ -72,6 +72,10 @@ impl<S: Store> Store for Retrying<S> {
         })
     }
 
+    fn replace(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.retry(|_| self.inner.replace(kind, name, data.clone()))
+    }
+
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
         self.retry(|_| self.inner.get(kind, name, offset, len))
     }

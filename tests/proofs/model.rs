@@ -219,6 +219,10 @@ impl Store for Counting {
         self.0.put(kind, name, data)
     }
 
+    fn replace(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.0.replace(kind, name, data)
+    }
+
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
         self.read()?.get(kind, name, offset, len)
     }

@@ -9,6 +9,7 @@ pub fn run(store: &dyn Store) {
     starts_empty(store);
     keeps_kinds_apart(store);
     never_replaces_a_top_file(store);
+    replaces_a_file_when_asked(store);
     reads_ranges(store);
     sets_files_aside(store);
     shows_no_partial_file(store);
@@ -94,6 +95,14 @@ fn never_replaces_a_top_file(store: &dyn Store) {
     assert_eq!(whole(store, FileKind::Top, "config"), b"first");
     let files = listing(store, FileKind::Top).into_iter().filter(|listed| listed.size > 0);
     assert_eq!(files.collect::<Vec<_>>(), [file("config", 5)]);
+}
+
+fn replaces_a_file_when_asked(store: &dyn Store) {
+    store.put(FileKind::Top, "settings", noise(1, 100)).unwrap();
+    store.replace(FileKind::Top, "settings", noise(2, 50)).unwrap();
+    assert_eq!(whole(store, FileKind::Top, "settings"), noise(2, 50));
+    assert!(listing(store, FileKind::Top).iter().all(|file| !file.name.contains(".tmp-")));
+    store.delete(FileKind::Top, "settings").unwrap();
 }
 
 fn reads_ranges(store: &dyn Store) {

@@ -23,6 +23,7 @@ mod stats;
 mod tag;
 mod tune;
 mod unlock;
+mod upgrade;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -68,6 +69,8 @@ pub enum Command {
     Repair(repair::RepairArgs),
     /// Remove the leases of processes that have died
     Unlock(unlock::UnlockArgs),
+    /// Move the repository to the newest format
+    Upgrade(upgrade::UpgradeArgs),
     /// List, add, remove and change passwords
     Key(key::KeyArgs),
     /// Print the offset, length and BLAKE3 of each chunk of a file
@@ -117,6 +120,7 @@ impl Command {
             Self::Check(args) => args.run(session),
             Self::Repair(args) => args.run(session),
             Self::Unlock(args) => args.run(session),
+            Self::Upgrade(args) => args.run(session),
             Self::Key(args) => args.run(session),
             Self::Chunks(args) => args.run(session),
             Self::Analyze(args) => args.run(session),

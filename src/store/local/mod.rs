@@ -130,14 +130,14 @@ impl LocalStore {
         close(file)
     }
 
-    fn write(&self, kind: FileKind, name: &str, data: &[u8]) -> io::Result<()> {
+    fn write(&self, kind: FileKind, name: &str, data: &[u8], may_replace: bool) -> io::Result<()> {
         let path = self.path(kind, name);
         let temporary = self.path(kind, &temporary_name(name)?);
         let permissions = self.permissions()?;
         self.make_folders(parent(&path), Some(&self.top), permissions)?;
         let written = self
             .write_new(&temporary, data, permissions)
-            .and_then(|()| self.disk.rename(&temporary, &path, kind != FileKind::Top));
+            .and_then(|()| self.disk.rename(&temporary, &path, may_replace));
         if written.is_err() {
             // What cannot be removed now is left for prune.
             let _ = self.disk.remove(&temporary);
@@ -180,7 +180,12 @@ impl Store for LocalStore {
     }
 
     fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
-        self.write(kind, name, &data).map_err(failed("write", &self.path(kind, name)))
+        let may_replace = kind != FileKind::Top;
+        self.write(kind, name, &data, may_replace).map_err(failed("write", &self.path(kind, name)))
+    }
+
+    fn replace(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.write(kind, name, &data, true).map_err(failed("replace", &self.path(kind, name)))
     }
 
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {

@@ -192,6 +192,12 @@ impl Store for S3Store {
         })
     }
 
+    fn replace(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.run("replace", &kind.path(name), async |key| {
+            self.uploader.put(&key, &data, PutMode::Overwrite).await
+        })
+    }
+
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
         self.run("read", &kind.path(name), async |key| self.read(&key, offset, len).await)
     }

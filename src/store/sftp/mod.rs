@@ -177,6 +177,12 @@ impl Store for SftpStore {
         })
     }
 
+    fn replace(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.run("replace", &kind.path(name), |session, path| {
+            self.write_to(session, path, |target| session.put(target, &data, true))
+        })
+    }
+
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
         self.run("read", &kind.path(name), |session, path| session.read(path, offset, len))
     }

@@ -84,6 +84,10 @@ impl Store for DryRunStore {
         Ok(())
     }
 
+    fn replace(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
+        self.put(kind, name, data)
+    }
+
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>> {
         let change = lock(&self.changes).get(&(kind, name.to_owned())).copied();
         let scratch = lock(&self.scratch).as_ref().map(|scratch| LocalStore::new(scratch.path()));
