@@ -43,6 +43,10 @@ impl<'a> PriorSnapshots<'a> {
         Ok(Self { repository, of_this_host, of_other_hosts })
     }
 
+    pub fn of_this_host(&self) -> &[SnapshotFile] {
+        &self.of_this_host
+    }
+
     /// The `named` snapshot, or else this host's newest with the same sources, or with any of them.
     pub fn choose_parent(
         &self,

@@ -5,6 +5,7 @@ mod findings;
 mod history;
 mod input;
 mod links;
+mod namesake;
 mod parent;
 mod stream;
 mod tally;
@@ -20,7 +21,7 @@ use crate::error::{Result, damaged};
 use crate::ingest::Counts;
 use crate::repo::{Access, DedupGuard, Lease, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{Entry, Snapshot, SnapshotFile, Totals, profile_extension};
-use crate::upkeep::relies_on_new_damage;
+use crate::upkeep::{is_whole_despite_damage, relies_on_new_damage};
 
 /// How often the sources are walked before damage that keeps turning up ends the backup.
 const MOST_PASSES: usize = 3;
@@ -80,6 +81,7 @@ pub fn backup(
     mut input: Input<'_>,
     options: &BackupOptions,
 ) -> Result<BackupSummary> {
+    repository.check_write_options(options.write)?;
     let lease = take_lease(repository, options)?;
     let started = Time::now();
     let earlier = PriorSnapshots::load(repository, &options.hostname, started)?;
@@ -101,6 +103,10 @@ fn take_lease(repository: &Repository, options: &BackupOptions) -> Result<Option
 }
 
 impl Backup<'_> {
+    fn makes_deltas(&self) -> bool {
+        self.repository.makes_deltas(self.options.write)
+    }
+
     /// Reads the input and stores what is new. If that relied on a pack which then turned out to
     /// be damaged, it is done again without that pack.
     fn store_tree(
@@ -113,6 +119,12 @@ impl Backup<'_> {
         while !self.options.write.dry_run
             && relies_on_new_damage(self.repository, dedup_guard, &tree.root)?
         {
+            if !input.can_be_read_again() && is_whole_despite_damage(self.repository, &tree.root)? {
+                self.repository.context.reporter.warn(
+                    "damage was found beside data that this backup relies on; run `seqbak check`",
+                );
+                break;
+            }
             if passes == MOST_PASSES || !input.can_be_read_again() {
                 return damaged(
                     "damage was found in data that this backup relies on, so no snapshot was \

@@ -1,38 +1,51 @@
 //! Follows the parent snapshot beside the scan, and tells which files need not be read.
 
-use super::{Backup, BackupOptions};
+use super::{Backup, BackupOptions, namesake};
 use crate::common::{ByteString, Time};
 use crate::error::Result;
 use crate::fs::Status;
 use crate::ingest::Change;
 use crate::repo::TreeReader;
-use crate::snapshot::{Entry, Flags, FolderReader, SnapshotFile, content_exists};
+use crate::snapshot::{Content, Entry, Flags, FolderReader, SnapshotFile, Source, content_exists};
 
 /// How far a file system's timestamps may lag behind the clock, in nanoseconds. A stamp without a
 /// fraction suggests a file system that counts in seconds, or in twos.
 const FINE_TICK: i128 = 50_000_000;
 const COARSE_TICK: i128 = 2_050_000_000;
 
+struct OpenFolder {
+    content: Content,
+    unread: FolderReader,
+}
+
 /// The parent snapshot, at the folder that the scan is in. Without a parent it has no entries.
 pub(super) struct ParentTree<'a> {
+    backup: &'a Backup<'a>,
     options: &'a BackupOptions,
     snapshot: Option<&'a SnapshotFile>,
     /// Whether all its chunks are known to exist.
     is_whole: bool,
     trees: TreeReader<'a>,
     /// For each folder that the scan is in, the same folder of the parent, if it has one.
-    open_folders: Vec<Option<FolderReader>>,
+    open_folders: Vec<Option<OpenFolder>>,
 }
 
 impl<'a> ParentTree<'a> {
-    pub fn new(backup: &'a Backup<'_>) -> Result<Self> {
+    pub fn new(backup: &'a Backup<'a>) -> Result<Self> {
         let snapshot = backup.parent.as_ref();
         let is_whole = match snapshot {
             Some(parent) => backup.repository.is_whole(parent.id)?,
             None => false,
         };
         let trees = TreeReader::new(backup.repository)?;
-        Ok(Self { options: backup.options, snapshot, is_whole, trees, open_folders: Vec::new() })
+        Ok(Self {
+            backup,
+            options: backup.options,
+            snapshot,
+            is_whole,
+            trees,
+            open_folders: Vec::new(),
+        })
     }
 
     /// Follows the scan into a folder, and returns the parent's entry of that name.
@@ -42,7 +55,11 @@ impl<'a> ParentTree<'a> {
         } else {
             self.entry(name)?
         };
-        self.open_folders.push(entry.as_ref().and_then(Entry::folder).map(FolderReader::new));
+        let open = |content: &Content| OpenFolder {
+            content: content.clone(),
+            unread: FolderReader::new(content),
+        };
+        self.open_folders.push(entry.as_ref().and_then(Entry::folder).map(open));
         Ok(entry)
     }
 
@@ -55,9 +72,28 @@ impl<'a> ParentTree<'a> {
         Ok(self.entry(name)?.filter(|entry| entry.file().is_some()))
     }
 
+    /// The earlier version of a file in the current folder that had another name then. `source` is
+    /// given if the file is itself a source.
+    pub fn namesake(
+        &mut self,
+        name: &ByteString,
+        source: Option<&Source>,
+    ) -> Result<Option<Content>> {
+        if !self.backup.makes_deltas() {
+            return Ok(None);
+        }
+        match (source, self.open_folders.last()) {
+            (Some(source), _) => namesake::of_source(self.backup, &mut self.trees, source),
+            (None, Some(Some(folder))) => {
+                namesake::in_folder(&mut self.trees, &folder.content, name)
+            }
+            (None, _) => Ok(None),
+        }
+    }
+
     fn entry(&mut self, name: &ByteString) -> Result<Option<Entry>> {
         match self.open_folders.last_mut() {
-            Some(Some(folder)) => folder.advance_to(&mut self.trees, name),
+            Some(Some(folder)) => folder.unread.advance_to(&mut self.trees, name),
             _ => Ok(None),
         }
     }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{Backup, Findings};
+use super::{Backup, Findings, namesake};
 use crate::common::{ByteString, Time, components};
 use crate::error::{Error, Result, refused};
 use crate::fs::SourcePath;
@@ -74,9 +74,18 @@ pub(super) fn feed(
     findings: &mut Findings,
 ) -> Result<()> {
     let options = backup.options;
-    let path = &findings.sources[0].path;
+    let source = &findings.sources[0];
+    let path = &source.path;
     // Before the data, which cannot be read again if this meets damage.
     let change = change_from_parent(backup, path)?;
+    if let Change::UnmodifiedIfContent { content, .. } = &change {
+        feed.follow(content)?;
+    } else if backup.makes_deltas()
+        && let Some(content) =
+            namesake::of_source(backup, &mut TreeReader::new(backup.repository)?, source)?
+    {
+        feed.follow(&content)?;
+    }
 
     let mut folders = vec![ByteString::default()];
     folders.extend(components(path).map(ByteString::from));

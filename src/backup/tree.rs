@@ -6,7 +6,7 @@ use super::file::{FedFile, feed_device, feed_file};
 use super::links::{LaterName, LinkedInodes};
 use super::parent::ParentTree;
 use super::tally::SourceTallies;
-use super::{Backup, Findings};
+use super::{Backup, Findings, namesake};
 use crate::error::{Result, refused};
 use crate::fs::{EntryLocation, Exclusions, ScanEvent, ScannedItem, Scanner, Sources, Status};
 use crate::ingest::{Change, Feed};
@@ -191,6 +191,7 @@ impl TreeFeeder<'_, '_> {
     /// Reads a file into the pipeline. Returns whether it was saved.
     fn read_and_feed(&mut self, item: &ScannedItem, before: Option<&Entry>) -> Result<bool> {
         let name = &item.entry.name;
+        self.follow_earlier_version(item, before)?;
         let fed = match self.scanner.open(item) {
             Ok((device, status)) if status.is_device_content => {
                 feed_device(self.feed, &device, status, name)?
@@ -215,6 +216,20 @@ impl TreeFeeder<'_, '_> {
         entry.link_group = self.link_group(&status, &item.location)?;
         self.feed.file(entry, self.parent.change(before, &status))?;
         Ok(true)
+    }
+
+    /// Tells the pipeline where to look for the bases of a file that is about to be read.
+    fn follow_earlier_version(&mut self, item: &ScannedItem, before: Option<&Entry>) -> Result<()> {
+        if let Some(content) = before.and_then(Entry::file) {
+            return self.feed.follow(content);
+        }
+        let source = item.location.own_source().map(|number| &self.findings.sources[number]);
+        if item.status.size >= namesake::SMALLEST_FILE
+            && let Some(content) = self.parent.namesake(&item.entry.name, source)?
+        {
+            self.feed.follow(&content)?;
+        }
+        Ok(())
     }
 
     fn read_xattrs(&mut self, item: &mut ScannedItem) {

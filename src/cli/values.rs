@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 use jiff::tz::TimeZone;
-use seqbak::internal::{Amount, ByteString, Compression, GroupBy, TagSet, Time, parse_size};
+use seqbak::internal::{
+    Amount, ByteString, Compression, Deltas, GroupBy, TagSet, Time, parse_size,
+};
 
 pub fn parse_threads(text: &str) -> Result<usize, String> {
     text.trim()
@@ -38,6 +40,15 @@ pub fn parse_compression(text: &str) -> Result<Compression, String> {
         ("max", _) => Ok(Compression::Zstd(19)),
         (_, Ok(level @ -7..=22)) => Ok(Compression::Zstd(level)),
         _ => Err(format!("{text:?} is not a zstd level from -7 to 22, or off, auto or max")),
+    }
+}
+
+pub fn parse_deltas(text: &str) -> Result<Deltas, String> {
+    match text.trim() {
+        "auto" => Ok(Deltas::Auto),
+        "always" => Ok(Deltas::Always),
+        "never" => Ok(Deltas::Never),
+        _ => Err(format!("{text:?} is not auto, always or never")),
     }
 }
 

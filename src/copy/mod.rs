@@ -54,6 +54,7 @@ pub fn copy(
     to: &Repository,
     write: WriteOptions,
 ) -> Result<CopySummary> {
+    to.check_write_options(write)?;
     let lease = to.lease(Access::Shared)?;
     // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
     let copies = History::load(&to.without_cache())?.snapshots;

@@ -5,7 +5,7 @@ use crate::common::{ByteString, Escaped};
 use crate::error::Result;
 use crate::repo::TreeReader;
 use crate::snapshot::{
-    Entry, Extents, FileSource, FolderReader, SnapshotFile, Upcoming, Walk, WalkEvent,
+    Content, Entry, Extents, FileSource, FolderReader, SnapshotFile, Upcoming, Walk, WalkEvent,
     content_exists,
 };
 
@@ -21,6 +21,8 @@ pub(super) enum CopyStep {
     Read {
         entry: Entry,
         path: ByteString,
+        /// What the guide's copy has at that path, in which to look for bases.
+        earlier: Option<Content>,
     },
 }
 
@@ -113,7 +115,9 @@ impl<'a> CopyPlan<'a> {
         } else if let Some(content) = entry.file() {
             extents = Some(Extents::new(content));
             weight += self.walk.path().len();
-            CopyStep::Read { entry, path: self.walk.path().into() }
+            let earlier = earlier.and_then(|Copied { copy, .. }| copy.file().cloned());
+            weight += earlier.as_ref().map_or(0, |content| size_of_val(&content.extents[..]));
+            CopyStep::Read { entry, path: self.walk.path().into(), earlier }
         } else {
             CopyStep::Add(entry)
         };

@@ -37,7 +37,10 @@ pub(super) fn feed(
             CopyStep::Leave(folder) => feed.leave(folder)?,
             CopyStep::Reuse(entry) => feed.entry(entry, Change::Unmodified)?,
             CopyStep::Add(entry) => feed.entry(entry, Change::New)?,
-            CopyStep::Read { entry, path } => {
+            CopyStep::Read { entry, path, earlier } => {
+                if let Some(earlier) = &earlier {
+                    feed.follow(earlier)?;
+                }
                 source.feed_content(feed).map_err(|error| error.within(path))?;
                 feed.file(entry, Change::New)?;
             }

@@ -2,12 +2,13 @@
 
 use foldhash::HashMap;
 
+use super::deltas::DeltaWriter;
 use super::feed::{Batch, Change, Event, FedEntry, Origin};
 use crate::common::push_name;
 use crate::error::{Error, Result};
-use crate::repo::{ChunkKind, Writer};
+use crate::repo::{ChunkId, ChunkKind, Writer};
 use crate::runtime::ItemAction;
-use crate::snapshot::{Body, Entry, Extent, FolderBuilder, LinkGroup, ListBuilder};
+use crate::snapshot::{Body, Content, Entry, Extent, FolderBuilder, LinkGroup, ListBuilder};
 
 /// What a tree holds. All but `folders` count regular files.
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,6 +35,8 @@ struct OpenFolder {
 /// Replays the events of a feed.
 pub(super) struct Assembler<'w, 'a> {
     pub writer: &'w mut Writer<'a>,
+    /// `None` if all chunks are stored whole.
+    deltas: Option<DeltaWriter<'a>>,
     /// The extents of the current file.
     file: ListBuilder,
     open_folders: Vec<OpenFolder>,
@@ -51,9 +54,10 @@ fn out_of_step() -> Error {
 }
 
 impl<'w, 'a> Assembler<'w, 'a> {
-    pub fn new(writer: &'w mut Writer<'a>) -> Self {
+    pub fn new(writer: &'w mut Writer<'a>, deltas: Option<DeltaWriter<'a>>) -> Self {
         Self {
             writer,
+            deltas,
             file: ListBuilder::default(),
             open_folders: Vec::new(),
             path: Vec::new(),
@@ -69,13 +73,10 @@ impl<'w, 'a> Assembler<'w, 'a> {
         self.writer.check()?;
         for event in events {
             match event {
-                Event::Chunk { range, id } => {
-                    let extent = Extent { id: Some(id), len: range.len() as u64 };
-                    self.writer.add(ChunkKind::Data, id, &buffer[range])?;
-                    self.file.push(self.writer, extent)?;
-                }
-                Event::Hole(len) => self.file.push(self.writer, Extent { id: None, len })?,
-                Event::Discard => self.file = ListBuilder::default(),
+                Event::Chunk { range, id } => self.add_chunk(id, &buffer[range])?,
+                Event::Hole(len) => self.add_hole(len)?,
+                Event::Follow(earlier) => self.follow(*earlier),
+                Event::Discard => self.discard_file(),
                 Event::RememberNext => self.remember_next = true,
                 Event::Entry(fed) => self.add_entry(*fed)?,
                 Event::Enter(name) => self.enter_folder(&name),
@@ -83,6 +84,34 @@ impl<'w, 'a> Assembler<'w, 'a> {
             }
         }
         Ok(buffer)
+    }
+
+    fn add_chunk(&mut self, id: ChunkId, chunk: &[u8]) -> Result<()> {
+        match &mut self.deltas {
+            Some(deltas) => deltas.add(self.writer, id, chunk)?,
+            None => self.writer.add(ChunkKind::Data, id, chunk)?,
+        }
+        self.file.push(self.writer, Extent { id: Some(id), len: chunk.len() as u64 })
+    }
+
+    fn add_hole(&mut self, len: u64) -> Result<()> {
+        if let Some(deltas) = &mut self.deltas {
+            deltas.pass(len);
+        }
+        self.file.push(self.writer, Extent { id: None, len })
+    }
+
+    fn follow(&mut self, earlier: Content) {
+        if let Some(deltas) = &mut self.deltas {
+            deltas.follow(earlier);
+        }
+    }
+
+    fn discard_file(&mut self) {
+        if let Some(deltas) = &mut self.deltas {
+            deltas.restart_file();
+        }
+        self.file = ListBuilder::default();
     }
 
     fn enter_folder(&mut self, name: &[u8]) {
@@ -102,6 +131,9 @@ impl<'w, 'a> Assembler<'w, 'a> {
     }
 
     fn add_entry(&mut self, FedEntry { mut entry, origin, change }: FedEntry) -> Result<()> {
+        if let Some(deltas) = &mut self.deltas {
+            deltas.end_file();
+        }
         match origin {
             Origin::Fed => {
                 entry.body = Body::File(std::mem::take(&mut self.file).finish(self.writer)?)

@@ -54,6 +54,7 @@ pub(super) enum Event {
         id: ChunkId,
     },
     Hole(u64),
+    Follow(Box<Content>),
     Discard,
     RememberNext,
     Entry(Box<FedEntry>),
@@ -151,6 +152,11 @@ impl<'a> Feed<'a> {
     fn push(&mut self, event: Event) -> Result<()> {
         self.batch.events.push(event);
         if self.batch.events.len() >= MOST_EVENTS { self.send(0) } else { Ok(()) }
+    }
+
+    /// Says that the next file is a later version of `earlier`, in which to look for its bases.
+    pub fn follow(&mut self, earlier: &Content) -> Result<()> {
+        self.push(Event::Follow(Box::new(earlier.clone())))
     }
 
     /// Adds up to `limit` bytes to the current file, and returns how many came. The inner error is

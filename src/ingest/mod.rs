@@ -5,6 +5,7 @@
 //! one huge file as on many small ones, and frames keep the order of the source.
 
 mod assemble;
+mod deltas;
 mod feed;
 
 use std::time::Duration;
@@ -13,6 +14,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, unbounded};
 
 use assemble::Assembler;
 pub use assemble::{Counts, Ingested};
+use deltas::DeltaWriter;
 pub use feed::{Change, Feed};
 
 use crate::error::{Error, Result};
@@ -35,6 +37,7 @@ pub fn ingest(
     let most_bytes = (threads + 3) * (2 << 20);
     let most_batches = most_bytes.div_ceil(Feed::buffer_len(&chunker));
     std::thread::scope(|scope| {
+        let deltas = DeltaWriter::start(scope, writer)?;
         let (in_order, hashed) = bounded(most_batches);
         let (to_hash, unhashed) = unbounded();
         for _ in 0..threads {
@@ -47,7 +50,7 @@ pub fn ingest(
             feed.send(0)
         })?;
 
-        let mut assembler = Assembler::new(writer);
+        let mut assembler = Assembler::new(writer, deltas);
         let assembled = assemble_batches(&mut assembler, hashed, buffers);
         abandoned.request();
         let produced = join(producer);

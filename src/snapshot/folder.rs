@@ -95,6 +95,32 @@ pub fn find_child(
     Ok(first_from(trees, folder, name)?.filter(|entry| entry.name[..] == *name))
 }
 
+/// The last entry of a folder whose name sorts before `name`, by binary search over the pages.
+pub fn find_child_before(
+    trees: &mut TreeReader<'_>,
+    folder: &Content,
+    name: &[u8],
+) -> Result<Option<Entry>> {
+    let mut low = 0;
+    let mut high = folder.size();
+    let mut last = None;
+    while low < high {
+        let middle = low.midpoint(high - 1);
+        let Some((start, extent)) = Extents::starting_at(folder, middle).next(trees)? else {
+            break;
+        };
+        let page = Node::load_page(trees, &extent)?;
+        match page.into_iter().rfind(|entry| entry.name[..] < *name) {
+            Some(entry) => {
+                last = Some(entry);
+                low = start + extent.len;
+            }
+            None => high = start,
+        }
+    }
+    Ok(last)
+}
+
 pub fn has_name_starting_with(
     trees: &mut TreeReader<'_>,
     folder: &Content,

@@ -22,7 +22,9 @@ pub use entry::{
 };
 pub use file::{Omission, Snapshot, SnapshotFile, Source, Totals};
 pub use file_systems::{FileSystem, FileSystems};
-pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
+pub use folder::{
+    FolderReader, find_child, find_child_before, find_path, has_name_starting_with, lookup_path,
+};
 pub use group::{GroupBy, GroupKey};
 pub use read_ahead::{FilePart, FileSource, OneFile, ReadAhead, Upcoming};
 pub use retention::{KeepReason, Period, Policy, Verdict};

@@ -10,7 +10,7 @@ use tempfile::SpooledTempFile;
 use super::usage::{Scrutiny, UsageScan};
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};
-use crate::repo::{DamagedPack, DedupGuard, Repository, SnapshotId, record};
+use crate::repo::{DamagedPack, DedupGuard, DeltaScrutiny, PackId, Repository, SnapshotId, record};
 use crate::runtime::parallel::lock;
 use crate::snapshot::{Entry, SnapshotFile};
 
@@ -51,6 +51,20 @@ impl Default for Affected {
     }
 }
 
+/// A scan that takes the bad frames of the `damaged_packs` for lost.
+fn scan_around<'a>(
+    repository: &'a Repository,
+    damaged_packs: &[DamagedPack],
+) -> Result<UsageScan<'a>> {
+    let mut usage = UsageScan::new(repository, Scrutiny::TrustIndex)?;
+    for pack in damaged_packs {
+        for &frame in &pack.bad_frames {
+            usage.note_damaged(frame, pack.cause.clone());
+        }
+    }
+    Ok(usage)
+}
+
 impl Affected {
     /// Walks `snapshots`, taking the bad frames of the `damaged_packs` packs for lost.
     pub(super) fn find(
@@ -58,12 +72,7 @@ impl Affected {
         snapshots: &[SnapshotFile],
         damaged_packs: &[DamagedPack],
     ) -> Result<Self> {
-        let mut usage = UsageScan::new(repository, Scrutiny::TrustIndex)?;
-        for pack in damaged_packs {
-            for &frame in &pack.bad_frames {
-                usage.note_damaged(frame, pack.cause.clone());
-            }
-        }
+        let mut usage = scan_around(repository, damaged_packs)?;
         let mut affected = Self::default();
         for snapshot in snapshots {
             let mut count = 0;
@@ -143,4 +152,19 @@ pub fn relies_on_new_damage(
         }
     }
     Ok(false)
+}
+
+/// Whether a tree needs none of the damaged frames of the suspect packs, which are read to find out.
+/// This is for input that cannot be read again.
+pub fn is_whole_despite_damage(repository: &Repository, root: &Entry) -> Result<bool> {
+    let suspects = repository.suspects.all();
+    let mut packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
+    packs.retain(|(id, _)| suspects.contains(id));
+    let damaged_packs = repository.inspect_packs(&packs, DeltaScrutiny::ApplyIfInDoubt)?;
+    // Such a pack may have lost its table, without which no other host finds its chunks.
+    if damaged_packs.iter().any(|pack| pack.bad_frames.is_empty()) {
+        return Ok(false);
+    }
+    let is_whole = SoundnessCheck(scan_around(repository, &damaged_packs)?).is_sound(root)?;
+    Ok(is_whole && repository.suspects.all().is_subset(&suspects))
 }

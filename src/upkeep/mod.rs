@@ -9,7 +9,8 @@ mod stats;
 mod usage;
 
 pub use affected::{
-    Affected, AffectedPath, AffectedSnapshot, SoundnessCheck, relies_on_new_damage,
+    Affected, AffectedPath, AffectedSnapshot, SoundnessCheck, is_whole_despite_damage,
+    relies_on_new_damage,
 };
 pub use check::{CheckReport, Subset, check};
 pub use forget::{TagEdit, forget, plan_forget, retag};

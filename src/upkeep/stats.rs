@@ -1,4 +1,4 @@
-//! What deduplication and compression have saved.
+//! What deduplication, deltas and compression have saved.
 
 use super::usage::{Scrutiny, UsageScan};
 use crate::error::Result;
@@ -23,6 +23,8 @@ pub struct Stats {
     pub total_bytes: u64,
     /// Their distinct chunks, before compression.
     pub unique_bytes: u64,
+    /// The same with deltas in the place of their chunks, and with the bases that those need.
+    pub bytes_after_deltas: u64,
     pub chunks: u64,
     /// An estimate of what these snapshots take in the repository.
     pub used_bytes: u64,
@@ -41,6 +43,7 @@ pub fn stats(repository: &Repository, snapshots: &[SnapshotFile]) -> Result<Stat
         })?;
         stats.total_bytes = stats.total_bytes.saturating_add(snapshot.totals.bytes);
         stats.unique_bytes += added.bytes;
+        stats.bytes_after_deltas += added.bytes_after_deltas;
         stats.chunks += added.chunks;
         stats.used_bytes += added.stored;
         stats.snapshots.push(SnapshotStats {

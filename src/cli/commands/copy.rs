@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Compression, Copied, Reporter, Repository, WriteOptions, copy};
+use seqbak::internal::{Compression, Copied, Deltas, Reporter, Repository, WriteOptions, copy};
 use serde::Serialize;
 
 use crate::cli::exit::{Exit, usage};
@@ -15,7 +15,7 @@ use crate::cli::output::format::{count, size};
 use crate::cli::password::{PasswordSource, unavailable};
 use crate::cli::selector::Selector;
 use crate::cli::session::{Session, open_with};
-use crate::cli::values::parse_compression;
+use crate::cli::values::{parse_compression, parse_deltas};
 
 #[derive(Args)]
 pub struct CopyArgs {
@@ -34,6 +34,9 @@ pub struct CopyArgs {
     /// A zstd level from -7 to 22, off, max (19) or auto (a tuned 2) [default: auto]
     #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
     compression: Option<Compression>,
+    /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
+    #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
+    deltas: Option<Deltas>,
     #[command(flatten)]
     filter: FilterArgs,
 }
@@ -60,7 +63,8 @@ impl CopyArgs {
         let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
         let compression = self.compression.or(session.profile.compression).unwrap_or_default();
-        let write = WriteOptions { compression, ..WriteOptions::default() };
+        let deltas = self.deltas.or(session.profile.deltas).unwrap_or_default();
+        let write = WriteOptions { compression, deltas, ..WriteOptions::default() };
         let summary = copy(&from, &snapshots, &to, write)?;
 
         let mut copied = Vec::new();

@@ -43,7 +43,7 @@ pub enum Command {
     Run(run::RunArgs),
     /// List the snapshots
     Snapshots(snapshots::SnapshotsArgs),
-    /// Show what deduplication and compression have saved
+    /// Show what deduplication, deltas and compression have saved
     Stats(stats::StatsArgs),
     /// List the files in a snapshot
     Ls(ls::LsArgs),

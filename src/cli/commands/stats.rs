@@ -1,4 +1,4 @@
-//! `seqbak stats` shows what deduplication and compression have saved.
+//! `seqbak stats` shows what deduplication, deltas and compression have saved.
 
 use anyhow::Result;
 use clap::Args;
@@ -37,11 +37,13 @@ struct StatsJson {
     snapshots: usize,
     total_bytes: u64,
     unique_bytes: u64,
+    bytes_after_deltas: u64,
     stored_bytes: u64,
     used_bytes: u64,
     chunks: u64,
     mean_chunk_size: u64,
     dedup_savings: f64,
+    delta_savings: f64,
     total_savings: f64,
     by_snapshot: Vec<SnapshotStatsJson>,
 }
@@ -78,11 +80,13 @@ impl StatsArgs {
             snapshots: stats.snapshots.len(),
             total_bytes: stats.total_bytes,
             unique_bytes: stats.unique_bytes,
+            bytes_after_deltas: stats.bytes_after_deltas,
             stored_bytes,
             used_bytes: stats.used_bytes,
             chunks: stats.chunks,
             mean_chunk_size: stats.unique_bytes.checked_div(stats.chunks).unwrap_or(0),
             dedup_savings: savings(stats.unique_bytes, stats.total_bytes),
+            delta_savings: savings(stats.bytes_after_deltas, stats.unique_bytes),
             total_savings: savings(stored_bytes, stats.total_bytes),
             by_snapshot: stats.snapshots.iter().map(SnapshotStatsJson::new).collect(),
         };
@@ -104,7 +108,9 @@ impl StatsArgs {
 }
 
 fn print_totals(ui: &Ui, totals: &StatsJson, is_whole_repository: bool) -> Result<()> {
-    let StatsJson { total_bytes, unique_bytes, used_bytes, stored_bytes, .. } = *totals;
+    let StatsJson {
+        total_bytes, unique_bytes, bytes_after_deltas, used_bytes, stored_bytes, ..
+    } = *totals;
     ui.line(format_args!(
         "files         {:>10}  in {}",
         size(total_bytes),
@@ -117,7 +123,14 @@ fn print_totals(ui: &Ui, totals: &StatsJson, is_whole_repository: bool) -> Resul
         count(totals.chunks, "chunk"),
         size(totals.mean_chunk_size)
     ))?;
-    let by_compression = share_saved(used_bytes, unique_bytes);
+    if bytes_after_deltas != unique_bytes {
+        let by_deltas = share_saved(bytes_after_deltas, unique_bytes);
+        ui.line(format_args!(
+            "with deltas   {:>10}  {by_deltas} by deltas, their bases included",
+            size(bytes_after_deltas)
+        ))?;
+    }
+    let by_compression = share_saved(used_bytes, bytes_after_deltas);
     ui.line(format_args!(
         "compressed    {:>10}  {by_compression} by compression, metadata included",
         size(used_bytes)

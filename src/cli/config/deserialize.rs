@@ -46,6 +46,7 @@ parsed! {
     count: u64 = crate::cli::values::parse_count;
     threads: usize = crate::cli::values::parse_threads;
     compression: seqbak::internal::Compression = crate::cli::values::parse_compression;
+    deltas: seqbak::internal::Deltas = crate::cli::values::parse_deltas;
     max_unused: seqbak::internal::Amount = crate::cli::values::parse_max_unused;
     group_by: seqbak::internal::GroupBy = crate::cli::values::parse_group_by;
     check: Check = Check::parse;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use seqbak::internal::{Amount, ByteString, Compression, Escaped, host_name};
+use seqbak::internal::{Amount, ByteString, Compression, Deltas, Escaped, host_name};
 use serde::Deserialize;
 
 use super::PolicyArgs;
@@ -62,6 +62,8 @@ pub struct Profile {
     pub host: Option<String>,
     #[serde(deserialize_with = "deserialize::compression")]
     pub compression: Option<Compression>,
+    #[serde(deserialize_with = "deserialize::deltas")]
+    pub deltas: Option<Deltas>,
     pub ignore_inode: bool,
     pub ignore_ctime: bool,
     pub skip_if_unchanged: bool,

@@ -5,5 +5,7 @@
 //! is bounded.
 
 pub(super) mod dedup_guard;
+pub(super) mod delta_encoder;
+mod matcher;
 mod pipeline;
 pub(super) mod writer;

@@ -6,7 +6,7 @@ use std::thread::Scope;
 use crossbeam_channel::{Sender, bounded};
 
 use super::pipeline::{Compressor, NewFrame, Pipeline, Queued};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, refused};
 use crate::repo::format::pack::PackBuilder;
 use crate::repo::{
     ChunkEntry, ChunkId, ChunkKind, Compression, FrameContents, PackKind, Repository,
@@ -25,11 +25,22 @@ const QUEUED_FRAMES: usize = 2;
 const LOCAL_UPLOADERS: usize = 3;
 const REMOTE_UPLOADERS: usize = 4;
 
+/// When a changed chunk is stored as a delta, in a repository whose format has them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Deltas {
+    /// Always on a local store, and on a remote one where downloading the bases pays.
+    #[default]
+    Auto,
+    Always,
+    Never,
+}
+
 /// How new chunks are stored.
 #[derive(Clone, Copy, Debug)]
 pub struct WriteOptions {
     pub compression: Compression,
-    /// Decode each frame and compare it with its input before it is written.
+    pub deltas: Deltas,
+    /// Decode each frame and apply each delta, and compare with the input, before it is written.
     pub verify: bool,
     /// Do all the work, but store nothing.
     pub dry_run: bool,
@@ -37,7 +48,12 @@ pub struct WriteOptions {
 
 impl Default for WriteOptions {
     fn default() -> Self {
-        Self { compression: Compression::default(), verify: true, dry_run: false }
+        Self {
+            compression: Compression::default(),
+            deltas: Deltas::default(),
+            verify: true,
+            dry_run: false,
+        }
     }
 }
 
@@ -61,6 +77,21 @@ impl std::ops::AddAssign for Written {
 }
 
 impl Repository {
+    /// Fails if deltas are demanded, and the repository's format has none.
+    pub fn check_write_options(&self, options: WriteOptions) -> Result<()> {
+        if options.deltas == Deltas::Always && !self.config.format.has_deltas() {
+            return refused(format!(
+                "{} has format 1, which has no deltas; run `seqbak upgrade`, or use --deltas auto",
+                self.name
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn makes_deltas(&self, options: WriteOptions) -> bool {
+        options.deltas != Deltas::Never && self.config.format.has_deltas()
+    }
+
     /// Runs `fill` with a writer. All that it added is durable when this returns.
     pub fn write<T>(
         &self,

@@ -9,8 +9,8 @@ use anyhow::Result;
 use clap::Args;
 
 use seqbak::internal::{
-    Absence, BackupOptions, BackupSummary, ByteString, Compression, Error, InitOptions, Input,
-    LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
+    Absence, BackupOptions, BackupSummary, ByteString, Compression, Deltas, Error, InitOptions,
+    Input, LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
 };
 pub use summary::BackupJson;
 
@@ -19,7 +19,7 @@ use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, Wanted};
 use crate::cli::password::unavailable;
 use crate::cli::selector::Selector;
 use crate::cli::session::Session;
-use crate::cli::values::{parse_compression, parse_time, tags};
+use crate::cli::values::{parse_compression, parse_deltas, parse_time, tags};
 
 #[derive(Args, Default)]
 #[command(
@@ -58,7 +58,10 @@ pub struct BackupArgs {
     /// A zstd level from -7 to 22, off, max (19) or auto (a tuned 2) [default: auto]
     #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
     compression: Option<Compression>,
-    /// Do not decode and compare each frame before it is written
+    /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
+    #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
+    deltas: Option<Deltas>,
+    /// Do not decode and compare each frame and delta before it is written
     #[arg(long)]
     no_extra_verify: bool,
     /// Read everything and report, but write nothing
@@ -151,6 +154,7 @@ impl BackupArgs {
             allow_empty: self.allow_empty || profile.allow_empty,
             write: WriteOptions {
                 compression: self.compression.or(profile.compression).unwrap_or_default(),
+                deltas: self.deltas.or(profile.deltas).unwrap_or_default(),
                 verify: !self.no_extra_verify,
                 dry_run: self.dry_run,
             },

@@ -19,6 +19,7 @@ pub struct BackupJson {
     total_bytes: u64,
     bytes_read: u64,
     bytes_new: u64,
+    bytes_saved_by_deltas: u64,
     bytes_stored: u64,
     errors: u64,
     omissions: Vec<ProblemJson>,
@@ -45,6 +46,11 @@ pub fn present(
         ("backup_total_bytes", "The size of the snapshot's files.", counts.bytes),
         ("backup_read_bytes", "Bytes read from the sources.", *bytes_read),
         ("backup_new_bytes", "New content, before compression.", written.data_bytes),
+        (
+            "backup_delta_saved_bytes",
+            "What deltas saved of that content.",
+            written.delta_saved_bytes,
+        ),
         ("backup_stored_bytes", "Bytes added to the repository.", written.stored_bytes),
         ("backup_errors", "Sources that were left out, in whole or in part.", omitted),
     ] {
@@ -66,6 +72,14 @@ pub fn present(
         size(written.data_bytes),
         share_saved(written.data_bytes, counts.bytes)
     ))?;
+    if written.delta_saved_bytes > 0 {
+        let after_deltas = written.data_bytes - written.delta_saved_bytes;
+        ui.report(format_args!(
+            "deltas  {} after deltas ({})",
+            size(after_deltas),
+            share_saved(after_deltas, written.data_bytes)
+        ))?;
+    }
     ui.report(format_args!(
         "stored  {} after compression, with metadata ({} in all)",
         size(written.stored_bytes),
@@ -91,6 +105,7 @@ pub fn present(
         total_bytes: counts.bytes,
         bytes_read: *bytes_read,
         bytes_new: written.data_bytes,
+        bytes_saved_by_deltas: written.delta_saved_bytes,
         bytes_stored: written.stored_bytes,
         errors: omitted,
         omissions: ProblemJson::of_omissions(&snapshot.omissions),

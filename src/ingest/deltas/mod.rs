@@ -1,0 +1,234 @@
+//! Stores a changed chunk as a delta of the chunks that it replaces.
+//!
+//! No index of similar chunks is needed. New data mostly runs in step with old data, so it is enough
+//! to keep a position in the old: in the earlier version of the same file (`guide`), or else in the
+//! order in which chunks were stored (`trail`). `fetch` reads the chunks there, where that pays.
+
+mod fetch;
+mod guide;
+mod trail;
+
+use std::thread::Scope;
+
+use foldhash::HashSet;
+
+use self::fetch::BaseFetcher;
+use self::guide::Guide;
+use self::trail::Trail;
+use crate::error::Result;
+use crate::repo::{
+    Candidate, ChunkEntry, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, NewDelta, PackId,
+    PackKind, Repository, TreeReader, Writer,
+};
+use crate::snapshot::Content;
+
+/// A shorter chunk would hardly be larger than the id of its base.
+const SHORTEST_CHUNK: usize = 128;
+/// After this many chunks in a row without a delta, the data is taken to be really new...
+const MISSES_BEFORE_BACKING_OFF: u64 = 4;
+/// ...and only one chunk in this many is tried, until a duplicate or a delta turns up.
+const TRY_ONE_IN: u64 = 16;
+const MOST_CANDIDATES: usize = 8;
+/// Only the lists of one file are read at a time.
+const TREE_CACHE_LIMIT: usize = 8 << 20;
+
+/// The whole chunks at the position in the old data.
+#[derive(Default)]
+struct Neighbourhood {
+    copies: Vec<ChunkLocation>,
+    /// Where the new chunk is expected to start in them, laid end to end.
+    start: usize,
+}
+
+impl Neighbourhood {
+    fn has(&self, copy: &ChunkLocation) -> bool {
+        self.copies.iter().any(|other| other.entry() == copy.entry())
+    }
+
+    fn add(&mut self, copy: ChunkLocation) {
+        if !self.has(&copy) {
+            self.copies.push(copy);
+        }
+    }
+}
+
+/// How much old data to look at for a new chunk. It is more than the chunk, since some may have been
+/// deleted.
+fn reach(chunk_len: usize) -> u64 {
+    (chunk_len + chunk_len / 4) as u64
+}
+
+/// Adds the data chunks of one ingest to a writer, as deltas where it can.
+pub(super) struct DeltaWriter<'a> {
+    repository: &'a Repository,
+    /// The packs that may give bases. Those of this run are left out: data that is new to the
+    /// repository seldom resembles itself, and trying would slow it down.
+    base_packs: HashSet<PackId>,
+    trees: TreeReader<'a>,
+    guide: Option<Guide>,
+    trail: Trail,
+    fetcher: BaseFetcher<'a>,
+    encoder: DeltaEncoder,
+    /// New chunks since the last duplicate or delta.
+    misses: u64,
+}
+
+impl<'a> DeltaWriter<'a> {
+    /// Returns `None` if no deltas are wanted, or there is nothing to base them on.
+    pub fn start<'scope>(
+        scope: &'scope Scope<'scope, '_>,
+        writer: &Writer<'a>,
+    ) -> Result<Option<Self>>
+    where
+        'a: 'scope,
+    {
+        let repository = writer.repository();
+        let options = writer.options();
+        if !repository.makes_deltas(options) {
+            return Ok(None);
+        }
+        let packs = repository.packs()?;
+        let data_packs = packs.iter().filter(|pack| pack.kind == PackKind::Data);
+        let base_packs: HashSet<PackId> = data_packs.map(|pack| pack.id).collect();
+        if base_packs.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Self {
+            repository,
+            base_packs,
+            trees: TreeReader::with_cache_limit(repository, TREE_CACHE_LIMIT)?,
+            guide: None,
+            trail: Trail::Lost,
+            fetcher: BaseFetcher::start(scope, repository, options.deltas)?,
+            encoder: DeltaEncoder::new(options.verify),
+            misses: 0,
+        }))
+    }
+
+    /// Says that the file which follows is a later version of `earlier`.
+    pub fn follow(&mut self, earlier: Content) {
+        self.guide = Some(Guide::new(earlier));
+        self.misses = 0;
+    }
+
+    /// Says that the current file is going to be read again from its start.
+    pub fn restart_file(&mut self) {
+        if let Some(guide) = self.guide.take() {
+            self.follow(guide.content);
+        }
+    }
+
+    pub fn end_file(&mut self) {
+        self.guide = None;
+    }
+
+    /// Moves past a hole in the current file, or past a chunk that is stored whole.
+    pub fn pass(&mut self, len: u64) {
+        if let Some(guide) = &mut self.guide {
+            guide.pass(len);
+        }
+    }
+
+    /// Adds the next chunk of the current file, unless the writer has it.
+    pub fn add(&mut self, writer: &mut Writer<'_>, id: ChunkId, chunk: &[u8]) -> Result<()> {
+        let len = chunk.len() as u64;
+        if writer.has(&id)? {
+            return self.pass_duplicate(id, len);
+        }
+        writer.announce(id);
+        if self.is_worth_trying(&id, chunk)?
+            && let Some(delta) = self.find_delta(chunk)?
+        {
+            self.misses = 0;
+            return writer.add_delta(
+                ChunkEntry { id, len: len as u32 },
+                &delta.bytes,
+                &delta.bases,
+            );
+        }
+        self.misses += 1;
+        self.fetcher.note_stored_whole(len);
+        self.trail.pass(len);
+        self.pass(len);
+        writer.add_copy(ChunkKind::Data, id, chunk)
+    }
+
+    fn pass_duplicate(&mut self, id: ChunkId, len: u64) -> Result<()> {
+        self.misses = 0;
+        self.trail = Trail::After(id);
+        match &mut self.guide {
+            Some(guide) => guide.pass_duplicate(&mut self.trees, &id, len),
+            None => Ok(()),
+        }
+    }
+
+    fn is_worth_trying(&mut self, id: &ChunkId, chunk: &[u8]) -> Result<bool> {
+        let is_backing_off =
+            self.misses >= MISSES_BEFORE_BACKING_OFF && !self.misses.is_multiple_of(TRY_ONE_IN);
+        if is_backing_off || chunk.len() < SHORTEST_CHUNK {
+            return Ok(false);
+        }
+        // A chunk that was stored before and is lost goes in whole, since it may be a base.
+        let was_in_guide = match &mut self.guide {
+            Some(guide) => guide.lists(&mut self.trees, id, reach(chunk.len()))?,
+            None => false,
+        };
+        Ok(!was_in_guide && self.repository.locate(id)?.is_none())
+    }
+
+    /// Tries the guide, and then the trail. If either gives a delta, both move on past it.
+    fn find_delta(&mut self, chunk: &[u8]) -> Result<Option<NewDelta>> {
+        let mut tried = Neighbourhood::default();
+        let mut found = None;
+        if let Some(guide) = &self.guide {
+            tried = guide.neighbourhood(self.repository, reach(chunk.len()))?;
+            found = self.encode(chunk, &tried)?;
+        }
+        if found.is_none() {
+            let on_trail = self.trail.neighbourhood(self.repository, reach(chunk.len()))?;
+            if !on_trail.copies.iter().all(|copy| tried.has(copy)) {
+                found = self.encode(chunk, &on_trail)?;
+                tried = on_trail;
+            }
+        }
+        let Some(delta) = found else { return Ok(None) };
+
+        if let Some(guide) = &mut self.guide {
+            guide.pass_delta(&delta, chunk.len() as u64);
+        }
+        if let Some(base) = tried.copies.into_iter().find(|copy| copy.entry().id == delta.last_base)
+        {
+            self.fetcher.note_saving(&base.frame, (chunk.len() - delta.bytes.len()) as u64);
+            self.trail = Trail::At { copy: base, offset: delta.end_offset as u64 };
+        }
+        Ok(Some(delta))
+    }
+
+    /// The delta of `chunk` against those of the old chunks that can be had, if it is worth storing.
+    fn encode(&mut self, chunk: &[u8], old: &Neighbourhood) -> Result<Option<NewDelta>> {
+        let mut copies = Vec::new();
+        let mut candidates = Vec::new();
+        for copy in old.copies.iter().take(MOST_CANDIDATES) {
+            let may_be_base =
+                self.base_packs.contains(&copy.frame.pack.id) && !self.repository.is_suspect(copy);
+            if may_be_base && let Some(data) = self.fetcher.get(copy)? {
+                copies.push(copy);
+                candidates.push(Candidate { id: copy.entry().id, data });
+            }
+        }
+        if candidates.is_empty() {
+            return Ok(None);
+        }
+        let Some(delta) = self.encoder.encode(chunk, &candidates, old.start)? else {
+            return Ok(None);
+        };
+        for (copy, candidate) in copies.into_iter().zip(&candidates) {
+            if delta.bases.contains(&candidate.id)
+                && !self.fetcher.is_genuine(copy, &candidate.data)
+            {
+                return Ok(None);
+            }
+        }
+        Ok(Some(delta))
+    }
+}

@@ -1,0 +1,217 @@
+//! Makes the delta of a new chunk from the old chunks that it may resemble.
+
+use std::cmp::Reverse;
+
+use bytes::Bytes;
+
+use super::matcher::Matcher;
+use crate::error::Result;
+use crate::repo::ChunkId;
+use crate::repo::format::delta::{Delta, MOST_BASES, Match};
+use crate::repo::format::pack::faulty_hardware;
+
+/// What naming one base costs in a pack's table.
+const TABLE_BYTES_PER_BASE: usize = 32;
+/// A candidate that gives fewer bytes is not worth naming, nor reading at each restore.
+const LEAST_USE_OF_A_BASE: usize = 96;
+/// Candidates beyond this many bytes are left out, which keeps each jump within the format's limit.
+const MOST_OLD_BYTES: usize = 32 << 20;
+
+/// A chunk that is stored whole, and may serve as a base.
+#[derive(Clone)]
+pub struct Candidate {
+    pub id: ChunkId,
+    pub data: Bytes,
+}
+
+/// A delta that is worth storing.
+pub struct NewDelta {
+    pub bytes: Vec<u8>,
+    pub bases: Vec<ChunkId>,
+    /// The base of the last copy.
+    pub last_base: ChunkId,
+    /// The offset in that base, or beyond it, which corresponds to the end of the chunk.
+    pub end_offset: usize,
+}
+
+/// A match within one candidate.
+#[derive(Clone, Copy)]
+struct CandidateMatch {
+    candidate: usize,
+    /// Its `from` is an offset in that candidate.
+    within: Match,
+}
+
+/// Makes deltas. It keeps its buffers from one to the next.
+pub struct DeltaEncoder {
+    /// Whether to apply each delta, and compare the result with its chunk.
+    verifies: bool,
+    matcher: Matcher,
+    scratch: Vec<u8>,
+}
+
+/// Cuts `matches` in the candidates, laid end to end, where they cross from one into the next.
+fn split_by_candidate(matches: &[Match], candidates: &[Candidate]) -> Vec<CandidateMatch> {
+    let mut parts = Vec::with_capacity(matches.len() + candidates.len());
+    for whole in matches {
+        let mut start = 0;
+        for (candidate, Candidate { data, .. }) in candidates.iter().enumerate() {
+            let from = whole.from.max(start);
+            let end = (whole.from + whole.len).min(start + data.len());
+            if from < end {
+                let at = whole.at + (from - whole.from);
+                let within = Match { at, from: from - start, len: end - from };
+                parts.push(CandidateMatch { candidate, within });
+            }
+            start += data.len();
+        }
+    }
+    parts
+}
+
+/// The numbers of the candidates that give the most, in their first order.
+fn choose_bases(parts: &[CandidateMatch], candidate_count: usize) -> Vec<usize> {
+    let mut bytes_given = vec![0; candidate_count];
+    for part in parts {
+        bytes_given[part.candidate] += part.within.len;
+    }
+    let mut chosen: Vec<usize> = (0..candidate_count).collect();
+    chosen.retain(|&candidate| bytes_given[candidate] >= LEAST_USE_OF_A_BASE);
+    chosen.sort_by_key(|&candidate| Reverse(bytes_given[candidate]));
+    chosen.truncate(MOST_BASES);
+    chosen.sort();
+    chosen
+}
+
+impl DeltaEncoder {
+    pub fn new(verifies: bool) -> Self {
+        Self { verifies, matcher: Matcher::default(), scratch: Vec::new() }
+    }
+
+    /// The delta of `chunk`, if one can be had that is under half its length. The chunk is
+    /// expected to begin at `start` in the `candidates`, laid end to end.
+    pub fn encode(
+        &mut self,
+        chunk: &[u8],
+        candidates: &[Candidate],
+        start: usize,
+    ) -> Result<Option<NewDelta>> {
+        let largest_delta = chunk.len() / 2;
+        self.scratch.clear();
+        for candidate in candidates {
+            if self.scratch.len() + candidate.data.len() > MOST_OLD_BYTES {
+                break;
+            }
+            self.scratch.extend_from_slice(&candidate.data);
+        }
+        let Some(matches) = self.matcher.find(chunk, &self.scratch, start, largest_delta) else {
+            return Ok(None);
+        };
+
+        let mut parts = split_by_candidate(&matches, candidates);
+        let chosen = choose_bases(&parts, candidates.len());
+        parts.retain(|part| chosen.contains(&part.candidate));
+        let Some(last) = parts.last() else { return Ok(None) };
+        let in_chosen_bases = |part: &CandidateMatch| {
+            let earlier = chosen.iter().filter(|&&base| base < part.candidate);
+            let start: usize = earlier.map(|&base| candidates[base].data.len()).sum();
+            Match { from: start + part.within.from, ..part.within }
+        };
+        let matches: Vec<Match> = parts.iter().map(in_chosen_bases).collect();
+        let bases: Vec<ChunkId> = chosen.iter().map(|&base| candidates[base].id).collect();
+        let bytes = Delta::encode(chunk, &bases, &matches);
+        if bytes.len() + TABLE_BYTES_PER_BASE * bases.len() >= largest_delta {
+            return Ok(None);
+        }
+
+        let base_data: Vec<&[u8]> = chosen.iter().map(|&base| &*candidates[base].data).collect();
+        if self.verifies && !self.gives(chunk, &bytes, &base_data) {
+            return Err(faulty_hardware());
+        }
+        Ok(Some(NewDelta {
+            bytes,
+            bases,
+            last_base: candidates[last.candidate].id,
+            end_offset: last.within.from + (chunk.len() - last.within.at),
+        }))
+    }
+
+    /// Whether applying `delta` to `bases` gives `chunk`.
+    fn gives(&mut self, chunk: &[u8], delta: &[u8], bases: &[&[u8]]) -> bool {
+        self.scratch.clear();
+        let applied = Delta::parse(delta).and_then(|delta| delta.apply(bases, &mut self.scratch));
+        applied.is_ok() && self.scratch == chunk
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::common::SplitMix;
+
+    fn candidates(old: &[u8], len: usize) -> Vec<Candidate> {
+        let candidate = |(data, number): (&[u8], u8)| Candidate {
+            id: ChunkId([number; 32]),
+            data: Bytes::copy_from_slice(data),
+        };
+        old.chunks(len).zip(0..).map(candidate).collect()
+    }
+
+    /// Encodes without the encoder's own check, and checks here.
+    fn round_trip(chunk: &[u8], candidates: &[Candidate], start: usize) -> Option<NewDelta> {
+        let delta = DeltaEncoder::new(false).encode(chunk, candidates, start).unwrap()?;
+        let data_of = |id: &ChunkId| &*candidates[usize::from(id.0[0])].data;
+        let bases: Vec<&[u8]> = delta.bases.iter().map(data_of).collect();
+        let mut rebuilt = Vec::new();
+        Delta::parse(&delta.bytes).unwrap().apply(&bases, &mut rebuilt).unwrap();
+        assert!(rebuilt == chunk);
+        Some(delta)
+    }
+
+    #[test]
+    fn one_changed_byte_costs_a_few_and_names_one_base() {
+        let old = SplitMix(1).bytes(30_000);
+        let mut chunk = old[10_000..20_000].to_vec();
+        chunk[5000] ^= 1;
+        for start in [10_000, 0, 99_999] {
+            let delta = round_trip(&chunk, &candidates(&old, 10_000), start).unwrap();
+            assert_eq!(delta.bases, [ChunkId([1; 32])]);
+            assert_eq!(delta.bytes.len(), 21);
+            assert_eq!(delta.end_offset, 10_000);
+        }
+    }
+
+    #[test]
+    fn unrelated_data_gives_no_delta() {
+        let chunk = SplitMix(2).bytes(10_000);
+        assert!(round_trip(&chunk, &candidates(&SplitMix(1).bytes(30_000), 10_000), 0).is_none());
+        assert!(round_trip(&chunk, &[], 0).is_none());
+    }
+
+    #[test]
+    fn any_edits_give_the_chunk_back() {
+        let mut random = SplitMix(3);
+        let mut delta_count = 0;
+        for _ in 0..2000 {
+            let old_len = 1 + random.below(6000);
+            let mut old = random.bytes(old_len);
+            if random.below(2) == 0 {
+                // Few distinct bytes give many matches by chance.
+                old.iter_mut().for_each(|byte| *byte &= 1);
+            }
+            let mut chunk = old[random.below(old_len)..].to_vec();
+            for _ in 0..random.below(12) {
+                let at = random.below(chunk.len() + 1);
+                let end = chunk.len().min(at + random.below(60));
+                let len = random.below(60);
+                chunk.splice(at..end, random.bytes(len));
+            }
+            let candidates = candidates(&old, 100 + random.below(3000));
+            if let Some(delta) = round_trip(&chunk, &candidates, random.below(old_len)) {
+                assert!(delta.bases.len() <= MOST_BASES);
+                delta_count += 1;
+            }
+        }
+        assert!(delta_count > 1000, "{delta_count}");
+    }
+}
