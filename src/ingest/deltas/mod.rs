@@ -28,6 +28,8 @@ const SHORTEST_CHUNK: usize = 128;
 const MISSES_BEFORE_BACKING_OFF: u64 = 4;
 /// ...and only one chunk in this many is tried, until a duplicate or a delta turns up.
 const TRY_ONE_IN: u64 = 16;
+/// No second place is tried once a delta takes no more than one in this many of its chunk's bytes.
+const GOOD_ENOUGH_SHARE: usize = 16;
 const MOST_CANDIDATES: usize = 8;
 /// Only the lists of one file are read at a time.
 const TREE_CACHE_LIMIT: usize = 8 << 20;
@@ -176,28 +178,35 @@ impl<'a> DeltaWriter<'a> {
         Ok(!was_in_guide && self.repository.locate(id)?.is_none())
     }
 
-    /// Tries the guide, and then the trail. If either gives a delta, both move on past it.
+    /// Tries the guide and, unless that does well, the trail too. Both then move on past the delta.
     fn find_delta(&mut self, chunk: &[u8]) -> Result<Option<NewDelta>> {
-        let mut tried = Neighbourhood::default();
-        let mut found = None;
+        let mut old = Neighbourhood::default();
+        let mut best = None;
         if let Some(guide) = &self.guide {
-            tried = guide.neighbourhood(self.repository, reach(chunk.len()))?;
-            found = self.encode(chunk, &tried)?;
+            old = guide.neighbourhood(self.repository, reach(chunk.len()))?;
+            best = self.encode(chunk, &old)?;
         }
-        if found.is_none() {
-            let on_trail = self.trail.neighbourhood(self.repository, reach(chunk.len()))?;
-            if !on_trail.copies.iter().all(|copy| tried.has(copy)) {
-                found = self.encode(chunk, &on_trail)?;
-                tried = on_trail;
+        let best_len = best.as_ref().map_or(chunk.len(), |delta| delta.bytes.len());
+        if best_len > chunk.len() / GOOD_ENOUGH_SHARE {
+            let mut on_trail = self.trail.neighbourhood(self.repository, reach(chunk.len()))?;
+            if !on_trail.copies.iter().all(|copy| old.has(copy)) {
+                for copy in old.copies {
+                    on_trail.add(copy);
+                }
+                old = on_trail;
+                if let Some(delta) = self.encode(chunk, &old)?
+                    && delta.bytes.len() < best_len
+                {
+                    best = Some(delta);
+                }
             }
         }
-        let Some(delta) = found else { return Ok(None) };
+        let Some(delta) = best else { return Ok(None) };
 
         if let Some(guide) = &mut self.guide {
             guide.pass_delta(&delta, chunk.len() as u64);
         }
-        if let Some(base) = tried.copies.into_iter().find(|copy| copy.entry().id == delta.last_base)
-        {
+        if let Some(base) = old.copies.into_iter().find(|copy| copy.entry().id == delta.last_base) {
             self.fetcher.note_saving(&base.frame, (chunk.len() - delta.bytes.len()) as u64);
             self.trail = Trail::At { copy: base, offset: delta.end_offset as u64 };
         }
