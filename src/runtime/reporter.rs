@@ -8,6 +8,7 @@ pub enum Phase {
     Restoring,
     Copying,
     ReadingPacks,
+    Rebasing,
     Repacking,
     Analyzing,
     Ranking,

@@ -24,10 +24,12 @@ fn a_full_prune_is_as_small_as_a_fresh_repository() {
     let estimate = world.json("forget -l 2 --prune --max-unused 0 --dry-run")["prune"].clone();
     assert_same(&world.manifest("repo"), &before);
     let done = world.json("forget -l 2 --prune --max-unused 0")["prune"].clone();
-    assert_eq!(
-        (&done["packs_repacked"], number(&done["unused_bytes"])),
-        (&estimate["packs_repacked"], 0)
-    );
+    // Rebasing leaves some packs wholly unused, so only the sum can be foreseen.
+    let replaced = |pruned: &serde_json::Value| {
+        number(&pruned["packs_deleted"]) + number(&pruned["packs_repacked"])
+    };
+    assert!(replaced(&done).abs_diff(replaced(&estimate)) <= 2, "{estimate} {done}");
+    assert_eq!(number(&done["unused_bytes"]), 0);
     assert!(
         number(&estimate["bytes_freed"]) > number(&done["bytes_freed"]) / 2,
         "{estimate} {done}"
@@ -38,7 +40,7 @@ fn a_full_prune_is_as_small_as_a_fresh_repository() {
         world.ok("backup -r fresh restored/src --as-path src");
     }
     assert!(world.size_of("repo") * 10 < world.size_of("fresh") * 11);
-    assert_eq!(world.packs().len(), 2, "small packs are merged");
+    assert_eq!(world.packs().len(), 3, "the small packs of each kind are merged");
     let packs = world.packs();
     world.ok("prune --max-unused 0");
     assert_eq!(world.packs(), packs);

@@ -3,6 +3,7 @@
 #![allow(dead_code)] // Each test binary uses its own part of this.
 
 pub mod conformance;
+mod deltas;
 mod machine;
 mod manifest;
 pub mod share;
@@ -16,6 +17,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+pub use deltas::*;
 pub use machine::*;
 pub use manifest::*;
 use seqbak::internal::SplitMix;

@@ -51,6 +51,7 @@ pub struct PruneJson {
     bytes_freed: u64,
     stored_bytes: u64,
     unused_bytes: u64,
+    forgotten_base_bytes: u64,
     errors: usize,
     dry_run: bool,
 }
@@ -97,11 +98,23 @@ impl PruneFlags {
             bytes_freed: summary.bytes_before.saturating_sub(summary.bytes_after),
             stored_bytes: summary.bytes_after,
             unused_bytes: summary.unused_bytes,
+            forgotten_base_bytes: summary.forgotten_base_bytes,
             errors: summary.damage.len(),
             dry_run: matches!(mode, PruneMode::DryRun { .. }),
         };
 
         print_summary(&session.ui, &json)?;
+        let forgotten = size(summary.forgotten_base_bytes);
+        if summary.had_no_room_to_rebase {
+            session.ui.warn(&format!(
+"the repository's disk is full, so about {forgotten} of forgotten content stays as the \
+                 bases of deltas; free that much and prune again"
+));
+        } else if summary.forgotten_base_bytes > 0 {
+            session.ui.report(format_args!(
+"about {forgotten} of forgotten content stays as the bases of deltas; --max-unused 0 drops it"
+))?;
+        }
         if !json.dry_run {
             let metrics = &session.metrics;
             metrics.gauge("prune_freed_bytes", "Bytes that prune freed.", json.bytes_freed);

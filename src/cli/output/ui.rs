@@ -213,6 +213,7 @@ impl Reporter for Ui {
             Phase::Restoring => "restoring",
             Phase::Copying => "copying",
             Phase::ReadingPacks => "reading packs",
+            Phase::Rebasing => "rebasing",
             Phase::Repacking => "repacking",
             Phase::Analyzing => "analyzing",
             Phase::Ranking => "ranking",

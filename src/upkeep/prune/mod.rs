@@ -1,17 +1,20 @@
 //! Frees the space that no snapshot uses.
 
+mod forgotten_bases;
 mod leftovers;
 mod plan;
+mod rebase;
 mod repack;
 
 use std::sync::Arc;
 
-use plan::{Plan, SmallPacks};
+use forgotten_bases::ForgottenBases;
+use plan::{Plan, PlanOptions, SmallPacks};
 
 use crate::error::{Error, LockError, Result};
 use crate::parse::Amount;
 use crate::repo::{
-    Access, FrameDecoder, Lease, PACK_BYTES, Pack, Repository, SnapshotId, WriteOptions,
+    Access, FrameDecoder, Lease, PACK_BYTES, Pack, PackId, Repository, SnapshotId, WriteOptions,
 };
 use crate::runtime::{Phase, parallel};
 use crate::store::{FileKind, StoreErrorKind};
@@ -37,7 +40,8 @@ impl Default for PruneOptions {
     }
 }
 
-/// What a prune has done. After a dry run it is what would be done, and the bytes are estimates.
+/// What a prune has done. After a dry run it is what would be done, and the bytes are estimates;
+/// if it would rebase, so are the numbers of packs.
 #[derive(Debug, Default)]
 pub struct PruneSummary {
     pub packs_deleted: usize,
@@ -46,6 +50,10 @@ pub struct PruneSummary {
     pub bytes_before: u64,
     pub bytes_after: u64,
     pub unused_bytes: u64,
+    /// About how much old content stays although no snapshot has it, because deltas are based on it.
+    pub forgotten_base_bytes: u64,
+    /// Whether rebasing had to stop, because the store was full.
+    pub had_no_room_to_rebase: bool,
     /// Packs that were to be repacked, but there was no room for the copy.
     pub packs_without_room: usize,
     /// Why packs had to be left as they are.
@@ -58,9 +66,14 @@ pub struct PruneSummary {
 /// the copies of its chunks are durable.
 pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSummary> {
     let mut prune = Prune::lock(repository, options)?;
-    let plan = prune.plan(SmallPacks::Merge)?;
+    let mut plan = prune.plan(SmallPacks::Merge)?;
     prune.delete_leftovers()?;
     prune.delete_unused_packs(&plan)?;
+    if plan.should_rebase {
+        prune.rebase(&plan)?;
+        plan = prune.plan(SmallPacks::Merge)?;
+        prune.delete_unused_packs(&plan)?;
+    }
     prune.repack(&plan, BATCH_BYTES)?;
 
     if prune.has_run_out_of_room() {
@@ -78,18 +91,30 @@ pub fn estimate_prune(
     options: PruneOptions,
     forgotten: &[SnapshotId],
 ) -> Result<PruneSummary> {
-    let plan = Plan::new(repository, options.max_unused, SmallPacks::Merge, forgotten)?;
+    let max_unused = options.max_unused;
+    let small_packs = SmallPacks::Merge;
+    let plan =
+        Plan::new(repository, &PlanOptions { max_unused, small_packs, forgotten, preferred: &[] })?;
     let leftovers = leftovers::find(repository)?;
     let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
-    let freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
+    let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
+    let mut forgotten_base_bytes = plan.forgotten_bases.stored_bytes;
+    let mut packs_repacked = plan.repack.len();
+    if plan.should_rebase {
+        packs_repacked += plan.kept_packs_with_forgotten_bases();
+        freed += plan.forgotten_bases.gain;
+        forgotten_base_bytes = 0;
+    }
     let bytes_before = repository.stored_bytes()?;
     Ok(PruneSummary {
         packs_deleted: plan.delete.len(),
-        packs_repacked: plan.repack.len(),
+        packs_repacked,
         leftovers_deleted: leftovers.len(),
         bytes_before,
         bytes_after: bytes_before.saturating_sub(freed),
         unused_bytes: plan.unused_kept,
+        forgotten_base_bytes,
+        had_no_room_to_rebase: false,
         packs_without_room: 0,
         damage: repository.unreadable_packs().into_values().collect(),
     })
@@ -100,6 +125,8 @@ struct Prune<'a> {
     repository: &'a Repository,
     lease: Lease,
     options: PruneOptions,
+    /// The packs that rebasing has written.
+    rebased_packs: Vec<PackId>,
     summary: PruneSummary,
 }
 
@@ -111,11 +138,16 @@ impl<'a> Prune<'a> {
         repository.store.settle()?;
         let summary =
             PruneSummary { bytes_before: repository.stored_bytes()?, ..PruneSummary::default() };
-        Ok(Self { repository, lease, options, summary })
+        Ok(Self { repository, lease, options, rebased_packs: Vec::new(), summary })
     }
 
     fn plan(&self, small_packs: SmallPacks) -> Result<Plan> {
-        Plan::new(self.repository, self.options.max_unused, small_packs, &[])
+        let max_unused = self.options.max_unused;
+        let preferred = &self.rebased_packs;
+        Plan::new(
+            self.repository,
+            &PlanOptions { max_unused, small_packs, forgotten: &[], preferred },
+        )
     }
 
     fn delete_leftovers(&mut self) -> Result<()> {
@@ -134,6 +166,27 @@ impl<'a> Prune<'a> {
         Ok(())
     }
 
+    /// Stores again the deltas that have forgotten bases, as far as the store has room.
+    fn rebase(&mut self, plan: &Plan) -> Result<()> {
+        let repository = self.repository;
+        repository.context.reporter.phase(Phase::Rebasing);
+        let packs_before = repository.list_packs()?;
+        let forgotten = ForgottenBases { repository, marks: &plan.marks };
+        let rebased = repository.write(self.options.write, |writer| {
+            rebase::rebase(writer, &forgotten, &plan.delta_frames)
+        });
+        match rebased {
+            Ok((damage, _)) => self.summary.damage.extend(damage),
+            Err(error) if error.is_store(StoreErrorKind::Full) => {
+                self.summary.had_no_room_to_rebase = true
+            }
+            Err(error) => return Err(error),
+        }
+        self.rebased_packs = repository.list_packs()?.into_keys().collect();
+        self.rebased_packs.retain(|id| !packs_before.contains_key(id));
+        Ok(())
+    }
+
     /// Repacks in batches that each copy about `batch_bytes`, until it is done or the store is full.
     fn repack(&mut self, plan: &Plan, batch_bytes: u64) -> Result<()> {
         let reporter = &self.repository.context.reporter;
@@ -149,6 +202,7 @@ impl<'a> Prune<'a> {
             }
         }
         self.summary.packs_without_room = left.len();
+        self.summary.forgotten_base_bytes = plan.forgotten_bases.stored_bytes;
         self.summary.unused_bytes = plan.unused_kept + plan.unused_in(left);
         Ok(())
     }

@@ -6,10 +6,13 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::forgotten_bases::{ForgottenBases, Survey};
 use crate::common::Escaped;
 use crate::error::{Error, LockError, Problem, Result};
 use crate::parse::Amount;
-use crate::repo::{PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId};
+use crate::repo::{
+    FrameKey, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
+};
 use crate::snapshot::{History, SnapshotFile};
 use crate::store::FileKind;
 use crate::upkeep::usage::{Marks, Scrutiny, UsageScan};
@@ -21,12 +24,27 @@ pub(super) enum SmallPacks {
     Keep,
 }
 
+/// What a plan is made for.
+pub(super) struct PlanOptions<'a> {
+    pub max_unused: Amount,
+    pub small_packs: SmallPacks,
+    /// Snapshots that count as gone.
+    pub forgotten: &'a [SnapshotId],
+    /// Packs whose copies are to be kept in the place of others.
+    pub preferred: &'a [PackId],
+}
+
 /// A verdict for each pack. Those that are in neither list stay.
 pub(super) struct Plan {
     /// The snapshots that it was made for.
     snapshots: BTreeSet<SnapshotId>,
     /// The chunks that those snapshots use.
     pub marks: HashMap<PackId, Marks>,
+    /// The frames with a delta in use, roughly from the newest to the oldest.
+    pub delta_frames: Vec<FrameKey>,
+    pub forgotten_bases: Survey,
+    /// Whether to get rid of the forgotten bases first, and then plan again.
+    pub should_rebase: bool,
     /// Packs with nothing in use.
     pub delete: Vec<Arc<Pack>>,
     /// Packs whose chunks in use move to new ones; those with the least to move come first.
@@ -36,18 +54,21 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    /// Plans a prune, in which the snapshots in `forgotten` count as gone.
-    pub fn new(
-        repository: &Repository,
-        max_unused: Amount,
-        small_packs: SmallPacks,
-        forgotten: &[SnapshotId],
-    ) -> Result<Self> {
+    pub fn new(repository: &Repository, options: &PlanOptions<'_>) -> Result<Self> {
+        let PlanOptions { max_unused, small_packs, forgotten, preferred } = *options;
         let snapshots = load_snapshots(repository, forgotten)?;
-        let Usage { packs, marks } = find_usage(repository, &snapshots)?;
+        let Usage { packs, marks, delta_frames } = find_usage(repository, &snapshots, preferred)?;
+        let forgotten_bases = ForgottenBases { repository, marks: &marks }.survey(&delta_frames)?;
+        let allowed = max_unused.of(packs.iter().map(|pack| used_bytes(&marks, pack)).sum());
+        // With nothing allowed, the user wants forgotten bytes gone, even if that saves no space.
+        let should_rebase =
+            forgotten_bases.gain > allowed || allowed == 0 && forgotten_bases.stored_bytes > 0;
         let mut plan = Self {
             snapshots: snapshots.iter().map(|snapshot| snapshot.id).collect(),
             marks,
+            delta_frames,
+            forgotten_bases,
+            should_rebase,
             delete: Vec::new(),
             repack: Vec::new(),
             unused_kept: 0,
@@ -69,10 +90,13 @@ impl Plan {
         const WHOLE: u64 = 1 << 20;
         let used: u64 = kept.iter().map(|pack| self.used(pack)).sum();
         let mut unused = self.unused_in(kept);
+        if !self.should_rebase {
+            unused += self.forgotten_bases.gain;
+        }
         // The emptiest packs free the most for the least copying.
         kept.sort_by_key(|pack| (Reverse(self.used(pack) * WHOLE / pack.size), pack.id));
         while unused > max_unused.of(used + unused)
-            && let Some(emptiest) = kept.pop()
+            && let Some(emptiest) = kept.pop_if(|pack| self.unused(pack) > 0)
         {
             unused -= self.unused(&emptiest);
             self.repack.push(emptiest);
@@ -106,6 +130,13 @@ impl Plan {
 
     pub fn unused_in(&self, packs: &[Arc<Pack>]) -> u64 {
         packs.iter().map(|pack| self.unused(pack)).sum()
+    }
+
+    /// How many packs would stay as they are, but for rebasing.
+    pub fn kept_packs_with_forgotten_bases(&self) -> usize {
+        let has_some = |marks: &Marks| marks.needed.count > marks.named.count;
+        let in_all = self.marks.values().filter(|marks| has_some(marks)).count();
+        in_all - self.repack.iter().filter(|pack| has_some(&self.marks[&pack.id])).count()
     }
 
     /// How many of the first `packs` it takes to have `batch_bytes` to copy.
@@ -161,36 +192,45 @@ fn load_snapshots(repository: &Repository, forgotten: &[SnapshotId]) -> Result<V
 struct Usage {
     packs: Vec<Arc<Pack>>,
     marks: HashMap<PackId, Marks>,
+    delta_frames: Vec<FrameKey>,
 }
 
 /// Walks the snapshots. It fails if the packs or the index change meanwhile, since a pack that the
 /// walk did not see would seem to be unused.
-fn find_usage(repository: &Repository, snapshots: &[SnapshotFile]) -> Result<Usage> {
+fn find_usage(
+    repository: &Repository,
+    snapshots: &[SnapshotFile],
+    preferred: &[PackId],
+) -> Result<Usage> {
     let vanished_before = repository.refresh()?;
     let disturbances_before = repository.index_disturbances();
     repository.suspects.reload();
     let packs = repository.packs()?;
 
-    let marks = mark_used_chunks(repository, snapshots);
+    let scan = mark_used_chunks(repository, snapshots, preferred);
 
     let have_packs_vanished = repository.refresh()? != vanished_before;
     // This comes first, since it also explains a chunk that seemed to be missing.
     if repository.index_disturbances() != disturbances_before {
         return Err(LockError::IndexChanged.into());
     }
-    let marks = marks?;
+    let scan = scan?;
     let ids = |packs: &[Arc<Pack>]| packs.iter().map(|pack| pack.id).collect::<BTreeSet<_>>();
     if have_packs_vanished || ids(&repository.packs()?) != ids(&packs) {
         return Err(LockError::PacksChanged.into());
     }
-    Ok(Usage { packs, marks })
+    Ok(Usage { packs, delta_frames: scan.delta_frames(), marks: scan.marks })
 }
 
-fn mark_used_chunks(
-    repository: &Repository,
+fn mark_used_chunks<'a>(
+    repository: &'a Repository,
     snapshots: &[SnapshotFile],
-) -> Result<HashMap<PackId, Marks>> {
+    preferred: &[PackId],
+) -> Result<UsageScan<'a>> {
     let mut usage = UsageScan::new(repository, Scrutiny::ReadDuplicates)?;
+    for pack in preferred {
+        usage.prefer(*pack);
+    }
     for snapshot in snapshots {
         usage.visit(&snapshot.root, |path, damage| {
             let what =
@@ -198,5 +238,5 @@ fn mark_used_chunks(
             Err(stopped_by(&what, damage))
         })?;
     }
-    Ok(usage.marks)
+    Ok(usage)
 }

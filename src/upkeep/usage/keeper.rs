@@ -65,6 +65,10 @@ impl<'a> KeeperChooser<'a> {
         })
     }
 
+    pub fn prefer(&mut self, pack: PackId) {
+        self.ranks.insert(pack, u64::MAX);
+    }
+
     pub fn note_damaged(&mut self, frame: FrameKey, damage: Error) {
         self.known_frames.insert(frame, Err(damage));
     }

@@ -3,10 +3,12 @@
 mod keeper;
 mod marks;
 
+use std::cmp::Reverse;
+
 use foldhash::HashMap;
 use keeper::KeeperChooser;
 pub(super) use keeper::Scrutiny;
-pub(super) use marks::Marks;
+pub(super) use marks::{ChunkSet, Marks};
 
 use crate::common::push_name;
 use crate::error::{Error, Result};
@@ -57,6 +59,8 @@ pub(super) struct UsageScan<'a> {
     trees: TreeReader<'a>,
     keepers: KeeperChooser<'a>,
     pub marks: HashMap<PackId, Marks>,
+    /// The frames with a marked delta, each with the number of those that had one before it.
+    delta_frames: HashMap<FrameKey, usize>,
     /// The rest is the state of the current walk.
     tasks: Vec<Task>,
     added: Added,
@@ -70,6 +74,7 @@ impl<'a> UsageScan<'a> {
             trees: TreeReader::new(repository)?,
             keepers: KeeperChooser::new(repository, scrutiny)?,
             marks: HashMap::default(),
+            delta_frames: HashMap::default(),
             tasks: Vec::new(),
             added: Added::default(),
             damage_count: 0,
@@ -79,6 +84,18 @@ impl<'a> UsageScan<'a> {
     /// Takes the chunks of a frame for lost.
     pub fn note_damaged(&mut self, frame: FrameKey, damage: Error) {
         self.keepers.note_damaged(frame, damage);
+    }
+
+    /// Has the copies in this pack chosen before others that are as good.
+    pub fn prefer(&mut self, pack: PackId) {
+        self.keepers.prefer(pack);
+    }
+
+    /// The frames with a marked delta. Those that the latest walk was the first to need come first.
+    pub fn delta_frames(&self) -> Vec<FrameKey> {
+        let mut frames: Vec<FrameKey> = self.delta_frames.keys().copied().collect();
+        frames.sort_by_key(|frame| Reverse(self.delta_frames[frame]));
+        frames
     }
 
     /// Marks all that `root` uses. `on_damage` hears once of each path that cannot be restored whole.
@@ -187,6 +204,10 @@ impl<'a> UsageScan<'a> {
             return;
         }
         marks.stored += copy.stored_share();
+        if copy.is_delta() {
+            let earlier_frames = self.delta_frames.len();
+            self.delta_frames.entry(copy.frame.key()).or_insert(earlier_frames);
+        }
         self.added.stored += copy.stored_share();
         if pack.kind != PackKind::Tree {
             self.added.bytes_after_deltas += u64::from(copy.piece_len());
