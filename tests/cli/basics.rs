@@ -119,10 +119,7 @@ fn an_insertion_stores_little() {
     assert_eq!(number(&second["files_changed"]), 1);
     assert!(number(&second["bytes_new"]) < MIB as u64, "{second}");
     // The whole list of its 3,000 chunks would be over 100 KiB.
-    assert!(
-        number(&second["bytes_stored"]) - number(&second["bytes_new"]) < 20 * KIB as u64,
-        "{second}"
-    );
+    assert!(number(&second["bytes_stored"]) < 10 * KIB as u64, "{second}");
     world.assert_restores("latest", &world.manifest("src"));
 }
 

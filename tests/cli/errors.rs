@@ -86,11 +86,11 @@ fn a_repository_that_has_vanished_is_not_created_again() {
 fn a_newer_format_is_refused_by_name() {
     let world = backed_up(World::new());
     let mut config = world.read("repo/config");
-    config[8] = 2;
+    config[8] = 3;
     world.write("repo/config", config);
     let before = world.manifest("repo");
     for line in ["backup src", "prune", "repair", "snapshots"] {
-        world.run(line).exits(1).says("format version 2").says("upgrade");
+        world.run(line).exits(1).says("format version 3").says("upgrade");
     }
     assert_same(&world.manifest("repo"), &before);
 }
@@ -100,7 +100,8 @@ fn a_changed_config_is_noticed_even_with_a_good_checksum() {
     let world = backed_up(World::encrypted());
     let mut config = world.read("repo/config");
     let end = config.len() - 32;
-    config[end - 34] ^= 1;
+    // From format 2 to format 1.
+    config[8] = 1;
     let sum = seqbak::internal::content_name(&config[..end]);
     config[end..].copy_from_slice(&sum);
     world.write("repo/config", config);

@@ -11,10 +11,11 @@ const SNAPSHOT: &str = "id:s time:s hostname:s username:s paths:a tags:a parent:
 const ENTRY: &str = "path:s type:s size:n mode:n uid:n gid:n mtime:s";
 const PROBLEM: &str = "path:s reason:s";
 const BACKUP: &str = "snapshot_id:s? files_new:n files_changed:n files_unmodified:n total_bytes:n \
-                      bytes_read:n bytes_new:n bytes_stored:n errors:n omissions:a seconds:n kernel:s dry_run:b";
+                      bytes_read:n bytes_new:n bytes_saved_by_deltas:n bytes_stored:n \
+                      errors:n omissions:a seconds:n kernel:s dry_run:b";
 const FORGET: &str = "removed:a kept:a dry_run:b";
 const PRUNE: &str = "packs_deleted:n packs_repacked:n packs_without_room:n leftovers_deleted:n \
-                     bytes_freed:n stored_bytes:n unused_bytes:n errors:n dry_run:b";
+                     bytes_freed:n stored_bytes:n unused_bytes:n forgotten_base_bytes:n errors:n dry_run:b";
 const CHECK: &str = "ok:b snapshots:n packs:n packs_read:n bytes_read:n damaged_files:a affected:a";
 const FIGURES: &str = "total_bytes:n unique_bytes:n dedup_savings:n chunks:n unique_chunks:n \
                        mean_chunk_size:n fallback_share:n chunking_bytes_per_second:n";
@@ -110,7 +111,7 @@ fn looking() {
     assert_fields(
         &stats,
         "snapshots:n total_bytes:n unique_bytes:n stored_bytes:n used_bytes:n chunks:n mean_chunk_size:n \
-         dedup_savings:n total_savings:n by_snapshot:a",
+         bytes_after_deltas:n dedup_savings:n delta_savings:n total_savings:n by_snapshot:a",
     );
     assert_fields(
         &stats["by_snapshot"][0],
@@ -128,6 +129,7 @@ fn upkeep() {
     let tag = world.json("tag --add a");
     assert_fields(&tag, "changed:a");
     assert_fields(&tag["changed"][0], "old_id:s new_id:s");
+    assert_fields(&world.json("upgrade"), "from_format_version:n format_version:n dry_run:b");
     assert_fields(&world.json("unlock"), "removed:n held:a");
     assert_fields(&world.json("forget --keep-last 2"), FORGET);
     let forget = world.json("forget --keep-last 1 --prune");

@@ -139,3 +139,55 @@ fn a_backup_that_cannot_upload_fails_clearly() {
     proxy.set_rule(|_| Fault::None);
     world.ok("prune");
 }
+
+#[test]
+fn bases_are_downloaded_only_where_that_pays() {
+    let (world, proxy) = proxied();
+    let mut data = noise(1, 24 * MIB);
+    world.write("src/db", &data);
+    world.ok("backup src");
+    let back_up = |data: &[u8], flags: &str| {
+        world.write("src/db", data);
+        proxy.take_log();
+        let saved = number(&world.json(&format!("backup src {flags}"))["bytes_saved_by_deltas"]);
+        let (_, downloaded) = pack_reads(&proxy);
+        assert!(world.ok("dump latest /src/db").stdout == data);
+        (saved as usize, downloaded)
+    };
+
+    data = edited(&data, 1, 20);
+    assert_eq!(back_up(&data, ""), (0, 0));
+    data = edited(&data, 2, 20);
+    let (saved, downloaded) = back_up(&data, "--deltas always");
+    assert!(saved > 0 && downloaded > 4 * saved, "{saved} {downloaded}");
+
+    data = edited(&data, 3, 1000);
+    let (saved, downloaded) = back_up(&data, "");
+    assert!(saved > 8 * MIB && downloaded <= 4 * saved, "{saved} {downloaded}");
+    assert_eq!(back_up(&edited_all_over(&data, 4), "--deltas never"), (0, 0));
+
+    // Data that only seems to replace the old is given up on after a few frames.
+    let (saved, downloaded) = back_up(&noise(2, 24 * MIB), "");
+    assert!(saved == 0 && downloaded < 7 * MIB, "{saved} {downloaded}");
+}
+
+#[test]
+fn a_store_that_refuses_to_give_bases_costs_only_the_deltas() {
+    let (world, proxy) = proxied();
+    let old = noise(1, MIB);
+    world.write("src/db", &old);
+    world.ok("backup src");
+    let new = edited_all_over(&old, 1);
+    world.write("src/db", &new);
+    proxy.set_rule(|request| {
+        let is_pack = request.path.split('?').next().unwrap().contains("/packs/");
+        if request.method == "GET" && is_pack {
+            Fault::error(403, "InvalidObjectState")
+        } else {
+            Fault::None
+        }
+    });
+    world.ok("backup src --deltas always").says("stores changed chunks whole");
+    proxy.set_rule(|_| Fault::None);
+    assert!(world.ok("dump latest /src/db").stdout == new);
+}
