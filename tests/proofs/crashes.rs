@@ -10,17 +10,25 @@ use seqbak::chunker::Params;
 use seqbak::internal::*;
 
 use crate::model::{Cut, Lie, Model, Plan, State, Usurper};
-use crate::support::noise;
+use crate::support::{edited, noise};
 
 const CUTS: [Cut; 3] = [Cut::LosesAll, Cut::KeepsNames, Cut::KeepsOnlyRemovals];
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
-/// Version `n` of the source, which shares some files with its neighbours.
+/// The long mode with an even seed has tiny chunks, so that each backup fills several packs. Those
+/// are too short for deltas.
+fn has_tiny_chunks() -> bool {
+    crate::is_long() && crate::seed().is_multiple_of(2)
+}
+
+/// Version `n` of the source. It shares some files with its neighbours, and one is a little
+/// different in each, so that it is stored as deltas.
 fn version(n: u64) -> BTreeMap<String, Vec<u8>> {
-    // In the long mode the chunks are tiny, so that each backup fills several packs.
-    let len = if crate::is_long() { 200_000 } else { 9000 };
-    (n..n + 3).map(|file| (format!("file{file}"), noise(crate::seed() * 100 + file, len))).collect()
+    let len = if has_tiny_chunks() { 200_000 } else { 9000 };
+    let shared =
+        (n..n + 3).map(|file| (format!("file{file}"), noise(crate::seed() * 100 + file, len)));
+    shared.chain([("db".into(), edited(&noise(crate::seed(), 9000), n, 20))]).collect()
 }
 
 struct Lab {
@@ -52,7 +60,7 @@ impl Lab {
         let model = Model::new(&folder.path().join("repo"), &State::default(), Plan::Healthy, None);
         let mut params = Params::default();
         (params.min_size, params.max_size, params.seq_length) =
-            if crate::is_long() { (8, 16, 2) } else { (128, 512, 4) };
+            if has_tiny_chunks() { (8, 16, 2) } else { (128, 512, 4) };
         let keyholder = opener(folder.path(), &model)
             .init(InitOptions { chunker: params, ..InitOptions::default() }, Some(b"password"))
             .unwrap();
@@ -65,6 +73,12 @@ impl Lab {
 
     fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
+    }
+
+    fn delta_packs(&self) -> Vec<PathBuf> {
+        let packs = self.keyholder.packs().unwrap();
+        let deltas = packs.iter().filter(|pack| pack.kind == PackKind::Delta);
+        deltas.map(|pack| FileKind::Pack.path(&pack.id.to_string()).into()).collect()
     }
 
     fn boot(&self, state: &State, plan: Plan, lie: Option<Lie>) -> (Repository, Arc<Model>) {
@@ -213,17 +227,19 @@ fn forget_survives_every_crash() {
 
 #[test]
 fn prune_survives_every_crash() {
-    let (lab, start) = Lab::new(0..3);
+    let (lab, start) = Lab::new(0..4);
+    // So it has to rebase, with both an heir and a delta of that heir.
+    assert!(has_tiny_chunks() || !lab.delta_packs().is_empty());
     let operation = |_: &Lab, repository: &Repository| {
         forget_versions(repository, &["0", "2"])?;
         let summary = prune(
             repository,
             PruneOptions { max_unused: Amount::Bytes(0), ..PruneOptions::default() },
         )?;
-        assert_eq!(summary.unused_bytes, 0);
+        assert_eq!((summary.unused_bytes, summary.forgotten_base_bytes), (0, 0));
         Ok(())
     };
-    Scenario { operation: &operation, before: &[0, 1, 2], after: &[1] }.prove(&lab, &start);
+    Scenario { operation: &operation, before: &[0, 1, 2, 3], after: &[1, 3] }.prove(&lab, &start);
 }
 
 #[test]
@@ -238,8 +254,38 @@ fn repair_survives_every_crash() {
     // Its frames are all good, so nothing may be lost; but they are in no other pack.
     let (_, largest) = packs.pop().unwrap();
     start.rot(&largest, 0);
+    for pack in lab.delta_packs() {
+        start.rot(&pack, 0);
+    }
     let operation = |_: &Lab, repository: &Repository| Ok(repair(repository, false).map(drop)?);
     Scenario { operation: &operation, before: &[0, 1], after: &[0, 1] }.prove(&lab, &start);
+}
+
+#[test]
+fn upgrade_survives_every_crash() {
+    let folder = tempfile::tempdir().unwrap();
+    let boot = |state: &State, plan| {
+        let model = Model::new(&folder.path().join("repo"), state, plan, None);
+        (opener(folder.path(), &model), model)
+    };
+    let format_in = |state: &State| {
+        boot(state, Plan::Healthy).0.find().unwrap().open(None).unwrap().config.format
+    };
+    let (vacant, model) = boot(&State::default(), Plan::Healthy);
+    vacant.init(InitOptions { format: Format::V1, ..InitOptions::default() }, None).unwrap();
+    let start = model.state();
+    for n in 1.. {
+        let (opener, model) = boot(&start, Plan::Die(n));
+        let upgraded = opener.find().and_then(|found| found.open(None)?.upgrade());
+        for cut in CUTS {
+            let format = format_in(&model.state().after(cut));
+            assert!(format == Format::V2 || upgraded.is_err(), "{n} {cut:?}");
+        }
+        if model.operations() < n {
+            assert!(upgraded.is_ok() && n > 5);
+            break;
+        }
+    }
 }
 
 #[test]

@@ -66,14 +66,18 @@ fn matrix(world: World) {
     let mut versions = Vec::new();
     for n in 0..2 {
         world.write("src/sub/noise", noise(n, 150 * KIB));
+        // The second version is stored as deltas, in a pack that is larger than those of the trees.
+        world.write("src/db", edited(&noise(9, 100 * KIB), n, 100));
         versions.push((world.backup("src"), world.manifest("src")));
     }
     let packs = world.packs();
+    assert_eq!(packs.len(), 5);
     let snapshots = world.files("repo/snapshots");
     // Each file, and one to swap it with.
     let mut targets: Vec<(&str, PathBuf, PathBuf)> = vec![
         ("data pack", packs[0].clone(), packs[1].clone()),
-        ("tree pack", packs[2].clone(), packs[3].clone()),
+        ("delta pack", packs[2].clone(), packs[1].clone()),
+        ("tree pack", packs[3].clone(), packs[4].clone()),
         ("snapshot", snapshots[0].clone(), snapshots[1].clone()),
     ];
     targets.extend(world.files("repo/keys").pop().map(|key| ("key", key, snapshots[0].clone())));

@@ -8,6 +8,7 @@ mod support;
 
 mod crashes;
 mod damage;
+mod histories;
 mod model;
 mod mutation;
 mod races;

@@ -55,8 +55,11 @@ impl State {
         };
         if matches!(cut, Cut::KeepsOnlyRemovals) {
             // A rename is atomic, so only what is under no name at all has been removed.
-            names.retain(|_, file| {
-                file.is_none() || self.current.values().any(|other| other == file)
+            // One that replaces a file leaves the name with the old file or the new.
+            names.retain(|name, file| {
+                file.is_none()
+                    || self.current.contains_key(name)
+                    || self.current.values().any(|other| other == file)
             });
         }
         let all = names.clone();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use seqbak::internal::*;
 
 use crate::parsers::{self, Parser};
-use crate::support::{World, prose};
+use crate::support::{World, edited, prose};
 
 /// Real input for each parser. `SEQBAK_FUZZ_CORPUS` names a folder to save it in, for the fuzzers.
 fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
@@ -14,6 +14,8 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
     world.sh("ln -s file src/link; ln src/file src/twin; mkfifo src/fifo");
     world.ok("init --min-size 64 --max-size 256");
     world.run("backup src absent --tag a").exits(3);
+    world.write("src/file", edited(&prose(1, 3000), 1, 8));
+    world.ok("backup src");
     let opener = RepositoryOpener {
         store: Arc::new(LocalStore::new(world.path("repo"))),
         name: String::new(),
@@ -48,6 +50,7 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
             }
         }
     }
+    assert!(samples.iter().any(|(name, ..)| *name == "delta"));
     if let Some(corpus) = std::env::var_os("SEQBAK_FUZZ_CORPUS") {
         for (n, (name, _, bytes)) in samples.iter().enumerate() {
             world.write(std::path::Path::new(&corpus).join(format!("{name}/sample-{n}")), bytes);

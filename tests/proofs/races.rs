@@ -10,9 +10,13 @@ use seqbak::internal::SplitMix;
 use crate::support::*;
 
 /// Drawn from a small pool, so that backups keep reviving chunks which prune wants to delete.
+/// A few edits give deltas, whose bases prune wants to replace.
 fn files(version: u64) -> impl Iterator<Item = (String, Vec<u8>)> {
     let mut random = SplitMix(version);
-    (0..4).map(move |n| (format!("file{n}"), noise(random.below(24) as u64, 300 * KIB)))
+    (0..4).map(move |n| {
+        let original = noise(4 * random.below(3) as u64 + n, 300 * KIB);
+        (format!("file{n}"), edited(&original, random.below(3) as u64, 10))
+    })
 }
 
 struct Arena {
