@@ -147,7 +147,7 @@ impl<'a> BaseFetcher<'a> {
     /// Starts on the frames after `frame`, if frames have been coming in order.
     fn read_ahead_of(&mut self, frame: &Frame) -> Result<()> {
         let furthest = self.furthest.get(&frame.pack.id).copied();
-        // Threads finish frames a little out of order, so a near miss counts.
+        // A frame or two may have had no change, or have been packed out of order by seqbak 1.0.
         let is_in_order = match furthest {
             Some(furthest) if (frame.ordinal..frame.ordinal + 3).contains(&furthest) => {
                 return Ok(());

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError};
 
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::{Receiver, Sender, bounded};
 use foldhash::HashSet;
 
 use crate::error::{Error, Result};
@@ -30,6 +30,29 @@ pub(super) struct NewFrame {
     pub bytes: Vec<u8>,
     /// Whether `bytes` is a finished frame, and not the pieces end to end.
     pub is_encoded: bool,
+}
+
+/// A frame's place in the line for its pack. Frames go into packs in the order of the source, since
+/// that order leads a later backup from one base to the next.
+pub(super) struct Turn {
+    /// Its sender is dropped once the frame before has been packed, or given up.
+    previous: Option<Receiver<()>>,
+    _held_until_done: Sender<()>,
+}
+
+impl Turn {
+    /// Joins a line. `last` stands for whoever is last in it, and is replaced.
+    pub fn after(last: &mut Option<Receiver<()>>) -> Self {
+        let (sender, receiver) = bounded(0);
+        Self { previous: last.replace(receiver), _held_until_done: sender }
+    }
+
+    fn wait(&self) {
+        if let Some(previous) = &self.previous {
+            // Nothing is ever sent.
+            let _ = previous.recv();
+        }
+    }
 }
 
 /// A frame or a pack in a queue. It counts as unfinished until it is dropped, even by a panic.
@@ -151,6 +174,7 @@ impl<'a> Pipeline<'a> {
     pub fn pack_frame(
         &'a self,
         frame: NewFrame,
+        turn: Turn,
         compressor: &mut Compressor,
         uploads: &Sender<Queued<'a, PackBuilder>>,
     ) -> Result<()> {
@@ -162,6 +186,7 @@ impl<'a> Pipeline<'a> {
         }
         let NewFrame { kind, contents, bytes, is_encoded } = frame;
 
+        turn.wait();
         // This is held while a full pack waits for an uploader, so that only one can be waiting.
         let mut open_pack = lock(&self.open_packs[kind as usize]);
         let mut pack = match open_pack.take() {

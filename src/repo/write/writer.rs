@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering;
 use std::thread::Scope;
 
-use crossbeam_channel::{Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::pipeline::{Compressor, NewFrame, Pipeline, Queued};
+use super::pipeline::{Compressor, NewFrame, Pipeline, Queued, Turn};
 use crate::error::{Error, Result, refused};
 use crate::repo::format::pack::PackBuilder;
 use crate::repo::{
@@ -112,10 +112,12 @@ impl Repository {
 /// Adds chunks to a repository. [`Repository::write`] makes one.
 pub struct Writer<'a> {
     pipeline: &'a Pipeline<'a>,
-    frames: Sender<Queued<'a, NewFrame>>,
+    frames: Sender<Queued<'a, (NewFrame, Turn)>>,
     uploads: Sender<Queued<'a, PackBuilder>>,
     /// The frame that is being filled, for each kind of pack.
     open_frames: [Option<NewFrame>; PackKind::ALL.len()],
+    /// The end of the line of frames, for each kind of pack.
+    last_turns: [Option<Receiver<()>>; PackKind::ALL.len()],
     written: Written,
 }
 
@@ -137,7 +139,9 @@ impl<'a> Writer<'a> {
             let queue = frame_queue.clone();
             let uploads = uploads.clone();
             spawn(scope, move || {
-                pipeline.serve(queue, |frame| pipeline.pack_frame(frame, &mut compressor, &uploads))
+                pipeline.serve(queue, |(frame, turn)| {
+                    pipeline.pack_frame(frame, turn, &mut compressor, &uploads)
+                })
             })?;
         }
         let uploaders = if repository.is_remote() { REMOTE_UPLOADERS } else { LOCAL_UPLOADERS };
@@ -150,6 +154,7 @@ impl<'a> Writer<'a> {
             frames,
             uploads,
             open_frames: Default::default(),
+            last_turns: Default::default(),
             written: Written::default(),
         })
     }
@@ -211,11 +216,10 @@ impl<'a> Writer<'a> {
             frame.bytes.len() + piece.len() > most_bytes
                 || frame.contents.chunks.len() >= most_chunks
         };
-        let open_frame = &mut self.open_frames[kind as usize];
-        if let Some(full) = open_frame.take_if(has_no_room) {
-            self.pipeline.send(&self.frames, full)?;
+        if let Some(full) = self.open_frames[kind as usize].take_if(has_no_room) {
+            self.send(full)?;
         }
-        let frame = open_frame.get_or_insert_with(|| NewFrame {
+        let frame = self.open_frames[kind as usize].get_or_insert_with(|| NewFrame {
             kind,
             contents: FrameContents::default(),
             bytes: self.pipeline.frame_buffers.take_empty(FRAME_BYTES),
@@ -240,13 +244,18 @@ impl<'a> Writer<'a> {
     ) -> Result<()> {
         let mut bytes = self.pipeline.frame_buffers.take_empty(encoded.len());
         bytes.extend_from_slice(encoded);
-        self.pipeline.send(&self.frames, NewFrame { kind, contents, bytes, is_encoded: true })
+        self.send(NewFrame { kind, contents, bytes, is_encoded: true })
+    }
+
+    fn send(&mut self, frame: NewFrame) -> Result<()> {
+        let turn = Turn::after(&mut self.last_turns[frame.kind as usize]);
+        self.pipeline.send(&self.frames, (frame, turn))
     }
 
     /// Makes all that was added durable.
     pub fn flush(&mut self) -> Result<Written> {
         for frame in std::mem::take(&mut self.open_frames).into_iter().flatten() {
-            self.pipeline.send(&self.frames, frame)?;
+            self.send(frame)?;
         }
         self.pipeline.wait_until_idle()?;
         for open_pack in &self.pipeline.open_packs {
