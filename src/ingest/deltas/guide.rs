@@ -145,22 +145,15 @@ impl Guide {
         self.position = position;
     }
 
-    /// The whole chunks behind the `distance` bytes from the position on, which must have been read:
-    /// the old chunks themselves, or the bases of those that are deltas.
+    /// The whole chunks behind the `distance` bytes from the position on, which must have been read.
     pub fn neighbourhood(&self, repository: &Repository, distance: u64) -> Result<Neighbourhood> {
         let mut found = Neighbourhood::default();
         for chunk in self.chunks_within(distance) {
-            if let Some(whole) = repository.locate_base(&chunk.id)? {
-                if found.copies.is_empty() {
+            for whole in repository.whole_chunks_behind(&chunk.id)? {
+                if found.copies.is_empty() && whole.entry().id == chunk.id {
                     found.start = self.position.saturating_sub(chunk.start) as usize;
                 }
                 found.add(whole);
-            } else if let Some(delta) = repository.locate(&chunk.id)? {
-                for id in delta.bases() {
-                    if let Some(base) = repository.locate_base(id)? {
-                        found.add(base);
-                    }
-                }
             }
         }
         Ok(found)

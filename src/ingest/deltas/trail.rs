@@ -32,16 +32,10 @@ fn next_stored(repository: &Repository, copy: &ChunkLocation) -> Result<Option<C
 impl Trail {
     /// The trail at the end of a chunk or, if that is a delta, just within its last base.
     fn at_end_of(repository: &Repository, id: &ChunkId) -> Result<Self> {
-        if let Some(copy) = repository.locate_base(id)? {
-            return Ok(Self::At { offset: copy.entry().len.into(), copy });
-        }
-        if let Some(delta) = repository.locate(id)?
-            && let Some(last_base) = delta.bases().last()
-            && let Some(copy) = repository.locate_base(last_base)?
-        {
-            return Ok(Self::At { offset: copy.entry().len.saturating_sub(1).into(), copy });
-        }
-        Ok(Self::Lost)
+        let Some(copy) = repository.whole_chunks_behind(id)?.pop() else { return Ok(Self::Lost) };
+        let is_delta = copy.entry().id != *id;
+        let offset = copy.entry().len.saturating_sub(is_delta.into());
+        Ok(Self::At { copy, offset: offset.into() })
     }
 
     /// Moves past new data that is taken to replace as much old data.

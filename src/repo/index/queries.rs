@@ -39,6 +39,23 @@ impl Repository {
         }
     }
 
+    /// The whole data chunks that hold a chunk's content: itself or, if it is a delta, its bases.
+    pub fn whole_chunks_behind(&self, id: &ChunkId) -> Result<Vec<ChunkLocation>> {
+        let Some(copy) = self.locate(id)? else { return Ok(Vec::new()) };
+        if copy.can_be_base() {
+            return Ok(vec![copy]);
+        }
+        let mut bases = Vec::new();
+        for base in copy.bases() {
+            match self.locate_base(base)? {
+                Some(base) => bases.push(base),
+                // The delta is of no use any more, so the chunk may have been stored again.
+                None => return Ok(self.locate_base(id)?.into_iter().collect()),
+            }
+        }
+        Ok(bases)
+    }
+
     /// The id of a chunk that can serve as a base, from the prefix of that id.
     pub fn base_with_prefix(&self, prefix: u64) -> Result<Option<ChunkId>> {
         let copies = self.with_index(|index| index.locate_by_prefix(prefix))?;
