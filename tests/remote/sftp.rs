@@ -26,8 +26,14 @@ fn conforms_below_the_home_of_a_server_without_extensions() {
     let script = format!("exec $0 -d {} -P fsync,posix-rename,statvfs", home.path().display());
     let mut options = sftp_options(&script);
     let warned = warnings(&mut options);
-    conformance::run(&*open("sftp://localhost/~/a/repo", &options));
-    assert!(home.path().join("a/repo/config").is_file());
+    let store = open("sftp://localhost/~/a/repo", &options);
+    conformance::run_without_replacing(&*store);
+    let config = std::fs::read(home.path().join("a/repo/config")).unwrap();
+    assert_says(
+        &store.replace(FileKind::Top, "config", "new".into()).unwrap_err(),
+        "cannot replace it",
+    );
+    assert_eq!(std::fs::read(home.path().join("a/repo/config")).unwrap(), config);
     assert_says(&warned.lock().unwrap().join("\n"), "cannot sync files");
 }
 

@@ -6,10 +6,15 @@ use seqbak::internal::{Bytes, FileKind, ListedFile, Store, StoreErrorKind};
 
 /// Runs every check on a store whose top folder does not exist yet.
 pub fn run(store: &dyn Store) {
+    run_without_replacing(store);
+    replaces_a_file_when_asked(store);
+}
+
+/// The same for a server that cannot rename one file over another.
+pub fn run_without_replacing(store: &dyn Store) {
     starts_empty(store);
     keeps_kinds_apart(store);
     never_replaces_a_top_file(store);
-    replaces_a_file_when_asked(store);
     reads_ranges(store);
     sets_files_aside(store);
     shows_no_partial_file(store);
