@@ -1,5 +1,7 @@
 //! Prune keeps the bases that deltas need, and can make forgotten ones go.
 
+use std::path::PathBuf;
+
 use seqbak::internal::PackKind;
 
 use crate::support::*;
@@ -126,4 +128,40 @@ fn a_full_disk_stops_rebasing_and_loses_nothing() {
     world.ok("prune --max-unused 0").says("is full").says("forgotten content stays");
     world.ok("check --read-data");
     world.assert_restores(&versions[0].0, &versions[0].1);
+}
+
+/// Two hosts have at the same time stored the same new version, each as deltas of its own older one.
+/// The older one of the first host, which has the secret, is forgotten. Returns the pack with that.
+fn with_two_deltas_of_each_chunk(world: &World) -> PathBuf {
+    let plain = noise(1, MIB);
+    world.write("src/db", [&plain[..KIB], SECRET, &plain[KIB..]].concat());
+    world.write("src/more", noise(2, 300 * KIB));
+    let first = world.backup("src");
+    let first_pack = world.packs().remove(0);
+    world.write("other/db", edited_all_over(&plain, 1));
+    world.ok("backup other --deltas never");
+    world.sh("cp -a repo twin");
+    world.write("src/db", edited_all_over(&plain, 2));
+    world.write("src/more", edited_all_over(&noise(2, 300 * KIB), 1));
+    world.ok("backup src");
+    world.sh("cp src/db other/db && $SEQBAK backup other -r twin");
+    world.sh("cp -an twin/packs twin/snapshots repo/");
+    world.ok(&format!("forget {first}"));
+    first_pack
+}
+
+#[test]
+fn prune_never_prefers_a_delta_whose_base_has_lost_its_table() {
+    // Which delta is tried first depends on the packs' random names.
+    for _ in 0..6 {
+        let world = World::new();
+        let pack = with_two_deltas_of_each_chunk(&world);
+        world.remove("src/more");
+        let with_more = world.snapshot_ids()[1].clone();
+        let id = world.backup("src");
+        world.ok(&format!("forget {with_more}"));
+        flip(&pack, len(&pack) - 60);
+        world.run("prune");
+        world.assert_restores(&format!("{id} --cache-dir other-cache"), &world.manifest("src"));
+    }
 }

@@ -75,17 +75,18 @@ impl<'a> KeeperChooser<'a> {
 
     /// The copy of a chunk that counts, with those of its bases. They are the same every time.
     pub fn choose(&mut self, id: &ChunkId, kind: ChunkKind) -> Result<Recipe> {
-        self.choose_among(id, |copy| copy.frame.pack.kind.chunk_kind() == kind)
+        self.choose_among(id, |copy| copy.frame.pack.kind.chunk_kind() == kind, false)
     }
 
     fn choose_among(
         &mut self,
         id: &ChunkId,
         is_eligible: impl Fn(&ChunkLocation) -> bool,
+        must_read: bool,
     ) -> Result<Recipe> {
         let mut copies = self.copies_by_preference(id)?;
         copies.retain(is_eligible);
-        let must_read = copies.len() > 1 && self.scrutiny == Scrutiny::ReadDuplicates;
+        let must_read = must_read || copies.len() > 1 && self.scrutiny == Scrutiny::ReadDuplicates;
         let mut last_damage = None;
         for copy in copies {
             match self.try_copy(copy, must_read) {
@@ -103,13 +104,17 @@ impl<'a> KeeperChooser<'a> {
         if !self.frames_with_duplicates.contains(&any_copy.frame.key()) {
             return Ok(vec![any_copy]);
         }
-        let mut copies = self.repository.locate_all(id)?;
-        copies.sort_by_cached_key(|copy| {
-            let is_suspect = self.repository.is_suspect(copy);
+        let mut copies = Vec::new();
+        for copy in self.repository.locate_all(id)? {
+            let is_in_doubt = !self.repository.is_sound(&copy)?;
             let rank = Reverse(self.ranks.get(&copy.frame.pack.id));
-            (is_suspect, copy.is_delta(), rank, copy.frame.key(), copy.position)
-        });
-        Ok(copies)
+            copies.push((
+                (is_in_doubt, copy.is_delta(), rank, copy.frame.key(), copy.position),
+                copy,
+            ));
+        }
+        copies.sort_by_key(|(order, _)| *order);
+        Ok(copies.into_iter().map(|(_, copy)| copy).collect())
     }
 
     /// Chooses the bases of `copy`. It fails if the copy or one of them is known to be damaged or,
@@ -121,7 +126,7 @@ impl<'a> KeeperChooser<'a> {
         }
         let mut bases = Vec::new();
         for base in copy.bases() {
-            match self.choose_base(base) {
+            match self.choose_base(base, must_read) {
                 Ok(base) => bases.push(base),
                 Err(error) if error.is_damage() => return Err(lost_base(&id, error)),
                 Err(error) => return Err(error),
@@ -141,8 +146,8 @@ impl<'a> KeeperChooser<'a> {
 
     /// A base is a whole copy, which has no bases in turn. Two hosts may each have stored one of
     /// two chunks as a delta of the other, so no other copy will do.
-    fn choose_base(&mut self, id: &ChunkId) -> Result<ChunkLocation> {
-        Ok(self.choose_among(id, ChunkLocation::can_be_base)?.copy)
+    fn choose_base(&mut self, id: &ChunkId, must_read: bool) -> Result<ChunkLocation> {
+        Ok(self.choose_among(id, ChunkLocation::can_be_base, must_read)?.copy)
     }
 
     /// Reads a frame and its pack's table, since another host needs both. Deltas are applied.
