@@ -39,7 +39,7 @@ pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};
 pub use open::{InitOptions, Probe, RepositoryOpener, UnopenedRepository};
 pub use read::bases::BaseReader;
-pub use read::copies::{Recipe, lost_base, missing_chunk, wrong_length};
+pub use read::copies::{Recipe, lost_base, missing_base, missing_chunk, wrong_length};
 pub use read::deltas::ListedDelta;
 pub use read::fetch::{FrameRange, OpenFrame};
 pub use read::inspect::{DamagedPack, DeltaScrutiny};

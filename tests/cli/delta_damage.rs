@@ -172,3 +172,33 @@ fn prune_never_keeps_a_wrong_delta_in_the_place_of_a_right_one() {
         assert!(world.ok("dump latest /src/file --cache-dir other").stdout == new);
     }
 }
+
+#[test]
+fn repair_stores_whole_a_lost_base_that_has_come_back_as_a_delta() {
+    let (world, [_, second]) = with_deltas();
+    let expected = world.manifest("src");
+    fs::remove_file(&world.packs_of(PackKind::Data)[0]).unwrap();
+    world.write("src/db", edited_all_over(&noise(1, SIZE), 2));
+    world.ok("backup src");
+    world.write("src/db", noise(1, SIZE));
+    assert!(number(&world.json("backup src")["bytes_saved_by_deltas"]) > 0);
+
+    world.run("check").exits(1).says("`seqbak repair` mends that");
+    world.run(&format!("restore {second} -t out")).exits(1).says("`seqbak repair` mends that");
+    let predicted = number(&world.json("repair -n")["bases_saved"]);
+    assert!(predicted > 0);
+    assert_eq!(number(&world.json("repair")["bases_saved"]), predicted);
+    world.ok("prune --max-unused 0");
+    world.ok("check --read-data");
+    world.assert_restores(&second, &expected);
+}
+
+#[test]
+fn repair_tells_of_deltas_that_have_neither_a_table_nor_their_bases() {
+    let (world, _) = with_deltas();
+    let deltas = &world.packs_of(PackKind::Delta)[0];
+    fs::remove_file(&world.packs_of(PackKind::Data)[0]).unwrap();
+    flip(deltas, len(deltas) - 100);
+    world.remove("cache");
+    world.run("repair").exits(1).says("keep the file");
+}

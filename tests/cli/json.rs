@@ -156,7 +156,7 @@ fn upkeep() {
     assert_fields(&check["affected"][0]["paths"][0], PROBLEM);
     assert_fields(
         &world.run("--json repair").exits(1).json(),
-        "packs_read:n set_aside:a frames_saved:n files_put_back:n snapshots_lost:n left_in_place:a \
+        "packs_read:n set_aside:a frames_saved:n bases_saved:n files_put_back:n snapshots_lost:n left_in_place:a \
          affected:a dry_run:b",
     );
 }

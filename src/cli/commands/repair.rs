@@ -25,6 +25,7 @@ struct RepairJson {
     packs_read: usize,
     set_aside: Vec<String>,
     frames_saved: usize,
+    bases_saved: usize,
     files_put_back: usize,
     snapshots_lost: usize,
     left_in_place: Vec<String>,
@@ -47,6 +48,7 @@ impl RepairArgs {
             packs_read: summary.packs_read,
             set_aside: summary.set_aside.iter().map(Error::to_string).collect(),
             frames_saved: summary.frames_saved,
+            bases_saved: summary.bases_saved,
             files_put_back: summary.files_put_back,
             snapshots_lost: summary.snapshots_lost,
             left_in_place: summary.left_in_place.iter().map(Error::to_string).collect(),
@@ -65,6 +67,10 @@ impl RepairArgs {
         if summary.frames_saved > 0 {
             let frames = count(summary.frames_saved, "good frame");
             actions.push(format!("{} {frames}", verb("saved", "would save")));
+        }
+        if summary.bases_saved > 0 {
+            let bases = count(summary.bases_saved, "lost base");
+            actions.push(format!("{} {bases} again", verb("stored", "would store")));
         }
         if !summary.set_aside.is_empty() {
             let files = count(summary.set_aside.len(), "damaged file");

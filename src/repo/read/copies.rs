@@ -156,7 +156,11 @@ impl<'a> CopyChooser<'a> {
             if self.choose_base(base)?.is_none() {
                 let copies_of_base = self.repository.locate_all(base)?;
                 let damage = copies_of_base.iter().find_map(|copy| self.damage_at(copy));
-                return Ok(lost_base(id, damage.cloned().unwrap_or_else(|| missing_chunk(base))));
+                let cause = match damage {
+                    Some(damage) => damage.clone(),
+                    None => missing_base(self.repository, base)?,
+                };
+                return Ok(lost_base(id, cause));
             }
         }
         Ok(missing_chunk(id))
@@ -167,6 +171,17 @@ impl<'a> CopyChooser<'a> {
 pub fn lost_base(id: &ChunkId, cause: Error) -> Error {
     let message = format!("chunk {} is a delta whose base is lost: {cause}", id.short());
     Error::Damaged(Problem::caused_by(message, cause))
+}
+
+/// The error for a base that no pack has whole.
+pub fn missing_base(repository: &Repository, id: &ChunkId) -> Result<Error> {
+    if repository.locate_base(id)?.is_none() && repository.has_sound_copy(id)? {
+        let id = id.short();
+        return Ok(Error::damaged(format!(
+            "chunk {id} is now only a delta itself; `seqbak repair` mends that"
+        )));
+    }
+    Ok(missing_chunk(id))
 }
 
 /// The error for a chunk that no pack has.

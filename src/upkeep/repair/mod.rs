@@ -3,6 +3,7 @@
 //! What restored before a repair must restore after it. So nothing is ever deleted, a file is judged
 //! only after it has been read again, and the cache's copies and the index's tables are used.
 
+mod bases;
 mod deltas;
 mod dry_run_store;
 mod packs;
@@ -27,6 +28,8 @@ pub struct RepairSummary {
     /// What was wrong with each file that went to the `damaged` folder.
     pub set_aside: Vec<Error>,
     pub frames_saved: usize,
+    /// How many lost bases were stored whole again, from deltas of them.
+    pub bases_saved: usize,
     /// How many files were written again from the cache's exact copies.
     pub files_put_back: usize,
     /// How many snapshot files were set aside with no copy to put back.
@@ -65,6 +68,9 @@ pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
     repair.mend_keys()?;
     let mut affected = repair.find_affected(&still_damaged)?;
     if !affected.is_empty() && repair.put_back_missing_packs()? {
+        affected = repair.find_affected(&still_damaged)?;
+    }
+    if !affected.is_empty() && repair.store_bases_whole()? {
         affected = repair.find_affected(&still_damaged)?;
     }
     if !dry_run {

@@ -101,7 +101,14 @@ impl Repair<'_> {
         if !reading.is_conclusive() && !self.has_all_elsewhere(&headers, damaged_packs)? {
             return Ok(Outcome::LeftInPlace);
         }
-        self.set_aside(FileKind::Pack, &id.0, cause.clone())?;
+        let mut cause = cause.clone();
+        if saved.lacked_bases {
+            cause = Error::damaged(format!(
+                "{cause}; some of its deltas could not be saved without their bases, so keep the file \
+                 in case those come back"
+            ));
+        }
+        self.set_aside(FileKind::Pack, &id.0, cause)?;
         Ok(Outcome::Mended)
     }
 

@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
     ChunkId, ChunkKind, ChunkLocation, FrameDecoder, FrameKey, FrameRange, PackId, Recipe,
-    Repository, lost_base, missing_chunk,
+    Repository, lost_base, missing_base, missing_chunk,
 };
 
 /// How sure to be that the chosen copy is good.
@@ -147,6 +147,9 @@ impl<'a> KeeperChooser<'a> {
     /// A base is a whole copy, which has no bases in turn. Two hosts may each have stored one of
     /// two chunks as a delta of the other, so no other copy will do.
     fn choose_base(&mut self, id: &ChunkId, must_read: bool) -> Result<ChunkLocation> {
+        if self.repository.locate_base(id)?.is_none() {
+            return Err(missing_base(self.repository, id)?);
+        }
         Ok(self.choose_among(id, ChunkLocation::can_be_base, must_read)?.copy)
     }
 
