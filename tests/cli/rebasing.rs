@@ -125,7 +125,7 @@ fn a_full_disk_stops_rebasing_and_loses_nothing() {
     world.sh("mv repo roomy");
     let Some(_disk) = Mount::new(&world, "repo", "tmpfs", "size=5M") else { return };
     world.sh("cp -a roomy/. repo");
-    world.ok("prune --max-unused 0").says("is full").says("forgotten content stays");
+    world.run("prune --max-unused 0").exits(1).says("is full").says("forgotten content stays");
     world.ok("check --read-data");
     world.assert_restores(&versions[0].0, &versions[0].1);
 }
@@ -164,4 +164,69 @@ fn prune_never_prefers_a_delta_whose_base_has_lost_its_table() {
         world.run("prune");
         world.assert_restores(&format!("{id} --cache-dir other-cache"), &world.manifest("src"));
     }
+}
+
+#[test]
+fn max_unused_0_also_drops_the_bases_of_deltas_that_two_hosts_stored() {
+    for _ in 0..6 {
+        let world = World::new();
+        with_two_deltas_of_each_chunk(&world);
+        assert_eq!(number(&world.json("prune --max-unused 0")["forgotten_base_bytes"]), 0);
+        assert!(!holds(&world, SECRET));
+        world.ok("check --read-data");
+    }
+}
+
+#[test]
+fn max_unused_0_tells_of_the_files_that_repair_set_aside() {
+    let (world, _) = with_forgotten_secret();
+    flip(&world.packs()[0], 0);
+    world.ok("repair");
+    assert!(!world.ok("prune").err.contains("damaged"));
+    world.ok("prune --max-unused 0").says("`damaged` folder may hold forgotten content");
+}
+
+#[test]
+fn an_ordinary_prune_keeps_the_common_base_of_files_that_have_drifted_apart() {
+    let world = World::new();
+    let image = noise(1, MIB);
+    for clone in 0..8 {
+        world.write(format!("src/{clone}"), &image);
+    }
+    let first = world.backup("src");
+    for clone in 0..8 {
+        let mut data = image.clone();
+        for (block, new) in data.chunks_mut(1000).zip(noise(10 + clone, MIB).chunks(300)) {
+            let start = (clone as usize * 100).min(block.len());
+            let len = new.len().min(block.len() - start);
+            block[start..][..len].copy_from_slice(&new[..len]);
+        }
+        world.write(format!("src/{clone}"), data);
+    }
+    world.ok("backup src");
+    world.ok(&format!("forget {first}"));
+    let before = world.size_of("repo");
+    world.ok("prune").says("forgotten content stays");
+    assert!(world.size_of("repo") <= before);
+
+    world.ok("prune --max-unused 0 -n").says("would add about");
+    world.ok("prune --max-unused 0").says("added");
+    world.assert_restores("latest", &world.manifest("src"));
+}
+
+#[test]
+fn a_rebase_that_was_interrupted_goes_on_with_its_heirs() {
+    let (world, versions) = with_forgotten_secret();
+    world.sh("cp -a repo before");
+    world.ok("prune --max-unused 0");
+    let uninterrupted = world.size_of("repo");
+    let heirs = world.packs_of(PackKind::Data).remove(0);
+    let place = heirs.strip_prefix(world.path("repo")).unwrap();
+    world.write(world.path("before").join(place), world.read(&heirs));
+    world.sh("rm -r repo && mv before repo");
+
+    world.ok("prune --max-unused 0");
+    assert!(world.size_of("repo") < uninterrupted * 11 / 10, "{}", world.size_of("repo"));
+    assert!(!holds(&world, SECRET));
+    world.assert_restores(&versions[0].0, &versions[0].1);
 }

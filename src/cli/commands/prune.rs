@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Amount, PruneOptions, Reporter, Repository, SnapshotId, estimate_prune, prune,
+    Amount, PruneOptions, PruneSummary, Reporter, Repository, SnapshotId, estimate_prune, prune,
 };
 use serde::Serialize;
 
@@ -103,18 +103,8 @@ impl PruneFlags {
             dry_run: matches!(mode, PruneMode::DryRun { .. }),
         };
 
-        print_summary(&session.ui, &json)?;
-        let forgotten = size(summary.forgotten_base_bytes);
-        if summary.had_no_room_to_rebase {
-            session.ui.warn(&format!(
-"the repository's disk is full, so about {forgotten} of forgotten content stays as the \
-                 bases of deltas; free that much and prune again"
-));
-        } else if summary.forgotten_base_bytes > 0 {
-            session.ui.report(format_args!(
-"about {forgotten} of forgotten content stays as the bases of deltas; --max-unused 0 drops it"
-))?;
-        }
+        print_summary(&session.ui, &json, summary.bytes_before)?;
+        let forgotten_exit = tell_of_forgotten_content(&session.ui, &summary, options)?;
         if !json.dry_run {
             let metrics = &session.metrics;
             metrics.gauge("prune_freed_bytes", "Bytes that prune freed.", json.bytes_freed);
@@ -127,11 +117,47 @@ impl PruneFlags {
         for error in &summary.damage {
             session.ui.complain(&format!("{error}; it was left alone, so run `seqbak repair`"));
         }
-        Ok((json, Exit::failed_if(!summary.damage.is_empty())))
+        Ok((json, Exit::failed_if(!summary.damage.is_empty()).or(forgotten_exit)))
     }
 }
 
-fn print_summary(ui: &Ui, pruned: &PruneJson) -> Result<()> {
+/// Says what old content stays. That is a failure if all of it was to go.
+fn tell_of_forgotten_content(
+    ui: &Ui,
+    summary: &PruneSummary,
+    options: PruneOptions,
+) -> Result<Exit> {
+    let must_go = options.drops_all_forgotten_content();
+    if must_go && summary.has_files_set_aside {
+        ui.warn(
+            "the repository's `damaged` folder may hold forgotten content; prune leaves it alone",
+        );
+    }
+    if summary.forgotten_base_bytes == 0 {
+        return Ok(Exit::Done);
+    }
+    let stays = format!(
+        "about {} of forgotten content stays as the bases of deltas",
+        size(summary.forgotten_base_bytes)
+    );
+    let message = match summary.room_needed_to_rebase {
+        Some(room) => format!(
+            "{stays}, because the repository's disk is full; rebasing needs about {} free",
+            size(room)
+        ),
+        None => stays,
+    };
+    if must_go {
+        ui.complain(&message);
+    } else if summary.room_needed_to_rebase.is_some() {
+        ui.warn(&message);
+    } else {
+        ui.report(format_args!("{message}; --max-unused 0 drops it"))?;
+    }
+    Ok(Exit::failed_if(must_go))
+}
+
+fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) -> Result<()> {
     let verb = |done: &'static str, planned| if pruned.dry_run { planned } else { done };
     let unused = size(pruned.unused_bytes);
     ui.report(format_args!(
@@ -142,10 +168,13 @@ fn print_summary(ui: &Ui, pruned: &PruneJson) -> Result<()> {
         verb("repacked", "repack"),
         count(pruned.packs_repacked, "pack")
     ))?;
+    let change = if pruned.stored_bytes > bytes_before {
+        format!("{} {}", verb("added", "would add about"), size(pruned.stored_bytes - bytes_before))
+    } else {
+        format!("{} {}", verb("freed", "would free about"), size(pruned.bytes_freed))
+    };
     ui.report(format_args!(
-        "{} {}, leaving {}, of which about {unused} is unused",
-        verb("freed", "would free about"),
-        size(pruned.bytes_freed),
+        "{change}, leaving {}, of which about {unused} is unused",
         size(pruned.stored_bytes)
     ))?;
     if pruned.packs_without_room > 0 {

@@ -25,7 +25,7 @@ pub struct ListedDelta {
     pub frame: u32,
     pub position: u32,
     /// The index's number for the frame of its last base.
-    base_frame: u32,
+    pub base_frame: u32,
 }
 
 impl Repository {

@@ -26,12 +26,22 @@ const SINGLE_PACK: u64 = 1;
 /// The snapshots are listed again before each group of this many packs is deleted.
 const DELETIONS_PER_LISTING: usize = 64;
 
+/// The new copies of a rebase can tip the choice between two old deltas, which calls for another.
+const MOST_REBASES: usize = 4;
+
 /// The settings of one prune.
 #[derive(Clone, Copy, Debug)]
 pub struct PruneOptions {
     /// How much may stay unused, to save copying.
     pub max_unused: Amount,
     pub write: WriteOptions,
+}
+
+impl PruneOptions {
+    /// With nothing allowed to stay, the user wants forgotten bytes gone, even if that costs space.
+    pub fn drops_all_forgotten_content(&self) -> bool {
+        self.max_unused.of(1) == 0
+    }
 }
 
 impl Default for PruneOptions {
@@ -52,10 +62,12 @@ pub struct PruneSummary {
     pub unused_bytes: u64,
     /// About how much old content stays although no snapshot has it, because deltas are based on it.
     pub forgotten_base_bytes: u64,
-    /// Whether rebasing had to stop, because the store was full.
-    pub had_no_room_to_rebase: bool,
+    /// If rebasing had to stop because the store was full, about how much room it needs.
+    pub room_needed_to_rebase: Option<u64>,
     /// Packs that were to be repacked, but there was no room for the copy.
     pub packs_without_room: usize,
+    /// Whether `repair` has set files aside, which prune never touches.
+    pub has_files_set_aside: bool,
     /// Why packs had to be left as they are.
     pub damage: Vec<Error>,
 }
@@ -69,7 +81,7 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
     let mut plan = prune.plan(SmallPacks::Merge)?;
     prune.delete_leftovers()?;
     prune.delete_unused_packs(&plan)?;
-    if plan.should_rebase {
+    while prune.should_rebase(&plan) {
         prune.rebase(&plan)?;
         plan = prune.plan(SmallPacks::Merge)?;
         prune.delete_unused_packs(&plan)?;
@@ -91,18 +103,21 @@ pub fn estimate_prune(
     options: PruneOptions,
     forgotten: &[SnapshotId],
 ) -> Result<PruneSummary> {
-    let max_unused = options.max_unused;
     let small_packs = SmallPacks::Merge;
-    let plan =
-        Plan::new(repository, &PlanOptions { max_unused, small_packs, forgotten, preferred: &[] })?;
+    let plan = Plan::new(
+        repository,
+        &PlanOptions { prune: options, small_packs, forgotten, preferred: &[] },
+    )?;
     let leftovers = leftovers::find(repository)?;
     let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
     let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
-    let mut forgotten_base_bytes = plan.forgotten_bases.stored_bytes;
+    let mut forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
     let mut packs_repacked = plan.repack.len();
-    if plan.should_rebase {
+    let mut written = 0;
+    if plan.rebasing.is_due {
         packs_repacked += plan.kept_packs_with_forgotten_bases();
-        freed += plan.forgotten_bases.gain;
+        freed += plan.rebasing.bytes_freed;
+        written = plan.rebasing.bytes_written;
         forgotten_base_bytes = 0;
     }
     let bytes_before = repository.stored_bytes()?;
@@ -111,13 +126,18 @@ pub fn estimate_prune(
         packs_repacked,
         leftovers_deleted: leftovers.len(),
         bytes_before,
-        bytes_after: bytes_before.saturating_sub(freed),
+        bytes_after: (bytes_before + written).saturating_sub(freed),
         unused_bytes: plan.unused_kept,
         forgotten_base_bytes,
-        had_no_room_to_rebase: false,
+        room_needed_to_rebase: None,
         packs_without_room: 0,
+        has_files_set_aside: has_files_set_aside(repository)?,
         damage: repository.unreadable_packs().into_values().collect(),
     })
+}
+
+fn has_files_set_aside(repository: &Repository) -> Result<bool> {
+    Ok(!repository.store.list(FileKind::Damaged)?.is_empty())
 }
 
 /// What the steps of one prune share.
@@ -127,6 +147,7 @@ struct Prune<'a> {
     options: PruneOptions,
     /// The packs that rebasing has written.
     rebased_packs: Vec<PackId>,
+    rebase_count: usize,
     summary: PruneSummary,
 }
 
@@ -138,16 +159,13 @@ impl<'a> Prune<'a> {
         repository.store.settle()?;
         let summary =
             PruneSummary { bytes_before: repository.stored_bytes()?, ..PruneSummary::default() };
-        Ok(Self { repository, lease, options, rebased_packs: Vec::new(), summary })
+        Ok(Self { repository, lease, options, rebased_packs: Vec::new(), rebase_count: 0, summary })
     }
 
     fn plan(&self, small_packs: SmallPacks) -> Result<Plan> {
-        let max_unused = self.options.max_unused;
+        let prune = self.options;
         let preferred = &self.rebased_packs;
-        Plan::new(
-            self.repository,
-            &PlanOptions { max_unused, small_packs, forgotten: &[], preferred },
-        )
+        Plan::new(self.repository, &PlanOptions { prune, small_packs, forgotten: &[], preferred })
     }
 
     fn delete_leftovers(&mut self) -> Result<()> {
@@ -166,24 +184,29 @@ impl<'a> Prune<'a> {
         Ok(())
     }
 
+    fn should_rebase(&self, plan: &Plan) -> bool {
+        let has_met_obstacle =
+            !self.summary.damage.is_empty() || self.summary.room_needed_to_rebase.is_some();
+        plan.rebasing.is_due && !has_met_obstacle && self.rebase_count < MOST_REBASES
+    }
+
     /// Stores again the deltas that have forgotten bases, as far as the store has room.
     fn rebase(&mut self, plan: &Plan) -> Result<()> {
         let repository = self.repository;
         repository.context.reporter.phase(Phase::Rebasing);
+        self.rebase_count += 1;
         let packs_before = repository.list_packs()?;
-        let forgotten = ForgottenBases { repository, marks: &plan.marks };
-        let rebased = repository.write(self.options.write, |writer| {
-            rebase::rebase(writer, &forgotten, &plan.delta_frames)
-        });
-        match rebased {
-            Ok((damage, _)) => self.summary.damage.extend(damage),
+        let forgotten =
+            ForgottenBases { repository, marks: &plan.marks, delta_frames: &plan.delta_frames };
+        match rebase::rebase(&forgotten, self.options.write) {
+            Ok(damage) => self.summary.damage.extend(damage),
             Err(error) if error.is_store(StoreErrorKind::Full) => {
-                self.summary.had_no_room_to_rebase = true
+                self.summary.room_needed_to_rebase = Some(plan.rebasing.bytes_written)
             }
             Err(error) => return Err(error),
         }
-        self.rebased_packs = repository.list_packs()?.into_keys().collect();
-        self.rebased_packs.retain(|id| !packs_before.contains_key(id));
+        let packs = repository.list_packs()?.into_keys();
+        self.rebased_packs.extend(packs.filter(|id| !packs_before.contains_key(id)));
         Ok(())
     }
 
@@ -202,7 +225,7 @@ impl<'a> Prune<'a> {
             }
         }
         self.summary.packs_without_room = left.len();
-        self.summary.forgotten_base_bytes = plan.forgotten_bases.stored_bytes;
+        self.summary.forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
         self.summary.unused_bytes = plan.unused_kept + plan.unused_in(left);
         Ok(())
     }
@@ -260,6 +283,7 @@ impl<'a> Prune<'a> {
         self.repository.refresh()?;
         self.repository.drop_cached_packs_that_are_gone()?;
         self.summary.damage.extend(self.repository.unreadable_packs().into_values());
+        self.summary.has_files_set_aside = has_files_set_aside(self.repository)?;
         self.summary.bytes_after = self.repository.stored_bytes()?;
         Ok(self.summary)
     }

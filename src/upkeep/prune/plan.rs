@@ -6,13 +6,16 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::forgotten_bases::{ForgottenBases, Survey};
+use super::PruneOptions;
+use super::forgotten_bases::ForgottenBases;
+use super::rebase::estimate_written;
 use crate::common::Escaped;
 use crate::error::{Error, LockError, Problem, Result};
 use crate::parse::Amount;
 use crate::repo::{
     FrameKey, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
 };
+use crate::runtime::Phase;
 use crate::snapshot::{History, SnapshotFile};
 use crate::store::FileKind;
 use crate::upkeep::usage::{Marks, Scrutiny, UsageScan};
@@ -26,12 +29,42 @@ pub(super) enum SmallPacks {
 
 /// What a plan is made for.
 pub(super) struct PlanOptions<'a> {
-    pub max_unused: Amount,
+    pub prune: PruneOptions,
     pub small_packs: SmallPacks,
     /// Snapshots that count as gone.
     pub forgotten: &'a [SnapshotId],
     /// Packs whose copies are to be kept in the place of others.
     pub preferred: &'a [PackId],
+}
+
+/// Estimates of what rebasing would do, and whether it should be done.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Rebasing {
+    /// What the forgotten bases take. It is 0 only if there are none.
+    pub forgotten_base_bytes: u64,
+    pub bytes_freed: u64,
+    pub bytes_written: u64,
+    /// Whether to rebase first, and then plan again.
+    pub is_due: bool,
+}
+
+impl Rebasing {
+    /// `allowed` is how much may stay unused.
+    fn weigh(forgotten: &ForgottenBases<'_>, options: PruneOptions, allowed: u64) -> Result<Self> {
+        let tally = forgotten.tally()?;
+        let mut rebasing = Self { forgotten_base_bytes: tally.bases_stored, ..Self::default() };
+        if tally.stored() > allowed {
+            forgotten.repository.context.reporter.phase(Phase::Rebasing);
+            rebasing.bytes_freed = tally.stored();
+            rebasing.bytes_written = estimate_written(forgotten, options.write, &tally)?;
+            rebasing.is_due = rebasing.gain() > allowed || options.drops_all_forgotten_content();
+        }
+        Ok(rebasing)
+    }
+
+    fn gain(&self) -> u64 {
+        self.bytes_freed.saturating_sub(self.bytes_written)
+    }
 }
 
 /// A verdict for each pack. Those that are in neither list stay.
@@ -42,9 +75,7 @@ pub(super) struct Plan {
     pub marks: HashMap<PackId, Marks>,
     /// The frames with a delta in use, roughly from the newest to the oldest.
     pub delta_frames: Vec<FrameKey>,
-    pub forgotten_bases: Survey,
-    /// Whether to get rid of the forgotten bases first, and then plan again.
-    pub should_rebase: bool,
+    pub rebasing: Rebasing,
     /// Packs with nothing in use.
     pub delete: Vec<Arc<Pack>>,
     /// Packs whose chunks in use move to new ones; those with the least to move come first.
@@ -55,20 +86,19 @@ pub(super) struct Plan {
 
 impl Plan {
     pub fn new(repository: &Repository, options: &PlanOptions<'_>) -> Result<Self> {
-        let PlanOptions { max_unused, small_packs, forgotten, preferred } = *options;
+        let PlanOptions { prune, small_packs, forgotten, preferred } = *options;
+        let max_unused = prune.max_unused;
         let snapshots = load_snapshots(repository, forgotten)?;
         let Usage { packs, marks, delta_frames } = find_usage(repository, &snapshots, preferred)?;
-        let forgotten_bases = ForgottenBases { repository, marks: &marks }.survey(&delta_frames)?;
+        let forgotten_bases =
+            ForgottenBases { repository, marks: &marks, delta_frames: &delta_frames };
         let allowed = max_unused.of(packs.iter().map(|pack| used_bytes(&marks, pack)).sum());
-        // With nothing allowed, the user wants forgotten bytes gone, even if that saves no space.
-        let should_rebase =
-            forgotten_bases.gain > allowed || allowed == 0 && forgotten_bases.stored_bytes > 0;
+        let rebasing = Rebasing::weigh(&forgotten_bases, prune, allowed)?;
         let mut plan = Self {
             snapshots: snapshots.iter().map(|snapshot| snapshot.id).collect(),
             marks,
             delta_frames,
-            forgotten_bases,
-            should_rebase,
+            rebasing,
             delete: Vec::new(),
             repack: Vec::new(),
             unused_kept: 0,
@@ -90,8 +120,8 @@ impl Plan {
         const WHOLE: u64 = 1 << 20;
         let used: u64 = kept.iter().map(|pack| self.used(pack)).sum();
         let mut unused = self.unused_in(kept);
-        if !self.should_rebase {
-            unused += self.forgotten_bases.gain;
+        if !self.rebasing.is_due {
+            unused += self.rebasing.gain();
         }
         // The emptiest packs free the most for the least copying.
         kept.sort_by_key(|pack| (Reverse(self.used(pack) * WHOLE / pack.size), pack.id));

@@ -6,15 +6,17 @@
 use foldhash::HashSet;
 use lru::LruCache;
 
-use super::forgotten_bases::ForgottenBases;
+use super::forgotten_bases::{ForgottenBases, Tally};
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
     BaseReader, Candidate, ChunkId, ChunkKind, ChunkLocation, ChunkQueue, DeltaEncoder, FrameKey,
-    ListedDelta, NewDelta, Writer,
+    ListedDelta, NewDelta, PackId, PackKind, WriteOptions, Writer,
 };
 
 const QUEUE_MEMORY_LIMIT: u64 = 16 << 20;
 const HEIR_MEMORY_LIMIT: usize = 16 << 20;
+/// About how many bytes of chunks are rebased on trial, to see what that gives.
+const SAMPLE_BYTES: u64 = 64 << 20;
 /// Cuts move, so it can take several chunks to cover what one base held.
 const MOST_HEIRS_OF_A_BASE: usize = 3;
 
@@ -47,38 +49,98 @@ impl Heirs {
 struct Rebase<'r, 'a> {
     writer: &'r mut Writer<'a>,
     forgotten: &'r ForgottenBases<'r>,
-    delta_frames: &'r [FrameKey],
+    frames: &'r [FrameKey],
     heirs: Heirs,
     base_reader: BaseReader<'a>,
     encoder: DeltaEncoder,
+    outcome: Outcome,
+}
+
+#[derive(Default)]
+struct Outcome {
+    /// The deltas that have been stored again.
+    replaced: Tally,
     /// Why some deltas could not be read, and so keep their bases.
     first_damage: Option<Error>,
 }
 
-/// Gives `writer` a new copy of each kept delta in `delta_frames` that has a forgotten base. The
-/// frames come newest first. Returns the first damage that made it leave a delta as it is.
+/// Stores a new copy of each kept delta that has a forgotten base. Returns the first damage that
+/// made it leave a delta as it is.
 pub(super) fn rebase(
+    forgotten: &ForgottenBases<'_>,
+    options: WriteOptions,
+) -> Result<Option<Error>> {
+    let (outcome, _) =
+        forgotten.repository.write(options, |writer| rebase_some(writer, forgotten, 1))?;
+    Ok(outcome.first_damage)
+}
+
+/// An estimate of the bytes that rebasing `all` would write. The index cannot tell that: deltas of one
+/// file's history shrink against their heir, and those of files that have drifted apart grow. So
+/// a sample is rebased, with nothing stored.
+pub(super) fn estimate_written(
+    forgotten: &ForgottenBases<'_>,
+    options: WriteOptions,
+    all: &Tally,
+) -> Result<u64> {
+    let one_in = u32::try_from(all.chunk_bytes.div_ceil(SAMPLE_BYTES)).unwrap_or(u32::MAX);
+    let trial = WriteOptions { dry_run: true, verify: false, ..options };
+    let (outcome, written) =
+        forgotten.repository.write(trial, |writer| rebase_some(writer, forgotten, one_in))?;
+    let scaled = u128::from(written.stored_bytes) * u128::from(all.stored());
+    let estimate = scaled.checked_div(outcome.replaced.stored().into());
+    Ok(estimate.map_or(all.stored(), |bytes| bytes as u64))
+}
+
+/// The frames of deltas to go through. Those with second copies come first: a prune that was
+/// interrupted has left heirs, whose old deltas tell which bases they stand for.
+fn frames_to_search(forgotten: &ForgottenBases<'_>) -> Result<Vec<FrameKey>> {
+    let packs = forgotten.repository.packs()?;
+    let delta_packs: HashSet<PackId> =
+        packs.iter().filter(|pack| pack.kind == PackKind::Delta).map(|pack| pack.id).collect();
+    let mut with_duplicates = forgotten.repository.frames_with_duplicates()?;
+    with_duplicates.retain(|frame| delta_packs.contains(&frame.pack));
+    for frame in forgotten.delta_frames {
+        with_duplicates.remove(frame);
+    }
+    let mut frames: Vec<FrameKey> = with_duplicates.into_iter().collect();
+    frames.sort();
+    frames.extend(forgotten.delta_frames);
+    Ok(frames)
+}
+
+/// Rebases the dependants of one in `one_in` of the frames of bases.
+fn rebase_some(
     writer: &mut Writer<'_>,
     forgotten: &ForgottenBases<'_>,
-    delta_frames: &[FrameKey],
-) -> Result<Option<Error>> {
+    one_in: u32,
+) -> Result<Outcome> {
     let repository = writer.repository();
+    let frames = &frames_to_search(forgotten)?;
     let mut rebase = Rebase {
         encoder: DeltaEncoder::new(writer.options().verify),
         writer,
         forgotten,
-        delta_frames,
+        frames,
         heirs: Heirs { by_base: LruCache::unbounded(), weight: 0 },
         base_reader: BaseReader::new(repository)?,
-        first_damage: None,
+        outcome: Outcome::default(),
     };
-    let has_forgotten_base = |delta: &ChunkLocation| Ok(!forgotten.of(delta)?.is_empty());
-    repository.list_deltas(delta_frames, has_forgotten_base, |list| rebase.rebase_list(list))?;
-    Ok(rebase.first_damage)
+    let is_wanted = |delta: &ChunkLocation| {
+        let is_in_use = forgotten.is_kept(delta) || forgotten.is_named_whole(&delta.entry().id)?;
+        Ok(is_in_use && !forgotten.of(delta)?.is_empty())
+    };
+    repository.list_deltas(frames, is_wanted, |list| {
+        let by_base_frame = list.chunk_by(|one, next| one.base_frame == next.base_frame);
+        let chosen: Vec<&ListedDelta> =
+            by_base_frame.step_by(one_in.max(1) as usize).flatten().collect();
+        rebase.rebase_list(&chosen)
+    })?;
+    Ok(rebase.outcome)
 }
 
 impl Rebase<'_, '_> {
-    fn rebase_list(&mut self, list: &[ListedDelta]) -> Result<()> {
+    fn rebase_list(&mut self, list: &[&ListedDelta]) -> Result<()> {
         let repository = self.writer.repository();
         let reporter = &repository.context.reporter;
         reporter.expect(list.iter().map(|delta| u64::from(delta.chunk.len)).sum());
@@ -95,7 +157,9 @@ impl Rebase<'_, '_> {
                     let old = self.old_copy(delta)?;
                     self.store_again(&old, Candidate { id: delta.chunk.id, data })?;
                 }
-                Err(error) if error.is_damage() => drop(self.first_damage.get_or_insert(error)),
+                Err(error) if error.is_damage() => {
+                    self.outcome.first_damage.get_or_insert(error);
+                }
                 Err(error) => return Err(error),
             }
             self.writer.check()?;
@@ -105,7 +169,7 @@ impl Rebase<'_, '_> {
     }
 
     fn old_copy(&self, delta: &ListedDelta) -> Result<ChunkLocation> {
-        let frame = self.delta_frames[delta.frame as usize];
+        let frame = self.frames[delta.frame as usize];
         let copies = self.writer.repository().locate_all(&delta.chunk.id)?;
         let is_listed =
             |copy: &ChunkLocation| copy.frame.key() == frame && copy.position == delta.position;
@@ -117,12 +181,17 @@ impl Rebase<'_, '_> {
 
     /// Stores a chunk as a delta without forgotten bases or, failing that, as their heir.
     fn store_again(&mut self, old: &ChunkLocation, chunk: Candidate) -> Result<()> {
+        let forgotten_bases = self.forgotten.of(old)?;
         let forgotten: HashSet<ChunkId> =
-            self.forgotten.of(old)?.iter().map(|base| base.entry().id).collect();
-        if let Some(delta) = self.new_delta(old, &chunk.data, &forgotten)? {
-            return self.writer.add_delta(old.entry(), &delta.bytes, &delta.bases);
+            forgotten_bases.iter().map(|base| base.entry().id).collect();
+        // A delta that is not kept belongs to a chunk that is whole already.
+        if self.forgotten.is_kept(old) {
+            self.outcome.replaced.add(old, &forgotten_bases);
+            if let Some(delta) = self.new_delta(old, &chunk.data, &forgotten)? {
+                return self.writer.add_delta(old.entry(), &delta.bytes, &delta.bases);
+            }
+            self.writer.add_copy(ChunkKind::Data, chunk.id, &chunk.data)?;
         }
-        self.writer.add_copy(ChunkKind::Data, chunk.id, &chunk.data)?;
         for base in forgotten {
             self.heirs.add(base, &chunk);
         }
