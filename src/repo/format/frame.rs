@@ -83,6 +83,8 @@ pub struct FrameDecoder {
 /// The chunks of a frame, end to end. They are not yet checked against their ids.
 pub struct Decoded<D> {
     pub data: D,
+    /// Whether `data` was decompressed into the decoder's buffer, and is not a part of the frame.
+    pub was_compressed: bool,
     /// Where each chunk starts, and then where the last one ends.
     bounds: Vec<u32>,
 }
@@ -122,7 +124,19 @@ impl FrameDecoder {
         if data.len() != total {
             return damaged("it is not as long as its chunks");
         }
-        Ok(Decoded { data, bounds })
+        Ok(Decoded { data, was_compressed: header.codec == CODEC_ZSTD, bounds })
+    }
+
+    /// Takes the buffer with the latest decompressed frame, and leaves `spare` in its place.
+    pub fn swap_buffer(&mut self, spare: Vec<u8>) -> Vec<u8> {
+        std::mem::replace(&mut self.buffer, spare)
+    }
+}
+
+impl<D> Decoded<D> {
+    /// The same chunks, with their bytes held elsewhere.
+    pub fn with_data<E>(self, data: E) -> Decoded<E> {
+        Decoded { data, was_compressed: self.was_compressed, bounds: self.bounds }
     }
 }
 
@@ -149,6 +163,7 @@ impl<D: AsRef<[u8]>> Decoded<D> {
     }
 
     pub fn into_owned(self) -> Decoded<Bytes> {
-        Decoded { data: Bytes::copy_from_slice(self.data.as_ref()), bounds: self.bounds }
+        let data = Bytes::copy_from_slice(self.data.as_ref());
+        self.with_data(data)
     }
 }

@@ -9,9 +9,10 @@ use lru::LruCache;
 
 use crate::error::{Error, Result};
 use crate::repo::{
-    ChunkId, ChunkLocation, Decoded, Frame, FrameDecoder, FrameKey, FrameRange, Repository,
+    ChunkId, ChunkLocation, Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange,
+    Repository,
 };
-use crate::runtime::parallel::spawn;
+use crate::runtime::parallel::{BufferPool, spawn};
 
 /// The most memory for decoded frames, those that are being read ahead included.
 const CACHE_BYTES: u64 = 32 << 20;
@@ -43,17 +44,34 @@ pub struct BaseReader<'a> {
     decoder: FrameDecoder,
     frames: LruCache<FrameKey, CachedFrame>,
     cached_bytes: u64,
+    buffers: Arc<BufferPool>,
     /// The way to the helper threads, if there are any.
     jobs: Option<Sender<Job>>,
+}
+
+/// Whether a frame is large enough to be kept in one of the buffers that are used again.
+fn fills_a_buffer(raw_len: u64) -> bool {
+    raw_len > FRAME_BYTES as u64 / 2
 }
 
 fn load(
     repository: &Repository,
     frame: &Arc<Frame>,
     decoder: &mut FrameDecoder,
+    buffers: &BufferPool,
 ) -> Result<Decoded<Bytes>> {
     let mut stored = repository.fetch(&FrameRange::of(frame.clone()))?;
-    Ok(repository.open_frame(frame, &mut stored, decoder)?.decoded.into_owned())
+    let decoded = repository.open_frame(frame, &mut stored, decoder)?.decoded;
+    if !fills_a_buffer(frame.raw_len) {
+        return Ok(decoded.into_owned());
+    }
+    let mut buffer = buffers.take_empty(FRAME_BYTES);
+    if !decoded.was_compressed {
+        buffer.extend_from_slice(decoded.data);
+        return Ok(decoded.with_data(buffer.into()));
+    }
+    let chunks = decoded.with_data(());
+    Ok(chunks.with_data(decoder.swap_buffer(buffer).into()))
 }
 
 impl<'a> BaseReader<'a> {
@@ -63,6 +81,7 @@ impl<'a> BaseReader<'a> {
             decoder: FrameDecoder::new()?,
             frames: LruCache::unbounded(),
             cached_bytes: 0,
+            buffers: Arc::default(),
             jobs: None,
         })
     }
@@ -80,11 +99,12 @@ impl<'a> BaseReader<'a> {
         let (jobs, queue) = unbounded();
         for _ in 0..count {
             let queue = queue.clone();
+            let buffers = self.buffers.clone();
             let mut decoder = FrameDecoder::new()?;
             let helper = spawn(scope, move || {
                 for Job { frame, when_done } in queue {
                     // Nobody waits for a frame that has been pushed out of the cache.
-                    let _ = when_done.send(load(repository, &frame, &mut decoder));
+                    let _ = when_done.send(load(repository, &frame, &mut decoder, &buffers));
                 }
             });
             // Without helpers, each frame is read when it is needed.
@@ -117,12 +137,19 @@ impl<'a> BaseReader<'a> {
 
     fn keep(&mut self, frame: &Frame, state: State) {
         let checked = vec![false; frame.contents.chunks.len()];
-        let weight = 1024 + frame.raw_len + 5 * checked.len() as u64;
+        let least_room = if fills_a_buffer(frame.raw_len) { FRAME_BYTES as u64 } else { 0 };
+        let weight = 1024 + frame.raw_len.max(least_room) + 5 * checked.len() as u64;
         self.cached_bytes += weight;
         while self.cached_bytes > CACHE_BYTES
             && let Some((_, oldest)) = self.frames.pop_lru()
         {
             self.cached_bytes -= oldest.weight;
+            if let State::Done(Ok(decoded)) = oldest.state
+                && fills_a_buffer(decoded.data.len() as u64)
+                && let Ok(buffer) = decoded.data.try_into_mut()
+            {
+                self.buffers.give(buffer.into());
+            }
         }
         self.frames.put(frame.key(), CachedFrame { state, weight, checked });
     }
@@ -131,7 +158,7 @@ impl<'a> BaseReader<'a> {
     pub fn unverified(&mut self, copy: &ChunkLocation) -> Result<Bytes> {
         let key = copy.frame.key();
         if !self.has(key) {
-            let decoded = load(self.repository, &copy.frame, &mut self.decoder);
+            let decoded = load(self.repository, &copy.frame, &mut self.decoder, &self.buffers);
             self.keep(&copy.frame, State::Done(decoded));
         }
         let stopped = || Error::system("a worker thread stopped");
