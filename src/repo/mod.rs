@@ -32,7 +32,7 @@ pub use format::pack::{
 };
 pub use format::record;
 pub use format::table::{ChunkEntry, DeltaEntry, FrameContents, FrameEntry, PackKind, Table};
-pub use index::{ChunkLocation, Frame, FrameKey, Pack};
+pub use index::{ChunkLocation, Frame, FrameKey, Pack, Presence};
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
 pub use keys::key_file::{KeyFile, Password};
 pub use lease::host_name;

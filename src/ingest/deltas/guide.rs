@@ -150,7 +150,9 @@ impl Guide {
         let mut found = Neighbourhood::default();
         for chunk in self.chunks_within(distance) {
             for whole in repository.whole_chunks_behind(&chunk.id)? {
-                if found.copies.is_empty() && whole.entry().id == chunk.id {
+                if whole.entry().id != chunk.id {
+                    found.is_indirect = true;
+                } else if found.copies.is_empty() {
                     found.start = self.position.saturating_sub(chunk.start) as usize;
                 }
                 found.add(whole);

@@ -18,7 +18,7 @@ use self::trail::Trail;
 use crate::error::Result;
 use crate::repo::{
     Candidate, ChunkEntry, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, NewDelta, PackId,
-    PackKind, Repository, TreeReader, Writer,
+    PackKind, Presence, Repository, TreeReader, Writer,
 };
 use crate::snapshot::Content;
 
@@ -28,8 +28,6 @@ const SHORTEST_CHUNK: usize = 128;
 const MISSES_BEFORE_BACKING_OFF: u64 = 4;
 /// ...and only one chunk in this many is tried, until a duplicate or a delta turns up.
 const TRY_ONE_IN: u64 = 16;
-/// No second place is tried once a delta takes no more than one in this many of its chunk's bytes.
-const GOOD_ENOUGH_SHARE: usize = 16;
 const MOST_CANDIDATES: usize = 8;
 /// Only the lists of one file are read at a time.
 const TREE_CACHE_LIMIT: usize = 8 << 20;
@@ -40,6 +38,8 @@ struct Neighbourhood {
     copies: Vec<ChunkLocation>,
     /// Where the new chunk is expected to start in them, laid end to end.
     start: usize,
+    /// Whether some are the bases of the old chunks, and so may not line up with them.
+    is_indirect: bool,
 }
 
 impl Neighbourhood {
@@ -131,14 +131,17 @@ impl<'a> DeltaWriter<'a> {
         }
     }
 
-    /// Adds the next chunk of the current file, unless the writer has it.
+    /// Adds the next chunk of the current file, unless there is a sound copy.
     pub fn add(&mut self, writer: &mut Writer<'_>, id: ChunkId, chunk: &[u8]) -> Result<()> {
         let len = chunk.len() as u64;
-        if writer.has(&id)? {
+        let presence = writer.presence_of(&id)?;
+        if presence == Presence::Sound {
             return self.pass_duplicate(id, len);
         }
         writer.announce(id);
-        if self.is_worth_trying(&id, chunk)?
+        // A chunk that was stored before and is lost goes in whole, since it may be a base.
+        if presence == Presence::Absent
+            && self.is_worth_trying(&id, chunk)?
             && let Some(delta) = self.find_delta(chunk)?
         {
             self.misses = 0;
@@ -170,38 +173,34 @@ impl<'a> DeltaWriter<'a> {
         if is_backing_off || chunk.len() < SHORTEST_CHUNK {
             return Ok(false);
         }
-        // A chunk that was stored before and is lost goes in whole, since it may be a base.
-        let was_in_guide = match &mut self.guide {
-            Some(guide) => guide.lists(&mut self.trees, id, reach(chunk.len()))?,
-            None => false,
-        };
-        Ok(!was_in_guide && self.repository.locate(id)?.is_none())
+        match &mut self.guide {
+            // If the earlier file had it, it has been lost too.
+            Some(guide) => Ok(!guide.lists(&mut self.trees, id, reach(chunk.len()))?),
+            None => Ok(true),
+        }
     }
 
-    /// Tries the guide and, unless that does well, the trail too. Both then move on past the delta.
+    /// Tries the guide, and the trail where that is not enough. Both then move on past the delta.
     fn find_delta(&mut self, chunk: &[u8]) -> Result<Option<NewDelta>> {
-        let mut old = Neighbourhood::default();
-        let mut best = None;
-        if let Some(guide) = &self.guide {
-            old = guide.neighbourhood(self.repository, reach(chunk.len()))?;
-            best = self.encode(chunk, &old)?;
+        let mut old = match &self.guide {
+            Some(guide) => guide.neighbourhood(self.repository, reach(chunk.len()))?,
+            None => Neighbourhood::default(),
+        };
+        let mut found = None;
+        if !old.is_indirect {
+            found = self.encode(chunk, &old)?;
         }
-        let best_len = best.as_ref().map_or(chunk.len(), |delta| delta.bytes.len());
-        if best_len > chunk.len() / GOOD_ENOUGH_SHARE {
+        if found.is_none() {
             let mut on_trail = self.trail.neighbourhood(self.repository, reach(chunk.len()))?;
-            if !on_trail.copies.iter().all(|copy| old.has(copy)) {
+            if old.is_indirect || !on_trail.copies.iter().all(|copy| old.has(copy)) {
                 for copy in old.copies {
                     on_trail.add(copy);
                 }
                 old = on_trail;
-                if let Some(delta) = self.encode(chunk, &old)?
-                    && delta.bytes.len() < best_len
-                {
-                    best = Some(delta);
-                }
+                found = self.encode(chunk, &old)?;
             }
         }
-        let Some(delta) = best else { return Ok(None) };
+        let Some(delta) = found else { return Ok(None) };
 
         if let Some(guide) = &mut self.guide {
             guide.pass_delta(&delta, chunk.len() as u64);

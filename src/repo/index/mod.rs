@@ -18,6 +18,7 @@ use std::sync::Arc;
 use db::{FRAMES, PACKS, bump};
 pub use db::{IndexError, IndexResult, IndexStorage};
 use foldhash::HashMap;
+pub use queries::Presence;
 pub use rows::{ChunkLocation, Frame, FrameKey, Pack};
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
 

@@ -10,6 +10,15 @@ use crate::repo::{
     ChunkId, ChunkLocation, Frame, FrameKey, Pack, PackHeader, PackId, Repository, SnapshotId,
 };
 
+/// What the repository has of a chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    Absent,
+    /// Each copy is suspect, or lacks a sound base.
+    Unsound,
+    Sound,
+}
+
 impl Repository {
     /// One copy of a chunk, and in a suspect pack only if there is no other.
     pub fn locate(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
@@ -74,16 +83,20 @@ impl Repository {
 
     /// Whether a new snapshot may rely on this chunk being there.
     pub fn has_sound_copy(&self, id: &ChunkId) -> Result<bool> {
-        let Some(any_copy) = self.locate(id)? else { return Ok(false) };
+        Ok(self.presence_of(id)? == Presence::Sound)
+    }
+
+    pub fn presence_of(&self, id: &ChunkId) -> Result<Presence> {
+        let Some(any_copy) = self.locate(id)? else { return Ok(Presence::Absent) };
         if self.is_sound(&any_copy)? {
-            return Ok(true);
+            return Ok(Presence::Sound);
         }
         for copy in self.locate_all(id)? {
             if self.is_sound(&copy)? {
-                return Ok(true);
+                return Ok(Presence::Sound);
             }
         }
-        Ok(false)
+        Ok(Presence::Unsound)
     }
 
     /// Whether a copy is not suspect and, if it is a delta, has bases that are not.

@@ -10,9 +10,10 @@ const SHORTEST_MATCH: usize = 6;
 /// A match of this length shows that the two are in step. After this many bytes without one, the
 /// search begins.
 const CONVINCING_LEN: usize = 24;
-/// The search knows the hashes of windows of this length, one for every `STRIDE` bytes.
+/// The search knows the hashes of windows of this length, one for every `STRIDE` bytes. Each
+/// convincing match holds such a window.
 const WINDOW: usize = 16;
-const STRIDE: usize = 5;
+const STRIDE: usize = 8;
 
 /// Finds matches. It keeps its table from one chunk to the next, to reuse the memory.
 #[derive(Default)]

@@ -9,7 +9,7 @@ use super::pipeline::{Compressor, NewFrame, Pipeline, Queued, Turn};
 use crate::error::{Error, Result, refused};
 use crate::repo::format::pack::PackBuilder;
 use crate::repo::{
-    ChunkEntry, ChunkId, ChunkKind, Compression, FrameContents, PackKind, Repository,
+    ChunkEntry, ChunkId, ChunkKind, Compression, FrameContents, PackKind, Presence, Repository,
 };
 use crate::runtime::parallel::{lock, spawn};
 
@@ -172,20 +172,20 @@ impl<'a> Writer<'a> {
         self.pipeline.options
     }
 
-    /// Whether a chunk is on its way, or the repository has a copy that is not suspect.
-    pub fn has(&self, id: &ChunkId) -> Result<bool> {
+    /// What the repository has of a chunk. One that is on its way counts as sound.
+    pub fn presence_of(&self, id: &ChunkId) -> Result<Presence> {
         let is_on_its_way = lock(&self.pipeline.pending).contains(id);
-        Ok(is_on_its_way || self.repository().has_sound_copy(id)?)
+        if is_on_its_way { Ok(Presence::Sound) } else { self.repository().presence_of(id) }
     }
 
-    /// Notes that a chunk is about to be added, so that the writer [has](Self::has) it from now on.
+    /// Notes that a chunk is about to be added, and so is on its way from now on.
     pub fn announce(&mut self, id: ChunkId) {
         lock(&self.pipeline.pending).insert(id);
     }
 
-    /// Adds a chunk whole, unless the writer [has](Self::has) it.
+    /// Adds a chunk whole, unless there is a sound copy.
     pub fn add(&mut self, kind: ChunkKind, id: ChunkId, chunk: &[u8]) -> Result<()> {
-        if self.has(&id)? {
+        if self.presence_of(&id)? == Presence::Sound {
             return Ok(());
         }
         self.announce(id);
