@@ -49,7 +49,8 @@ pub use read::tree_reader::TreeReader;
 pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece};
 pub use write::dedup_guard::DedupGuard;
 pub use write::delta_encoder::{Candidate, DeltaEncoder, NewDelta};
-pub use write::writer::{Deltas, FRAME_BYTES, WriteOptions, Writer, Written};
+pub use write::options::{Deltas, WriteOptions};
+pub use write::writer::{FRAME_BYTES, Writer, Written};
 
 use crate::chunker::Chunker;
 use crate::error::{Result, damaged};

@@ -2,10 +2,11 @@
 //!
 //! The caller's thread fills frames in the order of the source (`writer`). Workers compress them and
 //! add them to the open pack, and uploaders store full packs (`pipeline`). Every queue between them
-//! is bounded.
+//! is bounded. `delta_encoder` and `matcher` make the deltas that a caller may add in the place of chunks.
 
 pub(super) mod dedup_guard;
 pub(super) mod delta_encoder;
 mod matcher;
+pub(super) mod options;
 mod pipeline;
 pub(super) mod writer;

@@ -6,10 +6,10 @@ use std::thread::Scope;
 use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::pipeline::{Compressor, NewFrame, Pipeline, Queued, Turn};
-use crate::error::{Error, Result, refused};
+use crate::error::{Error, Result};
 use crate::repo::format::pack::PackBuilder;
 use crate::repo::{
-    ChunkEntry, ChunkId, ChunkKind, Compression, FrameContents, PackKind, Presence, Repository,
+    ChunkEntry, ChunkId, ChunkKind, FrameContents, PackKind, Presence, Repository, WriteOptions,
 };
 use crate::runtime::parallel::{lock, spawn};
 
@@ -24,38 +24,6 @@ const FRAME_DELTAS: usize = 1024;
 const QUEUED_FRAMES: usize = 2;
 const LOCAL_UPLOADERS: usize = 3;
 const REMOTE_UPLOADERS: usize = 4;
-
-/// When a changed chunk is stored as a delta, in a repository whose format has them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Deltas {
-    /// Always on a local store, and on a remote one where downloading the bases pays.
-    #[default]
-    Auto,
-    Always,
-    Never,
-}
-
-/// How new chunks are stored.
-#[derive(Clone, Copy, Debug)]
-pub struct WriteOptions {
-    pub compression: Compression,
-    pub deltas: Deltas,
-    /// Decode each frame and apply each delta, and compare with the input, before it is written.
-    pub verify: bool,
-    /// Do all the work, but store nothing.
-    pub dry_run: bool,
-}
-
-impl Default for WriteOptions {
-    fn default() -> Self {
-        Self {
-            compression: Compression::default(),
-            deltas: Deltas::default(),
-            verify: true,
-            dry_run: false,
-        }
-    }
-}
 
 /// How much a writer has added to the repository.
 #[derive(Clone, Copy, Debug, Default)]
@@ -77,21 +45,6 @@ impl std::ops::AddAssign for Written {
 }
 
 impl Repository {
-    /// Fails if deltas are demanded, and the repository's format has none.
-    pub fn check_write_options(&self, options: WriteOptions) -> Result<()> {
-        if options.deltas == Deltas::Always && !self.config.format.has_deltas() {
-            return refused(format!(
-                "{} has format 1, which has no deltas; run `seqbak upgrade`, or use --deltas auto",
-                self.name
-            ));
-        }
-        Ok(())
-    }
-
-    pub fn makes_deltas(&self, options: WriteOptions) -> bool {
-        options.deltas != Deltas::Never && self.config.format.has_deltas()
-    }
-
     /// Runs `fill` with a writer. All that it added is durable when this returns.
     pub fn write<T>(
         &self,

@@ -1,6 +1,9 @@
 //! Frees the space that no snapshot uses.
 
+mod estimate;
 mod forgotten_bases;
+mod heirs;
+mod in_use;
 mod leftovers;
 mod plan;
 mod rebase;
@@ -8,13 +11,14 @@ mod repack;
 
 use std::sync::Arc;
 
+pub use estimate::estimate_prune;
 use forgotten_bases::ForgottenBases;
 use plan::{Plan, PlanOptions, SmallPacks};
 
 use crate::error::{Error, LockError, Result};
 use crate::parse::Amount;
 use crate::repo::{
-    Access, FrameDecoder, Lease, PACK_BYTES, Pack, PackId, Repository, SnapshotId, WriteOptions,
+    Access, FrameDecoder, Lease, PACK_BYTES, Pack, PackId, Repository, WriteOptions,
 };
 use crate::runtime::{Phase, parallel};
 use crate::store::{FileKind, StoreErrorKind};
@@ -95,45 +99,6 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
         prune.repack(&plan, SINGLE_PACK)?;
     }
     prune.finish()
-}
-
-/// What a prune would do once the snapshots in `forgotten` are gone. It changes nothing.
-pub fn estimate_prune(
-    repository: &Repository,
-    options: PruneOptions,
-    forgotten: &[SnapshotId],
-) -> Result<PruneSummary> {
-    let small_packs = SmallPacks::Merge;
-    let plan = Plan::new(
-        repository,
-        &PlanOptions { prune: options, small_packs, forgotten, preferred: &[] },
-    )?;
-    let leftovers = leftovers::find(repository)?;
-    let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
-    let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
-    let mut forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
-    let mut packs_repacked = plan.repack.len();
-    let mut written = 0;
-    if plan.rebasing.is_due {
-        packs_repacked += plan.kept_packs_with_forgotten_bases();
-        freed += plan.rebasing.bytes_freed;
-        written = plan.rebasing.bytes_written;
-        forgotten_base_bytes = 0;
-    }
-    let bytes_before = repository.stored_bytes()?;
-    Ok(PruneSummary {
-        packs_deleted: plan.delete.len(),
-        packs_repacked,
-        leftovers_deleted: leftovers.len(),
-        bytes_before,
-        bytes_after: (bytes_before + written).saturating_sub(freed),
-        unused_bytes: plan.unused_kept,
-        forgotten_base_bytes,
-        room_needed_to_rebase: None,
-        packs_without_room: 0,
-        has_files_set_aside: has_files_set_aside(repository)?,
-        damage: repository.unreadable_packs().into_values().collect(),
-    })
 }
 
 fn has_files_set_aside(repository: &Repository) -> Result<bool> {

@@ -4,9 +4,9 @@
 //! become deltas of the heir. This only adds copies; the next plan drops the old ones.
 
 use foldhash::HashSet;
-use lru::LruCache;
 
 use super::forgotten_bases::{ForgottenBases, Tally};
+use super::heirs::Heirs;
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
     BaseReader, Candidate, ChunkId, ChunkKind, ChunkLocation, ChunkQueue, DeltaEncoder, FrameKey,
@@ -14,37 +14,9 @@ use crate::repo::{
 };
 
 const QUEUE_MEMORY_LIMIT: u64 = 16 << 20;
-const HEIR_MEMORY_LIMIT: usize = 16 << 20;
+
 /// About how many bytes of chunks are rebased on trial, to see what that gives.
 const SAMPLE_BYTES: u64 = 64 << 20;
-/// Cuts move, so it can take several chunks to cover what one base held.
-const MOST_HEIRS_OF_A_BASE: usize = 3;
-
-/// The heirs of the forgotten bases that were met last.
-struct Heirs {
-    by_base: LruCache<ChunkId, Vec<Candidate>>,
-    weight: usize,
-}
-
-fn weight_of(heir: &Candidate) -> usize {
-    256 + heir.data.len()
-}
-
-impl Heirs {
-    fn add(&mut self, base: ChunkId, heir: &Candidate) {
-        let heirs = self.by_base.get_or_insert_mut(base, Vec::new);
-        if heirs.len() == MOST_HEIRS_OF_A_BASE {
-            self.weight -= weight_of(&heirs.remove(0));
-        }
-        heirs.push(heir.clone());
-        self.weight += weight_of(heir);
-        while self.weight > HEIR_MEMORY_LIMIT
-            && let Some((_, oldest)) = self.by_base.pop_lru()
-        {
-            self.weight -= oldest.iter().map(weight_of).sum::<usize>();
-        }
-    }
-}
 
 struct Rebase<'r, 'a> {
     writer: &'r mut Writer<'a>,
@@ -122,7 +94,7 @@ fn rebase_some(
         writer,
         forgotten,
         frames,
-        heirs: Heirs { by_base: LruCache::unbounded(), weight: 0 },
+        heirs: Heirs::new(),
         base_reader: BaseReader::new(repository)?,
         outcome: Outcome::default(),
     };
@@ -212,7 +184,7 @@ impl Rebase<'_, '_> {
                 candidates.extend(self.base_reader.read(&id)?.map(|data| Candidate { id, data }));
                 continue;
             }
-            let Some(heirs) = self.heirs.by_base.get(&id) else { return Ok(None) };
+            let Some(heirs) = self.heirs.of(&id) else { return Ok(None) };
             for heir in heirs {
                 if candidates.iter().all(|candidate| candidate.id != heir.id) {
                     candidates.push(heir.clone());

@@ -1,0 +1,53 @@
+//! The settings of a writer.
+
+use crate::error::{Result, refused};
+use crate::repo::{Compression, Repository};
+
+/// When a changed chunk is stored as a delta, in a repository whose format has them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Deltas {
+    /// Always on a local store, and on a remote one where downloading the bases pays.
+    #[default]
+    Auto,
+    Always,
+    Never,
+}
+
+/// How new chunks are stored.
+#[derive(Clone, Copy, Debug)]
+pub struct WriteOptions {
+    pub compression: Compression,
+    pub deltas: Deltas,
+    /// Decode each frame and apply each delta, and compare with the input, before it is written.
+    pub verify: bool,
+    /// Do all the work, but store nothing.
+    pub dry_run: bool,
+}
+
+impl Default for WriteOptions {
+    fn default() -> Self {
+        Self {
+            compression: Compression::default(),
+            deltas: Deltas::default(),
+            verify: true,
+            dry_run: false,
+        }
+    }
+}
+
+impl Repository {
+    /// Fails if deltas are demanded, and the repository's format has none.
+    pub fn check_write_options(&self, options: WriteOptions) -> Result<()> {
+        if options.deltas == Deltas::Always && !self.config.format.has_deltas() {
+            return refused(format!(
+                "{} has format 1, which has no deltas; run `seqbak upgrade`, or use --deltas auto",
+                self.name
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn makes_deltas(&self, options: WriteOptions) -> bool {
+        options.deltas != Deltas::Never && self.config.format.has_deltas()
+    }
+}

@@ -1,0 +1,45 @@
+//! The dry run of a prune.
+
+use super::plan::{Plan, PlanOptions, SmallPacks};
+use super::{PruneOptions, PruneSummary, has_files_set_aside, leftovers};
+use crate::error::Result;
+use crate::repo::{Repository, SnapshotId};
+
+/// What a prune would do once the snapshots in `forgotten` are gone. It changes nothing.
+pub fn estimate_prune(
+    repository: &Repository,
+    options: PruneOptions,
+    forgotten: &[SnapshotId],
+) -> Result<PruneSummary> {
+    let small_packs = SmallPacks::Merge;
+    let plan = Plan::new(
+        repository,
+        &PlanOptions { prune: options, small_packs, forgotten, preferred: &[] },
+    )?;
+    let leftovers = leftovers::find(repository)?;
+    let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
+    let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
+    let mut forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
+    let mut packs_repacked = plan.repack.len();
+    let mut written = 0;
+    if plan.rebasing.is_due {
+        packs_repacked += plan.kept_packs_with_forgotten_bases();
+        freed += plan.rebasing.bytes_freed;
+        written = plan.rebasing.bytes_written;
+        forgotten_base_bytes = 0;
+    }
+    let bytes_before = repository.stored_bytes()?;
+    Ok(PruneSummary {
+        packs_deleted: plan.delete.len(),
+        packs_repacked,
+        leftovers_deleted: leftovers.len(),
+        bytes_before,
+        bytes_after: (bytes_before + written).saturating_sub(freed),
+        unused_bytes: plan.unused_kept,
+        forgotten_base_bytes,
+        room_needed_to_rebase: None,
+        packs_without_room: 0,
+        has_files_set_aside: has_files_set_aside(repository)?,
+        damage: repository.unreadable_packs().into_values().collect(),
+    })
+}

@@ -1,0 +1,91 @@
+//! Finds what the snapshots use, and fails wherever that answer might be incomplete.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use crate::common::Escaped;
+use crate::error::{Error, LockError, Problem, Result};
+use crate::repo::{FrameKey, Pack, PackId, Repository, SnapshotId};
+use crate::snapshot::{History, SnapshotFile};
+use crate::store::FileKind;
+use crate::upkeep::usage::{Marks, Scrutiny, UsageScan};
+
+fn stop_message(cause: &str) -> String {
+    format!("prune stopped and deleted nothing more, because {cause}; run `seqbak check`")
+}
+
+/// The error for `damage` that makes it unsafe to go on. `what` names the thing that is damaged.
+fn stopped_by(what: &str, damage: Error) -> Error {
+    Error::Damaged(Problem::caused_by(stop_message(&format!("{what}: {damage}")), damage))
+}
+
+/// All snapshots but the `forgotten` ones. It fails unless that list is certain to be complete.
+pub(super) fn load_snapshots(
+    repository: &Repository,
+    forgotten: &[SnapshotId],
+) -> Result<Vec<SnapshotFile>> {
+    let History { mut snapshots, unreadable } = History::load(repository)?;
+    if let Some((_, error)) = unreadable.into_iter().find(|(id, _)| !forgotten.contains(id)) {
+        return Err(stopped_by("a snapshot cannot be read", error));
+    }
+    if repository.store.lacks_folder(FileKind::Snapshot)? {
+        return Err(Error::damaged(stop_message("the repository's snapshots folder is missing")));
+    }
+    snapshots.retain(|snapshot| !forgotten.contains(&snapshot.id));
+    Ok(snapshots)
+}
+
+/// All packs, and the chunks in them that are in use.
+pub(super) struct Usage {
+    pub packs: Vec<Arc<Pack>>,
+    pub marks: HashMap<PackId, Marks>,
+    pub delta_frames: Vec<FrameKey>,
+}
+
+/// Walks the snapshots. It fails if the packs or the index change meanwhile, since a pack that the
+/// walk did not see would seem to be unused.
+pub(super) fn find_usage(
+    repository: &Repository,
+    snapshots: &[SnapshotFile],
+    preferred: &[PackId],
+) -> Result<Usage> {
+    let vanished_before = repository.refresh()?;
+    let disturbances_before = repository.index_disturbances();
+    repository.suspects.reload();
+    let packs = repository.packs()?;
+
+    let scan = mark_used_chunks(repository, snapshots, preferred);
+
+    let have_packs_vanished = repository.refresh()? != vanished_before;
+    // This comes first, since it also explains a chunk that seemed to be missing.
+    if repository.index_disturbances() != disturbances_before {
+        return Err(LockError::IndexChanged.into());
+    }
+    let scan = scan?;
+    let ids = |packs: &[Arc<Pack>]| packs.iter().map(|pack| pack.id).collect::<BTreeSet<_>>();
+    if have_packs_vanished || ids(&repository.packs()?) != ids(&packs) {
+        return Err(LockError::PacksChanged.into());
+    }
+    Ok(Usage { packs, delta_frames: scan.delta_frames(), marks: scan.marks })
+}
+
+fn mark_used_chunks<'a>(
+    repository: &'a Repository,
+    snapshots: &[SnapshotFile],
+    preferred: &[PackId],
+) -> Result<UsageScan<'a>> {
+    let mut usage = UsageScan::new(repository, Scrutiny::ReadDuplicates)?;
+    for pack in preferred {
+        usage.prefer(*pack);
+    }
+    for snapshot in snapshots {
+        usage.visit(&snapshot.root, |path, damage| {
+            let what =
+                format!("{} in snapshot {} is not whole", Escaped(path), snapshot.id.short());
+            Err(stopped_by(&what, damage))
+        })?;
+    }
+    Ok(usage)
+}
