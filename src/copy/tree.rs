@@ -12,7 +12,7 @@ use crate::repo::{ChunkQueue, Repository, TreeReader};
 use crate::snapshot::{FilePart, ReadAhead, SnapshotFile};
 
 // These are lower than other readers' limits, since the target's pipeline needs memory too.
-const DATA_MEMORY_LIMIT: u64 = 40 << 20;
+const DATA_MEMORY_LIMIT: u64 = 26 << 20;
 const TREE_CACHE_LIMIT: usize = 12 << 20;
 
 /// Feeds the tree of `snapshot`. The `guide` is a similar snapshot that has been copied before.
