@@ -192,7 +192,12 @@ impl<'a> Pipeline<'a> {
         let mut pack = match open_pack.take() {
             Some(pack) => pack,
             None => {
-                let buffer = self.pack_buffers.take_empty(PACK_BUFFER_BYTES);
+                // Other packs are mostly small, and would hold on to all the memory of a used buffer.
+                let buffer = if kind == PackKind::Data {
+                    self.pack_buffers.take_empty(PACK_BUFFER_BYTES)
+                } else {
+                    Vec::with_capacity(PACK_BUFFER_BYTES)
+                };
                 PackBuilder::new(&self.repository.keys, kind, buffer)?
             }
         };
@@ -217,7 +222,9 @@ impl<'a> Pipeline<'a> {
             lock(&self.pending).clear();
         }
         self.stored_bytes.fetch_add(header.size, Ordering::Relaxed);
-        if let Ok(buffer) = bytes.try_into_mut() {
+        if header.table.kind == PackKind::Data
+            && let Ok(buffer) = bytes.try_into_mut()
+        {
             self.pack_buffers.give(buffer.into());
         }
         Ok(())
