@@ -1,5 +1,6 @@
 //! The command line: arguments, output and exit codes. The work itself is the library's.
 
+mod allocator;
 mod child;
 mod commands;
 mod config;

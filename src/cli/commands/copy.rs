@@ -9,6 +9,7 @@ use clap::Args;
 use seqbak::internal::{Compression, Copied, Deltas, Reporter, Repository, WriteOptions, copy};
 use serde::Serialize;
 
+use crate::cli::allocator::release_large_blocks;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::FilterArgs;
 use crate::cli::output::format::{count, size};
@@ -57,6 +58,7 @@ struct CopiedJson {
 
 impl CopyArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
+        release_large_blocks();
         let ui = &session.ui;
         let from = self.open_source(session)?;
         let to = session.open()?;
