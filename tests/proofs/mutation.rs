@@ -10,11 +10,11 @@ use crate::support::{World, edited, prose};
 /// Real input for each parser. `SEQBAK_FUZZ_CORPUS` names a folder to save it in, for the fuzzers.
 fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
     let world = World::encrypted();
-    world.write("src/file", prose(1, 3000));
+    world.write("src/file", prose(1, 12_000));
     world.sh("ln -s file src/link; ln src/file src/twin; mkfifo src/fifo");
-    world.ok("init --min-size 64 --max-size 256");
+    world.ok("init --min-size 256 --max-size 512");
     world.run("backup src absent --tag a").exits(3);
-    world.write("src/file", edited(&prose(1, 3000), 1, 8));
+    world.write("src/file", edited(&prose(1, 12_000), 1, 8));
     world.ok("backup src");
     let opener = RepositoryOpener {
         store: Arc::new(LocalStore::new(world.path("repo"))),
