@@ -39,13 +39,28 @@ impl Repository {
         self.suspects.contains(&place.frame.pack.id)
     }
 
-    /// A copy of a chunk that can serve as a base, and in a suspect pack only if there is no other.
-    pub fn locate_base(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
+    /// A copy of a chunk that `will_do`, and in a suspect pack only if there is no other.
+    pub fn locate_where(
+        &self,
+        id: &ChunkId,
+        will_do: impl Fn(&ChunkLocation) -> bool,
+    ) -> Result<Option<ChunkLocation>> {
+        // The first look-up is the cheaper one, and nearly always enough.
         match self.locate(id)? {
-            Some(copy) if copy.can_be_base() => Ok(Some(copy)),
-            Some(_) => Ok(self.locate_all(id)?.into_iter().find(ChunkLocation::can_be_base)),
+            Some(copy) if will_do(&copy) => Ok(Some(copy)),
+            Some(_) => Ok(self.locate_all(id)?.into_iter().find(will_do)),
             None => Ok(None),
         }
+    }
+
+    /// A copy of a chunk that can serve as a base, and in a suspect pack only if there is no other.
+    pub fn locate_base(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
+        self.locate_where(id, ChunkLocation::can_be_base)
+    }
+
+    /// Whether a chunk has a sound copy, but no whole one.
+    pub fn is_only_a_delta(&self, id: &ChunkId) -> Result<bool> {
+        Ok(self.locate_base(id)?.is_none() && self.has_sound_copy(id)?)
     }
 
     /// The whole data chunks that hold a chunk's content: itself or, if it is a delta, its bases.

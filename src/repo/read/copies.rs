@@ -82,12 +82,7 @@ impl<'a> CopyChooser<'a> {
     }
 
     fn choose_base(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
-        let will_do = |copy: &ChunkLocation| copy.can_be_base() && !self.has_failed(copy);
-        match self.repository.locate(id)? {
-            Some(copy) if will_do(&copy) => Ok(Some(copy)),
-            Some(_) => Ok(self.repository.locate_all(id)?.into_iter().find(will_do)),
-            None => Ok(None),
-        }
+        self.repository.locate_where(id, |copy| copy.can_be_base() && !self.has_failed(copy))
     }
 
     fn has_failed(&self, copy: &ChunkLocation) -> bool {
@@ -175,7 +170,7 @@ pub fn lost_base(id: &ChunkId, cause: Error) -> Error {
 
 /// The error for a base that no pack has whole.
 pub fn missing_base(repository: &Repository, id: &ChunkId) -> Result<Error> {
-    if repository.locate_base(id)?.is_none() && repository.has_sound_copy(id)? {
+    if repository.is_only_a_delta(id)? {
         let id = id.short();
         return Ok(Error::damaged(format!(
             "chunk {id} is now only a delta itself; `seqbak repair` mends that"

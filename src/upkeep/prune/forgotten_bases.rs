@@ -57,11 +57,7 @@ impl ForgottenBases<'_> {
 
     /// The whole copy of a chunk that is kept, if one is.
     fn kept_whole(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
-        let is_it = |copy: &ChunkLocation| copy.can_be_base() && self.is_kept(copy);
-        match self.repository.locate(id)? {
-            Some(copy) if is_it(&copy) => Ok(Some(copy)),
-            _ => Ok(self.repository.locate_all(id)?.into_iter().find(is_it)),
-        }
+        self.repository.locate_where(id, |copy| copy.can_be_base() && self.is_kept(copy))
     }
 
     /// Whether a snapshot names this chunk, and it is kept whole.
@@ -81,7 +77,7 @@ impl ForgottenBases<'_> {
     /// Adds up all forgotten bases, and the kept deltas that depend on them.
     pub fn tally(&self) -> Result<Tally> {
         let mut tally = Tally::default();
-        if self.marks.values().all(|marks| marks.needed.count == marks.named.count) {
+        if !self.marks.values().any(Marks::has_forgotten_bases) {
             return Ok(tally);
         }
         for frame in self.delta_frames {

@@ -162,9 +162,9 @@ impl Plan {
 
     /// How many packs would stay as they are, but for rebasing.
     pub fn kept_packs_with_forgotten_bases(&self) -> usize {
-        let has_some = |marks: &Marks| marks.needed.count > marks.named.count;
-        let in_all = self.marks.values().filter(|marks| has_some(marks)).count();
-        in_all - self.repack.iter().filter(|pack| has_some(&self.marks[&pack.id])).count()
+        let in_all = self.marks.values().filter(|marks| marks.has_forgotten_bases()).count();
+        let repacked = self.repack.iter().filter(|pack| self.marks[&pack.id].has_forgotten_bases());
+        in_all - repacked.count()
     }
 
     /// How many of the first `packs` it takes to have `batch_bytes` to copy.

@@ -5,7 +5,7 @@ use foldhash::HashSet;
 
 use super::Repair;
 use crate::error::Result;
-use crate::repo::{ChunkEntry, ChunkId, ChunkKind, ChunkQueue, FrameKey, PackKind, WriteOptions};
+use crate::repo::{ChunkEntry, ChunkKind, ChunkQueue, FrameKey, PackKind, WriteOptions};
 
 /// The most chunks to store in one go.
 const LONGEST_LIST: usize = 1 << 16;
@@ -36,10 +36,11 @@ impl Repair<'_> {
                     continue;
                 };
                 for base in &frame.contents.bases {
-                    if let Some(chunk) = self.if_only_a_delta(base)?
-                        && seen.insert(chunk.id)
+                    if repository.is_only_a_delta(base)?
+                        && let Some(copy) = repository.locate(base)?
+                        && seen.insert(*base)
                     {
-                        found.push(chunk);
+                        found.push(copy.entry());
                     }
                 }
                 if found.len() >= LONGEST_LIST {
@@ -48,15 +49,6 @@ impl Repair<'_> {
             }
         }
         Ok(found)
-    }
-
-    /// The chunk, if it has a sound copy but no whole one.
-    fn if_only_a_delta(&self, id: &ChunkId) -> Result<Option<ChunkEntry>> {
-        let repository = self.repository;
-        if repository.locate_base(id)?.is_some() || !repository.has_sound_copy(id)? {
-            return Ok(None);
-        }
-        Ok(repository.locate(id)?.map(|copy| copy.entry()))
     }
 
     /// Stores those of `chunks` that can be read, and returns how many those were.

@@ -52,3 +52,10 @@ pub struct Marks {
     /// An estimate of the bytes that the needed ones take in the pack.
     pub stored: u64,
 }
+
+impl Marks {
+    /// Whether some chunks are needed only because deltas are based on them.
+    pub fn has_forgotten_bases(&self) -> bool {
+        self.needed.count > self.named.count
+    }
+}
