@@ -4,8 +4,8 @@
 //! only after it has been read again, and the cache's copies and the index's tables are used.
 
 mod bases;
-mod deltas;
 mod dry_run_store;
+mod identify;
 mod packs;
 mod salvage;
 mod small_files;

@@ -3,12 +3,12 @@
 use foldhash::HashSet;
 
 use super::Repair;
-use super::deltas::{Identity, identify};
+use super::identify::{Identity, identify};
 use super::salvage::{FoundPiece, Salvage};
 use crate::error::{Error, Result};
 use crate::repo::{
-    BaseReader, ChunkEntry, ChunkId, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry,
-    PackHeader, PackId, PackKind, WriteOptions,
+    BaseReader, ChunkId, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry, PackHeader, PackId,
+    WriteOptions,
 };
 use crate::store::{FileKind, Store};
 
@@ -124,26 +124,20 @@ impl Repair<'_> {
         let mut saved = HashSet::default();
         let mut lacked_bases = false;
         let (frames, _) = repository.write(WriteOptions::default(), |writer| {
-            let mut salvage = Salvage::new(repository, |found: FoundPiece<'_>| {
-                let (chunk, bases) = if found.kind == PackKind::Delta {
-                    match identify(repository, &mut base_reader, &found)? {
-                        Identity::Known { chunk, bases } => (chunk, bases),
-                        Identity::Unknown => {
-                            lacked_bases = true;
-                            return Ok(());
+            let keep = |found: FoundPiece<'_>| {
+                match identify(repository, &mut base_reader, &found)? {
+                    Identity::Known { chunk, bases } => {
+                        let is_needed = !self.has_elsewhere(&chunk.id, &bases, damaged_packs)?;
+                        if is_needed && saved.insert(chunk.id) {
+                            writer.add_piece(found.kind, chunk, found.bytes, &bases)?;
                         }
-                        Identity::Malformed => return Ok(()),
                     }
-                } else {
-                    let id = repository.keys.chunk_id(found.kind.chunk_kind(), found.bytes);
-                    (ChunkEntry { id, len: found.bytes.len() as u32 }, Vec::new())
-                };
-                if self.has_elsewhere(&chunk.id, &bases, damaged_packs)? || !saved.insert(chunk.id)
-                {
-                    return Ok(());
+                    Identity::Unknown => lacked_bases = true,
+                    Identity::Malformed => {}
                 }
-                writer.add_piece(found.kind, chunk, found.bytes, &bases)
-            })?;
+                Ok(())
+            };
+            let mut salvage = Salvage::new(repository, keep)?;
             for version in versions {
                 salvage.search(version, headers)?;
             }

@@ -1,10 +1,10 @@
-//! Finds out which chunk a delta from a damaged pack gives.
+//! Finds out which chunk a piece from a damaged pack gives.
 
 use super::salvage::FoundPiece;
 use crate::error::Result;
-use crate::repo::{BaseReader, ChunkEntry, ChunkId, ChunkKind, Delta, Repository};
+use crate::repo::{BaseReader, ChunkEntry, ChunkId, ChunkKind, Delta, PackKind, Repository};
 
-/// What has become known of a delta.
+/// What has become known of a piece.
 pub(super) enum Identity {
     /// It is worth keeping, as this chunk.
     Known {
@@ -16,9 +16,23 @@ pub(super) enum Identity {
     Malformed,
 }
 
+/// Names a piece by its content.
+pub(super) fn identify(
+    repository: &Repository,
+    reader: &mut BaseReader<'_>,
+    found: &FoundPiece<'_>,
+) -> Result<Identity> {
+    if found.kind == PackKind::Delta {
+        return identify_delta(repository, reader, found);
+    }
+    let id = repository.keys.chunk_id(found.kind.chunk_kind(), found.bytes);
+    let chunk = ChunkEntry { id, len: found.bytes.len() as u32 };
+    Ok(Identity::Known { chunk, bases: Vec::new() })
+}
+
 /// Applies a delta, and names it by the result. One that a table lists is kept even without its
 /// bases, since a later backup may bring those back.
-pub(super) fn identify(
+fn identify_delta(
     repository: &Repository,
     reader: &mut BaseReader<'_>,
     found: &FoundPiece<'_>,
