@@ -1,7 +1,7 @@
 use crate::support::*;
 
 /// Generations that each replace some of the files; returns the last two with what they hold.
-fn generations(world: &World) -> Vec<(String, Manifest)> {
+fn generations(world: &World, flags: &str) -> Vec<(String, Manifest)> {
     let mut all = Vec::new();
     for generation in 0..8u64 {
         for file in (0..24).filter(|file| generation == 0 || file % 5 == generation % 5) {
@@ -11,7 +11,7 @@ fn generations(world: &World) -> Vec<(String, Manifest)> {
                 if file % 2 == 0 { noise(seed, 200 * KIB) } else { prose(seed, 600 * KIB) },
             );
         }
-        all.push((world.backup("src"), world.manifest("src")));
+        all.push((world.backup(&format!("src {flags}")), world.manifest("src")));
     }
     all.split_off(6)
 }
@@ -19,7 +19,7 @@ fn generations(world: &World) -> Vec<(String, Manifest)> {
 #[test]
 fn a_full_prune_is_as_small_as_a_fresh_repository() {
     let world = World::new();
-    let kept = generations(&world);
+    let kept = generations(&world, "");
     let before = world.manifest("repo");
     let estimate = world.json("forget -l 2 --prune --max-unused 0 --dry-run")["prune"].clone();
     assert_same(&world.manifest("repo"), &before);
@@ -45,6 +45,17 @@ fn a_full_prune_is_as_small_as_a_fresh_repository() {
     world.ok("prune --max-unused 0");
     assert_eq!(world.packs(), packs);
     world.ok("check --read-data");
+}
+
+#[test]
+fn without_deltas_a_dry_run_foresees_the_very_packs() {
+    let world = World::new();
+    generations(&world, "--deltas never");
+    let estimate = world.json("forget -l 2 --prune --max-unused 0 --dry-run")["prune"].clone();
+    let done = world.json("forget -l 2 --prune --max-unused 0")["prune"].clone();
+    assert!(number(&done["packs_repacked"]) > 0, "{done}");
+    assert_eq!(estimate["packs_repacked"], done["packs_repacked"]);
+    assert_eq!(estimate["packs_deleted"], done["packs_deleted"]);
 }
 
 #[test]
@@ -104,7 +115,7 @@ fn of_two_copies_the_good_one_is_read_and_kept() {
 fn prune_deletes_nothing_while_something_is_missing() {
     for harm in ["pack", "snapshot"] {
         let world = World::new();
-        let kept = generations(&world);
+        let kept = generations(&world, "");
         world.ok("forget -l 2");
         match harm {
             "pack" => {
@@ -126,7 +137,7 @@ fn prune_deletes_nothing_while_something_is_missing() {
 #[test]
 fn a_pack_that_cannot_be_copied_is_left_alone() {
     let world = World::new();
-    generations(&world);
+    generations(&world, "");
     let pack = world.packs().remove(0);
     flip(&pack, 1000);
     world.run("forget -l 7 --prune --max-unused 0").exits(1).says("seqbak repair");
