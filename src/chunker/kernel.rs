@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 #[cfg(target_arch = "x86_64")]
-use super::x86::Vector;
+pub(super) use super::x86::Vector;
 use super::{Params, scalar};
 
 /// An implementation of the scan. A value exists only if this CPU can run it.
@@ -96,11 +96,15 @@ impl Vector {
         match self {}
     }
 
-    fn find_sequence(self, _: &Params, _: &[u8]) -> Option<usize> {
+    pub fn summarize(self, _: &Params, _: &[u8], _: usize) -> super::cutter::Summary {
         match self {}
     }
 
-    fn lowest_window(self, _: &[u8]) -> usize {
+    pub fn find_sequence(self, _: &Params, _: &[u8]) -> Option<usize> {
+        match self {}
+    }
+
+    pub fn lowest_window(self, _: &[u8]) -> usize {
         match self {}
     }
 }

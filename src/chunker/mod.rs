@@ -14,6 +14,7 @@
 //! # Ok::<(), seqbak::chunker::ParamsError>(())
 //! ```
 
+mod cutter;
 mod kernel;
 mod params;
 mod scalar;
@@ -24,6 +25,7 @@ mod tests;
 #[allow(unsafe_code)]
 mod x86;
 
+pub(crate) use cutter::Cutter;
 pub use kernel::{Kernel, KernelError};
 pub use params::{Mode, Params, ParamsError};
 pub use stream::{Chunk, ChunkStream};
@@ -57,6 +59,11 @@ pub struct Cut {
     pub reason: Reason,
 }
 
+/// Whether all bytes are the same.
+fn is_constant(bytes: &[u8]) -> bool {
+    bytes[1..] == bytes[..bytes.len() - 1]
+}
+
 /// Finds cut points. It holds no state between chunks.
 #[derive(Clone, Copy, Debug)]
 pub struct Chunker {
@@ -88,6 +95,9 @@ impl Chunker {
 
     /// Where the chunk that starts at `data[0]` ends. `data` is the rest of the input, or at least
     /// [`lookahead`](Self::lookahead) bytes of it.
+    ///
+    /// On data with few runs, [`chunks`](Self::chunks) and [`stream`](Self::stream) are faster than
+    /// repeated calls, because they carry what they have seen from one chunk to the next.
     pub fn cut(&self, data: &[u8]) -> Cut {
         let min = self.params.min_size as usize;
         let max = self.params.max_size as usize;
@@ -100,7 +110,7 @@ impl Chunker {
             return Cut { len: data.len(), reason: Reason::End };
         }
         let region = &data[min - WINDOW..max];
-        if !self.params.fallback || region[1..] == region[..region.len() - 1] {
+        if !self.params.fallback || is_constant(region) {
             return Cut { len: max, reason: Reason::MaxSize };
         }
         Cut { len: min + self.kernel.lowest_window(region), reason: Reason::Fallback }
@@ -114,12 +124,12 @@ impl Chunker {
 
     /// The chunks of a whole input, in order.
     pub fn chunks<'a>(&self, mut data: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let chunker = *self;
+        let mut cutter = Cutter::new(*self);
         std::iter::from_fn(move || {
             if data.is_empty() {
                 return None;
             }
-            data.split_off(..chunker.cut(data).len)
+            data.split_off(..cutter.cut(data).len)
         })
     }
 }

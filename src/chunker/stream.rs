@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io::{self, ErrorKind, Read};
 
-use super::{Chunker, Reason};
+use super::{Chunker, Cutter, Reason};
 
 /// The buffer holds this many chunks of the largest size.
 const CHUNKS_IN_BUFFER: usize = 4;
@@ -37,7 +37,7 @@ pub struct Chunk<'a> {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct ChunkStream<R> {
-    chunker: Chunker,
+    cutter: Cutter,
     input: R,
     buffer: Vec<u8>,
     /// The bytes from `start` to `end` in the buffer have been read, and not yet cut.
@@ -51,7 +51,8 @@ pub struct ChunkStream<R> {
 impl<R: Read> ChunkStream<R> {
     pub(super) fn new(chunker: Chunker, input: R) -> Self {
         let buffer = vec![0; CHUNKS_IN_BUFFER * chunker.lookahead()];
-        Self { chunker, input, buffer, start: 0, end: 0, offset: 0, input_has_ended: false }
+        let cutter = Cutter::new(chunker);
+        Self { cutter, input, buffer, start: 0, end: 0, offset: 0, input_has_ended: false }
     }
 
     /// The next chunk, or `None` at the end of the input. After an error nothing is lost, so the
@@ -62,7 +63,7 @@ impl<R: Read> ChunkStream<R> {
         if uncut.is_empty() {
             return Ok(None);
         }
-        let cut = self.chunker.cut(uncut);
+        let cut = self.cutter.cut(uncut);
         let chunk = Chunk { offset: self.offset, data: &uncut[..cut.len], reason: cut.reason };
         self.start += cut.len;
         self.offset += cut.len as u64;
@@ -71,7 +72,7 @@ impl<R: Read> ChunkStream<R> {
 
     /// Reads until the chunker can see as far as it needs, or the input ends.
     fn read_enough(&mut self) -> io::Result<()> {
-        let lookahead = self.chunker.lookahead();
+        let lookahead = self.cutter.chunker().lookahead();
         while !self.input_has_ended && self.end - self.start < lookahead {
             if self.buffer.len() - self.start < lookahead {
                 self.buffer.copy_within(self.start..self.end, 0);
@@ -92,7 +93,7 @@ impl<R: Read> ChunkStream<R> {
 impl<R> fmt::Debug for ChunkStream<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ChunkStream")
-            .field("chunker", &self.chunker)
+            .field("chunker", self.cutter.chunker())
             .field("offset", &self.offset)
             .finish_non_exhaustive()
     }

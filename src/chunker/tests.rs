@@ -196,6 +196,54 @@ proptest! {
     }
 }
 
+/// Data with a run only about every `spacing` bytes. Few distinct values make many scores tie.
+fn with_rare_runs(seed: u64, len: usize, spacing: usize, params: &Params) -> Vec<u8> {
+    let mut random = SplitMix(seed);
+    let mask = [0x01, 0x03, 0x81][random.below(3)];
+    let mut data: Vec<u8> = random.bytes(len).iter().map(|byte| byte & mask).collect();
+    if random.below(2) == 0 {
+        // Equal pairs leave no run, and few ties.
+        data = random.bytes(len / 2 + 1).iter().flat_map(|&byte| [byte, byte]).take(len).collect();
+    }
+    let flip = if params.mode == Mode::Decreasing { u8::MAX } else { 0 };
+    for _ in 0..len / spacing {
+        let at = random.below(len);
+        let bytes_in_run = params.seq_length as usize + random.below(2);
+        for (byte, value) in data[at..].iter_mut().zip(10u8..).take(bytes_in_run) {
+            *byte = value ^ flip;
+        }
+        if random.below(8) == 0 {
+            let plateau = random.below(len);
+            data[plateau..].iter_mut().take(random.below(6000)).for_each(|byte| *byte = 7);
+        }
+    }
+    data
+}
+
+proptest! {
+    #![proptest_config(Config {
+        cases: 300,
+        rng_seed: RngSeed::Fixed(2),
+        failure_persistence: None,
+        ..Config::default()
+    })]
+
+    #[test]
+    fn what_is_kept_between_chunks_changes_no_cut(
+        params in any_params(),
+        span in 1000..5000u32,
+        seed: u64,
+        spacing in 1000..12_000usize,
+    ) {
+        let params = Params { max_size: params.min_size + span, fallback: true, ..params };
+        let data = with_rare_runs(seed, 40_000, spacing, &params);
+        let expected = reference_lengths(&params, &data);
+        for kernel in kernels() {
+            prop_assert_eq!(&lengths(params, kernel, &data), &expected, "{}", kernel);
+        }
+    }
+}
+
 /// Fails at every second read.
 struct Flaky<'a> {
     data: &'a [u8],

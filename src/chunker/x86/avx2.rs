@@ -3,7 +3,8 @@
 use std::arch::x86_64::*;
 
 use super::sse::Sse;
-use super::{Simd, fallback, scan};
+use super::{Simd, fallback, scan, summary};
+use crate::chunker::cutter::Summary;
 use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR};
 
 #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
@@ -16,6 +17,12 @@ pub(super) fn find_sequence<const PDEP: bool>(params: &Params, data: &[u8]) -> O
 pub(super) fn lowest_window(region: &[u8]) -> usize {
     // SAFETY: this function runs only with the features that it enables.
     unsafe { fallback::lowest_window::<Avx2<false>>(region) }
+}
+
+#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+pub(super) fn summarize(params: &Params, data: &[u8], start: usize) -> Summary {
+    // SAFETY: this function runs only with the features that it enables.
+    unsafe { summary::summarize::<Avx2<false>>(params, data, start) }
 }
 
 struct Avx2<const PDEP: bool>;

@@ -2,23 +2,38 @@
 
 use super::Simd;
 use super::scan::prefetch;
+use crate::chunker::cutter::{STRETCH, STRETCH_BYTES};
 use crate::chunker::{WINDOW, scalar};
 
-/// Windows per stretch. Only the stretch with the lowest score is searched for its position.
-const STRETCH: usize = 512;
+/// Scores the `S::BYTES` windows from `at` on, and keeps the lowest of each four.
+///
+/// # Safety
+///
+/// The CPU must have the features of `S`, and `S::BYTES + WINDOW - 1` bytes must be readable.
+#[inline(always)]
+pub(super) unsafe fn lowest_scores<S: Simd>(at: *const u8) -> S::Words {
+    // SAFETY: passed on from the caller.
+    unsafe {
+        let front = S::min(S::scores(at), S::scores(at.add(1)));
+        let back = S::min(S::scores(at.add(2)), S::scores(at.add(3)));
+        S::min(front, back)
+    }
+}
 
+/// Only the stretch with the lowest score is searched for the window's position.
+///
 /// # Safety
 ///
 /// The CPU must have the features of `S`.
 #[inline(always)]
 pub(super) unsafe fn lowest_window<S: Simd>(region: &[u8]) -> usize {
-    let Some(last) = region.len().checked_sub(STRETCH + WINDOW - 1) else {
+    let Some(last) = region.len().checked_sub(STRETCH_BYTES) else {
         return scalar::lowest_window(region);
     };
     let mut lowest = u32::MAX;
     let mut best = 0;
     let mut next = 0;
-    // SAFETY: a stretch reads `STRETCH + WINDOW - 1` bytes, and none starts after `last`. The
+    // SAFETY: a stretch reads `STRETCH_BYTES` bytes, and none starts after `last`. The
     // caller vouches for the CPU.
     unsafe {
         while next < last + STRETCH {
@@ -31,10 +46,7 @@ pub(super) unsafe fn lowest_window<S: Simd>(region: &[u8]) -> usize {
                     // Data without runs tends to go on, so the next chunk will need all this.
                     prefetch(region, start + offset + region.len());
                 }
-                let at = stretch.add(offset);
-                let front = S::min(S::scores(at), S::scores(at.add(1)));
-                let back = S::min(S::scores(at.add(2)), S::scores(at.add(3)));
-                low = S::min(low, S::min(front, back));
+                low = S::min(low, lowest_scores::<S>(stretch.add(offset)));
             }
             let low = S::lowest_lane(low);
             (lowest, best) =

@@ -5,10 +5,12 @@ mod avx512;
 mod fallback;
 mod scan;
 mod sse;
+mod summary;
 
 use std::arch::x86_64::__cpuid;
 
 use super::Params;
+use super::cutter::Summary;
 
 /// One instruction set.
 ///
@@ -83,6 +85,18 @@ impl Vector {
                 Set::Avx2 { pdep: true } => avx2::find_sequence::<true>(params, data),
                 Set::Avx2 { pdep: false } => avx2::find_sequence::<false>(params, data),
                 Set::Sse => sse::find_sequence(params, data),
+            }
+        }
+    }
+
+    /// What is in the stretch whose first window is at `start`.
+    pub fn summarize(self, params: &Params, data: &[u8], start: usize) -> Summary {
+        // SAFETY: `detect` saw every feature that these functions enable.
+        unsafe {
+            match self.0 {
+                Set::Avx512 => avx512::summarize(params, data, start),
+                Set::Avx2 { .. } => avx2::summarize(params, data, start),
+                Set::Sse => sse::summarize(params, data, start),
             }
         }
     }

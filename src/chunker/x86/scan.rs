@@ -6,7 +6,7 @@ use super::Simd;
 use crate::chunker::scalar::{self, Scan};
 use crate::chunker::{Mode, Params};
 
-const BLOCK: usize = 64;
+pub(super) const BLOCK: usize = 64;
 
 /// # Safety
 ///
@@ -72,7 +72,7 @@ unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -
 
 /// Bit `k` says that `length` set bits of `steps` end at bit `k`.
 #[inline(always)]
-fn run_ends(mut steps: u64, length: u32) -> u64 {
+pub(super) fn run_ends(mut steps: u64, length: u32) -> u64 {
     let mut covered = 1;
     while covered < length {
         let shift = covered.min(length - covered);

@@ -2,7 +2,8 @@
 
 use std::arch::x86_64::*;
 
-use super::{Simd, fallback, scan};
+use super::{Simd, fallback, scan, summary};
+use crate::chunker::cutter::Summary;
 use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR};
 
 #[target_feature(enable = "sse4.1,popcnt")]
@@ -15,6 +16,12 @@ pub(super) fn find_sequence(params: &Params, data: &[u8]) -> Option<usize> {
 pub(super) fn lowest_window(region: &[u8]) -> usize {
     // SAFETY: this function runs only with the features that it enables.
     unsafe { fallback::lowest_window::<Sse>(region) }
+}
+
+#[target_feature(enable = "sse4.1,popcnt")]
+pub(super) fn summarize(params: &Params, data: &[u8], start: usize) -> Summary {
+    // SAFETY: this function runs only with the features that it enables.
+    unsafe { summary::summarize::<Sse>(params, data, start) }
 }
 
 pub(super) struct Sse;
