@@ -2,18 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::SeekFrom;
-use rustix::io::Errno;
-
+use super::blocks::{OpenFile, Part, Parts, ReadAt};
 use crate::common::ByteString;
 use crate::error::Result;
 use crate::fs::{Handle, Status};
 use crate::ingest::Feed;
-use crate::runtime::Cancel;
 use crate::snapshot::{Body, Content, Entry, Flags};
 
 /// A file that keeps changing is tried three times up to this size, and twice above it.
@@ -32,79 +28,50 @@ pub(super) struct FedFile {
     pub flaw: Option<String>,
 }
 
-/// Reads a file from an offset on, and hashes what it reads if it is given a hasher.
-struct ReadAt<'a> {
-    file: &'a File,
-    offset: u64,
-    hasher: Option<&'a mut blake3::Hasher>,
-}
-
-impl Read for ReadAt<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.file.read_at(buffer, self.offset)?;
-        self.offset += count as u64;
-        if let Some(hasher) = &mut self.hasher {
-            hasher.update(&buffer[..count]);
-        }
-        Ok(count)
-    }
-}
-
-/// The next stretch of data at or after `offset`, within the size in `status`.
-fn next_data(file: &File, status: &Status, offset: u64) -> Range<u64> {
-    let size = status.size;
-    if !status.sparse {
-        return offset..size;
-    }
-    match rustix::fs::seek(file, SeekFrom::Data(offset)) {
-        Err(Errno::NXIO) => size..size,
-        Ok(start) if start >= offset => {
-            let hole = rustix::fs::seek(file, SeekFrom::Hole(start));
-            let end = hole.ok().filter(|&end| end > start).unwrap_or(size);
-            start.min(size)..end.min(size)
-        }
-        // The file system cannot tell.
-        _ => offset..size,
-    }
+fn add_to_hash(hasher: &mut blake3::Hasher, part: &Part) {
+    match part {
+        Part::Hole(len) => hasher.update(&len.to_le_bytes()),
+        Part::Data { block, .. } => hasher.update(block.data()),
+        Part::End { .. } => hasher,
+    };
 }
 
 /// Feeds the file up to the size in `status`. Returns whether it was that long: it may have shrunk,
 /// or be in `/sys`.
 fn feed_claimed(
     feed: &mut Feed<'_>,
-    file: &File,
+    open: &OpenFile<'_>,
     status: &Status,
     mut hasher: Option<&mut blake3::Hasher>,
 ) -> Result<io::Result<bool>> {
-    let mut offset = 0;
-    while offset < status.size {
-        let data = next_data(file, status, offset);
-        feed.hole(data.start - offset)?;
-        if let Some(hasher) = &mut hasher {
-            hasher.update(&data.start.to_le_bytes());
-        }
-        let mut input = ReadAt { file, offset: data.start, hasher: hasher.as_deref_mut() };
-        match feed.data(&mut input, data.end - data.start)? {
-            Ok(count) if count == data.end - data.start => offset = data.end,
-            Ok(_) => return Ok(Ok(false)),
+    let mut parts = Parts::new(open, status, feed.blocks().clone());
+    loop {
+        let part = match parts.next()? {
+            Ok(part) => part,
             Err(error) => return Ok(Err(error)),
+        };
+        if let Some(hasher) = &mut hasher {
+            add_to_hash(hasher, &part);
+        }
+        match part {
+            Part::Hole(len) => feed.hole(len)?,
+            Part::Data { block, is_last } => feed.block(block, is_last)?,
+            Part::End { is_whole } => return Ok(Ok(is_whole)),
         }
     }
-    Ok(Ok(true))
 }
 
-/// The hash that [`feed_claimed`] would give now.
-fn hash_claimed(file: &File, status: &Status, cancel: &Cancel) -> io::Result<blake3::Hash> {
+/// The hash that [`feed_claimed`] would give now, unless the file cannot be read.
+fn hash_claimed(feed: &Feed<'_>, open: &OpenFile<'_>, status: &Status) -> Option<blake3::Hash> {
     let mut hasher = blake3::Hasher::new();
-    let mut offset = 0;
-    while offset < status.size && !cancel.is_requested() {
-        let data = next_data(file, status, offset);
-        hasher.update(&data.start.to_le_bytes());
-        let input = ReadAt { file, offset: data.start, hasher: None };
-        hasher.update_reader(input.take(data.end - data.start))?;
-        offset = data.end;
+    let mut parts = Parts::new(open, status, feed.blocks().clone());
+    while !feed.abandoned().is_requested() {
+        match parts.next().ok()?.ok()? {
+            Part::End { .. } => return Some(hasher.finalize()),
+            part => add_to_hash(&mut hasher, &part),
+        }
     }
-    Ok(hasher.finalize())
+    None
 }
 
 /// Feeds what lies past the size that the file claims, as on `/proc` and some network file systems.
@@ -120,7 +87,7 @@ fn feed_unclaimed(feed: &mut Feed<'_>, file: &File, status: &Status) -> Result<i
     if !Status::of(file).is_ok_and(|now| now.same_version(status)) {
         return Ok(Ok(()));
     }
-    let rest = ReadAt { file, offset: status.size + count as u64, hasher: None };
+    let rest = ReadAt { file, offset: status.size + count as u64 };
     let limit = status.size.saturating_mul(UNCLAIMED_FACTOR).saturating_add(UNCLAIMED_BYTES);
     Ok(match feed.data(&mut first[..count].chain(rest), limit)? {
         Ok(fed) if fed == limit => Err(io::Error::other(format!(
@@ -134,21 +101,21 @@ fn feed_unclaimed(feed: &mut Feed<'_>, file: &File, status: &Status) -> Result<i
 /// Feeds the whole file once, and returns its status afterwards.
 fn feed_once(
     feed: &mut Feed<'_>,
-    file: &File,
+    open: &OpenFile<'_>,
     status: &Status,
     hasher: Option<&mut blake3::Hasher>,
 ) -> Result<io::Result<Status>> {
-    let fed = match feed_claimed(feed, file, status, hasher)? {
-        Ok(true) => feed_unclaimed(feed, file, status)?,
+    let fed = match feed_claimed(feed, open, status, hasher)? {
+        Ok(true) => feed_unclaimed(feed, &open.file, status)?,
         other => other.map(drop),
     };
-    Ok(fed.and_then(|()| Status::of(file)))
+    Ok(fed.and_then(|()| Status::of(&open.file)))
 }
 
 /// Feeds a regular file. The inner error is the file's, and nothing of it is then kept.
 pub(super) fn feed_file(
     feed: &mut Feed<'_>,
-    file: &File,
+    open: &OpenFile<'_>,
     opened: Status,
     name: &ByteString,
 ) -> Result<io::Result<FedFile>> {
@@ -156,10 +123,10 @@ pub(super) fn feed_file(
     let mut status = opened;
     let mut tried = 0;
     loop {
-        let xattrs = Handle::Open(file.as_fd()).xattrs();
+        let xattrs = Handle::Open(open.file.as_fd()).xattrs();
         // Only a file that is known to be changing is worth a hash.
         let mut hasher = (tried > 0).then(blake3::Hasher::new);
-        let after = match feed_once(feed, file, &status, hasher.as_mut())? {
+        let after = match feed_once(feed, open, &status, hasher.as_mut())? {
             Ok(after) => after,
             Err(error) => return feed.discard().map(|()| Err(error)),
         };
@@ -167,9 +134,8 @@ pub(super) fn feed_file(
 
         // A log only grows. What was read of it is sound if a second reading gives the same.
         let is_growing = after.size > opened.size && after.size >= status.size;
-        let reads_alike = |hasher: blake3::Hasher| {
-            hash_claimed(file, &status, feed.abandoned()).is_ok_and(|now| now == hasher.finalize())
-        };
+        let reads_alike =
+            |hasher: blake3::Hasher| hash_claimed(feed, open, &status) == Some(hasher.finalize());
         let is_sound = after.same_version(&status) || is_growing && hasher.is_some_and(reads_alike);
         if !is_sound && tried < tries {
             feed.discard()?;
@@ -191,7 +157,7 @@ pub(super) fn feed_file(
 /// Feeds a block device, whose status tells nothing of whether its content has changed.
 pub(super) fn feed_device(
     feed: &mut Feed<'_>,
-    device: &File,
+    device: &OpenFile<'_>,
     status: Status,
     name: &ByteString,
 ) -> Result<io::Result<FedFile>> {

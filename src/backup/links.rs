@@ -50,7 +50,12 @@ fn version(status: &Status) -> u64 {
 impl LinkedInodes {
     /// Counts a name whose inode's entry is remembered, so that it need not be read.
     pub fn later_name(&mut self, status: &Status) -> Option<LaterName> {
-        if self.known(status)?.is_remembered { self.count_name(status) } else { None }
+        if self.is_remembered(status) { self.count_name(status) } else { None }
+    }
+
+    /// Whether the pipeline has the entry of an earlier name of this inode.
+    pub fn is_remembered(&self, status: &Status) -> bool {
+        self.known(status).is_some_and(|inode| inode.is_remembered)
     }
 
     /// Counts a name that is being saved in full at `path`. Returns `None` if it is the only one.

@@ -1,5 +1,6 @@
 //! A backup, from the lease to the commit.
 
+mod blocks;
 mod file;
 mod findings;
 mod history;
@@ -7,6 +8,8 @@ mod input;
 mod links;
 mod namesake;
 mod parent;
+mod plan;
+mod small_files;
 mod stream;
 mod tally;
 mod tree;
@@ -42,6 +45,8 @@ pub struct BackupOptions {
     pub ignore_ctime: bool,
     pub skip_if_unchanged: bool,
     pub allow_empty: bool,
+    /// How many look-ups, and how many reads, may be under way. `None` chooses by the device.
+    pub read_concurrency: Option<usize>,
     pub write: WriteOptions,
 }
 

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::fs::Status;
 use crate::ingest::Change;
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, Entry, Flags, FolderReader, SnapshotFile, Source, content_exists};
+use crate::snapshot::{Content, Entry, Flags, FolderReader, Source, content_exists};
 
 /// How far a file system's timestamps may lag behind the clock, in nanoseconds. A stamp without a
 /// fraction suggests a file system that counts in seconds, or in twos.
@@ -21,8 +21,6 @@ struct OpenFolder {
 /// The parent snapshot, at the folder that the scan is in. Without a parent it has no entries.
 pub(super) struct ParentTree<'a> {
     backup: &'a Backup<'a>,
-    options: &'a BackupOptions,
-    snapshot: Option<&'a SnapshotFile>,
     /// Whether all its chunks are known to exist.
     is_whole: bool,
     trees: TreeReader<'a>,
@@ -32,26 +30,22 @@ pub(super) struct ParentTree<'a> {
 
 impl<'a> ParentTree<'a> {
     pub fn new(backup: &'a Backup<'a>) -> Result<Self> {
-        let snapshot = backup.parent.as_ref();
-        let is_whole = match snapshot {
+        let is_whole = match &backup.parent {
             Some(parent) => backup.repository.is_whole(parent.id)?,
             None => false,
         };
         let trees = TreeReader::new(backup.repository)?;
-        Ok(Self {
-            backup,
-            options: backup.options,
-            snapshot,
-            is_whole,
-            trees,
-            open_folders: Vec::new(),
-        })
+        Ok(Self { backup, is_whole, trees, open_folders: Vec::new() })
+    }
+
+    pub fn options(&self) -> &BackupOptions {
+        self.backup.options
     }
 
     /// Follows the scan into a folder, and returns the parent's entry of that name.
     pub fn enter(&mut self, name: &ByteString) -> Result<Option<Entry>> {
         let entry = if self.open_folders.is_empty() {
-            self.snapshot.map(|parent| parent.root.clone())
+            self.backup.parent.as_ref().map(|parent| parent.root.clone())
         } else {
             self.entry(name)?
         };
@@ -101,13 +95,13 @@ impl<'a> ParentTree<'a> {
     /// Whether a file's ctime counts. As in restic, ignoring the inode ignores the ctime too, since
     /// what changes one changes the other.
     pub fn heeds_ctime(&self) -> bool {
-        !self.options.ignore_ctime && !self.options.ignore_inode
+        !self.options().ignore_ctime && !self.options().ignore_inode
     }
 
     fn looks_same(&self, before: &Entry, status: &Status) -> bool {
         before.size() == status.size
             && before.mtime == status.mtime
-            && (self.options.ignore_inode || before.inode == status.identity.inode)
+            && (self.options().ignore_inode || before.inode == status.identity.inode)
             && (!self.heeds_ctime() || before.ctime == status.ctime)
     }
 
@@ -125,7 +119,7 @@ impl<'a> ParentTree<'a> {
     /// Whether the content that a file had `before` can be taken over without reading the file.
     pub fn can_reuse(&mut self, before: &Entry, status: &Status) -> Result<bool> {
         let Some(content) = before.file() else { return Ok(false) };
-        let must_read = self.options.force
+        let must_read = self.options().force
             || status.is_device_content
             || before.flags.has(Flags::UNSETTLED)
             || !self.looks_same(before, status)
@@ -140,7 +134,7 @@ impl<'a> ParentTree<'a> {
     fn may_have_changed_unseen(&self, status: &Status) -> bool {
         let stamp = if self.heeds_ctime() { status.ctime } else { status.mtime };
         let tick = if stamp.nanoseconds == 0 { COARSE_TICK } else { FINE_TICK };
-        let started = self.snapshot.map_or(Time::default(), |parent| parent.started);
+        let started = self.backup.parent.as_ref().map_or(Time::default(), |parent| parent.started);
         stamp.as_nanoseconds() + tick >= started.as_nanoseconds()
     }
 }

@@ -1,16 +1,24 @@
 //! Feeds the sources to the pipeline, and reads only the files that have changed.
 
+use std::fs::File;
 use std::io;
+use std::sync::Arc;
 
+use super::blocks::OpenFile;
 use super::file::{FedFile, feed_device, feed_file};
 use super::links::{LaterName, LinkedInodes};
 use super::parent::ParentTree;
+use super::plan::{Earlier, Planner, Step};
+use super::small_files::{ReadFile, SmallFiles};
 use super::tally::SourceTallies;
-use super::{Backup, Findings, namesake};
+use super::{Backup, Findings};
+use crate::common::ByteString;
 use crate::error::{Result, refused};
-use crate::fs::{EntryLocation, Exclusions, ScanEvent, ScannedItem, Scanner, Sources, Status};
+use crate::fs::{
+    EntryLocation, Exclusions, ReadConcurrency, ScanEvent, ScannedItem, Scanner, Sources, Status,
+};
 use crate::ingest::{Change, Feed};
-use crate::runtime::Reporter;
+use crate::runtime::{Reporter, Workers};
 use crate::snapshot::{Body, Entry, Flags, LinkGroup, Omission};
 
 /// Scans the sources, and feeds all that is found.
@@ -21,25 +29,29 @@ pub(super) fn feed(
     exclusions: &Exclusions,
     findings: &mut Findings,
 ) -> Result<()> {
-    let reporter = &*backup.repository.context.reporter;
-    let mut feeder = TreeFeeder {
-        reporter,
-        skips_if_unchanged: backup.options.skip_if_unchanged,
-        feed,
-        findings,
-        scanner: Scanner::new(sources, exclusions),
-        parent: ParentTree::new(backup)?,
-        open_folders: Vec::new(),
-        links: LinkedInodes::default(),
-        tallies: SourceTallies::new(sources.list.len()),
-    };
-    feeder.omit_missing(sources);
-    while let Some(scanned) = feeder.scanner.next() {
-        feeder.take(scanned)?;
-    }
-    feeder.finish()?;
+    let context = &backup.repository.context;
+    let concurrency =
+        &ReadConcurrency::new(sources, backup.options.read_concurrency, context.files_needed());
+    std::thread::scope(|scope| {
+        let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
+        let readers = &Workers::start(scope, concurrency.threads());
+        let small_files = SmallFiles::new(readers, feed);
+        let parent = ParentTree::new(backup)?;
+        let feeder = TreeFeeder {
+            reporter: &*context.reporter,
+            feed,
+            findings,
+            planner: Planner::new(sources, concurrency, scanner, parent, small_files),
+            concurrency,
+            readers,
+            open_folders: Vec::new(),
+            links: LinkedInodes::default(),
+            tallies: SourceTallies::new(sources.list.len()),
+        };
+        feeder.feed_all(sources)
+    })?;
     for warning in exclusions.patterns.warnings() {
-        reporter.warn(&warning);
+        context.reporter.warn(&warning);
     }
     Ok(())
 }
@@ -49,19 +61,27 @@ struct OpenFolder {
     is_source: bool,
 }
 
-struct TreeFeeder<'a, 'f> {
+struct TreeFeeder<'a, 's, 'f> {
     reporter: &'a dyn Reporter,
-    skips_if_unchanged: bool,
     feed: &'a mut Feed<'f>,
     findings: &'a mut Findings,
-    scanner: Scanner<'a>,
-    parent: ParentTree<'a>,
+    planner: Planner<'s, 'a>,
+    concurrency: &'a ReadConcurrency,
+    readers: &'a Workers,
     open_folders: Vec<OpenFolder>,
     links: LinkedInodes,
     tallies: SourceTallies,
 }
 
-impl TreeFeeder<'_, '_> {
+impl TreeFeeder<'_, '_, '_> {
+    fn feed_all(mut self, sources: &Sources) -> Result<()> {
+        self.omit_missing(sources);
+        while let Some(step) = self.planner.next(self.feed, &self.links)? {
+            self.take(step)?;
+        }
+        self.finish()
+    }
+
     fn omit_missing(&mut self, sources: &Sources) {
         for (number, error) in &sources.missing {
             let path = sources.list[*number].record.origin().clone();
@@ -82,11 +102,11 @@ impl TreeFeeder<'_, '_> {
         Ok(())
     }
 
-    fn take(&mut self, scanned: ScanEvent) -> Result<()> {
-        match scanned {
+    fn take(&mut self, Step { event, earlier, read_ahead }: Step) -> Result<()> {
+        match event {
             ScanEvent::Enter { entry, location } => self.enter_folder(entry, &location)?,
             ScanEvent::Leave { is_partial } => self.leave_folder(is_partial)?,
-            ScanEvent::Item(item) => self.take_item(item)?,
+            ScanEvent::Item(item) => self.take_item(item, earlier, read_ahead)?,
             ScanEvent::FileSystem(path, file_system) => {
                 self.findings.file_systems.insert(path, file_system)
             }
@@ -99,14 +119,7 @@ impl TreeFeeder<'_, '_> {
         Ok(())
     }
 
-    fn enter_folder(&mut self, mut entry: Entry, location: &EntryLocation) -> Result<()> {
-        // Activity beside the sources, as in `/tmp`, is no change to them.
-        if let Some(before) = self.parent.enter(&entry.name)?
-            && self.skips_if_unchanged
-            && entry.flags.has(Flags::ANCESTOR)
-        {
-            entry.mtime = before.mtime;
-        }
+    fn enter_folder(&mut self, entry: Entry, location: &EntryLocation) -> Result<()> {
         if let Some(number) = location.own_source() {
             self.tallies.enter_source(number);
         }
@@ -119,7 +132,6 @@ impl TreeFeeder<'_, '_> {
         let Some(OpenFolder { mut entry, is_source }) = self.open_folders.pop() else {
             return Ok(());
         };
-        self.parent.leave();
         if is_source {
             self.tallies.leave_source();
         }
@@ -129,23 +141,28 @@ impl TreeFeeder<'_, '_> {
         self.feed.leave(entry)
     }
 
-    fn take_item(&mut self, item: ScannedItem) -> Result<()> {
+    fn take_item(
+        &mut self,
+        item: ScannedItem,
+        earlier: Earlier,
+        read_ahead: Option<ReadFile>,
+    ) -> Result<()> {
         let own_source = item.location.own_source();
         // A link that has taken a source's place must not hide that its files are gone.
         let is_mere_link = item.location.is_source && matches!(item.entry.body, Body::Symlink(_));
-        let before = self.parent.file(&item.entry.name)?;
+        let before = earlier.entry.as_deref();
 
         let mut is_saved = true;
         if let Some(later_name) = self.links.later_name(&item.status) {
-            self.feed_later_name(item, later_name, before.as_ref())?;
+            self.feed_later_name(item, later_name, before)?;
         } else if !item.status.is_file() {
             self.feed_without_content(item)?;
-        } else if let Some(before) = &before
-            && self.parent.can_reuse(before, &item.status)?
+        } else if let Some(before) = before
+            && earlier.can_reuse
         {
             self.feed_unmodified(item, before)?;
         } else {
-            is_saved = self.read_and_feed(&item, before.as_ref())?;
+            is_saved = self.read_and_feed(&item, &earlier, read_ahead)?;
         }
         if is_saved && !is_mere_link {
             self.tallies.count_file(own_source);
@@ -164,7 +181,7 @@ impl TreeFeeder<'_, '_> {
         if status.is_file() {
             self.reporter.advance(status.size);
         }
-        self.feed.link(entry, name.is_last, self.parent.change(before, &status))
+        self.feed.link(entry, name.is_last, self.planner.parent.change(before, &status))
     }
 
     fn feed_without_content(&mut self, mut item: ScannedItem) -> Result<()> {
@@ -175,7 +192,7 @@ impl TreeFeeder<'_, '_> {
 
     fn feed_unmodified(&mut self, mut item: ScannedItem, before: &Entry) -> Result<()> {
         item.entry.body = before.body.clone();
-        if self.parent.heeds_ctime() {
+        if self.planner.parent.heeds_ctime() {
             // A change of attributes would have moved the ctime.
             item.entry.xattrs.clone_from(&before.xattrs);
         } else {
@@ -189,18 +206,27 @@ impl TreeFeeder<'_, '_> {
     }
 
     /// Reads a file into the pipeline. Returns whether it was saved.
-    fn read_and_feed(&mut self, item: &ScannedItem, before: Option<&Entry>) -> Result<bool> {
+    fn read_and_feed(
+        &mut self,
+        item: &ScannedItem,
+        earlier: &Earlier,
+        read_ahead: Option<ReadFile>,
+    ) -> Result<bool> {
         let name = &item.entry.name;
-        self.follow_earlier_version(item, before)?;
-        let fed = match self.scanner.open(item) {
-            Ok((device, status)) if status.is_device_content => {
-                feed_device(self.feed, &device, status, name)?
-            }
-            Ok((file, status)) => feed_file(self.feed, &file, status, name)?,
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            Err(_) if item.location.is_source => Err(io::Error::other("it has vanished")),
-            // It has been deleted since the listing, so there is nothing to save.
-            Err(_) => return Ok(false),
+        let before = earlier.entry.as_deref();
+        // That is where the pipeline looks for the file's bases.
+        if let Some(content) = before.and_then(Entry::file).or(earlier.namesake.as_ref()) {
+            self.feed.follow(content)?;
+        }
+        let fed = match read_ahead {
+            Some(file) => Ok(file.feed(self.feed, name)),
+            None => match item.open() {
+                Ok((file, status)) => self.feed_opened(file, status, name)?,
+                Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+                Err(_) if item.location.is_source => Err(io::Error::other("it has vanished")),
+                // It has been deleted since the listing, so there is nothing to save.
+                Err(_) => return Ok(false),
+            },
         };
         let FedFile { mut entry, status, flaw } = match fed {
             Ok(fed) => fed,
@@ -214,26 +240,29 @@ impl TreeFeeder<'_, '_> {
             self.omit(&item.location, flaw);
         }
         entry.link_group = self.link_group(&status, &item.location)?;
-        self.feed.file(entry, self.parent.change(before, &status))?;
+        self.feed.file(entry, self.planner.parent.change(before, &status))?;
         Ok(true)
     }
 
-    /// Tells the pipeline where to look for the bases of a file that is about to be read.
-    fn follow_earlier_version(&mut self, item: &ScannedItem, before: Option<&Entry>) -> Result<()> {
-        if let Some(content) = before.and_then(Entry::file) {
-            return self.feed.follow(content);
+    /// The inner error is the file's.
+    fn feed_opened(
+        &mut self,
+        file: File,
+        status: Status,
+        name: &ByteString,
+    ) -> Result<io::Result<FedFile>> {
+        let device = if status.is_device_content { status.rdev } else { status.identity.device };
+        let readers = self.concurrency.suits(device).then_some(self.readers);
+        let open = &OpenFile { file: Arc::new(file), readers };
+        if status.is_device_content {
+            feed_device(self.feed, open, status, name)
+        } else {
+            feed_file(self.feed, open, status, name)
         }
-        let source = item.location.own_source().map(|number| &self.findings.sources[number]);
-        if item.status.size >= namesake::SMALLEST_FILE
-            && let Some(content) = self.parent.namesake(&item.entry.name, source)?
-        {
-            self.feed.follow(&content)?;
-        }
-        Ok(())
     }
 
     fn read_xattrs(&mut self, item: &mut ScannedItem) {
-        match self.scanner.xattrs(item) {
+        match item.xattrs() {
             Ok(xattrs) => item.entry.xattrs = xattrs,
             Err(error) => {
                 item.entry.flags.set(Flags::UNSETTLED);
@@ -259,7 +288,9 @@ impl TreeFeeder<'_, '_> {
 
     /// Records that an item of the current folder is left out, in whole or in part.
     fn omit(&mut self, location: &EntryLocation, reason: impl ToString) {
-        self.scanner.mark_folder_partial();
+        if let Some(folder) = self.open_folders.last_mut() {
+            folder.entry.flags.set(Flags::PARTIAL);
+        }
         self.record_omission(location.omission(reason), location.own_source());
     }
 

@@ -46,12 +46,9 @@ pub enum Needs {
 
 /// How many worker threads the limit on open files allows.
 fn affordable_threads() -> usize {
-    const RESERVED_FILES: u64 = 24;
-    const FILES_PER_THREAD: u64 = 6;
-    match rustix::process::getrlimit(rustix::process::Resource::Nofile).current {
-        Some(files) => (files.saturating_sub(RESERVED_FILES) / FILES_PER_THREAD).max(1) as usize,
-        None => usize::MAX,
-    }
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    let files = limit.and_then(|files| usize::try_from(files).ok()).unwrap_or(usize::MAX);
+    (files.saturating_sub(Context::RESERVED_FILES) / Context::FILES_PER_THREAD).max(1)
 }
 
 impl Session {

@@ -2,9 +2,12 @@
 //! without following links, so a path may be of any length and cannot be led astray.
 
 mod compare;
+mod concurrency;
+mod devices;
 mod exclude;
 mod metadata;
 mod mounts;
+mod page_cache;
 mod scan;
 mod sources;
 mod stack;
@@ -12,11 +15,15 @@ mod status;
 mod xattr;
 
 pub use compare::{holds_chunk, same_content};
+pub use concurrency::ReadConcurrency;
 pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker};
 pub use metadata::{Attribute, MetadataSetter, NotSet, Strays, open_up};
 pub use mounts::{is_mount_point, starts_file_system};
-pub use scan::{EntryLocation, ScanEvent, ScannedItem, Scanner};
+pub use page_cache::CacheFootprint;
+pub use scan::{EntryLocation, ItemHandle, ScanEvent, ScannedItem, Scanner};
 pub use sources::{SourcePath, Sources, absolute, real_path_once_made};
-pub use stack::FolderStack;
-pub use status::{Identity, ListedName, Status, list_folder, open_device, open_file};
+pub use stack::{FolderHandle, FolderStack, StackedFolder};
+pub use status::{
+    Identity, ListedName, Status, list_folder, list_folder_up_to, open_device, open_file,
+};
 pub use xattr::Handle;

@@ -39,7 +39,7 @@ pub fn is_subvolume(path: &Path, status: &Status) -> bool {
 }
 
 /// The type and the source, such as `nfs4 server:/export`, of what is mounted from `device`.
-fn mount_source(device: u64) -> Option<Vec<u8>> {
+pub(super) fn mount_source(device: u64) -> Option<Vec<u8>> {
     let wanted = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
     let table = std::fs::read("/proc/self/mountinfo").ok()?;
     table.split(|&byte| byte == b'\n').find_map(|line| {

@@ -1,6 +1,6 @@
 //! Where each path that the user named goes in the snapshot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
@@ -104,6 +104,8 @@ pub struct Sources {
     pub list: Vec<SourcePath>,
     /// The sources that are not there, by their position in `list`.
     pub missing: Vec<(usize, io::Error)>,
+    /// The devices that the others are on.
+    pub(super) devices: BTreeSet<u64>,
     pub(super) root: SourceNode,
 }
 
@@ -129,13 +131,17 @@ impl Sources {
         }
         let mut root = SourceNode::default();
         let mut missing = Vec::new();
+        let mut devices = BTreeSet::new();
         for (at, source) in list.iter().enumerate() {
             match Status::at(CWD, &source.given) {
-                Ok(status) => place(&mut root, &list, at, status.is_folder())?,
+                Ok(status) => {
+                    devices.insert(status.identity.device);
+                    place(&mut root, &list, at, status.is_folder())?
+                }
                 Err(error) => missing.push((at, error)),
             }
         }
-        Ok(Self { list, missing, root })
+        Ok(Self { list, missing, devices, root })
     }
 }
 

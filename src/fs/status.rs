@@ -139,6 +139,14 @@ pub struct ListedName {
 
 /// The sorted names in a folder, which must be open for reading.
 pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<ListedName>> {
+    list_folder_up_to(folder, usize::MAX).map(Option::unwrap_or_default)
+}
+
+/// The same, or `None` if there are more than `most` names.
+pub fn list_folder_up_to(
+    folder: BorrowedFd<'_>,
+    most: usize,
+) -> io::Result<Option<Vec<ListedName>>> {
     let mut names = Vec::new();
     // A duplicate, unlike opening ".", works in a folder that may be read but not searched.
     let mut listing = Dir::new(folder.try_clone_to_owned()?)?;
@@ -153,11 +161,14 @@ pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<ListedName>> {
                 is_folder: (kind != FileType::Unknown).then_some(kind == FileType::Directory),
             });
         }
+        if names.len() > most {
+            return Ok(None);
+        }
     }
     names.sort_unstable_by(|a, b| a.text.cmp(&b.text));
     // A folder that changes while it is read can list a name twice.
     names.dedup_by(|a, b| a.text == b.text);
-    Ok(names)
+    Ok(Some(names))
 }
 
 /// Opens a regular file for reading, leaving its access time alone where we may.

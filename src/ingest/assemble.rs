@@ -68,12 +68,12 @@ impl<'w, 'a> Assembler<'w, 'a> {
         }
     }
 
-    /// Works through a batch, and returns its buffer for reuse.
-    pub fn take(&mut self, Batch { buffer, events }: Batch) -> Result<Vec<u8>> {
+    /// Works through a batch.
+    pub fn take(&mut self, batch: Batch) -> Result<()> {
         self.writer.check()?;
-        for event in events {
+        for event in batch {
             match event {
-                Event::Chunk { range, id } => self.add_chunk(id, &buffer[range])?,
+                Event::Chunk { data, id } => self.add_chunk(id, &data)?,
                 Event::Hole(len) => self.add_hole(len)?,
                 Event::Follow(earlier) => self.follow(*earlier),
                 Event::Discard => self.discard_file(),
@@ -83,7 +83,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 Event::Leave(entry) => self.leave_folder(*entry)?,
             }
         }
-        Ok(buffer)
+        Ok(())
     }
 
     fn add_chunk(&mut self, id: ChunkId, chunk: &[u8]) -> Result<()> {

@@ -1,16 +1,16 @@
-//! The producer's end of the pipeline: it reads data into batches and cuts it there.
+//! The producer's end of the pipeline: it cuts data into chunks, and gathers them into batches.
 
 use std::io::{self, Read};
-use std::ops::Range;
 
+use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use crate::chunker::Chunker;
+use super::block::{Block, BlockPool};
+use crate::chunker::{Chunker, Cutter};
 use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, Repository};
 use crate::runtime::Cancel;
-use crate::runtime::parallel::BufferPool;
 use crate::snapshot::{Content, Entry};
 
 /// A batch is sent off once it has this many events, however little data it holds.
@@ -48,9 +48,9 @@ pub(super) struct FedEntry {
 
 /// One call to the [`Feed`], as the assembler replays it.
 pub(super) enum Event {
-    /// A chunk of the current file, at `range` in its batch. A hashing thread fills in the `id`.
+    /// A chunk of the current file. A hashing thread fills in the `id`.
     Chunk {
-        range: Range<usize>,
+        data: Bytes,
         id: ChunkId,
     },
     Hole(u64),
@@ -62,11 +62,8 @@ pub(super) enum Event {
     Leave(Box<Entry>),
 }
 
-/// The unit of work in the pipeline: some events, and the file data that they refer to.
-pub(super) struct Batch {
-    pub buffer: Vec<u8>,
-    pub events: Vec<Event>,
-}
+/// The unit of work in the pipeline: some events, with at most about one block of file data.
+pub(super) type Batch = Vec<Event>;
 
 /// A batch whose chunks are to be hashed, and where it goes afterwards.
 pub(super) struct HashJob {
@@ -78,51 +75,50 @@ pub(super) struct HashJob {
 /// comes before its entry.
 pub struct Feed<'a> {
     repository: &'a Repository,
-    chunker: Chunker,
-    buffers: &'a BufferPool,
+    cutter: Cutter,
+    blocks: BlockPool,
     abandoned: &'a Cancel,
     to_hash: Sender<HashJob>,
     /// Tells the assembler, in order, where each batch will arrive once it has been hashed.
     in_order: Sender<Receiver<Batch>>,
     batch: Batch,
-    /// How much of the batch's buffer is in use.
-    filled: usize,
+    /// The length of the chunks in the batch.
+    batch_bytes: usize,
+    /// The end of the latest block, in which the next cut is not yet certain.
+    uncut: Bytes,
     pub bytes_read: u64,
 }
 
-fn new_batch(buffers: &BufferPool, chunker: &Chunker) -> Batch {
-    let mut buffer = buffers.take();
-    if buffer.is_empty() {
-        buffer = vec![0; Feed::buffer_len(chunker)];
-    }
-    Batch { buffer, events: Vec::new() }
-}
-
 impl<'a> Feed<'a> {
-    pub(super) fn buffer_len(chunker: &Chunker) -> usize {
-        (3 * chunker.lookahead()).max(1 << 20)
-    }
-
     pub(super) fn new(
         repository: &'a Repository,
         chunker: Chunker,
-        buffers: &'a BufferPool,
+        blocks: BlockPool,
         abandoned: &'a Cancel,
         to_hash: Sender<HashJob>,
         in_order: Sender<Receiver<Batch>>,
     ) -> Self {
-        let batch = new_batch(buffers, &chunker);
         Self {
             repository,
-            chunker,
-            buffers,
+            cutter: Cutter::new(chunker),
+            blocks,
             abandoned,
             to_hash,
             in_order,
-            batch,
-            filled: 0,
+            batch: Batch::new(),
+            batch_bytes: 0,
+            uncut: Bytes::new(),
             bytes_read: 0,
         }
+    }
+
+    pub fn chunker(&self) -> Chunker {
+        *self.cutter.chunker()
+    }
+
+    /// Where to get the blocks for [`Feed::block`].
+    pub fn blocks(&self) -> &BlockPool {
+        &self.blocks
     }
 
     /// The request to stop that is made when nobody waits for more, so that a blocked read may give
@@ -131,14 +127,14 @@ impl<'a> Feed<'a> {
         self.abandoned
     }
 
-    /// Sends the batch off. Its last `carried` bytes, not yet cut, start the next one.
-    pub(super) fn send(&mut self, carried: usize) -> Result<()> {
+    /// Sends the batch off, so that it holds on to no further block.
+    pub fn send(&mut self) -> Result<()> {
         self.repository.context.cancel.check()?;
-        let mut next = new_batch(self.buffers, &self.chunker);
-        next.buffer[..carried]
-            .copy_from_slice(&self.batch.buffer[self.filled - carried..self.filled]);
-        self.filled = carried;
-        let batch = std::mem::replace(&mut self.batch, next);
+        if self.batch.is_empty() {
+            return Ok(());
+        }
+        let batch = std::mem::take(&mut self.batch);
+        self.batch_bytes = 0;
         let (when_done, slot) = bounded(1);
         // These fail only once the other end has an error of its own to report.
         self.in_order.send(slot).map_err(|_| Error::Interrupted)?;
@@ -150,8 +146,18 @@ impl<'a> Feed<'a> {
     }
 
     fn push(&mut self, event: Event) -> Result<()> {
-        self.batch.events.push(event);
-        if self.batch.events.len() >= MOST_EVENTS { self.send(0) } else { Ok(()) }
+        self.batch.push(event);
+        if self.batch.len() >= MOST_EVENTS { self.send() } else { Ok(()) }
+    }
+
+    fn push_chunk(&mut self, data: Bytes) {
+        self.batch_bytes += data.len();
+        self.batch.push(Event::Chunk { data, id: ChunkId([0; 32]) });
+    }
+
+    fn count_read(&mut self, len: usize) {
+        self.bytes_read += len as u64;
+        self.repository.context.reporter.advance(len as u64);
     }
 
     /// Says that the next file is a later version of `earlier`, in which to look for its bases.
@@ -162,47 +168,56 @@ impl<'a> Feed<'a> {
     /// Adds up to `limit` bytes to the current file, and returns how many came. The inner error is
     /// the source's; the outer one ends the run.
     pub fn data(&mut self, input: &mut impl Read, limit: u64) -> Result<io::Result<u64>> {
-        let capacity = self.batch.buffer.len();
-        let mut uncut_from = self.filled;
         let mut total = 0;
         loop {
-            // The next chunk must fit into this batch, with all that the chunker has to see.
-            let uncut = self.filled - uncut_from;
-            let still_to_cut = (limit - total).saturating_add(uncut as u64);
-            let room_needed = still_to_cut.min(self.chunker.lookahead() as u64) as usize;
-            if capacity - uncut_from < room_needed {
-                self.send(uncut)?;
-                uncut_from = 0;
-            }
-
-            let wanted = ((capacity - self.filled) as u64).min(limit - total) as usize;
-            let count = match fill(input, &mut self.batch.buffer[self.filled..][..wanted]) {
+            let mut block = self.blocks.take();
+            let wanted = (block.room() as u64).min(limit - total) as usize;
+            let count = match block.fill(input, wanted) {
                 Ok(count) => count,
                 Err(error) => return Ok(Err(error)),
             };
-            self.filled += count;
             total += count as u64;
-            self.bytes_read += count as u64;
-            self.repository.context.reporter.advance(count as u64);
-
-            let has_ended = count < wanted || total == limit;
-            uncut_from = self.cut_chunks(uncut_from, has_ended);
-            if has_ended {
+            let is_last = count < wanted || total == limit;
+            self.block(block, is_last)?;
+            if is_last {
                 return Ok(Ok(total));
             }
         }
     }
 
-    /// Cuts the buffer's data from `start` on, as far as the cuts are certain. Returns where the
-    /// rest starts.
-    fn cut_chunks(&mut self, mut start: usize, has_ended: bool) -> usize {
-        let least_to_see = if has_ended { 1 } else { self.chunker.lookahead() };
-        while self.filled - start >= least_to_see {
-            let end = start + self.chunker.cut(&self.batch.buffer[start..self.filled]).len;
-            self.batch.events.push(Event::Chunk { range: start..end, id: ChunkId([0; 32]) });
-            start = end;
+    /// Adds a block to the current file. It `is_last` if a hole or the end of the file follows.
+    pub fn block(&mut self, mut block: Block, is_last: bool) -> Result<()> {
+        self.count_read(block.data().len());
+        block.prepend(&self.uncut);
+        // A little data must not keep a whole block in use, since a batch may have many such.
+        let worth_a_block = self.blocks.capacity() / 2;
+        let mut data = if block.data().len() < worth_a_block {
+            Bytes::copy_from_slice(block.data())
+        } else {
+            block.share()
+        };
+        let least_to_see = if is_last { 1 } else { self.cutter.chunker().lookahead() };
+        while data.len() >= least_to_see {
+            let len = self.cutter.cut(&data).len;
+            self.push_chunk(data.split_to(len));
         }
-        start
+        self.uncut = data;
+        if is_last {
+            self.end_data();
+        }
+        if self.batch_bytes >= worth_a_block { self.send() } else { Ok(()) }
+    }
+
+    /// Adds a chunk to a file that has been cut already.
+    pub fn chunk(&mut self, data: Bytes) {
+        self.count_read(data.len());
+        self.push_chunk(data);
+    }
+
+    /// Forgets all of the latest data, since what comes next does not continue it.
+    fn end_data(&mut self) {
+        self.uncut = Bytes::new();
+        self.cutter = Cutter::new(self.chunker());
     }
 
     /// Adds a hole to the current file.
@@ -213,6 +228,7 @@ impl<'a> Feed<'a> {
 
     /// Forgets the data of the current file.
     pub fn discard(&mut self) -> Result<()> {
+        self.end_data();
         self.push(Event::Discard)
     }
 
@@ -246,18 +262,4 @@ impl<'a> Feed<'a> {
     pub fn leave(&mut self, folder: Entry) -> Result<()> {
         self.push(Event::Leave(Box::new(folder)))
     }
-}
-
-/// Reads until `buffer` is full or the input ends, and returns how much came.
-fn fill(input: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
-    let mut filled = 0;
-    while filled < buffer.len() {
-        match input.read(&mut buffer[filled..]) {
-            Ok(0) => break,
-            Ok(count) => filled += count,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(filled)
 }

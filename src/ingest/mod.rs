@@ -5,6 +5,7 @@
 //! one huge file as on many small ones, and frames keep the order of the source.
 
 mod assemble;
+mod block;
 mod deltas;
 mod feed;
 
@@ -14,13 +15,14 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, unbounded};
 
 use assemble::Assembler;
 pub use assemble::{Counts, Ingested};
+pub use block::{Block, BlockPool};
 use deltas::DeltaWriter;
 pub use feed::{Change, Feed};
 
 use crate::error::{Error, Result};
 use crate::repo::{ChunkKind, Keys, Writer};
 use crate::runtime::Cancel;
-use crate::runtime::parallel::{BufferPool, join, spawn};
+use crate::runtime::parallel::{join, spawn};
 use feed::{Batch, Event, HashJob};
 
 /// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.
@@ -31,11 +33,11 @@ pub fn ingest(
     let repository = writer.repository();
     let chunker = repository.chunker()?;
     let threads = repository.context.threads;
-    let buffers = &BufferPool::default();
+    let blocks = BlockPool::new(&chunker);
     let abandoned = &Cancel::default();
     // This bounds the batches under way; fewer are allowed where chunks are huge.
     let most_bytes = (threads + 3) * (2 << 20);
-    let most_batches = most_bytes.div_ceil(Feed::buffer_len(&chunker));
+    let most_batches = most_bytes.div_ceil(blocks.capacity());
     std::thread::scope(|scope| {
         let deltas = DeltaWriter::start(scope, writer)?;
         let (in_order, hashed) = bounded(most_batches);
@@ -45,13 +47,13 @@ pub fn ingest(
             spawn(scope, move || hash_batches(&repository.keys, unhashed))?;
         }
         let producer = spawn(scope, move || {
-            let mut feed = Feed::new(repository, chunker, buffers, abandoned, to_hash, in_order);
+            let mut feed = Feed::new(repository, chunker, blocks, abandoned, to_hash, in_order);
             produce(&mut feed)?;
-            feed.send(0)
+            feed.send()
         })?;
 
         let mut assembler = Assembler::new(writer, deltas);
-        let assembled = assemble_batches(&mut assembler, hashed, buffers);
+        let assembled = assemble_batches(&mut assembler, hashed);
         abandoned.request();
         let produced = join(producer);
         assembled.and(produced)?;
@@ -62,9 +64,9 @@ pub fn ingest(
 /// Fills in the chunk ids of each batch, and sends the batch on to the slot that comes with it.
 fn hash_batches(keys: &Keys, jobs: Receiver<HashJob>) {
     for HashJob { mut batch, when_done } in jobs {
-        for event in &mut batch.events {
-            if let Event::Chunk { range, id } = event {
-                *id = keys.chunk_id(ChunkKind::Data, &batch.buffer[range.clone()]);
+        for event in &mut batch {
+            if let Event::Chunk { data, id } = event {
+                *id = keys.chunk_id(ChunkKind::Data, data);
             }
         }
         // Nobody waits for it if the run has failed.
@@ -76,13 +78,12 @@ fn hash_batches(keys: &Keys, jobs: Receiver<HashJob>) {
 fn assemble_batches(
     assembler: &mut Assembler<'_, '_>,
     slots: Receiver<Receiver<Batch>>,
-    buffers: &BufferPool,
 ) -> Result<()> {
     loop {
         match slots.recv_timeout(Duration::from_millis(100)) {
             Ok(slot) => {
                 let batch = slot.recv().map_err(|_| Error::system("a worker thread stopped"))?;
-                buffers.give(assembler.take(batch)?);
+                assembler.take(batch)?;
             }
             // A slow source must not hide that the store has failed.
             Err(RecvTimeoutError::Timeout) => assembler.writer.check()?,

@@ -20,6 +20,17 @@ pub struct Context {
     pub without_lease: bool,
 }
 
+impl Context {
+    /// The descriptors that a run may need whatever its number of threads, and for each of those.
+    pub const RESERVED_FILES: usize = 24;
+    pub const FILES_PER_THREAD: usize = 6;
+
+    /// How many descriptors a run may need, apart from those for reading sources concurrently.
+    pub fn files_needed(&self) -> usize {
+        Self::RESERVED_FILES + Self::FILES_PER_THREAD * self.threads
+    }
+}
+
 impl Default for Context {
     fn default() -> Self {
         Self {

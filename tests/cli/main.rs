@@ -8,6 +8,7 @@ mod analysis;
 mod basics;
 mod browsing;
 mod clones;
+mod concurrency;
 mod copying;
 mod cron;
 mod deleting;

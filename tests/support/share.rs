@@ -24,6 +24,8 @@ pub enum Quirk {
     NoFsync,
     /// A file claims half of its size.
     HalfSizes,
+    /// Each open is answered late, and any number may wait at once.
+    SlowOpens,
     /// Reads that touch these bytes of a file with `name` in its path fail, this many more times.
     ReadErrors {
         name: String,
@@ -39,6 +41,8 @@ struct State {
     /// The handles that have a failed write to report.
     over_quota: HashSet<u64>,
     handles: u64,
+    opens_waiting: usize,
+    most_opens_waiting: usize,
 }
 
 struct Server(Arc<Mutex<State>>);
@@ -56,10 +60,21 @@ impl Share {
         }
         world.sh("mkdir -p back share");
         let paths = vec![world.path("back")];
-        let state =
-            Arc::new(Mutex::new(State { quirk, paths, over_quota: HashSet::new(), handles: 0 }));
+        let state = Arc::new(Mutex::new(State {
+            quirk,
+            paths,
+            over_quota: HashSet::new(),
+            handles: 0,
+            opens_waiting: 0,
+            most_opens_waiting: 0,
+        }));
         let session = spawn_mount(Server(state.clone()), world.path("share"), &Config::default());
         Some(Self { state, _session: session.unwrap() })
+    }
+
+    /// The most opens that have waited at once since the last call.
+    pub fn take_most_opens_waiting(&self) -> usize {
+        std::mem::take(&mut self.state.lock().unwrap().most_opens_waiting)
     }
 
     pub fn set(&self, quirk: Quirk) {
@@ -221,7 +236,19 @@ impl Filesystem for Server {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.opened(self.state().new_handle(), FopenFlags::FOPEN_DIRECT_IO);
+        let mut state = self.state();
+        let handle = state.new_handle();
+        if state.quirk != Quirk::SlowOpens {
+            return reply.opened(handle, FopenFlags::FOPEN_DIRECT_IO);
+        }
+        state.opens_waiting += 1;
+        state.most_opens_waiting = state.most_opens_waiting.max(state.opens_waiting);
+        let shared = self.0.clone();
+        std::thread::spawn(move || {
+            std::thread::sleep(Duration::from_millis(5));
+            shared.lock().unwrap().opens_waiting -= 1;
+            reply.opened(handle, FopenFlags::FOPEN_DIRECT_IO);
+        });
     }
 
     fn create(

@@ -91,7 +91,7 @@ impl Side for Disk<'_> {
                 }
                 ScanEvent::Leave { .. } => self.depth -= 1,
                 ScanEvent::Item(item) => {
-                    let xattrs = self.scanner.xattrs(&item).unwrap_or_default();
+                    let xattrs = item.xattrs().unwrap_or_default();
                     let entry = Entry { xattrs, ..item.entry.clone() };
                     self.path.clone_from(&item.location.in_snapshot);
                     self.item = Some(item);
@@ -133,7 +133,7 @@ impl Side for Disk<'_> {
         if item.status.size > content.size() {
             return Ok(false);
         }
-        match self.scanner.open(item) {
+        match item.open() {
             Ok((file, _)) => same_content(trees, &file, content),
             Err(error) => {
                 self.count_unreadable(&format!("{}: {error}", self.path));

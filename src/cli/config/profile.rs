@@ -68,6 +68,8 @@ pub struct Profile {
     pub ignore_ctime: bool,
     pub skip_if_unchanged: bool,
     pub allow_empty: bool,
+    #[serde(deserialize_with = "deserialize::threads")]
+    pub read_concurrency: Option<usize>,
 
     pub retention: PolicyArgs,
     pub prune: bool,

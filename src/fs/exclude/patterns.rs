@@ -128,7 +128,11 @@ impl ExcludePatterns {
     pub fn note_unmatched(&self, path: &[u8], is_folder: bool) {
         for found in self.as_in_restic.find_all(path, is_folder) {
             if let Some(doubtful) = self.doubtful.get(&found.position) {
-                lock(&doubtful.missed).get_or_insert_with(|| path.into());
+                // The lowest, since threads come upon the paths in no fixed order.
+                let mut missed = lock(&doubtful.missed);
+                if missed.as_ref().is_none_or(|missed| *path < missed[..]) {
+                    *missed = Some(path.into());
+                }
             }
         }
     }

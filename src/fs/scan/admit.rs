@@ -1,10 +1,13 @@
 //! Decides whether an entry belongs in the snapshot, and touches it as little as it can.
 
 use std::io;
+use std::iter::successors;
+use std::sync::Arc;
 
 use rustix::fs::FileType;
 
-use super::{EntryLocation, Scanner};
+use super::EntryLocation;
+use super::visit::Visit;
 use crate::fs::{EntryPaths, ListedName, Status, open_device};
 use crate::parse::Patterns;
 
@@ -13,12 +16,14 @@ pub(super) struct IgnoreFile {
     pub patterns: Patterns,
     /// The length of its folder's path in the snapshot.
     pub folder_path_len: usize,
+    /// The next one further up.
+    pub outer: Option<Arc<IgnoreFile>>,
 }
 
-impl Scanner<'_> {
+impl Visit<'_, '_> {
     /// The status of an entry, or `None` if it is excluded.
     pub(super) fn admit(
-        &mut self,
+        &self,
         name: &ListedName,
         location: &EntryLocation,
     ) -> io::Result<Option<Status>> {
@@ -44,7 +49,7 @@ impl Scanner<'_> {
 
     /// A folder that the user has named is saved whatever the patterns say.
     fn admit_source(
-        &mut self,
+        &self,
         name: &ListedName,
         location: &EntryLocation,
     ) -> io::Result<Option<Status>> {
@@ -58,7 +63,7 @@ impl Scanner<'_> {
     }
 
     /// The status of an entry. A device whose content is wanted shows as a regular file.
-    fn status(&mut self, name: &[u8], location: &EntryLocation) -> io::Result<Status> {
+    fn status(&self, name: &[u8], location: &EntryLocation) -> io::Result<Status> {
         if let Some(source) = location.own_source().map(|number| &self.sources.list[number])
             && source.read_special
         {
@@ -86,7 +91,8 @@ impl Scanner<'_> {
         let patterns = &self.exclusions.patterns;
         let paths = EntryPaths { on_disk, in_snapshot, below_source: location.below_source() };
         let found = patterns.find(paths, is_folder).or_else(|| {
-            let mut innermost_first = self.ignore_files.iter().rev();
+            let innermost = self.inherited.ignore_file.as_deref();
+            let mut innermost_first = successors(innermost, |file| file.outer.as_deref());
             innermost_first.find_map(|file| {
                 file.patterns.find(&in_snapshot[file.folder_path_len..], is_folder)
             })

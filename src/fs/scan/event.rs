@@ -1,8 +1,13 @@
 //! What a scan of the sources finds.
 
+use std::fs::File;
+use std::io;
+
+use rustix::fs::CWD;
+
 use crate::common::ByteString;
-use crate::fs::Status;
-use crate::snapshot::{Entry, FileSystem, Omission};
+use crate::fs::{FolderHandle, Handle, Status, open_device, open_file};
+use crate::snapshot::{Entry, FileSystem, Omission, Xattr};
 
 /// One finding of a [`Scanner`](super::Scanner). They come in the order of the snapshot.
 pub enum ScanEvent {
@@ -35,6 +40,43 @@ pub struct ScannedItem {
     pub entry: Entry,
     pub status: Status,
     pub location: EntryLocation,
+    pub handle: ItemHandle,
+}
+
+impl ScannedItem {
+    /// Opens an item that has content.
+    pub fn open(&self) -> io::Result<(File, Status)> {
+        if self.status.is_device_content {
+            return open_device(self.handle.name.as_path());
+        }
+        self.handle.open_file()
+    }
+
+    /// Its extended attributes. It is not opened.
+    pub fn xattrs(&self) -> io::Result<Vec<Xattr>> {
+        let ItemHandle { folder, name } = &self.handle;
+        match folder.fd().and_then(|folder| Handle::Named(folder, name).xattrs()) {
+            // There is no `/proc`, as in a chroot.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Handle::Named(CWD, &self.location.on_disk).xattrs()
+            }
+            result => result,
+        }
+    }
+}
+
+/// The folder and the name by which an item is reached. It keeps that folder open.
+#[derive(Clone)]
+pub struct ItemHandle {
+    pub(super) folder: FolderHandle,
+    /// For a source, the path that the user gave.
+    pub(super) name: ByteString,
+}
+
+impl ItemHandle {
+    pub fn open_file(&self) -> io::Result<(File, Status)> {
+        open_file(self.folder.fd()?, &self.name)
+    }
 }
 
 /// The source that an entry lies in.
@@ -66,6 +108,10 @@ impl EntryLocation {
 
     pub(super) fn below_source(&self) -> &[u8] {
         &self.in_snapshot[self.enclosing.map_or(0, |source| source.path_len)..]
+    }
+
+    pub(super) fn omitted(&self, reason: impl ToString) -> ScanEvent {
+        ScanEvent::Omitted { omission: self.omission(reason), source: self.own_source() }
     }
 
     /// The record that the entry is left out, in whole or in part.

@@ -19,7 +19,7 @@ use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, Wanted};
 use crate::cli::password::unavailable;
 use crate::cli::selector::Selector;
 use crate::cli::session::Session;
-use crate::cli::values::{parse_compression, parse_deltas, parse_time, tags};
+use crate::cli::values::{parse_compression, parse_deltas, parse_threads, parse_time, tags};
 
 #[derive(Args, Default)]
 #[command(
@@ -55,6 +55,9 @@ pub struct BackupArgs {
     /// Accept an empty input, or an empty source that had files before
     #[arg(long)]
     allow_empty: bool,
+    /// How many files to look up and read at once [default: 8; 32 on a network; 1 on a spinning disk]
+    #[arg(long, value_name = "N", value_parser = parse_threads)]
+    read_concurrency: Option<usize>,
     /// A zstd level from -7 to 22, off, max (19) or auto (a tuned 2) [default: auto]
     #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
     compression: Option<Compression>,
@@ -152,6 +155,7 @@ impl BackupArgs {
             ignore_ctime: self.ignore_ctime || profile.ignore_ctime,
             skip_if_unchanged: self.skip_if_unchanged || profile.skip_if_unchanged,
             allow_empty: self.allow_empty || profile.allow_empty,
+            read_concurrency: self.read_concurrency.or(profile.read_concurrency),
             write: WriteOptions {
                 compression: self.compression.or(profile.compression).unwrap_or_default(),
                 deltas: self.deltas.or(profile.deltas).unwrap_or_default(),

@@ -1,0 +1,169 @@
+//! Reads a file block by block, with several reads under way at once.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use rustix::fs::SeekFrom;
+use rustix::io::Errno;
+
+use crate::error::Result;
+use crate::fs::{CacheFootprint, Status};
+use crate::ingest::{Block, BlockPool};
+use crate::runtime::{Pending, Workers};
+
+/// About this much of one file is asked for at once.
+const BYTES_UNDER_WAY: usize = 6 << 20;
+
+/// Reads a file from an offset on.
+pub(super) struct ReadAt<'a> {
+    pub file: &'a File,
+    pub offset: u64,
+}
+
+impl Read for ReadAt<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.read_at(buffer, self.offset)?;
+        self.offset += count as u64;
+        Ok(count)
+    }
+}
+
+/// The next stretch of data at or after `offset`, within the size in `status`.
+pub(super) fn next_data(file: &File, status: &Status, offset: u64) -> Range<u64> {
+    let size = status.size;
+    if !status.sparse {
+        return offset..size;
+    }
+    match rustix::fs::seek(file, SeekFrom::Data(offset)) {
+        Err(Errno::NXIO) => size..size,
+        Ok(start) if start >= offset => {
+            let hole = rustix::fs::seek(file, SeekFrom::Hole(start));
+            let end = hole.ok().filter(|&end| end > start).unwrap_or(size);
+            start.min(size)..end.min(size)
+        }
+        // The file system cannot tell.
+        _ => offset..size,
+    }
+}
+
+/// An open file, and the threads that may read it.
+pub(super) struct OpenFile<'a> {
+    pub file: Arc<File>,
+    /// `None` if it is to have one read at a time.
+    pub readers: Option<&'a Workers>,
+}
+
+/// The next part of a file.
+pub(super) enum Part {
+    Hole(u64),
+    /// It `is_last` if a hole or the end of the file follows.
+    Data {
+        block: Block,
+        is_last: bool,
+    },
+    /// The file has ended at the size that it claims or, if not `is_whole`, before it.
+    End {
+        is_whole: bool,
+    },
+}
+
+/// The holes and the data of a file, up to the size that it claims.
+pub(super) struct Parts<'a> {
+    open: &'a OpenFile<'a>,
+    status: &'a Status,
+    blocks: BlockPool,
+    footprint: CacheFootprint<'a>,
+    /// Where the next part starts.
+    offset: u64,
+    /// What has not been asked for of the current stretch of data.
+    unrequested: Range<u64>,
+    under_way: VecDeque<Pending<io::Result<Block>>>,
+    has_ended_early: bool,
+}
+
+fn read_block(file: &File, range: Range<u64>, blocks: &BlockPool) -> io::Result<Block> {
+    let mut block = blocks.take();
+    block.fill(&mut ReadAt { file, offset: range.start }, (range.end - range.start) as usize)?;
+    Ok(block)
+}
+
+impl<'a> Parts<'a> {
+    pub fn new(open: &'a OpenFile<'a>, status: &'a Status, blocks: BlockPool) -> Self {
+        Self {
+            open,
+            status,
+            blocks,
+            footprint: CacheFootprint::new(&open.file, status.size),
+            offset: 0,
+            unrequested: 0..0,
+            under_way: VecDeque::new(),
+            has_ended_early: false,
+        }
+    }
+
+    /// The inner error is the file's.
+    pub fn next(&mut self) -> Result<io::Result<Part>> {
+        if self.has_ended_early || self.offset == self.status.size {
+            return Ok(Ok(Part::End { is_whole: !self.has_ended_early }));
+        }
+        if self.offset == self.unrequested.end {
+            self.unrequested = next_data(&self.open.file, self.status, self.offset);
+            let hole_len = self.unrequested.start - self.offset;
+            if hole_len > 0 {
+                self.offset += hole_len;
+                return Ok(Ok(Part::Hole(hole_len)));
+            }
+        }
+        self.footprint.advance_to(self.offset);
+        let wanted = (self.unrequested.end - self.offset).min(self.blocks.capacity() as u64);
+        let block = match self.next_block()? {
+            Ok(block) => block,
+            Err(error) => return Ok(Err(error)),
+        };
+        let len = block.data().len() as u64;
+        self.offset += len;
+        self.has_ended_early = len < wanted;
+        let is_last = self.has_ended_early || self.offset == self.unrequested.end;
+        Ok(Ok(Part::Data { block, is_last }))
+    }
+
+    fn next_block(&mut self) -> Result<io::Result<Block>> {
+        let is_long = self.unrequested.end - self.offset > self.blocks.capacity() as u64;
+        if let Some(readers) = self.open.readers
+            && is_long
+        {
+            let most_under_way = BYTES_UNDER_WAY.div_ceil(self.blocks.capacity());
+            while self.under_way.len() < most_under_way && !self.unrequested.is_empty() {
+                let range = self.next_request();
+                let file = self.open.file.clone();
+                let blocks = self.blocks.clone();
+                self.under_way.push_back(readers.run(move || read_block(&file, range, &blocks)));
+            }
+        }
+        if let Some(block) = self.under_way.pop_front() {
+            return block.wait();
+        }
+        let range = self.next_request();
+        Ok(read_block(&self.open.file, range, &self.blocks))
+    }
+
+    fn next_request(&mut self) -> Range<u64> {
+        let start = self.unrequested.start;
+        let end = self.unrequested.end.min(start.saturating_add(self.blocks.capacity() as u64));
+        self.unrequested.start = end;
+        start..end
+    }
+}
+
+impl Drop for Parts<'_> {
+    /// Waits for the reads under way, so that none keeps the file open or brings pages in later.
+    fn drop(&mut self) {
+        for block in self.under_way.drain(..) {
+            let _ = block.wait();
+        }
+    }
+}

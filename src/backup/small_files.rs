@@ -1,0 +1,164 @@
+//! Reads small files on other threads, before their turn has come.
+//!
+//! Only the plain case is handled here. A file that changes, has holes or fails is left for `file`
+//! to read again when its turn comes.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+
+use bytes::Bytes;
+
+use super::blocks::{ReadAt, next_data};
+use super::file::FedFile;
+use crate::chunker::Chunker;
+use crate::common::ByteString;
+use crate::error::Result;
+use crate::fs::{CacheFootprint, Handle, ItemHandle, ScannedItem, Status};
+use crate::ingest::{Block, BlockPool, Feed};
+use crate::runtime::{Pending, Workers};
+use crate::snapshot::{Body, Content, Xattr};
+
+/// One thread reads up to this many files into one block, so that cached files cost few hand-overs.
+const FILES_PER_GROUP: usize = 32;
+
+/// A file that has been read whole, and did not change meanwhile.
+struct SmallFile {
+    status: Status,
+    xattrs: Vec<Xattr>,
+    /// Where its chunks are in its group's data.
+    chunks: Vec<Range<usize>>,
+}
+
+/// What has come of the files that one thread was given.
+#[derive(Default)]
+struct Group {
+    data: Bytes,
+    files: VecDeque<Option<SmallFile>>,
+}
+
+fn read_file(handle: &ItemHandle, block: &mut Block, chunker: &Chunker) -> Option<SmallFile> {
+    let (file, status) = handle.open_file().ok()?;
+    let size = usize::try_from(status.size).ok().filter(|&size| size <= block.room())?;
+    if next_data(&file, &status, 0) != (0..status.size) {
+        return None;
+    }
+    let xattrs = Handle::Open(file.as_fd()).xattrs().ok()?;
+    let mut start = block.data().len();
+    let _footprint = CacheFootprint::new(&file, status.size);
+    let count = block.fill(&mut ReadAt { file: &file, offset: 0 }, size).ok()?;
+    // Some files hold more than they claim.
+    let has_ended = count == size && file.read_at(&mut [0], status.size).ok()? == 0;
+    if !has_ended || !Status::of(&file).ok()?.same_version(&status) {
+        return None;
+    }
+    let mut chunks = Vec::new();
+    for chunk in chunker.chunks(&block.data()[start..]) {
+        chunks.push(start..start + chunk.len());
+        start += chunk.len();
+    }
+    Some(SmallFile { status, xattrs, chunks })
+}
+
+fn read_group(handles: Vec<ItemHandle>, blocks: &BlockPool, chunker: &Chunker) -> Group {
+    let mut block = blocks.take();
+    let files = handles.into_iter().map(|handle| read_file(&handle, &mut block, chunker)).collect();
+    Group { data: block.share(), files }
+}
+
+/// The small files that have been asked for. They must be fed or skipped in the same order.
+pub(super) struct SmallFiles<'a> {
+    readers: &'a Workers,
+    blocks: BlockPool,
+    chunker: Chunker,
+    /// The files of the group that no thread has been given yet, and their size.
+    gathered: Vec<ItemHandle>,
+    gathered_bytes: u64,
+    under_way: VecDeque<Pending<Group>>,
+    /// The group whose turn it is.
+    current: Group,
+}
+
+impl<'a> SmallFiles<'a> {
+    pub fn new(readers: &'a Workers, feed: &Feed<'_>) -> Self {
+        Self {
+            readers,
+            blocks: feed.blocks().clone(),
+            chunker: feed.chunker(),
+            gathered: Vec::new(),
+            gathered_bytes: 0,
+            under_way: VecDeque::new(),
+            current: Group::default(),
+        }
+    }
+
+    pub fn is_small(&self, status: &Status) -> bool {
+        status.size <= self.blocks.capacity() as u64 && !status.is_device_content
+    }
+
+    /// Asks for a small file to be read.
+    pub fn request(&mut self, item: &ScannedItem) {
+        let fits = self.gathered_bytes + item.status.size <= self.blocks.capacity() as u64;
+        if !fits || self.gathered.len() == FILES_PER_GROUP {
+            self.start_group();
+        }
+        self.gathered.push(item.handle.clone());
+        self.gathered_bytes += item.status.size;
+    }
+
+    /// Gives the files that have been gathered to a thread.
+    pub fn start_group(&mut self) {
+        if self.gathered.is_empty() {
+            return;
+        }
+        let handles = std::mem::take(&mut self.gathered);
+        self.gathered_bytes = 0;
+        let blocks = self.blocks.clone();
+        let chunker = self.chunker;
+        self.under_way.push_back(self.readers.run(move || read_group(handles, &blocks, &chunker)));
+    }
+
+    /// The memory of the groups that threads have been given.
+    pub fn bytes_under_way(&self) -> usize {
+        self.under_way.len() * self.blocks.capacity()
+    }
+
+    /// Whether the next file can be had without waiting.
+    pub fn has_next(&self) -> bool {
+        !self.current.files.is_empty()
+    }
+
+    /// The next file that was asked for, unless it has to be read again.
+    pub fn next(&mut self, feed: &mut Feed<'_>) -> Result<Option<ReadFile>> {
+        if !self.has_next() {
+            if self.under_way.is_empty() {
+                self.start_group();
+            }
+            feed.send()?;
+            self.current =
+                self.under_way.pop_front().map(Pending::wait).transpose()?.unwrap_or_default();
+        }
+        let file = self.current.files.pop_front().flatten();
+        Ok(file.map(|file| ReadFile { file, data: self.current.data.clone() }))
+    }
+}
+
+/// A small file whose turn has come.
+pub(super) struct ReadFile {
+    file: SmallFile,
+    /// That of its group.
+    data: Bytes,
+}
+
+impl ReadFile {
+    pub fn feed(self, feed: &mut Feed<'_>, name: &ByteString) -> FedFile {
+        let SmallFile { status, xattrs, chunks } = self.file;
+        for range in chunks {
+            feed.chunk(self.data.slice(range));
+        }
+        let mut entry = status.entry(name.clone(), Body::File(Content::default()));
+        entry.xattrs = xattrs;
+        FedFile { entry, status, flaw: None }
+    }
+}

@@ -1,0 +1,70 @@
+//! How many requests to the sources may be under way at once.
+
+use std::sync::Mutex;
+
+use foldhash::HashMap;
+use rustix::process::{Resource, getrlimit};
+
+use super::Sources;
+use super::devices::Storage;
+use crate::runtime::parallel::lock;
+
+const SOLID_THREADS: usize = 8;
+const NETWORK_THREADS: usize = 32;
+/// The most folders that the scan holds open ahead of itself. The files that wait to be read may
+/// hold as many again.
+const MOST_OPEN_FOLDERS: usize = 256;
+/// The descriptors that each step of concurrency takes: one to read, three to list, and a few
+/// folders ahead for either.
+const FILES_PER_THREAD: usize = 16;
+
+/// The limits on reading the sources, from the user's wish, the devices and the limit on open files.
+pub struct ReadConcurrency {
+    threads: usize,
+    open_folders: usize,
+    /// What is behind each device that has been met. `None` if the user has chosen the number.
+    storage: Option<Mutex<HashMap<u64, Storage>>>,
+}
+
+impl ReadConcurrency {
+    /// Below this depth one thing is done at a time, or each level would keep a folder open.
+    pub const DEEPEST_FOLDER: usize = 32;
+
+    /// `wanted` is the user's choice. `files_in_use` is what the rest of the run may have open.
+    pub fn new(sources: &Sources, wanted: Option<usize>, files_in_use: usize) -> Self {
+        let mut storage = None;
+        let wanted = wanted.unwrap_or_else(|| {
+            let of_sources: HashMap<u64, Storage> =
+                sources.devices.iter().map(|&device| (device, Storage::of(device))).collect();
+            let is_remote = of_sources.values().any(|&storage| storage == Storage::Network);
+            storage = Some(Mutex::new(of_sources));
+            if is_remote { NETWORK_THREADS } else { SOLID_THREADS }
+        });
+        let file_limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let spare_files = usize::try_from(file_limit)
+            .unwrap_or(usize::MAX)
+            .saturating_sub(files_in_use + Self::DEEPEST_FOLDER);
+        let threads = wanted.min(spare_files / FILES_PER_THREAD);
+        let open_folders = ((spare_files - 4 * threads) / 3).min(MOST_OPEN_FOLDERS);
+        // One request at a time needs no thread of its own.
+        Self { threads: if threads > 1 { threads } else { 0 }, open_folders, storage }
+    }
+
+    /// How many threads look names up, and how many read files. With none, the caller does both.
+    pub fn threads(&self) -> usize {
+        self.threads
+    }
+
+    pub fn open_folders(&self) -> usize {
+        self.open_folders
+    }
+
+    /// Whether several requests may go to this device at once.
+    pub fn suits(&self, device: u64) -> bool {
+        if self.threads == 0 {
+            return false;
+        }
+        let Some(storage) = &self.storage else { return true };
+        *lock(storage).entry(device).or_insert_with(|| Storage::of(device)) != Storage::Spinning
+    }
+}

@@ -1,0 +1,188 @@
+//! Opens and lists a folder that a visit has come upon.
+
+use std::io;
+use std::sync::Arc;
+
+use rustix::fs::{CWD, FileType};
+
+use super::admit::IgnoreFile;
+use super::event::EnclosingSource;
+use super::folder::{Children, Inherited};
+use super::look_ahead::Place;
+use super::visit::{Found, Visit};
+use super::{EntryLocation, ScanEvent, remarks};
+use crate::common::{ByteString, Time};
+use crate::fs::exclude::read_ignore_file;
+use crate::fs::sources::SourceNode;
+use crate::fs::{Handle, StackedFolder, Status, list_folder_up_to, starts_file_system};
+use crate::snapshot::{Body, Content, Entry, FileSystem, Flags, MAX_DEPTH};
+
+/// A folder that belongs in the snapshot, and has not been opened.
+pub(super) struct AdmittedFolder<'a> {
+    pub name: ByteString,
+    pub status: Status,
+    pub location: EntryLocation,
+    pub source_node: Option<&'a SourceNode>,
+}
+
+/// Who has the names of a folder that are still to be visited.
+pub(super) enum Unvisited<'a> {
+    Here(Children<'a>),
+    /// The look-ahead, with the next slice at this place.
+    Shared(Place),
+}
+
+/// A folder that the scan is going to enter.
+pub(super) struct FoundFolder<'a> {
+    pub entry: Entry,
+    pub location: EntryLocation,
+    /// `None` if it is only above sources, or is not read.
+    pub opened: Option<StackedFolder>,
+    /// `None` if it is only above sources.
+    pub device: Option<u64>,
+    pub inherited: Inherited,
+    pub unvisited: Unvisited<'a>,
+    /// Whether the snapshot will lack something that is in it.
+    pub is_partial: bool,
+    /// Why it could not be read in full.
+    pub failure: Option<io::Error>,
+}
+
+/// How the reading of a folder has ended, short of an error.
+enum Listing {
+    Done,
+    TooLong,
+}
+
+impl<'a> Visit<'_, 'a> {
+    /// A folder of which nothing has been read.
+    fn unread_folder(
+        &self,
+        entry: Entry,
+        location: EntryLocation,
+        source_node: Option<&'a SourceNode>,
+    ) -> FoundFolder<'a> {
+        let inherited = Inherited {
+            enclosing: None,
+            depth: self.inherited.depth + 1,
+            ignore_file: self.inherited.ignore_file.clone(),
+        };
+        FoundFolder {
+            entry,
+            location,
+            opened: None,
+            device: None,
+            inherited,
+            unvisited: Unvisited::Here(Children::new(Vec::new(), source_node)),
+            is_partial: true,
+            failure: None,
+        }
+    }
+
+    /// Adds a folder that is in the snapshot only because sources lie below it.
+    pub fn add_ancestor(
+        &mut self,
+        name: ByteString,
+        location: EntryLocation,
+        node: &'a SourceNode,
+    ) {
+        let mut entry = ancestor_entry(name, node.stand_in.as_ref());
+        entry.flags.set(Flags::ANCESTOR);
+        let folder = self.unread_folder(entry, location, Some(node));
+        self.found.push(Found::Folder(Box::new(folder)));
+    }
+
+    pub fn open_folder(&mut self, admitted: AdmittedFolder<'a>) {
+        let AdmittedFolder { name, status, location, source_node } = admitted;
+        if self.inherited.depth > MAX_DEPTH {
+            let reason = format!("it is deeper than the limit of {MAX_DEPTH} folders");
+            return self.omit(&location, reason);
+        }
+        let device = status.identity.device;
+        let mut entry = status.entry(name, Body::Folder(Content::default()));
+        let mut enclosing = location.enclosing;
+        if location.is_source {
+            enclosing = enclosing.map(|source| EnclosingSource { device, ..source });
+            if location.on_disk.as_path().is_symlink() {
+                entry.flags.set(Flags::THROUGH_LINK);
+            }
+        }
+        let mut folder = self.unread_folder(entry, location, source_node);
+        folder.device = Some(device);
+        folder.inherited.enclosing = enclosing;
+
+        let is_other_device = enclosing.is_some_and(|source| source.device != device);
+        if is_other_device && self.exclusions.one_file_system {
+            self.report(remarks::on_boundary(&folder.location.on_disk, &status));
+            return self.found.push(Found::Folder(Box::new(folder)));
+        }
+        match self.read_folder(&mut folder, source_node) {
+            Ok(Listing::Done) => {}
+            Ok(Listing::TooLong) => {
+                let name = folder.entry.name;
+                let location = folder.location;
+                let admitted = AdmittedFolder { name, status, location, source_node };
+                return self.found.push(Found::LongFolder(Box::new(admitted)));
+            }
+            Err(error) => folder.failure = Some(error),
+        }
+        self.found.push(Found::Folder(Box::new(folder)));
+    }
+
+    /// Opens and lists a folder, and reads its markers, its ignore file and its attributes.
+    fn read_folder(
+        &mut self,
+        folder: &mut FoundFolder<'a>,
+        source_node: Option<&'a SourceNode>,
+    ) -> io::Result<Listing> {
+        let location = &folder.location;
+        let opened = match location.own_source() {
+            Some(number) => StackedFolder::open_path(&self.sources.list[number].given)?,
+            None => StackedFolder::open_child(self.handle.fd()?, &folder.entry.name)?,
+        };
+        let handle = opened.handle();
+        let fd = handle.fd()?;
+        folder.opened = Some(opened);
+        let Some(mut names) = list_folder_up_to(fd, self.longest_listing)? else {
+            return Ok(Listing::TooLong);
+        };
+        if (location.is_source || starts_file_system(fd))
+            && let Ok(file_system) = FileSystem::of(fd)
+        {
+            self.report([ScanEvent::FileSystem(location.in_snapshot.clone(), file_system)]);
+        }
+
+        folder.is_partial = self.exclusions.apply_markers(fd, &mut names);
+        match read_ignore_file(fd, &names, &location.on_disk) {
+            Ok(Some(patterns)) => {
+                let folder_path_len = location.in_snapshot.len();
+                let outer = folder.inherited.ignore_file.take();
+                folder.inherited.ignore_file =
+                    Some(Arc::new(IgnoreFile { patterns, folder_path_len, outer }));
+            }
+            Ok(None) => {}
+            Err(error) => {
+                self.report([ScanEvent::Warning(format!("{error}; that file excludes nothing"))])
+            }
+        }
+        folder.unvisited = Unvisited::Here(Children::new(names, source_node));
+        folder.entry.xattrs = Handle::Open(fd).xattrs().map_err(|error| {
+            io::Error::other(format!("cannot read its extended attributes: {error}"))
+        })?;
+        Ok(Listing::Done)
+    }
+}
+
+/// The entry of a folder above sources. It has the metadata of the folder `stand_in`, if that is there.
+fn ancestor_entry(name: ByteString, stand_in: Option<&ByteString>) -> Entry {
+    let body = Body::Folder(Content::default());
+    let Some(path) = stand_in else { return Entry::synthetic(name, 0o755, Time::default(), body) };
+    let Ok(status) = Status::following(path.as_path()) else { return ancestor_entry(name, None) };
+    let mut entry = status.entry(name, body);
+    // The slash leads through a link.
+    entry.xattrs = Handle::Named(CWD, &[path, &b"/"[..]].concat()).xattrs().unwrap_or_default();
+    if Status::at(CWD, path).is_ok_and(|status| status.kind == FileType::Symlink) {
+        entry.flags.set(Flags::THROUGH_LINK);
+    }
+    entry
+}

@@ -1,0 +1,152 @@
+//! Examines some names of one folder. Any thread may do that, and in any order.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+
+use rustix::fs::CWD;
+
+use super::event::{EnclosingSource, ItemHandle};
+use super::folder::{Child, Inherited};
+use super::subfolder::{AdmittedFolder, FoundFolder};
+use super::{EntryLocation, ScanEvent, ScannedItem, remarks};
+use crate::common::{ByteString, push_name};
+use crate::fs::{Exclusions, FolderHandle, Sources, Status};
+use crate::snapshot::check_name;
+
+/// One result of a visit. Nearly all are events, so boxing those would save nothing.
+#[allow(clippy::large_enum_variant)]
+pub(super) enum Found<'a> {
+    Event(ScanEvent),
+    /// A folder that has been listed. Its own names have not been visited.
+    Folder(Box<FoundFolder<'a>>),
+    /// A folder with more names than this visit was allowed to list.
+    LongFolder(Box<AdmittedFolder<'a>>),
+}
+
+/// A visit to some names of one folder.
+pub(super) struct Visit<'v, 'a> {
+    pub sources: &'a Sources,
+    pub exclusions: &'a Exclusions,
+    /// The folder's path in the snapshot.
+    pub folder_path: &'v [u8],
+    pub handle: FolderHandle,
+    pub inherited: &'v Inherited,
+    /// The most names to list of any folder that turns up.
+    pub longest_listing: usize,
+    pub found: Vec<Found<'a>>,
+}
+
+impl<'a> Visit<'_, 'a> {
+    /// Visits `children`, and returns what it has found, in the order of the snapshot.
+    pub fn run(mut self, children: Vec<Child<'a>>) -> Vec<Found<'a>> {
+        self.found.reserve_exact(children.len());
+        for child in children {
+            self.visit(child);
+        }
+        self.found
+    }
+
+    pub fn report(&mut self, events: impl IntoIterator<Item = ScanEvent>) {
+        self.found.extend(events.into_iter().map(Found::Event));
+    }
+
+    /// The folder and the name by which an entry is reached.
+    pub fn reach<'s>(
+        &'s self,
+        name: &'s [u8],
+        location: &EntryLocation,
+    ) -> io::Result<(BorrowedFd<'s>, &'s [u8])> {
+        match location.own_source() {
+            Some(number) => Ok((CWD, &self.sources.list[number].given)),
+            None => Ok((self.handle.fd()?, name)),
+        }
+    }
+
+    fn locate(&self, child: &Child<'_>) -> EntryLocation {
+        let mut in_snapshot =
+            Vec::with_capacity(self.folder_path.len() + 1 + child.name.text.len());
+        in_snapshot.extend_from_slice(self.folder_path);
+        push_name(&mut in_snapshot, &child.name.text);
+        let own_source = child.source_node.and_then(|node| node.source);
+        let enclosing = match own_source {
+            Some(number) => {
+                Some(EnclosingSource { number, device: 0, path_len: in_snapshot.len() })
+            }
+            None => self.inherited.enclosing,
+        };
+
+        let mut on_disk = ByteString::default();
+        if let Some(source) = enclosing {
+            on_disk = self.sources.list[source.number].record.origin().clone();
+            let below = &in_snapshot[source.path_len..];
+            if !below.is_empty() {
+                push_name(&mut on_disk.0, below.strip_prefix(b"/").unwrap_or(below));
+            }
+        }
+        EntryLocation {
+            in_snapshot: ByteString(in_snapshot),
+            on_disk,
+            enclosing,
+            is_source: own_source.is_some(),
+        }
+    }
+
+    fn visit(&mut self, child: Child<'a>) {
+        let location = self.locate(&child);
+        let Child { name, is_listed, source_node } = child;
+        if is_listed || location.is_source {
+            match self.admit(&name, &location) {
+                Ok(Some(status)) if status.is_folder() => {
+                    let name = name.text;
+                    return self.open_folder(AdmittedFolder {
+                        name,
+                        status,
+                        location,
+                        source_node,
+                    });
+                }
+                Ok(Some(status)) => return self.visit_item(name.text, status, location),
+                Ok(None) if location.is_source => {
+                    self.report([ScanEvent::Note(format!("{} is excluded", location.on_disk))])
+                }
+                Ok(None) => {}
+                // It has been deleted since the listing, so there is nothing to save.
+                Err(error) if error.kind() == io::ErrorKind::NotFound && !location.is_source => {}
+                Err(error) => self.omit(&location, error),
+            }
+        }
+        // It is not saved for its own sake, but sources may lie below it, and the root must exist.
+        if let Some(node) = source_node
+            && (!node.children.is_empty() || self.inherited.depth == 0)
+        {
+            self.add_ancestor(name.text, location, node);
+        }
+    }
+
+    pub fn omit(&mut self, location: &EntryLocation, reason: impl ToString) {
+        self.report([location.omitted(reason)]);
+    }
+
+    fn visit_item(&mut self, name: ByteString, status: Status, location: EntryLocation) {
+        if location.is_source && !status.is_file() {
+            self.report(remarks::on_node(&location.on_disk, &status));
+        }
+        if let Err(cause) = check_name(&name) {
+            return self.omit(&location, cause);
+        }
+        let reached = self.reach(&name, &location);
+        let body = match reached.and_then(|(folder, name)| status.body(folder, name)) {
+            Ok(body) => body,
+            Err(error) => return self.omit(&location, error),
+        };
+        let handle = match location.own_source() {
+            Some(number) => ItemHandle {
+                folder: FolderHandle::Working,
+                name: self.sources.list[number].given.clone(),
+            },
+            None => ItemHandle { folder: self.handle.clone(), name: name.clone() },
+        };
+        let entry = status.entry(name, body);
+        self.report([ScanEvent::Item(ScannedItem { entry, status, location, handle })]);
+    }
+}

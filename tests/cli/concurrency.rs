@@ -1,0 +1,103 @@
+//! Many look-ups and reads at once give what one at a time gives.
+
+use crate::support::share::{Quirk, Share};
+use crate::support::*;
+
+/// A tree with every case that the threads treat apart.
+fn varied_tree(world: &World) {
+    for file in 0..600u64 {
+        let len = [0, 100, 9000, 70 * KIB][file as usize % 4];
+        world.write(format!("src/wide/{}/{}/{file}", file % 150, file % 4), noise(file, len));
+    }
+    for file in 0..2500 {
+        world.write(format!("src/long/{file}"), format!("{file}"));
+    }
+    world.write("src/long/folder/file", "in a long folder");
+    for depth in 1..45 {
+        world.write(format!("src/deep/{}last", "d/".repeat(depth)), format!("{depth}"));
+    }
+    for (seed, len) in [MIB - 1, MIB, MIB + 1, 2 * MIB, 9 * MIB + 7].into_iter().enumerate() {
+        world.write(format!("src/large/{len}"), noise(seed as u64, len));
+    }
+    world.write("src/wide/.seqbakignore", "*7\n");
+    world.write("src/wide/17/.seqbakignore", "!*7\n");
+    world.sh("cd src/large; ln 1048575 link; ln 1048575 ../wide/link; ln -s link symlink");
+    world.sh("cd src/large; cp 1048576 holes; truncate -s 5M holes; cat 2097152 >>holes");
+    world.sh("cd src/large; truncate -s 300K small-holes; echo end >>small-holes");
+    settle();
+}
+
+#[test]
+fn the_snapshot_and_its_order_do_not_depend_on_the_concurrency() {
+    let world = World::new();
+    varied_tree(&world);
+    let run = |concurrency: u32| {
+        let flags = format!("-r repo{concurrency} --read-concurrency {concurrency}");
+        world.ok(&format!("init --no-encryption -r repo{concurrency}"));
+        let ran = world.ok(&format!("backup src -v {flags}"));
+        let named: Vec<String> = ran.lines().into_iter().filter(|it| it.contains("src/")).collect();
+        let listing = world.ok(&format!("ls -l latest -r repo{concurrency}")).lines();
+        let chunks = world.json(&format!("stats -r repo{concurrency}"))["chunks"].clone();
+        (named, listing, chunks)
+    };
+    let one_at_a_time = run(1);
+    assert!(one_at_a_time.0.len() > 3000);
+    for concurrency in [2, 32] {
+        assert!(run(concurrency) == one_at_a_time, "{concurrency}");
+        let again = world.json(&format!(
+            "backup src -r repo1 --force --skip-if-unchanged --read-concurrency {concurrency}"
+        ));
+        assert!(again["snapshot_id"].is_null(), "{again}");
+    }
+}
+
+#[test]
+fn open_files_stay_within_any_limit() {
+    let world = World::new();
+    varied_tree(&world);
+    world.sh("rm src/wide/.seqbakignore");
+    for limit in [32, 100, 128, 256] {
+        world.sh(&format!("ulimit -n {limit}; $SEQBAK backup src --force --read-concurrency 256"));
+    }
+    world.assert_restores("latest", &world.manifest("src"));
+}
+
+#[test]
+fn a_slow_share_gets_as_many_requests_as_were_asked_for() {
+    let world = World::new();
+    let Some(share) = Share::new(&world, Quirk::SlowOpens) else { return };
+    for file in 0..200 {
+        world.write(format!("back/{}/{file}", file % 10), format!("{file}"));
+    }
+    world.ok("backup share --read-concurrency 1");
+    assert_eq!(share.take_most_opens_waiting(), 1);
+    world.ok("backup share --force --read-concurrency 4");
+    assert!((2..=4).contains(&share.take_most_opens_waiting()));
+    world.run("backup share --read-concurrency 0").exits(2);
+}
+
+#[test]
+fn a_backup_leaves_the_page_cache_as_it_found_it() {
+    let world = World::new();
+    if !requires_root() || !requires_program("fincore") {
+        return;
+    }
+    // On tmpfs, where the world may be, all is always cached.
+    let Some(_disk) = Mount::btrfs(&world, "src") else { return };
+    for (seed, name) in ["cold", "hot", "half"].into_iter().enumerate() {
+        world.write(format!("src/{name}-small"), noise(seed as u64, 512 * KIB));
+        world.write(format!("src/{name}-large"), noise(seed as u64, 20 * MIB));
+    }
+    let drop_pages = "dd iflag=nocache status=none of=/dev/null";
+    world.sh(&format!(
+        "cd src; sync -f .; for file in cold-*; do {drop_pages} if=$file count=0; done
+         {drop_pages} if=half-large bs=4M skip=2 count=0"
+    ));
+    let cached = || world.sh("fincore --bytes --noheadings --raw --output RES src/*-*").lines();
+    let before = cached();
+    assert_eq!(before, ["0", "0", "8388608", "524288", "20971520", "524288"]);
+    for concurrency in [1, 8] {
+        world.ok(&format!("backup src --force --read-concurrency {concurrency}"));
+        assert_eq!(cached(), before);
+    }
+}
