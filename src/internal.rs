@@ -20,10 +20,10 @@ pub use crate::parse::{
 pub use crate::repo::{
     Access, ChunkEntry, ChunkId, ChunkKind, Compression, Config, Delta, Deltas, Format,
     FrameContents, FrameDecoder, FrameEncoder, FrameEntry, FrameKey, FrameRange, HashKind,
-    InitOptions, KeyFile, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId, PackKind, Password,
-    Probe, Repository, RepositoryOpener, SALT_LEN, SnapshotId, Table, TreeReader, Unlocked,
-    UnopenedRepository, WriteOptions, content_name, host_name, make_private_folder, record,
-    stored_len,
+    InitOptions, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId, PackKind, Password, Probe,
+    Repository, RepositoryOpener, SALT_LEN, SnapshotId, Table, TreeReader, Unlocked,
+    UnopenedRepository, WrappedKey, WriteOptions, content_name, host_name, make_private_folder,
+    record, stored_len,
 };
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `open`, `upgrade` | finding, creating and opening a repository, and changing its format |
 //! | `format` | the bytes of the config, of packs, frames and records |
-//! | `keys` | key files, chunk ids and encryption |
+//! | `keys` | wrapped keys, chunk ids and encryption |
 //! | `lease` | locking |
 //! | `index`, `cache` | where each chunk is, and what else this machine remembers |
 //! | `read`, `write` | getting chunks out and putting them in |
@@ -34,7 +34,7 @@ pub use format::record;
 pub use format::table::{ChunkEntry, DeltaEntry, FrameContents, FrameEntry, PackKind, Table};
 pub use index::{ChunkLocation, Frame, FrameKey, Pack, Presence};
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
-pub use keys::key_file::{KeyFile, Password};
+pub use keys::wrapped::{Password, WrappedKey};
 pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};
 pub use open::{InitOptions, Probe, RepositoryOpener, UnopenedRepository};
@@ -66,7 +66,7 @@ pub struct Repository {
     pub context: Context,
     pub config: Config,
     pub keys: Arc<Keys>,
-    /// The key file that the password opened.
+    /// The key that the password opened.
     pub key_id: Option<KeyId>,
     pub cache: Option<Cache>,
     /// The packs in which damage has been seen.

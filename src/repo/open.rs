@@ -10,7 +10,7 @@ use crate::common::Escaped;
 use crate::error::{Absence, Error, PasswordError, Result, damaged, refused};
 use crate::repo::format::config::{CONFIG_NAME, Config, Format};
 use crate::repo::keys::crypto::{HashKind, Keys, Secret, random_bytes};
-use crate::repo::keys::key_file::{self, KeyFile};
+use crate::repo::keys::wrapped::{self, WrappedKey};
 use crate::runtime::Context;
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
 
@@ -169,7 +169,7 @@ impl RepositoryOpener {
         let mut key = None;
         if let Some(password) = password {
             let secret = Secret::new(random_bytes()?);
-            key = Some(KeyFile::wrap(id, &secret, password)?);
+            key = Some(WrappedKey::wrap(id, &secret, password)?);
             master = Some(secret);
         }
         let config = Config {
@@ -247,7 +247,7 @@ impl UnopenedRepository {
         let Self { opener, file, config } = self;
         let (key_id, master) = match (config.encrypted, password) {
             (true, Some(password)) => {
-                Some(key_file::unlock(&*opener.store, config.id, password)?).unzip()
+                Some(wrapped::unlock(&*opener.store, config.id, password)?).unzip()
             }
             (false, None) => (None, None),
             (true, None) => {

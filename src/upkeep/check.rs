@@ -169,7 +169,7 @@ fn check_structure(repository: &Repository, inspected: &Inspected) -> Result<Rou
     damaged_packs.extend(inspected.damaged_packs.iter().map(|pack| (pack.id, pack.cause.clone())));
     let mut damaged_files: Vec<Error> = damaged_packs.into_values().collect();
     damaged_files.extend(history.unreadable.iter().map(|(_, error)| error.clone()));
-    damaged_files.extend(repository.key_files()?.into_iter().filter_map(|(_, key)| key.err()));
+    damaged_files.extend(repository.stored_keys()?.into_iter().filter_map(|(_, key)| key.err()));
 
     let report = CheckReport {
         snapshots: history.snapshots.len() + history.unreadable.len(),

@@ -18,7 +18,7 @@ pub fn config(bytes: &[u8]) {
 }
 
 pub fn key(bytes: &[u8]) {
-    if let Ok(key) = KeyFile::decode(bytes) {
+    if let Ok(key) = WrappedKey::decode(bytes) {
         assert!(!key.created.to_string().is_empty());
     }
 }

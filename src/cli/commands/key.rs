@@ -68,7 +68,7 @@ fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Ex
     let mut document = Vec::new();
     let mut rows = Vec::new();
     let mut errors = Vec::new();
-    for (id, key) in repository.key_files()? {
+    for (id, key) in repository.stored_keys()? {
         match key {
             Ok(key) => {
                 let mark = if id == current { "*" } else { "" };
@@ -94,7 +94,7 @@ fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Ex
 
 /// The one key whose id starts with `prefix`.
 fn resolve(repository: &Repository, prefix: &str) -> Result<KeyId> {
-    let mut ids: Vec<KeyId> = repository.key_files()?.into_iter().map(|(id, _)| id).collect();
+    let mut ids: Vec<KeyId> = repository.stored_keys()?.into_iter().map(|(id, _)| id).collect();
     ids.retain(|id| !prefix.is_empty() && id.to_string().starts_with(prefix));
     match ids[..] {
         [id] => Ok(id),

@@ -57,7 +57,7 @@ id! {
     PackId,
     /// The BLAKE3 of a snapshot file.
     SnapshotId,
-    /// The BLAKE3 of a key file.
+    /// The BLAKE3 of a file in `keys/`.
     KeyId,
     /// Random, chosen at `init`.
     RepositoryId,

@@ -1,8 +1,8 @@
-//! Repairs snapshot and key files.
+//! Repairs snapshots and keys.
 
 use super::Repair;
 use crate::error::{Error, Result};
-use crate::repo::{KeyFile, Reread};
+use crate::repo::{Reread, WrappedKey};
 use crate::snapshot::{History, Snapshot};
 use crate::store::{FileKind, StoreErrorKind};
 
@@ -78,8 +78,8 @@ impl Repair<'_> {
     }
 
     pub(super) fn mend_keys(&mut self) -> Result<()> {
-        let decode = |file: Vec<u8>| KeyFile::decode(&file).map(drop);
-        for (id, key) in self.repository.key_files()? {
+        let decode = |file: Vec<u8>| WrappedKey::decode(&file).map(drop);
+        for (id, key) in self.repository.stored_keys()? {
             let Err(error) = key else { continue };
             match self.judge(FileKind::Key, &id.0, &error, decode)? {
                 Finding::Healthy => {}

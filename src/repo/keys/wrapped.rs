@@ -1,4 +1,4 @@
-//! Key files: the master key, wrapped under a password.
+//! The keys of a repository: the master key, wrapped under a password.
 
 use std::fmt::Display;
 
@@ -30,7 +30,7 @@ struct Cost {
 impl Cost {
     /// The second recommendation of RFC 9106.
     const USUAL: Self = Self { memory_kib: 64 << 10, passes: 3, lanes: 4 };
-    /// More than this would let a planted key file exhaust memory or time.
+    /// More than this would let a planted key exhaust memory or time.
     const HIGHEST: Self = Self { memory_kib: 1 << 20, passes: 16, lanes: 64 };
 
     fn is_in_range(self) -> bool {
@@ -42,7 +42,7 @@ impl Cost {
 
 /// The content of one file in `keys/`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct KeyFile {
+pub struct WrappedKey {
     kind: u32,
     repository: RepositoryId,
     pub created: Time,
@@ -63,7 +63,7 @@ fn with_lane_threads<T: Send>(lanes: u32, hash: impl FnOnce() -> T + Send) -> T 
     }
 }
 
-impl KeyFile {
+impl WrappedKey {
     pub(in crate::repo) fn wrap(
         repository: RepositoryId,
         master: &Secret,
@@ -129,15 +129,18 @@ impl KeyFile {
     }
 }
 
-/// Every key file of this repository, readable or not, in the order of their names.
-fn read_keys(store: &dyn Store, repository: RepositoryId) -> Result<Vec<(KeyId, Result<KeyFile>)>> {
+/// Every key of this repository, readable or not, in the order of their names.
+fn read_keys(
+    store: &dyn Store,
+    repository: RepositoryId,
+) -> Result<Vec<(KeyId, Result<WrappedKey>)>> {
     let mut ids: Vec<KeyId> =
         store.list(FileKind::Key)?.iter().filter_map(|file| KeyId::parse(&file.name)).collect();
     ids.sort();
     let mut keys = Vec::new();
     for id in ids {
         match read_named(store, FileKind::Key, &id.0, LARGEST_KEY_FILE)
-            .and_then(|file| KeyFile::decode(&file))
+            .and_then(|file| WrappedKey::decode(&file))
         {
             // Left by an `init` that crashed, or lost a race with another.
             Ok(key) if key.repository != repository => {}
@@ -182,16 +185,16 @@ impl Repository {
             .map_or_else(|| refused("this repository is not encrypted, so it has no keys"), Ok)
     }
 
-    pub fn key_files(&self) -> Result<Vec<(KeyId, Result<KeyFile>)>> {
+    pub fn stored_keys(&self) -> Result<Vec<(KeyId, Result<WrappedKey>)>> {
         read_keys(&*self.store, self.config.id)
     }
 
     pub fn add_key(&self, password: &[u8]) -> Result<KeyId> {
         let master = self.master()?;
-        let id = KeyFile::wrap(self.config.id, master, password)?.save(&*self.store)?;
+        let id = WrappedKey::wrap(self.config.id, master, password)?.save(&*self.store)?;
         // An old key may be removed on the strength of this one, so see that it really opens.
         let stored =
-            KeyFile::decode(&read_named(&*self.store, FileKind::Key, &id.0, LARGEST_KEY_FILE)?)?;
+            WrappedKey::decode(&read_named(&*self.store, FileKind::Key, &id.0, LARGEST_KEY_FILE)?)?;
         if stored.unwrap_master(password)?.as_ref() != Some(master) {
             return damaged(format!("the new key {id} does not open"));
         }
@@ -206,7 +209,7 @@ impl Repository {
                 "this key is the one in use; open the repository with another password to remove it",
             );
         }
-        if !self.key_files()?.iter().any(|(other, key)| *other == survivor && key.is_ok()) {
+        if !self.stored_keys()?.iter().any(|(other, key)| *other == survivor && key.is_ok()) {
             return refused("the key in use was removed meanwhile, so no other may go");
         }
         Ok(self.store.delete(FileKind::Key, &id.to_string())?)
