@@ -1,4 +1,4 @@
-//! Where a password comes from.
+//! Where a password, or the key of a key file, comes from.
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
@@ -7,11 +7,13 @@ use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use seqbak::internal::{
-    Error, Escaped, Password, PasswordError, Problem, decode_text, read_limited,
+    Credential, Error, Escaped, Password, PasswordError, Problem, create_key_file, decode_text,
+    read_key_file, read_limited,
 };
 
 use super::child::{Running, shell};
 use super::environment::Environment;
+use super::output::Ui;
 
 /// Set while the terminal's echo is off.
 pub static PROMPTING: AtomicBool = AtomicBool::new(false);
@@ -25,26 +27,36 @@ fn unavailable_because(error: Error) -> Error {
     PasswordError::Unavailable(Problem::caused_by(error.to_string(), error)).into()
 }
 
-/// Where a password is to be taken from, without a prompt.
+/// Where a password or a key is to be taken from, without a prompt.
 pub enum PasswordSource {
+    KeyFile(PathBuf),
     File(PathBuf),
     Command(OsString),
     Value(Password),
 }
 
 impl PasswordSource {
-    pub fn of(file: Option<PathBuf>, command: Option<OsString>) -> Option<Self> {
-        command.map(Self::Command).or(file.map(Self::File))
+    /// The first of these that is given.
+    pub fn of(
+        key_file: Option<PathBuf>,
+        command: Option<OsString>,
+        file: Option<PathBuf>,
+    ) -> Option<Self> {
+        key_file.map(Self::KeyFile).or(command.map(Self::Command)).or(file.map(Self::File))
     }
 
-    /// The source that the variable `name` gives. The same name with `_FILE` or `_COMMAND` takes
-    /// precedence.
-    pub fn from_environment(environment: &Environment, name: &str) -> Option<Self> {
+    /// The source that the variables with this `prefix` give, such as `SEQBAK_NEW`.
+    pub fn from_environment(environment: &Environment, prefix: &str) -> Option<Self> {
         let indirect = Self::of(
-            environment.path(&format!("{name}_FILE")),
-            environment.get(&format!("{name}_COMMAND")),
+            environment.path(&format!("{prefix}_KEY_FILE")),
+            environment.get(&format!("{prefix}_PASSWORD_COMMAND")),
+            environment.path(&format!("{prefix}_PASSWORD_FILE")),
         );
-        indirect.or_else(|| environment.secret(name).map(Self::Value))
+        indirect.or_else(|| environment.secret(&format!("{prefix}_PASSWORD")).map(Self::Value))
+    }
+
+    pub fn is_key_file(&self) -> bool {
+        matches!(self, Self::KeyFile(_))
     }
 
     pub fn is_empty_variable(&self) -> bool {
@@ -57,6 +69,10 @@ impl PasswordSource {
                 return Err(unavailable("the password variable is set, but empty"));
             }
             Self::Value(password) => return Ok(Given::exactly(password.clone())),
+            Self::KeyFile(path) => {
+                let key = read_key_file(path).map_err(unavailable_because)?;
+                return Ok(Given { credential: Credential::Key(key), with_spaces: None });
+            }
             Self::File(path) => {
                 let what = format!("the password file {}", Escaped::path(path));
                 let file =
@@ -68,7 +84,7 @@ impl PasswordSource {
             Self::Command(script) => ("the password command's output".to_owned(), run(script)),
         };
         let bytes = Password::new(bytes.map_err(unavailable_because)?);
-        // What is not text is a key file, and counts as it is.
+        // What is not text is random bytes, and counts as it is.
         let Ok(text) = decode_text(&bytes).map(Password::new) else {
             return Ok(Given::exactly(bytes));
         };
@@ -80,23 +96,28 @@ impl PasswordSource {
         while let Some(rest) = line.strip_suffix(b"\n") {
             line = rest;
         }
-        let with_spaces = (line != trimmed).then(|| Password::new(line.to_vec()));
-        Ok(Given { password: Password::new(trimmed.to_vec()), with_spaces })
+        let with_spaces = (line != trimmed).then(|| Credential::password(line));
+        Ok(Given { credential: Credential::password(trimmed), with_spaces })
     }
 }
 
-/// A password as it was given.
+/// A password or a key as it was given.
 #[derive(Clone)]
 pub struct Given {
-    pub password: Password,
+    pub credential: Credential,
     /// The same with the spaces that a file or a command had around it. A variable or a prompt
     /// keeps those, so a repository may have been given this one.
-    pub with_spaces: Option<Password>,
+    pub with_spaces: Option<Credential>,
 }
 
 impl Given {
     pub fn exactly(password: Password) -> Self {
-        Self { password, with_spaces: None }
+        Self { credential: Credential::Password(password), with_spaces: None }
+    }
+
+    /// Whether it is a password that starts or ends with white space.
+    pub fn has_outer_spaces(&self) -> bool {
+        matches!(&self.credential, Credential::Password(text) if text.trim_ascii() != &text[..])
     }
 }
 
@@ -130,11 +151,25 @@ pub fn prompt(question: &str) -> Result<Option<Password>, Error> {
     }
 }
 
-/// A password that is being set: from `source`, or typed twice. `how` says how else to give one.
-pub fn new_password(source: Option<&PasswordSource>, how: &str) -> Result<Password, Error> {
-    if let Some(source) = source {
-        return Ok(source.read()?.password);
+/// A password or a key that is being set: from `source`, or typed twice. A key file is created,
+/// unless it is there. `how` says how else to give one.
+pub fn new_credential(
+    ui: &Ui,
+    source: Option<&PasswordSource>,
+    how: &str,
+) -> anyhow::Result<Credential> {
+    match source {
+        Some(PasswordSource::KeyFile(path)) if !path.exists() => {
+            let key = create_key_file(path).map_err(unavailable_because)?;
+            ui.report(format_args!("created the key file {}", Escaped::path(path)))?;
+            Ok(Credential::Key(key))
+        }
+        Some(source) => Ok(source.read()?.credential),
+        None => Ok(Credential::Password(prompt_twice(how)?)),
     }
+}
+
+fn prompt_twice(how: &str) -> Result<Password, Error> {
     let first = prompt("New password: ")?
         .ok_or_else(|| unavailable(format!("no password was given; {how}")))?;
     if first.is_empty() {

@@ -86,15 +86,19 @@ impl Session {
             retry_lock: args.retry_lock.or(profile.retry_lock).unwrap_or_default(),
             without_lease: false,
         };
-        let password_source =
-            PasswordSource::of(args.password_file.clone(), args.password_command.clone())
-                .or_else(|| PasswordSource::from_environment(&environment, "SEQBAK_PASSWORD"))
-                .or_else(|| {
-                    PasswordSource::of(
-                        profile.password_file.clone(),
-                        profile.password_command.clone().map(|command| command.0.into()),
-                    )
-                });
+        let from_flags = PasswordSource::of(
+            args.key_file.clone(),
+            args.password_command.clone(),
+            args.password_file.clone(),
+        );
+        let from_profile = PasswordSource::of(
+            profile.key_file.clone(),
+            profile.password_command.clone().map(|command| command.0.into()),
+            profile.password_file.clone(),
+        );
+        let password_source = from_flags
+            .or(PasswordSource::from_environment(&environment, "SEQBAK"))
+            .or(from_profile);
         let cache_root = (args.cache_dir.clone().or_else(|| environment.path("SEQBAK_CACHE_DIR")))
             .or_else(|| profile.cache_dir.clone())
             .or_else(|| environment.base_folder("XDG_CACHE_HOME", ".cache"));
@@ -167,7 +171,7 @@ impl Session {
         })
     }
 
-    /// The password that was given without a prompt. Its command runs only once.
+    /// The password or key that was given without a prompt. Its command runs only once.
     pub fn given_password(&self) -> Result<Option<&Given>, Error> {
         if self.password.get().is_none()
             && let Some(source) = &self.password_source
@@ -201,11 +205,9 @@ pub fn open_with(
             prompt(&format!("Password for {}: ", Escaped(name.as_bytes())))?.map(Given::exactly);
     }
     let Some(given) = given else { return Ok(found.open(None)?) };
-    match (found.open(Some(&given.password)), &given.with_spaces) {
+    match (found.open(Some(&given.credential)), &given.with_spaces) {
         (Err(Error::Password(_)), Some(with_spaces)) => Ok(found.open(Some(with_spaces))?),
-        (Err(Error::Password(cause)), None)
-            if given.password.trim_ascii() != &given.password[..] =>
-        {
+        (Err(Error::Password(cause)), None) if given.has_outer_spaces() => {
             Err(Error::from(PasswordError::HasSpaces(Box::new(cause))).into())
         }
         (opened, _) => Ok(opened?),

@@ -32,28 +32,40 @@ impl Absence {
     }
 }
 
-/// Why there is no password that opens the repository.
+/// Why there is no password or key file that opens the repository.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum PasswordError {
-    #[error("wrong password: it opens no key of this repository")]
-    Wrong,
+    /// The `noun` says whether it was a password or a key file.
+    #[error("wrong {noun}: it opens no key of this repository")]
+    Wrong { noun: &'static str },
     /// It opens none of the readable keys, and this one is damaged.
-    #[error("wrong password, unless it is for this key: {0}")]
-    WrongOrDamagedKey(#[source] Box<Error>),
+    #[error("wrong {noun}, unless it is for this key: {key}")]
+    WrongOrDamagedKey {
+        noun: &'static str,
+        #[source]
+        key: Box<Error>,
+    },
+    #[error("this repository has no password; open it with --key-file")]
+    OnlyKeyFiles,
+    #[error(
+        "this repository has no key for a key file; open it with its password, and run `seqbak \
+         key add --new-key-file`"
+    )]
+    OnlyPasswords,
     #[error("{0}; it starts or ends with white space, which is dropped from a password file")]
     HasSpaces(#[source] Box<PasswordError>),
     #[error("the password is empty")]
     Empty,
     #[error(
         "{location} is encrypted, and no password was given; use --password-file, \
-         --password-command or SEQBAK_PASSWORD"
+         --password-command or SEQBAK_PASSWORD, or --key-file"
     )]
     Missing { location: String },
     #[error(
-        "a password was given, but {location} is not encrypted; if that is as it should be, give no \
-         password, and otherwise someone may have replaced the repository"
+        "a {noun} was given, but {location} is not encrypted; if that is as it should be, give no \
+         {noun}, and otherwise someone may have replaced the repository"
     )]
-    NotEncrypted { location: String },
+    NotEncrypted { noun: &'static str, location: String },
     /// The file, command, variable or prompt gave no password.
     #[error(transparent)]
     Unavailable(Problem),

@@ -34,7 +34,8 @@ pub use format::record;
 pub use format::table::{ChunkEntry, DeltaEntry, FrameContents, FrameEntry, PackKind, Table};
 pub use index::{ChunkLocation, Frame, FrameKey, Pack, Presence};
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
-pub use keys::wrapped::{Password, WrappedKey};
+pub use keys::key_file::{create_key_file, read_key_file};
+pub use keys::wrapped::{Credential, Password, WrappedKey};
 pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};
 pub use open::{InitOptions, Probe, RepositoryOpener, UnopenedRepository};
@@ -66,7 +67,7 @@ pub struct Repository {
     pub context: Context,
     pub config: Config,
     pub keys: Arc<Keys>,
-    /// The key that the password opened.
+    /// The key that the password or key file opened.
     pub key_id: Option<KeyId>,
     pub cache: Option<Cache>,
     /// The packs in which damage has been seen.

@@ -10,7 +10,7 @@ use crate::common::Escaped;
 use crate::error::{Absence, Error, PasswordError, Result, damaged, refused};
 use crate::repo::format::config::{CONFIG_NAME, Config, Format};
 use crate::repo::keys::crypto::{HashKind, Keys, Secret, random_bytes};
-use crate::repo::keys::wrapped::{self, WrappedKey};
+use crate::repo::keys::wrapped::{self, Credential, WrappedKey};
 use crate::runtime::Context;
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
 
@@ -159,17 +159,24 @@ impl RepositoryOpener {
         }
     }
 
-    /// Creates a repository, which is encrypted if there is a password.
-    pub fn init(&self, options: InitOptions, password: Option<&[u8]>) -> Result<Repository> {
+    /// Creates a repository, which is encrypted if there is a password or a key.
+    pub fn init(
+        &self,
+        options: InitOptions,
+        credential: Option<&Credential>,
+    ) -> Result<Repository> {
         let InitOptions { format, hash, chunker } = options;
         chunker.validate()?;
+        if let Some(Credential::Key(_)) = credential {
+            format.check_key_files()?;
+        }
         self.ensure_vacant()?;
         let id = RepositoryId(random_bytes()?);
         let mut master = None;
         let mut key = None;
-        if let Some(password) = password {
+        if let Some(credential) = credential {
             let secret = Secret::new(random_bytes()?);
-            key = Some(WrappedKey::wrap(id, &secret, password)?);
+            key = Some(WrappedKey::wrap(id, &secret, credential)?);
             master = Some(secret);
         }
         let config = Config {
@@ -242,19 +249,22 @@ impl UnopenedRepository {
         self.config.encrypted
     }
 
-    /// Unlocks the repository with the password, and checks that its config is genuine.
-    pub fn open(&self, password: Option<&[u8]>) -> Result<Repository> {
+    /// Unlocks the repository, and checks that its config is genuine.
+    pub fn open(&self, credential: Option<&Credential>) -> Result<Repository> {
         let Self { opener, file, config } = self;
-        let (key_id, master) = match (config.encrypted, password) {
-            (true, Some(password)) => {
-                Some(wrapped::unlock(&*opener.store, config.id, password)?).unzip()
+        let (key_id, master) = match (config.encrypted, credential) {
+            (true, Some(credential)) => {
+                Some(wrapped::unlock(&*opener.store, config.id, credential)?).unzip()
             }
             (false, None) => (None, None),
             (true, None) => {
                 return Err(PasswordError::Missing { location: opener.name.clone() }.into());
             }
-            (false, Some(_)) => {
-                return Err(PasswordError::NotEncrypted { location: opener.name.clone() }.into());
+            (false, Some(credential)) => {
+                let noun = credential.noun();
+                return Err(
+                    PasswordError::NotEncrypted { noun, location: opener.name.clone() }.into()
+                );
             }
         };
         let keys = Keys::new(master, config.hash);

@@ -28,3 +28,83 @@ fn a_plain_repository_has_no_keys() {
     world.ok("init --no-encryption");
     world.run("key list").exits(1).says("not encrypted");
 }
+
+fn mode_of(world: &World, name: &str) -> String {
+    world.sh(&format!("stat -c %a {name}")).out().trim().to_owned()
+}
+
+#[test]
+fn init_creates_a_private_key_file_that_opens_the_repository() {
+    let mut world = World::new();
+    world.write("src/file", "a secret text");
+    world.sh("umask 0; $SEQBAK init --key-file key");
+    assert_eq!(mode_of(&world, "key"), "600");
+    let key = String::from_utf8(world.read("key")).unwrap();
+    assert_eq!(hex::decode(key.strip_prefix("seqbak-key-").unwrap().trim()).unwrap().len(), 32);
+
+    // Argon2id alone would need 64 MiB.
+    world.sh("ulimit -d 60000; $SEQBAK backup src --key-file key --threads 1 --read-concurrency 1");
+    world.run("snapshots").exits(12).says("--key-file");
+    world.run("snapshots -p key").exits(12).says("has no password");
+    world.write("config.toml", "[profiles.default]\nkey-file = 'key'\n");
+    world.ok("snapshots --config config.toml");
+    world.set("SEQBAK_KEY_FILE", "key");
+    assert_eq!(world.json("key list")[0]["kind"], "key-file");
+    world.assert_restores("latest", &world.manifest("src"));
+    world.ok("check --read-data");
+}
+
+#[test]
+fn a_key_file_is_never_replaced_or_made_up() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.run("backup src --key-file key").exits(12).says("cannot read the key file key");
+    world.write("password", "too short to be a key\n");
+    world.run("init --key-file password").exits(12).says("--password-file");
+    assert_eq!(world.read("password"), b"too short to be a key\n");
+    world.run("init --key-file absent/key").exits(12).says("cannot create the key file");
+    world.run("init --key-file key --format 1").exits(2).says("format 2");
+    world.run("init --key-file key --no-encryption").exits(2).says("key file");
+    assert!(!world.has("key") && !world.has("repo"));
+
+    world.ok("init --key-file key");
+    let key = world.read("key");
+    world.ok("backup src -r second --key-file key");
+    world.ok("init -r third --key-file key");
+    assert_eq!(world.read("key"), key);
+    world.ok("copy -r third --key-file key --from-repo second --from-key-file key");
+
+    world.ok("init -r other --key-file other-key");
+    world.run("snapshots --key-file other-key").exits(12).says("wrong key file");
+    world.ok("init -r plain --no-encryption");
+    world.run("snapshots -r plain --key-file key").exits(12).says("is not encrypted");
+}
+
+#[test]
+fn a_key_file_survives_an_editor_but_no_lost_digit() {
+    let world = World::new();
+    world.ok("init --key-file key");
+    let key = String::from_utf8(world.read("key")).unwrap();
+    world.write("edited", format!("\u{feff} {}\r\n\r\n", key.trim()));
+    world.ok("snapshots --key-file edited");
+    world.write("short", &key[..key.len() - 2]);
+    world.run("snapshots --key-file short").exits(12).says("does not hold a key");
+}
+
+#[test]
+fn a_key_file_joins_a_password_once_the_format_allows() {
+    let world = World::encrypted();
+    world.ok("init --format 1");
+    world.run("key add --new-key-file key").exits(1).says("seqbak upgrade");
+    assert!(!world.has("key"));
+    world.ok("upgrade");
+    world.ok("init -r other --key-file other-key");
+    world.run("snapshots --key-file other-key").exits(12).says("--new-key-file");
+
+    world.ok("key add --new-key-file key");
+    assert_eq!(mode_of(&world, "key"), "600");
+    world.ok("key passwd --key-file key --new-key-file next");
+    world.run("snapshots --key-file key").exits(12);
+    world.ok("snapshots --key-file next");
+    assert_eq!(world.json("key list").as_array().unwrap().len(), 2);
+}

@@ -62,7 +62,10 @@ impl Lab {
         (params.min_size, params.max_size, params.seq_length) =
             if has_tiny_chunks() { (8, 16, 2) } else { (128, 512, 4) };
         let keyholder = opener(folder.path(), &model)
-            .init(InitOptions { chunker: params, ..InitOptions::default() }, Some(b"password"))
+            .init(
+                InitOptions { chunker: params, ..InitOptions::default() },
+                Some(&seqbak::internal::Credential::password(b"password")),
+            )
             .unwrap();
         let lab = Self { folder, keyholder };
         for n in versions {

@@ -22,8 +22,11 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
         cache_root: None,
         context: Context::default(),
     };
-    let repository =
-        opener.find().unwrap().open(Some(crate::support::PASSWORD.as_bytes())).unwrap();
+    let repository = opener
+        .find()
+        .unwrap()
+        .open(Some(&seqbak::internal::Credential::password(crate::support::PASSWORD.as_bytes())))
+        .unwrap();
 
     let config = world.read("repo/config");
     let snapshot = History::load(&repository).unwrap().snapshots.remove(0).record;

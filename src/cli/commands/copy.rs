@@ -32,6 +32,9 @@ pub struct CopyArgs {
     /// A shell command that prints its password [env: SEQBAK_FROM_PASSWORD_COMMAND]
     #[arg(long, value_name = "COMMAND", conflicts_with = "from_password_file")]
     from_password_command: Option<OsString>,
+    /// Its key file [env: SEQBAK_FROM_KEY_FILE]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["from_password_file", "from_password_command"])]
+    from_key_file: Option<PathBuf>,
     /// A zstd level from -7 to 22, off, max (19) or auto (a tuned 2) [default: auto]
     #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
     compression: Option<Compression>,
@@ -100,13 +103,16 @@ impl CopyArgs {
         else {
             return usage("name the repository to copy from with --from-repo");
         };
-        let password_source =
-            PasswordSource::of(self.from_password_file.clone(), self.from_password_command.clone())
-                .or_else(|| PasswordSource::from_environment(environment, "SEQBAK_FROM_PASSWORD"));
+        let password_source = PasswordSource::of(
+            self.from_key_file.clone(),
+            self.from_password_command.clone(),
+            self.from_password_file.clone(),
+        )
+        .or_else(|| PasswordSource::from_environment(environment, "SEQBAK_FROM"));
         let opener = session.opener_at(&location)?;
         let found = opener.find()?;
         if found.is_encrypted() && password_source.is_none() && !std::io::stdin().is_terminal() {
-            let how = "give its password with --from-password-file or SEQBAK_FROM_PASSWORD";
+            let how = "give its password with --from-password-file or SEQBAK_FROM_PASSWORD, or use --from-key-file";
             return Err(unavailable(format!("{} is encrypted; {how}", opener.name)).into());
         }
         let open = || {

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::ChunkerArgs;
-use crate::cli::password::new_password;
+use crate::cli::password::{PasswordSource, new_credential};
 use crate::cli::session::Session;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -49,34 +49,40 @@ impl InitArgs {
         let params = *self.chunker.chunker(session.context.kernel)?.params();
         let opener = session.opener()?;
         opener.ensure_vacant()?;
-        let password = match (self.no_encryption, session.password_source.as_ref()) {
-            (true, Some(source)) if !source.is_empty_variable() => {
-                return usage(
-                    "--no-encryption was given together with a password; drop one of them",
-                );
+        let ui = &session.ui;
+        let source = session.password_source.as_ref();
+        let has_key_file = source.is_some_and(PasswordSource::is_key_file);
+        let credential = if self.no_encryption {
+            if source.is_some_and(|source| !source.is_empty_variable()) {
+                let noun = if has_key_file { "key file" } else { "password" };
+                return usage(format!(
+                    "--no-encryption was given together with a {noun}; drop one of them"
+                ));
             }
-            (true, _) => None,
-            (false, source) => Some(new_password(
-                source,
-                "use --password-file, --password-command or SEQBAK_PASSWORD, or --no-encryption",
-            )?),
+            None
+        } else if has_key_file && self.format == Format::V1 {
+            return usage("key files need format 2; drop --format 1, or use a password");
+        } else {
+            let how = "use --password-file, --password-command or SEQBAK_PASSWORD, or --key-file \
+                       or --no-encryption";
+            Some(new_credential(ui, source, how)?)
         };
         let hash =
             if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };
         let options = InitOptions { format: self.format, hash, chunker: params };
-        let config = opener.init(options, password.as_ref().map(|password| &password[..]))?.config;
+        let config = opener.init(options, credential.as_ref())?.config;
 
-        let ui = &session.ui;
         ui.report(format_args!(
             "created {} repository {} at {}",
             if config.encrypted { "encrypted" } else { "unencrypted" },
             config.id.short(),
             opener.shown()
         ))?;
-        if config.encrypted {
-            ui.report(
-                "Keep the password somewhere else too: without it, nothing can be restored.",
-            )?;
+        if let Some(credential) = credential {
+            let noun = credential.noun();
+            ui.report(format_args!(
+                "Keep the {noun} somewhere else too: without it, nothing can be restored."
+            ))?;
         } else {
             ui.warn("the repository is unencrypted: whoever can read its files can read your data");
         }

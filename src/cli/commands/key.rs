@@ -1,15 +1,15 @@
-//! `seqbak key` lists, adds, removes and changes passwords.
+//! `seqbak key` lists, adds, removes and changes passwords and key files.
 
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
-use seqbak::internal::{Access, KeyId, Password, Repository};
+use seqbak::internal::{Access, Credential, KeyId, Repository};
 use serde::Serialize;
 
 use crate::cli::exit::Exit;
 use crate::cli::output::format::{local_time, table};
-use crate::cli::password::{PasswordSource, new_password};
+use crate::cli::password::{PasswordSource, new_credential};
 use crate::cli::session::Session;
 
 #[derive(Args)]
@@ -20,32 +20,39 @@ pub struct KeyArgs {
 
 #[derive(Subcommand)]
 enum Action {
-    /// List the keys; * marks the one that the password opened
+    /// List the keys; * marks the one in use
     List,
-    /// Add a password
-    Add(NewPassword),
+    /// Add a password or a key file
+    Add(NewKey),
     /// Remove a key other than the one in use
     Remove {
         /// The key's id, or a unique prefix
         id: String,
     },
-    /// Replace the password in use
-    Passwd(NewPassword),
+    /// Replace the password or key file in use
+    Passwd(NewKey),
 }
 
 #[derive(Args)]
-struct NewPassword {
+struct NewKey {
     /// Read the new password from a file [env: SEQBAK_NEW_PASSWORD_FILE, or SEQBAK_NEW_PASSWORD itself]
     #[arg(long, value_name = "FILE")]
     new_password_file: Option<PathBuf>,
+    /// Create this key file, or use it if it is there [env: SEQBAK_NEW_KEY_FILE]
+    #[arg(long, value_name = "FILE", conflicts_with = "new_password_file")]
+    new_key_file: Option<PathBuf>,
 }
 
-impl NewPassword {
-    fn read(&self, session: &Session) -> Result<Password> {
-        let source = PasswordSource::of(self.new_password_file.clone(), None).or_else(|| {
-            PasswordSource::from_environment(&session.environment, "SEQBAK_NEW_PASSWORD")
-        });
-        Ok(new_password(source.as_ref(), "use --new-password-file or SEQBAK_NEW_PASSWORD")?)
+impl NewKey {
+    fn obtain(&self, session: &Session, repository: &Repository) -> Result<Credential> {
+        let source =
+            PasswordSource::of(self.new_key_file.clone(), None, self.new_password_file.clone())
+                .or_else(|| PasswordSource::from_environment(&session.environment, "SEQBAK_NEW"));
+        if source.as_ref().is_some_and(PasswordSource::is_key_file) {
+            repository.config.format.check_key_files()?;
+        }
+        let how = "use --new-password-file or SEQBAK_NEW_PASSWORD, or --new-key-file";
+        new_credential(&session.ui, source.as_ref(), how)
     }
 }
 
@@ -55,6 +62,7 @@ struct KeyJson {
     id: String,
     created: String,
     current: bool,
+    kind: &'static str,
 }
 
 #[derive(Serialize)]
@@ -72,11 +80,13 @@ fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Ex
         match key {
             Ok(key) => {
                 let mark = if id == current { "*" } else { "" };
-                rows.push([mark.into(), id.short(), local_time(key.created)]);
+                let kind = if key.is_for_key_file() { "key-file" } else { "password" };
+                rows.push([mark.into(), id.short(), local_time(key.created), kind.into()]);
                 document.push(KeyJson {
                     id: id.to_string(),
                     created: key.created.to_string(),
                     current: id == current,
+                    kind,
                 });
             }
             Err(error) => errors.push(error),
@@ -84,7 +94,7 @@ fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Ex
     }
     ui.document(&document)?;
     if !ui.json {
-        ui.line(table(["", "ID", "Created"], rows))?;
+        ui.line(table(["", "ID", "Created", "Kind"], rows))?;
     }
     for error in &errors {
         ui.complain(&error.to_string());
@@ -110,15 +120,15 @@ impl KeyArgs {
         let Some(current) = repository.key_id else {
             bail!("this repository is not encrypted, so it has no keys")
         };
-        let (password, removed) = match &self.action {
+        let (credential, removed) = match &self.action {
             Action::List => return list(session, repository, current),
-            Action::Add(new) => (Some(new.read(session)?), None),
-            Action::Passwd(new) => (Some(new.read(session)?), Some(current)),
+            Action::Add(new) => (Some(new.obtain(session, repository)?), None),
+            Action::Passwd(new) => (Some(new.obtain(session, repository)?), Some(current)),
             Action::Remove { id } => (None, Some(resolve(repository, id)?)),
         };
         let _lease =
             repository.lease(if removed.is_some() { Access::Exclusive } else { Access::Shared })?;
-        let added = password.map(|password| repository.add_key(&password)).transpose()?;
+        let added = credential.map(|credential| repository.add_key(&credential)).transpose()?;
         if let Some(id) = added {
             ui.report(format_args!("added key {}", id.short()))?;
         }

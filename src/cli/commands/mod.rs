@@ -71,7 +71,7 @@ pub enum Command {
     Unlock(unlock::UnlockArgs),
     /// Move the repository to the newest format
     Upgrade(upgrade::UpgradeArgs),
-    /// List, add, remove and change passwords
+    /// List, add, remove and change passwords and key files
     Key(key::KeyArgs),
     /// Print the offset, length and BLAKE3 of each chunk of a file
     Chunks(chunks::ChunksArgs),

@@ -129,6 +129,10 @@ pub fn choose(
             "the profile {name:?} has both password-file and password-command; keep one"
         ));
     }
+    let has_password = profile.password_file.is_some() || profile.password_command.is_some();
+    if has_password && profile.key_file.is_some() {
+        return usage(format!("the profile {name:?} has both key-file and a password; keep one"));
+    }
     let file = std::path::absolute(file)?;
     let folder = file.parent().unwrap_or(Path::new("/"));
     profile.anchor_paths(folder)?;

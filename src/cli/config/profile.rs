@@ -20,6 +20,7 @@ pub struct Profile {
     pub repository: Option<String>,
     pub password_file: Option<PathBuf>,
     pub password_command: Option<Secret>,
+    pub key_file: Option<PathBuf>,
     pub aws: BTreeMap<String, Secret>,
     pub sftp_command: Option<String>,
     pub cache_dir: Option<PathBuf>,
@@ -121,7 +122,12 @@ impl Profile {
     /// Makes all paths absolute. A relative one starts at the config file's `folder`, since cron's
     /// working folder is an accident.
     pub(super) fn anchor_paths(&mut self, folder: &Path) -> Result<()> {
-        let single = [&mut self.password_file, &mut self.cache_dir, &mut self.metrics_file];
+        let single = [
+            &mut self.password_file,
+            &mut self.key_file,
+            &mut self.cache_dir,
+            &mut self.metrics_file,
+        ];
         let lists = [&mut self.sources, &mut self.files_from, &mut self.exclude_file];
         for path in single.into_iter().flatten().chain(lists.into_iter().flatten()) {
             anchor(path, folder)?;

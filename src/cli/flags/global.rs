@@ -21,6 +21,9 @@ pub struct GlobalArgs {
     /// Take the password from a shell command's output [env: SEQBAK_PASSWORD_COMMAND]
     #[arg(long, global = true, value_name = "COMMAND", conflicts_with = "password_file")]
     pub password_command: Option<OsString>,
+    /// Use a key file in place of a password; init creates it [env: SEQBAK_KEY_FILE]
+    #[arg(long, global = true, value_name = "FILE", conflicts_with_all = ["password_file", "password_command"])]
+    pub key_file: Option<PathBuf>,
     /// The config file [env: SEQBAK_CONFIG] [default: ~/.config/seqbak/config.toml, then /etc/seqbak/config.toml]
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,

@@ -1,4 +1,5 @@
-//! The master key, the key files that wrap it, and all that is derived from it.
+//! The master key, the keys that wrap it, and all that is derived from it.
 
 pub(super) mod crypto;
+pub(super) mod key_file;
 pub(super) mod wrapped;

@@ -1,4 +1,4 @@
-//! The keys of a repository: the master key, wrapped under a password.
+//! The keys of a repository: the master key, wrapped under a password or a key file.
 
 use std::fmt::Display;
 
@@ -10,14 +10,39 @@ use zeroize::Zeroizing;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, PasswordError, Result, damaged, refused};
 use crate::repo::keys::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
-use crate::repo::{KeyId, Repository, RepositoryId, content_name, read_named, record};
+use crate::repo::{Format, KeyId, Repository, RepositoryId, content_name, read_named, record};
 use crate::runtime::vec_on_huge_pages;
 use crate::store::{FileKind, Store, StoreErrorKind};
 
 pub type Password = Zeroizing<Vec<u8>>;
 
+/// What opens a repository.
+#[derive(Clone)]
+pub enum Credential {
+    Password(Password),
+    /// The random key from a key file.
+    Key(Secret),
+}
+
+impl Credential {
+    pub fn password(text: &[u8]) -> Self {
+        Self::Password(Password::new(text.to_vec()))
+    }
+
+    /// What to call it in a message.
+    pub fn noun(&self) -> &'static str {
+        match self {
+            Self::Password(_) => "password",
+            Self::Key(_) => "key file",
+        }
+    }
+}
+
+/// The kinds of key.
 const ARGON2ID: u32 = 0;
-const LARGEST_KEY_FILE: u64 = 1 << 16;
+const KEY_FILE: u32 = 1;
+
+const LARGEST_KEY: u64 = 1 << 16;
 
 /// The parameters of Argon2id.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -41,14 +66,32 @@ impl Cost {
 }
 
 /// The content of one file in `keys/`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct WrappedKey {
-    kind: u32,
     repository: RepositoryId,
     pub created: Time,
-    cost: Cost,
+    /// `None` for a key file, whose key is too long to guess.
+    cost: Option<Cost>,
     salt: Salt,
     wrapped: ByteString,
+}
+
+/// A key as it is stored. `C` is [`Cost`] for a password, and nothing for a key file.
+#[derive(Serialize, Deserialize)]
+struct StoredKey<C> {
+    kind: u32,
+    repository: RepositoryId,
+    created: Time,
+    cost: C,
+    salt: Salt,
+    wrapped: ByteString,
+}
+
+impl<C> StoredKey<C> {
+    fn with_cost(self, cost: Option<Cost>) -> WrappedKey {
+        let Self { repository, created, salt, wrapped, .. } = self;
+        WrappedKey { repository, created, cost, salt, wrapped }
+    }
 }
 
 /// Runs `hash` where Argon2id finds threads for its lanes. Left to itself it would start rayon's
@@ -63,66 +106,112 @@ fn with_lane_threads<T: Send>(lanes: u32, hash: impl FnOnce() -> T + Send) -> T 
     }
 }
 
+fn stretch(password: &[u8], salt: &Salt, cost: Cost) -> Result<Secret> {
+    let Cost { memory_kib, passes, lanes } = cost;
+    let cannot_derive = |cause: &dyn Display| {
+        Error::system(format!("cannot derive a key from the password: {cause}"))
+    };
+    let mut key = Secret::default();
+    let params = argon2::Params::new(memory_kib, passes, lanes, Some(key.len()))
+        .map_err(|error| cannot_derive(&error))?;
+    // On ordinary pages, the faults take half as long as the hashing.
+    let mut memory = vec_on_huge_pages(Block::new(), params.block_count())
+        .map_err(|error| cannot_derive(&error))?;
+    let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
+    let hash = || argon2.hash_password_into_with_memory(password, salt, &mut key[..], &mut memory);
+    with_lane_threads(lanes, hash).map_err(|error| cannot_derive(&error))?;
+    Ok(key)
+}
+
 impl WrappedKey {
     pub(in crate::repo) fn wrap(
         repository: RepositoryId,
         master: &Secret,
-        password: &[u8],
+        credential: &Credential,
     ) -> Result<Self> {
-        if password.is_empty() {
-            return Err(PasswordError::Empty.into());
-        }
+        let cost = match credential {
+            Credential::Password(password) if password.is_empty() => {
+                return Err(PasswordError::Empty.into());
+            }
+            Credential::Password(_) => Some(Cost::USUAL),
+            Credential::Key(_) => None,
+        };
         let created = Time::now();
         let salt = random_bytes()?;
-        let wrapped = ByteString::default();
-        let mut key =
-            Self { kind: ARGON2ID, repository, created, cost: Cost::USUAL, salt, wrapped };
+        let mut key = Self { repository, created, cost, salt, wrapped: ByteString::default() };
         let mut message = master.clone();
-        let tag = key.sealer(password)?.seal(Purpose::MasterKey, 0, &mut message[..])?;
+        let tag = key.sealer(credential)?.seal(Purpose::MasterKey, 0, &mut message[..])?;
         key.wrapped = ByteString([&message[..], &tag].concat());
         Ok(key)
     }
 
     pub fn decode(file: &[u8]) -> Result<Self> {
         // The kind comes first, so that other kinds may have other fields.
-        let (kind, _) = record::decode_prefix::<u32>(file)?;
-        if kind != ARGON2ID {
-            return Err(Error::Unsupported(format!("it is of kind {kind}")));
+        match record::decode_prefix::<u32>(file)?.0 {
+            ARGON2ID => {
+                let stored: StoredKey<Cost> = record::decode(file)?;
+                let cost = stored.cost;
+                if !cost.is_in_range() {
+                    return damaged("its Argon2id cost is out of range");
+                }
+                Ok(stored.with_cost(Some(cost)))
+            }
+            KEY_FILE => Ok(record::decode::<StoredKey<()>>(file)?.with_cost(None)),
+            kind => Err(Error::Unsupported(format!("it is of kind {kind}"))),
         }
-        let key: Self = record::decode(file)?;
-        if !key.cost.is_in_range() {
-            return damaged("its Argon2id cost is out of range");
-        }
-        Ok(key)
     }
 
-    fn sealer(&self, password: &[u8]) -> Result<Sealer> {
-        let Cost { memory_kib, passes, lanes } = self.cost;
-        let cannot_derive = |cause: &dyn Display| {
-            Error::system(format!("cannot derive a key from the password: {cause}"))
+    fn encode(&self) -> Result<Vec<u8>> {
+        let Self { repository, created, cost, salt, wrapped } = self.clone();
+        match cost {
+            Some(cost) => record::encode(&StoredKey {
+                kind: ARGON2ID,
+                repository,
+                created,
+                cost,
+                salt,
+                wrapped,
+            }),
+            None => record::encode(&StoredKey {
+                kind: KEY_FILE,
+                repository,
+                created,
+                cost: (),
+                salt,
+                wrapped,
+            }),
+        }
+    }
+
+    /// Whether a key file opens it, and not a password.
+    pub fn is_for_key_file(&self) -> bool {
+        self.cost.is_none()
+    }
+
+    fn is_of_same_kind(&self, credential: &Credential) -> bool {
+        self.is_for_key_file() == matches!(credential, Credential::Key(_))
+    }
+
+    fn sealer(&self, credential: &Credential) -> Result<Sealer> {
+        let key = match (credential, self.cost) {
+            (Credential::Password(password), Some(cost)) => stretch(password, &self.salt, cost)?,
+            (Credential::Key(key), None) => {
+                let material = Zeroizing::new([&key[..], &self.salt].concat());
+                Secret::new(blake3::derive_key("seqbak 2 key file", &material))
+            }
+            _ => return refused(format!("this key is not for a {}", credential.noun())),
         };
-        let mut key = Secret::default();
-        let params = argon2::Params::new(memory_kib, passes, lanes, Some(key.len()))
-            .map_err(|error| cannot_derive(&error))?;
-        // On ordinary pages, the faults take half as long as the hashing.
-        let mut memory = vec_on_huge_pages(Block::new(), params.block_count())
-            .map_err(|error| cannot_derive(&error))?;
-        let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-        let hash = || {
-            argon2.hash_password_into_with_memory(password, &self.salt, &mut key[..], &mut memory)
-        };
-        with_lane_threads(lanes, hash).map_err(|error| cannot_derive(&error))?;
         Ok(Sealer::encrypting(&key))
     }
 
-    fn unwrap_master(&self, password: &[u8]) -> Result<Option<Secret>> {
+    fn unwrap_master(&self, credential: &Credential) -> Result<Option<Secret>> {
         let mut sealed = Zeroizing::new(self.wrapped.to_vec());
-        let message = self.sealer(password)?.open(Purpose::MasterKey, 0, &mut sealed).ok();
+        let message = self.sealer(credential)?.open(Purpose::MasterKey, 0, &mut sealed).ok();
         Ok(message.and_then(|bytes| bytes.try_into().ok()).map(Secret::new))
     }
 
     pub(in crate::repo) fn save(&self, store: &dyn Store) -> Result<KeyId> {
-        let file = record::encode(self)?;
+        let file = self.encode()?;
         let id = KeyId(content_name(&file));
         store.put(FileKind::Key, &id.to_string(), file.into())?;
         Ok(id)
@@ -139,7 +228,7 @@ fn read_keys(
     ids.sort();
     let mut keys = Vec::new();
     for id in ids {
-        match read_named(store, FileKind::Key, &id.0, LARGEST_KEY_FILE)
+        match read_named(store, FileKind::Key, &id.0, LARGEST_KEY)
             .and_then(|file| WrappedKey::decode(&file))
         {
             // Left by an `init` that crashed, or lost a race with another.
@@ -154,27 +243,47 @@ fn read_keys(
 pub(in crate::repo) fn unlock(
     store: &dyn Store,
     repository: RepositoryId,
-    password: &[u8],
+    credential: &Credential,
 ) -> Result<(KeyId, Secret)> {
-    let mut tried = 0;
+    let noun = credential.noun();
+    let mut has_tried_any = false;
+    let mut has_other_kind = false;
     let mut unreadable = None;
     for (id, key) in read_keys(store, repository)? {
         match key {
-            Ok(key) => match key.unwrap_master(password)? {
+            Ok(key) if !key.is_of_same_kind(credential) => has_other_kind = true,
+            Ok(key) => match key.unwrap_master(credential)? {
                 Some(master) => return Ok((id, master)),
-                None => tried += 1,
+                None => has_tried_any = true,
             },
             Err(error) => unreadable = Some(error),
         }
     }
-    match (tried, unreadable) {
-        (0, Some(error)) => Err(error),
-        (0, None) => damaged(
-            "the repository is encrypted but has no key file; put back a copy of its keys folder",
+    match unreadable {
+        Some(error @ Error::Store(_)) => Err(error),
+        Some(error) if !has_tried_any && !has_other_kind => Err(error),
+        Some(error) => Err(PasswordError::WrongOrDamagedKey { noun, key: Box::new(error) }.into()),
+        None if has_tried_any => Err(PasswordError::Wrong { noun }.into()),
+        None if has_other_kind => Err(match credential {
+            Credential::Password(_) => PasswordError::OnlyKeyFiles.into(),
+            Credential::Key(_) => PasswordError::OnlyPasswords.into(),
+        }),
+        None => damaged(
+            "the repository is encrypted but has no key; put back a copy of its keys folder",
         ),
-        (_, Some(error @ Error::Store(_))) => Err(error),
-        (_, Some(error)) => Err(PasswordError::WrongOrDamagedKey(Box::new(error)).into()),
-        (_, None) => Err(PasswordError::Wrong.into()),
+    }
+}
+
+impl Format {
+    /// Fails if seqbak 1.0 is to stay able to use the repository, since it knows only passwords.
+    pub fn check_key_files(self) -> Result<()> {
+        if self == Self::V1 {
+            return refused(
+                "key files need format 2, and this repository has format 1; `seqbak upgrade` \
+                 changes that",
+            );
+        }
+        Ok(())
     }
 }
 
@@ -189,13 +298,16 @@ impl Repository {
         read_keys(&*self.store, self.config.id)
     }
 
-    pub fn add_key(&self, password: &[u8]) -> Result<KeyId> {
+    pub fn add_key(&self, credential: &Credential) -> Result<KeyId> {
         let master = self.master()?;
-        let id = WrappedKey::wrap(self.config.id, master, password)?.save(&*self.store)?;
+        if let Credential::Key(_) = credential {
+            self.config.format.check_key_files()?;
+        }
+        let id = WrappedKey::wrap(self.config.id, master, credential)?.save(&*self.store)?;
         // An old key may be removed on the strength of this one, so see that it really opens.
         let stored =
-            WrappedKey::decode(&read_named(&*self.store, FileKind::Key, &id.0, LARGEST_KEY_FILE)?)?;
-        if stored.unwrap_master(password)?.as_ref() != Some(master) {
+            WrappedKey::decode(&read_named(&*self.store, FileKind::Key, &id.0, LARGEST_KEY)?)?;
+        if stored.unwrap_master(credential)?.as_ref() != Some(master) {
             return damaged(format!("the new key {id} does not open"));
         }
         Ok(id)
@@ -206,7 +318,7 @@ impl Repository {
     pub fn remove_key(&self, id: KeyId, survivor: KeyId) -> Result<()> {
         if id == survivor {
             return refused(
-                "this key is the one in use; open the repository with another password to remove it",
+                "this key is the one in use; open the repository with another password or key file to remove it",
             );
         }
         if !self.stored_keys()?.iter().any(|(other, key)| *other == survivor && key.is_ok()) {

@@ -23,7 +23,7 @@ use crate::cli::values::{parse_compression, parse_deltas, parse_threads, parse_t
 
 #[derive(Args, Default)]
 #[command(
-    after_help = "A local repository is created if there is none: encrypted if a password was given, and otherwise not. The exit code is 3 if the snapshot was saved but something was left out."
+    after_help = "A local repository is created if there is none: encrypted if a password or key file was given, and otherwise not. The exit code is 3 if the snapshot was saved but something was left out."
 )]
 pub struct BackupArgs {
     #[command(flatten)]
@@ -177,7 +177,7 @@ impl BackupArgs {
             (found, _) => return session.unlock(opener.require(found)?, &opener.name),
         };
         refuse_unmounted(&opener, path)?;
-        let password = session.given_password()?.map(|given| &given.password[..]);
+        let password = session.given_password()?.map(|given| &given.credential);
         if password.is_none()
             && let Some(variable) = session.environment.foreign_password()
         {
