@@ -65,6 +65,7 @@ unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -
             run = with.leading_ones();
             until_skip -= opposing;
             at += BLOCK;
+            prefetch(data, at + NEXT_SCAN_DISTANCE);
         }
     }
     if at < end { scalar::find_sequence(params, data, Scan { at, run, until_skip }) } else { None }
@@ -86,6 +87,9 @@ pub(super) fn run_ends(mut steps: u64, length: u32) -> u64 {
 const AHEAD: usize = 6;
 /// Cache lines for each. Text has many equal bytes, so it is scanned further and lands later.
 const LINES: usize = 7;
+/// Data with few opposing steps is scanned without jumps. Asking this far ahead also covers the first
+/// bytes that the next chunk's scan reads, with the default minimum size of 8 KiB.
+const NEXT_SCAN_DISTANCE: usize = 11 << 10;
 
 #[inline(always)]
 fn prefetch_landing(data: &[u8], at: usize) {
