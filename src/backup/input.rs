@@ -110,7 +110,7 @@ fn with_estimate<T>(
     std::thread::scope(|scope| {
         if reporter.shows_progress() {
             // Without the thread, the bar only lacks its total.
-            let _ = crate::runtime::parallel::spawn(scope, estimate);
+            let _ = crate::runtime::parallel::spawn(scope, "estimate", estimate);
         }
         let value = work();
         done.request();

@@ -34,7 +34,7 @@ pub(super) fn feed(
         &ReadConcurrency::new(sources, backup.options.read_concurrency, context.files_needed());
     std::thread::scope(|scope| {
         let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
-        let readers = &Workers::start(scope, concurrency.threads());
+        let readers = &Workers::start(scope, "read", concurrency.threads());
         let small_files = SmallFiles::new(readers, feed);
         let parent = ParentTree::new(backup)?;
         let feeder = TreeFeeder {

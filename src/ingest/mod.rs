@@ -44,9 +44,9 @@ pub fn ingest(
         let (to_hash, unhashed) = unbounded();
         for _ in 0..threads {
             let unhashed = unhashed.clone();
-            spawn(scope, move || hash_batches(&repository.keys, unhashed))?;
+            spawn(scope, "hash", move || hash_batches(&repository.keys, unhashed))?;
         }
-        let producer = spawn(scope, move || {
+        let producer = spawn(scope, "feed", move || {
             let mut feed = Feed::new(repository, chunker, blocks, abandoned, to_hash, in_order);
             produce(&mut feed)?;
             feed.send()

@@ -10,12 +10,14 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Starts a thread. Unlike `Scope::spawn`, it does not panic when a limit on tasks is reached.
+/// Starts a thread, which `top -H` and `perf` show by its `name`. Unlike `Scope::spawn`, this does
+/// not panic when a limit on tasks is reached.
 pub fn spawn<'scope, T: Send + 'scope>(
     scope: &'scope Scope<'scope, '_>,
+    name: &str,
     work: impl FnOnce() -> T + Send + 'scope,
 ) -> Result<ScopedJoinHandle<'scope, T>> {
-    Builder::new().spawn_scoped(scope, work).map_err(cannot_start_thread)
+    Builder::new().name(name.into()).spawn_scoped(scope, work).map_err(cannot_start_thread)
 }
 
 pub fn cannot_start_thread(error: std::io::Error) -> Error {
@@ -69,7 +71,7 @@ pub fn for_each<I: Send, S>(
     std::thread::scope(|scope| {
         for _ in 1..threads {
             // Fewer threads do the same work.
-            if spawn(scope, || failure.note(drain())).is_err() {
+            if spawn(scope, "worker", || failure.note(drain())).is_err() {
                 break;
             }
         }

@@ -20,12 +20,12 @@ pub struct Pending<T>(Receiver<T>);
 
 impl Workers {
     /// Starts `count` threads, or as many as the system allows.
-    pub fn start<'scope>(scope: &'scope Scope<'scope, '_>, count: usize) -> Self {
+    pub fn start<'scope>(scope: &'scope Scope<'scope, '_>, name: &str, count: usize) -> Self {
         let (sender, queue) = unbounded::<Job>();
         let mut jobs = None;
         for _ in 0..count {
             let queue = queue.clone();
-            if spawn(scope, move || queue.into_iter().for_each(|job| job())).is_err() {
+            if spawn(scope, name, move || queue.into_iter().for_each(|job| job())).is_err() {
                 break;
             }
             jobs = Some(sender.clone());

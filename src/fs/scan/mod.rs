@@ -102,7 +102,7 @@ impl<'a> Scanner<'a> {
         for _ in 0..concurrency.threads() {
             let look_ahead = look_ahead.clone();
             // What no thread visits, the scan does.
-            if spawn(scope, move || look_ahead.serve()).is_err() {
+            if spawn(scope, "scan", move || look_ahead.serve()).is_err() {
                 break;
             }
         }

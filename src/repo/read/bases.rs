@@ -101,7 +101,7 @@ impl<'a> BaseReader<'a> {
             let queue = queue.clone();
             let buffers = self.buffers.clone();
             let mut decoder = FrameDecoder::new()?;
-            let helper = spawn(scope, move || {
+            let helper = spawn(scope, "bases", move || {
                 for Job { frame, when_done } in queue {
                     // Nobody waits for a frame that has been pushed out of the cache.
                     let _ = when_done.send(load(repository, &frame, &mut decoder, &buffers));

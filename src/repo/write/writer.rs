@@ -91,7 +91,7 @@ impl<'a> Writer<'a> {
             let mut compressor = Compressor::new(options)?;
             let queue = frame_queue.clone();
             let uploads = uploads.clone();
-            spawn(scope, move || {
+            spawn(scope, "compress", move || {
                 pipeline.serve(queue, |(frame, turn)| {
                     pipeline.pack_frame(frame, turn, &mut compressor, &uploads)
                 })
@@ -100,7 +100,7 @@ impl<'a> Writer<'a> {
         let uploaders = if repository.is_remote() { REMOTE_UPLOADERS } else { LOCAL_UPLOADERS };
         for _ in 0..uploaders {
             let queue = upload_queue.clone();
-            spawn(scope, move || pipeline.serve(queue, |pack| pipeline.upload(pack)))?;
+            spawn(scope, "store", move || pipeline.serve(queue, |pack| pipeline.upload(pack)))?;
         }
         Ok(Self {
             pipeline,
