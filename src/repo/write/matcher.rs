@@ -23,8 +23,11 @@ pub(super) struct Matcher {
 }
 
 fn common_prefix_len(one: &[u8], other: &[u8]) -> usize {
-    let mut len = 0;
-    for (word, other_word) in one.as_chunks::<8>().0.iter().zip(other.as_chunks::<8>().0) {
+    // Most matches are long, and blocks of this size are compared with vector instructions.
+    let blocks = one.as_chunks::<32>().0.iter().zip(other.as_chunks::<32>().0);
+    let mut len = 32 * blocks.take_while(|(block, other_block)| block == other_block).count();
+    let words = one[len..].as_chunks::<8>().0.iter().zip(other[len..].as_chunks::<8>().0);
+    for (word, other_word) in words {
         let difference = u64::from_le_bytes(*word) ^ u64::from_le_bytes(*other_word);
         if difference != 0 {
             return len + difference.trailing_zeros() as usize / 8;
