@@ -2,6 +2,7 @@
 //! fetching, and which to read ahead.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::thread::Scope;
 
 use bytes::Bytes;
@@ -145,7 +146,7 @@ impl<'a> BaseFetcher<'a> {
     }
 
     /// Starts on the frames after `frame`, if frames have been coming in order.
-    fn read_ahead_of(&mut self, frame: &Frame) -> Result<()> {
+    fn read_ahead_of(&mut self, frame: &Arc<Frame>) -> Result<()> {
         let furthest = self.furthest.get(&frame.pack.id).copied();
         // A frame or two may have had no change, or have been packed out of order by seqbak 1.0.
         let is_in_order = match furthest {
@@ -160,15 +161,15 @@ impl<'a> BaseFetcher<'a> {
         if self.streak < STREAK_BEFORE_READING_AHEAD {
             return Ok(());
         }
-        for ahead in 1..=self.frames_ahead.min(self.streak) {
-            let key = FrameKey { pack: frame.pack.id, ordinal: frame.ordinal + ahead };
-            if !self.reader.has(key)
-                && let Some(next) = self.repository.frame(key)?
-                && self.budget.as_ref().is_none_or(|budget| budget.has_earned(&next))
+        let mut last = frame.clone();
+        for _ in 0..self.frames_ahead.min(self.streak) {
+            let Some(next) = self.repository.data_frame_after(&last)? else { break };
+            if self.budget.as_ref().is_none_or(|budget| budget.has_earned(&next))
                 && self.reader.read_ahead(&next)
             {
                 self.note_download(&next);
             }
+            last = next;
         }
         Ok(())
     }
