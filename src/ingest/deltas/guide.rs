@@ -109,6 +109,12 @@ impl Guide {
         id: &ChunkId,
         len: u64,
     ) -> Result<()> {
+        // Before the first new chunk the two are taken to be in step, so that a file which has only
+        // been touched costs no reading of its old list.
+        if self.chunks.is_empty() {
+            self.pass(len);
+            return Ok(());
+        }
         self.read_ahead(trees, len)?;
         let in_step = self.chunks_within(len).find(|chunk| chunk.id == *id).copied();
         if let Some(chunk) = in_step {
