@@ -69,13 +69,17 @@ pub fn for_each<I: Send, S>(
         Ok(())
     };
     std::thread::scope(|scope| {
-        for _ in 1..threads {
-            // Fewer threads do the same work.
-            if spawn(scope, "worker", || failure.note(drain())).is_err() {
-                break;
+        let mut has_helper = false;
+        if threads > 1 {
+            for _ in 0..threads {
+                // Fewer threads do the same work.
+                has_helper |= spawn(scope, "worker", || failure.note(drain())).is_ok();
             }
         }
-        failure.note(drain());
+        // Otherwise the caller only waits, so that a profile tells its work from the workers'.
+        if !has_helper {
+            failure.note(drain());
+        }
     });
     failure.check()
 }
