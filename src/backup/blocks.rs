@@ -55,6 +55,9 @@ pub(super) struct OpenFile<'a> {
     pub file: Arc<File>,
     /// `None` if it is to have one read at a time.
     pub readers: Option<&'a Workers>,
+    /// Whether copying out of the page cache is worth other threads. With few cores it only costs
+    /// hand-overs, since those cores are busy hashing.
+    pub has_spare_cores: bool,
 }
 
 /// The next part of a file.
@@ -133,8 +136,10 @@ impl<'a> Parts<'a> {
 
     fn next_block(&mut self) -> Result<io::Result<Block>> {
         let is_long = self.unrequested.end - self.offset > self.blocks.capacity() as u64;
+        let is_worth_threads = self.open.has_spare_cores || !self.footprint.is_empty();
         if let Some(readers) = self.open.readers
             && is_long
+            && is_worth_threads
         {
             let most_under_way = BYTES_UNDER_WAY.div_ceil(self.blocks.capacity());
             while self.under_way.len() < most_under_way && !self.unrequested.is_empty() {

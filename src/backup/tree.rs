@@ -44,6 +44,7 @@ pub(super) fn feed(
             planner: Planner::new(sources, concurrency, scanner, parent, small_files),
             concurrency,
             readers,
+            has_spare_cores: context.threads > 2,
             open_folders: Vec::new(),
             links: LinkedInodes::default(),
             tallies: SourceTallies::new(sources.list.len()),
@@ -68,6 +69,7 @@ struct TreeFeeder<'a, 's, 'f> {
     planner: Planner<'s, 'a>,
     concurrency: &'a ReadConcurrency,
     readers: &'a Workers,
+    has_spare_cores: bool,
     open_folders: Vec<OpenFolder>,
     links: LinkedInodes,
     tallies: SourceTallies,
@@ -253,7 +255,8 @@ impl TreeFeeder<'_, '_, '_> {
     ) -> Result<io::Result<FedFile>> {
         let device = if status.is_device_content { status.rdev } else { status.identity.device };
         let readers = self.concurrency.suits(device).then_some(self.readers);
-        let open = &OpenFile { file: Arc::new(file), readers };
+        let open =
+            &OpenFile { file: Arc::new(file), readers, has_spare_cores: self.has_spare_cores };
         if status.is_device_content {
             feed_device(self.feed, open, status, name)
         } else {

@@ -46,6 +46,11 @@ impl<'a> CacheFootprint<'a> {
         }
     }
 
+    /// Whether all was cached, from around the latest offset to as far as has been examined.
+    pub fn is_empty(&self) -> bool {
+        self.uncached.is_empty()
+    }
+
     fn examine(&mut self, start: u64, len: u64) {
         let page_size = rustix::param::page_size() as u64;
         if cached_page_count(self.file, start, len) == Some(len.div_ceil(page_size)) {
