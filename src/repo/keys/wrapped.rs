@@ -1,8 +1,6 @@
 //! The keys of a repository: the master key, wrapped under a password or a key file.
 
-use std::fmt::Display;
-
-use argon2::{Algorithm, Argon2, Block, Version};
+use argon2::{Algorithm, Argon2, Version};
 use rayon::ThreadPoolBuilder;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -11,7 +9,6 @@ use crate::common::{ByteString, Time};
 use crate::error::{Error, PasswordError, Result, damaged, refused};
 use crate::repo::keys::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
 use crate::repo::{Format, KeyId, Repository, RepositoryId, content_name, read_named, record};
-use crate::runtime::vec_on_huge_pages;
 use crate::store::{FileKind, Store, StoreErrorKind};
 
 pub type Password = Zeroizing<Vec<u8>>;
@@ -108,18 +105,16 @@ fn with_lane_threads<T: Send>(lanes: u32, hash: impl FnOnce() -> T + Send) -> T 
 
 fn stretch(password: &[u8], salt: &Salt, cost: Cost) -> Result<Secret> {
     let Cost { memory_kib, passes, lanes } = cost;
-    let cannot_derive = |cause: &dyn Display| {
-        Error::system(format!("cannot derive a key from the password: {cause}"))
-    };
     let mut key = Secret::default();
-    let params = argon2::Params::new(memory_kib, passes, lanes, Some(key.len()))
-        .map_err(|error| cannot_derive(&error))?;
-    // On ordinary pages, the faults take half as long as the hashing.
-    let mut memory = vec_on_huge_pages(Block::new(), params.block_count())
-        .map_err(|error| cannot_derive(&error))?;
-    let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-    let hash = || argon2.hash_password_into_with_memory(password, salt, &mut key[..], &mut memory);
-    with_lane_threads(lanes, hash).map_err(|error| cannot_derive(&error))?;
+    argon2::Params::new(memory_kib, passes, lanes, Some(key.len()))
+        .map(|params| Argon2::new(Algorithm::Argon2id, Version::V0x13, params))
+        .and_then(|argon2| {
+            let hash = || argon2.hash_password_into(password, salt, &mut key[..]);
+            with_lane_threads(lanes, hash)
+        })
+        .map_err(|error| {
+            Error::system(format!("cannot derive a key from the password: {error}"))
+        })?;
     Ok(key)
 }
 
