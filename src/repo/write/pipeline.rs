@@ -1,10 +1,11 @@
-//! The threads behind a writer: those that turn frames into packs, and those that store the packs.
+//! The threads behind a writer: those that compress frames, the one that seals them into packs, and
+//! those that store the packs.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError};
 
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashSet;
 
 use crate::error::{Error, Result};
@@ -27,32 +28,14 @@ const PACK_BUFFER_BYTES: usize = 33 << 20;
 pub(super) struct NewFrame {
     pub kind: PackKind,
     pub contents: FrameContents,
+    /// Its pieces end to end or, once it has been compressed, the finished frame.
     pub bytes: Vec<u8>,
-    /// Whether `bytes` is a finished frame, and not the pieces end to end.
-    pub is_encoded: bool,
 }
 
-/// A frame's place in the line for its pack. Frames go into packs in the order of the source, since
-/// that order leads a later backup from one base to the next.
-pub(super) struct Turn {
-    /// Its sender is dropped once the frame before has been packed, or given up.
-    previous: Option<Receiver<()>>,
-    _held_until_done: Sender<()>,
-}
-
-impl Turn {
-    /// Joins a line. `last` stands for whoever is last in it, and is replaced.
-    pub fn after(last: &mut Option<Receiver<()>>) -> Self {
-        let (sender, receiver) = bounded(0);
-        Self { previous: last.replace(receiver), _held_until_done: sender }
-    }
-
-    fn wait(&self) {
-        if let Some(previous) = &self.previous {
-            // Nothing is ever sent.
-            let _ = previous.recv();
-        }
-    }
+/// A frame that is to be compressed, and where it goes afterwards.
+pub(super) struct CompressJob {
+    pub frame: NewFrame,
+    pub when_done: Sender<NewFrame>,
 }
 
 /// A frame or a pack in a queue. It counts as unfinished until it is dropped, even by a panic.
@@ -76,28 +59,16 @@ impl Drop for Ticket<'_> {
 pub(super) struct Compressor {
     encoder: FrameEncoder,
     decoder: FrameDecoder,
-    encoded: Vec<u8>,
-    scratch: Vec<u8>,
 }
 
 impl Compressor {
     pub fn new(options: WriteOptions) -> Result<Self> {
-        Ok(Self {
-            encoder: FrameEncoder::new(options.compression)?,
-            decoder: FrameDecoder::new()?,
-            encoded: Vec::new(),
-            scratch: Vec::new(),
-        })
+        Ok(Self { encoder: FrameEncoder::new(options.compression)?, decoder: FrameDecoder::new()? })
     }
 
-    fn encode(&mut self, frame: &NewFrame) -> Result<()> {
-        let lengths = frame.contents.piece_lens().collect();
-        self.encoder.encode(lengths, &frame.bytes, &mut self.encoded)
-    }
-
-    /// Whether the latest encoding gives `frame` back.
-    fn decodes_to(&mut self, frame: &NewFrame) -> bool {
-        let Ok(decoded) = self.decoder.decode(&self.encoded) else { return false };
+    /// Whether `encoded` gives `frame` back.
+    fn decodes_to(&mut self, encoded: &[u8], frame: &NewFrame) -> bool {
+        let Ok(decoded) = self.decoder.decode(encoded) else { return false };
         let lengths = frame.contents.piece_lens().map(|len| len as usize);
         decoded.data == frame.bytes && decoded.chunks().map(<[u8]>::len).eq(lengths)
     }
@@ -115,6 +86,7 @@ pub(super) struct Pipeline<'a> {
     unfinished: Mutex<usize>,
     work_finished: Condvar,
     pub frame_buffers: BufferPool,
+    pub encoded_buffers: BufferPool,
     pack_buffers: BufferPool,
     pub stored_bytes: AtomicU64,
     pub failure: FirstError,
@@ -130,6 +102,7 @@ impl<'a> Pipeline<'a> {
             unfinished: Mutex::new(0),
             work_finished: Condvar::new(),
             frame_buffers: BufferPool::default(),
+            encoded_buffers: BufferPool::default(),
             pack_buffers: BufferPool::default(),
             stored_bytes: AtomicU64::new(0),
             failure: FirstError::default(),
@@ -170,24 +143,39 @@ impl<'a> Pipeline<'a> {
         self.failure.check()
     }
 
-    /// Compresses a frame and adds it to the open pack. A pack that is full goes to `uploads`.
+    /// Compresses a frame, and hands it on.
+    pub fn compress(&self, job: CompressJob, compressor: &mut Compressor) {
+        let CompressJob { mut frame, when_done } = job;
+        // A failure is noted before `when_done` is dropped, so that it is the one that is reported.
+        if self.failure.note(self.encode(&mut frame, compressor)).is_some() {
+            // Nobody waits for it if the run has failed.
+            let _ = when_done.send(frame);
+        }
+    }
+
+    fn encode(&self, frame: &mut NewFrame, compressor: &mut Compressor) -> Result<()> {
+        self.check()?;
+        let mut encoded = self.encoded_buffers.take();
+        let lengths = frame.contents.piece_lens().collect();
+        compressor.encoder.encode(lengths, &frame.bytes, &mut encoded)?;
+        if self.options.verify && !compressor.decodes_to(&encoded, frame) {
+            return Err(faulty_hardware());
+        }
+        self.frame_buffers.give(std::mem::replace(&mut frame.bytes, encoded));
+        Ok(())
+    }
+
+    /// Waits for a compressed frame, and adds it to the open pack. A pack that is full goes to
+    /// `uploads`.
     pub fn pack_frame(
         &'a self,
-        frame: NewFrame,
-        turn: Turn,
-        compressor: &mut Compressor,
+        slot: Receiver<NewFrame>,
+        scratch: &mut Vec<u8>,
         uploads: &Sender<Queued<'a, PackBuilder>>,
     ) -> Result<()> {
-        if !frame.is_encoded {
-            compressor.encode(&frame)?;
-            if self.options.verify && !compressor.decodes_to(&frame) {
-                return Err(faulty_hardware());
-            }
-        }
-        let NewFrame { kind, contents, bytes, is_encoded } = frame;
-
-        turn.wait();
-        // This is held while a full pack waits for an uploader, so that only one can be waiting.
+        let Ok(NewFrame { kind, contents, bytes }) = slot.recv() else {
+            return Err(Error::system("a worker thread stopped"));
+        };
         let mut open_pack = lock(&self.open_packs[kind as usize]);
         let mut pack = match open_pack.take() {
             Some(pack) => pack,
@@ -201,10 +189,8 @@ impl<'a> Pipeline<'a> {
                 PackBuilder::new(&self.repository.keys, kind, buffer)?
             }
         };
-        let encoded = if is_encoded { &bytes } else { &compressor.encoded };
-        let scratch = if self.options.verify { Some(&mut compressor.scratch) } else { None };
-        pack.add(encoded, contents, scratch)?;
-        self.frame_buffers.give(bytes);
+        pack.add(&bytes, contents, self.options.verify.then_some(scratch))?;
+        self.encoded_buffers.give(bytes);
         if pack.is_full() {
             return self.send(uploads, pack);
         }

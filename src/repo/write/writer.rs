@@ -5,7 +5,7 @@ use std::thread::Scope;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::pipeline::{Compressor, NewFrame, Pipeline, Queued, Turn};
+use super::pipeline::{CompressJob, Compressor, NewFrame, Pipeline, Queued};
 use crate::error::{Error, Result};
 use crate::repo::format::pack::PackBuilder;
 use crate::repo::{
@@ -22,6 +22,8 @@ const FRAME_CHUNKS: usize = 2048;
 const FRAME_DELTAS: usize = 1024;
 /// How many frames may wait for a compressing thread.
 const QUEUED_FRAMES: usize = 2;
+/// How many may wait for an earlier one, so that a slow frame leaves no thread idle.
+const EARLY_FRAMES: usize = 1;
 const LOCAL_UPLOADERS: usize = 3;
 const REMOTE_UPLOADERS: usize = 4;
 
@@ -65,12 +67,13 @@ impl Repository {
 /// Adds chunks to a repository. [`Repository::write`] makes one.
 pub struct Writer<'a> {
     pipeline: &'a Pipeline<'a>,
-    frames: Sender<Queued<'a, (NewFrame, Turn)>>,
+    to_compress: Sender<CompressJob>,
+    /// Tells where each frame will arrive once it has been compressed. Frames go into packs in this
+    /// order, that of the source, since it leads a later backup from one base to the next.
+    in_order: Sender<Queued<'a, Receiver<NewFrame>>>,
     uploads: Sender<Queued<'a, PackBuilder>>,
     /// The frame that is being filled, for each kind of pack.
     open_frames: [Option<NewFrame>; PackKind::ALL.len()],
-    /// The end of the line of frames, for each kind of pack.
-    last_turns: [Option<Receiver<()>>; PackKind::ALL.len()],
     written: Written,
 }
 
@@ -85,18 +88,24 @@ impl<'a> Writer<'a> {
         'a: 'scope,
     {
         let repository = pipeline.repository;
-        let (frames, frame_queue) = bounded(QUEUED_FRAMES);
+        let threads = repository.context.threads;
+        let (to_compress, uncompressed) = bounded(QUEUED_FRAMES);
+        let (in_order, slots) = bounded(QUEUED_FRAMES + threads + EARLY_FRAMES);
         let (uploads, upload_queue) = bounded(0);
-        for _ in 0..repository.context.threads {
+        for _ in 0..threads {
             let mut compressor = Compressor::new(options)?;
-            let queue = frame_queue.clone();
-            let uploads = uploads.clone();
+            let jobs = uncompressed.clone();
             spawn(scope, "compress", move || {
-                pipeline.serve(queue, |(frame, turn)| {
-                    pipeline.pack_frame(frame, turn, &mut compressor, &uploads)
-                })
+                for job in jobs {
+                    pipeline.compress(job, &mut compressor);
+                }
             })?;
         }
+        let full_packs = uploads.clone();
+        let mut scratch = Vec::new();
+        spawn(scope, "seal", move || {
+            pipeline.serve(slots, |slot| pipeline.pack_frame(slot, &mut scratch, &full_packs))
+        })?;
         let uploaders = if repository.is_remote() { REMOTE_UPLOADERS } else { LOCAL_UPLOADERS };
         for _ in 0..uploaders {
             let queue = upload_queue.clone();
@@ -104,10 +113,10 @@ impl<'a> Writer<'a> {
         }
         Ok(Self {
             pipeline,
-            frames,
+            to_compress,
+            in_order,
             uploads,
             open_frames: Default::default(),
-            last_turns: Default::default(),
             written: Written::default(),
         })
     }
@@ -176,7 +185,6 @@ impl<'a> Writer<'a> {
             kind,
             contents: FrameContents::default(),
             bytes: self.pipeline.frame_buffers.take_empty(FRAME_BYTES),
-            is_encoded: false,
         });
         frame.contents.push(chunk, piece.len() as u32, bases);
         frame.bytes.extend_from_slice(piece);
@@ -195,14 +203,23 @@ impl<'a> Writer<'a> {
         contents: FrameContents,
         encoded: &[u8],
     ) -> Result<()> {
-        let mut bytes = self.pipeline.frame_buffers.take_empty(encoded.len());
+        let mut bytes = self.pipeline.encoded_buffers.take_empty(encoded.len());
         bytes.extend_from_slice(encoded);
-        self.send(NewFrame { kind, contents, bytes, is_encoded: true })
+        // If nobody takes it, the run has failed, and says so.
+        let _ = self.reserve_place()?.send(NewFrame { kind, contents, bytes });
+        self.check()
+    }
+
+    /// Takes the next place in the packs, and returns where to send the finished frame.
+    fn reserve_place(&self) -> Result<Sender<NewFrame>> {
+        let (when_done, slot) = bounded(1);
+        self.pipeline.send(&self.in_order, slot)?;
+        Ok(when_done)
     }
 
     fn send(&mut self, frame: NewFrame) -> Result<()> {
-        let turn = Turn::after(&mut self.last_turns[frame.kind as usize]);
-        self.pipeline.send(&self.frames, (frame, turn))
+        let job = CompressJob { frame, when_done: self.reserve_place()? };
+        self.to_compress.send(job).map_err(|_| Error::system("a worker thread stopped"))
     }
 
     /// Makes all that was added durable.
