@@ -20,8 +20,9 @@ use crate::ingest::{Block, BlockPool, Feed};
 use crate::runtime::{Pending, Workers};
 use crate::snapshot::{Body, Content, Xattr};
 
-/// One thread reads up to this many files into one block, so that cached files cost few hand-overs.
-const FILES_PER_GROUP: usize = 32;
+/// About this many files are asked for at once. Each thread reads its share of them into one block,
+/// so that cached files cost few hand-overs.
+const FILES_UNDER_WAY: usize = 1024;
 
 /// A file that has been read whole, and did not change meanwhile.
 struct SmallFile {
@@ -72,6 +73,7 @@ pub(super) struct SmallFiles<'a> {
     readers: &'a Workers,
     blocks: BlockPool,
     chunker: Chunker,
+    files_per_group: usize,
     /// The files of the group that no thread has been given yet, and their size.
     gathered: Vec<ItemHandle>,
     gathered_bytes: u64,
@@ -81,11 +83,12 @@ pub(super) struct SmallFiles<'a> {
 }
 
 impl<'a> SmallFiles<'a> {
-    pub fn new(readers: &'a Workers, feed: &Feed<'_>) -> Self {
+    pub fn new(readers: &'a Workers, threads: usize, feed: &Feed<'_>) -> Self {
         Self {
             readers,
             blocks: feed.blocks().clone(),
             chunker: feed.chunker(),
+            files_per_group: FILES_UNDER_WAY / threads.max(1),
             gathered: Vec::new(),
             gathered_bytes: 0,
             under_way: VecDeque::new(),
@@ -100,7 +103,7 @@ impl<'a> SmallFiles<'a> {
     /// Asks for a small file to be read.
     pub fn request(&mut self, item: &ScannedItem) {
         let fits = self.gathered_bytes + item.status.size <= self.blocks.capacity() as u64;
-        if !fits || self.gathered.len() == FILES_PER_GROUP {
+        if !fits || self.gathered.len() >= self.files_per_group {
             self.start_group();
         }
         self.gathered.push(item.handle.clone());

@@ -35,7 +35,7 @@ pub(super) fn feed(
     std::thread::scope(|scope| {
         let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
         let readers = &Workers::start(scope, "read", concurrency.threads());
-        let small_files = SmallFiles::new(readers, feed);
+        let small_files = SmallFiles::new(readers, concurrency.threads(), feed);
         let parent = ParentTree::new(backup)?;
         let feeder = TreeFeeder {
             reporter: &*context.reporter,

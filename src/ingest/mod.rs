@@ -36,7 +36,7 @@ pub fn ingest(
     let blocks = BlockPool::new(&chunker);
     let abandoned = &Cancel::default();
     // This bounds the batches under way; fewer are allowed where chunks are huge.
-    let most_bytes = (threads + 3) * (2 << 20);
+    let most_bytes = (threads + 2) * (3 << 19);
     let most_batches = most_bytes.div_ceil(blocks.capacity());
     std::thread::scope(|scope| {
         let deltas = DeltaWriter::start(scope, writer)?;

@@ -66,7 +66,7 @@ fn open_files_stay_within_any_limit() {
 fn a_slow_share_gets_as_many_requests_as_were_asked_for() {
     let world = World::new();
     let Some(share) = Share::new(&world, Quirk::SlowOpens) else { return };
-    for file in 0..200 {
+    for file in 0..400 {
         world.write(format!("back/{}/{file}", file % 10), format!("{file}"));
     }
     world.ok("backup share --read-concurrency 1");
