@@ -35,7 +35,8 @@ fn the_snapshot_and_its_order_do_not_depend_on_the_concurrency() {
         let flags = format!("-r repo{concurrency} --read-concurrency {concurrency}");
         world.ok(&format!("init --no-encryption -r repo{concurrency}"));
         let ran = world.ok(&format!("backup src -v {flags}"));
-        let named: Vec<String> = ran.lines().into_iter().filter(|it| it.contains("src/")).collect();
+        let named: Vec<String> =
+            ran.err.lines().filter(|it| it.contains("src/")).map(String::from).collect();
         let listing = world.ok(&format!("ls -l latest -r repo{concurrency}")).lines();
         let chunks = world.json(&format!("stats -r repo{concurrency}"))["chunks"].clone();
         (named, listing, chunks)
@@ -84,18 +85,18 @@ fn a_backup_leaves_the_page_cache_as_it_found_it() {
     }
     // On tmpfs, where the world may be, all is always cached.
     let Some(_disk) = Mount::btrfs(&world, "src") else { return };
-    for (seed, name) in ["cold", "hot", "half"].into_iter().enumerate() {
-        world.write(format!("src/{name}-small"), noise(seed as u64, 512 * KIB));
-        world.write(format!("src/{name}-large"), noise(seed as u64, 20 * MIB));
+    for (name, mebibytes) in [("cold", 18), ("hot", 3), ("half", 8)] {
+        world.write(format!("src/{name}-small"), noise(1, 512 * KIB));
+        world.write(format!("src/{name}-large"), noise(2, mebibytes * MIB));
     }
     let drop_pages = "dd iflag=nocache status=none of=/dev/null";
     world.sh(&format!(
         "cd src; sync -f .; for file in cold-*; do {drop_pages} if=$file count=0; done
-         {drop_pages} if=half-large bs=4M skip=2 count=0"
+         {drop_pages} if=half-large bs=4M skip=1 count=0"
     ));
     let cached = || world.sh("fincore --bytes --noheadings --raw --output RES src/*-*").lines();
     let before = cached();
-    assert_eq!(before, ["0", "0", "8388608", "524288", "20971520", "524288"]);
+    assert_eq!(before, ["0", "0", "4194304", "524288", "3145728", "524288"]);
     for concurrency in [1, 8] {
         world.ok(&format!("backup src --force --read-concurrency {concurrency}"));
         assert_eq!(cached(), before);

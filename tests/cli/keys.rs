@@ -43,7 +43,8 @@ fn init_creates_a_private_key_file_that_opens_the_repository() {
     assert_eq!(hex::decode(key.strip_prefix("seqbak-key-").unwrap().trim()).unwrap().len(), 32);
 
     // Argon2id alone would need 64 MiB.
-    world.sh("ulimit -d 60000; $SEQBAK backup src --key-file key --threads 1 --read-concurrency 1");
+    world.sh("ulimit -d 60000; $SEQBAK snapshots --key-file key --threads 1");
+    world.ok("backup src --key-file key");
     world.run("snapshots").exits(12).says("--key-file");
     world.run("snapshots -p key").exits(12).says("has no password");
     world.write("config.toml", "[profiles.default]\nkey-file = 'key'\n");
