@@ -80,6 +80,7 @@ impl<'s, 'a> Planner<'s, 'a> {
     /// The next step. `links` has the hard links of all steps so far.
     pub fn next(&mut self, feed: &mut Feed<'_>, links: &LinkedInodes) -> Result<Option<Step>> {
         while self.should_plan_further() {
+            feed.check_cancel()?;
             let Some(event) = self.scanner.next() else {
                 self.small_files.start_group();
                 break;

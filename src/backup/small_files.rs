@@ -17,7 +17,7 @@ use crate::common::ByteString;
 use crate::error::Result;
 use crate::fs::{CacheFootprint, Handle, ItemHandle, ScannedItem, Status};
 use crate::ingest::{Block, BlockPool, Feed};
-use crate::runtime::{Pending, Workers};
+use crate::runtime::{Cancel, Pending, Workers};
 use crate::snapshot::{Body, Content, Xattr};
 
 /// About this many files are asked for at once. Each thread reads its share of them into one block,
@@ -62,32 +62,44 @@ fn read_file(handle: &ItemHandle, block: &mut Block, chunker: &Chunker) -> Optio
     Some(SmallFile { status, xattrs, chunks })
 }
 
-fn read_group(handles: Vec<ItemHandle>, blocks: &BlockPool, chunker: &Chunker) -> Group {
-    let mut block = blocks.take();
-    let files = handles.into_iter().map(|handle| read_file(&handle, &mut block, chunker)).collect();
-    Group { data: block.share(), files }
+/// All that a thread needs to read a group.
+#[derive(Clone)]
+struct GroupReader {
+    blocks: BlockPool,
+    chunker: Chunker,
+    cancel: Cancel,
+}
+
+impl GroupReader {
+    fn read(&self, handles: Vec<ItemHandle>) -> Result<Group> {
+        let mut block = self.blocks.take();
+        let mut files = VecDeque::with_capacity(handles.len());
+        for handle in handles {
+            self.cancel.check()?;
+            files.push_back(read_file(&handle, &mut block, &self.chunker));
+        }
+        Ok(Group { data: block.share(), files })
+    }
 }
 
 /// The small files that have been asked for. They must be fed or skipped in the same order.
 pub(super) struct SmallFiles<'a> {
     readers: &'a Workers,
-    blocks: BlockPool,
-    chunker: Chunker,
+    reader: GroupReader,
     files_per_group: usize,
     /// The files of the group that no thread has been given yet, and their size.
     gathered: Vec<ItemHandle>,
     gathered_bytes: u64,
-    under_way: VecDeque<Pending<Group>>,
+    under_way: VecDeque<Pending<Result<Group>>>,
     /// The group whose turn it is.
     current: Group,
 }
 
 impl<'a> SmallFiles<'a> {
-    pub fn new(readers: &'a Workers, threads: usize, feed: &Feed<'_>) -> Self {
+    pub fn new(readers: &'a Workers, threads: usize, feed: &Feed<'_>, cancel: Cancel) -> Self {
         Self {
             readers,
-            blocks: feed.blocks().clone(),
-            chunker: feed.chunker(),
+            reader: GroupReader { blocks: feed.blocks().clone(), chunker: feed.chunker(), cancel },
             files_per_group: FILES_UNDER_WAY / threads.max(1),
             gathered: Vec::new(),
             gathered_bytes: 0,
@@ -97,12 +109,12 @@ impl<'a> SmallFiles<'a> {
     }
 
     pub fn is_small(&self, status: &Status) -> bool {
-        status.size <= self.blocks.capacity() as u64 && !status.is_device_content
+        status.size <= self.reader.blocks.capacity() as u64 && !status.is_device_content
     }
 
     /// Asks for a small file to be read.
     pub fn request(&mut self, item: &ScannedItem) {
-        let fits = self.gathered_bytes + item.status.size <= self.blocks.capacity() as u64;
+        let fits = self.gathered_bytes + item.status.size <= self.reader.blocks.capacity() as u64;
         if !fits || self.gathered.len() >= self.files_per_group {
             self.start_group();
         }
@@ -117,14 +129,13 @@ impl<'a> SmallFiles<'a> {
         }
         let handles = std::mem::take(&mut self.gathered);
         self.gathered_bytes = 0;
-        let blocks = self.blocks.clone();
-        let chunker = self.chunker;
-        self.under_way.push_back(self.readers.run(move || read_group(handles, &blocks, &chunker)));
+        let reader = self.reader.clone();
+        self.under_way.push_back(self.readers.run(move || reader.read(handles)));
     }
 
     /// The memory of the groups that threads have been given.
     pub fn bytes_under_way(&self) -> usize {
-        self.under_way.len() * self.blocks.capacity()
+        self.under_way.len() * self.reader.blocks.capacity()
     }
 
     /// Whether the next file can be had without waiting.
@@ -139,8 +150,9 @@ impl<'a> SmallFiles<'a> {
                 self.start_group();
             }
             feed.send()?;
-            self.current =
-                self.under_way.pop_front().map(Pending::wait).transpose()?.unwrap_or_default();
+            if let Some(group) = self.under_way.pop_front() {
+                self.current = group.wait()??;
+            }
         }
         let file = self.current.files.pop_front().flatten();
         Ok(file.map(|file| ReadFile { file, data: self.current.data.clone() }))

@@ -35,7 +35,8 @@ pub(super) fn feed(
     std::thread::scope(|scope| {
         let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
         let readers = &Workers::start(scope, "read", concurrency.threads());
-        let small_files = SmallFiles::new(readers, concurrency.threads(), feed);
+        let small_files =
+            SmallFiles::new(readers, concurrency.threads(), feed, context.cancel.clone());
         let parent = ParentTree::new(backup)?;
         let feeder = TreeFeeder {
             reporter: &*context.reporter,

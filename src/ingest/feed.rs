@@ -127,9 +127,14 @@ impl<'a> Feed<'a> {
         self.abandoned
     }
 
+    /// Fails if the run has been asked to stop.
+    pub fn check_cancel(&self) -> Result<()> {
+        Ok(self.repository.context.cancel.check()?)
+    }
+
     /// Sends the batch off, so that it holds on to no further block.
     pub fn send(&mut self) -> Result<()> {
-        self.repository.context.cancel.check()?;
+        self.check_cancel()?;
         if self.batch.is_empty() {
             return Ok(());
         }

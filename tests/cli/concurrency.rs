@@ -102,3 +102,18 @@ fn a_backup_leaves_the_page_cache_as_it_found_it() {
         assert_eq!(cached(), before);
     }
 }
+
+#[test]
+fn an_interrupted_backup_does_not_read_on_through_its_queue() {
+    let world = World::new();
+    let Some(share) = Share::new(&world, Quirk::SlowOpens) else { return };
+    for file in 0..1000 {
+        world.write(format!("back/{file}"), format!("{file}"));
+    }
+    let backup = world.start("backup share --read-concurrency 2");
+    wait_until("a file is opened", || share.open_count() > 0);
+    backup.signal(rustix::process::Signal::INT);
+    backup.finish().exits(130);
+    // Each of the two threads has been given half of the files.
+    assert!(share.open_count() < 500, "{}", share.open_count());
+}

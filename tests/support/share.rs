@@ -77,6 +77,10 @@ impl Share {
         std::mem::take(&mut self.state.lock().unwrap().most_opens_waiting)
     }
 
+    pub fn open_count(&self) -> u64 {
+        self.state.lock().unwrap().handles
+    }
+
     pub fn set(&self, quirk: Quirk) {
         self.state.lock().unwrap().quirk = quirk;
     }
