@@ -16,8 +16,6 @@ use crate::snapshot::{Content, Entry, Flags};
 
 /// The most steps that may wait for a small file.
 const MOST_STEPS: usize = 4096;
-/// The memory for small files that are read ahead, for each thread that reads.
-const BYTES_PER_READER: usize = 1 << 20;
 
 /// What the parent snapshot has of an item.
 #[derive(Default)]
@@ -107,7 +105,7 @@ impl<'s, 'a> Planner<'s, 'a> {
         let Some(first) = self.waiting.front() else { return true };
         let has_room = self.waiting.len() < MOST_STEPS
             && self.folders_left < self.concurrency.open_folders()
-            && self.small_files.bytes_under_way() < BYTES_PER_READER * self.concurrency.threads();
+            && self.small_files.wants_more();
         first.is_being_read && !self.small_files.has_next() && has_room
     }
 

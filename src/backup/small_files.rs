@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -15,7 +16,9 @@ use super::file::FedFile;
 use crate::chunker::Chunker;
 use crate::common::ByteString;
 use crate::error::Result;
-use crate::fs::{CacheFootprint, Handle, ItemHandle, ScannedItem, Status};
+use crate::fs::{
+    CacheFootprint, Handle, ItemHandle, ReadConcurrency, ScannedItem, Status, WaitWatch,
+};
 use crate::ingest::{Block, BlockPool, Feed};
 use crate::runtime::{Cancel, Pending, Workers};
 use crate::snapshot::{Body, Content, Xattr};
@@ -23,6 +26,10 @@ use crate::snapshot::{Body, Content, Xattr};
 /// About this many files are asked for at once. Each thread reads its share of them into one block,
 /// so that cached files cost few hand-overs.
 const FILES_UNDER_WAY: usize = 1024;
+/// After this many groups in a row without a wait, the files are taken to be cached.
+const GROUPS_THAT_SHOW_A_CACHE: usize = 2;
+/// The memory for groups that are under way, for each thread.
+const BYTES_PER_THREAD: usize = 1 << 20;
 
 /// A file that has been read whole, and did not change meanwhile.
 struct SmallFile {
@@ -63,11 +70,11 @@ fn read_file(handle: &ItemHandle, block: &mut Block, chunker: &Chunker) -> Optio
 }
 
 /// All that a thread needs to read a group.
-#[derive(Clone)]
 struct GroupReader {
     blocks: BlockPool,
     chunker: Chunker,
     cancel: Cancel,
+    waits: WaitWatch,
 }
 
 impl GroupReader {
@@ -85,8 +92,8 @@ impl GroupReader {
 /// The small files that have been asked for. They must be fed or skipped in the same order.
 pub(super) struct SmallFiles<'a> {
     readers: &'a Workers,
-    reader: GroupReader,
-    files_per_group: usize,
+    reader: Arc<GroupReader>,
+    threads: usize,
     /// The files of the group that no thread has been given yet, and their size.
     gathered: Vec<ItemHandle>,
     gathered_bytes: u64,
@@ -96,11 +103,22 @@ pub(super) struct SmallFiles<'a> {
 }
 
 impl<'a> SmallFiles<'a> {
-    pub fn new(readers: &'a Workers, threads: usize, feed: &Feed<'_>, cancel: Cancel) -> Self {
+    pub fn new(
+        readers: &'a Workers,
+        concurrency: &ReadConcurrency,
+        feed: &Feed<'_>,
+        cancel: Cancel,
+    ) -> Self {
+        let reader = GroupReader {
+            blocks: feed.blocks().clone(),
+            chunker: feed.chunker(),
+            cancel,
+            waits: concurrency.wait_watch(GROUPS_THAT_SHOW_A_CACHE),
+        };
         Self {
             readers,
-            reader: GroupReader { blocks: feed.blocks().clone(), chunker: feed.chunker(), cancel },
-            files_per_group: FILES_UNDER_WAY / threads.max(1),
+            reader: Arc::new(reader),
+            threads: concurrency.threads().max(1),
             gathered: Vec::new(),
             gathered_bytes: 0,
             under_way: VecDeque::new(),
@@ -115,14 +133,14 @@ impl<'a> SmallFiles<'a> {
     /// Asks for a small file to be read.
     pub fn request(&mut self, item: &ScannedItem) {
         let fits = self.gathered_bytes + item.status.size <= self.reader.blocks.capacity() as u64;
-        if !fits || self.gathered.len() >= self.files_per_group {
+        if !fits || self.gathered.len() >= FILES_UNDER_WAY / self.threads {
             self.start_group();
         }
         self.gathered.push(item.handle.clone());
         self.gathered_bytes += item.status.size;
     }
 
-    /// Gives the files that have been gathered to a thread.
+    /// Has the files that have been gathered read: by a thread or, if that gains nothing, at once.
     pub fn start_group(&mut self) {
         if self.gathered.is_empty() {
             return;
@@ -130,12 +148,21 @@ impl<'a> SmallFiles<'a> {
         let handles = std::mem::take(&mut self.gathered);
         self.gathered_bytes = 0;
         let reader = self.reader.clone();
-        self.under_way.push_back(self.readers.run(move || reader.read(handles)));
+        let read = move || reader.waits.watch(|| reader.read(handles));
+        let group = if self.reader.waits.is_worth_threads() {
+            self.readers.run(read)
+        } else {
+            Pending::ready(read())
+        };
+        self.under_way.push_back(group);
     }
 
-    /// The memory of the groups that threads have been given.
-    pub fn bytes_under_way(&self) -> usize {
-        self.under_way.len() * self.reader.blocks.capacity()
+    /// Whether another group should be started before the next one is fed.
+    pub fn wants_more(&self) -> bool {
+        if !self.reader.waits.is_worth_threads() {
+            return self.under_way.is_empty();
+        }
+        self.under_way.len() * self.reader.blocks.capacity() < BYTES_PER_THREAD * self.threads
     }
 
     /// Whether the next file can be had without waiting.

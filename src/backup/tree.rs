@@ -30,13 +30,11 @@ pub(super) fn feed(
     findings: &mut Findings,
 ) -> Result<()> {
     let context = &backup.repository.context;
-    let concurrency =
-        &ReadConcurrency::new(sources, backup.options.read_concurrency, context.files_needed());
+    let concurrency = &ReadConcurrency::new(sources, backup.options.read_concurrency, context);
     std::thread::scope(|scope| {
         let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
         let readers = &Workers::start(scope, "read", concurrency.threads());
-        let small_files =
-            SmallFiles::new(readers, concurrency.threads(), feed, context.cancel.clone());
+        let small_files = SmallFiles::new(readers, concurrency, feed, context.cancel.clone());
         let parent = ParentTree::new(backup)?;
         let feeder = TreeFeeder {
             reporter: &*context.reporter,
@@ -45,7 +43,6 @@ pub(super) fn feed(
             planner: Planner::new(sources, concurrency, scanner, parent, small_files),
             concurrency,
             readers,
-            has_spare_cores: context.threads > 2,
             open_folders: Vec::new(),
             links: LinkedInodes::default(),
             tallies: SourceTallies::new(sources.list.len()),
@@ -70,7 +67,6 @@ struct TreeFeeder<'a, 's, 'f> {
     planner: Planner<'s, 'a>,
     concurrency: &'a ReadConcurrency,
     readers: &'a Workers,
-    has_spare_cores: bool,
     open_folders: Vec<OpenFolder>,
     links: LinkedInodes,
     tallies: SourceTallies,
@@ -256,8 +252,11 @@ impl TreeFeeder<'_, '_, '_> {
     ) -> Result<io::Result<FedFile>> {
         let device = if status.is_device_content { status.rdev } else { status.identity.device };
         let readers = self.concurrency.suits(device).then_some(self.readers);
-        let open =
-            &OpenFile { file: Arc::new(file), readers, has_spare_cores: self.has_spare_cores };
+        let open = &OpenFile {
+            file: Arc::new(file),
+            readers,
+            has_spare_cores: self.concurrency.has_spare_cores(),
+        };
         if status.is_device_content {
             feed_device(self.feed, open, status, name)
         } else {

@@ -5,8 +5,9 @@ use std::sync::Mutex;
 use foldhash::HashMap;
 use rustix::process::{Resource, getrlimit};
 
-use super::Sources;
 use super::devices::Storage;
+use super::{Sources, WaitWatch};
+use crate::runtime::Context;
 use crate::runtime::parallel::lock;
 
 const SOLID_THREADS: usize = 8;
@@ -22,6 +23,7 @@ const FILES_PER_THREAD: usize = 16;
 pub struct ReadConcurrency {
     threads: usize,
     open_folders: usize,
+    has_spare_cores: bool,
     /// What is behind each device that has been met. `None` if the user has chosen the number.
     storage: Option<Mutex<HashMap<u64, Storage>>>,
 }
@@ -30,8 +32,8 @@ impl ReadConcurrency {
     /// Below this depth one thing is done at a time, or each level would keep a folder open.
     pub const DEEPEST_FOLDER: usize = 32;
 
-    /// `wanted` is the user's choice. `files_in_use` is what the rest of the run may have open.
-    pub fn new(sources: &Sources, wanted: Option<usize>, files_in_use: usize) -> Self {
+    /// `wanted` is the user's choice.
+    pub fn new(sources: &Sources, wanted: Option<usize>, context: &Context) -> Self {
         let mut storage = None;
         let wanted = wanted.unwrap_or_else(|| {
             let of_sources: HashMap<u64, Storage> =
@@ -43,11 +45,16 @@ impl ReadConcurrency {
         let file_limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let spare_files = usize::try_from(file_limit)
             .unwrap_or(usize::MAX)
-            .saturating_sub(files_in_use + Self::DEEPEST_FOLDER);
+            .saturating_sub(context.files_needed() + Self::DEEPEST_FOLDER);
         let threads = wanted.min(spare_files / FILES_PER_THREAD);
         let open_folders = ((spare_files - 4 * threads) / 3).min(MOST_OPEN_FOLDERS);
-        // One request at a time needs no thread of its own.
-        Self { threads: if threads > 1 { threads } else { 0 }, open_folders, storage }
+        Self {
+            // One request at a time needs no thread of its own.
+            threads: if threads > 1 { threads } else { 0 },
+            open_folders,
+            has_spare_cores: context.threads > 2,
+            storage,
+        }
     }
 
     /// How many threads look names up, and how many read files. With none, the caller does both.
@@ -57,6 +64,16 @@ impl ReadConcurrency {
 
     pub fn open_folders(&self) -> usize {
         self.open_folders
+    }
+
+    /// Whether there are more cores than hashing and compressing keep busy behind one reader.
+    pub fn has_spare_cores(&self) -> bool {
+        self.has_spare_cores
+    }
+
+    /// A watch that gives up on threads after `patience` pieces of work in a row without a wait.
+    pub fn wait_watch(&self, patience: usize) -> WaitWatch {
+        WaitWatch::new(self.has_spare_cores, patience)
     }
 
     /// Whether several requests may go to this device at once.

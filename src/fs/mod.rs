@@ -12,6 +12,7 @@ mod scan;
 mod sources;
 mod stack;
 mod status;
+mod waits;
 mod xattr;
 
 pub use compare::{holds_chunk, same_content};
@@ -26,4 +27,5 @@ pub use stack::{FolderHandle, FolderStack, StackedFolder};
 pub use status::{
     Identity, ListedName, Status, list_folder, list_folder_up_to, open_device, open_file,
 };
+pub use waits::WaitWatch;
 pub use xattr::Handle;

@@ -48,6 +48,14 @@ impl Workers {
 }
 
 impl<T> Pending<T> {
+    /// The result of work that the caller has done itself.
+    pub fn ready(value: T) -> Self {
+        let (when_done, result) = bounded(1);
+        // The receiver is right here.
+        let _ = when_done.send(value);
+        Self(result)
+    }
+
     pub fn wait(self) -> Result<T> {
         self.0.recv().map_err(|_| Error::system("a worker thread stopped"))
     }

@@ -13,13 +13,15 @@ use super::folder::{Child, Children, Inherited};
 use super::subfolder::{FoundFolder, Unvisited};
 use super::visit::{Found, Visit};
 use crate::common::ByteString;
-use crate::fs::{Exclusions, FolderHandle, ReadConcurrency, Sources, StackedFolder};
+use crate::fs::{Exclusions, FolderHandle, ReadConcurrency, Sources, StackedFolder, WaitWatch};
 use crate::runtime::parallel::lock;
 
 /// A longer folder is left for the scan to list, so that there are never many of them in memory.
 const LONGEST_LISTING: usize = 2048;
 /// How many slices may lie between the scan and the one that is begun, for each thread.
 const SLICES_PER_THREAD: usize = 4;
+/// After this many visits in a row without a wait, the names are taken to be cached.
+const VISITS_THAT_SHOW_A_CACHE: usize = 16;
 
 /// Where a slice comes in the snapshot. It is the place of the slice that its folder was found in,
 /// then a number that no other folder has, and then its own number in that folder.
@@ -91,6 +93,7 @@ pub(super) struct LookAhead<'a> {
     concurrency: &'a ReadConcurrency,
     state: Mutex<State<'a>>,
     has_work: Condvar,
+    pub waits: WaitWatch,
 }
 
 impl<'a> LookAhead<'a> {
@@ -99,7 +102,14 @@ impl<'a> LookAhead<'a> {
         exclusions: &'a Exclusions,
         concurrency: &'a ReadConcurrency,
     ) -> Self {
-        Self { sources, exclusions, concurrency, state: Mutex::default(), has_work: Condvar::new() }
+        Self {
+            sources,
+            exclusions,
+            concurrency,
+            state: Mutex::default(),
+            has_work: Condvar::new(),
+            waits: concurrency.wait_watch(VISITS_THAT_SHOW_A_CACHE),
+        }
     }
 
     /// How far ahead of the scan a slice may be begun.
@@ -107,11 +117,15 @@ impl<'a> LookAhead<'a> {
         SLICES_PER_THREAD * self.concurrency.threads()
     }
 
-    /// The first slice that is waiting, if fewer than `reach` have been begun before it.
+    /// The first slice that is waiting, if threads are worth using, and fewer than `reach` have been
+    /// begun before it.
     ///
     /// Slices that come after it do not count. They were begun before it was known, and may have to
     /// wait for a huge folder. But each holds a folder open, so they shorten the reach.
     fn first_within<'s>(&self, state: &'s State<'a>, reach: usize) -> Option<&'s Place> {
+        if !self.waits.is_worth_threads() {
+            return None;
+        }
         let (place, _) = state.waiting.first_key_value()?;
         let room = self.concurrency.open_folders().saturating_sub(state.begun.len());
         let reach = reach.min(room);
@@ -131,7 +145,7 @@ impl<'a> LookAhead<'a> {
                 longest_listing: LONGEST_LISTING,
                 found: Vec::new(),
             };
-            let mut found = visit.run(children);
+            let mut found = self.waits.watch(|| visit.run(children));
             self.share_folders(&mut found, &place);
             // Nobody waits for it if the run has failed.
             let _ = when_done.send(found);

@@ -164,7 +164,7 @@ impl<'a> Scanner<'a> {
     /// Does a visit to the current folder on this thread. What it finds is handed out next.
     fn visit_here(&mut self, work: impl FnOnce(Visit<'_, 'a>) -> Vec<Found<'a>>) {
         let folder = self.open_folders.last_mut().unwrap_or(&mut self.outside);
-        let mut found = work(Visit {
+        let visit = Visit {
             sources: self.sources,
             exclusions: self.exclusions,
             folder_path: &self.folder_path,
@@ -172,11 +172,16 @@ impl<'a> Scanner<'a> {
             inherited: &folder.inherited,
             longest_listing: usize::MAX,
             found: Vec::new(),
-        });
-        if let Some(look_ahead) = &self.look_ahead {
-            look_ahead.share_folders(&mut found, &folder.place);
-            look_ahead.wake_if_behind();
-        }
+        };
+        let mut found = match &self.look_ahead {
+            Some(look_ahead) => {
+                let mut found = look_ahead.waits.watch(|| work(visit));
+                look_ahead.share_folders(&mut found, &folder.place);
+                look_ahead.wake_if_behind();
+                found
+            }
+            None => work(visit),
+        };
         found.extend(folder.found.drain(..));
         folder.found = found.into();
     }
