@@ -131,3 +131,16 @@ fn every_reader_falls_back_on_a_second_copy() {
     let partial = world.run("dump latest /src/file").exits(1).says("is damaged");
     assert!(file.starts_with(&partial.stdout));
 }
+
+#[test]
+fn a_backup_reads_each_frame_of_bases_once_however_far_it_reads_ahead() {
+    let world = World::new();
+    let size = 64 * MIB;
+    let data = noise(1, size);
+    world.write("src/image", &data);
+    world.ok("backup src");
+    world.write("src/image", edited_all_over(&data, 1));
+    // The file itself, and its bases.
+    let read = bytes_read(&world, "$SEQBAK backup src --threads 12");
+    assert!((size as u64 * 19 / 10..size as u64 * 23 / 10).contains(&read), "{read}");
+}

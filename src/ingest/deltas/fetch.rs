@@ -164,9 +164,9 @@ impl<'a> BaseFetcher<'a> {
         let mut last = frame.clone();
         for _ in 0..self.frames_ahead.min(self.streak) {
             let Some(next) = self.repository.data_frame_after(&last)? else { break };
-            if self.budget.as_ref().is_none_or(|budget| budget.has_earned(&next))
-                && self.reader.read_ahead(&next)
-            {
+            let is_allowed = self.reader.has(next.key())
+                || self.budget.as_ref().is_none_or(|budget| budget.has_earned(&next));
+            if is_allowed && self.reader.read_ahead(&next) {
                 self.note_download(&next);
             }
             last = next;

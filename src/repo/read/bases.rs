@@ -123,8 +123,10 @@ impl<'a> BaseReader<'a> {
     /// Has a helper start on a frame that will probably be needed. Returns whether one will.
     pub fn read_ahead(&mut self, frame: &Arc<Frame>) -> bool {
         let Some(jobs) = &self.jobs else { return false };
+        // A frame that is still to come must outlast those that have been used since it was asked for.
+        let is_there = self.frames.get(&frame.key()).is_some();
         // The frames ahead must not push out those in use.
-        if self.has(frame.key()) || frame.raw_len > CACHE_BYTES / 12 {
+        if is_there || frame.raw_len > CACHE_BYTES / 12 {
             return false;
         }
         let (when_done, coming) = bounded(1);
