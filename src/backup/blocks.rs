@@ -54,7 +54,7 @@ pub(super) fn next_data(file: &File, status: &Status, offset: u64) -> Range<u64>
 pub(super) struct OpenFile<'a> {
     pub file: Arc<File>,
     /// `None` if it is to have one read at a time.
-    pub readers: Option<&'a Workers>,
+    pub readers: Option<&'a Workers<'static>>,
     /// Whether copying out of the page cache is worth other threads. With few cores it only costs
     /// hand-overs, since those cores are busy hashing.
     pub has_spare_cores: bool,

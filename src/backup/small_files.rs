@@ -91,7 +91,7 @@ impl GroupReader {
 
 /// The small files that have been asked for. They must be fed or skipped in the same order.
 pub(super) struct SmallFiles<'a> {
-    readers: &'a Workers,
+    readers: &'a Workers<'static>,
     reader: Arc<GroupReader>,
     threads: usize,
     /// The files of the group that no thread has been given yet, and their size.
@@ -104,7 +104,7 @@ pub(super) struct SmallFiles<'a> {
 
 impl<'a> SmallFiles<'a> {
     pub fn new(
-        readers: &'a Workers,
+        readers: &'a Workers<'static>,
         concurrency: &ReadConcurrency,
         feed: &Feed<'_>,
         cancel: Cancel,

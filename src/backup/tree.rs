@@ -66,7 +66,7 @@ struct TreeFeeder<'a, 's, 'f> {
     findings: &'a mut Findings,
     planner: Planner<'s, 'a>,
     concurrency: &'a ReadConcurrency,
-    readers: &'a Workers,
+    readers: &'a Workers<'static>,
     open_folders: Vec<OpenFolder>,
     links: LinkedInodes,
     tallies: SourceTallies,

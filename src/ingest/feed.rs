@@ -3,14 +3,14 @@
 use std::io::{self, Read};
 
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::Sender;
 
 use super::block::{Block, BlockPool};
 use crate::chunker::{Chunker, Cutter};
 use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, Repository};
-use crate::runtime::Cancel;
+use crate::runtime::{Cancel, Pending, Promise, promise};
 use crate::snapshot::{Content, Entry};
 
 /// A batch is sent off once it has this many events, however little data it holds.
@@ -68,7 +68,7 @@ pub(super) type Batch = Vec<Event>;
 /// A batch whose chunks are to be hashed, and where it goes afterwards.
 pub(super) struct HashJob {
     pub batch: Batch,
-    pub when_done: Sender<Batch>,
+    pub when_done: Promise<Batch>,
 }
 
 /// Takes in a tree, in the order of the snapshot: folders are entered and left, and a file's data
@@ -80,7 +80,7 @@ pub struct Feed<'a> {
     abandoned: &'a Cancel,
     to_hash: Sender<HashJob>,
     /// Tells the assembler, in order, where each batch will arrive once it has been hashed.
-    in_order: Sender<Receiver<Batch>>,
+    in_order: Sender<Pending<Batch>>,
     batch: Batch,
     /// The length of the chunks in the batch.
     batch_bytes: usize,
@@ -96,7 +96,7 @@ impl<'a> Feed<'a> {
         blocks: BlockPool,
         abandoned: &'a Cancel,
         to_hash: Sender<HashJob>,
-        in_order: Sender<Receiver<Batch>>,
+        in_order: Sender<Pending<Batch>>,
     ) -> Self {
         Self {
             repository,
@@ -140,7 +140,7 @@ impl<'a> Feed<'a> {
         }
         let batch = std::mem::take(&mut self.batch);
         self.batch_bytes = 0;
-        let (when_done, slot) = bounded(1);
+        let (when_done, slot) = promise();
         // These fail only once the other end has an error of its own to report.
         self.in_order.send(slot).map_err(|_| Error::Interrupted)?;
         self.to_hash.send(HashJob { batch, when_done }).map_err(|_| Error::Interrupted)

@@ -19,11 +19,14 @@ pub use block::{Block, BlockPool};
 use deltas::DeltaWriter;
 pub use feed::{Change, Feed};
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::repo::{ChunkKind, Keys, Writer};
-use crate::runtime::Cancel;
 use crate::runtime::parallel::{join, spawn};
+use crate::runtime::{Cancel, Pending};
 use feed::{Batch, Event, HashJob};
+
+/// The file data in the pipeline, for each thread that hashes, the producer and the assembler.
+const BYTES_UNDER_WAY_PER_THREAD: usize = 1536 << 10;
 
 /// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.
 pub fn ingest(
@@ -35,8 +38,8 @@ pub fn ingest(
     let threads = repository.context.threads;
     let blocks = BlockPool::new(&chunker);
     let abandoned = &Cancel::default();
-    // This bounds the batches under way; fewer are allowed where chunks are huge.
-    let most_bytes = (threads + 2) * (3 << 19);
+    // Fewer batches are allowed where chunks are huge.
+    let most_bytes = (threads + 2) * BYTES_UNDER_WAY_PER_THREAD;
     let most_batches = most_bytes.div_ceil(blocks.capacity());
     std::thread::scope(|scope| {
         let deltas = DeltaWriter::start(scope, writer)?;
@@ -69,22 +72,18 @@ fn hash_batches(keys: &Keys, jobs: Receiver<HashJob>) {
                 *id = keys.chunk_id(ChunkKind::Data, data);
             }
         }
-        // Nobody waits for it if the run has failed.
-        let _ = when_done.send(batch);
+        when_done.fulfil(batch);
     }
 }
 
 /// Takes each batch from its slot, in the order of the source, until the producer has ended.
 fn assemble_batches(
     assembler: &mut Assembler<'_, '_>,
-    slots: Receiver<Receiver<Batch>>,
+    slots: Receiver<Pending<Batch>>,
 ) -> Result<()> {
     loop {
         match slots.recv_timeout(Duration::from_millis(100)) {
-            Ok(slot) => {
-                let batch = slot.recv().map_err(|_| Error::system("a worker thread stopped"))?;
-                assembler.take(batch)?;
-            }
+            Ok(slot) => assembler.take(slot.wait()?)?,
             // A slow source must not hide that the store has failed.
             Err(RecvTimeoutError::Timeout) => assembler.writer.check()?,
             Err(RecvTimeoutError::Disconnected) => return Ok(()),

@@ -3,10 +3,12 @@
 mod cancel;
 mod context;
 pub mod parallel;
+mod pending;
 mod reporter;
 mod workers;
 
 pub use cancel::{Cancel, Cancelled};
 pub use context::Context;
+pub use pending::{Pending, Promise, promise};
 pub use reporter::{ItemAction, Phase, Reporter, Silent};
-pub use workers::{Pending, Workers};
+pub use workers::Workers;

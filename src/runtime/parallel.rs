@@ -26,6 +26,11 @@ pub fn cannot_start_thread(error: std::io::Error) -> Error {
     Error::System(Problem::caused_by(message, error))
 }
 
+/// The error of a thread that finds the other end of its channel gone.
+pub fn worker_stopped() -> Error {
+    Error::system("a worker thread stopped")
+}
+
 pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

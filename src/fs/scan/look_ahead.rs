@@ -7,14 +7,13 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
-use crossbeam_channel::{Receiver, Sender, bounded};
-
 use super::folder::{Child, Children, Inherited};
 use super::subfolder::{FoundFolder, Unvisited};
 use super::visit::{Found, Visit};
 use crate::common::ByteString;
 use crate::fs::{Exclusions, FolderHandle, ReadConcurrency, Sources, StackedFolder, WaitWatch};
 use crate::runtime::parallel::lock;
+use crate::runtime::{Pending, Promise, promise};
 
 /// A longer folder is left for the scan to list, so that there are never many of them in memory.
 const LONGEST_LISTING: usize = 2048;
@@ -54,7 +53,7 @@ struct Job<'a> {
     place: Place,
     folder: Arc<SharedFolder>,
     children: Vec<Child<'a>>,
-    when_done: Sender<Vec<Found<'a>>>,
+    when_done: Promise<Vec<Found<'a>>>,
 }
 
 #[derive(Default)]
@@ -62,7 +61,7 @@ struct State<'a> {
     /// By the place of the next slice.
     waiting: BTreeMap<Place, Waiting<'a>>,
     /// The slices that threads have begun, and that the scan has not come to.
-    begun: BTreeMap<Place, Receiver<Vec<Found<'a>>>>,
+    begun: BTreeMap<Place, Pending<Vec<Found<'a>>>>,
     folders_shared: usize,
     has_ended: bool,
 }
@@ -147,8 +146,7 @@ impl<'a> LookAhead<'a> {
             };
             let mut found = self.waits.watch(|| visit.run(children));
             self.share_folders(&mut found, &place);
-            // Nobody waits for it if the run has failed.
-            let _ = when_done.send(found);
+            when_done.fulfil(found);
         }
     }
 
@@ -164,7 +162,7 @@ impl<'a> LookAhead<'a> {
             state = self.has_work.wait(state).unwrap_or_else(PoisonError::into_inner);
         };
         let (folder, children) = state.take_waiting(&place)?;
-        let (when_done, result) = bounded(1);
+        let (when_done, result) = promise();
         state.begun.insert(place.clone(), result);
         // Each thread wakes the next, for as long as there is work.
         if self.first_within(&state, self.reach()).is_some() {
@@ -221,7 +219,7 @@ impl<'a> LookAhead<'a> {
         self.wake_if_behind();
         match result {
             Some(result) => {
-                Slice::Visited(result.recv().expect("a thread of the scan has panicked"))
+                Slice::Visited(result.wait().expect("a thread of the scan has panicked"))
             }
             None => Slice::Unvisited(waiting.map(|(_, children)| children).unwrap_or_default()),
         }

@@ -14,7 +14,8 @@ use crate::repo::{
     ChunkId, FrameContents, FrameDecoder, FrameEncoder, PackHeader, PackKind, Repository,
     WriteOptions,
 };
-use crate::runtime::parallel::{BufferPool, FirstError, lock};
+use crate::runtime::parallel::{BufferPool, FirstError, lock, worker_stopped};
+use crate::runtime::{Pending, Promise};
 use crate::store::FileKind;
 
 /// A dry run has no index to put its chunks in, so it notices repeats among this many only.
@@ -35,7 +36,7 @@ pub(super) struct NewFrame {
 /// A frame that is to be compressed, and where it goes afterwards.
 pub(super) struct CompressJob {
     pub frame: NewFrame,
-    pub when_done: Sender<NewFrame>,
+    pub when_done: Promise<NewFrame>,
 }
 
 /// A frame or a pack in a queue. It counts as unfinished until it is dropped, even by a panic.
@@ -114,7 +115,7 @@ impl<'a> Pipeline<'a> {
         *lock(&self.unfinished) += 1;
         let sent = queue.send(Queued { work, _ticket: Ticket { pipeline: self } });
         self.failure.check()?;
-        sent.map_err(|_| Error::system("a worker thread stopped"))
+        sent.map_err(|_| worker_stopped())
     }
 
     /// Works through a queue. After a failure it only drains it, so that no sender is left waiting.
@@ -148,8 +149,7 @@ impl<'a> Pipeline<'a> {
         let CompressJob { mut frame, when_done } = job;
         // A failure is noted before `when_done` is dropped, so that it is the one that is reported.
         if self.failure.note(self.encode(&mut frame, compressor)).is_some() {
-            // Nobody waits for it if the run has failed.
-            let _ = when_done.send(frame);
+            when_done.fulfil(frame);
         }
     }
 
@@ -169,13 +169,11 @@ impl<'a> Pipeline<'a> {
     /// `uploads`.
     pub fn pack_frame(
         &'a self,
-        slot: Receiver<NewFrame>,
+        slot: Pending<NewFrame>,
         scratch: &mut Vec<u8>,
         uploads: &Sender<Queued<'a, PackBuilder>>,
     ) -> Result<()> {
-        let Ok(NewFrame { kind, contents, bytes }) = slot.recv() else {
-            return Err(Error::system("a worker thread stopped"));
-        };
+        let NewFrame { kind, contents, bytes } = slot.wait()?;
         let mut open_pack = lock(&self.open_packs[kind as usize]);
         let mut pack = match open_pack.take() {
             Some(pack) => pack,

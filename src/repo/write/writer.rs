@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::thread::Scope;
 
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Sender, bounded};
 
 use super::pipeline::{CompressJob, Compressor, NewFrame, Pipeline, Queued};
 use crate::error::{Error, Result};
@@ -11,7 +11,8 @@ use crate::repo::format::pack::PackBuilder;
 use crate::repo::{
     ChunkEntry, ChunkId, ChunkKind, FrameContents, PackKind, Presence, Repository, WriteOptions,
 };
-use crate::runtime::parallel::{lock, spawn};
+use crate::runtime::parallel::{lock, spawn, worker_stopped};
+use crate::runtime::{Pending, Promise, promise};
 
 /// Larger frames compress a little better, but a reader of one chunk must decode them whole.
 pub const FRAME_BYTES: usize = 2 << 20;
@@ -70,7 +71,7 @@ pub struct Writer<'a> {
     to_compress: Sender<CompressJob>,
     /// Tells where each frame will arrive once it has been compressed. Frames go into packs in this
     /// order, that of the source, since it leads a later backup from one base to the next.
-    in_order: Sender<Queued<'a, Receiver<NewFrame>>>,
+    in_order: Sender<Queued<'a, Pending<NewFrame>>>,
     uploads: Sender<Queued<'a, PackBuilder>>,
     /// The frame that is being filled, for each kind of pack.
     open_frames: [Option<NewFrame>; PackKind::ALL.len()],
@@ -205,21 +206,20 @@ impl<'a> Writer<'a> {
     ) -> Result<()> {
         let mut bytes = self.pipeline.encoded_buffers.take_empty(encoded.len());
         bytes.extend_from_slice(encoded);
-        // If nobody takes it, the run has failed, and says so.
-        let _ = self.reserve_place()?.send(NewFrame { kind, contents, bytes });
+        self.reserve_place()?.fulfil(NewFrame { kind, contents, bytes });
         self.check()
     }
 
     /// Takes the next place in the packs, and returns where to send the finished frame.
-    fn reserve_place(&self) -> Result<Sender<NewFrame>> {
-        let (when_done, slot) = bounded(1);
+    fn reserve_place(&self) -> Result<Promise<NewFrame>> {
+        let (when_done, slot) = promise();
         self.pipeline.send(&self.in_order, slot)?;
         Ok(when_done)
     }
 
     fn send(&mut self, frame: NewFrame) -> Result<()> {
         let job = CompressJob { frame, when_done: self.reserve_place()? };
-        self.to_compress.send(job).map_err(|_| Error::system("a worker thread stopped"))
+        self.to_compress.send(job).map_err(|_| worker_stopped())
     }
 
     /// Makes all that was added durable.
