@@ -71,6 +71,9 @@ impl<'w, 'a> Assembler<'w, 'a> {
     /// Works through a batch.
     pub fn take(&mut self, batch: Batch) -> Result<()> {
         self.writer.check()?;
+        if let Some(deltas) = &mut self.deltas {
+            deltas.preview(self.writer, &batch)?;
+        }
         for event in batch {
             match event {
                 Event::Chunk { data, id } => self.add_chunk(id, &data)?,

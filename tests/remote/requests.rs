@@ -172,6 +172,26 @@ fn bases_are_downloaded_only_where_that_pays() {
 }
 
 #[test]
+fn dense_changes_all_become_deltas_and_their_bases_come_once_in_few_requests() {
+    let (world, proxy) = proxied();
+    // It compresses to a quarter, and takes 32 frames.
+    let mut data: Vec<u8> = noise(1, 64 * MIB).iter().map(|byte| byte & 3).collect();
+    world.write("src/db", &data);
+    let stored = number(&world.json("backup src")["bytes_stored"]) as usize;
+    for night in 1..=2 {
+        data = edited_all_over(&data, night);
+        world.write("src/db", &data);
+        proxy.take_log();
+        let summary = world.json("backup src");
+        let (requests, downloaded) = pack_reads(&proxy);
+        assert!(requests < 16, "{requests}");
+        assert!((stored * 9 / 10..stored * 11 / 10).contains(&downloaded), "{stored} {downloaded}");
+        assert!(number(&summary["bytes_saved_by_deltas"]) as usize > 62 * MIB, "{summary}");
+    }
+    assert!(world.ok("dump latest /src/db").stdout == data);
+}
+
+#[test]
 fn a_store_that_refuses_to_give_bases_costs_only_the_deltas() {
     let (world, proxy) = proxied();
     let old = noise(1, MIB);

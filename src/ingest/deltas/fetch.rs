@@ -1,87 +1,34 @@
 //! Gets bases for a backup. One base costs its whole frame, so this decides which frames are worth
 //! fetching, and which to read ahead.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::thread::Scope;
 
 use bytes::Bytes;
-use lru::LruCache;
 
+use super::budget::Budget;
+use super::sweeps::{Sweep, Sweeps};
 use crate::error::{Error, Result};
-use crate::repo::{BaseReader, ChunkLocation, Deltas, Frame, FrameKey, PackId, Repository};
+use crate::repo::{BaseReader, ChunkLocation, Deltas, Frame, FrameKey, FrameRange, Repository};
 
-/// On a remote store, this many bytes may be downloaded for each one that deltas save in upload.
-const DOWNLOAD_PER_BYTE_SAVED: u64 = 4;
-/// To find out whether deltas pay, a frame that is much wanted may be fetched on credit: this much
-/// at first, and more for each so many bytes that are stored whole.
-const FIRST_CREDIT: u64 = 4 << 20;
-const WHOLE_BYTES_PER_CREDIT: u64 = 64;
-/// A frame is much wanted once this many of its chunks have been asked for, close together.
-const REQUESTS_THAT_SHOW_DEMAND: u32 = 12;
-/// Reading ahead starts after this many frames in a row have come in the order of their packs.
-const STREAK_BEFORE_READING_AHEAD: u32 = 2;
-const MOST_FRAMES_AHEAD: usize = 8;
-const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
-
-/// The chunks that have been asked for of a frame which was not fetched.
-struct Demand {
-    first_position: u32,
-    last_position: u32,
-    count: u32,
-}
-
-/// Keeps the downloads from a remote store in proportion to what they save.
-struct Budget {
-    downloaded: u64,
-    /// An estimate of the upload that deltas have saved.
-    saved: u64,
-    stored_whole: u64,
-    demands: LruCache<FrameKey, Demand>,
-}
-
-impl Budget {
-    fn has_earned(&self, frame: &Frame) -> bool {
-        self.downloaded + u64::from(frame.stored_len) <= DOWNLOAD_PER_BYTE_SAVED * self.saved
-    }
-
-    /// Notes that a chunk is wanted. Returns whether its frame should now be fetched.
-    fn allows(&mut self, copy: &ChunkLocation) -> bool {
-        let credit = FIRST_CREDIT + self.stored_whole / WHOLE_BYTES_PER_CREDIT;
-        let has_credit = self.downloaded < DOWNLOAD_PER_BYTE_SAVED * self.saved + credit;
-        self.has_earned(&copy.frame) || self.is_much_wanted(copy) && has_credit
-    }
-
-    fn is_much_wanted(&mut self, copy: &ChunkLocation) -> bool {
-        let position = copy.position;
-        let first_request =
-            || Demand { first_position: position, last_position: position, count: 1 };
-        let demand = self.demands.get_or_insert_mut(copy.frame.key(), first_request);
-        if position > demand.last_position {
-            demand.last_position = position;
-            demand.count += 1;
-        }
-        // Each new chunk asks for about two old ones, and replaces one.
-        let is_dense_in = |chunks: u32| {
-            u64::from(demand.count) * DOWNLOAD_PER_BYTE_SAVED >= 2 * u64::from(chunks)
-        };
-        is_dense_in(copy.frame.contents.chunks.len() as u32)
-            || demand.count >= REQUESTS_THAT_SHOW_DEMAND
-                && is_dense_in(demand.last_position - demand.first_position)
-    }
-}
+/// A sweep goes on if one of this many frames is used next. A frame or two may have had no change,
+/// or have been packed out of order by seqbak 1.0.
+const FRAMES_IN_SIGHT: usize = 3;
+const STREAK_BEFORE_READING_AHEAD: usize = 2;
+const MOST_FRAMES_DECODED_AHEAD: usize = 8;
+/// The most that one request asks for. Each frame of a streak lets one more be under way.
+const REQUEST_BYTES: u64 = 2560 << 10;
+const MOST_REQUESTS_AHEAD: usize = 7;
 
 /// Gets the bytes of old chunks, where that is worth it. A failure only means that there is no base.
 pub(super) struct BaseFetcher<'a> {
     repository: &'a Repository,
     reader: BaseReader<'a>,
     /// `None` where every base is worth its frame.
-    budget: Option<Budget>,
-    /// The furthest frame that has lately been used of each pack.
-    furthest: LruCache<PackId, u32>,
-    /// How many frames in a row have come right after the furthest of their pack.
-    streak: u32,
-    frames_ahead: u32,
+    pub budget: Option<Budget>,
+    sweeps: Sweeps,
+    latest_frame: Option<FrameKey>,
+    frames_decoded_ahead: usize,
     has_given_up: bool,
 }
 
@@ -90,42 +37,29 @@ impl<'a> BaseFetcher<'a> {
         scope: &'scope Scope<'scope, '_>,
         repository: &'a Repository,
         deltas: Deltas,
-    ) -> Result<Self>
+    ) -> Self
     where
         'a: 'scope,
     {
-        let helpers = repository.readers().min(MOST_FRAMES_AHEAD);
-        let mut reader = BaseReader::new(repository)?;
-        reader.start_helpers(scope, helpers)?;
-        let mut budget = None;
-        if deltas == Deltas::Auto && repository.is_remote() {
-            let demands = LruCache::new(REMEMBERED);
-            budget = Some(Budget { downloaded: 0, saved: 0, stored_whole: 0, demands });
-        }
-        Ok(Self {
+        let decoders = repository.context.threads.min(MOST_FRAMES_DECODED_AHEAD);
+        let has_budget = deltas == Deltas::Auto && repository.is_remote();
+        Self {
             repository,
-            reader,
-            budget,
-            furthest: LruCache::new(REMEMBERED),
-            streak: 0,
-            frames_ahead: (helpers + 1).min(MOST_FRAMES_AHEAD) as u32,
+            reader: BaseReader::with_helpers(scope, repository, decoders),
+            budget: has_budget.then(Budget::default),
+            sweeps: Sweeps::default(),
+            latest_frame: None,
+            frames_decoded_ahead: (decoders + 1).min(MOST_FRAMES_DECODED_AHEAD),
             has_given_up: false,
-        })
+        }
     }
 
     /// The bytes of an old chunk, unless they cannot be had or are not worth fetching. They are not
     /// yet known to be [genuine](Self::is_genuine).
     pub fn get(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
-        if self.has_given_up {
+        if self.has_given_up || !self.move_to(&copy.frame)? {
             return Ok(None);
         }
-        if !self.reader.has(copy.frame.key()) {
-            if self.budget.as_mut().is_some_and(|budget| !budget.allows(copy)) {
-                return Ok(None);
-            }
-            self.note_download(&copy.frame);
-        }
-        self.read_ahead_of(&copy.frame)?;
         match self.reader.unverified(copy) {
             Ok(data) => Ok(Some(data)),
             Err(Error::Interrupted) => Err(Error::Interrupted),
@@ -145,39 +79,76 @@ impl<'a> BaseFetcher<'a> {
         self.reader.verify(copy, data).is_ok()
     }
 
-    /// Starts on the frames after `frame`, if frames have been coming in order.
-    fn read_ahead_of(&mut self, frame: &Arc<Frame>) -> Result<()> {
-        let furthest = self.furthest.get(&frame.pack.id).copied();
-        // A frame or two may have had no change, or have been packed out of order by seqbak 1.0.
-        let is_in_order = match furthest {
-            Some(furthest) if (frame.ordinal..frame.ordinal + 3).contains(&furthest) => {
-                return Ok(());
-            }
-            Some(furthest) => (furthest..furthest + 3).contains(&frame.ordinal),
-            None => frame.ordinal < 2,
-        };
-        self.furthest.put(frame.pack.id, frame.ordinal);
-        self.streak = if is_in_order { self.streak + 1 } else { 0 };
-        if self.streak < STREAK_BEFORE_READING_AHEAD {
-            return Ok(());
+    /// Notes that `frame` is wanted, and reads ahead of it. Returns false if it is not worth fetching.
+    fn move_to(&mut self, frame: &Arc<Frame>) -> Result<bool> {
+        let is_at_hand = self.reader.has(frame.key());
+        if is_at_hand && self.latest_frame == Some(frame.key()) {
+            return Ok(true);
         }
-        let mut last = frame.clone();
-        for _ in 0..self.frames_ahead.min(self.streak) {
-            let Some(next) = self.repository.data_frame_after(&last)? else { break };
-            let is_allowed = self.reader.has(next.key())
-                || self.budget.as_ref().is_none_or(|budget| budget.has_earned(&next));
-            if is_allowed && self.reader.read_ahead(&next) {
-                self.note_download(&next);
+        if !is_at_hand && !self.pay_for(frame, frame.stored_len.into()) {
+            return Ok(false);
+        }
+        self.latest_frame = Some(frame.key());
+        let mut sweep = match self.sweeps.advance_to(frame) {
+            Some(sweep) => sweep,
+            None if is_at_hand => return Ok(true),
+            None => Sweep::begin_at(frame),
+        };
+        sweep.look_ahead(self.repository, FRAMES_IN_SIGHT, 0)?;
+        if sweep.streak >= STREAK_BEFORE_READING_AHEAD {
+            self.read_ahead(&mut sweep)?;
+        }
+        self.sweeps.keep(sweep);
+        Ok(true)
+    }
+
+    /// Starts on the next frames of a sweep: the more, the longer its streak.
+    fn read_ahead(&mut self, sweep: &mut Sweep) -> Result<()> {
+        let is_remote = self.repository.is_remote();
+        if is_remote {
+            self.download_ahead(sweep)?;
+        }
+        let count = self.frames_decoded_ahead.min(sweep.streak);
+        sweep.look_ahead(self.repository, count, 0)?;
+        for frame in sweep.ahead.iter().take(count) {
+            if !is_remote || self.reader.has(frame.key()) {
+                self.reader.decode_ahead(frame);
             }
-            last = next;
         }
         Ok(())
     }
 
-    fn note_download(&mut self, frame: &Frame) {
-        if let Some(budget) = &mut self.budget {
-            budget.downloaded += u64::from(frame.stored_len);
+    fn download_ahead(&mut self, sweep: &mut Sweep) -> Result<()> {
+        let reach = (sweep.streak - 1).min(MOST_REQUESTS_AHEAD) as u64 * REQUEST_BYTES;
+        // A request that starts within reach may end beyond it.
+        sweep.look_ahead(self.repository, 0, reach + REQUEST_BYTES)?;
+        let mut requests: Vec<FrameRange> = Vec::new();
+        let mut distance = 0;
+        for frame in &sweep.ahead {
+            let is_taken_care_of = self.reader.has(frame.key())
+                || requests.last_mut().is_some_and(|last| last.absorb(frame, REQUEST_BYTES));
+            if !is_taken_care_of && distance < reach {
+                requests.push(FrameRange::of(frame.clone()));
+            }
+            distance += u64::from(frame.stored_len);
         }
+        for request in requests {
+            if !self.pay_for(&request.frames()[0], request.stored_len()) {
+                break;
+            }
+            self.reader.download_ahead(request);
+        }
+        Ok(())
+    }
+
+    /// Takes `len` bytes from `frame` on out of the budget. Returns false if they are not in it.
+    fn pay_for(&mut self, frame: &Frame, len: u64) -> bool {
+        let Some(budget) = &mut self.budget else { return true };
+        let is_allowed = budget.allows(frame, len);
+        if is_allowed {
+            budget.downloaded += len;
+        }
+        is_allowed
     }
 
     /// Notes that a delta is `len` bytes shorter than its chunk, which would have compressed about

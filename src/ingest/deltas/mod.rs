@@ -2,23 +2,28 @@
 //!
 //! No index of similar chunks is needed. New data mostly runs in step with old data, so it is enough
 //! to keep a position in the old: in the earlier version of the same file (`guide`), or else in the
-//! order in which chunks were stored (`trail`). `fetch` reads the chunks there, where that pays.
+//! order in which chunks were stored (`trail`). `fetch` reads the chunks there, where that pays
+//! (`budget`), and reads ahead where they come in order (`sweeps`).
 
+mod budget;
 mod fetch;
 mod guide;
+mod sweeps;
 mod trail;
 
 use std::thread::Scope;
 
 use foldhash::HashSet;
 
+use self::budget::Outlook;
 use self::fetch::BaseFetcher;
 use self::guide::Guide;
 use self::trail::Trail;
+use super::feed::{Batch, Event, Origin};
 use crate::error::Result;
 use crate::repo::{
-    Candidate, ChunkEntry, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, NewDelta, PackId,
-    PackKind, Presence, Repository, TreeReader, Writer,
+    Candidate, ChunkEntry, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, FRAME_BYTES, NewDelta,
+    PackId, PackKind, Presence, Repository, TreeReader, Writer,
 };
 use crate::snapshot::Content;
 
@@ -101,10 +106,33 @@ impl<'a> DeltaWriter<'a> {
             trees: TreeReader::with_cache_limit(repository, TREE_CACHE_LIMIT)?,
             guide: None,
             trail: Trail::Lost,
-            fetcher: BaseFetcher::start(scope, repository, options.deltas)?,
+            fetcher: BaseFetcher::start(scope, repository, options.deltas),
             encoder: DeltaEncoder::new(options.verify),
             misses: 0,
         }))
+    }
+
+    /// Looks at how much has changed in the next batch, if that decides which bases are fetched.
+    pub fn preview(&mut self, writer: &Writer<'_>, batch: &Batch) -> Result<()> {
+        let Some(budget) = &mut self.fetcher.budget else { return Ok(()) };
+        let mut outlook = Outlook::default();
+        for event in batch {
+            match event {
+                Event::Chunk { data, id } => {
+                    outlook.len += data.len() as u64;
+                    if writer.presence_of(id)? == Presence::Absent {
+                        outlook.new_len += data.len() as u64;
+                    }
+                }
+                Event::Entry(fed) if matches!(fed.origin, Origin::Given) => {
+                    // Of a large file, only the ends share frames with other files.
+                    outlook.len += fed.entry.size().min(FRAME_BYTES as u64);
+                }
+                _ => {}
+            }
+        }
+        budget.outlook = outlook;
+        Ok(())
     }
 
     /// Says that the file which follows is a later version of `earlier`.

@@ -1,30 +1,25 @@
 //! Reads bases one at a time, for those who make deltas, and keeps the frames that were decoded last.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread::Scope;
 
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use lru::LruCache;
 
-use crate::error::{Error, Result};
+use super::downloads::{Download, Downloads};
+use crate::error::Result;
 use crate::repo::{
     ChunkId, ChunkLocation, Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange,
     Repository,
 };
-use crate::runtime::parallel::{BufferPool, spawn};
+use crate::runtime::parallel::{BufferPool, lock, worker_stopped};
+use crate::runtime::{Pending, Workers};
 
-/// The most memory for decoded frames, those that are being read ahead included.
+/// The most memory for decoded frames, those that are being decoded ahead included.
 const CACHE_BYTES: u64 = 32 << 20;
 
-/// A frame that a helper thread is to read, and where it goes afterwards.
-struct Job {
-    frame: Arc<Frame>,
-    when_done: Sender<Result<Decoded<Bytes>>>,
-}
-
 enum State {
-    Coming(Receiver<Result<Decoded<Bytes>>>),
+    Coming(Pending<Result<Decoded<Bytes>>>),
     Done(Result<Decoded<Bytes>>),
 }
 
@@ -35,106 +30,145 @@ struct CachedFrame {
     checked: Vec<bool>,
 }
 
+/// Whether a frame is large enough to be kept in one of the buffers that are used again.
+fn fills_a_buffer(raw_len: u64) -> bool {
+    raw_len > FRAME_BYTES as u64 / 2
+}
+
+/// All that a thread needs to read and decode a frame.
+struct Loader<'a> {
+    repository: &'a Repository,
+    idle_decoders: Mutex<Vec<FrameDecoder>>,
+    buffers: BufferPool,
+}
+
+impl Loader<'_> {
+    /// Without a `download`, the frame is read from the store.
+    fn load(&self, frame: &Arc<Frame>, download: Option<Arc<Download>>) -> Result<Decoded<Bytes>> {
+        let mut stored = match download {
+            Some(download) => download.stored_frame(self.repository, frame)?,
+            None => self.repository.fetch(&FrameRange::of(frame.clone()))?,
+        };
+        let idle = lock(&self.idle_decoders).pop();
+        let mut decoder = idle.map_or_else(FrameDecoder::new, Ok)?;
+        let decoded = self.decode(frame, &mut stored, &mut decoder);
+        lock(&self.idle_decoders).push(decoder);
+        decoded
+    }
+
+    fn decode(
+        &self,
+        frame: &Frame,
+        stored: &mut [u8],
+        decoder: &mut FrameDecoder,
+    ) -> Result<Decoded<Bytes>> {
+        let decoded = self.repository.open_frame(frame, stored, decoder)?.decoded;
+        if !fills_a_buffer(frame.raw_len) {
+            return Ok(decoded.into_owned());
+        }
+        let mut buffer = self.buffers.take_empty(FRAME_BYTES);
+        if !decoded.was_compressed {
+            buffer.extend_from_slice(decoded.data);
+            return Ok(decoded.with_data(buffer.into()));
+        }
+        let chunks = decoded.with_data(());
+        Ok(chunks.with_data(decoder.swap_buffer(buffer).into()))
+    }
+}
+
 /// Reads chunks that are stored whole.
 ///
 /// Which base a delta needs is known only once the delta before it has been made, so bases cannot
 /// be planned in a window. But they mostly come in the order in which they were stored.
 pub struct BaseReader<'a> {
     repository: &'a Repository,
-    decoder: FrameDecoder,
+    loader: Arc<Loader<'a>>,
     frames: LruCache<FrameKey, CachedFrame>,
     cached_bytes: u64,
-    buffers: Arc<BufferPool>,
-    /// The way to the helper threads, if there are any.
-    jobs: Option<Sender<Job>>,
-}
-
-/// Whether a frame is large enough to be kept in one of the buffers that are used again.
-fn fills_a_buffer(raw_len: u64) -> bool {
-    raw_len > FRAME_BYTES as u64 / 2
-}
-
-fn load(
-    repository: &Repository,
-    frame: &Arc<Frame>,
-    decoder: &mut FrameDecoder,
-    buffers: &BufferPool,
-) -> Result<Decoded<Bytes>> {
-    let mut stored = repository.fetch(&FrameRange::of(frame.clone()))?;
-    let decoded = repository.open_frame(frame, &mut stored, decoder)?.decoded;
-    if !fills_a_buffer(frame.raw_len) {
-        return Ok(decoded.into_owned());
-    }
-    let mut buffer = buffers.take_empty(FRAME_BYTES);
-    if !decoded.was_compressed {
-        buffer.extend_from_slice(decoded.data);
-        return Ok(decoded.with_data(buffer.into()));
-    }
-    let chunks = decoded.with_data(());
-    Ok(chunks.with_data(decoder.swap_buffer(buffer).into()))
+    /// `None` if the store is local, or nothing is read ahead.
+    downloads: Option<Downloads>,
+    decoders: Workers<'a>,
+    downloaders: Workers<'a>,
 }
 
 impl<'a> BaseReader<'a> {
-    pub fn new(repository: &'a Repository) -> Result<Self> {
-        Ok(Self {
+    /// A reader that reads each frame when it is needed.
+    pub fn new(repository: &'a Repository) -> Self {
+        let loader =
+            Loader { repository, idle_decoders: Mutex::default(), buffers: BufferPool::default() };
+        Self {
             repository,
-            decoder: FrameDecoder::new()?,
+            loader: Arc::new(loader),
             frames: LruCache::unbounded(),
             cached_bytes: 0,
-            buffers: Arc::default(),
-            jobs: None,
-        })
+            downloads: None,
+            decoders: Workers::default(),
+            downloaders: Workers::default(),
+        }
     }
 
-    /// Starts threads that can [read ahead](Self::read_ahead). They end when the reader is dropped.
-    pub fn start_helpers<'scope>(
-        &mut self,
+    /// A reader with threads that work ahead of it. They end when it is dropped.
+    pub fn with_helpers<'scope>(
         scope: &'scope Scope<'scope, '_>,
-        count: usize,
-    ) -> Result<()>
+        repository: &'a Repository,
+        decoders: usize,
+    ) -> Self
     where
         'a: 'scope,
     {
-        let repository = self.repository;
-        let (jobs, queue) = unbounded();
-        for _ in 0..count {
-            let queue = queue.clone();
-            let buffers = self.buffers.clone();
-            let mut decoder = FrameDecoder::new()?;
-            let helper = spawn(scope, "bases", move || {
-                for Job { frame, when_done } in queue {
-                    // Nobody waits for a frame that has been pushed out of the cache.
-                    let _ = when_done.send(load(repository, &frame, &mut decoder, &buffers));
-                }
-            });
-            // Without helpers, each frame is read when it is needed.
-            if helper.is_ok() {
-                self.jobs = Some(jobs.clone());
-            }
+        let mut reader = Self::new(repository);
+        reader.decoders = Workers::start(scope, "bases", decoders);
+        if repository.is_remote() {
+            reader.downloads = Some(Downloads::new());
+            reader.downloaders = Workers::start(scope, "download", repository.readers());
         }
-        Ok(())
+        reader
     }
 
-    /// Whether a frame has been read, or is being read.
-    pub fn has(&self, frame: FrameKey) -> bool {
-        self.frames.contains(&frame)
+    /// Whether a frame can be had without a further request to the store. If so, it outlasts the
+    /// frames that have been used so far.
+    pub fn has(&mut self, frame: FrameKey) -> bool {
+        let download = self.downloads.as_mut().and_then(|downloads| downloads.find(frame));
+        self.frames.contains(&frame) || download.is_some()
     }
 
-    /// Has a helper start on a frame that will probably be needed. Returns whether one will.
-    pub fn read_ahead(&mut self, frame: &Arc<Frame>) -> bool {
-        let Some(jobs) = &self.jobs else { return false };
+    /// Has a helper fetch frames that will probably be needed, and that the reader does not have.
+    pub fn download_ahead(&mut self, range: FrameRange) {
+        let Some(downloads) = &mut self.downloads else { return };
+        let repository = self.repository;
+        // Once the cache has let go of it, it is no longer worth a request.
+        let download = Arc::downgrade(&downloads.add(range));
+        self.downloaders.run(move || {
+            if let Some(download) = download.upgrade() {
+                download.fetch(repository);
+            }
+        });
+    }
+
+    /// Has a helper decode a frame that will probably be needed.
+    pub fn decode_ahead(&mut self, frame: &Arc<Frame>) {
         // A frame that is still to come must outlast those that have been used since it was asked for.
         let is_there = self.frames.get(&frame.key()).is_some();
         // The frames ahead must not push out those in use.
         if is_there || frame.raw_len > CACHE_BYTES / 12 {
-            return false;
+            return;
         }
-        let (when_done, coming) = bounded(1);
-        let is_sent = jobs.send(Job { frame: frame.clone(), when_done }).is_ok();
-        if is_sent {
-            self.keep(frame, State::Coming(coming));
-        }
-        is_sent
+        let load = self.prepare_load(frame);
+        self.keep(frame, State::Coming(self.decoders.run(load)));
+    }
+
+    /// The work of getting a frame decoded, which any thread can do.
+    fn prepare_load(
+        &mut self,
+        frame: &Arc<Frame>,
+    ) -> impl FnOnce() -> Result<Decoded<Bytes>> + use<'a> {
+        let frame = frame.clone();
+        let loader = self.loader.clone();
+        let download = self.downloads.as_mut().map(|downloads| {
+            let found = downloads.find(frame.key());
+            found.unwrap_or_else(|| downloads.add(FrameRange::of(frame.clone())))
+        });
+        move || loader.load(&frame, download)
     }
 
     fn keep(&mut self, frame: &Frame, state: State) {
@@ -150,7 +184,7 @@ impl<'a> BaseReader<'a> {
                 && fills_a_buffer(decoded.data.len() as u64)
                 && let Ok(buffer) = decoded.data.try_into_mut()
             {
-                self.buffers.give(buffer.into());
+                self.loader.buffers.give(buffer.into());
             }
         }
         self.frames.put(frame.key(), CachedFrame { state, weight, checked });
@@ -159,19 +193,18 @@ impl<'a> BaseReader<'a> {
     /// The bytes of a copy. [`verify`](Self::verify) them before anything relies on them.
     pub fn unverified(&mut self, copy: &ChunkLocation) -> Result<Bytes> {
         let key = copy.frame.key();
-        if !self.has(key) {
-            let decoded = load(self.repository, &copy.frame, &mut self.decoder, &self.buffers);
-            self.keep(&copy.frame, State::Done(decoded));
+        if !self.frames.contains(&key) {
+            let load = self.prepare_load(&copy.frame);
+            self.keep(&copy.frame, State::Done(load()));
         }
-        let stopped = || Error::system("a worker thread stopped");
-        let state = &mut self.frames.get_mut(&key).ok_or_else(stopped)?.state;
+        let state = &mut self.frames.get_mut(&key).ok_or_else(worker_stopped)?.state;
         if let State::Coming(coming) = state {
-            *state = State::Done(coming.recv().map_err(|_| stopped())?);
+            *state = State::Done(coming.wait()?);
         }
         match state {
             State::Done(Ok(frame)) => Ok(frame.data.slice(frame.range(copy.position as usize, 1)?)),
             State::Done(Err(error)) => Err(error.clone()),
-            State::Coming(_) => Err(stopped()),
+            State::Coming(_) => Err(worker_stopped()),
         }
     }
 

@@ -1,5 +1,6 @@
 //! Getting tables and frames out of the store. Each failure here makes its pack a suspect.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::error::{Error, Result, damaged};
@@ -51,11 +52,16 @@ impl FrameRange {
         fits
     }
 
-    /// The part of the span's `bytes` that is `frame`; short if the pack is.
+    /// Where `frame` is among the `len` bytes that came for the span; short if the pack is.
+    pub fn place_of(&self, frame: &Frame, len: usize) -> Range<usize> {
+        let start = ((u64::from(frame.offset) - self.start()) as usize).min(len);
+        start..(start + frame.stored_len as usize).min(len)
+    }
+
+    /// The part of the span's `bytes` that is `frame`.
     pub fn part<'a>(&self, frame: &Frame, bytes: &'a mut [u8]) -> &'a mut [u8] {
-        let start = ((u64::from(frame.offset) - self.start()) as usize).min(bytes.len());
-        let end = (start + frame.stored_len as usize).min(bytes.len());
-        &mut bytes[start..end]
+        let place = self.place_of(frame, bytes.len());
+        &mut bytes[place]
     }
 }
 

@@ -7,7 +7,7 @@
 //! - `queue` puts windows in a row, for whoever needs the chunks in order.
 //! - `tree_reader` reads tree chunks, whose ids are learnt only one from another.
 //! - `copies` tells all three which copy of a chunk to read, and what to do when that fails.
-//! - `bases` reads single bases, for those who make deltas.
+//! - `bases` reads single bases, for those who make deltas, and keeps its `downloads`.
 //! - `deltas` lists stored deltas in the order of their bases, and tries them out.
 //! - `fetch` gets tables and frames from the store, and notes the damage that it meets.
 //! - `inspect` and `reread` read whole files for `check` and `repair`.
@@ -15,6 +15,7 @@
 pub(super) mod bases;
 pub(super) mod copies;
 pub(super) mod deltas;
+mod downloads;
 pub(super) mod fetch;
 pub(super) mod inspect;
 pub(super) mod queue;

@@ -95,7 +95,7 @@ fn rebase_some(
         forgotten,
         frames,
         heirs: Heirs::new(),
-        base_reader: BaseReader::new(repository)?,
+        base_reader: BaseReader::new(repository),
         outcome: Outcome::default(),
     };
     let is_wanted = |delta: &ChunkLocation| {

@@ -120,7 +120,7 @@ impl Repair<'_> {
         damaged_packs: &HashSet<PackId>,
     ) -> Result<Saved> {
         let repository = self.repository;
-        let mut base_reader = BaseReader::new(repository)?;
+        let mut base_reader = BaseReader::new(repository);
         let mut saved = HashSet::default();
         let mut lacked_bases = false;
         let (frames, _) = repository.write(WriteOptions::default(), |writer| {
