@@ -10,9 +10,10 @@ use std::sync::Arc;
 use rustix::fs::SeekFrom;
 use rustix::io::Errno;
 
+use crate::chunker::Chunker;
 use crate::error::Result;
 use crate::fs::{CacheFootprint, Status};
-use crate::ingest::{Block, BlockPool};
+use crate::ingest::{Block, BlockPool, Feed};
 use crate::runtime::{Pending, Workers};
 
 /// About this much of one file is asked for at once.
@@ -79,6 +80,7 @@ pub(super) struct Parts<'a> {
     open: &'a OpenFile<'a>,
     status: &'a Status,
     blocks: BlockPool,
+    chunker: Chunker,
     footprint: CacheFootprint<'a>,
     /// Where the next part starts.
     offset: u64,
@@ -95,11 +97,12 @@ fn read_block(file: &File, range: Range<u64>, blocks: &BlockPool) -> io::Result<
 }
 
 impl<'a> Parts<'a> {
-    pub fn new(open: &'a OpenFile<'a>, status: &'a Status, blocks: BlockPool) -> Self {
+    pub fn new(open: &'a OpenFile<'a>, status: &'a Status, feed: &Feed<'_>) -> Self {
         Self {
             open,
             status,
-            blocks,
+            blocks: feed.blocks().clone(),
+            chunker: feed.chunker(),
             footprint: CacheFootprint::new(&open.file, status.size),
             offset: 0,
             unrequested: 0..0,
@@ -146,7 +149,12 @@ impl<'a> Parts<'a> {
                 let range = self.next_request();
                 let file = self.open.file.clone();
                 let blocks = self.blocks.clone();
-                self.under_way.push_back(readers.run(move || read_block(&file, range, &blocks)));
+                let chunker = self.chunker;
+                self.under_way.push_back(readers.run(move || {
+                    let mut block = read_block(&file, range, &blocks)?;
+                    block.guess_chunks(chunker);
+                    Ok(block)
+                }));
             }
         }
         if let Some(block) = self.under_way.pop_front() {

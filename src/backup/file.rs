@@ -44,7 +44,7 @@ fn feed_claimed(
     status: &Status,
     mut hasher: Option<&mut blake3::Hasher>,
 ) -> Result<io::Result<bool>> {
-    let mut parts = Parts::new(open, status, feed.blocks().clone());
+    let mut parts = Parts::new(open, status, feed);
     loop {
         let part = match parts.next()? {
             Ok(part) => part,
@@ -64,7 +64,7 @@ fn feed_claimed(
 /// The hash that [`feed_claimed`] would give now, unless the file cannot be read.
 fn hash_claimed(feed: &Feed<'_>, open: &OpenFile<'_>, status: &Status) -> Option<blake3::Hash> {
     let mut hasher = blake3::Hasher::new();
-    let mut parts = Parts::new(open, status, feed.blocks().clone());
+    let mut parts = Parts::new(open, status, feed);
     while !feed.abandoned().is_requested() {
         match parts.next().ok()?.ok()? {
             Part::End { .. } => return Some(hasher.finalize()),

@@ -130,7 +130,7 @@ impl Cutter {
     }
 
     /// Moves past a chunk, and forgets the stretches that start before the next one's first window.
-    fn advance(&mut self, chunk_len: usize) {
+    pub fn advance(&mut self, chunk_len: usize) {
         let first = first_window(&self.chunker);
         let passed = (chunk_len + first).saturating_sub(self.known_from).div_ceil(STRETCH);
         if passed < self.known.len() {

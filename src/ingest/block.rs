@@ -2,11 +2,12 @@
 //! fault for every 4 KiB.
 
 use std::io::{self, Read};
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::chunker::Chunker;
+use crate::chunker::{Chunker, Cutter};
 use crate::runtime::parallel::BufferPool;
 
 /// Hands out blocks, and takes them back when they are dropped.
@@ -36,7 +37,13 @@ impl BlockPool {
         if buffer.is_empty() {
             buffer = vec![0; self.headroom + self.capacity];
         }
-        Block { buffer, start: self.headroom, end: self.headroom, pool: self.buffers.clone() }
+        Block {
+            buffer,
+            start: self.headroom,
+            end: self.headroom,
+            guessed_chunks: Vec::new(),
+            pool: self.buffers.clone(),
+        }
     }
 }
 
@@ -46,6 +53,8 @@ pub struct Block {
     /// Where the data lies in the buffer.
     start: usize,
     end: usize,
+    /// In the buffer too, and in order.
+    guessed_chunks: Vec<Range<usize>>,
     pool: Arc<BufferPool>,
 }
 
@@ -74,6 +83,25 @@ impl Block {
         }
         self.end += filled;
         Ok(filled)
+    }
+
+    /// Cuts the data as if a chunk began at its start, so that many blocks of one file can be cut at
+    /// once. A cut depends only on where its chunk starts. So from the first true cut that meets a
+    /// guessed one, which takes a few chunks, all guesses are right.
+    pub fn guess_chunks(&mut self, chunker: Chunker) {
+        let mut cutter = Cutter::new(chunker);
+        let mut start = self.start;
+        while self.end - start >= chunker.lookahead() {
+            let end = start + cutter.cut(&self.buffer[start..self.end]).len;
+            self.guessed_chunks.push(start..end);
+            start = end;
+        }
+    }
+
+    /// Where the guessed chunks are in the data.
+    pub(super) fn guessed_chunks(&self) -> Vec<Range<usize>> {
+        let in_data = |chunk: &Range<usize>| chunk.start - self.start..chunk.end - self.start;
+        self.guessed_chunks.iter().map(in_data).collect()
     }
 
     /// Puts bytes that were left uncut before the data. There is room for that once.

@@ -194,6 +194,7 @@ impl<'a> Feed<'a> {
     pub fn block(&mut self, mut block: Block, is_last: bool) -> Result<()> {
         self.count_read(block.data().len());
         block.prepend(&self.uncut);
+        let guessed = block.guessed_chunks();
         // A little data must not keep a whole block in use, since a batch may have many such.
         let worth_a_block = self.blocks.capacity() / 2;
         let mut data = if block.data().len() < worth_a_block {
@@ -202,8 +203,16 @@ impl<'a> Feed<'a> {
             block.share()
         };
         let least_to_see = if is_last { 1 } else { self.cutter.chunker().lookahead() };
+        let mut start = 0;
         while data.len() >= least_to_see {
-            let len = self.cutter.cut(&data).len;
+            let len = match guessed.binary_search_by_key(&start, |chunk| chunk.start) {
+                Ok(number) => {
+                    self.cutter.advance(guessed[number].len());
+                    guessed[number].len()
+                }
+                Err(_) => self.cutter.cut(&data).len,
+            };
+            start += len;
             self.push_chunk(data.split_to(len));
         }
         self.uncut = data;
