@@ -60,7 +60,7 @@ impl ListBuilder {
     }
 
     fn close(&mut self, writer: &mut Writer<'_>, level: usize) -> Result<()> {
-        let list = Content { level: level as u8, extents: std::mem::take(&mut self.levels[level]) };
+        let list = Content { level: level as u8, extents: self.levels[level].drain(..).collect() };
         let len = list.size();
         let (id, _) = store(writer, &Node::List(list))?;
         self.push_at(writer, level + 1, Extent { id: Some(id), len })

@@ -237,7 +237,11 @@ impl Node {
     }
 
     pub fn encode(&self) -> Result<Vec<u8>> {
-        self.check().and_then(|()| record::encode(self))
+        self.check()?;
+        // Enough for most lists, which would otherwise be moved several times as they grow.
+        let mut bytes = Vec::with_capacity(2048);
+        record::encode_into(self, &mut bytes)?;
+        Ok(bytes)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {

@@ -20,6 +20,8 @@ pub(super) struct Recent {
     /// By the prefix of their id.
     chunks: HashMap<u64, RecentChunk>,
     id_count: usize,
+    /// The chunk that was found last. The next one to be asked for mostly follows it.
+    latest: Option<ChunkLocation>,
 }
 
 #[derive(Clone, Copy)]
@@ -29,7 +31,19 @@ struct RecentChunk {
 }
 
 impl Recent {
-    fn find(&self, id: &ChunkId) -> Option<ChunkLocation> {
+    fn find(&mut self, id: &ChunkId) -> Option<ChunkLocation> {
+        if let Some(latest) = &mut self.latest
+            && let Some(next) = latest.frame.contents.chunks.get(latest.position as usize + 1)
+            && next.id == *id
+        {
+            latest.position += 1;
+        } else {
+            self.latest = Some(self.search(id)?);
+        }
+        self.latest.clone()
+    }
+
+    fn search(&self, id: &ChunkId) -> Option<ChunkLocation> {
         let RecentChunk { frame, position } = *self.chunks.get(&id.prefix())?;
         let frame = self.frames.get(&frame)?;
         (frame.contents.chunks[position as usize].id == *id)
