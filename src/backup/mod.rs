@@ -1,6 +1,8 @@
 //! A backup, from the lease to the commit.
 
 mod blocks;
+mod changes;
+mod compare;
 mod file;
 mod findings;
 mod history;

@@ -4,7 +4,6 @@ use super::{Backup, BackupOptions, namesake};
 use crate::common::{ByteString, Time};
 use crate::error::Result;
 use crate::fs::Status;
-use crate::ingest::Change;
 use crate::repo::TreeReader;
 use crate::snapshot::{Content, Entry, Flags, FolderReader, Source, content_exists};
 
@@ -92,37 +91,13 @@ impl<'a> ParentTree<'a> {
         }
     }
 
-    /// Whether a file's ctime counts. As in restic, ignoring the inode ignores the ctime too, since
-    /// what changes one changes the other.
-    pub fn heeds_ctime(&self) -> bool {
-        !self.options().ignore_ctime && !self.options().ignore_inode
-    }
-
-    fn looks_same(&self, before: &Entry, status: &Status) -> bool {
-        before.size() == status.size
-            && before.mtime == status.mtime
-            && (self.options().ignore_inode || before.inode == status.identity.inode)
-            && (!self.heeds_ctime() || before.ctime == status.ctime)
-    }
-
-    /// How to count a file that has this `status`, and was `before` in the parent.
-    pub fn change(&self, before: Option<&Entry>, status: &Status) -> Change {
-        let Some(before) = before else { return Change::New };
-        match before.file() {
-            Some(content) if self.looks_same(before, status) => {
-                Change::UnmodifiedIfContent { content: content.clone(), earlier_entry: None }
-            }
-            _ => Change::Changed,
-        }
-    }
-
     /// Whether the content that a file had `before` can be taken over without reading the file.
     pub fn can_reuse(&mut self, before: &Entry, status: &Status) -> Result<bool> {
         let Some(content) = before.file() else { return Ok(false) };
         let must_read = self.options().force
             || status.is_device_content
             || before.flags.has(Flags::UNSETTLED)
-            || !self.looks_same(before, status)
+            || !self.options().looks_same(before, status)
             || self.may_have_changed_unseen(status);
         if must_read {
             return Ok(false);
@@ -132,7 +107,7 @@ impl<'a> ParentTree<'a> {
 
     /// Whether a write after the parent had started could have left the file with this timestamp.
     fn may_have_changed_unseen(&self, status: &Status) -> bool {
-        let stamp = if self.heeds_ctime() { status.ctime } else { status.mtime };
+        let stamp = if self.options().heeds_ctime() { status.ctime } else { status.mtime };
         let tick = if stamp.nanoseconds == 0 { COARSE_TICK } else { FINE_TICK };
         let started = self.backup.parent.as_ref().map_or(Time::default(), |parent| parent.started);
         stamp.as_nanoseconds() + tick >= started.as_nanoseconds()

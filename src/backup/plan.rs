@@ -1,32 +1,18 @@
-//! Compares the scan with the parent snapshot, and runs far enough ahead of the feed that many
-//! small files are being read at once.
+//! Runs far enough ahead of the feed that many small files are being read at once.
 
 use std::collections::VecDeque;
 
 use foldhash::HashSet;
 
+use super::compare::{Compared, ComparedScan, Earlier, FOLDERS_OF_THREAD};
 use super::links::LinkedInodes;
-use super::namesake;
-use super::parent::ParentTree;
 use super::small_files::{ReadFile, SmallFiles};
 use crate::error::Result;
-use crate::fs::{Identity, ReadConcurrency, ScanEvent, ScannedItem, Scanner, Sources};
+use crate::fs::{Identity, ReadConcurrency, ScanEvent, ScannedItem};
 use crate::ingest::Feed;
-use crate::snapshot::{Content, Entry, Flags};
 
 /// The most steps that may wait for a small file.
 const MOST_STEPS: usize = 4096;
-
-/// What the parent snapshot has of an item.
-#[derive(Default)]
-pub(super) struct Earlier {
-    /// The regular file of the same path.
-    pub entry: Option<Box<Entry>>,
-    /// Whether its content can be taken over without reading the file.
-    pub can_reuse: bool,
-    /// If there is no such file, an earlier version that had another name.
-    pub namesake: Option<Content>,
-}
 
 /// One event of the scan, with all that has been prepared for it.
 pub(super) struct Step {
@@ -36,41 +22,40 @@ pub(super) struct Step {
 }
 
 struct WaitingStep {
-    event: ScanEvent,
-    earlier: Earlier,
+    compared: Compared,
     is_being_read: bool,
 }
 
 /// Gives the steps of a backup, in the order of the snapshot.
 pub(super) struct Planner<'s, 'a> {
-    sources: &'a Sources,
     concurrency: &'a ReadConcurrency,
-    scanner: Scanner<'s>,
-    pub parent: ParentTree<'a>,
+    scan: ComparedScan<'s>,
     small_files: SmallFiles<'a>,
     waiting: VecDeque<WaitingStep>,
-    /// How many of those leave a folder, which the steps before them may be keeping open.
-    folders_left: usize,
+    /// How many folders those keep open, and how many they may.
+    open_folders: usize,
+    most_open_folders: usize,
     /// The inodes with several names of which one is being read.
     linked_inodes: HashSet<Identity>,
 }
 
 impl<'s, 'a> Planner<'s, 'a> {
     pub fn new(
-        sources: &'a Sources,
         concurrency: &'a ReadConcurrency,
-        scanner: Scanner<'s>,
-        parent: ParentTree<'a>,
+        scan: ComparedScan<'s>,
         small_files: SmallFiles<'a>,
     ) -> Self {
+        let mut most_open_folders = concurrency.open_folders();
+        if matches!(scan, ComparedScan::OnThread { .. }) {
+            most_open_folders -= FOLDERS_OF_THREAD;
+        }
         Self {
-            sources,
             concurrency,
-            scanner,
-            parent,
+            scan,
             small_files,
             waiting: VecDeque::new(),
-            folders_left: 0,
+            open_folders: 0,
+            most_open_folders,
             linked_inodes: HashSet::default(),
         }
     }
@@ -79,23 +64,21 @@ impl<'s, 'a> Planner<'s, 'a> {
     pub fn next(&mut self, feed: &mut Feed<'_>, links: &LinkedInodes) -> Result<Option<Step>> {
         while self.should_plan_further() {
             feed.check_cancel()?;
-            let Some(event) = self.scanner.next() else {
+            let Some(compared) = self.scan.next()? else {
                 self.small_files.start_group();
                 break;
             };
-            self.plan(event, links)?;
+            self.plan(compared, links);
         }
-        let Some(WaitingStep { event, earlier, is_being_read }) = self.waiting.pop_front() else {
+        let Some(WaitingStep { compared, is_being_read }) = self.waiting.pop_front() else {
             return Ok(None);
         };
+        let Compared { event, earlier, holds_new_folder } = compared;
+        self.open_folders -= usize::from(holds_new_folder);
         let mut read_ahead = None;
-        match &event {
-            ScanEvent::Leave { .. } => self.folders_left -= 1,
-            ScanEvent::Item(item) if is_being_read => {
-                self.linked_inodes.remove(&item.status.identity);
-                read_ahead = self.small_files.next(feed)?;
-            }
-            _ => {}
+        if is_being_read && let ScanEvent::Item(item) = &event {
+            self.linked_inodes.remove(&item.status.identity);
+            read_ahead = self.small_files.next(feed)?;
         }
         Ok(Some(Step { event, earlier, read_ahead }))
     }
@@ -104,55 +87,18 @@ impl<'s, 'a> Planner<'s, 'a> {
     fn should_plan_further(&self) -> bool {
         let Some(first) = self.waiting.front() else { return true };
         let has_room = self.waiting.len() < MOST_STEPS
-            && self.folders_left < self.concurrency.open_folders()
+            && self.open_folders < self.most_open_folders
             && self.small_files.wants_more();
         first.is_being_read && !self.small_files.has_next() && has_room
     }
 
-    fn plan(&mut self, mut event: ScanEvent, links: &LinkedInodes) -> Result<()> {
-        let mut earlier = Earlier::default();
-        let mut is_being_read = false;
-        match &mut event {
-            ScanEvent::Enter { entry, .. } => self.enter_folder(entry)?,
-            ScanEvent::Leave { .. } => {
-                self.parent.leave();
-                self.folders_left += 1;
-            }
-            ScanEvent::Item(item) => {
-                earlier = self.find_earlier(item)?;
-                is_being_read = !earlier.can_reuse && self.read_ahead(item, links);
-            }
-            _ => {}
-        }
-        self.waiting.push_back(WaitingStep { event, earlier, is_being_read });
-        Ok(())
-    }
-
-    fn enter_folder(&mut self, entry: &mut Entry) -> Result<()> {
-        // Activity beside the sources, as in `/tmp`, is no change to them.
-        if let Some(before) = self.parent.enter(&entry.name)?
-            && self.parent.options().skip_if_unchanged
-            && entry.flags.has(Flags::ANCESTOR)
-        {
-            entry.mtime = before.mtime;
-        }
-        Ok(())
-    }
-
-    fn find_earlier(&mut self, item: &ScannedItem) -> Result<Earlier> {
-        let name = &item.entry.name;
-        let mut earlier = Earlier::default();
-        if !item.status.is_file() {
-            return Ok(earlier);
-        }
-        if let Some(before) = self.parent.file(name)? {
-            earlier.can_reuse = self.parent.can_reuse(&before, &item.status)?;
-            earlier.entry = Some(Box::new(before));
-        } else if item.status.size >= namesake::SMALLEST_FILE {
-            let source = item.location.own_source().map(|number| &self.sources.list[number].record);
-            earlier.namesake = self.parent.namesake(name, source)?;
-        }
-        Ok(earlier)
+    fn plan(&mut self, compared: Compared, links: &LinkedInodes) {
+        let is_being_read = match &compared.event {
+            ScanEvent::Item(item) => !compared.earlier.can_reuse && self.read_ahead(item, links),
+            _ => false,
+        };
+        self.open_folders += usize::from(compared.holds_new_folder);
+        self.waiting.push_back(WaitingStep { compared, is_being_read });
     }
 
     /// Has a thread read an item, if it is a small file whose content no other name has brought.

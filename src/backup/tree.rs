@@ -5,13 +5,14 @@ use std::io;
 use std::sync::Arc;
 
 use super::blocks::OpenFile;
+use super::compare::{ComparedScan, Comparison, Earlier, FOLDERS_OF_THREAD};
 use super::file::{FedFile, feed_device, feed_file};
 use super::links::{LaterName, LinkedInodes};
 use super::parent::ParentTree;
-use super::plan::{Earlier, Planner, Step};
+use super::plan::{Planner, Step};
 use super::small_files::{ReadFile, SmallFiles};
 use super::tally::SourceTallies;
-use super::{Backup, Findings};
+use super::{Backup, BackupOptions, Findings};
 use crate::common::ByteString;
 use crate::error::{Result, refused};
 use crate::fs::{
@@ -32,15 +33,24 @@ pub(super) fn feed(
     let context = &backup.repository.context;
     let concurrency = &ReadConcurrency::new(sources, backup.options.read_concurrency, context);
     std::thread::scope(|scope| {
-        let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
         let readers = &Workers::start(scope, "read", concurrency.threads());
         let small_files = SmallFiles::new(readers, concurrency, feed, context.cancel.clone());
-        let parent = ParentTree::new(backup)?;
+        let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
+        let comparison = Comparison::new(sources, scanner, ParentTree::new(backup)?);
+        let can_spare_a_thread = concurrency.has_spare_cores()
+            && concurrency.open_folders() >= 2 * FOLDERS_OF_THREAD
+            && concurrency.suits_all(sources);
+        let scan = if can_spare_a_thread {
+            ComparedScan::on_thread(scope, comparison)?
+        } else {
+            ComparedScan::Here(Box::new(comparison))
+        };
         let feeder = TreeFeeder {
+            options: backup.options,
             reporter: &*context.reporter,
             feed,
             findings,
-            planner: Planner::new(sources, concurrency, scanner, parent, small_files),
+            planner: Planner::new(concurrency, scan, small_files),
             concurrency,
             readers,
             open_folders: Vec::new(),
@@ -61,6 +71,7 @@ struct OpenFolder {
 }
 
 struct TreeFeeder<'a, 's, 'f> {
+    options: &'a BackupOptions,
     reporter: &'a dyn Reporter,
     feed: &'a mut Feed<'f>,
     findings: &'a mut Findings,
@@ -103,7 +114,7 @@ impl TreeFeeder<'_, '_, '_> {
 
     fn take(&mut self, Step { event, earlier, read_ahead }: Step) -> Result<()> {
         match event {
-            ScanEvent::Enter { entry, location } => self.enter_folder(entry, &location)?,
+            ScanEvent::Enter { entry, location } => self.enter_folder(*entry, &location)?,
             ScanEvent::Leave { is_partial } => self.leave_folder(is_partial)?,
             ScanEvent::Item(item) => self.take_item(item, earlier, read_ahead)?,
             ScanEvent::FileSystem(path, file_system) => {
@@ -142,7 +153,7 @@ impl TreeFeeder<'_, '_, '_> {
 
     fn take_item(
         &mut self,
-        item: ScannedItem,
+        item: Box<ScannedItem>,
         earlier: Earlier,
         read_ahead: Option<ReadFile>,
     ) -> Result<()> {
@@ -171,27 +182,27 @@ impl TreeFeeder<'_, '_, '_> {
 
     fn feed_later_name(
         &mut self,
-        item: ScannedItem,
+        item: Box<ScannedItem>,
         name: LaterName,
         before: Option<&Entry>,
     ) -> Result<()> {
-        let ScannedItem { mut entry, status, .. } = item;
+        let ScannedItem { mut entry, status, .. } = *item;
         entry.link_group = Some(name.group);
         if status.is_file() {
             self.reporter.advance(status.size);
         }
-        self.feed.link(entry, name.is_last, self.planner.parent.change(before, &status))
+        self.feed.link(entry, name.is_last, self.options.change(before, &status))
     }
 
-    fn feed_without_content(&mut self, mut item: ScannedItem) -> Result<()> {
+    fn feed_without_content(&mut self, mut item: Box<ScannedItem>) -> Result<()> {
         self.read_xattrs(&mut item);
         item.entry.link_group = self.link_group(&item.status, &item.location)?;
         self.feed.entry(item.entry, Change::New)
     }
 
-    fn feed_unmodified(&mut self, mut item: ScannedItem, before: &Entry) -> Result<()> {
+    fn feed_unmodified(&mut self, mut item: Box<ScannedItem>, before: &Entry) -> Result<()> {
         item.entry.body = before.body.clone();
-        if self.planner.parent.heeds_ctime() {
+        if self.options.heeds_ctime() {
             // A change of attributes would have moved the ctime.
             item.entry.xattrs.clone_from(&before.xattrs);
         } else {
@@ -239,7 +250,7 @@ impl TreeFeeder<'_, '_, '_> {
             self.omit(&item.location, flaw);
         }
         entry.link_group = self.link_group(&status, &item.location)?;
-        self.feed.file(entry, self.planner.parent.change(before, &status))?;
+        self.feed.file(entry, self.options.change(before, &status))?;
         Ok(true)
     }
 

@@ -76,6 +76,11 @@ impl ReadConcurrency {
         WaitWatch::new(self.has_spare_cores, patience)
     }
 
+    /// Whether several requests may go to each device that a source is on.
+    pub fn suits_all(&self, sources: &Sources) -> bool {
+        sources.devices.iter().all(|&device| self.suits(device))
+    }
+
     /// Whether several requests may go to this device at once.
     pub fn suits(&self, device: u64) -> bool {
         if self.threads == 0 {

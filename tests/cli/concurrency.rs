@@ -16,6 +16,8 @@ fn varied_tree(world: &World) {
     for depth in 1..45 {
         world.write(format!("src/deep/{}last", "d/".repeat(depth)), format!("{depth}"));
     }
+    // Here the files come on the way down.
+    world.sh("cd src; for depth in $(seq 400); do mkdir steep; cd steep; echo $depth >first; done");
     for (seed, len) in [MIB - 1, MIB, MIB + 1, 2 * MIB, 9 * MIB + 7].into_iter().enumerate() {
         world.write(format!("src/large/{len}"), noise(seed as u64, len));
     }
@@ -31,8 +33,13 @@ fn varied_tree(world: &World) {
 fn the_snapshot_and_its_order_do_not_depend_on_the_concurrency() {
     let world = World::new();
     varied_tree(&world);
+    // With more than two threads, cached sources get threads too.
+    let flags = |concurrency: u32| {
+        let threads = if concurrency > 2 { 4 } else { 2 };
+        format!("--read-concurrency {concurrency} --threads {threads}")
+    };
     let run = |concurrency: u32| {
-        let flags = format!("-r repo{concurrency} --read-concurrency {concurrency}");
+        let flags = format!("-r repo{concurrency} {}", flags(concurrency));
         world.ok(&format!("init --no-encryption -r repo{concurrency}"));
         let ran = world.ok(&format!("backup src -v {flags}"));
         let named: Vec<String> =
@@ -45,9 +52,8 @@ fn the_snapshot_and_its_order_do_not_depend_on_the_concurrency() {
     assert!(one_at_a_time.0.len() > 3000);
     for concurrency in [2, 32] {
         assert!(run(concurrency) == one_at_a_time, "{concurrency}");
-        let again = world.json(&format!(
-            "backup src -r repo1 --force --skip-if-unchanged --read-concurrency {concurrency}"
-        ));
+        let flags = flags(concurrency);
+        let again = world.json(&format!("backup src -r repo1 --force --skip-if-unchanged {flags}"));
         assert!(again["snapshot_id"].is_null(), "{again}");
     }
 }
@@ -60,6 +66,7 @@ fn open_files_stay_within_any_limit() {
     for limit in [32, 100, 128, 256] {
         world.sh(&format!("ulimit -n {limit}; $SEQBAK backup src --force --read-concurrency 256"));
     }
+    world.sh("ulimit -n 512; $SEQBAK backup src --force --threads 4");
     world.assert_restores("latest", &world.manifest("src"));
 }
 

@@ -86,7 +86,7 @@ impl Side for Disk<'_> {
                     self.path = location.in_snapshot;
                     // The root is no entry of the walk on the other side.
                     if depth > 0 {
-                        return Ok(Some(Position { depth, entry }));
+                        return Ok(Some(Position { depth, entry: *entry }));
                     }
                 }
                 ScanEvent::Leave { .. } => self.depth -= 1,
@@ -94,7 +94,7 @@ impl Side for Disk<'_> {
                     let xattrs = item.xattrs().unwrap_or_default();
                     let entry = Entry { xattrs, ..item.entry.clone() };
                     self.path.clone_from(&item.location.in_snapshot);
-                    self.item = Some(item);
+                    self.item = Some(*item);
                     return Ok(Some(Position { depth: self.depth, entry }));
                 }
                 ScanEvent::Omitted { omission, .. } => {

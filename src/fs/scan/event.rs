@@ -13,14 +13,14 @@ use crate::snapshot::{Entry, FileSystem, Omission, Xattr};
 pub enum ScanEvent {
     /// A folder, the root first. Its entries follow, and then `Leave`.
     Enter {
-        entry: Entry,
+        entry: Box<Entry>,
         location: EntryLocation,
     },
     /// The end of a folder. It is partial if something in it could not be read.
     Leave {
         is_partial: bool,
     },
-    Item(ScannedItem),
+    Item(Box<ScannedItem>),
     /// The folder at this path in the snapshot is a source or a mount point, and is being read.
     FileSystem(ByteString, FileSystem),
     /// Something could not be read. `source` is its number, if it is a source itself.

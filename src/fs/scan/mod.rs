@@ -203,7 +203,7 @@ impl<'a> Scanner<'a> {
             self.stack.push_opened(opened);
         }
         self.folder_path.clone_from(&location.in_snapshot.0);
-        ScanEvent::Enter { entry, location }
+        ScanEvent::Enter { entry: Box::new(entry), location }
     }
 
     /// Returns `None` after the root.

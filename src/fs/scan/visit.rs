@@ -13,8 +13,7 @@ use crate::common::{ByteString, push_name};
 use crate::fs::{Exclusions, FolderHandle, Sources, Status};
 use crate::snapshot::check_name;
 
-/// One result of a visit. Nearly all are events, so boxing those would save nothing.
-#[allow(clippy::large_enum_variant)]
+/// One result of a visit.
 pub(super) enum Found<'a> {
     Event(ScanEvent),
     /// A folder that has been listed. Its own names have not been visited.
@@ -147,6 +146,7 @@ impl<'a> Visit<'_, 'a> {
             None => ItemHandle { folder: self.handle.clone(), name: name.clone() },
         };
         let entry = status.entry(name, body);
-        self.report([ScanEvent::Item(ScannedItem { entry, status, location, handle })]);
+        let item = ScannedItem { entry, status, location, handle };
+        self.report([ScanEvent::Item(Box::new(item))]);
     }
 }

@@ -1,0 +1,166 @@
+//! Compares the scan with the parent snapshot: on a thread of its own, if there is a core for it.
+
+use std::thread::Scope;
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+
+use super::namesake;
+use super::parent::ParentTree;
+use crate::error::Result;
+use crate::fs::{ScanEvent, ScannedItem, Scanner, Sources};
+use crate::runtime::parallel::{spawn, worker_stopped};
+use crate::snapshot::{Content, Entry, Flags};
+
+/// A thread hands its results over once it has this many, or they keep this many folders open.
+const EVENTS_PER_BATCH: usize = 256;
+const FOLDERS_PER_BATCH: usize = 16;
+const QUEUED_BATCHES: usize = 2;
+/// The folders that are kept open by the queue, the batch being filled and the one being emptied.
+pub(super) const FOLDERS_OF_THREAD: usize = (QUEUED_BATCHES + 2) * FOLDERS_PER_BATCH;
+
+/// What the parent snapshot has of an item.
+#[derive(Default)]
+pub(super) struct Earlier {
+    /// The regular file of the same path.
+    pub entry: Option<Box<Entry>>,
+    /// Whether its content can be taken over without reading the file.
+    pub can_reuse: bool,
+    /// If there is no such file, an earlier version that had another name.
+    pub namesake: Option<Content>,
+}
+
+/// One event of the scan, and what the parent snapshot has of it.
+pub(super) struct Compared {
+    pub event: ScanEvent,
+    pub earlier: Earlier,
+    /// Whether it is an item in another folder than the item before, and so keeps one more open.
+    pub holds_new_folder: bool,
+}
+
+/// Follows the scan in the parent snapshot.
+pub(super) struct Comparison<'a> {
+    sources: &'a Sources,
+    scanner: Scanner<'a>,
+    parent: ParentTree<'a>,
+    has_changed_folder: bool,
+}
+
+impl<'a> Comparison<'a> {
+    pub fn new(sources: &'a Sources, scanner: Scanner<'a>, parent: ParentTree<'a>) -> Self {
+        Self { sources, scanner, parent, has_changed_folder: false }
+    }
+
+    fn next(&mut self) -> Result<Option<Compared>> {
+        let Some(mut event) = self.scanner.next() else { return Ok(None) };
+        let mut earlier = Earlier::default();
+        let mut holds_new_folder = false;
+        match &mut event {
+            ScanEvent::Enter { entry, .. } => {
+                self.enter_folder(entry)?;
+                self.has_changed_folder = true;
+            }
+            ScanEvent::Leave { .. } => {
+                self.parent.leave();
+                self.has_changed_folder = true;
+            }
+            ScanEvent::Item(item) => {
+                earlier = self.find_earlier(item)?;
+                holds_new_folder = std::mem::take(&mut self.has_changed_folder);
+            }
+            _ => {}
+        }
+        Ok(Some(Compared { event, earlier, holds_new_folder }))
+    }
+
+    fn enter_folder(&mut self, entry: &mut Entry) -> Result<()> {
+        // Activity beside the sources, as in `/tmp`, is no change to them.
+        if let Some(before) = self.parent.enter(&entry.name)?
+            && self.parent.options().skip_if_unchanged
+            && entry.flags.has(Flags::ANCESTOR)
+        {
+            entry.mtime = before.mtime;
+        }
+        Ok(())
+    }
+
+    fn find_earlier(&mut self, item: &ScannedItem) -> Result<Earlier> {
+        let name = &item.entry.name;
+        let mut earlier = Earlier::default();
+        if !item.status.is_file() {
+            return Ok(earlier);
+        }
+        if let Some(before) = self.parent.file(name)? {
+            earlier.can_reuse = self.parent.can_reuse(&before, &item.status)?;
+            earlier.entry = Some(Box::new(before));
+        } else if item.status.size >= namesake::SMALLEST_FILE {
+            let source = item.location.own_source().map(|number| &self.sources.list[number].record);
+            earlier.namesake = self.parent.namesake(name, source)?;
+        }
+        Ok(earlier)
+    }
+
+    fn next_batch(&mut self) -> Result<Batch> {
+        let mut events = Vec::with_capacity(EVENTS_PER_BATCH);
+        let mut folders = 0;
+        let mut is_last = false;
+        while events.len() < EVENTS_PER_BATCH && folders < FOLDERS_PER_BATCH {
+            let Some(compared) = self.next()? else {
+                is_last = true;
+                break;
+            };
+            folders += usize::from(compared.holds_new_folder);
+            events.push(compared);
+        }
+        Ok(Batch { events: events.into_iter(), is_last })
+    }
+
+    /// Sends batches until the scan ends or fails, or nobody takes them.
+    fn send_all(mut self, queue: Sender<Result<Batch>>) {
+        loop {
+            let batch = self.next_batch();
+            let has_more = batch.as_ref().is_ok_and(|batch| !batch.is_last);
+            if queue.send(batch).is_err() || !has_more {
+                return;
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Batch {
+    events: std::vec::IntoIter<Compared>,
+    is_last: bool,
+}
+
+/// The compared events, in the order of the snapshot.
+pub(super) enum ComparedScan<'a> {
+    Here(Box<Comparison<'a>>),
+    OnThread { queue: Receiver<Result<Batch>>, current: Batch },
+}
+
+impl<'a> ComparedScan<'a> {
+    /// Moves the comparison to a thread, which ends when the result is dropped.
+    pub fn on_thread<'scope>(
+        scope: &'scope Scope<'scope, '_>,
+        comparison: Comparison<'a>,
+    ) -> Result<Self>
+    where
+        'a: 'scope,
+    {
+        let (sender, queue) = bounded(QUEUED_BATCHES);
+        spawn(scope, "compare", move || comparison.send_all(sender))?;
+        Ok(Self::OnThread { queue, current: Batch::default() })
+    }
+
+    pub fn next(&mut self) -> Result<Option<Compared>> {
+        match self {
+            Self::Here(comparison) => comparison.next(),
+            Self::OnThread { queue, current } => {
+                if current.events.len() == 0 && !current.is_last {
+                    *current = queue.recv().map_err(|_| worker_stopped())??;
+                }
+                Ok(current.events.next())
+            }
+        }
+    }
+}
