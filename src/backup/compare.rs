@@ -9,12 +9,16 @@ use super::parent::ParentTree;
 use crate::error::Result;
 use crate::fs::{ScanEvent, ScannedItem, Scanner, Sources};
 use crate::runtime::parallel::{spawn, worker_stopped};
+use crate::runtime::{Promise, promise};
 use crate::snapshot::{Content, Entry, Flags};
 
 /// A thread hands its results over once it has this many, or they keep this many folders open.
 const EVENTS_PER_BATCH: usize = 256;
 const FOLDERS_PER_BATCH: usize = 16;
 const QUEUED_BATCHES: usize = 2;
+/// No name is taken from the scan while this much is waiting to be read. Reading it may take long,
+/// and what has been listed would then be out of date at its turn.
+pub(super) const MOST_UNREAD_BYTES: u64 = 8 << 20;
 /// The folders that are kept open by the queue, the batch being filled and the one being emptied.
 pub(super) const FOLDERS_OF_THREAD: usize = (QUEUED_BATCHES + 2) * FOLDERS_PER_BATCH;
 
@@ -35,6 +39,18 @@ pub(super) struct Compared {
     pub earlier: Earlier,
     /// Whether it is an item in another folder than the item before, and so keeps one more open.
     pub holds_new_folder: bool,
+}
+
+impl Compared {
+    /// How much has to be read for it, up to the limit.
+    pub fn bytes_to_read(&self) -> u64 {
+        match &self.event {
+            ScanEvent::Item(item) if item.status.is_file() && !self.earlier.can_reuse => {
+                item.status.size.min(MOST_UNREAD_BYTES)
+            }
+            _ => 0,
+        }
+    }
 }
 
 /// Follows the scan in the parent snapshot.
@@ -102,24 +118,38 @@ impl<'a> Comparison<'a> {
     fn next_batch(&mut self) -> Result<Batch> {
         let mut events = Vec::with_capacity(EVENTS_PER_BATCH);
         let mut folders = 0;
+        let mut bytes_to_read = 0;
         let mut is_last = false;
-        while events.len() < EVENTS_PER_BATCH && folders < FOLDERS_PER_BATCH {
+        while events.len() < EVENTS_PER_BATCH
+            && folders < FOLDERS_PER_BATCH
+            && bytes_to_read < MOST_UNREAD_BYTES
+        {
             let Some(compared) = self.next()? else {
                 is_last = true;
                 break;
             };
             folders += usize::from(compared.holds_new_folder);
+            bytes_to_read += compared.bytes_to_read();
             events.push(compared);
         }
-        Ok(Batch { events: events.into_iter(), is_last })
+        Ok(Batch { events: events.into_iter(), bytes_to_read, is_last, when_used_up: None })
     }
 
     /// Sends batches until the scan ends or fails, or nobody takes them.
     fn send_all(mut self, queue: Sender<Result<Batch>>) {
         loop {
-            let batch = self.next_batch();
-            let has_more = batch.as_ref().is_ok_and(|batch| !batch.is_last);
-            if queue.send(batch).is_err() || !has_more {
+            let mut batch = match self.next_batch() {
+                Ok(batch) => batch,
+                Err(error) => return drop(queue.send(Err(error))),
+            };
+            let is_last = batch.is_last;
+            let (when_used_up, used_up) = promise();
+            let is_long_to_read = batch.bytes_to_read >= MOST_UNREAD_BYTES;
+            batch.when_used_up = Some(when_used_up);
+            if queue.send(Ok(batch)).is_err() || is_last {
+                return;
+            }
+            if is_long_to_read && used_up.wait().is_err() {
                 return;
             }
         }
@@ -129,7 +159,9 @@ impl<'a> Comparison<'a> {
 #[derive(Default)]
 pub(super) struct Batch {
     events: std::vec::IntoIter<Compared>,
+    bytes_to_read: u64,
     is_last: bool,
+    when_used_up: Option<Promise<()>>,
 }
 
 /// The compared events, in the order of the snapshot.
@@ -157,6 +189,9 @@ impl<'a> ComparedScan<'a> {
             Self::Here(comparison) => comparison.next(),
             Self::OnThread { queue, current } => {
                 if current.events.len() == 0 && !current.is_last {
+                    if let Some(when_used_up) = current.when_used_up.take() {
+                        when_used_up.fulfil(());
+                    }
                     *current = queue.recv().map_err(|_| worker_stopped())??;
                 }
                 Ok(current.events.next())

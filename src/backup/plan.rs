@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use foldhash::HashSet;
 
-use super::compare::{Compared, ComparedScan, Earlier, FOLDERS_OF_THREAD};
+use super::compare::{Compared, ComparedScan, Earlier, FOLDERS_OF_THREAD, MOST_UNREAD_BYTES};
 use super::links::LinkedInodes;
 use super::small_files::{ReadFile, SmallFiles};
 use crate::error::Result;
@@ -35,6 +35,8 @@ pub(super) struct Planner<'s, 'a> {
     /// How many folders those keep open, and how many they may.
     open_folders: usize,
     most_open_folders: usize,
+    /// How much of those is left to be read at their turn.
+    unread_bytes: u64,
     /// The inodes with several names of which one is being read.
     linked_inodes: HashSet<Identity>,
 }
@@ -56,6 +58,7 @@ impl<'s, 'a> Planner<'s, 'a> {
             waiting: VecDeque::new(),
             open_folders: 0,
             most_open_folders,
+            unread_bytes: 0,
             linked_inodes: HashSet::default(),
         }
     }
@@ -73,6 +76,9 @@ impl<'s, 'a> Planner<'s, 'a> {
         let Some(WaitingStep { compared, is_being_read }) = self.waiting.pop_front() else {
             return Ok(None);
         };
+        if !is_being_read {
+            self.unread_bytes -= compared.bytes_to_read();
+        }
         let Compared { event, earlier, holds_new_folder } = compared;
         self.open_folders -= usize::from(holds_new_folder);
         let mut read_ahead = None;
@@ -88,6 +94,7 @@ impl<'s, 'a> Planner<'s, 'a> {
         let Some(first) = self.waiting.front() else { return true };
         let has_room = self.waiting.len() < MOST_STEPS
             && self.open_folders < self.most_open_folders
+            && self.unread_bytes < MOST_UNREAD_BYTES
             && self.small_files.wants_more();
         first.is_being_read && !self.small_files.has_next() && has_room
     }
@@ -97,6 +104,9 @@ impl<'s, 'a> Planner<'s, 'a> {
             ScanEvent::Item(item) => !compared.earlier.can_reuse && self.read_ahead(item, links),
             _ => false,
         };
+        if !is_being_read {
+            self.unread_bytes += compared.bytes_to_read();
+        }
         self.open_folders += usize::from(compared.holds_new_folder);
         self.waiting.push_back(WaitingStep { compared, is_being_read });
     }

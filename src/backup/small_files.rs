@@ -194,6 +194,10 @@ pub(super) struct ReadFile {
 }
 
 impl ReadFile {
+    pub fn status(&self) -> &Status {
+        &self.file.status
+    }
+
     pub fn feed(self, feed: &mut Feed<'_>, name: &ByteString) -> FedFile {
         let SmallFile { status, xattrs, chunks } = self.file;
         for range in chunks {

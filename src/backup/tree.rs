@@ -70,6 +70,12 @@ struct OpenFolder {
     is_source: bool,
 }
 
+/// Where a file's content comes from.
+enum FileInput {
+    Read(ReadFile),
+    Open(File),
+}
+
 struct TreeFeeder<'a, 's, 'f> {
     options: &'a BackupOptions,
     reporter: &'a dyn Reporter,
@@ -164,15 +170,15 @@ impl TreeFeeder<'_, '_, '_> {
 
         let mut is_saved = true;
         if let Some(later_name) = self.links.later_name(&item.status) {
-            self.feed_later_name(item, later_name, before)?;
+            self.feed_later_name(item.entry, &item.status, later_name, before)?;
         } else if !item.status.is_file() {
-            self.feed_without_content(item)?;
+            is_saved = self.feed_without_content(item)?;
         } else if let Some(before) = before
             && earlier.can_reuse
         {
-            self.feed_unmodified(item, before)?;
+            is_saved = self.feed_unmodified(item, before)?;
         } else {
-            is_saved = self.read_and_feed(&item, &earlier, read_ahead)?;
+            is_saved = self.read_and_feed(item, &earlier, read_ahead)?;
         }
         if is_saved && !is_mere_link {
             self.tallies.count_file(own_source);
@@ -182,61 +188,81 @@ impl TreeFeeder<'_, '_, '_> {
 
     fn feed_later_name(
         &mut self,
-        item: Box<ScannedItem>,
+        mut entry: Entry,
+        status: &Status,
         name: LaterName,
         before: Option<&Entry>,
     ) -> Result<()> {
-        let ScannedItem { mut entry, status, .. } = *item;
         entry.link_group = Some(name.group);
         if status.is_file() {
             self.reporter.advance(status.size);
         }
-        self.feed.link(entry, name.is_last, self.options.change(before, &status))
+        self.feed.link(entry, name.is_last, self.options.change(before, status))
     }
 
-    fn feed_without_content(&mut self, mut item: Box<ScannedItem>) -> Result<()> {
-        self.read_xattrs(&mut item);
+    /// Returns whether it was saved.
+    fn feed_without_content(&mut self, mut item: Box<ScannedItem>) -> Result<bool> {
+        if !self.read_xattrs(&mut item) {
+            return Ok(false);
+        }
         item.entry.link_group = self.link_group(&item.status, &item.location)?;
-        self.feed.entry(item.entry, Change::New)
+        self.feed.entry(item.entry, Change::New)?;
+        Ok(true)
     }
 
-    fn feed_unmodified(&mut self, mut item: Box<ScannedItem>, before: &Entry) -> Result<()> {
+    /// Returns whether it was saved.
+    fn feed_unmodified(&mut self, mut item: Box<ScannedItem>, before: &Entry) -> Result<bool> {
         item.entry.body = before.body.clone();
         if self.options.heeds_ctime() {
             // A change of attributes would have moved the ctime.
             item.entry.xattrs.clone_from(&before.xattrs);
         } else {
-            self.read_xattrs(&mut item);
+            if !self.read_xattrs(&mut item) {
+                return Ok(false);
+            }
             // What is ignored is carried over, so that the tree stays the same as well.
             item.entry.ctime = before.ctime;
             item.entry.inode = before.inode;
         }
         item.entry.link_group = self.link_group(&item.status, &item.location)?;
-        self.feed.entry(item.entry, Change::Unmodified)
+        self.feed.entry(item.entry, Change::Unmodified)?;
+        Ok(true)
     }
 
     /// Reads a file into the pipeline. Returns whether it was saved.
     fn read_and_feed(
         &mut self,
-        item: &ScannedItem,
+        item: Box<ScannedItem>,
         earlier: &Earlier,
         read_ahead: Option<ReadFile>,
     ) -> Result<bool> {
         let name = &item.entry.name;
         let before = earlier.entry.as_deref();
+        let (input, status) = match read_ahead {
+            Some(file) => {
+                let status = *file.status();
+                (FileInput::Read(file), status)
+            }
+            None => match item.open() {
+                Ok((file, status)) => (FileInput::Open(file), status),
+                Err(error) => {
+                    self.omit_unless_deleted(&item.location, error);
+                    return Ok(false);
+                }
+            },
+        };
+        // The file may have changed since the scan saw it, and been saved so under another name.
+        if let Some(later_name) = self.links.later_name(&status) {
+            self.feed_later_name(item.entry, &status, later_name, before)?;
+            return Ok(true);
+        }
         // That is where the pipeline looks for the file's bases.
         if let Some(content) = before.and_then(Entry::file).or(earlier.namesake.as_ref()) {
             self.feed.follow(content)?;
         }
-        let fed = match read_ahead {
-            Some(file) => Ok(file.feed(self.feed, name)),
-            None => match item.open() {
-                Ok((file, status)) => self.feed_opened(file, status, name)?,
-                Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-                Err(_) if item.location.is_source => Err(io::Error::other("it has vanished")),
-                // It has been deleted since the listing, so there is nothing to save.
-                Err(_) => return Ok(false),
-            },
+        let fed = match input {
+            FileInput::Read(file) => Ok(file.feed(self.feed, name)),
+            FileInput::Open(file) => self.feed_opened(file, status, name)?,
         };
         let FedFile { mut entry, status, flaw } = match fed {
             Ok(fed) => fed,
@@ -275,13 +301,29 @@ impl TreeFeeder<'_, '_, '_> {
         }
     }
 
-    fn read_xattrs(&mut self, item: &mut ScannedItem) {
+    /// Returns false if the item is no longer there.
+    fn read_xattrs(&mut self, item: &mut ScannedItem) -> bool {
         match item.xattrs() {
             Ok(xattrs) => item.entry.xattrs = xattrs,
+            Err(error) if error.kind() == io::ErrorKind::NotFound && item.is_gone() => {
+                self.omit_unless_deleted(&item.location, error);
+                return false;
+            }
             Err(error) => {
                 item.entry.flags.set(Flags::UNSETTLED);
                 self.omit(&item.location, format!("cannot read its extended attributes: {error}"));
             }
+        }
+        true
+    }
+
+    /// Records that an item is left out. If it has been deleted since the listing, there is nothing
+    /// to save, unless the user has named it.
+    fn omit_unless_deleted(&mut self, location: &EntryLocation, error: io::Error) {
+        if error.kind() != io::ErrorKind::NotFound {
+            self.omit(location, error);
+        } else if location.is_source {
+            self.omit(location, "it has vanished");
         }
     }
 

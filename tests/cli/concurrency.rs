@@ -1,5 +1,9 @@
 //! Many look-ups and reads at once give what one at a time gives.
 
+use std::time::Duration;
+
+use rustix::process::Signal;
+
 use crate::support::share::{Quirk, Share};
 use crate::support::*;
 
@@ -119,8 +123,37 @@ fn an_interrupted_backup_does_not_read_on_through_its_queue() {
     }
     let backup = world.start("backup share --read-concurrency 2");
     wait_until("a file is opened", || share.open_count() > 0);
-    backup.signal(rustix::process::Signal::INT);
+    backup.signal(Signal::INT);
     backup.finish().exits(130);
     // Each of the two threads has been given half of the files.
     assert!(share.open_count() < 500, "{}", share.open_count());
+}
+
+#[test]
+fn what_changes_while_a_large_file_is_stored_is_saved_as_it_is_at_its_turn() {
+    for threads in [2, 4] {
+        let world = World::new();
+        world.ok("init --no-encryption");
+        world.write("src/a/first", "so that files are read ahead");
+        world.write("src/a/large", noise(1, 220 * MIB));
+        for path in ["git/packs/old", "linked/one", "site/old/page", "turned/file"] {
+            world.write(format!("src/{path}"), path);
+        }
+        world.sh("cd src; ln linked/one linked/two; ln -s nowhere link; ln -s nowhere turned/link");
+        // The pipeline holds four packs, so most of the file is unread when the first is stored.
+        let backup = world.start(&format!("backup src --limit-upload 80M --threads {threads}"));
+        wait_until("the first pack", || !world.packs().is_empty());
+        backup.signal(Signal::STOP);
+        world.sh("cd src; mv git/packs/old git/packs/new; echo more >>linked/one; rm link
+             mv site ../old-site; mkdir site; echo new >site/page
+             rm turned/*; mkdir turned/file; echo inner >turned/file/inner");
+        // A listing is trusted for one second.
+        std::thread::sleep(Duration::from_secs(1));
+        backup.signal(Signal::CONT);
+        backup.finish().exits(0);
+        world.ok("restore latest --target out --exclude large");
+        world.sh(
+            "diff -r --exclude large src out/src; test out/src/linked/one -ef out/src/linked/two",
+        );
+    }
 }

@@ -52,6 +52,13 @@ impl ScannedItem {
         self.handle.open_file()
     }
 
+    /// Whether its folder no longer has its name.
+    pub fn is_gone(&self) -> bool {
+        let ItemHandle { folder, name } = &self.handle;
+        let Ok(folder) = folder.fd() else { return false };
+        Status::at(folder, name).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    }
+
     /// Its extended attributes. It is not opened.
     pub fn xattrs(&self) -> io::Result<Vec<Xattr>> {
         let ItemHandle { folder, name } = &self.handle;

@@ -40,6 +40,13 @@ pub(super) struct Child<'a> {
     pub source_node: Option<&'a SourceNode>,
 }
 
+impl<'a> Child<'a> {
+    /// A name that has been visited before, and may be anything by now.
+    pub fn again(name: ByteString, source_node: Option<&'a SourceNode>) -> Self {
+        Self { name: ListedName { text: name, is_folder: None }, is_listed: true, source_node }
+    }
+}
+
 impl<'a> Children<'a> {
     pub fn new(listed: Vec<ListedName>, source_node: Option<&'a SourceNode>) -> Self {
         let source_nodes = source_node.map(|node| node.children.iter().peekable());

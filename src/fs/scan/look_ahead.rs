@@ -183,7 +183,7 @@ impl<'a> LookAhead<'a> {
 
     fn share(&self, folder: &mut FoundFolder<'a>, found_at: &[usize]) {
         let may_share = folder.inherited.depth <= ReadConcurrency::DEEPEST_FOLDER
-            && folder.device.is_none_or(|device| self.concurrency.suits(device));
+            && folder.status.is_none_or(|status| self.concurrency.suits(status.identity.device));
         let Unvisited::Here(children) = &mut folder.unvisited else { return };
         if !may_share || children.is_empty() {
             return;
@@ -222,6 +222,20 @@ impl<'a> LookAhead<'a> {
                 Slice::Visited(result.wait().expect("a thread of the scan has panicked"))
             }
             None => Slice::Unvisited(waiting.map(|(_, children)| children).unwrap_or_default()),
+        }
+    }
+
+    /// Forgets the folder whose first slice is at `place`, and all that has been found below it.
+    pub fn abandon(&self, place: &[usize]) {
+        let folder = &place[..place.len() - 1];
+        loop {
+            let mut state = lock(&self.state);
+            state.waiting.retain(|place, _| !place.starts_with(folder));
+            let below = state.begun.keys().find(|place| place.starts_with(folder)).cloned();
+            let Some(result) = below.and_then(|place| state.begun.remove(&place)) else { return };
+            drop(state);
+            // Until its visit has ended, it may bring up further folders.
+            drop(result.wait());
         }
     }
 

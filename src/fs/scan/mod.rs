@@ -66,11 +66,11 @@ impl Iterator for Scanner<'_> {
                     self.current().is_partial |= matches!(event, ScanEvent::Omitted { .. });
                     return Some(event);
                 }
+                Some(Found::Folder(folder)) if self.is_out_of_date(&folder) => {
+                    self.list_again(*folder)
+                }
                 Some(Found::Folder(folder)) => return Some(self.enter(*folder)),
-                Some(Found::LongFolder(folder)) => self.visit_here(|mut visit| {
-                    visit.open_folder(*folder);
-                    visit.found
-                }),
+                Some(Found::LongFolder(child)) => self.visit_here(vec![child]),
                 None if self.advance_to_next_slice() => {}
                 None => return self.leave(),
             }
@@ -134,7 +134,7 @@ impl<'a> Scanner<'a> {
         };
         let name = ListedName { text: ByteString::default(), is_folder: None };
         let root = Child { name, is_listed: false, source_node: Some(&sources.root) };
-        scanner.visit_here(|visit| visit.run(vec![root]));
+        scanner.visit_here(vec![root]);
         scanner
     }
 
@@ -156,15 +156,15 @@ impl<'a> Scanner<'a> {
         match slice {
             Slice::Visited(found) => folder.found = found.into(),
             Slice::Unvisited(children) if children.is_empty() => return false,
-            Slice::Unvisited(children) => self.visit_here(|visit| visit.run(children)),
+            Slice::Unvisited(children) => self.visit_here(children),
         }
         true
     }
 
-    /// Does a visit to the current folder on this thread. What it finds is handed out next.
-    fn visit_here(&mut self, work: impl FnOnce(Visit<'_, 'a>) -> Vec<Found<'a>>) {
-        let folder = self.open_folders.last_mut().unwrap_or(&mut self.outside);
-        let visit = Visit {
+    /// A visit to the current folder, for this thread.
+    fn begin_visit(&mut self) -> Visit<'_, 'a> {
+        let folder = self.open_folders.last().unwrap_or(&self.outside);
+        Visit {
             sources: self.sources,
             exclusions: self.exclusions,
             folder_path: &self.folder_path,
@@ -172,18 +172,43 @@ impl<'a> Scanner<'a> {
             inherited: &folder.inherited,
             longest_listing: usize::MAX,
             found: Vec::new(),
-        };
-        let mut found = match &self.look_ahead {
+        }
+    }
+
+    /// Visits names of the current folder on this thread. What it finds is handed out next.
+    fn visit_here(&mut self, children: Vec<Child<'a>>) {
+        let mut found = match self.look_ahead.clone() {
             Some(look_ahead) => {
-                let mut found = look_ahead.waits.watch(|| work(visit));
-                look_ahead.share_folders(&mut found, &folder.place);
+                let mut found = look_ahead.waits.watch(|| self.begin_visit().run(children));
+                look_ahead.share_folders(&mut found, &self.current().place);
                 look_ahead.wake_if_behind();
                 found
             }
-            None => work(visit),
+            None => self.begin_visit().run(children),
         };
+        let folder = self.current();
         found.extend(folder.found.drain(..));
         folder.found = found.into();
+    }
+
+    /// Whether a folder was listed long before its turn, and has changed since.
+    fn is_out_of_date(&mut self, folder: &FoundFolder<'a>) -> bool {
+        folder.has_old_listing() && !self.begin_visit().is_unchanged(folder)
+    }
+
+    fn list_again(&mut self, folder: FoundFolder<'a>) {
+        if let (Unvisited::Shared(place), Some(look_ahead)) = (&folder.unvisited, &self.look_ahead)
+        {
+            look_ahead.abandon(place);
+        }
+        self.visit_here(vec![Child::again(folder.entry.name, folder.source_node)]);
+        // A folder that never stops changing must still get its turn.
+        for found in &mut self.current().found {
+            if let Found::Folder(folder) = found {
+                folder.listed_at = None;
+                break;
+            }
+        }
     }
 
     fn enter(&mut self, folder: FoundFolder<'a>) -> ScanEvent {

@@ -2,12 +2,13 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{CWD, FileType};
 
 use super::admit::IgnoreFile;
 use super::event::EnclosingSource;
-use super::folder::{Children, Inherited};
+use super::folder::{Child, Children, Inherited};
 use super::look_ahead::Place;
 use super::visit::{Found, Visit};
 use super::{EntryLocation, ScanEvent, remarks};
@@ -16,6 +17,10 @@ use crate::fs::exclude::read_ignore_file;
 use crate::fs::sources::SourceNode;
 use crate::fs::{Handle, StackedFolder, Status, list_folder_up_to, starts_file_system};
 use crate::snapshot::{Body, Content, Entry, FileSystem, Flags, MAX_DEPTH};
+
+/// An older listing is used only if its folder has not changed since. A file that has been renamed
+/// meanwhile would otherwise be saved under neither name.
+const LISTING_LIFETIME: Duration = Duration::from_secs(1);
 
 /// A folder that belongs in the snapshot, and has not been opened.
 pub(super) struct AdmittedFolder<'a> {
@@ -38,14 +43,23 @@ pub(super) struct FoundFolder<'a> {
     pub location: EntryLocation,
     /// `None` if it is only above sources, or is not read.
     pub opened: Option<StackedFolder>,
-    /// `None` if it is only above sources.
-    pub device: Option<u64>,
+    /// From before it was listed. `None` if it is only above sources.
+    pub status: Option<Status>,
+    /// `None` if it was not listed ahead of its turn.
+    pub listed_at: Option<Instant>,
+    pub source_node: Option<&'a SourceNode>,
     pub inherited: Inherited,
     pub unvisited: Unvisited<'a>,
     /// Whether the snapshot will lack something that is in it.
     pub is_partial: bool,
     /// Why it could not be read in full.
     pub failure: Option<io::Error>,
+}
+
+impl FoundFolder<'_> {
+    pub fn has_old_listing(&self) -> bool {
+        self.listed_at.is_some_and(|time| time.elapsed() > LISTING_LIFETIME)
+    }
 }
 
 /// How the reading of a folder has ended, short of an error.
@@ -71,7 +85,9 @@ impl<'a> Visit<'_, 'a> {
             entry,
             location,
             opened: None,
-            device: None,
+            status: None,
+            listed_at: None,
+            source_node,
             inherited,
             unvisited: Unvisited::Here(Children::new(Vec::new(), source_node)),
             is_partial: true,
@@ -108,7 +124,7 @@ impl<'a> Visit<'_, 'a> {
             }
         }
         let mut folder = self.unread_folder(entry, location, source_node);
-        folder.device = Some(device);
+        folder.status = Some(status);
         folder.inherited.enclosing = enclosing;
 
         let is_other_device = enclosing.is_some_and(|source| source.device != device);
@@ -119,14 +135,20 @@ impl<'a> Visit<'_, 'a> {
         match self.read_folder(&mut folder, source_node) {
             Ok(Listing::Done) => {}
             Ok(Listing::TooLong) => {
-                let name = folder.entry.name;
-                let location = folder.location;
-                let admitted = AdmittedFolder { name, status, location, source_node };
-                return self.found.push(Found::LongFolder(Box::new(admitted)));
+                let child = Child::again(folder.entry.name, source_node);
+                return self.found.push(Found::LongFolder(child));
             }
             Err(error) => folder.failure = Some(error),
         }
+        folder.listed_at = Some(Instant::now());
         self.found.push(Found::Folder(Box::new(folder)));
+    }
+
+    /// Whether a folder's name still leads to what was listed.
+    pub fn is_unchanged(&self, folder: &FoundFolder<'_>) -> bool {
+        let reached = self.reach(&folder.entry.name, &folder.location);
+        let now = reached.and_then(|(parent, name)| Status::at(parent, name));
+        now.is_ok_and(|now| folder.status.is_some_and(|then| then.same_version(&now)))
     }
 
     /// Opens and lists a folder, and reads its markers, its ignore file and its attributes.

@@ -19,7 +19,7 @@ pub(super) enum Found<'a> {
     /// A folder that has been listed. Its own names have not been visited.
     Folder(Box<FoundFolder<'a>>),
     /// A folder with more names than this visit was allowed to list.
-    LongFolder(Box<AdmittedFolder<'a>>),
+    LongFolder(Child<'a>),
 }
 
 /// A visit to some names of one folder.
