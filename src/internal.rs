@@ -23,7 +23,7 @@ pub use crate::repo::{
     InitOptions, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId, PackKind, Password, Probe,
     Repository, RepositoryOpener, SALT_LEN, SnapshotId, Table, TreeReader, Unlocked,
     UnopenedRepository, WrappedKey, WriteOptions, content_name, create_key_file, host_name,
-    make_private_folder, read_key_file, record, stored_len,
+    make_private_folder, read_key_file, record, stored_len, sync_key_file,
 };
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,

@@ -2,17 +2,19 @@
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use seqbak::internal::{
-    Credential, Error, Escaped, Password, PasswordError, Problem, create_key_file, decode_text,
-    read_key_file, read_limited,
+    Credential, Error, Escaped, Password, PasswordError, Problem, Reporter, Store, create_key_file,
+    decode_text, read_key_file, read_limited, sync_key_file,
 };
 
 use super::child::{Running, shell};
 use super::environment::Environment;
+use super::exit::usage;
 use super::output::Ui;
 
 /// Set while the terminal's echo is off.
@@ -151,22 +153,49 @@ pub fn prompt(question: &str) -> Result<Option<Password>, Error> {
     }
 }
 
-/// A password or a key that is being set: from `source`, or typed twice. A key file is created,
-/// unless it is there. `how` says how else to give one.
+/// A password or a key that is being set for the repository in `store`: from `source`, or typed
+/// twice. `how` says how else to give one.
 pub fn new_credential(
     ui: &Ui,
     source: Option<&PasswordSource>,
+    store: &dyn Store,
     how: &str,
 ) -> anyhow::Result<Credential> {
     match source {
-        Some(PasswordSource::KeyFile(path)) if !path.exists() => {
-            let key = create_key_file(path).map_err(unavailable_because)?;
-            ui.report(format_args!("created the key file {}", Escaped::path(path)))?;
-            Ok(Credential::Key(key))
-        }
+        Some(PasswordSource::KeyFile(path)) => new_key(ui, path, store),
         Some(source) => Ok(source.read()?.credential),
         None => Ok(Credential::Password(prompt_twice(how)?)),
     }
+}
+
+/// Creates a key file, or takes the one that is there.
+fn new_key(ui: &Ui, path: &Path, store: &dyn Store) -> anyhow::Result<Credential> {
+    if store.local_path().is_some_and(|repository| is_within(path, repository)) {
+        return usage(
+            "the key file would lie in the repository that it protects; put it elsewhere",
+        );
+    }
+    let shown = Escaped::path(path);
+    let Ok(metadata) = path.metadata() else {
+        let key = create_key_file(path).map_err(unavailable_because)?;
+        ui.report(format_args!("created the key file {shown}"))?;
+        return Ok(Credential::Key(key));
+    };
+    let key = read_key_file(path).map_err(unavailable_because)?;
+    sync_key_file(path).map_err(unavailable_because)?;
+    if metadata.is_file() && metadata.permissions().mode() & 0o006 != 0 {
+        ui.warn(&format!("the key file {shown} is open to all users; run chmod 600 on it"));
+    }
+    Ok(Credential::Key(key))
+}
+
+/// Whether a file, which need not exist yet, is somewhere below `folder`.
+fn is_within(file: &Path, folder: &Path) -> bool {
+    let (Ok(file), Ok(folder)) = (std::path::absolute(file), folder.canonicalize()) else {
+        return false;
+    };
+    let existing = file.ancestors().find_map(|ancestor| ancestor.canonicalize().ok());
+    existing.is_some_and(|existing| existing.starts_with(folder))
 }
 
 fn prompt_twice(how: &str) -> Result<Password, Error> {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use seqbak::chunker::Kernel;
 use seqbak::internal::{
-    Cancel, Context, Error, Escaped, Location, PasswordError, Reporter, Repository,
+    Cancel, Context, Credential, Error, Escaped, Location, PasswordError, Reporter, Repository,
     RepositoryOpener, StoreOptions, UnopenedRepository,
 };
 
@@ -86,6 +86,12 @@ impl Session {
             retry_lock: args.retry_lock.or(profile.retry_lock).unwrap_or_default(),
             without_lease: false,
         };
+        // clap does not see a conflict between flags on either side of the command.
+        if args.key_file.is_some()
+            && (args.password_file.is_some() || args.password_command.is_some())
+        {
+            return usage("--key-file was given together with a password; drop one of them");
+        }
         let from_flags = PasswordSource::of(
             args.key_file.clone(),
             args.password_command.clone(),
@@ -181,17 +187,27 @@ impl Session {
         Ok(self.password.get())
     }
 
-    pub fn unlock(&self, found: UnopenedRepository, name: &str) -> Result<Repository> {
+    pub fn unlock(&self, found: UnopenedRepository, name: &str) -> Result<Unlocked> {
         let is_blank = self.password_source.as_ref().is_some_and(PasswordSource::is_empty_variable);
         let given =
             if is_blank && !found.is_encrypted() { None } else { self.given_password()?.cloned() };
         open_with(found, given, name)
     }
 
-    pub fn open(&self) -> Result<Repository> {
+    pub fn open_with_credential(&self) -> Result<Unlocked> {
         let opener = self.opener()?;
         self.unlock(opener.find()?, &opener.name)
     }
+
+    pub fn open(&self) -> Result<Repository> {
+        Ok(self.open_with_credential()?.repository)
+    }
+}
+
+/// An open repository and, if it is encrypted, what has opened it.
+pub struct Unlocked {
+    pub repository: Repository,
+    pub credential: Option<Credential>,
 }
 
 /// Asks for the password if it is needed, none was given and there is a terminal.
@@ -199,14 +215,17 @@ pub fn open_with(
     found: UnopenedRepository,
     mut given: Option<Given>,
     name: &str,
-) -> Result<Repository> {
+) -> Result<Unlocked> {
     if given.is_none() && found.is_encrypted() {
         given =
             prompt(&format!("Password for {}: ", Escaped(name.as_bytes())))?.map(Given::exactly);
     }
-    let Some(given) = given else { return Ok(found.open(None)?) };
-    match (found.open(Some(&given.credential)), &given.with_spaces) {
-        (Err(Error::Password(_)), Some(with_spaces)) => Ok(found.open(Some(with_spaces))?),
+    let open = |credential: Option<&Credential>| -> Result<Unlocked, Error> {
+        Ok(Unlocked { repository: found.open(credential)?, credential: credential.cloned() })
+    };
+    let Some(given) = given else { return Ok(open(None)?) };
+    match (open(Some(&given.credential)), &given.with_spaces) {
+        (Err(Error::Password(_)), Some(with_spaces)) => Ok(open(Some(with_spaces))?),
         (Err(Error::Password(cause)), None) if given.has_outer_spaces() => {
             Err(Error::from(PasswordError::HasSpaces(Box::new(cause))).into())
         }

@@ -48,8 +48,8 @@ pub enum PasswordError {
     #[error("this repository has no password; open it with --key-file")]
     OnlyKeyFiles,
     #[error(
-        "this repository has no key for a key file; open it with its password, and run `seqbak \
-         key add --new-key-file`"
+        "this repository has no key for a key file; open it with its password (--password-file), \
+         and run `seqbak key add --new-key-file`"
     )]
     OnlyPasswords,
     #[error("{0}; it starts or ends with white space, which is dropped from a password file")]

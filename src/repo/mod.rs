@@ -34,7 +34,7 @@ pub use format::record;
 pub use format::table::{ChunkEntry, DeltaEntry, FrameContents, FrameEntry, PackKind, Table};
 pub use index::{ChunkLocation, Frame, FrameKey, Pack, Presence};
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
-pub use keys::key_file::{create_key_file, read_key_file};
+pub use keys::key_file::{create_key_file, read_key_file, sync_key_file};
 pub use keys::wrapped::{Credential, Password, WrappedKey};
 pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};

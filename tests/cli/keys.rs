@@ -89,7 +89,44 @@ fn a_key_file_survives_an_editor_but_no_lost_digit() {
     world.write("edited", format!("\u{feff} {}\r\n\r\n", key.trim()));
     world.ok("snapshots --key-file edited");
     world.write("short", &key[..key.len() - 2]);
-    world.run("snapshots --key-file short").exits(12).says("does not hold a key");
+    world.run("snapshots --key-file short").exits(12).says("63 digits, and a key has 64");
+    world.write("typo", format!("{}O{}", &key[..13], &key[14..]));
+    world.run("snapshots --key-file typo").exits(12).says("character 3 after");
+}
+
+#[test]
+fn a_key_file_is_not_put_where_it_would_do_harm() {
+    let world = World::new();
+    world.ok("init --key-file key");
+    let key = String::from_utf8(world.read("key")).unwrap();
+    let key = key.trim();
+    for command in ["snapshots", "init -r other"] {
+        let ran = world.run(&format!("{command} --key-file {key}")).exits(12);
+        assert!(!ran.says("in place of its file's name").err.contains(key));
+    }
+    assert!(!world.has(key));
+    world.run("init -r other --key-file -").exits(12).says("/dev/stdin");
+    world.sh("ln -s nowhere link");
+    world.run("init -r other --key-file link").exits(12).says("leads nowhere");
+    world.run("key add --key-file key --new-key-file repo/key").exits(2).says("put it elsewhere");
+    world.run("-p key init -r other --key-file key").exits(2).says("drop one of them");
+    assert!(!world.has("other") && !world.has("repo/key"));
+    world.sh("chmod 644 key");
+    world.ok("init -r other --key-file key").says("chmod 600");
+}
+
+#[test]
+fn what_has_been_replaced_opens_nothing_even_if_it_was_added_twice() {
+    let world = World::new();
+    world.write("password", "secret");
+    world.ok("init -p password");
+    world.ok("key add -p password --new-password-file password");
+    world.ok("key passwd -p password --new-key-file key");
+    world.run("snapshots -p password").exits(12);
+
+    world.ok("key add --key-file key --new-key-file key").says("already");
+    world.run("key passwd --key-file key --new-key-file key").exits(1).says("the same key");
+    assert_eq!(world.json("key list --key-file key").as_array().unwrap().len(), 1);
 }
 
 #[test]

@@ -117,7 +117,7 @@ impl CopyArgs {
         }
         let open = || {
             let password = password_source.as_ref().map(PasswordSource::read).transpose()?;
-            open_with(found, password, &opener.name)
+            open_with(found, password, &opener.name).map(|unlocked| unlocked.repository)
         };
         open().context("the repository to copy from")
     }

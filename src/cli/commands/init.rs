@@ -65,7 +65,7 @@ impl InitArgs {
         } else {
             let how = "use --password-file, --password-command or SEQBAK_PASSWORD, or --key-file \
                        or --no-encryption";
-            Some(new_credential(ui, source, how)?)
+            Some(new_credential(ui, source, &*opener.store, how)?)
         };
         let hash =
             if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::cli::exit::Exit;
 use crate::cli::output::format::{local_time, table};
 use crate::cli::password::{PasswordSource, new_credential};
-use crate::cli::session::Session;
+use crate::cli::session::{Session, Unlocked};
 
 #[derive(Args)]
 pub struct KeyArgs {
@@ -52,7 +52,7 @@ impl NewKey {
             repository.config.format.check_key_files()?;
         }
         let how = "use --new-password-file or SEQBAK_NEW_PASSWORD, or --new-key-file";
-        new_credential(&session.ui, source.as_ref(), how)
+        new_credential(&session.ui, source.as_ref(), &*repository.store, how)
     }
 }
 
@@ -113,32 +113,72 @@ fn resolve(repository: &Repository, prefix: &str) -> Result<KeyId> {
     }
 }
 
+/// The keys that are to be added and removed.
+#[derive(Default)]
+struct KeyChange {
+    add: Option<Credential>,
+    remove: Vec<KeyId>,
+}
+
+/// A key file that opens the repository already is not added again.
+fn plan_add(session: &Session, repository: &Repository, new: Credential) -> Result<KeyChange> {
+    if matches!(new, Credential::Key(_))
+        && let Some(id) = repository.keys_opened_by(&new)?.first()
+    {
+        session.ui.report(format_args!("this key file is key {} already", id.short()))?;
+        return Ok(KeyChange::default());
+    }
+    Ok(KeyChange { add: Some(new), remove: Vec::new() })
+}
+
+/// Afterwards the `old` credential is to open nothing, even if it had several keys.
+fn plan_replace(
+    repository: &Repository,
+    current: KeyId,
+    old: &Credential,
+    new: Credential,
+) -> Result<KeyChange> {
+    if matches!((old, &new), (Credential::Key(old), Credential::Key(new)) if old == new) {
+        bail!(
+            "the new key file holds the same key as the old one; name a file that is not there yet"
+        );
+    }
+    let mut remove = repository.keys_opened_by(old)?;
+    remove.retain(|id| *id != current);
+    remove.insert(0, current);
+    Ok(KeyChange { add: Some(new), remove })
+}
+
 impl KeyArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let repository = &session.open()?;
+        let Unlocked { repository, credential } = &session.open_with_credential()?;
         let ui = &session.ui;
-        let Some(current) = repository.key_id else {
+        let (Some(current), Some(credential)) = (repository.key_id, credential) else {
             bail!("this repository is not encrypted, so it has no keys")
         };
-        let (credential, removed) = match &self.action {
+        let KeyChange { add, remove } = match &self.action {
             Action::List => return list(session, repository, current),
-            Action::Add(new) => (Some(new.obtain(session, repository)?), None),
-            Action::Passwd(new) => (Some(new.obtain(session, repository)?), Some(current)),
-            Action::Remove { id } => (None, Some(resolve(repository, id)?)),
+            Action::Add(new) => plan_add(session, repository, new.obtain(session, repository)?)?,
+            Action::Passwd(new) => {
+                plan_replace(repository, current, credential, new.obtain(session, repository)?)?
+            }
+            Action::Remove { id } => {
+                KeyChange { add: None, remove: vec![resolve(repository, id)?] }
+            }
         };
         let _lease =
-            repository.lease(if removed.is_some() { Access::Exclusive } else { Access::Shared })?;
-        let added = credential.map(|credential| repository.add_key(&credential)).transpose()?;
+            repository.lease(if remove.is_empty() { Access::Shared } else { Access::Exclusive })?;
+        let added = add.map(|credential| repository.add_key(&credential)).transpose()?;
         if let Some(id) = added {
             ui.report(format_args!("added key {}", id.short()))?;
         }
-        if let Some(id) = removed {
+        for &id in &remove {
             repository.remove_key(id, added.unwrap_or(current))?;
             ui.report(format_args!("removed key {}", id.short()))?;
         }
         ui.document(&KeyChangeJson {
             added: added.map(|id| id.to_string()),
-            removed: removed.map(|id| id.to_string()),
+            removed: remove.first().map(|id| id.to_string()),
         })?;
         Ok(Exit::Done)
     }

@@ -293,6 +293,20 @@ impl Repository {
         read_keys(&*self.store, self.config.id)
     }
 
+    /// All the keys that a credential opens. It may have been added more than once.
+    pub fn keys_opened_by(&self, credential: &Credential) -> Result<Vec<KeyId>> {
+        let mut opened = Vec::new();
+        for (id, key) in self.stored_keys()? {
+            if let Ok(key) = key
+                && key.is_of_same_kind(credential)
+                && key.unwrap_master(credential)?.is_some()
+            {
+                opened.push(id);
+            }
+        }
+        Ok(opened)
+    }
+
     pub fn add_key(&self, credential: &Credential) -> Result<KeyId> {
         let master = self.master()?;
         if let Credential::Key(_) = credential {

@@ -174,7 +174,9 @@ impl BackupArgs {
     ) -> Result<Repository> {
         let path = match (opener.probe()?, opener.store.local_path()) {
             (Probe::Vacant, Some(path)) => path,
-            (found, _) => return session.unlock(opener.require(found)?, &opener.name),
+            (found, _) => {
+                return Ok(session.unlock(opener.require(found)?, &opener.name)?.repository);
+            }
         };
         refuse_unmounted(&opener, path)?;
         let password = session.given_password()?.map(|given| &given.credential);
@@ -199,7 +201,7 @@ impl BackupArgs {
             Ok(repository) => repository,
             // Another backup may have been faster.
             Err(error) => match opener.find() {
-                Ok(found) => return session.unlock(found, &opener.name),
+                Ok(found) => return Ok(session.unlock(found, &opener.name)?.repository),
                 Err(_) => return Err(error.into()),
             },
         };
