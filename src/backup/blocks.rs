@@ -11,8 +11,9 @@ use rustix::fs::SeekFrom;
 use rustix::io::Errno;
 
 use crate::chunker::Chunker;
+use crate::common::page_cache::CacheFootprint;
 use crate::error::Result;
-use crate::fs::{CacheFootprint, Status};
+use crate::fs::Status;
 use crate::ingest::{Block, BlockPool, Feed};
 use crate::runtime::{Pending, Workers};
 

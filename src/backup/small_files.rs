@@ -15,10 +15,9 @@ use super::blocks::{ReadAt, next_data};
 use super::file::FedFile;
 use crate::chunker::Chunker;
 use crate::common::ByteString;
+use crate::common::page_cache::CacheFootprint;
 use crate::error::Result;
-use crate::fs::{
-    CacheFootprint, Handle, ItemHandle, ReadConcurrency, ScannedItem, Status, WaitWatch,
-};
+use crate::fs::{Handle, ItemHandle, ReadConcurrency, ScannedItem, Status, WaitWatch};
 use crate::ingest::{Block, BlockPool, Feed};
 use crate::runtime::{Cancel, Pending, Workers};
 use crate::snapshot::{Body, Content, Xattr};

@@ -1,7 +1,9 @@
-//! Small values and helpers that every layer uses: byte strings, paths, times and seeded noise.
+//! Small values and helpers that every layer uses: byte strings, paths, times, seeded noise and the
+//! page cache.
 
 mod byte_string;
 mod close;
+pub mod page_cache;
 mod path;
 mod random;
 mod time;

@@ -19,6 +19,7 @@ mod read;
 mod upgrade;
 mod write;
 
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, Suspects, make_private_folder};
@@ -103,6 +104,11 @@ impl Repository {
 
     pub fn is_remote(&self) -> bool {
         self.store.local_path().is_none()
+    }
+
+    /// Where a pack is, if the store is local.
+    fn pack_path(&self, id: PackId) -> Option<PathBuf> {
+        Some(self.store.local_path()?.join(FileKind::Pack.path(&id.to_string())))
     }
 
     /// How many reads to keep under way: enough to hide a network's latency.

@@ -115,6 +115,26 @@ fn a_backup_leaves_the_page_cache_as_it_found_it() {
 }
 
 #[test]
+fn a_backup_of_uncached_files_leaves_no_data_of_the_repository_in_the_page_cache() {
+    let world = World::new();
+    if !requires_root() || !requires_program("fincore") {
+        return;
+    }
+    let Some(_disk) = Mount::btrfs(&world, "disk") else { return };
+    let data = noise(1, 6 * MIB);
+    // The second version has its bases read.
+    for version in [&data, &edited_all_over(&data, 1)] {
+        world.write("disk/file", version);
+        world.sh("sync -f disk; dd iflag=nocache status=none of=/dev/null if=disk/file count=0");
+        world.ok("backup disk/file -r disk/repo");
+        let cached =
+            world.sh("fincore --bytes --noheadings --raw --output RES disk/repo/packs/*/*");
+        let total: usize = cached.lines().iter().map(|bytes| bytes.parse::<usize>().unwrap()).sum();
+        assert!(total < MIB, "{total}");
+    }
+}
+
+#[test]
 fn an_interrupted_backup_does_not_read_on_through_its_queue() {
     let world = World::new();
     let Some(share) = Share::new(&world, Quirk::SlowOpens) else { return };

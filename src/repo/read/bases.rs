@@ -1,5 +1,6 @@
 //! Reads bases one at a time, for those who make deltas, and keeps the frames that were decoded last.
 
+use std::num::NonZeroUsize;
 use std::sync::{Arc, Mutex};
 use std::thread::Scope;
 
@@ -7,16 +8,18 @@ use bytes::Bytes;
 use lru::LruCache;
 
 use super::downloads::{Download, Downloads};
+use crate::common::page_cache::PathFootprint;
 use crate::error::Result;
 use crate::repo::{
     ChunkId, ChunkLocation, Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange,
-    Repository,
+    PackId, Repository,
 };
 use crate::runtime::parallel::{BufferPool, lock, worker_stopped};
 use crate::runtime::{Pending, Workers};
 
 /// The most memory for decoded frames, those that are being decoded ahead included.
 const CACHE_BYTES: u64 = 32 << 20;
+const PACKS_LEFT_IN_PAGE_CACHE: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 
 enum State {
     Coming(Pending<Result<Decoded<Bytes>>>),
@@ -40,6 +43,8 @@ struct Loader<'a> {
     repository: &'a Repository,
     idle_decoders: Mutex<Vec<FrameDecoder>>,
     buffers: BufferPool,
+    /// What the local packs that were read last are going to take out of the page cache again.
+    footprints: Mutex<LruCache<PackId, PathFootprint>>,
 }
 
 impl Loader<'_> {
@@ -47,13 +52,21 @@ impl Loader<'_> {
     fn load(&self, frame: &Arc<Frame>, download: Option<Arc<Download>>) -> Result<Decoded<Bytes>> {
         let mut stored = match download {
             Some(download) => download.stored_frame(self.repository, frame)?,
-            None => self.repository.fetch(&FrameRange::of(frame.clone()))?,
+            None => self.read(frame)?,
         };
         let idle = lock(&self.idle_decoders).pop();
         let mut decoder = idle.map_or_else(FrameDecoder::new, Ok)?;
         let decoded = self.decode(frame, &mut stored, &mut decoder);
         lock(&self.idle_decoders).push(decoder);
         decoded
+    }
+
+    fn read(&self, frame: &Arc<Frame>) -> Result<Vec<u8>> {
+        let pack = &frame.pack;
+        if let Some(path) = self.repository.pack_path(pack.id) {
+            lock(&self.footprints).get_or_insert(pack.id, || PathFootprint::new(path, pack.size));
+        }
+        self.repository.fetch(&FrameRange::of(frame.clone()))
     }
 
     fn decode(
@@ -94,8 +107,12 @@ pub struct BaseReader<'a> {
 impl<'a> BaseReader<'a> {
     /// A reader that reads each frame when it is needed.
     pub fn new(repository: &'a Repository) -> Self {
-        let loader =
-            Loader { repository, idle_decoders: Mutex::default(), buffers: BufferPool::default() };
+        let loader = Loader {
+            repository,
+            idle_decoders: Mutex::default(),
+            buffers: BufferPool::default(),
+            footprints: Mutex::new(LruCache::new(PACKS_LEFT_IN_PAGE_CACHE)),
+        };
         Self {
             repository,
             loader: Arc::new(loader),

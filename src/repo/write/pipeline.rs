@@ -8,6 +8,7 @@ use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashSet;
 
+use crate::common::page_cache;
 use crate::error::{Error, Result};
 use crate::repo::format::pack::{PackBuilder, faulty_hardware};
 use crate::repo::{
@@ -214,10 +215,23 @@ impl<'a> Pipeline<'a> {
         Ok(())
     }
 
+    /// Drops a new pack of file data from the page cache, unless most of what went into the packs
+    /// came from the cache. Then there is evidently room for data of that size.
+    fn spare_page_cache(&self, header: &PackHeader) {
+        let stored = self.stored_bytes.load(Ordering::Relaxed) + header.size;
+        if header.table.kind != PackKind::Tree
+            && page_cache::uncached_bytes_read() > stored / 2
+            && let Some(path) = self.repository.pack_path(header.id)
+        {
+            page_cache::evict_file(&path);
+        }
+    }
+
     fn store(&self, header: &PackHeader, bytes: &Bytes) -> Result<()> {
         let repository = self.repository;
         let name = header.id.to_string();
         repository.store.put(FileKind::Pack, &name, bytes.clone())?;
+        self.spare_page_cache(header);
         if header.table.kind == PackKind::Tree
             && let Some(cache) = repository.file_cache()
         {

@@ -6,8 +6,10 @@ use std::fs::File;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 
-use rustix::fs::{Advice, fadvise};
+use nix::sys::resource::{UsageWho, getrusage};
+use rustix::fs::{Advice, Mode, OFlags, fadvise};
 
 /// The cache is examined and cleared in steps of this many bytes. It is a multiple of the largest
 /// unit in which Linux caches a file, since a unit is dropped only as a whole.
@@ -36,7 +38,7 @@ impl<'a> CacheFootprint<'a> {
     pub fn advance_to(&mut self, offset: u64) {
         let step_start = offset - offset % STEP;
         while let Some(range) = self.uncached.pop_front_if(|range| range.end <= step_start) {
-            self.evict(range);
+            evict(self.file, range);
         }
         self.examined_until = self.examined_until.max(step_start);
         while self.examined_until < self.size.min(offset.saturating_add(DISTANCE)) {
@@ -68,20 +70,64 @@ impl<'a> CacheFootprint<'a> {
             offset = end;
         }
     }
-
-    fn evict(&self, range: Range<u64>) {
-        // A failure only leaves the pages where they are.
-        let len = NonZeroU64::new(range.end - range.start);
-        let _ = fadvise(self.file, range.start, len, Advice::DontNeed);
-    }
 }
 
 impl Drop for CacheFootprint<'_> {
     fn drop(&mut self) {
         while let Some(range) = self.uncached.pop_front() {
-            self.evict(range);
+            evict(self.file, range);
         }
     }
+}
+
+/// The same for a file of a few MiB that is read in any order, and is not kept open.
+pub struct PathFootprint {
+    path: PathBuf,
+    uncached: VecDeque<Range<u64>>,
+}
+
+impl PathFootprint {
+    pub fn new(path: PathBuf, size: u64) -> Self {
+        let mut uncached = VecDeque::new();
+        if let Some(file) = open(&path) {
+            uncached = std::mem::take(&mut CacheFootprint::new(&file, size).uncached);
+        }
+        Self { path, uncached }
+    }
+}
+
+impl Drop for PathFootprint {
+    fn drop(&mut self) {
+        if !self.uncached.is_empty()
+            && let Some(file) = open(&self.path)
+        {
+            self.uncached.drain(..).for_each(|range| evict(&file, range));
+        }
+    }
+}
+
+/// Drops all of a file that has been synced.
+pub fn evict_file(path: &Path) {
+    if let Some(file) = open(path) {
+        let _ = fadvise(&file, 0, None, Advice::DontNeed);
+    }
+}
+
+/// How much this process has had to read from disks and shares, because it was not cached.
+pub fn uncached_bytes_read() -> u64 {
+    let blocks = getrusage(UsageWho::RUSAGE_SELF).map_or(0, |usage| usage.block_reads());
+    u64::try_from(blocks).unwrap_or(0).saturating_mul(512)
+}
+
+/// A failure, here and in [`evict`], only leaves the pages where they are.
+fn open(path: &Path) -> Option<File> {
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    rustix::fs::open(path, flags, Mode::empty()).ok().map(File::from)
+}
+
+fn evict(file: &File, range: Range<u64>) {
+    let len = NonZeroU64::new(range.end - range.start);
+    let _ = fadvise(file, range.start, len, Advice::DontNeed);
 }
 
 /// How many pages of a range are cached, from `cachestat` in Linux 6.5 and later. It is quicker than
