@@ -44,13 +44,6 @@ pub enum Needs {
     Profile,
 }
 
-/// How many worker threads the limit on open files allows.
-fn affordable_threads() -> usize {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-    let files = limit.and_then(|files| usize::try_from(files).ok()).unwrap_or(usize::MAX);
-    (files.saturating_sub(Context::RESERVED_FILES) / Context::FILES_PER_THREAD).max(1)
-}
-
 impl Session {
     pub fn new(
         args: GlobalArgs,
@@ -81,7 +74,7 @@ impl Session {
         let context = Context {
             reporter: ui.clone(),
             cancel,
-            threads: wanted_threads.min(affordable_threads()),
+            threads: wanted_threads.min(Context::affordable_threads()),
             kernel,
             retry_lock: args.retry_lock.or(profile.retry_lock).unwrap_or_default(),
             without_lease: false,

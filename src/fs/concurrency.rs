@@ -3,7 +3,6 @@
 use std::sync::Mutex;
 
 use foldhash::HashMap;
-use rustix::process::{Resource, getrlimit};
 
 use super::devices::Storage;
 use super::{Sources, WaitWatch};
@@ -12,12 +11,14 @@ use crate::runtime::parallel::lock;
 
 const SOLID_THREADS: usize = 8;
 const NETWORK_THREADS: usize = 32;
-/// The most folders that the scan holds open ahead of itself. The files that wait to be read may
-/// hold as many again.
+/// The most folders that each of these may hold open: the slices that the scan has begun, the
+/// folders that those have found, and the files that wait to be read.
 const MOST_OPEN_FOLDERS: usize = 256;
-/// The descriptors that each step of concurrency takes: one to read, three to list, and a few
-/// folders ahead for either.
-const FILES_PER_THREAD: usize = 16;
+const HOLDERS_OF_FOLDERS: usize = 3;
+/// The descriptors that each step of concurrency takes: one to read, and three to list...
+const WORKING_FILES_PER_THREAD: usize = 4;
+/// ...and with a few folders ahead for each holder.
+const FILES_PER_THREAD: usize = WORKING_FILES_PER_THREAD + 4 * HOLDERS_OF_FOLDERS;
 
 /// The limits on reading the sources, from the user's wish, the devices and the limit on open files.
 pub struct ReadConcurrency {
@@ -42,12 +43,10 @@ impl ReadConcurrency {
             storage = Some(Mutex::new(of_sources));
             if is_remote { NETWORK_THREADS } else { SOLID_THREADS }
         });
-        let file_limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let spare_files = usize::try_from(file_limit)
-            .unwrap_or(usize::MAX)
-            .saturating_sub(context.files_needed() + Self::DEEPEST_FOLDER);
+        let spare_files = context.spare_files().saturating_sub(Self::DEEPEST_FOLDER);
         let threads = wanted.min(spare_files / FILES_PER_THREAD);
-        let open_folders = ((spare_files - 4 * threads) / 3).min(MOST_OPEN_FOLDERS);
+        let for_folders = spare_files - WORKING_FILES_PER_THREAD * threads;
+        let open_folders = (for_folders / HOLDERS_OF_FOLDERS).min(MOST_OPEN_FOLDERS);
         Self {
             // One request at a time needs no thread of its own.
             threads: if threads > 1 { threads } else { 0 },

@@ -25,6 +25,9 @@ impl WaitWatch {
 
     /// Does a piece of the work, on any thread, and notes whether it had to wait.
     pub fn watch<T>(&self, work: impl FnOnce() -> T) -> T {
+        if self.has_spare_cores {
+            return work();
+        }
         let before = sleep_count();
         let value = work();
         if before.is_some() && sleep_count() == before {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::process::{Resource, getrlimit};
+
 use crate::chunker::Kernel;
 use crate::runtime::{Cancel, Reporter, Silent};
 
@@ -22,13 +24,23 @@ pub struct Context {
 
 impl Context {
     /// The descriptors that a run may need whatever its number of threads, and for each of those.
-    pub const RESERVED_FILES: usize = 24;
-    pub const FILES_PER_THREAD: usize = 6;
+    const RESERVED_FILES: usize = 24;
+    const FILES_PER_THREAD: usize = 6;
 
-    /// How many descriptors a run may need, apart from those for reading sources concurrently.
-    pub fn files_needed(&self) -> usize {
-        Self::RESERVED_FILES + Self::FILES_PER_THREAD * self.threads
+    /// How many worker threads the limit on open files allows.
+    pub fn affordable_threads() -> usize {
+        (file_limit().saturating_sub(Self::RESERVED_FILES) / Self::FILES_PER_THREAD).max(1)
     }
+
+    /// How many descriptors the limit leaves for reading sources concurrently.
+    pub fn spare_files(&self) -> usize {
+        file_limit().saturating_sub(Self::RESERVED_FILES + Self::FILES_PER_THREAD * self.threads)
+    }
+}
+
+fn file_limit() -> usize {
+    let limit = getrlimit(Resource::Nofile).current;
+    limit.and_then(|files| usize::try_from(files).ok()).unwrap_or(usize::MAX)
 }
 
 impl Default for Context {
