@@ -37,7 +37,9 @@ pub(super) fn feed(
         let small_files = SmallFiles::new(readers, concurrency, feed, context.cancel.clone());
         let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
         let comparison = Comparison::new(sources, scanner, ParentTree::new(backup)?);
-        let can_spare_a_thread = concurrency.has_spare_cores()
+        // A later backup has little to compress, which leaves room even on two cores.
+        let has_idle_core = context.threads > 1 && backup.parent.is_some();
+        let can_spare_a_thread = (concurrency.has_spare_cores() || has_idle_core)
             && concurrency.open_folders() >= 2 * FOLDERS_OF_THREAD
             && concurrency.suits_all(sources);
         let scan = if can_spare_a_thread {
@@ -160,23 +162,22 @@ impl TreeFeeder<'_, '_, '_> {
     fn take_item(
         &mut self,
         item: Box<ScannedItem>,
-        earlier: Earlier,
+        mut earlier: Earlier,
         read_ahead: Option<ReadFile>,
     ) -> Result<()> {
         let own_source = item.location.own_source();
         // A link that has taken a source's place must not hide that its files are gone.
         let is_mere_link = item.location.is_source && matches!(item.entry.body, Body::Symlink(_));
-        let before = earlier.entry.as_deref();
 
         let mut is_saved = true;
         if let Some(later_name) = self.links.later_name(&item.status) {
-            self.feed_later_name(item.entry, &item.status, later_name, before)?;
+            self.feed_later_name(item.entry, &item.status, later_name, earlier.entry.as_deref())?;
         } else if !item.status.is_file() {
             is_saved = self.feed_without_content(item)?;
-        } else if let Some(before) = before
-            && earlier.can_reuse
+        } else if earlier.can_reuse
+            && let Some(before) = earlier.entry.take()
         {
-            is_saved = self.feed_unmodified(item, before)?;
+            is_saved = self.feed_unmodified(item, *before)?;
         } else {
             is_saved = self.read_and_feed(item, &earlier, read_ahead)?;
         }
@@ -211,11 +212,11 @@ impl TreeFeeder<'_, '_, '_> {
     }
 
     /// Returns whether it was saved.
-    fn feed_unmodified(&mut self, mut item: Box<ScannedItem>, before: &Entry) -> Result<bool> {
-        item.entry.body = before.body.clone();
+    fn feed_unmodified(&mut self, mut item: Box<ScannedItem>, before: Entry) -> Result<bool> {
+        item.entry.body = before.body;
         if self.options.heeds_ctime() {
             // A change of attributes would have moved the ctime.
-            item.entry.xattrs.clone_from(&before.xattrs);
+            item.entry.xattrs = before.xattrs;
         } else {
             if !self.read_xattrs(&mut item) {
                 return Ok(false);

@@ -76,8 +76,10 @@ impl<'a> Visit<'_, 'a> {
 
         let mut on_disk = ByteString::default();
         if let Some(source) = enclosing {
-            on_disk = self.sources.list[source.number].record.origin().clone();
+            let origin = self.sources.list[source.number].record.origin();
             let below = &in_snapshot[source.path_len..];
+            on_disk.0.reserve_exact(origin.len() + 1 + below.len());
+            on_disk.0.extend_from_slice(origin);
             if !below.is_empty() {
                 push_name(&mut on_disk.0, below.strip_prefix(b"/").unwrap_or(below));
             }
