@@ -68,7 +68,7 @@ pub(super) fn find_usage(
     if have_packs_vanished || ids(&repository.packs()?) != ids(&packs) {
         return Err(LockError::PacksChanged.into());
     }
-    Ok(Usage { packs, delta_frames: scan.delta_frames(), marks: scan.marks })
+    Ok(Usage { packs, delta_frames: scan.marker.delta_frames(), marks: scan.marker.marks })
 }
 
 fn mark_used_chunks<'a>(
