@@ -8,7 +8,8 @@ pub use crate::browse::{
     dump_tar, find, mount,
 };
 pub use crate::common::{
-    ByteString, Escaped, SplitMix, Time, as_path, close, components, join_names, steers_terminal,
+    ByteString, Escaped, SplitMix, Time, as_path, close, components, join_names, join_paths,
+    steers_terminal,
 };
 pub use crate::copy::{Copied, copy};
 pub use crate::error::{Absence, Error, LockError, PasswordError, Problem};
@@ -40,7 +41,7 @@ pub use crate::store::{
     StoreErrorKind, StoreOptions, StoreResult, is_temporary,
 };
 pub use crate::upkeep::{
-    Affected, AffectedPath, AffectedSnapshot, CheckReport, PruneOptions, PruneSummary,
-    RepairSummary, SnapshotStats, Stats, Subset, TagEdit, check, estimate_prune, forget,
-    plan_forget, prune, repair, retag, stats,
+    Affected, AffectedPath, AffectedSnapshot, CheckReport, Order, PruneOptions, PruneSummary,
+    RepairSummary, Row, Sizes, SnapshotStats, SpaceUsage, Stats, Subset, TagEdit, check,
+    estimate_prune, forget, plan_forget, prune, repair, retag, stats,
 };

@@ -113,7 +113,7 @@ impl<'a> Selector<'a> {
             return Ok(self.history()?.matching(&filter).cloned().collect());
         }
         let mut snapshots = names.iter().map(|name| self.one(name)).collect::<Result<Vec<_>>>()?;
-        snapshots.sort_by_key(|snapshot| (snapshot.time, snapshot.started, snapshot.id));
+        snapshots.sort_by_key(SnapshotFile::order);
         snapshots.dedup_by_key(|snapshot| snapshot.id);
         Ok(snapshots)
     }

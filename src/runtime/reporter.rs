@@ -10,6 +10,8 @@ pub enum Phase {
     ReadingPacks,
     Rebasing,
     Repacking,
+    /// Its bytes are those of the files in the snapshots, however often each is gone through.
+    Measuring,
     Analyzing,
     Ranking,
 }

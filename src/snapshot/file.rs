@@ -91,6 +91,11 @@ impl SnapshotFile {
         self.original.unwrap_or(self.id)
     }
 
+    /// Sorts snapshots from the oldest to the newest.
+    pub fn order(&self) -> (Time, Time, SnapshotId) {
+        (self.time, self.started, self.id)
+    }
+
     pub fn load(repository: &Repository, id: SnapshotId) -> Result<Self> {
         let load = || {
             let file =

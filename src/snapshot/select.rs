@@ -88,7 +88,7 @@ impl History {
                 Err(error) => history.unreadable.push((id, error)),
             }
         }
-        history.snapshots.sort_by_key(|snapshot| (snapshot.time, snapshot.started, snapshot.id));
+        history.snapshots.sort_by_key(SnapshotFile::order);
         Ok(history)
     }
 

@@ -5,6 +5,7 @@ mod check;
 mod forget;
 mod prune;
 mod repair;
+mod space;
 mod stats;
 mod usage;
 
@@ -16,4 +17,5 @@ pub use check::{CheckReport, Subset, check};
 pub use forget::{TagEdit, forget, plan_forget, retag};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
 pub use repair::{RepairSummary, repair};
+pub use space::{Order, Row, Sizes, SpaceUsage};
 pub use stats::{SnapshotStats, Stats, stats};

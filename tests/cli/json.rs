@@ -107,6 +107,7 @@ fn looking() {
         &world.json("find file")[0],
         &format!("{ENTRY} change:s snapshot_id:s time:s hostname:s"),
     );
+    assert_fields(&world.json("du")[0], "path:s type:s total_bytes:n stored_bytes:n added_bytes:n");
     let stats = world.json("stats");
     assert_fields(
         &stats,

@@ -36,6 +36,7 @@ mod restoring;
 mod retention;
 mod shares;
 mod sources;
+mod space;
 mod streams;
 mod suspects;
 mod terminal;

@@ -7,6 +7,7 @@ mod chunks;
 mod completions;
 mod copy;
 mod diff;
+mod du;
 mod dump;
 mod find;
 mod forget;
@@ -45,6 +46,8 @@ pub enum Command {
     Snapshots(snapshots::SnapshotsArgs),
     /// Show what deduplication, deltas and compression have saved
     Stats(stats::StatsArgs),
+    /// Show what takes the space in a snapshot, and what it added
+    Du(du::DuArgs),
     /// List the files in a snapshot
     Ls(ls::LsArgs),
     /// Find files across snapshots, and show when each changed
@@ -108,6 +111,7 @@ impl Command {
             Self::Run(args) => args.run(session),
             Self::Snapshots(args) => args.run(session),
             Self::Stats(args) => args.run(session),
+            Self::Du(args) => args.run(session),
             Self::Ls(args) => args.run(session),
             Self::Find(args) => args.run(session),
             Self::Diff(args) => args.run(session),

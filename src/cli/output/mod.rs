@@ -1,5 +1,6 @@
 //! All that the command prints: text, JSON and the progress bar.
 
+pub mod bars;
 pub mod format;
 pub mod json;
 mod progress;

@@ -12,12 +12,26 @@ use seqbak::internal::lock;
 const WAITING: &str = "{spinner} {msg}";
 const COUNTING: &str = "{spinner} {msg}  {binary_bytes}  {binary_bytes_per_sec}";
 const MEASURING: &str = "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}  {binary_bytes_per_sec}  {eta} left ";
+const IN_PERCENT: &str = "{msg} [{wide_bar}] {percent}% ";
 const REDRAW_EVERY: Duration = Duration::from_millis(125);
+
+/// How the work of a phase is shown.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Unit {
+    Bytes,
+    Percent,
+}
+
+#[derive(Clone, Copy)]
+struct CurrentPhase {
+    name: &'static str,
+    unit: Unit,
+}
 
 /// The current phase, and how much of its work is done.
 pub struct Progress {
     started: Instant,
-    phase: Mutex<&'static str>,
+    phase: Mutex<CurrentPhase>,
     done: AtomicU64,
     expected: AtomicU64,
     /// Only on a terminal.
@@ -45,7 +59,7 @@ impl Progress {
     pub fn new(draws_bar: bool) -> Self {
         Self {
             started: Instant::now(),
-            phase: Mutex::new("working"),
+            phase: Mutex::new(CurrentPhase { name: "working", unit: Unit::Bytes }),
             done: AtomicU64::new(0),
             expected: AtomicU64::new(0),
             bar: draws_bar.then(|| Mutex::new(ProgressBar::hidden())),
@@ -56,9 +70,9 @@ impl Progress {
         self.bar.is_some()
     }
 
-    pub fn start_phase(&self, name: &'static str) {
+    pub fn start_phase(&self, name: &'static str, unit: Unit) {
         self.remove_bar();
-        *lock(&self.phase) = name;
+        *lock(&self.phase) = CurrentPhase { name, unit };
         self.done.store(0, Ordering::Relaxed);
         self.expected.store(0, Ordering::Relaxed);
         if let Some(bar) = &self.bar {
@@ -74,7 +88,8 @@ impl Progress {
         if let Some(bar) = self.bar.as_ref().map(lock) {
             if bar.length().is_none() {
                 bar.set_length(0);
-                bar.set_style(style(MEASURING));
+                let is_in_bytes = lock(&self.phase).unit == Unit::Bytes;
+                bar.set_style(style(if is_in_bytes { MEASURING } else { IN_PERCENT }));
             }
             bar.inc_length(bytes);
         }
@@ -107,12 +122,14 @@ impl Progress {
     /// Such as `restoring, 1.0 GiB of 4.0 GiB (25.0%), after 12 s`.
     pub fn describe(&self) -> String {
         let done = self.done.load(Ordering::Relaxed);
+        let CurrentPhase { name, unit } = *lock(&self.phase);
         let amount = match self.expected.load(Ordering::Relaxed) {
+            all if unit == Unit::Percent => percent(done as f64 / all.max(1) as f64),
             0 => format!("{} so far", size(done)),
             all => {
                 format!("{} of {} ({})", size(done), size(all), percent(done as f64 / all as f64))
             }
         };
-        format!("{}, {amount}, after {} s", lock(&self.phase), self.started.elapsed().as_secs())
+        format!("{name}, {amount}, after {} s", self.started.elapsed().as_secs())
     }
 }

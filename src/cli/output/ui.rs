@@ -10,7 +10,7 @@ use seqbak::internal::{Escaped, ItemAction, Phase, Reporter, close, lock, steers
 use serde::Serialize;
 
 use super::json::ErrorJson;
-use super::progress::Progress;
+use super::progress::{Progress, Unit};
 use crate::cli::exit::{ClosedPipe, Exit};
 
 /// The run's two output streams. It is also the library's reporter.
@@ -207,7 +207,7 @@ impl Listing<'_> {
 
 impl Reporter for Ui {
     fn phase(&self, phase: Phase) {
-        self.progress.start_phase(match phase {
+        let name = match phase {
             Phase::BackingUp => "backing up",
             Phase::StoringLastPacks => "storing the last packs",
             Phase::Restoring => "restoring",
@@ -217,7 +217,10 @@ impl Reporter for Ui {
             Phase::Repacking => "repacking",
             Phase::Analyzing => "analyzing",
             Phase::Ranking => "ranking",
-        });
+            Phase::Measuring => "measuring",
+        };
+        let unit = if phase == Phase::Measuring { Unit::Percent } else { Unit::Bytes };
+        self.progress.start_phase(name, unit);
     }
 
     fn expect(&self, bytes: u64) {

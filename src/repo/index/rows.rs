@@ -171,7 +171,12 @@ impl ChunkLocation {
 
     /// An estimate of what this copy takes in its pack: its share of the frame, and of the table.
     pub fn stored_share(&self) -> u64 {
-        let mut share = self.frame.compressed_len(self.piece_len().into()) + TABLE_BYTES_PER_CHUNK;
+        self.frame.compressed_len(self.piece_len().into()) + self.table_share()
+    }
+
+    /// An estimate of what this copy takes in its pack's table.
+    pub fn table_share(&self) -> u64 {
+        let mut share = TABLE_BYTES_PER_CHUNK;
         if self.is_delta() {
             let FrameContents { deltas, bases, .. } = &self.frame.contents;
             share += TABLE_BYTES_PER_DELTA + (size_of_val(&bases[..]) / deltas.len()) as u64;

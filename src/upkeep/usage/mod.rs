@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 use foldhash::HashMap;
 pub(super) use keeper::Scrutiny;
 pub(super) use marks::{ChunkSet, Marks};
-use walk::{ChunkWalk, Visitor};
+pub(super) use walk::{ChunkWalk, Visitor};
 
 use crate::error::{Error, Result};
 use crate::repo::{ChunkLocation, FrameKey, PackId, PackKind, Recipe, Repository};

@@ -42,7 +42,7 @@ enum Task {
 /// Walks trees, and keeps what it has read of them from one to the next.
 pub struct ChunkWalk<'a> {
     pub repository: &'a Repository,
-    trees: TreeReader<'a>,
+    pub trees: TreeReader<'a>,
     pub(super) keepers: KeeperChooser<'a>,
     tasks: Vec<Task>,
 }
