@@ -78,3 +78,56 @@ fn du_shows_odd_names_as_text_and_tells_of_missing_data() {
     std::fs::remove_file(&world.packs()[0]).unwrap();
     world.run("du").exits(1).says("data of 1 path is missing");
 }
+
+/// Four nights of a database with deltas, a file that stays, and some that come and go.
+fn with_four_nights() -> World {
+    let world = World::new();
+    let mut database = prose(1, 6 * MIB);
+    world.write("src/stays", prose(2, MIB));
+    for night in 0..4 {
+        database = edited(&database, night, 400);
+        world.write("src/database", &database);
+        world.write("src/scratch", noise(10 + night, 700 * KIB));
+        world.write("src/two-nights", noise(20 + night / 2, 300 * KIB));
+        world.ok("backup src");
+    }
+    // Merging the small packs frees a little, whatever is forgotten.
+    world.ok("prune --max-unused 0");
+    world
+}
+
+/// What `forget` and `prune` with these arguments free in a copy of the repository.
+fn really_freed(world: &World, forget: &str, prune: &str) -> u64 {
+    world.sh("rm -rf clone; cp -a repo clone");
+    world.ok(&format!("forget -r clone {forget}"));
+    world.ok(&format!("prune -r clone {prune}"));
+    world.size_of("repo") - world.size_of("clone")
+}
+
+#[test]
+fn the_exclusive_bytes_of_a_snapshot_are_what_forgetting_it_frees() {
+    let world = with_four_nights();
+    let stats = world.json("stats");
+    assert!(stats["delta_savings"].as_f64().unwrap() > 0.3);
+    for snapshot in stats["by_snapshot"].as_array().unwrap() {
+        let id = snapshot["id"].as_str().unwrap();
+        let exclusive = number(&snapshot["exclusive_bytes"]);
+        assert_within_5_percent(exclusive, really_freed(&world, id, "--max-unused 0"));
+        let alone = world.json(&format!("stats {id}"));
+        assert_eq!(number(&alone["by_snapshot"][0]["exclusive_bytes"]), exclusive);
+    }
+    world.ok("stats").says("beyond all earlier snapshots");
+    world.ok("stats latest").says("others do not count");
+}
+
+#[test]
+fn the_text_of_stats_stays_short_and_narrow_with_many_snapshots() {
+    let world = World::new();
+    for night in 0..40 {
+        world.write("src/file", noise(night, 10 * KIB));
+        world.ok("backup src --as-path /home");
+    }
+    let lines = world.ok("stats").says("30 earlier snapshots").says("......##").lines();
+    assert!(lines.len() < 40 && lines.iter().all(|line| line.len() <= 80), "{lines:#?}");
+    assert!(world.ok("stats --all").lines().len() > 55);
+}

@@ -3,13 +3,16 @@
 //! All of these are estimates, since chunks are compressed together. `shares` says how a frame is
 //! divided among its chunks.
 
+mod exclusive;
 mod folders;
 mod per_chunk;
 mod rows;
 mod shares;
 
+pub(super) use exclusive::{Exclusive, find_exclusive};
 pub use folders::SpaceUsage;
 pub use rows::{Order, Row, Sizes};
+pub(super) use shares::Shares;
 
 use super::usage::{ChunkWalk, Visitor};
 use crate::error::Result;
@@ -21,7 +24,10 @@ use crate::snapshot::{Entry, SnapshotFile};
 const PROGRESS_STEP: u64 = 4 << 20;
 
 /// Starts the progress of walks through these snapshots. One that is walked twice is given twice.
-fn start_measuring<'s>(repository: &Repository, walks: impl IntoIterator<Item = &'s SnapshotFile>) {
+pub(super) fn start_measuring<'s>(
+    repository: &Repository,
+    walks: impl IntoIterator<Item = &'s SnapshotFile>,
+) {
     let reporter = &repository.context.reporter;
     reporter.phase(Phase::Measuring);
     reporter.expect(walks.into_iter().map(|each| each.totals.bytes).fold(0, u64::saturating_add));
@@ -65,7 +71,7 @@ impl<V: Visitor> Visitor for Reporting<'_, V> {
 }
 
 /// Walks a whole snapshot, with progress. Returns how many of its paths are damaged.
-fn walk_snapshot(
+pub(super) fn walk_snapshot(
     walk: &mut ChunkWalk<'_>,
     snapshot: &SnapshotFile,
     visitor: &mut impl Visitor,

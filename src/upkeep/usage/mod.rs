@@ -11,6 +11,7 @@ pub(super) use keeper::Scrutiny;
 pub(super) use marks::{ChunkSet, Marks};
 pub(super) use walk::{ChunkWalk, Visitor};
 
+use super::space::Shares;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkLocation, FrameKey, PackId, PackKind, Recipe, Repository};
 use crate::snapshot::Entry;
@@ -42,6 +43,7 @@ pub(super) struct Marker {
     /// The frames with a marked delta, each with the number of those that had one before it.
     delta_frames: HashMap<FrameKey, usize>,
     added: Added,
+    shares: Shares,
 }
 
 impl<'a> UsageScan<'a> {
@@ -91,6 +93,10 @@ impl Visitor for Marker {
 }
 
 impl Marker {
+    pub fn with_shares(shares: Shares) -> Self {
+        Self { shares, ..Self::default() }
+    }
+
     /// What has been marked since the last call.
     pub fn take_added(&mut self) -> Added {
         std::mem::take(&mut self.added)
@@ -125,12 +131,13 @@ impl Marker {
         if !marks.needed.insert(copy) {
             return;
         }
-        marks.stored += copy.stored_share();
+        let share = self.shares.of(copy);
+        marks.stored += share;
         if copy.is_delta() {
             let earlier_frames = self.delta_frames.len();
             self.delta_frames.entry(copy.frame.key()).or_insert(earlier_frames);
         }
-        self.added.stored += copy.stored_share();
+        self.added.stored += share;
         if pack.kind != PackKind::Tree {
             self.added.bytes_after_deltas += u64::from(copy.piece_len());
         }

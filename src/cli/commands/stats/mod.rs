@@ -1,14 +1,17 @@
-//! `seqbak stats` shows what deduplication, deltas and compression have saved.
+//! `seqbak stats` shows what deduplication, deltas and compression have saved, and how the repository
+//! has grown.
+
+mod text;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{SnapshotStats, stats};
+use seqbak::internal::{History, SnapshotStats, stats};
 use serde::Serialize;
 
 use crate::cli::exit::Exit;
 use crate::cli::flags::FilterArgs;
-use crate::cli::output::Ui;
-use crate::cli::output::format::{count, list, local_time, savings, share_saved, size, table};
+use crate::cli::output::bars::Bars;
+use crate::cli::output::format::savings;
 use crate::cli::selector::Selector;
 use crate::cli::session::Session;
 
@@ -17,19 +20,11 @@ pub struct StatsArgs {
     /// Only these [default: the whole repository]
     #[arg(value_name = "SNAPSHOT")]
     snapshots: Vec<String>,
+    /// List every snapshot, and not only the latest ones
+    #[arg(long)]
+    all: bool,
     #[command(flatten)]
     filter: FilterArgs,
-}
-
-fn row(SnapshotStats { snapshot, added_bytes, added_stored_bytes }: &SnapshotStats) -> [String; 6] {
-    [
-        snapshot.id.short(),
-        local_time(snapshot.time),
-        size(snapshot.totals.bytes),
-        size(*added_bytes),
-        size(*added_stored_bytes),
-        list(snapshot.paths()),
-    ]
 }
 
 #[derive(Serialize)]
@@ -55,6 +50,7 @@ struct SnapshotStatsJson {
     total_bytes: u64,
     added_bytes: u64,
     added_stored_bytes: u64,
+    exclusive_bytes: u64,
 }
 
 impl SnapshotStatsJson {
@@ -65,6 +61,7 @@ impl SnapshotStatsJson {
             total_bytes: stats.snapshot.totals.bytes,
             added_bytes: stats.added_bytes,
             added_stored_bytes: stats.added_stored_bytes,
+            exclusive_bytes: stats.exclusive_bytes,
         }
     }
 }
@@ -74,7 +71,13 @@ impl StatsArgs {
         let ui = &session.ui;
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
-        let stats = stats(&repository, &selector.many(&self.snapshots)?)?;
+        let chosen = selector.many(&self.snapshots)?;
+        let stats = if self.snapshots.is_empty() {
+            stats(&repository, &chosen, &selector.history()?.snapshots)?
+        } else {
+            // Past the selector, since a snapshot that was not named is no reason to fail.
+            stats(&repository, &chosen, &History::load(&repository)?.snapshots)?
+        };
         let stored_bytes = repository.stored_bytes()?;
         let totals = StatsJson {
             snapshots: stats.snapshots.len(),
@@ -93,53 +96,18 @@ impl StatsArgs {
 
         ui.document(&totals)?;
         if !ui.json {
-            if !stats.snapshots.is_empty() {
-                let headings = ["ID", "Time", ">Size", ">Added", ">Stored", "Paths"];
-                ui.line(table(headings, stats.snapshots.iter().map(row)) + "\n")?;
-            }
-            let is_whole_repository = self.snapshots.is_empty() && selector.filter.is_empty();
-            print_totals(ui, &totals, is_whole_repository)?;
+            let page = text::Page {
+                totals: &totals,
+                snapshots: &stats.snapshots,
+                is_whole_repository: self.snapshots.is_empty() && selector.filter.is_empty(),
+                lists_all: self.all || !self.snapshots.is_empty(),
+                bars: Bars::new(&session.environment),
+            };
+            ui.line(page.render())?;
         }
         if stats.damaged_paths > 0 {
             ui.complain("some data is missing and was not counted; run `seqbak check`");
         }
         Ok(Exit::failed_if(stats.damaged_paths > 0).or(selector.verdict(ui)))
-    }
-}
-
-fn print_totals(ui: &Ui, totals: &StatsJson, is_whole_repository: bool) -> Result<()> {
-    let StatsJson {
-        total_bytes, unique_bytes, bytes_after_deltas, used_bytes, stored_bytes, ..
-    } = *totals;
-    ui.line(format_args!(
-        "files         {:>10}  in {}",
-        size(total_bytes),
-        count(totals.snapshots, "snapshot")
-    ))?;
-    ui.line(format_args!(
-        "deduplicated  {:>10}  {} by deduplication; {} of mean size {}",
-        size(unique_bytes),
-        share_saved(unique_bytes, total_bytes),
-        count(totals.chunks, "chunk"),
-        size(totals.mean_chunk_size)
-    ))?;
-    if bytes_after_deltas != unique_bytes {
-        let by_deltas = share_saved(bytes_after_deltas, unique_bytes);
-        ui.line(format_args!(
-            "with deltas   {:>10}  {by_deltas} by deltas, their bases included",
-            size(bytes_after_deltas)
-        ))?;
-    }
-    let by_compression = share_saved(used_bytes, bytes_after_deltas);
-    ui.line(format_args!(
-        "compressed    {:>10}  {by_compression} by compression, metadata included",
-        size(used_bytes)
-    ))?;
-    if is_whole_repository {
-        let in_all = share_saved(stored_bytes, total_bytes);
-        ui.line(format_args!("repository    {:>10}  {in_all} in all", size(stored_bytes)))
-    } else {
-        let in_all = share_saved(used_bytes, total_bytes);
-        ui.line(format_args!("{in_all} in all; the whole repository takes {}", size(stored_bytes)))
     }
 }
