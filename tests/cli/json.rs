@@ -133,6 +133,7 @@ fn upkeep() {
     assert_fields(&world.json("upgrade"), "from_format_version:n format_version:n dry_run:b");
     assert_fields(&world.json("unlock"), "removed:n held:a");
     assert_fields(&world.json("forget --keep-last 2"), FORGET);
+    assert_fields(&world.json("forget --keep-last 1 -n"), &format!("{FORGET} bytes_to_free:n"));
     let forget = world.json("forget --keep-last 1 --prune");
     assert_fields(&forget, &format!("{FORGET} prune:o"));
     assert_fields(&forget["kept"][0], &format!("{SNAPSHOT} reasons:a"));

@@ -131,3 +131,18 @@ fn the_text_of_stats_stays_short_and_narrow_with_many_snapshots() {
     assert!(lines.len() < 40 && lines.iter().all(|line| line.len() <= 80), "{lines:#?}");
     assert!(world.ok("stats --all").lines().len() > 55);
 }
+
+#[test]
+fn a_dry_run_of_forget_tells_what_a_prune_then_frees() {
+    let world = with_four_nights();
+    for policy in ["--keep-last 1", "--keep-last 2", "--keep-last 3"] {
+        for flags in ["", "--max-unused 0"] {
+            let forecast = world.json(&format!("forget --dry-run {policy} {flags}"));
+            let real = really_freed(&world, policy, flags);
+            assert_within_5_percent(number(&forecast["bytes_to_free"]), real);
+        }
+    }
+    world.ok("forget -n --keep-last 1").says("a prune would then free about");
+    std::fs::remove_file(&world.packs()[0]).unwrap();
+    world.ok("forget -n --keep-last 1").says("cannot tell what that would free");
+}

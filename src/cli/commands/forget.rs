@@ -26,7 +26,7 @@ pub struct ForgetArgs {
     /// The snapshots to remove, in place of a policy
     #[arg(value_name = "SNAPSHOT")]
     snapshots: Vec<String>,
-    /// Show what would be removed, but change nothing
+    /// Show what would be removed and freed, but change nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
     /// Then free the space, as `prune` does
@@ -45,6 +45,9 @@ pub struct ForgetJson {
     removed: Vec<String>,
     kept: Vec<KeptJson>,
     dry_run: bool,
+    /// Only after a dry run that could tell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bytes_to_free: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     prune: Option<PruneJson>,
 }
@@ -84,6 +87,7 @@ fn remove(
         removed: ids.iter().map(SnapshotId::to_string).collect(),
         kept: Vec::new(),
         dry_run: lease.is_none(),
+        bytes_to_free: None,
         prune: None,
     };
     Ok(Forgotten { ids, json, exit: Exit::Done })
@@ -217,8 +221,11 @@ impl ForgetArgs {
             let mode =
                 if self.dry_run { PruneMode::DryRun { forgotten: &ids } } else { PruneMode::Real };
             let (pruned, prune_exit) = self.prune_flags.perform(session, repository, mode)?;
+            json.bytes_to_free = self.dry_run.then_some(pruned.bytes_freed);
             json.prune = Some(pruned);
             exit = exit.or(prune_exit);
+        } else if self.dry_run && !ids.is_empty() {
+            json.bytes_to_free = self.prune_flags.forecast(session, repository, &ids)?;
         }
         session.ui.document(&json)?;
         Ok(exit)

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Amount, PruneOptions, PruneSummary, Reporter, Repository, SnapshotId, estimate_prune, prune,
+    Amount, Error, PruneOptions, PruneSummary, Reporter, Repository, SnapshotId, estimate_prune,
+    prune,
 };
 use serde::Serialize;
 
@@ -48,7 +49,7 @@ pub struct PruneJson {
     packs_repacked: usize,
     packs_without_room: usize,
     leftovers_deleted: usize,
-    bytes_freed: u64,
+    pub bytes_freed: u64,
     stored_bytes: u64,
     unused_bytes: u64,
     forgotten_base_bytes: u64,
@@ -75,6 +76,44 @@ impl PruneFlags {
         Ok(repository)
     }
 
+    fn options(&self, session: &Session) -> PruneOptions {
+        let mut options = PruneOptions::default();
+        options.max_unused =
+            self.max_unused.or(session.profile.max_unused).unwrap_or(options.max_unused);
+        options.write.compression = session.profile.compression.unwrap_or_default();
+        options
+    }
+
+    /// Says what a prune would free once the `forgotten` snapshots are gone, and returns that. If it
+    /// cannot be told, that is only a warning.
+    pub fn forecast(
+        &self,
+        session: &Session,
+        repository: &Repository,
+        forgotten: &[SnapshotId],
+    ) -> Result<Option<u64>> {
+        let ui = &session.ui;
+        let summary = match estimate_prune(repository, self.options(session), forgotten) {
+            Ok(summary) => summary,
+            Err(error @ Error::Interrupted) => return Err(error.into()),
+            Err(error) => {
+                ui.warn(&format!("cannot tell what that would free: {error}"));
+                return Ok(None);
+            }
+        };
+        let freed = summary.bytes_before.saturating_sub(summary.bytes_after);
+        let before = size(summary.bytes_before);
+        ui.report(match freed {
+            0 => format!("a prune would then free nothing of the repository's {before}"),
+            _ => format!("a prune would then free about {} of {before}", size(freed)),
+        })?;
+        if summary.unused_bytes > 0 {
+            let unused = size(summary.unused_bytes);
+            ui.report(format_args!("about {unused} would stay unused, as --max-unused allows"))?;
+        }
+        Ok(Some(freed))
+    }
+
     /// Prunes, and prints the summary. Returns the document, which the caller prints.
     pub fn perform(
         &self,
@@ -82,10 +121,7 @@ impl PruneFlags {
         repository: &Repository,
         mode: PruneMode<'_>,
     ) -> Result<(PruneJson, Exit)> {
-        let mut options = PruneOptions::default();
-        options.max_unused =
-            self.max_unused.or(session.profile.max_unused).unwrap_or(options.max_unused);
-        options.write.compression = session.profile.compression.unwrap_or_default();
+        let options = self.options(session);
         let summary = match mode {
             PruneMode::Real => prune(repository, options)?,
             PruneMode::DryRun { forgotten } => estimate_prune(repository, options, forgotten)?,

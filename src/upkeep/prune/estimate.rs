@@ -3,7 +3,35 @@
 use super::plan::{Plan, PlanOptions, SmallPacks};
 use super::{PruneOptions, PruneSummary, has_files_set_aside, leftovers};
 use crate::error::Result;
-use crate::repo::{Repository, SnapshotId};
+use crate::repo::{ChunkLocation, FrameKey, Repository, SnapshotId};
+use crate::upkeep::space::SplitFrames;
+
+/// How much more than the plan expects is in use of the packs to repack. The plan takes each chunk to
+/// compress as well as its frame.
+fn misjudged_bytes(repository: &Repository, plan: &Plan) -> Result<i64> {
+    let is_kept = |copy: &ChunkLocation| {
+        let marks = plan.marks.get(&copy.frame.pack.id);
+        marks.is_some_and(|marks| marks.needed.has(&copy.frame, copy.position))
+    };
+    let mut split = SplitFrames::default();
+    for pack in &plan.repack {
+        for ordinal in 0..pack.frames {
+            repository.context.cancel.check()?;
+            let copies = repository.copies_in(FrameKey { pack: pack.id, ordinal })?;
+            if copies.iter().any(is_kept) && !copies.iter().all(is_kept) {
+                split.add(&copies[0].frame);
+            }
+        }
+    }
+    let shares = split.weigh(repository)?;
+    let mut misjudged = 0;
+    for frame in shares.weighed_frames() {
+        for copy in repository.copies_in(frame)?.iter().filter(|copy| is_kept(copy)) {
+            misjudged += shares.of(copy) as i64 - copy.stored_share() as i64;
+        }
+    }
+    Ok(misjudged)
+}
 
 /// What a prune would do once the snapshots in `forgotten` are gone. It changes nothing.
 pub fn estimate_prune(
@@ -19,6 +47,7 @@ pub fn estimate_prune(
     let leftovers = leftovers::find(repository)?;
     let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
     let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
+    freed = freed.saturating_add_signed(-misjudged_bytes(repository, &plan)?);
     let mut forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
     let mut packs_repacked = plan.repack.len();
     let mut written = 0;

@@ -12,7 +12,7 @@ mod shares;
 pub(super) use exclusive::{Exclusive, find_exclusive};
 pub use folders::SpaceUsage;
 pub use rows::{Order, Row, Sizes};
-pub(super) use shares::Shares;
+pub(super) use shares::{Shares, SplitFrames};
 
 use super::usage::{ChunkWalk, Visitor};
 use crate::error::Result;

@@ -102,6 +102,10 @@ pub(in crate::upkeep) struct Shares {
 }
 
 impl Shares {
+    pub fn weighed_frames(&self) -> impl Iterator<Item = FrameKey> {
+        self.weighed.keys().copied()
+    }
+
     /// A chunk's share of its frame, and of its pack's table.
     pub fn of(&self, copy: &ChunkLocation) -> u64 {
         let weighed = self.weighed.get(&copy.frame.key());
