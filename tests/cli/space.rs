@@ -146,3 +146,16 @@ fn a_dry_run_of_forget_tells_what_a_prune_then_frees() {
     std::fs::remove_file(&world.packs()[0]).unwrap();
     world.ok("forget -n --keep-last 1").says("cannot tell what that would free");
 }
+
+#[test]
+fn summaries_leave_out_what_says_nothing() {
+    let world = World::new();
+    world.write("src/file", noise(1, 200 * KIB));
+    for command in ["backup src", "restore latest -t out", "prune", "prune --dry-run"] {
+        let text = world.ok(command).out();
+        for empty in ["no savings", " 0 B", "0 unused", "0 packs", "0 leftover"] {
+            assert!(!text.contains(empty), "{text}");
+        }
+    }
+    world.ok("prune").says("nothing to free");
+}

@@ -1,5 +1,7 @@
 //! `seqbak prune` frees the space that no snapshot uses.
 
+use std::cmp::Ordering;
+
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
@@ -196,23 +198,38 @@ fn tell_of_forgotten_content(
 fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) -> Result<()> {
     let verb = |done: &'static str, planned| if pruned.dry_run { planned } else { done };
     let unused = size(pruned.unused_bytes);
-    ui.report(format_args!(
-        "{} {} and {}; {} {}",
-        verb("deleted", "would delete"),
-        count(pruned.packs_deleted, "unused pack"),
-        count(pruned.leftovers_deleted, "leftover file"),
-        verb("repacked", "repack"),
-        count(pruned.packs_repacked, "pack")
-    ))?;
-    let change = if pruned.stored_bytes > bytes_before {
-        format!("{} {}", verb("added", "would add about"), size(pruned.stored_bytes - bytes_before))
-    } else {
-        format!("{} {}", verb("freed", "would free about"), size(pruned.bytes_freed))
+    let steps = [
+        (verb("deleted", "would delete"), pruned.packs_deleted, "unused pack"),
+        (verb("deleted", "would delete"), pruned.leftovers_deleted, "leftover file"),
+        (verb("repacked", "would repack"), pruned.packs_repacked, "pack"),
+    ];
+    let mut done = Vec::new();
+    for (verb, number, noun) in steps {
+        if number > 0 {
+            done.push(format!("{verb} {}", count(number, noun)));
+        }
+    }
+    if !done.is_empty() {
+        ui.report(done.join("; "))?;
+    }
+    let change = match pruned.stored_bytes.cmp(&bytes_before) {
+        Ordering::Less => {
+            format!("{} {}", verb("freed", "would free about"), size(pruned.bytes_freed))
+        }
+        Ordering::Equal => "nothing to free".to_owned(),
+        Ordering::Greater => {
+            format!(
+                "{} {}",
+                verb("added", "would add about"),
+                size(pruned.stored_bytes - bytes_before)
+            )
+        }
     };
-    ui.report(format_args!(
-        "{change}, leaving {}, of which about {unused} is unused",
-        size(pruned.stored_bytes)
-    ))?;
+    let mut line = format!("{change}, leaving {}", size(pruned.stored_bytes));
+    if pruned.unused_bytes > 0 {
+        line += &format!(", of which about {unused} is unused");
+    }
+    ui.report(line)?;
     if pruned.packs_without_room > 0 {
         let packs = count(pruned.packs_without_room, "pack");
         ui.warn(&format!(

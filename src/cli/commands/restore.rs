@@ -200,7 +200,7 @@ impl RestoreArgs {
             snapshot.id.short(),
             Escaped::path(&self.target)
         ))?;
-        if !self.dry_run && summary.total_bytes > 0 {
+        if !self.dry_run && summary.bytes_fetched < summary.total_bytes {
             let fetched = size(summary.bytes_fetched);
             let savings = share_saved(summary.bytes_fetched, summary.total_bytes);
             ui.report(format_args!(

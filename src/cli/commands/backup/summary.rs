@@ -67,11 +67,13 @@ pub fn present(
         size(*bytes_read),
         elapsed.as_secs_f64()
     ))?;
-    ui.report(format_args!(
-        "new     {} after deduplication ({})",
-        size(written.data_bytes),
-        share_saved(written.data_bytes, counts.bytes)
-    ))?;
+    if written.data_bytes < counts.bytes {
+        ui.report(format_args!(
+            "new     {} after deduplication ({})",
+            size(written.data_bytes),
+            share_saved(written.data_bytes, counts.bytes)
+        ))?;
+    }
     if written.delta_saved_bytes > 0 {
         let after_deltas = written.data_bytes - written.delta_saved_bytes;
         ui.report(format_args!(
@@ -80,11 +82,12 @@ pub fn present(
             share_saved(after_deltas, written.data_bytes)
         ))?;
     }
-    ui.report(format_args!(
-        "stored  {} after compression, with metadata ({} in all)",
-        size(written.stored_bytes),
-        share_saved(written.stored_bytes, counts.bytes)
-    ))?;
+    let mut stored =
+        format!("stored  {} after compression, with metadata", size(written.stored_bytes));
+    if written.stored_bytes < counts.bytes {
+        stored += &format!(" ({} in all)", share_saved(written.stored_bytes, counts.bytes));
+    }
+    ui.report(stored)?;
     ui.report(match id {
         Some(id) => format!("snapshot {} saved", id.short()),
         None if dry_run => "dry run: nothing was written".to_owned(),
