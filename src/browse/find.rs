@@ -78,7 +78,7 @@ fn new_versions(
     patterns: &Patterns,
 ) -> Result<Vec<(ByteString, Version)>> {
     let mut versions = Vec::new();
-    diff(trees, previous_root, &snapshot.root, |Difference { kind, path, entry }| {
+    diff(trees, previous_root, &snapshot.root, |Difference { kind, path, entry, .. }| {
         if patterns.find(path, entry.folder().is_some()).is_some_and(|found| found.positive) {
             let version = Version {
                 snapshot: snapshot.id,

@@ -103,6 +103,10 @@ fn looking() {
     assert_fields(&world.json("ls latest /src/link")[0], &format!("{ENTRY} target:s"));
     let first = &world.snapshot_ids()[0];
     assert_fields(&world.json(&format!("diff {first} latest"))[0], &format!("{ENTRY} change:s"));
+    let stat = world.json(&format!("diff {first} latest --stat"));
+    assert_fields(&stat, "changes:a added:o removed:o modified:o");
+    assert_fields(&stat["changes"][0], &format!("{ENTRY} change:s old_bytes:n new_bytes:n"));
+    assert_fields(&stat["added"], "files:n old_bytes:n new_bytes:n");
     assert_fields(
         &world.json("find file")[0],
         &format!("{ENTRY} change:s snapshot_id:s time:s hostname:s"),

@@ -159,3 +159,24 @@ fn summaries_leave_out_what_says_nothing() {
     }
     world.ok("prune").says("nothing to free");
 }
+
+#[test]
+fn diff_gives_sizes_and_totals() {
+    let world = World::new();
+    world.write("src/goes/file", [0; 300]);
+    world.write("src/grows", [0; 100]);
+    let first = world.backup("src");
+    world.remove("src/goes");
+    world.write("src/grows", [0; 150]);
+    world.write("src/new/file", [0; 20]);
+    let totals =
+        "1 file added (+20 B), 1 file removed (-300 B), 1 file modified (+50 B); -230 B in all";
+    world.ok("diff latest --live --stat").says(totals);
+    world.ok("backup src");
+    world
+        .ok(&format!("diff {first} latest --stat"))
+        .says(totals)
+        .says("150 B       +50 B  /src/grows");
+    world.ok("diff latest latest --stat").says("no file has changed");
+    assert_eq!(world.json("diff latest latest --stat")["changes"], serde_json::json!([]));
+}

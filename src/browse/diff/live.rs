@@ -111,6 +111,14 @@ impl Side for Disk<'_> {
         &self.path
     }
 
+    /// Its entry has no content.
+    fn size(&self, current: &Entry) -> u64 {
+        match (current.file(), &self.item) {
+            (Some(_), Some(item)) => item.status.size,
+            _ => 0,
+        }
+    }
+
     /// The scanner enters every folder by itself.
     fn enter(&mut self, _: &Entry) -> Result<()> {
         Ok(())

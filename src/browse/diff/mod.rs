@@ -29,6 +29,9 @@ pub struct Difference<'a> {
     pub path: &'a [u8],
     /// The newer entry, unless it was removed.
     pub entry: &'a Entry,
+    /// The size of the file on each side. It is 0 where there is none.
+    pub old_size: u64,
+    pub new_size: u64,
 }
 
 /// The entry that one side of the merge has reached.
@@ -44,6 +47,11 @@ trait Side {
 
     /// The path of the current entry.
     fn path(&self) -> &[u8];
+
+    /// The size of the current entry, if it is a file.
+    fn size(&self, current: &Entry) -> u64 {
+        current.size()
+    }
 
     /// Goes into the current entry, if it is a folder.
     fn enter(&mut self, current: &Entry) -> Result<()>;
@@ -118,7 +126,13 @@ fn merge(
         match (&old_position, &new_position) {
             (Some(old), Some(new)) if order(old, new).is_eq() => {
                 if let Some(kind) = compare(trees, new_side, &old.entry, &new.entry)? {
-                    visit(Difference { kind, path: new_side.path(), entry: &new.entry })?;
+                    visit(Difference {
+                        kind,
+                        path: new_side.path(),
+                        entry: &new.entry,
+                        old_size: old.entry.size(),
+                        new_size: new_side.size(&new.entry),
+                    })?;
                 }
                 if !new_side.can_skip(&new.entry, &old.entry) {
                     old_side.enter(&old.entry)?;
@@ -132,6 +146,8 @@ fn merge(
                     kind: ChangeKind::Removed,
                     path: old_side.path(),
                     entry: &old.entry,
+                    old_size: old.entry.size(),
+                    new_size: 0,
                 })?;
                 old_side.enter(&old.entry)?;
                 old_position = old_side.advance(trees)?;
@@ -141,6 +157,8 @@ fn merge(
                     kind: ChangeKind::Added,
                     path: new_side.path(),
                     entry: &new.entry,
+                    old_size: 0,
+                    new_size: new_side.size(&new.entry),
                 })?;
                 new_side.enter(&new.entry)?;
                 new_position = new_side.advance(trees)?;

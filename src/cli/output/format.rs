@@ -17,6 +17,11 @@ pub fn size(bytes: u64) -> String {
     }
 }
 
+/// The step from one size to another, with its sign.
+pub fn size_change(old: u64, new: u64) -> String {
+    format!("{}{}", if new < old { '-' } else { '+' }, size(new.abs_diff(old)))
+}
+
 /// The share of `whole` that is saved if only `part` is kept.
 pub fn savings(part: u64, whole: u64) -> f64 {
     if whole == 0 { 0.0 } else { 1.0 - part as f64 / whole as f64 }

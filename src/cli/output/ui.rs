@@ -170,12 +170,32 @@ impl Ui {
 
     /// A listing of any length: a JSON array, which is closed even after an error, or lines.
     pub fn listing(&self, fill: impl FnOnce(&mut Listing<'_>) -> Result<()>) -> Result<()> {
-        let mut listing = Listing { ui: self, count: 0 };
+        let mut listing = Listing { ui: self, count: 0, opening: "[".to_owned() };
         let result = fill(&mut listing);
         if self.json && (listing.count > 0 || result.is_ok()) {
             return result.and(self.line(if listing.count == 0 { "[]" } else { "\n]" }));
         }
         result
+    }
+
+    /// A listing with totals, which `fill` returns. In JSON it is the field `key` of their object.
+    pub fn listing_with_totals<T: Serialize>(
+        &self,
+        key: &str,
+        fill: impl FnOnce(&mut Listing<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut listing = Listing { ui: self, count: 0, opening: format!("{{\"{key}\":[") };
+        let result = fill(&mut listing);
+        if !self.json || listing.count == 0 && result.is_err() {
+            return result;
+        }
+        let start = if listing.count == 0 { &listing.opening[..] } else { "\n" };
+        let end = match &result {
+            Ok(totals) => serde_json::to_string(totals)?.replacen('{', ",", 1),
+            Err(_) => "}".to_owned(),
+        };
+        let closed = self.line(format_args!("{start}]{end}"));
+        result.and_then(|totals| closed.map(|()| totals))
     }
 }
 
@@ -183,6 +203,8 @@ impl Ui {
 pub struct Listing<'a> {
     ui: &'a Ui,
     count: u64,
+    /// What comes before its first row in JSON.
+    opening: String,
 }
 
 impl Listing<'_> {
@@ -198,10 +220,8 @@ impl Listing<'_> {
         }
         self.ui.started.store(true, Ordering::Relaxed);
         let out = &mut *lock(&self.ui.out);
-        let separator = if self.count == 1 { "[\n" } else { ",\n" };
-        out.write_all(separator.as_bytes())
-            .and_then(|()| write_json(out, &json()))
-            .map_err(output_error)
+        let separator = if self.count == 1 { &self.opening[..] } else { "," };
+        writeln!(out, "{separator}").and_then(|()| write_json(out, &json())).map_err(output_error)
     }
 }
 
