@@ -41,7 +41,8 @@ pub use crate::store::{
     StoreErrorKind, StoreOptions, StoreResult, is_temporary,
 };
 pub use crate::upkeep::{
-    Affected, AffectedPath, AffectedSnapshot, CheckReport, Order, PruneOptions, PruneSummary,
-    RepairSummary, Row, Sizes, SnapshotStats, SpaceUsage, Stats, Subset, TagEdit, check,
-    estimate_prune, forget, plan_forget, prune, repair, retag, stats,
+    Affected, AffectedPath, AffectedSnapshot, CheckReport, Growth, LastComplete, Order,
+    PruneOptions, PruneSummary, RepairSummary, Row, Sizes, SnapshotStats, SpaceUsage, Stats,
+    Subset, TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune, repair,
+    retag, stats,
 };

@@ -25,6 +25,7 @@ const FOREIGN_PASSWORDS: [&str; 10] = [
 ];
 
 /// The environment variables as they were when the run began.
+#[derive(Clone)]
 pub struct Environment {
     values: HashMap<String, Password>,
 }

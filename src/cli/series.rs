@@ -7,7 +7,7 @@ use super::config::{Chosen, Profile};
 use super::flags::InputArgs;
 use super::values::tags;
 
-fn has_sources(profile: &Profile) -> bool {
+pub fn has_sources(profile: &Profile) -> bool {
     !profile.sources.is_empty()
         || !profile.files_from.is_empty()
         || !profile.stdin_from_command.is_empty()

@@ -32,7 +32,7 @@ pub struct Session {
     pub profile: Profile,
     pub password_source: Option<PasswordSource>,
     pub cache_root: Option<PathBuf>,
-    args: GlobalArgs,
+    pub args: GlobalArgs,
     password: OnceCell<Given>,
 }
 
@@ -113,6 +113,15 @@ impl Session {
             args,
             password: OnceCell::new(),
         })
+    }
+
+    /// The session that the same command line would give with this profile, or with none named.
+    pub fn with_profile(&self, profile: Option<String>) -> Result<Self> {
+        let args = GlobalArgs { profile, ..self.args.clone() };
+        let environment = self.environment.clone();
+        let cancel = self.context.cancel.clone();
+        let unwritten = Metrics::new("", None);
+        Self::new(args, Needs::Repository, environment, self.ui.clone(), cancel, unwritten)
     }
 
     pub fn opener(&self) -> Result<RepositoryOpener> {

@@ -7,6 +7,7 @@ mod prune;
 mod repair;
 mod space;
 mod stats;
+mod status;
 mod usage;
 
 pub use affected::{
@@ -19,3 +20,4 @@ pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
 pub use repair::{RepairSummary, repair};
 pub use space::{Order, Row, Sizes, SpaceUsage};
 pub use stats::{SnapshotStats, Stats, stats};
+pub use status::{Growth, LastComplete, last_complete};

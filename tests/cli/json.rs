@@ -112,6 +112,11 @@ fn looking() {
         &format!("{ENTRY} change:s snapshot_id:s time:s hostname:s"),
     );
     assert_fields(&world.json("du")[0], "path:s type:s total_bytes:n stored_bytes:n added_bytes:n");
+    assert_fields(
+        &world.json("status")[0],
+        "name:s profile:s? snapshot:o age_seconds:n previous_total_bytes:n added_stored_bytes:n \
+         later_partial:n too_old:b error:s?",
+    );
     let stats = world.json("stats");
     assert_fields(
         &stats,

@@ -37,6 +37,7 @@ mod retention;
 mod shares;
 mod sources;
 mod space;
+mod status;
 mod streams;
 mod suspects;
 mod terminal;

@@ -21,6 +21,7 @@ mod restore;
 mod run;
 mod snapshots;
 mod stats;
+mod status;
 mod tag;
 mod tune;
 mod unlock;
@@ -44,6 +45,8 @@ pub enum Command {
     Run(run::RunArgs),
     /// List the snapshots
     Snapshots(snapshots::SnapshotsArgs),
+    /// Show how old the last complete snapshot of each job is
+    Status(status::StatusArgs),
     /// Show what deduplication, deltas and compression have saved
     Stats(stats::StatsArgs),
     /// Show what takes the space in a snapshot, and what it added
@@ -92,6 +95,8 @@ impl Command {
             Self::Chunks(_) | Self::Analyze(_) | Self::Tune(_) | Self::Completions(_) => {
                 Needs::Nothing
             }
+            // It chooses its profiles itself.
+            Self::Status(_) => Needs::Nothing,
             Self::Run(_) => Needs::Profile,
             _ => Needs::Repository,
         }
@@ -110,6 +115,7 @@ impl Command {
             Self::Restore(args) => args.run(session),
             Self::Run(args) => args.run(session),
             Self::Snapshots(args) => args.run(session),
+            Self::Status(args) => args.run(session),
             Self::Stats(args) => args.run(session),
             Self::Du(args) => args.run(session),
             Self::Ls(args) => args.run(session),

@@ -89,6 +89,18 @@ fn find_file(environment: &Environment, is_required: bool) -> Option<PathBuf> {
     is_usable.then_some(system_file)
 }
 
+/// All profiles of the config file, if there is one.
+pub fn all_profiles(
+    environment: &Environment,
+    file: Option<PathBuf>,
+) -> Result<BTreeMap<String, Profile>> {
+    let named_file = file.or_else(|| environment.path("SEQBAK_CONFIG"));
+    match named_file.or_else(|| find_file(environment, false)) {
+        Some(file) => Ok(parse(&file)?.profiles),
+        None => Ok(BTreeMap::new()),
+    }
+}
+
 /// Reads the config file and picks a profile. With no `name`, that is the one called `default`, if
 /// there is one. If a profile is required, the only one in the file will do too.
 pub fn choose(

@@ -9,7 +9,7 @@ use seqbak::internal::parse_duration;
 
 use crate::cli::values::{parse_rate, parse_threads};
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
 pub struct GlobalArgs {
     /// A path, s3://bucket/prefix or sftp://user@host:port/path [env: SEQBAK_REPOSITORY]

@@ -1,0 +1,223 @@
+//! `seqbak status` shows how recent each job's last complete snapshot is.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use seqbak::internal::{
+    GroupBy, LastComplete, Repository, SnapshotFile, Time, last_complete, parse_duration,
+};
+use serde::Serialize;
+
+use crate::cli::config::all_profiles;
+use crate::cli::exit::{Exit, describe};
+use crate::cli::flags::FilterArgs;
+use crate::cli::output::format::{age, count, size, size_change, table};
+use crate::cli::output::json::SnapshotJson;
+use crate::cli::selector::Selector;
+use crate::cli::series::{has_sources, limit_latest};
+use crate::cli::session::Session;
+use crate::cli::values::parse_group_by;
+
+#[derive(Args)]
+#[command(after_help = "\
+A job is each profile that has sources. Without any, or with --repo or --group-by, it is each host and \
+set of paths in the repository.")]
+pub struct StatusArgs {
+    /// Exit with 1 if a job has no complete snapshot as recent as this, such as 36h
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    max_age: Option<Duration>,
+    /// What the snapshots of one job have in common, of host, paths and tags [default: host,paths]
+    #[arg(long, value_name = "LIST", value_parser = parse_group_by)]
+    group_by: Option<GroupBy>,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+/// What has been found of one job.
+#[derive(Default)]
+struct Job {
+    name: String,
+    profile: Option<String>,
+    last: Option<LastComplete>,
+    /// How many partial snapshots have come since.
+    later_partial: usize,
+    /// Why its repository could not be read.
+    error: Option<String>,
+}
+
+#[derive(Serialize)]
+struct JobJson<'a> {
+    name: &'a str,
+    profile: Option<&'a str>,
+    snapshot: Option<SnapshotJson>,
+    age_seconds: Option<u64>,
+    previous_total_bytes: Option<u64>,
+    added_stored_bytes: Option<u64>,
+    later_partial: usize,
+    too_old: bool,
+    error: Option<&'a str>,
+}
+
+impl Job {
+    /// `snapshots` are its own, the oldest first.
+    fn new(repository: &Repository, name: String, snapshots: &[&SnapshotFile]) -> Result<Self> {
+        let last = last_complete(repository, snapshots)?;
+        let last_order = last.as_ref().map(|last| last.snapshot.order());
+        let later = snapshots.iter().filter(|each| Some(each.order()) > last_order);
+        let later_partial = later.filter(|each| each.is_partial()).count();
+        Ok(Self { name, last, later_partial, ..Self::default() })
+    }
+
+    fn age_seconds(&self) -> Option<u64> {
+        let time = self.last.as_ref()?.snapshot.time;
+        Some(u64::try_from(Time::now().seconds.saturating_sub(time.seconds)).unwrap_or(0))
+    }
+
+    fn is_older_than(&self, max_age: Option<Duration>) -> bool {
+        let Some(max_age) = max_age else { return false };
+        self.age_seconds().is_none_or(|age| age > max_age.as_secs())
+    }
+
+    fn row(&self) -> [String; 6] {
+        let mut name = self.name.clone();
+        if self.later_partial > 0 {
+            name += &format!(" ({} since)", count(self.later_partial, "partial snapshot"));
+        }
+        let (Some(LastComplete { snapshot, growth }), Some(seconds)) =
+            (&self.last, self.age_seconds())
+        else {
+            let word = if self.error.is_some() { "unknown" } else { "none" };
+            return [word.into(), "-".into(), "-".into(), "-".into(), "-".into(), name];
+        };
+        let bytes = snapshot.totals.bytes;
+        [
+            snapshot.id.short(),
+            age(seconds),
+            size(bytes),
+            growth.map_or("-".into(), |growth| size_change(growth.bytes_before, bytes)),
+            growth.map_or("-".into(), |growth| size(growth.added_stored_bytes)),
+            name,
+        ]
+    }
+
+    fn json(&self, max_age: Option<Duration>) -> JobJson<'_> {
+        let growth = self.last.as_ref().and_then(|last| last.growth);
+        JobJson {
+            name: &self.name,
+            profile: self.profile.as_deref(),
+            snapshot: self.last.as_ref().map(|last| SnapshotJson::new(&last.snapshot)),
+            age_seconds: self.age_seconds(),
+            previous_total_bytes: growth.map(|growth| growth.bytes_before),
+            added_stored_bytes: growth.map(|growth| growth.added_stored_bytes),
+            later_partial: self.later_partial,
+            too_old: self.is_older_than(max_age),
+            error: self.error.as_deref(),
+        }
+    }
+}
+
+/// The jobs, and whether all snapshots could be read.
+struct Found {
+    jobs: Vec<Job>,
+    exit: Exit,
+}
+
+impl StatusArgs {
+    /// The names of the profiles to report on. There are none if the jobs are a repository's groups.
+    fn profiles(&self, session: &Session) -> Result<Vec<String>> {
+        let named = session.args.profile.clone().or(session.environment.text("SEQBAK_PROFILE"));
+        if self.group_by.is_some() || session.args.repo.is_some() && named.is_none() {
+            return Ok(Vec::new());
+        }
+        let mut profiles = all_profiles(&session.environment, session.args.config.clone())?;
+        profiles.retain(|name, profile| {
+            has_sources(profile) && named.as_ref().is_none_or(|named| named == name)
+        });
+        Ok(profiles.into_keys().collect())
+    }
+
+    fn find_groups(&self, session: &Session) -> Result<Found> {
+        let session = &session.with_profile(session.args.profile.clone())?;
+        let repository = session.open()?;
+        let mut selector = Selector::new(session, &repository, &self.filter);
+        let snapshots = selector.many(&[])?;
+        let mut jobs = Vec::new();
+        for (key, group) in self.group_by.unwrap_or_default().group(&snapshots) {
+            jobs.push(Job::new(&repository, key.to_string(), &group)?);
+        }
+        Ok(Found { jobs, exit: selector.verdict(&session.ui) })
+    }
+
+    fn find_profile(&self, session: &Session, name: &str) -> Result<Found> {
+        let session = &session.with_profile(Some(name.to_owned()))?;
+        let repository = session.open()?;
+        let mut selector = Selector::new(session, &repository, &self.filter);
+        let filter = limit_latest(session.chosen.as_ref(), self.filter.filter());
+        let snapshots: Vec<&SnapshotFile> = selector.history()?.matching(&filter).collect();
+        let job = Job::new(&repository, format!("profile {name:?}"), &snapshots)?;
+        let jobs = vec![Job { profile: Some(name.to_owned()), ..job }];
+        Ok(Found { jobs, exit: selector.verdict(&session.ui) })
+    }
+
+    /// One repository that cannot be read does not hide the others.
+    fn find_profiles(&self, session: &Session, names: Vec<String>) -> Result<Found> {
+        let mut all = Found { jobs: Vec::new(), exit: Exit::Done };
+        for name in names {
+            match self.find_profile(session, &name) {
+                Ok(Found { jobs, exit }) => {
+                    all.jobs.extend(jobs);
+                    all.exit = all.exit.or(exit);
+                }
+                Err(error) if session.context.cancel.is_requested() => return Err(error),
+                Err(error) => all.jobs.push(Job {
+                    name: format!("profile {name:?}"),
+                    profile: Some(name),
+                    error: Some(describe(&error)),
+                    ..Job::default()
+                }),
+            }
+        }
+        Ok(all)
+    }
+
+    /// What is wrong with a job, if anything is.
+    fn problem(&self, job: &Job) -> Option<String> {
+        match (&job.error, job.age_seconds()) {
+            (Some(error), _) => Some(error.clone()),
+            _ if !job.is_older_than(self.max_age) => None,
+            (None, Some(seconds)) => {
+                Some(format!("the last complete snapshot is {} old", age(seconds)))
+            }
+            (None, None) => Some("there is no complete snapshot".to_owned()),
+        }
+    }
+
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        let ui = &session.ui;
+        let profiles = self.profiles(session)?;
+        let Found { jobs, mut exit } = if profiles.is_empty() {
+            self.find_groups(session)?
+        } else {
+            self.find_profiles(session, profiles)?
+        };
+        ui.document(&jobs.iter().map(|job| job.json(self.max_age)).collect::<Vec<_>>())?;
+        if jobs.is_empty() {
+            ui.report("there are no snapshots")?;
+        } else {
+            let headings = ["Snapshot", ">Age", ">Size", ">Growth", ">Added", "Job"];
+            ui.report(table(headings, jobs.iter().map(Job::row)))?;
+        }
+        if jobs.is_empty() && self.max_age.is_some() {
+            ui.complain("there is no complete snapshot");
+            exit = Exit::Failed;
+        }
+        for job in &jobs {
+            if let Some(problem) = self.problem(job) {
+                ui.complain(&format!("{}: {problem}", job.name));
+                exit = Exit::Failed;
+            }
+        }
+        Ok(exit)
+    }
+}

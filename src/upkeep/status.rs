@@ -1,0 +1,45 @@
+//! How recent the backups of one job are.
+
+use super::usage::{Scrutiny, UsageScan};
+use crate::common::Time;
+use crate::error::Result;
+use crate::repo::Repository;
+use crate::snapshot::SnapshotFile;
+
+/// The last complete snapshot of a job.
+#[derive(Clone, Debug)]
+pub struct LastComplete {
+    pub snapshot: SnapshotFile,
+    /// `None` if it is the first complete one.
+    pub growth: Option<Growth>,
+}
+
+/// How a snapshot compares with the complete one before it.
+#[derive(Clone, Copy, Debug)]
+pub struct Growth {
+    /// The size of that one's files.
+    pub bytes_before: u64,
+    /// An estimate of what it takes in the repository beyond that one.
+    pub added_stored_bytes: u64,
+}
+
+/// The newest of one job's `snapshots`, which come oldest first, that is neither partial nor dated in
+/// the future.
+pub fn last_complete(
+    repository: &Repository,
+    snapshots: &[&SnapshotFile],
+) -> Result<Option<LastComplete>> {
+    let now = Time::now();
+    let mut complete =
+        snapshots.iter().filter(|each| !each.is_partial() && !each.is_in_future(now));
+    let Some(&last) = complete.next_back() else { return Ok(None) };
+    let mut growth = None;
+    if let Some(before) = complete.next_back() {
+        // Damage is for `check` to name.
+        let mut usage = UsageScan::new(repository, Scrutiny::TrustIndex)?;
+        usage.visit(&before.root, |_, _| Ok(()))?;
+        let added_stored_bytes = usage.visit(&last.root, |_, _| Ok(()))?.stored;
+        growth = Some(Growth { bytes_before: before.totals.bytes, added_stored_bytes });
+    }
+    Ok(Some(LastComplete { snapshot: last.clone(), growth }))
+}
