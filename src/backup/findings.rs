@@ -26,6 +26,7 @@ impl Findings {
     /// Reports and records that something is left out, in whole or in part.
     pub fn omit(&mut self, reporter: &dyn Reporter, mut omission: Omission) {
         reporter.warn(&format!("{}: {}", omission.path, String::from_utf8_lossy(&omission.reason)));
+        reporter.count_error();
         self.omitted += 1;
         if self.omissions.len() < LISTED_OMISSIONS {
             omission.path.0.truncate(LONGEST_LISTED_PATH);

@@ -141,6 +141,7 @@ impl TreeFeeder<'_, '_, '_> {
         if let Some(number) = location.own_source() {
             self.tallies.enter_source(number);
         }
+        self.reporter.working_on(&location.in_snapshot);
         self.feed.enter(entry.name.clone())?;
         self.open_folders.push(OpenFolder { entry, is_source: location.is_source });
         Ok(())
@@ -239,6 +240,7 @@ impl TreeFeeder<'_, '_, '_> {
     ) -> Result<bool> {
         let name = &item.entry.name;
         let before = earlier.entry.as_deref();
+        self.reporter.working_on(&item.location.in_snapshot);
         let (input, status) = match read_ahead {
             Some(file) => {
                 let status = *file.status();

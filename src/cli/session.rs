@@ -167,6 +167,7 @@ impl Session {
             limit_download: args.limit_download.or(profile.limit_download).filter(|&rate| rate > 0),
             stall_timeout: args.stall_timeout.or(profile.stall_timeout),
             retry_for: args.retry_for.or(profile.retry_for),
+            bytes_sent: self.ui.activity().bytes_sent.clone(),
             warn: Some(Arc::new(move |message| ui.warn(message))),
             cancel: self.context.cancel.clone(),
         };

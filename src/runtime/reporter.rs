@@ -36,6 +36,14 @@ pub trait Reporter: Send + Sync {
     fn expect(&self, _bytes: u64) {}
     /// Adds to the amount of work that is done.
     fn advance(&self, _bytes: u64) {}
+    /// Tells which path a backup has come to.
+    fn working_on(&self, _path: &[u8]) {}
+    /// Counts a path that could not be saved whole. A warning says why.
+    fn count_error(&self) {}
+    /// Adds to the bytes that are on their way to the store.
+    fn expect_upload(&self, _bytes: u64) {}
+    /// Adds to those of them that have arrived.
+    fn finish_upload(&self, _bytes: u64) {}
     /// Whether it is worth a separate pass to learn the amount of work.
     fn shows_progress(&self) -> bool {
         false

@@ -39,16 +39,16 @@ pub struct StoreContext {
 impl StoreContext {
     pub fn new(options: &StoreOptions) -> StoreResult<Self> {
         let zero = |what| StoreError::new(StoreErrorKind::Other, format!("{what} must be above 0"));
-        let limiter = |limit: Option<u64>, what| match limit {
+        let limiter = |limit: Option<u64>, what, counter| match limit {
             Some(0) => Err(zero(what)),
-            _ => Ok(RateLimiter::new(limit.and_then(NonZeroU64::new))),
+            _ => Ok(RateLimiter::new(limit.and_then(NonZeroU64::new), counter)),
         };
         if options.stall_timeout == Some(Duration::ZERO) {
             return Err(zero("the stall time-out"));
         }
         Ok(Self {
-            upload: limiter(options.limit_upload, "the upload limit")?,
-            download: limiter(options.limit_download, "the download limit")?,
+            upload: limiter(options.limit_upload, "the upload limit", options.bytes_sent.clone())?,
+            download: limiter(options.limit_download, "the download limit", Arc::default())?,
             cancel: options.cancel.clone(),
             options: options.clone(),
             answered: AtomicBool::new(false),

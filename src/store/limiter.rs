@@ -1,7 +1,8 @@
 //! A rate limit that threads share.
 
 use std::num::NonZeroU64;
-use std::sync::{Mutex, PoisonError};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 /// Sleeps overshoot; letting a thread catch up by this much keeps the rate near its limit.
@@ -14,11 +15,13 @@ const SLICES_PER_SECOND: u64 = 50;
 pub struct RateLimiter {
     bytes_per_second: Option<NonZeroU64>,
     booked_until: Mutex<Instant>,
+    bytes_booked: Arc<AtomicU64>,
 }
 
 impl RateLimiter {
-    pub fn new(bytes_per_second: Option<NonZeroU64>) -> Self {
-        Self { bytes_per_second, booked_until: Mutex::new(Instant::now()) }
+    /// It adds all that is booked to `bytes_booked`.
+    pub fn new(bytes_per_second: Option<NonZeroU64>, bytes_booked: Arc<AtomicU64>) -> Self {
+        Self { bytes_per_second, booked_until: Mutex::new(Instant::now()), bytes_booked }
     }
 
     pub fn is_limited(&self) -> bool {
@@ -33,6 +36,7 @@ impl RateLimiter {
 
     /// Books `bytes`, and returns how long to wait before moving them.
     pub fn book(&self, bytes: usize) -> Duration {
+        self.bytes_booked.fetch_add(bytes as u64, Ordering::Relaxed);
         let Some(rate) = self.bytes_per_second else { return Duration::ZERO };
         let mut until = self.booked_until.lock().unwrap_or_else(PoisonError::into_inner);
         let now = Instant::now();

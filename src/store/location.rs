@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use super::context::StoreContext;
@@ -43,6 +44,9 @@ pub struct StoreOptions {
     pub retry_for: Option<Duration>,
     /// Told of each retry, and of what the store cannot do.
     pub warn: Option<Warn>,
+    /// Counts the bytes that are sent, piece by piece, with those of retries. A local store without a
+    /// limit counts none.
+    pub bytes_sent: Arc<AtomicU64>,
     pub cancel: Cancel,
 }
 

@@ -95,6 +95,25 @@ fn sigusr1_prints_progress_and_the_run_goes_on() {
 }
 
 #[test]
+fn the_progress_of_a_backup_has_its_files_errors_path_and_upload() {
+    let world = World::new();
+    world.write("src/a", "small");
+    world.write("src/large", noise(1, 120 * MIB));
+    let backup = world.start("backup src missing --limit-upload 1M");
+    wait_until("the backup to start", || backup.errors_so_far().contains("missing"));
+    wait_until("a part of a pack to be uploaded", || {
+        backup.signal(rustix::process::Signal::USR1);
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        backup.errors_so_far().lines().any(|line| {
+            line.contains("; 1 file, 1 error, ")
+                && line.contains(" MiB of ")
+                && line.ends_with(" uploaded, at /src/large")
+        })
+    });
+    assert!(world.packs().is_empty());
+}
+
+#[test]
 fn no_limit_on_threads_makes_it_panic() {
     if !requires_root() || !requires_program("prlimit") {
         return;

@@ -18,7 +18,11 @@ fn a_terminal_gets_progress_with_rate_and_time_left() {
         .says("restoring [")
         .says("iB/s")
         .says(" left");
-    at_terminal("backup src -r second --limit-upload 8M").says("backing up [").says(" left");
+    at_terminal("backup src -r second --limit-upload 8M")
+        .says("backing up [")
+        .says(" left")
+        .says("1 file, ")
+        .says(" of 6.0 MiB uploaded");
     assert_eq!(at_terminal("backup src -q").out(), "");
 }
 

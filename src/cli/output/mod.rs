@@ -1,5 +1,6 @@
 //! All that the command prints: text, JSON and the progress bar.
 
+mod activity;
 pub mod bars;
 pub mod format;
 pub mod json;

@@ -1,24 +1,27 @@
 //! How far the current phase of work has come: as a bar on a terminal, and as a line on request.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
+use super::activity::Activity;
 use super::format::{percent, size};
 use seqbak::internal::lock;
 
-const WAITING: &str = "{spinner} {msg}";
-const COUNTING: &str = "{spinner} {msg}  {binary_bytes}  {binary_bytes_per_sec}";
-const MEASURING: &str = "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}  {binary_bytes_per_sec}  {eta} left ";
-const IN_PERCENT: &str = "{msg} [{wide_bar}] {percent}% ";
+const WAITING: &str = "{spinner} {prefix}";
+const COUNTING: &str = "{spinner} {prefix}  {binary_bytes}  {binary_bytes_per_sec}";
+const MEASURING: &str = "{prefix} [{wide_bar}] {binary_bytes} of {binary_total_bytes}  {binary_bytes_per_sec}  {eta} left ";
+const IN_PERCENT: &str = "{prefix} [{wide_bar}] {percent}% ";
 const REDRAW_EVERY: Duration = Duration::from_millis(125);
 
 /// How the work of a phase is shown.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Unit {
     Bytes,
+    /// The same, with a backup's activity on a second line.
+    BytesAndActivity,
     Percent,
 }
 
@@ -34,20 +37,24 @@ pub struct Progress {
     phase: Mutex<CurrentPhase>,
     done: AtomicU64,
     expected: AtomicU64,
+    pub activity: Arc<Activity>,
     /// Only on a terminal.
     bar: Option<Mutex<ProgressBar>>,
 }
 
-fn style(template: &str) -> ProgressStyle {
-    ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> ")
+fn style(template: &str, unit: Unit) -> ProgressStyle {
+    let second_line = if unit == Unit::BytesAndActivity { "\n{wide_msg}" } else { "" };
+    let style = ProgressStyle::with_template(&format!("{template}{second_line}"));
+    style.expect("the template is valid").progress_chars("=> ")
 }
 
 /// Keeps a bar moving while nothing advances it. indicatif's own ticker panics when a limit on
 /// tasks is reached; without a thread, the bar is drawn only as work is done.
-fn keep_ticking(bar: &ProgressBar) {
+fn keep_ticking(bar: &ProgressBar, activity: Arc<Activity>) {
     let bar = bar.downgrade();
     let _ = std::thread::Builder::new().spawn(move || {
         while let Some(bar) = bar.upgrade().filter(|bar| !bar.is_finished()) {
+            bar.set_message(activity.describe());
             bar.tick();
             drop(bar);
             std::thread::sleep(REDRAW_EVERY);
@@ -62,6 +69,7 @@ impl Progress {
             phase: Mutex::new(CurrentPhase { name: "working", unit: Unit::Bytes }),
             done: AtomicU64::new(0),
             expected: AtomicU64::new(0),
+            activity: Arc::default(),
             bar: draws_bar.then(|| Mutex::new(ProgressBar::hidden())),
         }
     }
@@ -77,8 +85,8 @@ impl Progress {
         self.expected.store(0, Ordering::Relaxed);
         if let Some(bar) = &self.bar {
             let fresh = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(8));
-            let fresh = fresh.with_style(style(WAITING)).with_message(name);
-            keep_ticking(&fresh);
+            let fresh = fresh.with_style(style(WAITING, unit)).with_prefix(name);
+            keep_ticking(&fresh, self.activity.clone());
             *lock(bar) = fresh;
         }
     }
@@ -88,8 +96,9 @@ impl Progress {
         if let Some(bar) = self.bar.as_ref().map(lock) {
             if bar.length().is_none() {
                 bar.set_length(0);
-                let is_in_bytes = lock(&self.phase).unit == Unit::Bytes;
-                bar.set_style(style(if is_in_bytes { MEASURING } else { IN_PERCENT }));
+                let unit = lock(&self.phase).unit;
+                let template = if unit == Unit::Percent { IN_PERCENT } else { MEASURING };
+                bar.set_style(style(template, unit));
             }
             bar.inc_length(bytes);
         }
@@ -99,7 +108,7 @@ impl Progress {
         self.done.fetch_add(bytes, Ordering::Relaxed);
         if let Some(bar) = self.bar.as_ref().map(lock) {
             if bar.position() == 0 && bytes > 0 && bar.length().is_none() {
-                bar.set_style(style(COUNTING));
+                bar.set_style(style(COUNTING, lock(&self.phase).unit));
             }
             bar.inc(bytes);
         }
@@ -130,6 +139,10 @@ impl Progress {
                 format!("{} of {} ({})", size(done), size(all), percent(done as f64 / all as f64))
             }
         };
-        format!("{name}, {amount}, after {} s", self.started.elapsed().as_secs())
+        let line = format!("{name}, {amount}, after {} s", self.started.elapsed().as_secs());
+        match unit {
+            Unit::BytesAndActivity => format!("{line}; {}", self.activity.describe()),
+            _ => line,
+        }
     }
 }

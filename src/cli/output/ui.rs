@@ -9,6 +9,7 @@ use anyhow::Result;
 use seqbak::internal::{Escaped, ItemAction, Phase, Reporter, close, lock, steers_terminal};
 use serde::Serialize;
 
+use super::activity::Activity;
 use super::json::ErrorJson;
 use super::progress::{Progress, Unit};
 use crate::cli::exit::{ClosedPipe, Exit};
@@ -81,6 +82,10 @@ impl Ui {
         // There is nowhere to report that standard error is closed.
         let write = || drop(io::stderr().write_all(format!("{}\n", harmless(line)).as_bytes()));
         self.progress.without_bar(write);
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.progress.activity
     }
 
     pub fn end_progress(&self) {
@@ -239,7 +244,16 @@ impl Reporter for Ui {
             Phase::Ranking => "ranking",
             Phase::Measuring => "measuring",
         };
-        let unit = if phase == Phase::Measuring { Unit::Percent } else { Unit::Bytes };
+        let unit = match phase {
+            Phase::BackingUp | Phase::StoringLastPacks => Unit::BytesAndActivity,
+            Phase::Measuring => Unit::Percent,
+            _ => Unit::Bytes,
+        };
+        if phase == Phase::BackingUp {
+            self.activity().files.store(0, Ordering::Relaxed);
+            self.activity().errors.store(0, Ordering::Relaxed);
+        }
+        self.activity().set_path(b"");
         self.progress.start_phase(name, unit);
     }
 
@@ -251,6 +265,22 @@ impl Reporter for Ui {
         self.progress.advance(bytes);
     }
 
+    fn working_on(&self, path: &[u8]) {
+        self.activity().set_path(path);
+    }
+
+    fn count_error(&self) {
+        self.activity().errors.fetch_add(1, Ordering::Relaxed);
+    }
+
+    fn expect_upload(&self, bytes: u64) {
+        self.activity().bytes_to_upload.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    fn finish_upload(&self, bytes: u64) {
+        self.activity().bytes_uploaded.fetch_add(bytes, Ordering::Relaxed);
+    }
+
     fn shows_progress(&self) -> bool {
         self.progress.draws_bar()
     }
@@ -260,6 +290,7 @@ impl Reporter for Ui {
     }
 
     fn item(&self, action: ItemAction, path: &[u8]) {
+        self.activity().files.fetch_add(1, Ordering::Relaxed);
         let least_verbosity = if action == ItemAction::Unmodified { 2 } else { 1 };
         if self.verbosity < least_verbosity {
             return;

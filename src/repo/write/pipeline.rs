@@ -230,7 +230,10 @@ impl<'a> Pipeline<'a> {
     fn store(&self, header: &PackHeader, bytes: &Bytes) -> Result<()> {
         let repository = self.repository;
         let name = header.id.to_string();
+        let reporter = &repository.context.reporter;
+        reporter.expect_upload(header.size);
         repository.store.put(FileKind::Pack, &name, bytes.clone())?;
+        reporter.finish_upload(header.size);
         self.spare_page_cache(header);
         if header.table.kind == PackKind::Tree
             && let Some(cache) = repository.file_cache()
