@@ -103,7 +103,7 @@ impl PruneFlags {
                 return Ok(None);
             }
         };
-        let freed = summary.bytes_before.saturating_sub(summary.bytes_after);
+        let freed = summary.bytes_freed();
         let before = size(summary.bytes_before);
         ui.report(match freed {
             0 => format!("a prune would then free nothing of the repository's {before}"),
@@ -133,7 +133,7 @@ impl PruneFlags {
             packs_repacked: summary.packs_repacked,
             packs_without_room: summary.packs_without_room,
             leftovers_deleted: summary.leftovers_deleted,
-            bytes_freed: summary.bytes_before.saturating_sub(summary.bytes_after),
+            bytes_freed: summary.bytes_freed(),
             stored_bytes: summary.bytes_after,
             unused_bytes: summary.unused_bytes,
             forgotten_base_bytes: summary.forgotten_base_bytes,

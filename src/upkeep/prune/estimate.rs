@@ -3,25 +3,21 @@
 use super::plan::{Plan, PlanOptions, SmallPacks};
 use super::{PruneOptions, PruneSummary, has_files_set_aside, leftovers};
 use crate::error::Result;
-use crate::repo::{ChunkLocation, FrameKey, Repository, SnapshotId};
-use crate::upkeep::space::SplitFrames;
+use crate::repo::{ChunkLocation, Repository, SnapshotId};
+use crate::upkeep::space::{SplitFrames, for_each_frame};
+use crate::upkeep::usage::is_needed;
 
 /// How much more than the plan expects is in use of the packs to repack. The plan takes each chunk to
 /// compress as well as its frame.
 fn misjudged_bytes(repository: &Repository, plan: &Plan) -> Result<i64> {
-    let is_kept = |copy: &ChunkLocation| {
-        let marks = plan.marks.get(&copy.frame.pack.id);
-        marks.is_some_and(|marks| marks.needed.has(&copy.frame, copy.position))
-    };
+    let is_kept = |copy: &ChunkLocation| is_needed(&plan.marks, copy);
     let mut split = SplitFrames::default();
     for pack in &plan.repack {
-        for ordinal in 0..pack.frames {
-            repository.context.cancel.check()?;
-            let copies = repository.copies_in(FrameKey { pack: pack.id, ordinal })?;
+        for_each_frame(repository, pack, |copies| {
             if copies.iter().any(is_kept) && !copies.iter().all(is_kept) {
                 split.add(&copies[0].frame);
             }
-        }
+        })?;
     }
     let shares = split.weigh(repository)?;
     let mut misjudged = 0;

@@ -5,7 +5,7 @@ use foldhash::HashMap;
 
 use crate::error::Result;
 use crate::repo::{ChunkId, ChunkLocation, FrameKey, PackId, Repository};
-use crate::upkeep::usage::{ChunkSet, Marks};
+use crate::upkeep::usage::{ChunkSet, Marks, is_needed};
 
 /// Adds up some deltas and their forgotten bases.
 #[derive(Default)]
@@ -46,8 +46,7 @@ pub(super) struct ForgottenBases<'a> {
 
 impl ForgottenBases<'_> {
     pub fn is_kept(&self, copy: &ChunkLocation) -> bool {
-        let marks = self.marks.get(&copy.frame.pack.id);
-        marks.is_some_and(|marks| marks.needed.has(&copy.frame, copy.position))
+        is_needed(self.marks, copy)
     }
 
     fn is_named(&self, copy: &ChunkLocation) -> bool {

@@ -76,6 +76,13 @@ pub struct PruneSummary {
     pub damage: Vec<Error>,
 }
 
+impl PruneSummary {
+    /// It is 0 if the repository has grown, as it can by rebasing.
+    pub fn bytes_freed(&self) -> u64 {
+        self.bytes_before.saturating_sub(self.bytes_after)
+    }
+}
+
 /// Deletes the packs that nothing uses, and copies what is used out of those that are mostly unused.
 ///
 /// Nothing is changed until every snapshot has been found whole, and a pack is deleted only once

@@ -6,7 +6,7 @@ use foldhash::HashSet;
 
 use super::per_chunk::PerChunk;
 use super::shares::{Shares, SplitFrames};
-use super::walk_snapshot;
+use super::{for_each_frame, walk_snapshot};
 use crate::error::Result;
 use crate::repo::{ChunkLocation, FrameKey, Pack, Recipe, Repository};
 use crate::snapshot::SnapshotFile;
@@ -87,19 +87,6 @@ impl Visitor for UserFinder {
             self.delta_frames.push(copy.frame.key());
         }
     }
-}
-
-/// Calls `visit` with the chunks of each frame of a pack.
-fn for_each_frame(
-    repository: &Repository,
-    pack: &Pack,
-    mut visit: impl FnMut(&[ChunkLocation]),
-) -> Result<()> {
-    for ordinal in 0..pack.frames {
-        repository.context.cancel.check()?;
-        visit(&repository.copies_in(FrameKey { pack: pack.id, ordinal })?);
-    }
-    Ok(())
 }
 
 /// The bytes that each snapshot has to itself.

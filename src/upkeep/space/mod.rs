@@ -16,7 +16,7 @@ pub(super) use shares::{Shares, SplitFrames};
 
 use super::usage::{ChunkWalk, Visitor};
 use crate::error::Result;
-use crate::repo::{ChunkLocation, Recipe, Repository};
+use crate::repo::{ChunkLocation, FrameKey, Pack, Recipe, Repository};
 use crate::runtime::{Phase, Reporter};
 use crate::snapshot::{Entry, SnapshotFile};
 
@@ -86,4 +86,17 @@ pub(super) fn walk_snapshot(
     })?;
     reporter.advance(reporting.remaining);
     Ok(damaged_paths)
+}
+
+/// Calls `visit` with the chunks of each frame of a pack.
+pub(super) fn for_each_frame(
+    repository: &Repository,
+    pack: &Pack,
+    mut visit: impl FnMut(&[ChunkLocation]),
+) -> Result<()> {
+    for ordinal in 0..pack.frames {
+        repository.context.cancel.check()?;
+        visit(&repository.copies_in(FrameKey { pack: pack.id, ordinal })?);
+    }
+    Ok(())
 }

@@ -1,6 +1,8 @@
 //! The chunks of one pack that are in use, with a bit for each.
 
-use crate::repo::{ChunkLocation, Frame};
+use foldhash::HashMap;
+
+use crate::repo::{ChunkLocation, Frame, PackId};
 
 /// A set of chunks of one pack.
 #[derive(Default)]
@@ -58,4 +60,9 @@ impl Marks {
     pub fn has_forgotten_bases(&self) -> bool {
         self.needed.count > self.named.count
     }
+}
+
+/// Whether a copy of a chunk must be kept, by the `marks` of all packs.
+pub fn is_needed(marks: &HashMap<PackId, Marks>, copy: &ChunkLocation) -> bool {
+    marks.get(&copy.frame.pack.id).is_some_and(|marks| marks.needed.has(&copy.frame, copy.position))
 }

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 
 use foldhash::HashMap;
 pub(super) use keeper::Scrutiny;
-pub(super) use marks::{ChunkSet, Marks};
+pub(super) use marks::{ChunkSet, Marks, is_needed};
 pub(super) use walk::{ChunkWalk, Visitor};
 
 use super::space::Shares;
@@ -110,9 +110,7 @@ impl Marker {
     }
 
     pub fn is_marked(&self, copy: &ChunkLocation) -> bool {
-        self.marks
-            .get(&copy.frame.pack.id)
-            .is_some_and(|marks| marks.needed.has(&copy.frame, copy.position))
+        is_needed(&self.marks, copy)
     }
 
     fn mark_named(&mut self, copy: &ChunkLocation) {
