@@ -2,6 +2,7 @@
 
 mod affected;
 mod check;
+mod dry_run_store;
 mod forget;
 mod prune;
 mod repair;

@@ -2,12 +2,17 @@
 
 use foldhash::HashMap;
 
-use super::space::{Exclusive, find_exclusive, start_measuring, walk_snapshot};
+use super::prune::{LARGEST_REHEARSAL, PruneOptions, rehearse_prune, work_of_rehearsal};
+use super::space::{Exclusive, Freed, find_exclusive, start_measuring, walk_snapshot};
 use super::usage::{ChunkWalk, Marker, Scrutiny};
 use crate::error::Result;
 use crate::repo::{Repository, SnapshotId};
 use crate::snapshot::SnapshotFile;
 use crate::store::FileKind;
+
+/// The work that is spent on rehearsals unless the user has asked about one snapshot. It takes
+/// about a second.
+const QUICK_REHEARSALS: u64 = 96 << 20;
 
 /// What one snapshot has added.
 #[derive(Clone, Debug)]
@@ -19,6 +24,8 @@ pub struct SnapshotStats {
     pub added_stored_bytes: u64,
     /// An estimate of what forgetting it alone would free.
     pub exclusive_bytes: u64,
+    /// Whether that may be off by more than 5%, since it depends on rebasing.
+    pub exclusive_is_rough: bool,
 }
 
 /// The sizes of some snapshots together, at each step of saving.
@@ -38,20 +45,41 @@ pub struct Stats {
     pub damaged_paths: u64,
 }
 
-/// What forgetting each snapshot would free: its own file, and the bytes in `packed`.
-fn freed_by_snapshot(
+/// The size of each snapshot's own file.
+fn file_sizes(repository: &Repository) -> Result<HashMap<SnapshotId, u64>> {
+    let files = repository.store.list(FileKind::Snapshot)?;
+    Ok(files.iter().filter_map(|file| Some((SnapshotId::parse(&file.name)?, file.size))).collect())
+}
+
+/// The size that the repository would have after forgetting some snapshots and a thorough prune.
+fn size_after_prune(repository: &Repository, forgotten: &[SnapshotId]) -> Result<Option<u64>> {
+    let summary = rehearse_prune(repository, PruneOptions::leaving_nothing_unused(), forgotten)?;
+    Ok(summary.map(|summary| summary.bytes_after))
+}
+
+/// Replaces rough figures by those of a rehearsed prune, for as many snapshots as time allows.
+fn rehearse_rough_figures(
     repository: &Repository,
-    history: &[SnapshotFile],
-    packed: Vec<u64>,
-) -> Result<HashMap<SnapshotId, u64>> {
-    let mut freed: HashMap<SnapshotId, u64> =
-        history.iter().map(|each| each.id).zip(packed).collect();
-    for file in repository.store.list(FileKind::Snapshot)? {
-        if let Some(bytes) = SnapshotId::parse(&file.name).and_then(|id| freed.get_mut(&id)) {
-            *bytes += file.size;
+    snapshots: &mut [SnapshotStats],
+    freed: &HashMap<SnapshotId, Freed>,
+) -> Result<()> {
+    let mut budget = if snapshots.len() == 1 { LARGEST_REHEARSAL } else { QUICK_REHEARSALS };
+    let mut size_with_all = None;
+    for stats in snapshots.iter_mut().filter(|stats| stats.exclusive_is_rough) {
+        let id = stats.snapshot.id;
+        match work_of_rehearsal(repository, freed[&id].rebased_bytes)? {
+            Some(work) if work <= budget => budget -= work,
+            _ => continue,
         }
+        if size_with_all.is_none() {
+            size_with_all = size_after_prune(repository, &[])?;
+        }
+        let Some(with_it) = size_with_all else { break };
+        let Some(without_it) = size_after_prune(repository, &[id])? else { break };
+        stats.exclusive_bytes = with_it.saturating_sub(without_it);
+        stats.exclusive_is_rough = false;
     }
-    Ok(freed)
+    Ok(())
 }
 
 /// Adds up the sizes of `snapshots`. `history` has all that there are. Both come oldest first.
@@ -62,8 +90,9 @@ pub fn stats(
 ) -> Result<Stats> {
     start_measuring(repository, history.iter().chain(snapshots));
     let mut walk = ChunkWalk::new(repository, Scrutiny::TrustIndex)?;
-    let Exclusive { bytes, shares } = find_exclusive(&mut walk, history)?;
-    let exclusive = freed_by_snapshot(repository, history, bytes)?;
+    let Exclusive { freed, shares } = find_exclusive(&mut walk, history)?;
+    let freed: HashMap<SnapshotId, Freed> = history.iter().map(|each| each.id).zip(freed).collect();
+    let file_sizes = file_sizes(repository)?;
     let mut marker = Marker::with_shares(shares);
     let mut stats = Stats::default();
     for snapshot in snapshots {
@@ -74,12 +103,16 @@ pub fn stats(
         stats.bytes_after_deltas += added.bytes_after_deltas;
         stats.chunks += added.chunks;
         stats.used_bytes += added.stored;
+        let in_packs = freed.get(&snapshot.id).copied().unwrap_or_default();
+        let file_size = file_sizes.get(&snapshot.id).copied().unwrap_or(0);
         stats.snapshots.push(SnapshotStats {
             snapshot: snapshot.clone(),
             added_bytes: added.bytes,
             added_stored_bytes: added.stored,
-            exclusive_bytes: exclusive.get(&snapshot.id).copied().unwrap_or(0),
+            exclusive_bytes: in_packs.bytes() + file_size,
+            exclusive_is_rough: in_packs.is_rough(),
         });
     }
+    rehearse_rough_figures(repository, &mut stats.snapshots, &freed)?;
     Ok(stats)
 }

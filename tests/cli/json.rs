@@ -125,7 +125,8 @@ fn looking() {
     );
     assert_fields(
         &stats["by_snapshot"][0],
-        "id:s time:s total_bytes:n added_bytes:n added_stored_bytes:n exclusive_bytes:n",
+        "id:s time:s total_bytes:n added_bytes:n added_stored_bytes:n exclusive_bytes:n \
+         exclusive_is_rough:b",
     );
 
     world.sh("name=$(printf 'a\\377'); touch $name; $SEQBAK backup $name");

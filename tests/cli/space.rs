@@ -121,6 +121,35 @@ fn the_exclusive_bytes_of_a_snapshot_are_what_forgetting_it_frees() {
 }
 
 #[test]
+fn the_figures_hold_where_only_rebasing_frees_anything() {
+    let world = World::new();
+    let mut database = prose(1, 4 * MIB);
+    for night in 0..4 {
+        database = edited(&database, night, 300);
+        world.write("src/database", &database);
+        world.ok("backup src");
+    }
+    world.ok("prune --max-unused 0");
+    let before = world.manifest("repo/packs");
+    let first = &world.json("stats")["by_snapshot"][0];
+    let id = first["id"].as_str().unwrap();
+    let forecast = world.json(&format!("forget -n {id} --max-unused 0"));
+    assert_same(&world.manifest("repo/packs"), &before);
+    assert_eq!(world.snapshot_ids().len(), 4);
+
+    let real = really_freed(&world, id, "--max-unused 0");
+    assert_eq!(first["exclusive_is_rough"], false);
+    assert_within_5_percent(number(&first["exclusive_bytes"]), real);
+    assert_within_5_percent(number(&forecast["bytes_to_free"]), real);
+
+    // Without room for a rehearsal, the figures say that they are rough.
+    let world = world.with("TMPDIR", "/nonexistent");
+    assert_eq!(world.json("stats")["by_snapshot"][0]["exclusive_is_rough"], true);
+    world.ok("stats").says("~: a rough figure");
+    world.ok(&format!("forget -n {id} --max-unused 0")).says("a rough figure");
+}
+
+#[test]
 fn the_text_of_stats_stays_short_and_narrow_with_many_snapshots() {
     let world = World::new();
     for night in 0..40 {

@@ -109,6 +109,7 @@ impl PruneFlags {
             0 => format!("a prune would then free nothing of the repository's {before}"),
             _ => format!("a prune would then free about {} of {before}", size(freed)),
         })?;
+        tell_if_rough(ui, &summary)?;
         if summary.unused_bytes > 0 {
             let unused = size(summary.unused_bytes);
             ui.report(format_args!("about {unused} would stay unused, as --max-unused allows"))?;
@@ -142,6 +143,7 @@ impl PruneFlags {
         };
 
         print_summary(&session.ui, &json, summary.bytes_before)?;
+        tell_if_rough(&session.ui, &summary)?;
         let forgotten_exit = tell_of_forgotten_content(&session.ui, &summary, options)?;
         if !json.dry_run {
             let metrics = &session.metrics;
@@ -157,6 +159,15 @@ impl PruneFlags {
         }
         Ok((json, Exit::failed_if(!summary.damage.is_empty()).or(forgotten_exit)))
     }
+}
+
+fn tell_if_rough(ui: &Ui, summary: &PruneSummary) -> Result<()> {
+    if summary.is_rough {
+        ui.report(
+            "that is a rough figure, since deltas would be rebased and only a sample was tried",
+        )?;
+    }
+    Ok(())
 }
 
 /// Says what old content stays. That is a failure if all of it was to go.

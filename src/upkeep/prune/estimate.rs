@@ -1,6 +1,7 @@
 //! The dry run of a prune.
 
 use super::plan::{Plan, PlanOptions, SmallPacks};
+use super::rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
 use super::{PruneOptions, PruneSummary, has_files_set_aside, leftovers};
 use crate::error::Result;
 use crate::repo::{ChunkLocation, Repository, SnapshotId};
@@ -40,10 +41,22 @@ pub fn estimate_prune(
         repository,
         &PlanOptions { prune: options, small_packs, forgotten, preferred: &[] },
     )?;
+    let work = work_of_rehearsal(repository, plan.rebasing.chunk_bytes)?;
+    if plan.rebasing.is_due
+        && work.is_some_and(|work| work <= LARGEST_REHEARSAL)
+        && let Some(summary) = rehearse_prune(repository, options, forgotten)?
+    {
+        return Ok(summary);
+    }
+    summarize(repository, &plan)
+}
+
+/// What a plan would do, by the sizes in the index.
+fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
     let leftovers = leftovers::find(repository)?;
     let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
     let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
-    freed = freed.saturating_add_signed(-misjudged_bytes(repository, &plan)?);
+    freed = freed.saturating_add_signed(-misjudged_bytes(repository, plan)?);
     let mut forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
     let mut packs_repacked = plan.repack.len();
     let mut written = 0;
@@ -60,6 +73,7 @@ pub fn estimate_prune(
         leftovers_deleted: leftovers.len(),
         bytes_before,
         bytes_after: (bytes_before + written).saturating_sub(freed),
+        is_rough: plan.rebasing.is_due,
         unused_bytes: plan.unused_kept,
         forgotten_base_bytes,
         room_needed_to_rebase: None,

@@ -7,6 +7,7 @@ mod in_use;
 mod leftovers;
 mod plan;
 mod rebase;
+mod rehearsal;
 mod repack;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 pub use estimate::estimate_prune;
 use forgotten_bases::ForgottenBases;
 use plan::{Plan, PlanOptions, SmallPacks};
+pub(super) use rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
 
 use crate::error::{Error, LockError, Result};
 use crate::parse::Amount;
@@ -42,6 +44,11 @@ pub struct PruneOptions {
 }
 
 impl PruneOptions {
+    /// The options of `prune --max-unused 0`.
+    pub fn leaving_nothing_unused() -> Self {
+        Self { max_unused: Amount::Percent(0.0), ..Self::default() }
+    }
+
     /// With nothing allowed to stay, the user wants forgotten bytes gone, even if that costs space.
     pub fn drops_all_forgotten_content(&self) -> bool {
         self.max_unused.of(1) == 0
@@ -63,6 +70,8 @@ pub struct PruneSummary {
     pub leftovers_deleted: usize,
     pub bytes_before: u64,
     pub bytes_after: u64,
+    /// Whether that size is only a rough estimate, since it rests on a sample of rebasing.
+    pub is_rough: bool,
     pub unused_bytes: u64,
     /// About how much old content stays although no snapshot has it, because deltas are based on it.
     pub forgotten_base_bytes: u64,

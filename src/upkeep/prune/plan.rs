@@ -40,6 +40,8 @@ pub(super) struct PlanOptions<'a> {
 pub(super) struct Rebasing {
     /// What the forgotten bases take. It is 0 only if there are none.
     pub forgotten_base_bytes: u64,
+    /// The length of the chunks that would be stored again.
+    pub chunk_bytes: u64,
     pub bytes_freed: u64,
     pub bytes_written: u64,
     /// Whether to rebase first, and then plan again.
@@ -53,6 +55,7 @@ impl Rebasing {
         let mut rebasing = Self { forgotten_base_bytes: tally.bases_stored, ..Self::default() };
         if tally.stored() > allowed {
             forgotten.repository.context.reporter.phase(Phase::Rebasing);
+            rebasing.chunk_bytes = tally.chunk_bytes;
             rebasing.bytes_freed = tally.stored();
             rebasing.bytes_written = estimate_written(forgotten, options.write, &tally)?;
             rebasing.is_due = rebasing.gain() > allowed || options.drops_all_forgotten_content();

@@ -4,15 +4,10 @@
 //! only after it has been read again, and the cache's copies and the index's tables are used.
 
 mod bases;
-mod dry_run_store;
 mod identify;
 mod packs;
 mod salvage;
 mod small_files;
-
-use std::sync::Arc;
-
-use dry_run_store::DryRunStore;
 
 use super::Affected;
 use crate::common::Time;
@@ -52,15 +47,8 @@ struct Repair<'a> {
 
 /// Reads every file of the repository, and mends what can be mended.
 pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
-    let mut store = cached.store.clone();
-    let mut lease = None;
-    if dry_run {
-        let has_deltas = cached.config.format.has_deltas();
-        store = Arc::new(DryRunStore::new(store, cached.keys.clone(), has_deltas));
-    } else {
-        lease = Some(cached.lease(Access::Exclusive)?);
-    }
-    let repository = &cached.in_store(store);
+    let lease = if dry_run { None } else { Some(cached.lease(Access::Exclusive)?) };
+    let repository = &if dry_run { cached.for_dry_run() } else { cached.without_cache() };
     let mut repair = Repair { repository, cached, lease, summary: RepairSummary::default() };
 
     let still_damaged = repair.mend_packs()?;

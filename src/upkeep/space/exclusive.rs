@@ -89,10 +89,33 @@ impl Visitor for UserFinder {
     }
 }
 
+/// What forgetting one snapshot would free in the packs.
+#[derive(Clone, Copy, Default)]
+pub(in crate::upkeep) struct Freed {
+    /// Rebasing can make this negative.
+    gain: i64,
+    /// What the chunks take that would become forgotten bases.
+    base_bytes: u64,
+    /// The length of the chunks that would have to be rebased.
+    pub rebased_bytes: u64,
+}
+
+impl Freed {
+    pub fn bytes(&self) -> u64 {
+        u64::try_from(self.gain).unwrap_or(0)
+    }
+
+    /// Whether it may be off by more than 5%. The gain of rebasing has been seen to be off by a
+    /// tenth of what the bases take.
+    pub fn is_rough(&self) -> bool {
+        self.base_bytes / 10 > self.bytes() / 20
+    }
+}
+
 /// The bytes that each snapshot has to itself.
 pub(in crate::upkeep) struct Exclusive {
     /// In the order of the snapshots.
-    pub bytes: Vec<u64>,
+    pub freed: Vec<Freed>,
     /// What the chunks were taken to cost.
     pub shares: Shares,
 }
@@ -112,7 +135,7 @@ pub(in crate::upkeep) fn find_exclusive(
     let packs = repository.packs()?;
     let shares = split_frames(repository, &packs, &finder.users)?.weigh(repository)?;
 
-    let mut freed = vec![0; snapshots.len()];
+    let mut freed = vec![Freed::default(); snapshots.len()];
     for pack in &packs {
         add_own_chunks(repository, pack, &finder.users, &shares, &mut freed)?;
     }
@@ -122,8 +145,7 @@ pub(in crate::upkeep) fn find_exclusive(
             add_gain_of_heir(repository, &delta, &mut finder.users, &shares, &mut freed)?;
         }
     }
-    let bytes = freed.into_iter().map(|bytes| u64::try_from(bytes).unwrap_or(0)).collect();
-    Ok(Exclusive { bytes, shares })
+    Ok(Exclusive { freed, shares })
 }
 
 fn split_frames(
@@ -150,7 +172,7 @@ fn add_own_chunks(
     pack: &Pack,
     users: &PerChunk<Users>,
     shares: &Shares,
-    freed: &mut [i64],
+    freed: &mut [Freed],
 ) -> Result<()> {
     let mut owners = HashSet::default();
     let mut counted = 0;
@@ -159,14 +181,14 @@ fn add_own_chunks(
             let owner = users.get(copy).only();
             owners.insert(owner);
             if let Some(owner) = owner {
-                freed[owner] += shares.of(copy) as i64;
+                freed[owner].gain += shares.of(copy) as i64;
                 counted += shares.of(copy) as i64;
             }
         }
     })?;
     // For a pack that would go as a whole, the figure is exact.
     if let [Some(owner)] = Vec::from_iter(owners)[..] {
-        freed[owner] += pack.size as i64 - counted;
+        freed[owner].gain += pack.size as i64 - counted;
     }
     Ok(())
 }
@@ -178,7 +200,7 @@ fn add_gain_of_heir(
     delta: &ChunkLocation,
     users: &mut PerChunk<Users>,
     shares: &Shares,
-    freed: &mut [i64],
+    freed: &mut [Freed],
 ) -> Result<()> {
     let delta_users = users.get(delta);
     if delta_users.first().is_none() {
@@ -189,17 +211,22 @@ fn add_gain_of_heir(
         let Some(base) = repository.locate_base(id)? else { continue };
         let base_users = users.get_mut(&base);
         let Some(snapshot) = base_users.last_to_name_base() else { continue };
-        if base_users.has(Users::HAS_HEIR) || delta_users.only() == Some(snapshot) {
+        if delta_users.only() == Some(snapshot) {
+            continue;
+        }
+        freed[snapshot].rebased_bytes += u64::from(delta.entry().len) / delta.bases().len() as u64;
+        if base_users.has(Users::HAS_HEIR) {
             continue;
         }
         base_users.0 |= Users::HAS_HEIR;
-        freed[snapshot] += shares.of(&base) as i64;
+        freed[snapshot].gain += shares.of(&base) as i64;
+        freed[snapshot].base_bytes += shares.of(&base);
         if !heir_for.contains(&snapshot) {
             heir_for.push(snapshot);
             // It would compress as its base does.
             let content = shares.of(&base) - base.table_share();
             let whole = content * u64::from(delta.entry().len) / u64::from(base.entry().len).max(1);
-            freed[snapshot] += shares.of(delta) as i64 - (whole + base.table_share()) as i64;
+            freed[snapshot].gain += shares.of(delta) as i64 - (whole + base.table_share()) as i64;
         }
     }
     Ok(())

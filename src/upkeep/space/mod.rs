@@ -9,7 +9,7 @@ mod per_chunk;
 mod rows;
 mod shares;
 
-pub(super) use exclusive::{Exclusive, find_exclusive};
+pub(super) use exclusive::{Exclusive, Freed, find_exclusive};
 pub use folders::SpaceUsage;
 pub use rows::{Order, Row, Sizes};
 pub(super) use shares::{Shares, SplitFrames};

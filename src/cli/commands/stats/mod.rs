@@ -51,6 +51,7 @@ struct SnapshotStatsJson {
     added_bytes: u64,
     added_stored_bytes: u64,
     exclusive_bytes: u64,
+    exclusive_is_rough: bool,
 }
 
 impl SnapshotStatsJson {
@@ -62,6 +63,7 @@ impl SnapshotStatsJson {
             added_bytes: stats.added_bytes,
             added_stored_bytes: stats.added_stored_bytes,
             exclusive_bytes: stats.exclusive_bytes,
+            exclusive_is_rough: stats.exclusive_is_rough,
         }
     }
 }

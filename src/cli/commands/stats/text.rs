@@ -44,14 +44,16 @@ impl Page<'_> {
     fn snapshot_table(&self) -> String {
         let unlisted =
             if self.lists_all { 0 } else { self.snapshots.len().saturating_sub(LISTED_SNAPSHOTS) };
-        let rows = self.snapshots[unlisted..].iter().map(|stats| {
+        let listed = &self.snapshots[unlisted..];
+        let rows = listed.iter().map(|stats| {
             let snapshot = &stats.snapshot;
+            let rough_mark = if stats.exclusive_is_rough { "~" } else { "" };
             [
                 snapshot.id.short(),
                 local_time(snapshot.time),
                 size(snapshot.totals.bytes),
                 size(stats.added_stored_bytes),
-                size(stats.exclusive_bytes),
+                format!("{rough_mark}{}", size(stats.exclusive_bytes)),
                 list(snapshot.paths()),
             ]
         });
@@ -66,6 +68,12 @@ impl Page<'_> {
         };
         lines.push(format!("\nAdded: about what it takes beyond {beyond}."));
         lines.push("Exclusive: about what forgetting it alone would free.".to_owned());
+        if listed.iter().any(|stats| stats.exclusive_is_rough) {
+            lines.push(
+                "~: a rough figure, since the deltas of other snapshots are based on it."
+                    .to_owned(),
+            );
+        }
         lines.join("\n")
     }
 

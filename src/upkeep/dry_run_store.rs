@@ -1,5 +1,5 @@
-//! A store that only pretends to change. A dry run is a real repair against it, so the two cannot
-//! disagree.
+//! A store that only pretends to change. A dry run can be the real operation against it, so the
+//! two cannot disagree.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 
 use tempfile::TempDir;
 
-use crate::repo::{Keys, PackHeader, PackId, PackKind};
+use crate::repo::{Keys, PackHeader, PackId, PackKind, Repository};
 use crate::runtime::parallel::lock;
 use crate::store::{
     Bytes, FileKind, ListedFile, LocalStore, Store, StoreError, StoreErrorKind, StoreResult,
@@ -23,7 +23,7 @@ enum Change {
 }
 
 /// A store that reads from the real one, and keeps all changes to itself.
-pub(super) struct DryRunStore {
+struct DryRunStore {
     real: Arc<dyn Store>,
     keys: Arc<Keys>,
     /// Whether the repository may have deltas, for which saved chunks are read again as bases.
@@ -33,11 +33,21 @@ pub(super) struct DryRunStore {
     scratch: Mutex<Option<TempDir>>,
 }
 
-impl DryRunStore {
-    pub fn new(real: Arc<dyn Store>, keys: Arc<Keys>, has_deltas: bool) -> Self {
-        Self { real, keys, has_deltas, changes: Mutex::default(), scratch: Mutex::default() }
+impl Repository {
+    /// The same repository, but whatever is done to it goes to temporary files. It has an index of
+    /// its own, and sees no other process's leases.
+    pub fn for_dry_run(&self) -> Self {
+        self.in_store(Arc::new(DryRunStore {
+            real: self.store.clone(),
+            keys: self.keys.clone(),
+            has_deltas: self.config.format.has_deltas(),
+            changes: Mutex::default(),
+            scratch: Mutex::default(),
+        }))
     }
+}
 
+impl DryRunStore {
     /// How many bytes at the start of a file nothing will read again. Without deltas, a repair
     /// reads only the table of a new pack of file data, so the frames need take no room.
     fn unneeded_bytes(&self, kind: FileKind, name: &str, data: &[u8]) -> usize {
@@ -101,7 +111,7 @@ impl Store for DryRunStore {
     }
 
     fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
-        let mut files = self.real.list(kind)?;
+        let mut files = if kind == FileKind::Lock { Vec::new() } else { self.real.list(kind)? };
         let changes = lock(&self.changes);
         files.retain(|file| !changes.contains_key(&(kind, file.name.clone())));
         for ((changed_kind, name), change) in changes.iter() {
