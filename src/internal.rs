@@ -42,7 +42,8 @@ pub use crate::store::{
 };
 pub use crate::upkeep::{
     Affected, AffectedPath, AffectedSnapshot, CheckReport, Growth, LastComplete, Order,
-    PruneOptions, PruneSummary, RepairSummary, Row, Sizes, SnapshotStats, SpaceUsage, Stats,
-    Subset, TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune, repair,
-    retag, stats,
+    PruneOptions, PruneSummary, REWRITE_TAG, RemovedPath, RepairSummary, RewriteOptions,
+    RewriteRules, RewriteSummary, Rewritten, Row, Sizes, SnapshotStats, SpaceUsage, Stats, Subset,
+    TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune, repair, retag,
+    rewrite, stats,
 };

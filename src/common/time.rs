@@ -20,6 +20,14 @@ impl Time {
         Timestamp::now().into()
     }
 
+    /// One nanosecond earlier.
+    pub fn just_before(self) -> Self {
+        match self.nanoseconds.checked_sub(1) {
+            Some(nanoseconds) => Self { nanoseconds, ..self },
+            None => Self { seconds: self.seconds.saturating_sub(1), nanoseconds: 999_999_999 },
+        }
+    }
+
     pub fn as_nanoseconds(self) -> i128 {
         i128::from(self.seconds) * BILLION + i128::from(self.nanoseconds)
     }

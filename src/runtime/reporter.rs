@@ -12,6 +12,8 @@ pub enum Phase {
     Repacking,
     /// Its bytes are those of the files in the snapshots, however often each is gone through.
     Measuring,
+    /// Its bytes are those of the files in the snapshots too.
+    Rewriting,
     Analyzing,
     Ranking,
 }
@@ -26,6 +28,8 @@ pub enum ItemAction {
     WouldRestore,
     Deleted,
     WouldDelete,
+    /// Left out of a rewritten snapshot.
+    Excluded,
 }
 
 /// Receives progress and messages, from any thread.

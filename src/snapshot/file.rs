@@ -62,7 +62,8 @@ pub struct Snapshot {
     pub tags: Vec<ByteString>,
     pub sources: Vec<Source>,
     pub parent: Option<SnapshotId>,
-    /// The id that it had when first saved, if it has since been tagged or copied.
+    /// The id that it had when first saved, if it has since been tagged or copied. A rewritten
+    /// snapshot has a made-up id here, which stands for it in the same way.
     pub original: Option<SnapshotId>,
     pub root: Entry,
     pub totals: Totals,

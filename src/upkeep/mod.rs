@@ -6,6 +6,7 @@ mod dry_run_store;
 mod forget;
 mod prune;
 mod repair;
+mod rewrite;
 mod space;
 mod stats;
 mod status;
@@ -19,6 +20,9 @@ pub use check::{CheckReport, Subset, check};
 pub use forget::{TagEdit, forget, plan_forget, retag};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
 pub use repair::{RepairSummary, repair};
+pub use rewrite::{
+    REWRITE_TAG, RemovedPath, RewriteOptions, RewriteRules, RewriteSummary, Rewritten, rewrite,
+};
 pub use space::{Order, Row, Sizes, SpaceUsage};
 pub use stats::{SnapshotStats, Stats, stats};
 pub use status::{Growth, LastComplete, last_complete};

@@ -140,6 +140,13 @@ fn upkeep() {
     let tag = world.json("tag --add a");
     assert_fields(&tag, "changed:a");
     assert_fields(&tag["changed"][0], "old_id:s new_id:s");
+    let rewrite = world.json("rewrite -e link --dry-run");
+    assert_fields(
+        &rewrite,
+        "rewritten:a unchanged:n removed:a excluded:a bytes_to_free:n errors:n dry_run:b",
+    );
+    assert_fields(&rewrite["rewritten"][0], "old_id:s new_id:s? files_excluded:n bytes_excluded:n");
+    assert_fields(&rewrite["excluded"][0], "path:s type:s total_bytes:n");
     assert_fields(&world.json("upgrade"), "from_format_version:n format_version:n dry_run:b");
     assert_fields(&world.json("unlock"), "removed:n held:a");
     assert_fields(&world.json("forget --keep-last 2"), FORGET);

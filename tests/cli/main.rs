@@ -34,6 +34,7 @@ mod rebasing;
 mod repairing;
 mod restoring;
 mod retention;
+mod rewriting;
 mod shares;
 mod sources;
 mod space;

@@ -18,6 +18,7 @@ mod mount;
 mod prune;
 mod repair;
 mod restore;
+mod rewrite;
 mod run;
 mod snapshots;
 mod stats;
@@ -67,6 +68,8 @@ pub enum Command {
     Copy(copy::CopyArgs),
     /// Remove snapshots, by id or by a retention policy
     Forget(Box<forget::ForgetArgs>),
+    /// Take files and folders out of snapshots
+    Rewrite(Box<rewrite::RewriteArgs>),
     /// Free the space that no snapshot uses
     Prune(prune::PruneArgs),
     /// Look for damage, and name what it affects
@@ -126,6 +129,7 @@ impl Command {
             Self::Tag(args) => args.run(session),
             Self::Copy(args) => args.run(session),
             Self::Forget(args) => args.run(session),
+            Self::Rewrite(args) => args.run(session),
             Self::Prune(args) => args.run(session),
             Self::Check(args) => args.run(session),
             Self::Repair(args) => args.run(session),

@@ -60,8 +60,17 @@ impl ExcludeArgs {
     }
 
     pub fn exclusions(&self, profile: &Profile, environment: &Environment) -> Result<Exclusions> {
-        let patterns =
-            ExcludePatterns::watched(&self.patterns(profile)?, &|name| environment.text(name))?;
+        self.exclusions_with(&self.patterns(profile)?, profile, environment)
+    }
+
+    /// The same, for a caller that has the `patterns` already. An exclude file may be a pipe.
+    pub fn exclusions_with(
+        &self,
+        patterns: &[Pattern],
+        profile: &Profile,
+        environment: &Environment,
+    ) -> Result<Exclusions> {
+        let patterns = ExcludePatterns::watched(patterns, &|name| environment.text(name))?;
         let mut exclusions = Exclusions { patterns, ..Exclusions::default() };
         exclusions.larger_than = self.exclude_larger_than.or(profile.exclude_larger_than);
         exclusions.one_file_system = self.one_file_system || profile.one_file_system;

@@ -243,10 +243,11 @@ impl Reporter for Ui {
             Phase::Analyzing => "analyzing",
             Phase::Ranking => "ranking",
             Phase::Measuring => "measuring",
+            Phase::Rewriting => "rewriting",
         };
         let unit = match phase {
             Phase::BackingUp | Phase::StoringLastPacks => Unit::BytesAndActivity,
-            Phase::Measuring => Unit::Percent,
+            Phase::Measuring | Phase::Rewriting => Unit::Percent,
             _ => Unit::Bytes,
         };
         if phase == Phase::BackingUp {
@@ -303,6 +304,7 @@ impl Reporter for Ui {
             ItemAction::WouldRestore => "to restore",
             ItemAction::Deleted => "deleted",
             ItemAction::WouldDelete => "to delete",
+            ItemAction::Excluded => "excluded",
         };
         self.tell(&format!("{word:<10} {}", Escaped(path)));
     }
