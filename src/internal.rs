@@ -4,8 +4,8 @@
 pub use crate::analyze::{Analysis, Candidate, Tuning, analyze, fixed_size, tune};
 pub use crate::backup::{BackupOptions, BackupSummary, Input, Stream, backup};
 pub use crate::browse::{
-    ChangeKind, Difference, DumpError, SearchResult, Shown, Version, diff, diff_live, dump_file,
-    dump_tar, find, mount,
+    ChangeKind, Difference, DumpError, PathVersion, SearchResult, Shown, Version, diff, diff_live,
+    dump_file, dump_tar, find, mount, versions_of,
 };
 pub use crate::common::{
     ByteString, Escaped, SplitMix, Time, as_path, close, components, join_names, join_paths,
@@ -15,8 +15,8 @@ pub use crate::copy::{Copied, copy};
 pub use crate::error::{Absence, Error, LockError, PasswordError, Problem};
 pub use crate::fs::{ExcludePatterns, Exclusions, Marker, SourcePath, absolute};
 pub use crate::parse::{
-    Amount, Pattern, Patterns, decode_text, numbered_lines, parse_calendar_span, parse_duration,
-    parse_size, read_limited, read_text,
+    Amount, Pattern, Patterns, Reading, decode_text, numbered_lines, parse_calendar_span,
+    parse_duration, parse_size, read_limited, read_text,
 };
 pub use crate::repo::{
     Access, ChunkEntry, ChunkId, ChunkKind, Compression, Config, Credential, Delta, Deltas, Format,
@@ -29,7 +29,7 @@ pub use crate::repo::{
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,
 };
-pub use crate::runtime::parallel::{cannot_start_thread, lock};
+pub use crate::runtime::parallel::{cannot_start_thread, join, lock, spawn};
 pub use crate::runtime::{Cancel, Context, ItemAction, Phase, Reporter};
 pub use crate::snapshot::{
     Body, Content, Entry, Extent, Filter, GroupBy, History, KeepReason, MAX_DEPTH, Node, Omission,

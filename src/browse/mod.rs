@@ -5,9 +5,11 @@ mod dump;
 mod find;
 mod mount;
 mod tar;
+mod versions;
 
 pub use diff::{ChangeKind, Difference, diff, diff_live};
 pub use dump::{DumpError, dump_file};
 pub use find::{SearchResult, Version, find};
 pub use mount::{Shown, mount};
 pub use tar::dump_tar;
+pub use versions::{PathVersion, versions_of};

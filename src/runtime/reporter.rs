@@ -14,6 +14,8 @@ pub enum Phase {
     Measuring,
     /// Its bytes are those of the files in the snapshots too.
     Rewriting,
+    /// It counts snapshots in the place of bytes.
+    Searching,
     Analyzing,
     Ranking,
 }

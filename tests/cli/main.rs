@@ -6,6 +6,7 @@ mod support;
 mod access;
 mod analysis;
 mod basics;
+mod browser;
 mod browsing;
 mod clones;
 mod concurrency;

@@ -2,6 +2,7 @@
 
 mod analyze;
 mod backup;
+mod browse;
 mod check;
 mod chunks;
 mod completions;
@@ -52,6 +53,8 @@ pub enum Command {
     Stats(stats::StatsArgs),
     /// Show what takes the space in a snapshot, and what it added
     Du(du::DuArgs),
+    /// Walk through snapshots on a full screen, and restore what you mark
+    Browse(browse::BrowseArgs),
     /// List the files in a snapshot
     Ls(ls::LsArgs),
     /// Find files across snapshots, and show when each changed
@@ -121,6 +124,7 @@ impl Command {
             Self::Status(args) => args.run(session),
             Self::Stats(args) => args.run(session),
             Self::Du(args) => args.run(session),
+            Self::Browse(args) => args.run(session),
             Self::Ls(args) => args.run(session),
             Self::Find(args) => args.run(session),
             Self::Diff(args) => args.run(session),

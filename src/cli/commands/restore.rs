@@ -171,7 +171,10 @@ impl RestoreArgs {
         let seconds = started.elapsed().as_secs_f64();
         self.print_summary(ui, &snapshot, &summary, seconds)?;
         ui.document(&self.document(&snapshot, &summary, seconds))?;
-        print_problems(ui, &snapshot, &summary);
+        warn_of_gaps(ui, &snapshot, &summary);
+        if summary.errors > 0 {
+            ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
+        }
 
         // One mistyped path must not hide behind the others.
         let mut has_failed = summary.errors > 0;
@@ -248,7 +251,8 @@ impl RestoreArgs {
     }
 }
 
-fn print_problems(ui: &Ui, snapshot: &SnapshotFile, summary: &RestoreSummary) {
+/// Tells what the restored files lack, though no path has failed for it.
+pub fn warn_of_gaps(ui: &Ui, snapshot: &SnapshotFile, summary: &RestoreSummary) {
     for (attribute, paths) in &summary.not_set {
         ui.warn(&format!(
             "could not restore the {attribute} of {}, such as {}: {}",
@@ -260,8 +264,5 @@ fn print_problems(ui: &Ui, snapshot: &SnapshotFile, summary: &RestoreSummary) {
     if snapshot.is_partial() {
         let id = snapshot.id.short();
         ui.note(&format!("this snapshot was partial when it was saved; `seqbak snapshots {id}` says what it lacks"));
-    }
-    if summary.errors > 0 {
-        ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
     }
 }

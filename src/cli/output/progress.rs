@@ -1,6 +1,6 @@
 //! How far the current phase of work has come: as a bar on a terminal, and as a line on request.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -23,6 +23,7 @@ pub enum Unit {
     /// The same, with a backup's activity on a second line.
     BytesAndActivity,
     Percent,
+    Nothing,
 }
 
 #[derive(Clone, Copy)]
@@ -40,6 +41,7 @@ pub struct Progress {
     pub activity: Arc<Activity>,
     /// Only on a terminal.
     bar: Option<Mutex<ProgressBar>>,
+    is_bar_hidden: AtomicBool,
 }
 
 fn style(template: &str, unit: Unit) -> ProgressStyle {
@@ -71,6 +73,7 @@ impl Progress {
             expected: AtomicU64::new(0),
             activity: Arc::default(),
             bar: draws_bar.then(|| Mutex::new(ProgressBar::hidden())),
+            is_bar_hidden: AtomicBool::new(false),
         }
     }
 
@@ -83,7 +86,9 @@ impl Progress {
         *lock(&self.phase) = CurrentPhase { name, unit };
         self.done.store(0, Ordering::Relaxed);
         self.expected.store(0, Ordering::Relaxed);
-        if let Some(bar) = &self.bar {
+        if let Some(bar) = &self.bar
+            && !self.is_bar_hidden.load(Ordering::Relaxed)
+        {
             let fresh = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(8));
             let fresh = fresh.with_style(style(WAITING, unit)).with_prefix(name);
             keep_ticking(&fresh, self.activity.clone());
@@ -114,6 +119,12 @@ impl Progress {
         }
     }
 
+    /// Says whether the phases from now on go without a bar.
+    pub fn hide_bar(&self, is_hidden: bool) {
+        self.remove_bar();
+        self.is_bar_hidden.store(is_hidden, Ordering::Relaxed);
+    }
+
     pub fn remove_bar(&self) {
         if let Some(bar) = &self.bar {
             std::mem::replace(&mut *lock(bar), ProgressBar::hidden()).finish_and_clear();
@@ -128,19 +139,26 @@ impl Progress {
         }
     }
 
-    /// Such as `restoring, 1.0 GiB of 4.0 GiB (25.0%), after 12 s`.
-    pub fn describe(&self) -> String {
+    /// Such as `restoring, 1.0 GiB of 4.0 GiB (25.0%)`.
+    pub fn describe_phase(&self) -> String {
         let done = self.done.load(Ordering::Relaxed);
         let CurrentPhase { name, unit } = *lock(&self.phase);
         let amount = match self.expected.load(Ordering::Relaxed) {
+            _ if unit == Unit::Nothing => return name.to_owned(),
             all if unit == Unit::Percent => percent(done as f64 / all.max(1) as f64),
             0 => format!("{} so far", size(done)),
             all => {
                 format!("{} of {} ({})", size(done), size(all), percent(done as f64 / all as f64))
             }
         };
-        let line = format!("{name}, {amount}, after {} s", self.started.elapsed().as_secs());
-        match unit {
+        format!("{name}, {amount}")
+    }
+
+    /// The same, with the time that the run has taken, and a backup's activity.
+    pub fn describe(&self) -> String {
+        let seconds = self.started.elapsed().as_secs();
+        let line = format!("{}, after {seconds} s", self.describe_phase());
+        match lock(&self.phase).unit {
             Unit::BytesAndActivity => format!("{line}; {}", self.activity.describe()),
             _ => line,
         }

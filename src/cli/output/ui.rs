@@ -14,6 +14,9 @@ use super::json::ErrorJson;
 use super::progress::{Progress, Unit};
 use crate::cli::exit::{ClosedPipe, Exit};
 
+/// Later ones are dropped. Whatever gives so many also has a summary that counts them.
+const MOST_HELD_MESSAGES: usize = 1000;
+
 /// The run's two output streams. It is also the library's reporter.
 pub struct Ui {
     pub json: bool,
@@ -23,6 +26,8 @@ pub struct Ui {
     /// Whether standard output has been given its one JSON document, or the start of it.
     started: AtomicBool,
     progress: Progress,
+    /// The messages that wait while a full screen is shown.
+    held: Mutex<Option<Vec<String>>>,
 }
 
 pub fn output_error(error: io::Error) -> anyhow::Error {
@@ -33,7 +38,7 @@ pub fn output_error(error: io::Error) -> anyhow::Error {
 }
 
 /// A message may quote anything, such as a server's answer.
-fn harmless(message: &str) -> String {
+pub fn harmless(message: &str) -> String {
     let escape =
         |c: char| if steers_terminal(c) { c.escape_default().to_string() } else { c.to_string() };
     message.chars().map(escape).collect()
@@ -75,10 +80,41 @@ impl Ui {
             out: Mutex::new(BufWriter::new(io::stdout())),
             started: AtomicBool::new(false),
             progress: Progress::new(!quiet && io::stderr().is_terminal()),
+            held: Mutex::default(),
         }
     }
 
+    /// Keeps messages and the progress bar off the terminal, until [`Ui::release_messages`].
+    pub fn hold_messages(&self) {
+        self.progress.hide_bar(true);
+        *lock(&self.held) = Some(Vec::new());
+    }
+
+    pub fn release_messages(&self) {
+        let held = lock(&self.held).take();
+        for line in held.into_iter().flatten() {
+            self.tell(&line);
+        }
+        self.progress.hide_bar(false);
+    }
+
+    /// How far the current phase of work has come.
+    pub fn describe_progress(&self) -> String {
+        self.progress.describe_phase()
+    }
+
+    /// Starts work that may go on for a while before it names a phase.
+    pub fn start_work(&self) {
+        self.progress.start_phase("working", Unit::Nothing);
+    }
+
     fn tell(&self, line: &str) {
+        if let Some(held) = &mut *lock(&self.held) {
+            if held.len() < MOST_HELD_MESSAGES {
+                held.push(line.to_owned());
+            }
+            return;
+        }
         // There is nowhere to report that standard error is closed.
         let write = || drop(io::stderr().write_all(format!("{}\n", harmless(line)).as_bytes()));
         self.progress.without_bar(write);
@@ -244,10 +280,11 @@ impl Reporter for Ui {
             Phase::Ranking => "ranking",
             Phase::Measuring => "measuring",
             Phase::Rewriting => "rewriting",
+            Phase::Searching => "searching",
         };
         let unit = match phase {
             Phase::BackingUp | Phase::StoringLastPacks => Unit::BytesAndActivity,
-            Phase::Measuring | Phase::Rewriting => Unit::Percent,
+            Phase::Measuring | Phase::Rewriting | Phase::Searching => Unit::Percent,
             _ => Unit::Bytes,
         };
         if phase == Phase::BackingUp {

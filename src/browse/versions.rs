@@ -1,0 +1,72 @@
+//! The different contents that one path has had.
+
+use crate::common::Time;
+use crate::error::Result;
+use crate::repo::{Repository, SnapshotId, TreeReader};
+use crate::runtime::Phase;
+use crate::snapshot::{Entry, SnapshotFile, lookup_path};
+
+/// A look-up needs few frames of each snapshot, and the caller may hold another reader.
+const TREE_CACHE_LIMIT: usize = 12 << 20;
+
+/// The content that a path had in some snapshots in a row.
+pub struct PathVersion {
+    /// The newest of those snapshots, and the path's entry in it.
+    pub snapshot: SnapshotId,
+    pub entry: Entry,
+    /// The time of the oldest of them.
+    pub first_saved: Time,
+    /// All of them, the oldest first.
+    pub snapshots: Vec<SnapshotId>,
+}
+
+/// What has been found of one path.
+#[derive(Default)]
+pub struct PathVersions {
+    /// The oldest first.
+    pub versions: Vec<PathVersion>,
+    /// How many snapshots could not be searched.
+    pub damaged_snapshots: usize,
+}
+
+/// Looks `path` up in each of `snapshots`, which come oldest first.
+pub fn versions_of(
+    repository: &Repository,
+    snapshots: &[&SnapshotFile],
+    path: &[u8],
+) -> Result<PathVersions> {
+    let reporter = &repository.context.reporter;
+    reporter.phase(Phase::Searching);
+    reporter.expect(snapshots.len() as u64);
+    let mut trees = TreeReader::with_cache_limit(repository, TREE_CACHE_LIMIT)?;
+    let mut found = PathVersions::default();
+    for snapshot in snapshots {
+        repository.context.cancel.check()?;
+        match lookup_path(&mut trees, &snapshot.root, path) {
+            Ok(Some(entry)) => found.add(snapshot, entry),
+            Ok(None) => {}
+            Err(error) if error.is_damage() => found.damaged_snapshots += 1,
+            Err(error) => return Err(error),
+        }
+        reporter.advance(1);
+    }
+    Ok(found)
+}
+
+impl PathVersions {
+    fn add(&mut self, snapshot: &SnapshotFile, entry: Entry) {
+        match self.versions.last_mut() {
+            Some(last) if last.entry.body == entry.body => {
+                last.snapshot = snapshot.id;
+                last.entry = entry;
+                last.snapshots.push(snapshot.id);
+            }
+            _ => self.versions.push(PathVersion {
+                snapshot: snapshot.id,
+                entry,
+                first_saved: snapshot.time,
+                snapshots: vec![snapshot.id],
+            }),
+        }
+    }
+}
