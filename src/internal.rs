@@ -21,10 +21,11 @@ pub use crate::parse::{
 pub use crate::repo::{
     Access, ChunkEntry, ChunkId, ChunkKind, Compression, Config, Credential, Delta, Deltas, Format,
     FrameContents, FrameDecoder, FrameEncoder, FrameEntry, FrameKey, FrameRange, HashKind,
-    InitOptions, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId, PackKind, Password, Probe,
-    Repository, RepositoryOpener, SALT_LEN, SnapshotId, Table, TreeReader, Unlocked,
-    UnopenedRepository, WrappedKey, WriteOptions, content_name, create_key_file, host_name,
-    make_private_folder, read_key_file, record, stored_len, sync_key_file,
+    InitOptions, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId, PackKind, Parity,
+    ParityFile, Password, Probe, Repository, RepositoryOpener, SALT_LEN, SnapshotId, Table,
+    TreeReader, Unlocked, UnopenedRepository, WrappedKey, WriteOptions, content_name,
+    create_key_file, host_name, make_private_folder, read_key_file, record, stored_len,
+    sync_key_file,
 };
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,
@@ -41,9 +42,9 @@ pub use crate::store::{
     StoreErrorKind, StoreOptions, StoreResult, is_temporary,
 };
 pub use crate::upkeep::{
-    Affected, AffectedPath, AffectedSnapshot, CheckReport, Growth, LastComplete, Order,
+    Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,
     PruneOptions, PruneSummary, REWRITE_TAG, RemovedPath, RepairSummary, RewriteOptions,
     RewriteRules, RewriteSummary, Rewritten, Row, Sizes, SnapshotStats, SpaceUsage, Stats, Subset,
     TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune, repair, retag,
-    rewrite, stats,
+    rewrite, set_parity, stats,
 };

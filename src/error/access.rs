@@ -87,7 +87,7 @@ pub enum LockError {
         "this run lost its lease, and its snapshot {snapshot} stayed behind ({source}) and may lack \
          data; run `seqbak check`"
     )]
-    LostWhileCommitting { snapshot: String, source: StoreError },
+    LostWhileCommitting { snapshot: String, source: Box<Error> },
     #[error("prune lost its lease while it was deleting; run `seqbak check`")]
     LostWhileDeleting,
     #[error("process {pid} took a lease while this run had none; run it again when that has ended")]

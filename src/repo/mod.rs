@@ -2,10 +2,11 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `open`, `upgrade` | finding, creating and opening a repository, and changing its format |
+//! | `open`, `reconfigure` | finding, creating and opening a repository, and changing its config |
 //! | `format` | the bytes of the config, of packs, frames and records |
 //! | `keys` | wrapped keys, chunk ids and encryption |
 //! | `lease` | locking |
+//! | `parity` | mending packs and small files in memory |
 //! | `index`, `cache` | where each chunk is, and what else this machine remembers |
 //! | `read`, `write` | getting chunks out and putting them in |
 
@@ -15,8 +16,9 @@ mod index;
 mod keys;
 mod lease;
 mod open;
+mod parity;
 mod read;
-mod upgrade;
+mod reconfigure;
 mod write;
 
 use std::path::PathBuf;
@@ -31,6 +33,7 @@ pub use format::pack::{
     LARGEST_PACK, PACK_BYTES, PACK_CHUNKS, PackHeader, SALT_LEN, TRAILER_LEN, open_frame,
     stored_len,
 };
+pub use format::parity::{Parity, ParityFile};
 pub use format::record;
 pub use format::table::{ChunkEntry, DeltaEntry, FrameContents, FrameEntry, PackKind, Table};
 pub use index::{ChunkLocation, Frame, FrameKey, Pack, Presence};
@@ -40,11 +43,12 @@ pub use keys::wrapped::{Credential, Password, WrappedKey};
 pub use lease::host_name;
 pub use lease::{Access, Lease, Unlocked};
 pub use open::{InitOptions, Probe, RepositoryOpener, UnopenedRepository};
+pub use parity::{SmallFile, SmallFiles};
 pub use read::bases::BaseReader;
 pub use read::copies::{Recipe, lost_base, missing_base, missing_chunk, wrong_length};
 pub use read::deltas::ListedDelta;
 pub use read::fetch::{FrameRange, OpenFrame};
-pub use read::inspect::{DamagedPack, DeltaScrutiny};
+pub use read::inspect::{DamagedPack, DeltaScrutiny, Inspection};
 pub use read::queue::ChunkQueue;
 pub use read::reread::Reread;
 pub use read::tree_reader::TreeReader;
@@ -55,8 +59,8 @@ pub use write::options::{Deltas, WriteOptions};
 pub use write::writer::{FRAME_BYTES, Writer, Written};
 
 use crate::chunker::Chunker;
-use crate::error::{Result, damaged};
-use crate::runtime::Context;
+use crate::error::Result;
+use crate::runtime::{Context, Silent};
 use crate::store::{FileKind, Store};
 
 /// An open repository: its store, its keys, and what this machine knows of it. It may be shared
@@ -74,6 +78,7 @@ pub struct Repository {
     /// The packs in which damage has been seen.
     pub suspects: Arc<Suspects>,
     catalog: Mutex<index::catalog::Catalog>,
+    mendings: parity::Mendings,
 }
 
 impl Repository {
@@ -82,7 +87,8 @@ impl Repository {
         opener.assemble(self.config, self.keys.clone(), self.key_id)
     }
 
-    /// The same repository, known only by what its store holds. Damage that it meets is still noted.
+    /// The same repository, known only by what its store holds. Damage that it meets is still noted,
+    /// but it does not warn of what it mends.
     pub fn without_cache(&self) -> Self {
         self.in_store(self.store.clone())
     }
@@ -95,7 +101,8 @@ impl Repository {
             cache_root: None,
             context: self.context.clone(),
         };
-        Self { suspects: self.suspects.clone(), ..self.reopen(&opener) }
+        let mendings = parity::Mendings::new(Arc::new(Silent));
+        Self { suspects: self.suspects.clone(), mendings, ..self.reopen(&opener) }
     }
 
     pub fn chunker(&self) -> Result<Chunker> {
@@ -126,34 +133,33 @@ impl Repository {
         if self.is_remote() { self.cache.as_ref() } else { None }
     }
 
-    /// A whole file that is named by its content, through the cache.
-    pub fn read_file(&self, kind: FileKind, id: &[u8; 32], limit: u64) -> Result<Vec<u8>> {
-        let Some(cache) = self.file_cache() else {
-            return read_named(&*self.store, kind, id, limit);
-        };
-        read_named(&cache.copies(), kind, id, limit).or_else(|_| {
-            read_named(&*self.store, kind, id, limit)
-                .inspect(|file| cache.keep(kind, &hex::encode(id), file))
+    /// The bytes of a snapshot file, through the cache.
+    pub fn read_snapshot_file(&self, id: SnapshotId) -> Result<Vec<u8>> {
+        let file = SmallFile::Snapshot(id);
+        let Some(cache) = self.file_cache() else { return self.small_files().read(file) };
+        file.read_original(&cache.copies()).or_else(|_| {
+            self.small_files()
+                .read(file)
+                .inspect(|bytes| cache.keep(file.kind(), &file.name(), bytes))
         })
     }
 
-    /// Stores a small file under the name of its content.
-    pub fn write_file(&self, kind: FileKind, file: Vec<u8>) -> Result<[u8; 32]> {
-        let id = content_name(&file);
+    pub fn write_snapshot_file(&self, id: SnapshotId, bytes: Vec<u8>) -> Result<()> {
+        let file = SmallFile::Snapshot(id);
         if let Some(cache) = self.file_cache() {
-            cache.keep(kind, &hex::encode(id), &file);
+            cache.keep(file.kind(), &file.name(), &bytes);
         }
-        self.store.put(kind, &hex::encode(id), file.into())?;
-        Ok(id)
+        self.small_files().put(file, bytes.into())
+    }
+
+    pub fn delete_snapshot_file(&self, id: SnapshotId) -> Result<()> {
+        self.small_files().delete(SmallFile::Snapshot(id))
     }
 
     /// The snapshots in the store. List them before packs, so that all their packs are listed too.
     pub fn snapshot_ids(&self) -> Result<Vec<SnapshotId>> {
-        let files = self.store.list(FileKind::Snapshot)?;
-        let mut ids: Vec<SnapshotId> =
-            files.iter().filter_map(|file| SnapshotId::parse(&file.name)).collect();
-        ids.sort();
-        ids.dedup();
+        let files = self.small_files().list(FileKind::Snapshot)?;
+        let ids: Vec<SnapshotId> = files.into_iter().filter_map(SmallFile::snapshot_id).collect();
         if let Some(cache) = self.file_cache() {
             let listed = |name: &str| {
                 SnapshotId::parse(name).is_some_and(|id| ids.binary_search(&id).is_ok())
@@ -178,14 +184,5 @@ impl Repository {
     pub fn stored_bytes(&self) -> Result<u64> {
         let size = |kind| Ok(self.store.list(kind)?.iter().map(|file| file.size).sum::<u64>());
         FileKind::ALL.into_iter().map(size).sum()
-    }
-}
-
-fn read_named(store: &dyn Store, kind: FileKind, id: &[u8; 32], limit: u64) -> Result<Vec<u8>> {
-    let file = read::reread::read_range(store, kind, &hex::encode(id), 0, limit)?;
-    if content_name(&file) == *id {
-        Ok(file)
-    } else {
-        damaged("its content does not match its name")
     }
 }

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::cache::{Cache, SeenMarker};
-use super::{KeyId, PackId, Repository, RepositoryId};
+use super::parity::Mendings;
+use super::{KeyId, PackId, Parity, Repository, RepositoryId, SmallFile, SmallFiles};
 use crate::chunker::Params;
 use crate::common::Escaped;
 use crate::error::{Absence, Error, PasswordError, Result, damaged, refused};
@@ -33,6 +34,7 @@ pub struct InitOptions {
     pub format: Format,
     pub hash: HashKind,
     pub chunker: Params,
+    pub parity: Option<Parity>,
 }
 
 /// What is at a location.
@@ -61,12 +63,28 @@ fn may_precede_init(name: &str) -> bool {
 impl RepositoryOpener {
     /// Finds out what is there.
     pub fn probe(&self) -> Result<Probe> {
-        match self.store.get(FileKind::Top, CONFIG_NAME, 0, LARGEST_CONFIG) {
+        let config = self.store.get(FileKind::Top, CONFIG_NAME, 0, LARGEST_CONFIG);
+        let problem = match &config {
+            Ok(file) if Config::is_intact(file) => None,
+            Ok(_) => Some(Error::damaged("its checksum does not match")),
+            Err(error) => Some(Error::from(error.clone())).filter(Error::is_damage),
+        };
+        // Whether there is a copy, only the config itself would tell.
+        if let Some(problem) = problem
+            && let Ok(copy) = SmallFile::Config.fall_back(&*self.store, &self.mendings(), problem)
+        {
+            return self.examine_config(copy);
+        }
+        match config {
             Ok(file) => self.examine_config(file),
             Err(error) if error.kind == StoreErrorKind::NotFound => self.examine_without_config(),
             Err(_) if self.cannot_hold_config() => Ok(Probe::Occupied),
             Err(error) => Err(error.into()),
         }
+    }
+
+    fn mendings(&self) -> Mendings {
+        Mendings::new(self.context.reporter.clone())
     }
 
     /// Whether the local path is a file, or has a folder in the place of the config.
@@ -165,7 +183,7 @@ impl RepositoryOpener {
         options: InitOptions,
         credential: Option<&Credential>,
     ) -> Result<Repository> {
-        let InitOptions { format, hash, chunker } = options;
+        let InitOptions { format, hash, chunker, parity } = options;
         chunker.validate()?;
         if let Some(Credential::Key(_)) = credential {
             format.check_key_files()?;
@@ -186,6 +204,7 @@ impl RepositoryOpener {
             encrypted: master.is_some(),
             chunker,
             short_lists: format.has_deltas(),
+            parity,
         };
         let keys = Keys::new(master, hash);
 
@@ -196,9 +215,10 @@ impl RepositoryOpener {
         // A key that may not delete leaves it for prune.
         let _ = self.store.delete(FileKind::Snapshot, &placeholder);
         // The config is the commit: once it is there, so is a key to open it with.
-        let key_id = key.map(|key| key.save(&*self.store)).transpose()?;
-        match self.store.put(FileKind::Top, CONFIG_NAME, config.encode(&keys)?.into()) {
-            Err(error) if error.kind == StoreErrorKind::Exists => return self.taken(),
+        let files = SmallFiles { store: &*self.store, config: &config, mendings: &self.mendings() };
+        let key_id = key.map(|key| key.save(&files)).transpose()?;
+        match files.put(SmallFile::Config, config.encode(&keys)?.into()) {
+            Err(error) if error.is_store(StoreErrorKind::Exists) => return self.taken(),
             result => result?,
         }
         Ok(self.assemble(config, Arc::new(keys), key_id))
@@ -240,6 +260,7 @@ impl RepositoryOpener {
             suspects: Arc::new(cache.as_ref().map(Cache::load_suspects).unwrap_or_default()),
             cache,
             catalog: Default::default(),
+            mendings: self.mendings(),
         }
     }
 }
@@ -254,7 +275,9 @@ impl UnopenedRepository {
         let Self { opener, file, config } = self;
         let (key_id, master) = match (config.encrypted, credential) {
             (true, Some(credential)) => {
-                Some(wrapped::unlock(&*opener.store, config.id, credential)?).unzip()
+                let files =
+                    SmallFiles { store: &*opener.store, config, mendings: &opener.mendings() };
+                Some(wrapped::unlock(&files, credential)?).unzip()
             }
             (false, None) => (None, None),
             (true, None) => {

@@ -10,6 +10,7 @@ pub enum Phase {
     ReadingPacks,
     Rebasing,
     Repacking,
+    WritingParity,
     /// Its bytes are those of the files in the snapshots, however often each is gone through.
     Measuring,
     /// Its bytes are those of the files in the snapshots too.

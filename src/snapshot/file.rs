@@ -5,9 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::Entry;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, LockError, Problem, Result, damaged};
-use crate::repo::record::{self, Extension, LARGEST_RECORD, check_extensions};
+use crate::repo::record::{self, Extension, check_extensions};
 use crate::repo::{DedupGuard, Lease, Purpose, Repository, SnapshotId};
-use crate::store::FileKind;
 
 /// One path that the user named.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,12 +97,9 @@ impl SnapshotFile {
     }
 
     pub fn load(repository: &Repository, id: SnapshotId) -> Result<Self> {
-        let load = || {
-            let file =
-                repository.read_file(FileKind::Snapshot, &id.0, LARGEST_RECORD as u64 + 64)?;
-            Snapshot::open(repository, file)
-        };
-        load()
+        repository
+            .read_snapshot_file(id)
+            .and_then(|file| Snapshot::open(repository, file))
             .map(|record| Self { id, record })
             .map_err(|error| error.within(format_args!("snapshot {id}")))
     }
@@ -111,9 +107,11 @@ impl SnapshotFile {
 
 /// Deletes a snapshot that was written under a `lost` lease, and returns the error to report.
 fn withdraw(repository: &Repository, id: SnapshotId, lost: Error) -> Error {
-    match repository.store.delete(FileKind::Snapshot, &id.to_string()) {
+    match repository.delete_snapshot_file(id) {
         Ok(()) => lost,
-        Err(source) => LockError::LostWhileCommitting { snapshot: id.short(), source }.into(),
+        Err(source) => {
+            LockError::LostWhileCommitting { snapshot: id.short(), source: Box::new(source) }.into()
+        }
     }
 }
 
@@ -160,9 +158,9 @@ impl Snapshot {
         lease.confirm()?;
         // We may have been suspended just now. If the lease still stands afterwards, then any
         // prune will see this snapshot; if not, one may already have taken its chunks.
-        if let Err(error) = repository.write_file(FileKind::Snapshot, file) {
+        if let Err(error) = repository.write_snapshot_file(id, file) {
             // The write may have taken effect all the same.
-            let _ = repository.store.delete(FileKind::Snapshot, &id.to_string());
+            let _ = repository.delete_snapshot_file(id);
             return Err(error);
         }
         match lease.confirm() {

@@ -32,11 +32,28 @@ pub enum FileKind {
     Lock,
     /// Files that `repair` set aside.
     Damaged,
+    /// The parity of a pack, under the pack's name.
+    Parity,
+    /// The second copy of the config, a key or a snapshot.
+    Copy,
 }
 
 impl FileKind {
-    pub const ALL: [Self; 6] =
-        [Self::Top, Self::Key, Self::Pack, Self::Snapshot, Self::Lock, Self::Damaged];
+    pub const ALL: [Self; 8] = [
+        Self::Top,
+        Self::Key,
+        Self::Pack,
+        Self::Snapshot,
+        Self::Lock,
+        Self::Damaged,
+        Self::Parity,
+        Self::Copy,
+    ];
+
+    /// Whether its files are spread over subfolders, by the first two digits of their names.
+    pub fn has_subfolders(self) -> bool {
+        matches!(self, Self::Pack | Self::Parity)
+    }
 
     pub fn folder(self) -> &'static str {
         match self {
@@ -46,6 +63,8 @@ impl FileKind {
             Self::Snapshot => "snapshots",
             Self::Lock => "locks",
             Self::Damaged => "damaged",
+            Self::Parity => "parity",
+            Self::Copy => "copies",
         }
     }
 
@@ -53,7 +72,9 @@ impl FileKind {
     pub fn path(self, name: &str) -> String {
         match self {
             Self::Top => name.to_owned(),
-            Self::Pack => format!("packs/{}/{name}", name.get(..2).unwrap_or("00")),
+            _ if self.has_subfolders() => {
+                format!("{}/{}/{name}", self.folder(), name.get(..2).unwrap_or("00"))
+            }
             _ => format!("{}/{name}", self.folder()),
         }
     }
@@ -100,7 +121,7 @@ pub trait Store: Send + Sync {
     fn get(&self, kind: FileKind, name: &str, offset: u64, len: u64) -> StoreResult<Vec<u8>>;
 
     /// Every file of a kind, temporary ones too, in any order. A missing folder is empty.
-    /// [`FileKind::Top`] lists folders as well, with size 0. Packs are only looked for in folders
+    /// [`FileKind::Top`] lists folders as well, with size 0. Subfolders count only if they are
     /// named by two hex digits, and a stray entry that cannot be examined is left out.
     fn list(&self, kind: FileKind) -> StoreResult<Vec<ListedFile>>;
 

@@ -10,15 +10,16 @@ fn is_hex(text: &str, digits: usize) -> bool {
     text.len() == digits && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
 }
 
-/// Whether a name in `packs/` is that of a folder of packs.
-pub fn is_pack_folder(name: &str) -> bool {
+/// Whether a name in `packs/` or `parity/` is that of one of their subfolders.
+pub fn is_subfolder(name: &str) -> bool {
     is_hex(name, 2)
 }
 
 /// Whether a name is that of a finished file of this kind, on which some command may depend.
 pub fn is_own_file(kind: FileKind, name: &str) -> bool {
     match kind {
-        FileKind::Key | FileKind::Pack | FileKind::Snapshot => is_hex(name, 64),
+        FileKind::Key | FileKind::Pack | FileKind::Snapshot | FileKind::Parity => is_hex(name, 64),
+        FileKind::Copy => name.split_once('-').is_some_and(|(_, id)| is_hex(id, 64)),
         FileKind::Lock => {
             ["shared_", "editing_", "exclusive_"].iter().any(|start| name.starts_with(start))
         }

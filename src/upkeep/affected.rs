@@ -160,7 +160,9 @@ pub fn is_whole_despite_damage(repository: &Repository, root: &Entry) -> Result<
     let suspects = repository.suspects.all();
     let mut packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
     packs.retain(|(id, _)| suspects.contains(id));
-    let damaged_packs = repository.inspect_packs(&packs, DeltaScrutiny::ApplyIfInDoubt)?;
+    let mut damaged_packs =
+        repository.inspect_packs(&packs, DeltaScrutiny::ApplyIfInDoubt)?.damaged;
+    damaged_packs.retain(|pack| !pack.is_mendable());
     // Such a pack may have lost its table, without which no other host finds its chunks.
     if damaged_packs.iter().any(|pack| pack.bad_frames.is_empty()) {
         return Ok(false);

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::HashSet;
 
 use super::Affected;
+use super::parity::{Coverage, audit_small_files};
 use crate::common::{SplitMix, Time};
 use crate::error::{Error, Result};
 use crate::parse::Amount;
@@ -67,14 +68,20 @@ pub struct CheckReport {
     pub packs: usize,
     pub packs_read: usize,
     pub bytes_read: u64,
-    /// Files of the repository that are damaged.
+    /// Files of the repository that are damaged, and that no parity or copy makes up for.
     pub damaged_files: Vec<Error>,
+    /// Damaged files that `repair` can put back as they were.
+    pub mendable_files: Vec<Error>,
+    /// How many files lack their parity or their copy. That is no damage.
+    pub unprotected_files: usize,
+    /// Whether some packs are gone and their parity is not. It has all of a very small pack.
+    pub may_rebuild_packs: bool,
     pub affected: Affected,
 }
 
 impl CheckReport {
     pub fn is_sound(&self) -> bool {
-        self.damaged_files.is_empty() && self.affected.is_empty()
+        self.damaged_files.is_empty() && self.mendable_files.is_empty() && self.affected.is_empty()
     }
 }
 
@@ -84,6 +91,7 @@ struct Inspected {
     ids: HashSet<PackId>,
     bytes: u64,
     damaged_packs: Vec<DamagedPack>,
+    with_faulty_parity: Vec<PackId>,
 }
 
 impl Inspected {
@@ -100,7 +108,9 @@ impl Inspected {
         }
         let mut packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
         packs.retain(|(id, _)| wanted.contains(id) && !self.ids.contains(id));
-        self.damaged_packs.extend(repository.inspect_packs(&packs, scrutiny)?);
+        let inspection = repository.inspect_packs(&packs, scrutiny)?;
+        self.damaged_packs.extend(inspection.damaged);
+        self.with_faulty_parity.extend(inspection.with_faulty_parity);
         self.ids.extend(packs.iter().map(|(id, _)| id));
         self.bytes += packs.iter().map(|(_, size)| size).sum::<u64>();
         Ok(!packs.is_empty())
@@ -143,7 +153,29 @@ pub fn check(cached: &Repository, subset: Option<Subset>) -> Result<CheckReport>
         }
     }
     repository.clear_suspects_that_are_gone()?;
-    Ok(round.report)
+    let mut report = round.report;
+    if repository.config.parity.is_some() {
+        check_parity(repository, &inspected, &mut report)?;
+    }
+    Ok(report)
+}
+
+fn check_parity(
+    repository: &Repository,
+    inspected: &Inspected,
+    report: &mut CheckReport,
+) -> Result<()> {
+    let mendable_packs = inspected.damaged_packs.iter().filter(|pack| pack.is_mendable());
+    report.mendable_files.extend(mendable_packs.map(|pack| pack.cause.clone()));
+    let faulty = |id| Error::damaged(format!("the parity of pack {id} is damaged"));
+    report.mendable_files.extend(inspected.with_faulty_parity.iter().map(faulty));
+    report
+        .mendable_files
+        .extend(audit_small_files(repository)?.into_iter().map(|fault| fault.cause));
+    let coverage = Coverage::of(repository)?;
+    report.unprotected_files = coverage.unprotected_files();
+    report.may_rebuild_packs = !coverage.stray_parity.is_empty();
+    Ok(())
 }
 
 /// A report, and the packs that were there when its walk began.
@@ -166,7 +198,8 @@ fn check_structure(repository: &Repository, inspected: &Inspected) -> Result<Rou
     let unreadable = repository.unreadable_packs();
     let pack_count = packs.len() + unreadable.len();
     let mut damaged_packs: BTreeMap<PackId, Error> = unreadable.into_iter().collect();
-    damaged_packs.extend(inspected.damaged_packs.iter().map(|pack| (pack.id, pack.cause.clone())));
+    let beyond_mending = inspected.damaged_packs.iter().filter(|pack| !pack.is_mendable());
+    damaged_packs.extend(beyond_mending.map(|pack| (pack.id, pack.cause.clone())));
     let mut damaged_files: Vec<Error> = damaged_packs.into_values().collect();
     damaged_files.extend(history.unreadable.iter().map(|(_, error)| error.clone()));
     damaged_files.extend(repository.stored_keys()?.into_iter().filter_map(|(_, key)| key.err()));
@@ -178,6 +211,7 @@ fn check_structure(repository: &Repository, inspected: &Inspected) -> Result<Rou
         bytes_read: inspected.bytes,
         damaged_files,
         affected,
+        ..CheckReport::default()
     };
     Ok(Round { report, packs })
 }

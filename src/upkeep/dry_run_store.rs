@@ -26,8 +26,8 @@ enum Change {
 struct DryRunStore {
     real: Arc<dyn Store>,
     keys: Arc<Keys>,
-    /// Whether the repository may have deltas, for which saved chunks are read again as bases.
-    has_deltas: bool,
+    /// Whether new file data may be read again: as the bases of deltas, or for its parity.
+    rereads_data: bool,
     changes: Mutex<BTreeMap<(FileKind, String), Change>>,
     /// Holds the written files. It is made when the first is written.
     scratch: Mutex<Option<TempDir>>,
@@ -40,7 +40,7 @@ impl Repository {
         self.in_store(Arc::new(DryRunStore {
             real: self.store.clone(),
             keys: self.keys.clone(),
-            has_deltas: self.config.format.has_deltas(),
+            rereads_data: self.config.format.has_deltas() || self.config.parity.is_some(),
             changes: Mutex::default(),
             scratch: Mutex::default(),
         }))
@@ -48,10 +48,10 @@ impl Repository {
 }
 
 impl DryRunStore {
-    /// How many bytes at the start of a file nothing will read again. Without deltas, a repair
+    /// How many bytes at the start of a file nothing will read again. Without deltas or parity, a repair
     /// reads only the table of a new pack of file data, so the frames need take no room.
     fn unneeded_bytes(&self, kind: FileKind, name: &str, data: &[u8]) -> usize {
-        if kind != FileKind::Pack || self.has_deltas {
+        if kind != FileKind::Pack || self.rereads_data {
             return 0;
         }
         let Some(id) = PackId::parse(name) else { return 0 };

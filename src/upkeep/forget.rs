@@ -6,7 +6,6 @@ use crate::common::{ByteString, Time};
 use crate::error::Result;
 use crate::repo::{Lease, Repository, SnapshotId};
 use crate::snapshot::{GroupBy, GroupKey, Policy, Snapshot, SnapshotFile, Verdict};
-use crate::store::FileKind;
 
 /// Applies a policy to `snapshots`, which come oldest first. Every group is judged before anything
 /// is removed, so that an error in one spares all.
@@ -30,7 +29,7 @@ pub fn forget(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Res
     lease.confirm()?;
     for id in ids {
         repository.context.cancel.check()?;
-        repository.store.delete(FileKind::Snapshot, &id.to_string())?;
+        repository.delete_snapshot_file(*id)?;
     }
     Ok(())
 }
@@ -62,6 +61,6 @@ pub fn retag(
     }
     let (id, _) = Snapshot { tags, original: Some(snapshot.lineage()), ..snapshot.record.clone() }
         .save(repository, lease)?;
-    repository.store.delete(FileKind::Snapshot, &snapshot.id.to_string())?;
+    repository.delete_snapshot_file(snapshot.id)?;
     Ok(Some(id))
 }

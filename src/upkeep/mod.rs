@@ -4,6 +4,7 @@ mod affected;
 mod check;
 mod dry_run_store;
 mod forget;
+mod parity;
 mod prune;
 mod repair;
 mod rewrite;
@@ -18,6 +19,7 @@ pub use affected::{
 };
 pub use check::{CheckReport, Subset, check};
 pub use forget::{TagEdit, forget, plan_forget, retag};
+pub use parity::{Coverage, set_parity};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
 pub use repair::{RepairSummary, repair};
 pub use rewrite::{

@@ -104,12 +104,13 @@ pub fn stats(
         stats.chunks += added.chunks;
         stats.used_bytes += added.stored;
         let in_packs = freed.get(&snapshot.id).copied().unwrap_or_default();
+        let parity_bytes = repository.config.parity.map_or(0, |parity| parity.of(in_packs.bytes()));
         let file_size = file_sizes.get(&snapshot.id).copied().unwrap_or(0);
         stats.snapshots.push(SnapshotStats {
             snapshot: snapshot.clone(),
             added_bytes: added.bytes,
             added_stored_bytes: added.stored,
-            exclusive_bytes: in_packs.bytes() + file_size,
+            exclusive_bytes: in_packs.bytes() + parity_bytes + file_size,
             exclusive_is_rough: in_packs.is_rough(),
         });
     }

@@ -16,7 +16,8 @@ const BACKUP: &str = "snapshot_id:s? files_new:n files_changed:n files_unmodifie
 const FORGET: &str = "removed:a kept:a dry_run:b";
 const PRUNE: &str = "packs_deleted:n packs_repacked:n packs_without_room:n leftovers_deleted:n \
                      bytes_freed:n stored_bytes:n unused_bytes:n forgotten_base_bytes:n errors:n dry_run:b";
-const CHECK: &str = "ok:b snapshots:n packs:n packs_read:n bytes_read:n damaged_files:a affected:a";
+const CHECK: &str = "ok:b snapshots:n packs:n packs_read:n bytes_read:n damaged_files:a \
+ mendable_files:a unprotected_files:n affected:a";
 const FIGURES: &str = "total_bytes:n unique_bytes:n dedup_savings:n chunks:n unique_chunks:n \
                        mean_chunk_size:n fallback_share:n chunking_bytes_per_second:n";
 
@@ -148,6 +149,10 @@ fn upkeep() {
     assert_fields(&rewrite["rewritten"][0], "old_id:s new_id:s? files_excluded:n bytes_excluded:n");
     assert_fields(&rewrite["excluded"][0], "path:s type:s total_bytes:n");
     assert_fields(&world.json("upgrade"), "from_format_version:n format_version:n dry_run:b");
+    assert_fields(
+        &world.json("parity"),
+        "parity_percent:n? parity_bytes:n parity_written:n unprotected_files:n errors:n",
+    );
     assert_fields(&world.json("unlock"), "removed:n held:a");
     assert_fields(&world.json("forget --keep-last 2"), FORGET);
     assert_fields(&world.json("forget --keep-last 1 -n"), &format!("{FORGET} bytes_to_free:n"));
@@ -175,7 +180,8 @@ fn upkeep() {
     assert_fields(&check["affected"][0]["paths"][0], PROBLEM);
     assert_fields(
         &world.run("--json repair").exits(1).json(),
-        "packs_read:n set_aside:a frames_saved:n bases_saved:n files_put_back:n snapshots_lost:n left_in_place:a \
+        "packs_read:n set_aside:a mended:a parity_written:n \
+ frames_saved:n bases_saved:n files_put_back:n snapshots_lost:n left_in_place:a \
          affected:a dry_run:b",
     );
 }

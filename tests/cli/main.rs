@@ -28,6 +28,7 @@ mod keys;
 mod leases;
 mod local_store;
 mod mounting;
+mod parity;
 mod profiles;
 mod pruning;
 mod reading;

@@ -49,6 +49,10 @@ fn opener(folder: &Path, model: &Arc<Model>) -> RepositoryOpener {
 impl Lab {
     /// With snapshots of these versions, each tagged with its number.
     fn new(versions: std::ops::Range<u64>) -> (Self, State) {
+        Self::with_parity(versions, None)
+    }
+
+    fn with_parity(versions: std::ops::Range<u64>, parity: Option<Parity>) -> (Self, State) {
         // The model decides what is durable, so real syncs would only cost time.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         for (n, (name, content)) in
@@ -63,7 +67,7 @@ impl Lab {
             if has_tiny_chunks() { (8, 16, 2) } else { (128, 512, 4) };
         let keyholder = opener(folder.path(), &model)
             .init(
-                InitOptions { chunker: params, ..InitOptions::default() },
+                InitOptions { chunker: params, parity, ..InitOptions::default() },
                 Some(&seqbak::internal::Credential::password(b"password")),
             )
             .unwrap();
@@ -166,7 +170,10 @@ impl Scenario<'_> {
                 (self.operation)(lab, &repository)
                     .map_err(|error| format!("the next run after {cut:?}: {error}"))?;
                 let report = check(&repository, Some(Subset::ALL))?;
-                assert!(report.damaged_files.is_empty(), "{plan:?} {cut:?}: {report:?}");
+                assert!(
+                    report.damaged_files.is_empty() && report.mendable_files.is_empty(),
+                    "{plan:?} {cut:?}: {report:?}"
+                );
                 drop(repository);
                 // That run may have built on files which the first one never synced.
                 self.judge(lab, &next.state().after(Cut::LosesAll), true)
@@ -243,6 +250,20 @@ fn prune_survives_every_crash() {
         Ok(())
     };
     Scenario { operation: &operation, before: &[0, 1, 2, 3], after: &[1, 3] }.prove(&lab, &start);
+}
+
+#[test]
+fn parity_stays_in_step_through_every_crash() {
+    let (lab, start) = Lab::with_parity(0..1, Parity::parse("2%").unwrap());
+    let operation = |lab: &Lab, repository: &Repository| {
+        lab.backup(repository, 4)?;
+        forget_versions(repository, &["0"])?;
+        prune(repository, PruneOptions::leaving_nothing_unused())?;
+        let coverage = Coverage::of(repository)?;
+        assert!(coverage.unprotected_files() == 0 && coverage.stray_parity.is_empty());
+        Ok(())
+    };
+    Scenario { operation: &operation, before: &[0], after: &[4] }.prove(&lab, &start);
 }
 
 #[test]

@@ -35,6 +35,10 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
         ("key", parsers::key, world.read(&world.files("repo/keys")[0])),
         ("snapshot", parsers::snapshot, record::encode(&snapshot).unwrap()),
     ];
+    let parity = Parity::parse("2%").unwrap().unwrap();
+    let parity_file = parity.encode(PackId(content_name(b"pack")), b"pack").unwrap();
+    // Its header and first checksums, since each try at mending takes a while.
+    samples.push(("parity", parsers::parity, parity_file[..60].to_vec()));
     for pack in repository.packs().unwrap() {
         let mut table = Vec::new();
         repository.read_header(pack.id, pack.size).unwrap().table.encode_into(&mut table).unwrap();

@@ -69,7 +69,8 @@ fn keeps_kinds_apart(store: &dyn Store) {
     for kind in FileKind::ALL {
         store.put(kind, "face", content(kind)).unwrap();
     }
-    let folders = ["damaged", "keys", "locks", "packs", "snapshots"].map(|name| file(name, 0));
+    let folders = ["copies", "damaged", "keys", "locks", "packs", "parity", "snapshots"];
+    let folders = folders.map(|name| file(name, 0));
     let mut top = [&folders[..], &[file("face", 10)]].concat();
     top.sort();
     assert_eq!(listing(store, FileKind::Top), top);

@@ -46,6 +46,13 @@ pub fn pack_table(bytes: &[u8]) {
     }
 }
 
+/// The input is a parity file. The pack is taken to be gone.
+pub fn parity(bytes: &[u8]) {
+    let Some(id) = bytes.get(4..).and_then(<[u8]>::first_chunk) else { return };
+    let Ok(file) = ParityFile::parse(PackId(*id), bytes) else { return };
+    assert!(file.mend(Vec::new()).is_none_or(|pack| content_name(&pack) == *id));
+}
+
 pub fn frame(bytes: &[u8]) {
     if let Ok(decoded) = FrameDecoder::new().unwrap().decode(bytes) {
         assert_eq!(decoded.chunks().map(<[u8]>::len).sum::<usize>(), decoded.data.len());

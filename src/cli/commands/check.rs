@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Affected, Error, Repository, Subset, check};
+use seqbak::internal::{Affected, CheckReport, Error, Repository, Subset, check};
 use serde::ser::{Error as _, SerializeSeq};
 use serde::{Serialize, Serializer};
 
+use super::parity::warn_of_unprotected;
 use crate::cli::exit::Exit;
 use crate::cli::output::Ui;
 use crate::cli::output::format::{count, local_time, size};
@@ -70,6 +71,8 @@ pub struct CheckJson {
     packs_read: usize,
     bytes_read: u64,
     damaged_files: Vec<String>,
+    mendable_files: Vec<String>,
+    unprotected_files: usize,
     affected: AffectedJson,
 }
 
@@ -96,6 +99,27 @@ pub fn print_affected(ui: &Ui, affected: &Affected) -> Result<()> {
     Ok(())
 }
 
+/// How bad the damage is, and what to do about it.
+fn describe_damage(report: &CheckReport) -> String {
+    let mendable = count(report.mendable_files.len(), "file");
+    if report.damaged_files.is_empty() && report.affected.is_empty() {
+        return format!("{mendable} can be mended, and nothing is lost; run `seqbak repair`");
+    }
+    let files = count(report.damaged_files.len(), "file");
+    let snapshots = count(report.affected.snapshots.len(), "readable snapshot");
+    let lost = format!("{files} damaged, and data missing from {snapshots}");
+    if !report.mendable_files.is_empty() {
+        format!("{lost}; another {mendable} can be mended; run `seqbak repair`, then back up again")
+    } else if !report.damaged_files.is_empty() || report.may_rebuild_packs {
+        format!("{lost}; run `seqbak repair`, then back up again")
+    } else {
+        format!(
+            "{lost}; back up again to store what the sources still have, and `seqbak forget` the \
+             snapshots that stay affected"
+        )
+    }
+}
+
 /// Checks the repository and prints the findings. Returns the document, which the caller prints.
 pub fn perform(
     session: &Session,
@@ -106,6 +130,9 @@ pub fn perform(
     let report = check(repository, read)?;
     for error in &report.damaged_files {
         ui.finding(error)?;
+    }
+    for error in &report.mendable_files {
+        ui.finding(format_args!("mendable: {error}"))?;
     }
     print_affected(ui, &report.affected)?;
     let depth = match read {
@@ -123,19 +150,11 @@ pub fn perform(
         count(report.packs, "pack")
     ))?;
     session.metrics.gauge("check_damage", "1 if check found damage.", (!report.is_sound()).into());
+    warn_of_unprotected(ui, report.unprotected_files);
     if report.is_sound() {
         ui.report("no damage found")?;
     } else {
-        let files = count(report.damaged_files.len(), "file");
-        let snapshots = count(report.affected.snapshots.len(), "readable snapshot");
-        let remedy = if report.damaged_files.is_empty() {
-            "back up again to store what the sources still have, and `seqbak forget` the snapshots that stay affected"
-        } else {
-            "run `seqbak repair`, then back up again"
-        };
-        ui.complain(&format!(
-            "damage found: {files} damaged, and data missing from {snapshots}; {remedy}"
-        ));
+        ui.complain(&format!("damage found: {}", describe_damage(&report)));
     }
     let exit = Exit::failed_if(!report.is_sound());
     let json = CheckJson {
@@ -145,6 +164,8 @@ pub fn perform(
         packs_read: report.packs_read,
         bytes_read: report.bytes_read,
         damaged_files: report.damaged_files.iter().map(Error::to_string).collect(),
+        mendable_files: report.mendable_files.iter().map(Error::to_string).collect(),
+        unprotected_files: report.unprotected_files,
         affected: AffectedJson(report.affected),
     };
     Ok((json, exit))

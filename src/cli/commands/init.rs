@@ -5,6 +5,7 @@ use clap::{Args, ValueEnum};
 use seqbak::internal::{Format, HashKind, InitOptions, Reporter};
 use serde::Serialize;
 
+use super::parity::{ParitySetting, parse_setting};
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::ChunkerArgs;
 use crate::cli::password::{PasswordSource, new_credential};
@@ -32,6 +33,9 @@ pub struct InitArgs {
     /// The repository's format: 2 has deltas, and 1 stays usable by seqbak 1.0
     #[arg(long, value_name = "1|2", default_value = "2", value_parser = parse_format)]
     format: Format,
+    /// Guard against bit rot with this much parity, such as 2%
+    #[arg(long, value_name = "N%|off", default_value = "off", value_parser = parse_setting)]
+    parity: ParitySetting,
     #[command(flatten)]
     chunker: ChunkerArgs,
 }
@@ -69,14 +73,16 @@ impl InitArgs {
         };
         let hash =
             if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };
-        let options = InitOptions { format: self.format, hash, chunker: params };
+        let options =
+            InitOptions { format: self.format, hash, chunker: params, parity: self.parity.0 };
         let config = opener.init(options, credential.as_ref())?.config;
 
         ui.report(format_args!(
-            "created {} repository {} at {}",
+            "created {} repository {} at {}{}",
             if config.encrypted { "encrypted" } else { "unencrypted" },
             config.id.short(),
-            opener.shown()
+            opener.shown(),
+            config.parity.map_or_else(String::new, |parity| format!(", with {parity} parity"))
         ))?;
         if let Some(credential) = credential {
             let noun = credential.noun();

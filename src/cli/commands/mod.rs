@@ -16,6 +16,7 @@ mod init;
 mod key;
 mod ls;
 mod mount;
+mod parity;
 mod prune;
 mod repair;
 mod restore;
@@ -79,6 +80,8 @@ pub enum Command {
     Check(check::CheckArgs),
     /// Save what is good in damaged files, and set them aside
     Repair(repair::RepairArgs),
+    /// Show or set how much parity guards the repository against bit rot
+    Parity(parity::ParityArgs),
     /// Remove the leases of processes that have died
     Unlock(unlock::UnlockArgs),
     /// Move the repository to the newest format
@@ -137,6 +140,7 @@ impl Command {
             Self::Prune(args) => args.run(session),
             Self::Check(args) => args.run(session),
             Self::Repair(args) => args.run(session),
+            Self::Parity(args) => args.run(session),
             Self::Unlock(args) => args.run(session),
             Self::Upgrade(args) => args.run(session),
             Self::Key(args) => args.run(session),

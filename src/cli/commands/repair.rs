@@ -12,7 +12,7 @@ use crate::cli::session::Session;
 
 #[derive(Args)]
 #[command(
-    after_help = "It reads every pack. Damaged files move to the repository's `damaged` folder; nothing is deleted. The exit code is 1 if something is still missing."
+    after_help = "It reads every pack. What parity can mend is put back as it was. Other damaged files move to the repository's `damaged` folder; nothing is deleted. The exit code is 1 if something is still missing."
 )]
 pub struct RepairArgs {
     /// Show what would be set aside, but change nothing
@@ -24,6 +24,8 @@ pub struct RepairArgs {
 struct RepairJson {
     packs_read: usize,
     set_aside: Vec<String>,
+    mended: Vec<String>,
+    parity_written: usize,
     frames_saved: usize,
     bases_saved: usize,
     files_put_back: usize,
@@ -37,7 +39,7 @@ impl RepairArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let ui = &session.ui;
         let summary = repair(&session.open()?, self.dry_run)?;
-        for cause in &summary.set_aside {
+        for cause in summary.mended.iter().chain(&summary.set_aside) {
             ui.finding(cause)?;
         }
         print_affected(ui, &summary.affected)?;
@@ -47,6 +49,8 @@ impl RepairArgs {
         ui.document(&RepairJson {
             packs_read: summary.packs_read,
             set_aside: summary.set_aside.iter().map(Error::to_string).collect(),
+            mended: summary.mended.iter().map(Error::to_string).collect(),
+            parity_written: summary.parity_written,
             frames_saved: summary.frames_saved,
             bases_saved: summary.bases_saved,
             files_put_back: summary.files_put_back,
@@ -64,6 +68,14 @@ impl RepairArgs {
     fn describe(&self, summary: &RepairSummary) -> String {
         let verb = |done: &'static str, planned| if self.dry_run { planned } else { done };
         let mut actions = Vec::new();
+        if !summary.mended.is_empty() {
+            let files = count(summary.mended.len(), "file");
+            actions.push(format!("{} {files}", verb("mended", "would mend")));
+        }
+        if summary.parity_written > 0 {
+            let files = count(summary.parity_written, "file");
+            actions.push(format!("{} parity for {files}", verb("wrote", "would write")));
+        }
         if summary.frames_saved > 0 {
             let frames = count(summary.frames_saved, "good frame");
             actions.push(format!("{} {frames}", verb("saved", "would save")));

@@ -276,6 +276,7 @@ impl Reporter for Ui {
             Phase::ReadingPacks => "reading packs",
             Phase::Rebasing => "rebasing",
             Phase::Repacking => "repacking",
+            Phase::WritingParity => "writing parity",
             Phase::Analyzing => "analyzing",
             Phase::Ranking => "ranking",
             Phase::Measuring => "measuring",

@@ -3,10 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::chunker::{Mode, Params};
+use crate::common::ByteString;
 use crate::error::{Error, Result, damaged};
 use crate::repo::format::record::{self, Extension, check_extensions};
 use crate::repo::keys::crypto::{HashKind, Keys};
-use crate::repo::{RepositoryId, content_name};
+use crate::repo::{Parity, RepositoryId, content_name};
 
 pub const CONFIG_NAME: &str = "config";
 const MAGIC: &[u8; 8] = b"SEQBAK\0C";
@@ -14,6 +15,8 @@ const MAGIC: &[u8; 8] = b"SEQBAK\0C";
 const TAIL_LEN: usize = 64;
 /// The extension that says that writers cut lists of extents short.
 const SHORT_LISTS: &str = "short-lists";
+/// The extension that says how much parity writers add.
+const PARITY: &str = "parity";
 
 /// A version of the repository's format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,7 +45,7 @@ impl Format {
     }
 }
 
-/// The settings of a repository. All but the format are fixed when it is created.
+/// The settings of a repository. All but the format and the parity are fixed when it is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Config {
     pub format: Format,
@@ -53,6 +56,8 @@ pub struct Config {
     /// Whether lists of extents are cut short, so that a small change rewrites less of them. It never
     /// changes, since the same content must always give the same tree.
     pub short_lists: bool,
+    /// With this, packs have parity files, and small files have second copies.
+    pub parity: Option<Parity>,
 }
 
 /// The record in the file.
@@ -71,6 +76,16 @@ struct Stored {
     extensions: Vec<Extension>,
 }
 
+fn parity_among(extensions: &[Extension]) -> Result<Option<Parity>> {
+    let Some(extension) = extensions.iter().find(|each| each.name == PARITY.into()) else {
+        return Ok(None);
+    };
+    match Parity::from_hundredths(record::decode(&extension.value)?) {
+        Some(parity) => Ok(Some(parity)),
+        None => damaged("its parity is out of range"),
+    }
+}
+
 impl Config {
     pub fn encode(&self, keys: &Keys) -> Result<Vec<u8>> {
         let Params { min_size, max_size, seq_length, skip_trigger, skip_size, mode, fallback } =
@@ -82,6 +97,10 @@ impl Config {
                 required: false,
                 value: "".into(),
             });
+        }
+        if let Some(parity) = self.parity {
+            let value = ByteString(record::encode(&parity.hundredths())?);
+            extensions.push(Extension { name: PARITY.into(), required: false, value });
         }
         let stored = Stored {
             id: self.id,
@@ -107,6 +126,11 @@ impl Config {
         file.starts_with(MAGIC)
     }
 
+    /// Whether the file ends in its own checksum.
+    pub fn is_intact(file: &[u8]) -> bool {
+        file.split_last_chunk().is_some_and(|(front, sum)| content_name(front) == *sum)
+    }
+
     /// Parses the file. The result is not to be trusted until [`Config::authenticate`] has passed.
     pub fn decode(file: &[u8]) -> Result<Self> {
         let Some((version, rest)) = file.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk)
@@ -120,11 +144,9 @@ impl Config {
                 "the repository has the newer format version {version}"
             )));
         }
-        let is_intact =
-            file.split_last_chunk().is_some_and(|(front, sum)| content_name(front) == *sum);
         let (format, body) =
             match (Format::from_number(version), rest.split_last_chunk::<TAIL_LEN>()) {
-                (Some(format), Some((body, _))) if is_intact => (format, body),
+                (Some(format), Some((body, _))) if Self::is_intact(file) => (format, body),
                 _ => return damaged("its checksum does not match"),
             };
         let stored: Stored = record::decode(body)?;
@@ -154,6 +176,7 @@ impl Config {
             encrypted: stored.cipher == 1,
             chunker,
             short_lists: stored.extensions.iter().any(is_short_lists),
+            parity: parity_among(&stored.extensions)?,
         })
     }
 

@@ -5,5 +5,6 @@ pub(super) mod delta;
 pub(super) mod frame;
 pub(super) mod id;
 pub(super) mod pack;
+pub mod parity;
 pub mod record;
 pub(super) mod table;

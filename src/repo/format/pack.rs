@@ -8,7 +8,7 @@ use crate::repo::{PackId, content_name, record};
 const MAGIC: &[u8; 4] = b"SQBP";
 pub const SALT_LEN: usize = size_of::<Salt>();
 /// Each frame starts with the length of the rest of it.
-const LENGTH_LEN: usize = 4;
+pub const LENGTH_LEN: usize = 4;
 /// What sealing a frame into a pack adds to it.
 pub(super) const FRAME_OVERHEAD: usize = LENGTH_LEN + TAG_LEN;
 /// The salt again, the sealed table's length and the magic.

@@ -67,7 +67,8 @@ impl Repository {
                 continue;
             }
             match self.read_header(pack.id, *size) {
-                Ok(_) => {}
+                // Its parity may have told its real size.
+                Ok(header) => *size = header.size,
                 Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
                 Err(error) if error.is_damage() => {
                     unreadable.insert(pack.id, error);

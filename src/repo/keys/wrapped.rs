@@ -8,8 +8,10 @@ use zeroize::Zeroizing;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, PasswordError, Result, damaged, refused};
 use crate::repo::keys::crypto::{Purpose, Salt, Sealer, Secret, random_bytes};
-use crate::repo::{Format, KeyId, Repository, RepositoryId, content_name, read_named, record};
-use crate::store::{FileKind, Store, StoreErrorKind};
+use crate::repo::{
+    Format, KeyId, Repository, RepositoryId, SmallFile, SmallFiles, content_name, record,
+};
+use crate::store::{FileKind, StoreErrorKind};
 
 pub type Password = Zeroizing<Vec<u8>>;
 
@@ -38,8 +40,6 @@ impl Credential {
 /// The kinds of key.
 const ARGON2ID: u32 = 0;
 const KEY_FILE: u32 = 1;
-
-const LARGEST_KEY: u64 = 1 << 16;
 
 /// The parameters of Argon2id.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -205,29 +205,22 @@ impl WrappedKey {
         Ok(message.and_then(|bytes| bytes.try_into().ok()).map(Secret::new))
     }
 
-    pub(in crate::repo) fn save(&self, store: &dyn Store) -> Result<KeyId> {
+    pub(in crate::repo) fn save(&self, files: &SmallFiles<'_>) -> Result<KeyId> {
         let file = self.encode()?;
         let id = KeyId(content_name(&file));
-        store.put(FileKind::Key, &id.to_string(), file.into())?;
+        files.put(SmallFile::Key(id), file.into())?;
         Ok(id)
     }
 }
 
 /// Every key of this repository, readable or not, in the order of their names.
-fn read_keys(
-    store: &dyn Store,
-    repository: RepositoryId,
-) -> Result<Vec<(KeyId, Result<WrappedKey>)>> {
-    let mut ids: Vec<KeyId> =
-        store.list(FileKind::Key)?.iter().filter_map(|file| KeyId::parse(&file.name)).collect();
-    ids.sort();
+fn read_keys(files: &SmallFiles<'_>) -> Result<Vec<(KeyId, Result<WrappedKey>)>> {
     let mut keys = Vec::new();
-    for id in ids {
-        match read_named(store, FileKind::Key, &id.0, LARGEST_KEY)
-            .and_then(|file| WrappedKey::decode(&file))
-        {
+    for file in files.list(FileKind::Key)? {
+        let SmallFile::Key(id) = file else { continue };
+        match files.read(file).and_then(|bytes| WrappedKey::decode(&bytes)) {
             // Left by an `init` that crashed, or lost a race with another.
-            Ok(key) if key.repository != repository => {}
+            Ok(key) if key.repository != files.config.id => {}
             Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
             key => keys.push((id, key.map_err(|error| error.within(format_args!("key {id}"))))),
         }
@@ -236,15 +229,14 @@ fn read_keys(
 }
 
 pub(in crate::repo) fn unlock(
-    store: &dyn Store,
-    repository: RepositoryId,
+    files: &SmallFiles<'_>,
     credential: &Credential,
 ) -> Result<(KeyId, Secret)> {
     let noun = credential.noun();
     let mut has_tried_any = false;
     let mut has_other_kind = false;
     let mut unreadable = None;
-    for (id, key) in read_keys(store, repository)? {
+    for (id, key) in read_keys(files)? {
         match key {
             Ok(key) if !key.is_of_same_kind(credential) => has_other_kind = true,
             Ok(key) => match key.unwrap_master(credential)? {
@@ -290,7 +282,7 @@ impl Repository {
     }
 
     pub fn stored_keys(&self) -> Result<Vec<(KeyId, Result<WrappedKey>)>> {
-        read_keys(&*self.store, self.config.id)
+        read_keys(&self.small_files())
     }
 
     /// All the keys that a credential opens. It may have been added more than once.
@@ -312,10 +304,9 @@ impl Repository {
         if let Credential::Key(_) = credential {
             self.config.format.check_key_files()?;
         }
-        let id = WrappedKey::wrap(self.config.id, master, credential)?.save(&*self.store)?;
+        let id = WrappedKey::wrap(self.config.id, master, credential)?.save(&self.small_files())?;
         // An old key may be removed on the strength of this one, so see that it really opens.
-        let stored =
-            WrappedKey::decode(&read_named(&*self.store, FileKind::Key, &id.0, LARGEST_KEY)?)?;
+        let stored = WrappedKey::decode(&SmallFile::Key(id).read_original(&*self.store)?)?;
         if stored.unwrap_master(credential)?.as_ref() != Some(master) {
             return damaged(format!("the new key {id} does not open"));
         }
@@ -333,6 +324,6 @@ impl Repository {
         if !self.stored_keys()?.iter().any(|(other, key)| *other == survivor && key.is_ok()) {
             return refused("the key in use was removed meanwhile, so no other may go");
         }
-        Ok(self.store.delete(FileKind::Key, &id.to_string())?)
+        self.small_files().delete(SmallFile::Key(id))
     }
 }

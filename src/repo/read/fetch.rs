@@ -1,10 +1,13 @@
-//! Getting tables and frames out of the store. Each failure here makes its pack a suspect.
+//! Getting tables and frames out of the store. Each failure here makes its pack a suspect, and
+//! is made up for by the pack's parity where that is enough.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use crate::error::{Error, Result, damaged};
-use crate::repo::format::pack::{LARGEST_PACK, open_frame};
+use crate::repo::format::pack::{LARGEST_PACK, LENGTH_LEN, open_frame};
 use crate::repo::read::reread::read_range;
 use crate::repo::{Decoded, Frame, FrameDecoder, PackHeader, PackId, PackKind, Repository};
 use crate::store::{FileKind, Store, StoreErrorKind};
@@ -37,6 +40,11 @@ impl FrameRange {
 
     pub fn stored_len(&self) -> u64 {
         self.end() - self.start()
+    }
+
+    /// The span's bytes, from those of the whole pack.
+    fn cut_from(&self, pack: &[u8]) -> Vec<u8> {
+        pack.get(self.start() as usize..self.end() as usize).unwrap_or_default().to_vec()
     }
 
     /// Takes `frame` in if it follows closely and the span stays within `limit` bytes.
@@ -94,6 +102,10 @@ impl OpenFrame<'_> {
     }
 }
 
+fn within_frame(frame: &Frame, error: Error) -> Error {
+    error.within(format_args!("frame {} of pack {}", frame.ordinal, frame.pack.id))
+}
+
 impl Repository {
     /// Passes on the result of reading from a pack, and notes the pack if that met damage.
     fn noting_damage<T>(&self, pack: PackId, result: Result<T>) -> Result<T> {
@@ -120,14 +132,38 @@ impl Repository {
             }
             PackHeader::decode(&self.keys, id, size, &tail)
         };
-        self.noting_damage(id, read()).map_err(|error| error.within(format_args!("pack {id}")))
+        let header = read().or_else(|error| {
+            let pack = self.mend_after(id, error)?;
+            PackHeader::decode(&self.keys, id, pack.len() as u64, &pack)
+        });
+        self.noting_damage(id, header).map_err(|error| error.within(format_args!("pack {id}")))
+    }
+
+    /// The right bytes of a pack whose reading has ended in `error`. If they cannot be had, the
+    /// error stands.
+    fn mend_after(&self, pack: PackId, error: Error) -> Result<Bytes> {
+        if !error.is_damage() || error.is_store(StoreErrorKind::NotFound) {
+            return Err(error);
+        }
+        self.mended_pack(pack)?.ok_or(error)
     }
 
     /// The stored bytes of a span, from the store itself.
     pub fn fetch(&self, range: &FrameRange) -> Result<Vec<u8>> {
         self.context.cancel.check()?;
         let pack = range.frames[0].pack.id;
-        self.noting_damage(pack, self.read_from_pack(pack, range.start(), range.stored_len()))
+        if let Some(mended) = self.recently_mended(pack) {
+            return Ok(range.cut_from(&mended));
+        }
+        let fetched = match self.read_from_pack(pack, range.start(), range.stored_len()) {
+            Ok(bytes) if bytes.len() as u64 == range.stored_len() => Ok(bytes),
+            // The frames before the cut are still good.
+            Ok(short) => {
+                Ok(self.mended_pack(pack)?.map_or(short, |mended| range.cut_from(&mended)))
+            }
+            Err(error) => self.mend_after(pack, error).map(|mended| range.cut_from(&mended)),
+        };
+        self.noting_damage(pack, fetched)
     }
 
     /// A tree frame of a remote store from the cache, which takes in its whole pack on first use.
@@ -158,7 +194,14 @@ impl Repository {
         stored: &'a mut [u8],
         decoder: &'a mut FrameDecoder,
     ) -> Result<OpenFrame<'a>> {
-        self.noting_damage(frame.pack.id, self.open_cached_frame(frame, stored, decoder))
+        let unsealed = self.unseal(frame, stored).or_else(|error| {
+            let pack = self.mend_after(frame.pack.id, error.clone())?;
+            let right = pack.get(frame.offset as usize..).and_then(|rest| rest.get(..stored.len()));
+            stored.copy_from_slice(right.ok_or(error)?);
+            self.unseal(frame, stored)
+        });
+        let open = unsealed.and_then(|encoded| self.decode(frame, &stored[encoded], decoder));
+        self.noting_damage(frame.pack.id, open)
     }
 
     /// The same for bytes from the cache, whose faults say nothing of the pack in the store.
@@ -168,12 +211,26 @@ impl Repository {
         stored: &'a mut [u8],
         decoder: &'a mut FrameDecoder,
     ) -> Result<OpenFrame<'a>> {
-        let place = |error: Error| {
-            error.within(format_args!("frame {} of pack {}", frame.ordinal, frame.pack.id))
-        };
-        let encoded =
-            open_frame(&self.keys.sealer(&frame.pack.salt), frame.pack.kind, frame.offset, stored)
-                .map_err(place)?;
+        let encoded = self.unseal(frame, stored)?;
+        self.decode(frame, &stored[encoded], decoder)
+    }
+
+    /// Decrypts a frame in place, and returns where in `stored` it then is.
+    fn unseal(&self, frame: &Frame, stored: &mut [u8]) -> Result<Range<usize>> {
+        let sealer = self.keys.sealer(&frame.pack.salt);
+        match open_frame(&sealer, frame.pack.kind, frame.offset, stored) {
+            Ok(encoded) => Ok(LENGTH_LEN..LENGTH_LEN + encoded.len()),
+            Err(error) => Err(within_frame(frame, error)),
+        }
+    }
+
+    fn decode<'a>(
+        &'a self,
+        frame: &'a Frame,
+        encoded: &'a [u8],
+        decoder: &'a mut FrameDecoder,
+    ) -> Result<OpenFrame<'a>> {
+        let place = |error| within_frame(frame, error);
         let decoded = decoder.decode(encoded).map_err(place)?;
         if decoded.count() != frame.contents.chunks.len() {
             return damaged("it does not hold the chunks that its table lists").map_err(place);

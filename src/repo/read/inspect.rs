@@ -23,6 +23,24 @@ pub struct DamagedPack {
     pub cause: Error,
     /// Among the frames that its table lists.
     pub bad_frames: Vec<FrameKey>,
+    /// Whether its parity has given its right bytes. `bad_frames` is then about those.
+    was_mended: bool,
+}
+
+impl DamagedPack {
+    /// Whether nothing of it is lost, thanks to its parity.
+    pub fn is_mendable(&self) -> bool {
+        self.was_mended && self.bad_frames.is_empty()
+    }
+}
+
+/// What is wrong with some packs that have been read whole.
+#[derive(Default)]
+pub struct Inspection {
+    /// In the order of their ids.
+    pub damaged: Vec<DamagedPack>,
+    /// The packs whose parity files are there, but damaged.
+    pub with_faulty_parity: Vec<PackId>,
 }
 
 struct DeltaPack {
@@ -38,6 +56,7 @@ struct Findings {
     damaged: BTreeMap<PackId, DamagedPack>,
     /// Those of either that hold deltas, and have their table.
     delta_packs: Vec<DeltaPack>,
+    with_faulty_parity: Vec<PackId>,
 }
 
 /// Which deltas an inspection applies. That takes their bases, which may be all over the repository.
@@ -49,15 +68,15 @@ pub enum DeltaScrutiny {
 }
 
 impl Repository {
-    /// Reads these packs, given with their sizes, and returns the damaged ones in the order of their
-    /// ids. Those become suspects, and the others are cleared.
+    /// Reads these packs, given with their sizes, and their parity. The damaged ones become
+    /// suspects, and the others are cleared.
     pub fn inspect_packs(
         &self,
         packs: &[(PackId, u64)],
         scrutiny: DeltaScrutiny,
-    ) -> Result<Vec<DamagedPack>> {
+    ) -> Result<Inspection> {
         if packs.is_empty() {
-            return Ok(Vec::new());
+            return Ok(Inspection::default());
         }
         let mut in_doubt = self.suspects.doubtful();
         in_doubt.extend(self.suspects.all());
@@ -71,7 +90,9 @@ impl Repository {
         for id in findings.intact.iter().filter(|id| !findings.damaged.contains_key(id)) {
             self.suspects.clear(*id);
         }
-        Ok(findings.damaged.into_values().collect())
+        findings.with_faulty_parity.sort();
+        let damaged = findings.damaged.into_values().collect();
+        Ok(Inspection { damaged, with_faulty_parity: findings.with_faulty_parity })
     }
 
     fn read_packs(&self, packs: &[(PackId, u64)]) -> Result<Findings> {
@@ -113,6 +134,7 @@ impl Repository {
                 cause: Error::damaged("a delta does not give its chunk")
                     .within(format_args!("pack {id}")),
                 bad_frames: Vec::new(),
+                was_mended: false,
             });
             pack.bad_frames.push(frame);
         }
@@ -141,6 +163,16 @@ impl Repository {
         let reading = self.reread(FileKind::Pack, &id.0, size)?;
         let unreadable = reading.unreadable_bytes();
         let Reread { mut bytes, is_intact, .. } = reading;
+        let mut was_mended = false;
+        if !is_intact && let Some(mended) = self.mended_pack(id)? {
+            bytes = mended.to_vec();
+            was_mended = true;
+        }
+        let has_right_bytes = is_intact || was_mended;
+        if has_right_bytes && self.config.parity.is_some() && self.has_faulty_parity(id, &bytes)? {
+            lock(findings).with_faulty_parity.push(id);
+        }
+
         let mut bad_frames = Vec::new();
         let cause = match PackHeader::decode(&self.keys, id, bytes.len() as u64, &bytes) {
             Ok(header) => {
@@ -159,7 +191,11 @@ impl Repository {
                     bad => format!("{bad} of its {frames} frames cannot be read"),
                 }
             }
-            Err(error) if error.is_damage() => error.to_string(),
+            Err(error) if error.is_damage() => {
+                // It was written like this, so its right bytes are of no use.
+                was_mended = false;
+                error.to_string()
+            }
             Err(error) => return Err(error),
         };
         let cause = match unreadable {
@@ -167,7 +203,7 @@ impl Repository {
             _ => format!("{cause} (reading {unreadable} bytes of it gives an I/O error)"),
         };
         let cause = Error::damaged(cause).within(format_args!("pack {id}"));
-        Ok(Some(DamagedPack { id, size, cause, bad_frames }))
+        Ok(Some(DamagedPack { id, size, cause, bad_frames, was_mended }))
     }
 
     /// The frames of the `pack` that do not hold the chunks that its table lists.

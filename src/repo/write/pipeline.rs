@@ -233,6 +233,9 @@ impl<'a> Pipeline<'a> {
         let reporter = &repository.context.reporter;
         reporter.expect_upload(header.size);
         repository.store.put(FileKind::Pack, &name, bytes.clone())?;
+        // After the pack, so that an append-only server can hold the one against the other.
+        let parity_size = repository.write_parity(header.id, bytes)?;
+        self.stored_bytes.fetch_add(parity_size, Ordering::Relaxed);
         reporter.finish_upload(header.size);
         self.spare_page_cache(header);
         if header.table.kind == PackKind::Tree

@@ -4,13 +4,13 @@ use std::fs::{self, Metadata};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use crate::store::names::{is_own_file, is_pack_folder};
+use crate::store::names::{is_own_file, is_subfolder};
 use crate::store::{FileKind, ListedFile};
 
 pub fn list(top: &Path, kind: FileKind) -> io::Result<Vec<ListedFile>> {
     let folders = match kind {
         FileKind::Top => return list_top(top),
-        FileKind::Pack => pack_folders(top)?,
+        _ if kind.has_subfolders() => subfolders(top, kind)?,
         _ => vec![top.join(kind.folder())],
     };
     let mut listed = Vec::new();
@@ -47,10 +47,10 @@ fn list_top(top: &Path) -> io::Result<Vec<ListedFile>> {
     Ok(listed)
 }
 
-/// The entries of `packs/` that have the name of a folder of packs.
-pub fn pack_folders(top: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut paths = paths_in(&top.join(FileKind::Pack.folder()))?;
-    paths.retain(|path| name_of(path).is_some_and(is_pack_folder));
+/// The entries of a kind's folder that have the name of a subfolder.
+pub fn subfolders(top: &Path, kind: FileKind) -> io::Result<Vec<PathBuf>> {
+    let mut paths = paths_in(&top.join(kind.folder()))?;
+    paths.retain(|path| name_of(path).is_some_and(is_subfolder));
     Ok(paths)
 }
 

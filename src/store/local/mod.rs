@@ -222,8 +222,10 @@ impl Store for LocalStore {
 
     fn settle(&self) -> StoreResult<()> {
         let packs = self.top.join(FileKind::Pack.folder());
-        let mut folders = list::pack_folders(&self.top).map_err(failed("list", &packs))?;
-        folders.extend([packs, self.top.join(FileKind::Snapshot.folder()), self.top.clone()]);
+        let mut folders =
+            list::subfolders(&self.top, FileKind::Pack).map_err(failed("list", &packs))?;
+        let kinds = [FileKind::Pack, FileKind::Copy, FileKind::Snapshot, FileKind::Top];
+        folders.extend(kinds.map(|kind| self.top.join(kind.folder())));
         for folder in folders {
             let Ok(metadata) = folder.metadata() else { continue };
             let age = metadata.modified().ok().and_then(|time| time.elapsed().ok());

@@ -30,7 +30,7 @@ use transport::Transport;
 use upload::Uploader;
 
 use super::context::{StopTimer, StoreContext, TICK};
-use super::names::is_pack_folder;
+use super::names::is_subfolder;
 use super::{Bytes, FileKind, ListedFile, Store, StoreError, StoreErrorKind, StoreResult};
 
 /// Larger than any object, yet safe for servers that read a range as signed numbers.
@@ -166,7 +166,7 @@ impl S3Store {
     /// The name of `key`, if it lies where a file of this kind would.
     fn listed(&self, kind: FileKind, key: &Path, size: u64) -> Option<ListedFile> {
         let name = key.filename()?;
-        let in_folder = kind != FileKind::Pack || name.get(..2).is_some_and(is_pack_folder);
+        let in_folder = !kind.has_subfolders() || name.get(..2).is_some_and(is_subfolder);
         let belongs = in_folder && key.as_ref() == self.address.key(&kind.path(name));
         belongs.then(|| ListedFile { name: name.to_owned(), size })
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::session::{FOLDERS_AT_ONCE, Handle, Session, join, other, parent};
 use super::wire::{Attributes, Reply, Request, status};
-use crate::store::names::{is_own_file, is_pack_folder};
+use crate::store::names::{is_own_file, is_subfolder};
 use crate::store::{FileKind, ListedFile, StoreError, StoreErrorKind, StoreResult};
 
 /// OpenSSH lists 100 names a request, so most folders take one round trip.
@@ -19,7 +19,7 @@ struct Entry {
 impl Session<'_> {
     pub fn list(&self, top: &str, kind: FileKind) -> StoreResult<Vec<ListedFile>> {
         let folders = match kind {
-            FileKind::Pack => self.pack_folders(top)?,
+            _ if kind.has_subfolders() => self.subfolders(top, kind)?,
             _ => vec![join(top, kind.folder())],
         };
         let is_in_place = |entry: &Entry| entry.path == join(top, &kind.path(&entry.name));
@@ -42,9 +42,9 @@ impl Session<'_> {
         Ok(listed)
     }
 
-    pub fn pack_folders(&self, top: &str) -> StoreResult<Vec<String>> {
-        let is_own = |entry: &Entry| is_pack_folder(&entry.name);
-        let mut entries = self.entries(&[join(top, FileKind::Pack.folder())], is_own)?;
+    pub fn subfolders(&self, top: &str, kind: FileKind) -> StoreResult<Vec<String>> {
+        let is_own = |entry: &Entry| is_subfolder(&entry.name);
+        let mut entries = self.entries(&[join(top, kind.folder())], is_own)?;
         entries.retain(|entry| is_own(entry) && entry.attributes.is_folder());
         Ok(entries.into_iter().map(|entry| entry.path).collect())
     }

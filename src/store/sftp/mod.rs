@@ -218,7 +218,7 @@ impl Store for SftpStore {
             if !session.connection.supports(wire::FSYNC) {
                 return Ok(());
             }
-            let mut folders = session.pack_folders(top)?;
+            let mut folders = session.subfolders(top, FileKind::Pack)?;
             folders.extend(FileKind::ALL.map(|kind| join(top, kind.folder())));
             let folders: Vec<_> = folders.iter().map(String::as_str).collect();
             let mut batches = folders.chunks(FOLDERS_AT_ONCE);

@@ -66,6 +66,10 @@ fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
         written = plan.rebasing.bytes_written;
         forgotten_base_bytes = 0;
     }
+    if let Some(parity) = repository.config.parity {
+        freed += parity.of(freed);
+        written += parity.of(written);
+    }
     let bytes_before = repository.stored_bytes()?;
     Ok(PruneSummary {
         packs_deleted: plan.delete.len(),

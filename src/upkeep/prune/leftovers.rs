@@ -12,7 +12,11 @@ pub(super) struct Leftover {
 
 pub(super) fn find(repository: &Repository) -> Result<Vec<Leftover>> {
     let mut leftovers = Vec::new();
-    for kind in [FileKind::Pack, FileKind::Snapshot, FileKind::Key, FileKind::Top] {
+    let mut kinds = vec![FileKind::Pack, FileKind::Snapshot, FileKind::Key, FileKind::Top];
+    if repository.config.parity.is_some() {
+        kinds.extend([FileKind::Parity, FileKind::Copy]);
+    }
+    for kind in kinds {
         for file in repository.store.list(kind)? {
             // The top folder may hold the user's own files.
             let is_ours = kind != FileKind::Top || file.name.starts_with("config.");

@@ -17,6 +17,7 @@ use forgotten_bases::ForgottenBases;
 use plan::{Plan, PlanOptions, SmallPacks};
 pub(super) use rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
 
+use super::parity::{Coverage, delete_strays, protect};
 use crate::error::{Error, LockError, Result};
 use crate::parse::Amount;
 use crate::repo::{
@@ -114,6 +115,7 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
         prune.delete_unused_packs(&plan)?;
         prune.repack(&plan, SINGLE_PACK)?;
     }
+    prune.bring_parity_in_step()?;
     prune.finish()
 }
 
@@ -246,12 +248,31 @@ impl<'a> Prune<'a> {
                 repository.context.cancel.check()?;
                 // This machine may have slept since the last pack.
                 self.lease.confirm()?;
-                Ok(repository.store.delete(FileKind::Pack, &pack.id.to_string())?)
+                repository.store.delete(FileKind::Pack, &pack.id.to_string())?;
+                if repository.config.parity.is_some() {
+                    repository.store.delete(FileKind::Parity, &pack.id.to_string())?;
+                }
+                Ok(())
             })?;
             match self.lease.confirm() {
                 Err(Error::Locked(_)) => return Err(LockError::LostWhileDeleting.into()),
                 result => result?,
             }
+        }
+        Ok(())
+    }
+
+    /// Makes up for runs that crashed between a file and its parity, and for those of seqbak 1.0.
+    fn bring_parity_in_step(&mut self) -> Result<()> {
+        let repository = self.repository;
+        let coverage = Coverage::of(repository)?;
+        delete_strays(repository, &self.lease, &coverage)?;
+        match protect(repository, &coverage, &[]) {
+            Ok(protected) => self.summary.damage.extend(protected.damage),
+            Err(error) if error.is_store(StoreErrorKind::Full) => {
+                repository.context.reporter.warn(&format!("some files still lack parity: {error}"))
+            }
+            Err(error) => return Err(error),
         }
         Ok(())
     }

@@ -6,7 +6,6 @@
 use super::{PruneOptions, PruneSummary, prune};
 use crate::error::{Error, Result};
 use crate::repo::{Repository, SnapshotId};
-use crate::store::FileKind;
 
 /// The most work that a user who has asked about certain snapshots is made to wait for.
 pub const LARGEST_REHEARSAL: u64 = 1 << 30;
@@ -31,7 +30,7 @@ pub fn rehearse_prune(
     let pretended = repository.for_dry_run();
     let bytes_before = repository.stored_bytes()?;
     for id in forgotten {
-        pretended.store.delete(FileKind::Snapshot, &id.to_string())?;
+        pretended.delete_snapshot_file(*id)?;
     }
     match prune(&pretended, options) {
         Ok(summary) if summary.room_needed_to_rebase.is_some() => Ok(None),

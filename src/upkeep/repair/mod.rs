@@ -1,20 +1,21 @@
 //! Saves what is good in damaged files, and sets those files aside.
 //!
 //! What restored before a repair must restore after it. So nothing is ever deleted, a file is judged
-//! only after it has been read again, and the cache's copies and the index's tables are used.
+//! only after it has been read again, and parity, the cache's copies and the index's tables are used.
 
 mod bases;
 mod identify;
 mod packs;
+mod parity;
 mod salvage;
 mod small_files;
 
 use super::Affected;
 use crate::common::Time;
 use crate::error::{Error, Result, damaged};
-use crate::repo::{Access, DamagedPack, Lease, Repository, content_name};
+use crate::repo::{Access, DamagedPack, Inspection, Lease, Repository, content_name};
 use crate::snapshot::History;
-use crate::store::{FileKind, Store};
+use crate::store::{Bytes, FileKind, Store};
 
 /// What a repair has done, or would do.
 #[derive(Debug, Default)]
@@ -22,6 +23,10 @@ pub struct RepairSummary {
     pub packs_read: usize,
     /// What was wrong with each file that went to the `damaged` folder.
     pub set_aside: Vec<Error>,
+    /// What was wrong with each file that parity or a second copy has put back as it was.
+    pub mended: Vec<Error>,
+    /// How many parity files and copies were made, since they were missing or damaged.
+    pub parity_written: usize,
     pub frames_saved: usize,
     /// How many lost bases were stored whole again, from deltas of them.
     pub bases_saved: usize,
@@ -51,16 +56,21 @@ pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
     let repository = &if dry_run { cached.for_dry_run() } else { cached.without_cache() };
     let mut repair = Repair { repository, cached, lease, summary: RepairSummary::default() };
 
-    let still_damaged = repair.mend_packs()?;
+    repair.mend_from_copies()?;
+    let Inspection { damaged: still_damaged, with_faulty_parity } = repair.mend_packs()?;
     repair.mend_snapshots()?;
     repair.mend_keys()?;
     let mut affected = repair.find_affected(&still_damaged)?;
     if !affected.is_empty() && repair.put_back_missing_packs()? {
         affected = repair.find_affected(&still_damaged)?;
     }
+    if !affected.is_empty() && repair.mend_missing_packs()? {
+        affected = repair.find_affected(&still_damaged)?;
+    }
     if !affected.is_empty() && repair.store_bases_whole()? {
         affected = repair.find_affected(&still_damaged)?;
     }
+    repair.renew_parity(&with_faulty_parity)?;
     if !dry_run {
         repository.clear_suspects_that_are_gone()?;
     }
@@ -92,6 +102,7 @@ impl Repair<'_> {
         // The copies that take its place must be durable.
         store.settle()?;
         self.confirm_lease()?;
+        self.set_guard_aside(kind, id)?;
         store.set_aside(kind, &hex::encode(id), &name_when_set_aside(kind, id))?;
         self.summary.set_aside.push(cause);
         Ok(())
@@ -122,14 +133,19 @@ impl Repair<'_> {
     }
 
     fn put_back(&mut self, kind: FileKind, id: &[u8; 32], file: Vec<u8>) -> Result<()> {
+        self.write_again(kind, id, file.into())?;
+        self.summary.files_put_back += 1;
+        Ok(())
+    }
+
+    fn write_again(&self, kind: FileKind, id: &[u8; 32], file: Bytes) -> Result<()> {
         let size = file.len() as u64;
         self.confirm_lease()?;
-        self.repository.store.put(kind, &hex::encode(id), file.into())?;
+        self.repository.store.put(kind, &hex::encode(id), file)?;
         if !self.repository.reread(kind, id, size)?.is_intact {
             let path = kind.path(&hex::encode(id));
             return damaged(format!("{path} is still damaged after it was written again"));
         }
-        self.summary.files_put_back += 1;
         Ok(())
     }
 }

@@ -7,8 +7,8 @@ use super::identify::{Identity, identify};
 use super::salvage::{FoundPiece, Salvage};
 use crate::error::{Error, Result};
 use crate::repo::{
-    BaseReader, ChunkId, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry, PackHeader, PackId,
-    WriteOptions,
+    BaseReader, ChunkId, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry, Inspection,
+    PackHeader, PackId, WriteOptions,
 };
 use crate::store::{FileKind, Store};
 
@@ -30,13 +30,22 @@ struct Saved {
 }
 
 impl Repair<'_> {
-    /// Reads every pack, and deals with the damaged ones. Returns those that had to stay.
-    pub(super) fn mend_packs(&mut self) -> Result<Vec<DamagedPack>> {
+    /// Reads every pack, and deals with the damaged ones. Returns what is still wrong.
+    pub(super) fn mend_packs(&mut self) -> Result<Inspection> {
         let repository = self.repository;
         repository.refresh()?;
         let packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
         self.summary.packs_read = packs.len();
-        let damaged_packs = repository.inspect_packs(&packs, DeltaScrutiny::ApplyAll)?;
+        let Inspection { damaged, with_faulty_parity } =
+            repository.inspect_packs(&packs, DeltaScrutiny::ApplyAll)?;
+        let mut damaged_packs = Vec::new();
+        for pack in damaged {
+            if !pack.is_mendable() || !self.mend_from_parity(&pack)? {
+                damaged_packs.push(pack);
+            } else if self.lease.is_some() {
+                repository.suspects.clear(pack.id);
+            }
+        }
         let damaged_ids: HashSet<PackId> = damaged_packs.iter().map(|pack| pack.id).collect();
         let mut outcomes = Vec::new();
         for pack in &damaged_packs {
@@ -56,7 +65,7 @@ impl Repair<'_> {
                 still_damaged.push(pack);
             }
         }
-        Ok(still_damaged)
+        Ok(Inspection { damaged: still_damaged, with_faulty_parity })
     }
 
     fn mend_pack(
@@ -70,7 +79,10 @@ impl Repair<'_> {
         // All that follows goes by this one reading.
         let reading = repository.reread(FileKind::Pack, &id.0, *size)?;
         if reading.is_intact
-            && repository.inspect_packs(&[(*id, *size)], DeltaScrutiny::ApplyAll)?.is_empty()
+            && repository
+                .inspect_packs(&[(*id, *size)], DeltaScrutiny::ApplyAll)?
+                .damaged
+                .is_empty()
         {
             return Ok(Outcome::Mended);
         }
@@ -85,8 +97,11 @@ impl Repair<'_> {
         }
 
         let cached = self.cached_copy(FileKind::Pack, &id.0);
-        let versions: Vec<&[u8]> =
-            [Some(&reading.bytes[..]), cached.as_deref()].into_iter().flatten().collect();
+        let mended = if reading.is_intact { None } else { repository.mended_pack(*id)? };
+        let versions: Vec<&[u8]> = [Some(&reading.bytes[..]), cached.as_deref(), mended.as_deref()]
+            .into_iter()
+            .flatten()
+            .collect();
         let own_header = |bytes: &&[u8]| {
             PackHeader::decode(&repository.keys, *id, bytes.len() as u64, bytes).ok()
         };
