@@ -44,7 +44,7 @@ pub use crate::store::{
 pub use crate::upkeep::{
     Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,
     PruneOptions, PruneSummary, REWRITE_TAG, RemovedPath, RepairSummary, RewriteOptions,
-    RewriteRules, RewriteSummary, Rewritten, Row, Sizes, SnapshotStats, SpaceUsage, Stats, Subset,
-    TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune, repair, retag,
-    rewrite, set_parity, stats,
+    RewriteRules, RewriteSummary, Rewritten, Rotation, Row, Sizes, SnapshotStats, SpaceUsage,
+    Stats, Subset, TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune,
+    repair, retag, rewrite, set_parity, stats,
 };

@@ -24,7 +24,9 @@ mod write;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-pub use cache::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, Suspects, make_private_folder};
+pub use cache::{
+    CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, ReadLog, Suspects, make_private_folder,
+};
 pub use format::config::{CONFIG_NAME, Config, Format};
 pub use format::delta::Delta;
 pub use format::frame::{Compression, Decoded, FrameDecoder, FrameEncoder, LARGEST_FRAME};

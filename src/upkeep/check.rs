@@ -4,61 +4,22 @@ use std::collections::BTreeMap;
 
 use foldhash::HashSet;
 
-use super::Affected;
 use super::parity::{Coverage, audit_small_files};
-use crate::common::{SplitMix, Time};
+use super::{Affected, Subset};
+use crate::common::Time;
 use crate::error::{Error, Result};
-use crate::parse::Amount;
-use crate::repo::{DamagedPack, DeltaScrutiny, PackId, Repository};
+use crate::repo::{Cache, DamagedPack, DeltaScrutiny, PackId, ReadLog, Repository};
 use crate::snapshot::History;
 
 /// How often to start again when a prune has moved things during the check.
 const MOST_ROUNDS: usize = 5;
 
-/// Which packs to read whole.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Subset {
-    /// The n-th of t parts, from 1. The parts are disjoint and cover all packs.
-    Part(u64, u64),
-    /// A random choice.
-    Sample(Amount),
-}
-
-impl Subset {
-    pub const ALL: Self = Self::Part(1, 1);
-
-    pub fn parse(text: &str) -> Result<Self, String> {
-        let Some((part, parts)) = text.split_once('/') else {
-            return match Amount::parse(text)? {
-                _ if text.trim().bytes().all(|byte| byte.is_ascii_digit()) => {
-                    Err(format!("{text:?} is ambiguous; write it like 2/7, 5% or 10G"))
-                }
-                amount if amount.of(1) == 0 => Err("a subset of nothing checks nothing".into()),
-                amount => Ok(Self::Sample(amount)),
-            };
-        };
-        match (part.trim().parse(), parts.trim().parse()) {
-            (Ok(part @ 1..), Ok(parts)) if part <= parts => Ok(Self::Part(part, parts)),
-            _ => Err(format!("{text:?} is not a part; write n/t, with n from 1 to t")),
-        }
-    }
-
-    fn choose(self, mut packs: Vec<(PackId, u64)>) -> Vec<(PackId, u64)> {
-        match self {
-            Self::Part(part, parts) => packs.retain(|(id, _)| id.prefix() % parts == part - 1),
-            Self::Sample(amount) => {
-                let seed = Time::now().as_nanoseconds() as u64;
-                packs.sort_by_key(|(id, _)| SplitMix(seed ^ id.prefix()).next_u64());
-                let mut left = amount.of(packs.iter().map(|(_, size)| size).sum());
-                packs.retain(|(_, size)| {
-                    let wanted = left > 0;
-                    left = left.saturating_sub(*size);
-                    wanted
-                });
-            }
-        }
-        packs
-    }
+/// How long ago the checks with this cache have read the packs.
+#[derive(Clone, Copy, Debug)]
+pub struct Rotation {
+    /// When the pack was read whose last reading lies furthest back.
+    pub oldest_read: Option<Time>,
+    pub packs_never_read: usize,
 }
 
 /// What a check has read and found.
@@ -77,6 +38,8 @@ pub struct CheckReport {
     /// Whether some packs are gone and their parity is not. It has all of a very small pack.
     pub may_rebuild_packs: bool,
     pub affected: Affected,
+    /// Known only after a check that was asked to read data.
+    pub rotation: Option<Rotation>,
 }
 
 impl CheckReport {
@@ -126,10 +89,13 @@ pub fn check(cached: &Repository, subset: Option<Subset>) -> Result<CheckReport>
     let mut wanted = suspects.all();
     wanted.extend(suspects.doubtful());
     let mut scrutiny = DeltaScrutiny::ApplyIfInDoubt;
+    let mut read_log = None;
     if let Some(subset) = subset {
         let packs: Vec<(PackId, u64)> = repository.list_packs()?.into_iter().collect();
         let pack_count = packs.len();
-        let chosen = subset.choose(packs);
+        let log_file = cached.cache.as_ref().map(Cache::read_log_path);
+        let log = read_log.insert(ReadLog::load(log_file, packs.iter().map(|(id, _)| *id)));
+        let chosen = subset.choose(packs, log);
         if chosen.len() == pack_count {
             scrutiny = DeltaScrutiny::ApplyAll;
         }
@@ -157,7 +123,25 @@ pub fn check(cached: &Repository, subset: Option<Subset>) -> Result<CheckReport>
     if repository.config.parity.is_some() {
         check_parity(repository, &inspected, &mut report)?;
     }
+    if let Some(log) = read_log {
+        report.rotation = Some(log_reading(repository, log, &inspected));
+    }
     Ok(report)
+}
+
+fn log_reading(repository: &Repository, mut log: ReadLog, inspected: &Inspected) -> Rotation {
+    let now = Time::now();
+    for id in &inspected.ids {
+        log.note_read(*id, now);
+    }
+    if let Err(error) = log.save()
+        && log.never_read() > 0
+    {
+        repository.context.reporter.note(&format!(
+            "cannot remember which packs were read ({error}), so the next check may read the same"
+        ));
+    }
+    Rotation { oldest_read: log.oldest_read(), packs_never_read: log.never_read() }
 }
 
 fn check_parity(

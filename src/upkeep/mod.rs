@@ -11,13 +11,14 @@ mod rewrite;
 mod space;
 mod stats;
 mod status;
+mod subset;
 mod usage;
 
 pub use affected::{
     Affected, AffectedPath, AffectedSnapshot, SoundnessCheck, is_whole_despite_damage,
     relies_on_new_damage,
 };
-pub use check::{CheckReport, Subset, check};
+pub use check::{CheckReport, Rotation, check};
 pub use forget::{TagEdit, forget, plan_forget, retag};
 pub use parity::{Coverage, set_parity};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
@@ -28,3 +29,4 @@ pub use rewrite::{
 pub use space::{Order, Row, Sizes, SpaceUsage};
 pub use stats::{SnapshotStats, Stats, stats};
 pub use status::{Growth, LastComplete, last_complete};
+pub use subset::Subset;

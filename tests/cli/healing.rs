@@ -151,3 +151,41 @@ fn no_backup_builds_on_a_pack_that_check_found_damaged() {
     world.ok("repair");
     world.ok("check --read-data");
 }
+
+#[test]
+fn nightly_subsets_reach_every_pack_in_turn_while_new_ones_arrive() {
+    let world = World::new();
+    let back_up = |night: u64| {
+        world.write("src/file", noise(night, 50 * KIB));
+        world.ok("backup src");
+    };
+    (0..4).for_each(back_up);
+    let old_packs = world.packs();
+    let check_one = "check --read-data-subset 1B";
+    world.ok(check_one).says("7 packs have never been read").says("the oldest check of a pack is");
+    assert_eq!(world.json(check_one)["packs_never_read"], 6);
+    back_up(4);
+    for never_read in (2..8).rev() {
+        assert_eq!(world.json(check_one)["packs_never_read"], never_read);
+    }
+
+    // The log shows that the old packs came first. One of them is now dated a year back.
+    let log = world.files("cache").into_iter().find(|file| file.ends_with("last-read")).unwrap();
+    let text = std::fs::read_to_string(&log).unwrap();
+    let name = |pack: &std::path::Path| pack.file_name().unwrap().to_str().unwrap().to_owned();
+    assert!(old_packs.iter().all(|pack| text.contains(&format!("{} read", name(pack)))));
+    let a_year_ago = seqbak::internal::Time::now().seconds - 365 * 86_400;
+    let older = |pack| format!("{} read {a_year_ago} 0\n", name(pack));
+    std::fs::write(
+        &log,
+        format!("{text}nonsense\n{}{}", older(&old_packs[0]), older(&old_packs[1])),
+    )
+    .unwrap();
+    world.ok(&format!("{check_one} --metrics-file metrics")).says("is 365 days old");
+    let metrics = String::from_utf8(world.read("metrics")).unwrap();
+    assert!(metrics.contains(&format!(" {a_year_ago}\n")), "{metrics}");
+    assert!(!world.ok(check_one).out().contains("365 days"));
+
+    world.ok("check --read-data");
+    world.ok(check_one).says("every pack has been read");
+}

@@ -17,7 +17,8 @@ const FORGET: &str = "removed:a kept:a dry_run:b";
 const PRUNE: &str = "packs_deleted:n packs_repacked:n packs_without_room:n leftovers_deleted:n \
                      bytes_freed:n stored_bytes:n unused_bytes:n forgotten_base_bytes:n errors:n dry_run:b";
 const CHECK: &str = "ok:b snapshots:n packs:n packs_read:n bytes_read:n damaged_files:a \
- mendable_files:a unprotected_files:n affected:a";
+                     mendable_files:a unprotected_files:n affected:a oldest_read:s? \
+                     packs_never_read:n?";
 const FIGURES: &str = "total_bytes:n unique_bytes:n dedup_savings:n chunks:n unique_chunks:n \
                        mean_chunk_size:n fallback_share:n chunking_bytes_per_second:n";
 
@@ -180,9 +181,8 @@ fn upkeep() {
     assert_fields(&check["affected"][0]["paths"][0], PROBLEM);
     assert_fields(
         &world.run("--json repair").exits(1).json(),
-        "packs_read:n set_aside:a mended:a parity_written:n \
- frames_saved:n bases_saved:n files_put_back:n snapshots_lost:n left_in_place:a \
-         affected:a dry_run:b",
+        "packs_read:n set_aside:a mended:a parity_written:n frames_saved:n bases_saved:n \
+         files_put_back:n snapshots_lost:n left_in_place:a affected:a dry_run:b",
     );
 }
 

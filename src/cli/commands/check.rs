@@ -2,14 +2,14 @@
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Affected, CheckReport, Error, Repository, Subset, check};
+use seqbak::internal::{Affected, CheckReport, Error, Repository, Rotation, Subset, Time, check};
 use serde::ser::{Error as _, SerializeSeq};
 use serde::{Serialize, Serializer};
 
 use super::parity::warn_of_unprotected;
 use crate::cli::exit::Exit;
 use crate::cli::output::Ui;
-use crate::cli::output::format::{count, local_time, size};
+use crate::cli::output::format::{age, count, local_time, size};
 use crate::cli::output::json::ProblemJson;
 use crate::cli::session::Session;
 
@@ -21,7 +21,7 @@ pub struct CheckArgs {
     /// Also read every pack, and check every chunk against its id
     #[arg(long)]
     read_data: bool,
-    /// Read only some packs: part n/t of them, a random percentage, or a random size
+    /// Read only some packs: part n/t of them, or a percentage or size of those unread the longest
     #[arg(long, value_name = "n/t|N%|SIZE", value_parser = Subset::parse, conflicts_with = "read_data")]
     read_data_subset: Option<Subset>,
 }
@@ -70,6 +70,8 @@ pub struct CheckJson {
     packs: usize,
     packs_read: usize,
     bytes_read: u64,
+    oldest_read: Option<String>,
+    packs_never_read: Option<usize>,
     damaged_files: Vec<String>,
     mendable_files: Vec<String>,
     unprotected_files: usize,
@@ -120,6 +122,32 @@ fn describe_damage(report: &CheckReport) -> String {
     }
 }
 
+/// Says how far behind the checks are, unless this one has read everything.
+fn report_rotation(session: &Session, report: &CheckReport, rotation: Rotation) -> Result<()> {
+    let Rotation { oldest_read, packs_never_read } = rotation;
+    let Some(oldest_read) = oldest_read else { return Ok(()) };
+    session.metrics.gauge(
+        "check_oldest_read_timestamp_seconds",
+        "When check last read the pack that it has left alone the longest.",
+        oldest_read.seconds.max(0) as u64,
+    );
+    session.metrics.gauge(
+        "check_packs_never_read",
+        "Packs that check has not read yet.",
+        packs_never_read as u64,
+    );
+    if report.packs_read >= report.packs {
+        return Ok(());
+    }
+    let oldest = age(Time::now().seconds.abs_diff(oldest_read.seconds));
+    let never_read = match packs_never_read {
+        0 => "every pack has been read".to_owned(),
+        1 => "1 pack has never been read".to_owned(),
+        packs => format!("{packs} packs have never been read"),
+    };
+    session.ui.report(format_args!("{never_read}; the oldest check of a pack is {oldest} old"))
+}
+
 /// Checks the repository and prints the findings. Returns the document, which the caller prints.
 pub fn perform(
     session: &Session,
@@ -149,6 +177,9 @@ pub fn perform(
         count(report.snapshots, "snapshot"),
         count(report.packs, "pack")
     ))?;
+    if let Some(rotation) = report.rotation {
+        report_rotation(session, &report, rotation)?;
+    }
     session.metrics.gauge("check_damage", "1 if check found damage.", (!report.is_sound()).into());
     warn_of_unprotected(ui, report.unprotected_files);
     if report.is_sound() {
@@ -163,6 +194,8 @@ pub fn perform(
         packs: report.packs,
         packs_read: report.packs_read,
         bytes_read: report.bytes_read,
+        oldest_read: report.rotation.and_then(|it| it.oldest_read).map(|time| time.to_string()),
+        packs_never_read: report.rotation.map(|rotation| rotation.packs_never_read),
         damaged_files: report.damaged_files.iter().map(Error::to_string).collect(),
         mendable_files: report.mendable_files.iter().map(Error::to_string).collect(),
         unprotected_files: report.unprotected_files,

@@ -3,11 +3,13 @@
 //! ```text
 //! seen/                  the local paths at which a repository has been found
 //! REPOSITORY/suspects/   the packs in which damage has been seen, in any copy
-//! REPOSITORY/COPY/       the index of one copy and, if it is remote, its snapshots and tree packs
+//! REPOSITORY/COPY/       the index of one copy, when its packs were last checked and, if it is remote,
+//!                        its snapshots and tree packs
 //! ```
 
 mod folders;
 mod identity;
+mod read_log;
 mod suspects;
 
 use std::fs;
@@ -17,6 +19,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use folders::make_private_folder;
+pub use read_log::ReadLog;
 pub use suspects::Suspects;
 
 use super::{PackId, RepositoryId, content_name};
@@ -95,6 +98,10 @@ impl Cache {
 
     pub(super) fn index_path(&self) -> PathBuf {
         self.folder.join(INDEX_NAME)
+    }
+
+    pub fn read_log_path(&self) -> PathBuf {
+        self.folder.join("last-read")
     }
 
     /// Removes the index with its journal.
