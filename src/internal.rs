@@ -32,6 +32,7 @@ pub use crate::restore::{
 };
 pub use crate::runtime::parallel::{cannot_start_thread, join, lock, spawn};
 pub use crate::runtime::{Cancel, Context, ItemAction, Phase, Reporter};
+pub use crate::serve::{Rights, serve};
 pub use crate::snapshot::{
     Body, Content, Entry, Extent, Filter, GroupBy, History, KeepReason, MAX_DEPTH, Node, Omission,
     PathRule, Period, Policy, Series, Signature, Snapshot, SnapshotFile, TagSet, Verdict, Walk,

@@ -36,6 +36,8 @@ mod restore;
 #[cfg(feature = "cli")]
 mod runtime;
 #[cfg(feature = "cli")]
+mod serve;
+#[cfg(feature = "cli")]
 mod snapshot;
 #[cfg(feature = "cli")]
 mod store;

@@ -13,6 +13,8 @@ pub enum Absence {
     Vanished,
     /// Not even the folder that would hold it.
     NoParentFolder,
+    /// Nothing in the folder that `serve` was given.
+    NotServed,
 }
 
 impl Absence {
@@ -27,6 +29,9 @@ impl Absence {
                 "{location} is not a seqbak repository: it holds other files; check the location"
             ),
             Self::Vanished => format!("{none}, and there was one before; {mount}"),
+            Self::NotServed => {
+                format!("{none}; clients cannot create one, so run `seqbak init` on the server")
+            }
             Self::NoParentFolder => format!("{none}, and its parent folder is missing; {mount}"),
         }
     }

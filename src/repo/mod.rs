@@ -6,10 +6,12 @@
 //! | `format` | the bytes of the config, of packs, frames and records |
 //! | `keys` | wrapped keys, chunk ids and encryption |
 //! | `lease` | locking |
+//! | `append_only` | the mark of a repository that takes backups from untrusted hosts |
 //! | `parity` | mending packs and small files in memory |
 //! | `index`, `cache` | where each chunk is, and what else this machine remembers |
 //! | `read`, `write` | getting chunks out and putting them in |
 
+mod append_only;
 mod cache;
 mod format;
 mod index;
@@ -24,6 +26,7 @@ mod write;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
+pub use append_only::{APPEND_ONLY_MARKER, append_only_marker};
 pub use cache::{
     CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, ReadLog, Suspects, make_private_folder,
 };
@@ -43,7 +46,7 @@ pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
 pub use keys::key_file::{create_key_file, read_key_file, sync_key_file};
 pub use keys::wrapped::{Credential, Password, WrappedKey};
 pub use lease::host_name;
-pub use lease::{Access, Lease, Unlocked};
+pub use lease::{Access, EXPIRY_SECONDS, Lease, ListedLease, Unlocked};
 pub use open::{InitOptions, Probe, RepositoryOpener, UnopenedRepository};
 pub use parity::{SmallFile, SmallFiles};
 pub use read::bases::BaseReader;

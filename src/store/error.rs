@@ -19,6 +19,8 @@ pub enum StoreErrorKind {
     Full,
     /// The medium could not deliver these bytes, as with a bad sector.
     Unreadable,
+    /// The rules of `seqbak serve` do not allow it.
+    Forbidden,
     /// The same request may succeed later.
     Transient,
     Cancelled,
@@ -46,6 +48,14 @@ impl StoreError {
     /// The same failure with another message, which should quote this one.
     pub fn reworded(&self, message: impl Into<String>) -> Self {
         Self { kind: self.kind, problem: Problem::caused_by(message, self.clone()) }
+    }
+
+    /// The failure as it was before it was reworded.
+    pub fn root(&self) -> &Self {
+        match std::error::Error::source(self).and_then(|cause| cause.downcast_ref::<Self>()) {
+            Some(cause) => cause.root(),
+            None => self,
+        }
     }
 
     /// A failed system call. `action` completes the sentence "cannot ...".

@@ -37,6 +37,7 @@ mod repairing;
 mod restoring;
 mod retention;
 mod rewriting;
+mod serving;
 mod shares;
 mod sources;
 mod space;

@@ -7,6 +7,40 @@ use seqbak::internal::*;
 use crate::parsers::{self, Parser};
 use crate::support::{World, edited, prose};
 
+/// The requests of a client that uploads a snapshot and a lease, reads, lists and removes.
+fn sftp_session() -> Vec<u8> {
+    let string = |text: &[u8]| [&(text.len() as u32).to_be_bytes(), text].concat();
+    let request =
+        |kind: u8, fields: &[&[u8]]| string(&[&[kind, 0, 0, 0, 3], &fields.concat()[..]].concat());
+    let handle = |number: u64| string(&number.to_be_bytes());
+    let snapshot = |content: &[u8]| {
+        string(FileKind::Snapshot.path(&hex::encode(content_name(content))).as_bytes())
+    };
+    let temporary = string(b"./snapshots/a.tmp-1");
+    let lease = string(b"locks/shared_1_0a-0b-1-1_00");
+    let to_write = [0, 0, 0, 0x1a, 0, 0, 0, 0];
+    let to_read = [0, 0, 0, 1, 0, 0, 0, 0];
+    let requests = [
+        request(1, &[]),
+        request(14, &[&string(b"packs/ab")]),
+        request(3, &[&temporary, &to_write]),
+        request(6, &[&handle(1), &[0; 8], &string(b"new")]),
+        request(200, &[&string(b"fsync@openssh.com"), &handle(1)]),
+        request(4, &[&handle(1)]),
+        request(18, &[&temporary, &snapshot(b"new")]),
+        request(3, &[&lease, &to_write]),
+        request(4, &[&handle(2)]),
+        request(3, &[&snapshot(b"old"), &to_read]),
+        request(5, &[&handle(3), &[0; 8], &[0, 0, 1, 0]]),
+        request(11, &[&string(b"locks/..")]),
+        request(12, &[&handle(4)]),
+        request(13, &[&lease]),
+        request(13, &[&snapshot(b"old")]),
+        request(17, &[&string(b"../outside")]),
+    ];
+    requests.concat()
+}
+
 /// Real input for each parser. `SEQBAK_FUZZ_CORPUS` names a folder to save it in, for the fuzzers.
 fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
     let world = World::encrypted();
@@ -34,6 +68,7 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
         ("config", parsers::config, config[..config.len() - 32].to_vec()),
         ("key", parsers::key, world.read(&world.files("repo/keys")[0])),
         ("snapshot", parsers::snapshot, record::encode(&snapshot).unwrap()),
+        ("serve", parsers::session, sftp_session()),
     ];
     let parity = Parity::parse("2%").unwrap().unwrap();
     let parity_file = parity.encode(PackId(content_name(b"pack")), b"pack").unwrap();

@@ -16,6 +16,7 @@ mod proxy;
 mod requests;
 mod s3;
 mod s3_faults;
+mod serve;
 mod servers;
 mod sftp;
 mod sftp_faults;

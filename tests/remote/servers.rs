@@ -76,7 +76,7 @@ pub fn sftp_options(script: &str) -> StoreOptions {
 /// An `sshd` with throw-away keys, stopped on drop.
 pub struct Sshd {
     child: Child,
-    address: SocketAddr,
+    pub address: SocketAddr,
     folder: TempDir,
 }
 
@@ -135,7 +135,7 @@ impl Sshd {
         std::env::join_paths(folders).unwrap()
     }
 
-    /// One of `known_hosts`, `user_key.pub` (the authorized keys) and `log`.
+    /// One of `known_hosts`, `user_key.pub` (the authorized keys), `ssh` and `log`.
     pub fn file(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }

@@ -94,3 +94,33 @@ pub fn snapshot(bytes: &[u8]) {
             .is_empty()
     );
 }
+
+/// The input is all that a client sends to an append-only server.
+pub fn session(bytes: &[u8]) {
+    use std::fs;
+
+    // In memory if possible, since the server syncs what it writes.
+    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+    let top = folder.path().join("repo");
+    let snapshot = FileKind::Snapshot.path(&hex::encode(content_name(b"old")));
+    let finished = ["../outside", "config", "append-only", &snapshot];
+    fs::create_dir_all(top.join("snapshots")).unwrap();
+    for file in finished {
+        fs::write(top.join(file), "old").unwrap();
+    }
+
+    let rights = Rights::AppendOnly { max_size: Some(100_000) };
+    let _ = serve(&top, rights, &mut &bytes[..], &mut std::io::sink());
+
+    assert!(finished.iter().all(|file| fs::read(top.join(file)).unwrap() == b"old"));
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
+    let store = LocalStore::new(&top);
+    for kind in [FileKind::Snapshot, FileKind::Pack] {
+        for file in store.list(kind).unwrap() {
+            let content = store.get(kind, &file.name, 0, u64::MAX).unwrap();
+            assert_eq!(hex::encode(content_name(&content)), file.name);
+        }
+    }
+    assert!(store.list(FileKind::Key).unwrap().is_empty());
+    assert!(store.list(FileKind::Lock).unwrap().iter().all(|it| it.name.starts_with("shared_")));
+}

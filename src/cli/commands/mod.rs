@@ -22,6 +22,7 @@ mod repair;
 mod restore;
 mod rewrite;
 mod run;
+mod serve;
 mod snapshots;
 mod stats;
 mod status;
@@ -82,6 +83,8 @@ pub enum Command {
     Repair(repair::RepairArgs),
     /// Show or set how much parity guards the repository against bit rot
     Parity(parity::ParityArgs),
+    /// Offer a repository over SFTP, so that its clients cannot destroy it
+    Serve(serve::ServeArgs),
     /// Remove the leases of processes that have died
     Unlock(unlock::UnlockArgs),
     /// Move the repository to the newest format
@@ -104,6 +107,7 @@ impl Command {
             Self::Chunks(_) | Self::Analyze(_) | Self::Tune(_) | Self::Completions(_) => {
                 Needs::Nothing
             }
+            Self::Serve(_) => Needs::Nothing,
             // It chooses its profiles itself.
             Self::Status(_) => Needs::Nothing,
             Self::Run(_) => Needs::Profile,
@@ -141,6 +145,7 @@ impl Command {
             Self::Check(args) => args.run(session),
             Self::Repair(args) => args.run(session),
             Self::Parity(args) => args.run(session),
+            Self::Serve(args) => args.run(),
             Self::Unlock(args) => args.run(session),
             Self::Upgrade(args) => args.run(session),
             Self::Key(args) => args.run(session),

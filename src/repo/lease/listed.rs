@@ -10,14 +10,14 @@ use crate::runtime::parallel::lock;
 use crate::store::{FileKind, Store};
 
 /// Also the most that two hosts' clocks may differ by.
-const EXPIRY_SECONDS: u64 = 15 * 60;
+pub const EXPIRY_SECONDS: u64 = 15 * 60;
 
 /// One lease in the store: `ACCESS_TIME_HOLDER_RANDOM`, and its renewals, `THAT.TIME`.
 pub struct ListedLease {
     pub name: String,
     pub access: Access,
     pub since: i64,
-    pub holder: Holder,
+    pub(super) holder: Holder,
     renewed: i64,
     /// False if only renewals or temporary files are left.
     pub standing: bool,
@@ -25,7 +25,7 @@ pub struct ListedLease {
 }
 
 impl ListedLease {
-    fn parse(name: &str) -> Option<Self> {
+    pub fn parse(name: &str) -> Option<Self> {
         let [access, since, holder, _] = name.split('_').collect::<Vec<_>>()[..] else {
             return None;
         };
@@ -79,9 +79,16 @@ impl ListedLease {
     /// Whether the holder can never wake up again. A reboot alone does not prove that, since a
     /// cloned machine looks like its original after a reboot.
     pub fn has_surely_ended(&self) -> bool {
-        let on_this_boot = self.holder.boot == THIS_PROCESS.boot;
+        self.has_ended_on_this_machine() || self.has_dead_holder() && self.has_expired()
+    }
+
+    /// Whether the holder ran here since the last boot, and has ended. No clock is needed for that.
+    pub fn has_ended_on_this_machine(&self) -> bool {
+        self.holder.boot == THIS_PROCESS.boot && self.has_dead_holder()
+    }
+
+    fn has_dead_holder(&self) -> bool {
         matches!(self.holder.liveness(self.renewed), Liveness::Dead)
-            && (on_this_boot || self.has_expired())
     }
 
     fn has_expired(&self) -> bool {

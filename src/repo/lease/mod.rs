@@ -17,7 +17,7 @@ use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 
 use self::holder::THIS_PROCESS;
 pub use self::holder::host_name;
-use self::listed::ListedLease;
+pub use self::listed::{EXPIRY_SECONDS, ListedLease};
 use super::{Purpose, Repository};
 use crate::common::{Escaped, Time};
 use crate::error::{Error, LockError, Result};
@@ -148,6 +148,12 @@ pub struct Unlocked {
     pub held: Vec<String>,
 }
 
+/// The name for a lease of this process.
+fn new_name(access: Access) -> Result<String> {
+    let random = hex::encode(&random_bytes()?[..4]);
+    Ok(format!("{}_{}_{}_{random}", access.word(), Time::now().seconds, *THIS_PROCESS))
+}
+
 /// How long to wait before the next try, after having `waited` so far. It is random, so that two
 /// processes that keep meeting part ways.
 fn random_pause(waited: Duration) -> Result<Duration> {
@@ -212,7 +218,9 @@ impl Repository {
             Ok(()) => Ok(true),
             Err(_) if lease.has_surely_ended() => Ok(false),
             // The holder may only be asleep, and would go on if it found its file.
-            Err(source) if source.kind == StoreErrorKind::Other => {
+            Err(source)
+                if matches!(source.kind, StoreErrorKind::Other | StoreErrorKind::Forbidden) =>
+            {
                 Err(LockError::CannotClear { holder: self.describe(lease), source }.into())
             }
             Err(error) => Err(error.into()),
@@ -228,22 +236,19 @@ impl Repository {
         Ok(())
     }
 
+    /// Fails if the store would not let this run delete. It could do no work then, yet its lease
+    /// would stay in others' way.
+    fn require_right_to_delete(&self, access: Access) -> Result<()> {
+        let Err(error) = self.store.delete(FileKind::Lock, &new_name(access)?) else {
+            return Ok(());
+        };
+        let cause = if error.kind == StoreErrorKind::Forbidden { error.root() } else { &error };
+        Err(error.reworded(format!("this command needs the right to delete: {cause}")).into())
+    }
+
     /// Writes a lease, whatever others there are.
     fn claim(&self, access: Access) -> Result<LeaseFile> {
-        let word = access.word();
-        let name = format!(
-            "{word}_{}_{}_{}",
-            Time::now().seconds,
-            *THIS_PROCESS,
-            hex::encode(&random_bytes()?[..4])
-        );
-        if access != Access::Shared && self.is_remote() {
-            // A run that may not delete could do no work, yet its lease would stay in others' way.
-            self.store.delete(FileKind::Lock, &name).map_err(|error| {
-                let message = format!("this command needs the right to delete: {error}");
-                error.reworded(message)
-            })?;
-        }
+        let name = new_name(access)?;
         lock(&HELD).push(name.clone());
         let file = LeaseFile { store: self.store.clone(), name, renewer: None };
         let host = self.keys.seal_file(Purpose::Lease, &host_name())?;
@@ -293,6 +298,9 @@ impl Repository {
 
     /// Takes a lease, waiting up to the context's `retry_lock` for others to end.
     pub fn lease(&self, access: Access) -> Result<Lease> {
+        if access != Access::Shared && self.is_remote() {
+            self.require_right_to_delete(access)?;
+        }
         let start = Instant::now();
         let patience = |rival: &ListedLease| match (access, rival.access) {
             (Access::Editing, Access::Editing) => self.context.retry_lock.max(EDITORS_WAIT),

@@ -14,7 +14,6 @@ use crate::repo::{CONFIG_NAME, Config, Format, KeyId, Repository, SnapshotId, co
 use crate::store::{FileKind, Store, StoreErrorKind};
 
 const LARGEST_KEY: u64 = 1 << 16;
-const LARGEST_SNAPSHOT: u64 = LARGEST_RECORD as u64 + 64;
 
 /// A file that has a whole second copy in the place of parity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,6 +24,8 @@ pub enum SmallFile {
 }
 
 impl SmallFile {
+    pub const LARGEST_SNAPSHOT: u64 = LARGEST_RECORD as u64 + 64;
+
     /// The key or snapshot that has this name in its own folder.
     pub fn named(kind: FileKind, name: &str) -> Option<Self> {
         match kind {
@@ -75,7 +76,7 @@ impl SmallFile {
         match self {
             Self::Config => LARGEST_CONFIG,
             Self::Key(_) => LARGEST_KEY,
-            Self::Snapshot(_) => LARGEST_SNAPSHOT,
+            Self::Snapshot(_) => Self::LARGEST_SNAPSHOT,
         }
     }
 

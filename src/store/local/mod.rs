@@ -122,6 +122,16 @@ impl LocalStore {
         applied
     }
 
+    /// Makes a folder below the top one, with those above it.
+    pub fn add_folder(&self, folder: &Path) -> io::Result<()> {
+        self.make_folders(folder, Some(&self.top), self.permissions()?)
+    }
+
+    /// Writes a file as [`Store::put`] does, but fails if there is one of that name.
+    pub fn add_file(&self, kind: FileKind, name: &str, data: &[u8]) -> io::Result<()> {
+        self.write(kind, name, data, false)
+    }
+
     /// Writes a new file, as far as the disk.
     fn write_new(&self, path: &Path, data: &[u8], permissions: Permissions) -> io::Result<()> {
         let file = self.disk.write_new(path, data, permissions.file_mode())?;

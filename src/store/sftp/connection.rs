@@ -13,7 +13,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::process::{Process, start_thread};
-use super::wire::{Packet, Reply, Request, VERSION};
+use super::protocol::VERSION;
+use super::wire::{Packet, Reply, Request};
 use crate::store::context::{StopTimer, TICK, stalled};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 

@@ -1,7 +1,8 @@
 //! Changing the owner and mode of what the SFTP store has just made.
 
+use super::protocol::{Attributes, LSETSTAT};
 use super::session::{Handle, Session, parent};
-use super::wire::{Attributes, Change, LSETSTAT, Reply, Request};
+use super::wire::{Change, Reply, Request};
 use crate::store::permissions::{NewEntry, Owner, Ownership, Permissions, shuts_others_out};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 

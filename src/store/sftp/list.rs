@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 
+use super::protocol::{Attributes, status};
 use super::session::{FOLDERS_AT_ONCE, Handle, Session, join, other, parent};
-use super::wire::{Attributes, Reply, Request, status};
+use super::wire::{Reply, Request};
 use crate::store::names::{is_own_file, is_subfolder};
 use crate::store::{FileKind, ListedFile, StoreError, StoreErrorKind, StoreResult};
 

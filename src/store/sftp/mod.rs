@@ -5,6 +5,7 @@ mod connection;
 mod entry;
 mod list;
 mod process;
+pub mod protocol;
 mod read;
 mod session;
 mod wire;
@@ -16,8 +17,9 @@ use std::time::Instant;
 
 pub use address::SftpAddress;
 use connection::Connection;
+use protocol::{Attributes, FSYNC};
 use session::{FOLDERS_AT_ONCE, Session, join, parent};
-use wire::{Attributes, Request};
+use wire::Request;
 use write::Target;
 
 use super::context::{StopTimer, StoreContext, cannot_sync};
@@ -115,7 +117,7 @@ impl SftpStore {
             result => result?,
         };
         self.context.note_answer();
-        if first && !connection.supports(wire::FSYNC) {
+        if first && !connection.supports(FSYNC) {
             self.context.warn_once(&cannot_sync(&self.address));
         }
         Ok(connection)
@@ -215,7 +217,7 @@ impl Store for SftpStore {
     /// Syncs every folder: without the server's clock, their times do not tell which are recent.
     fn settle(&self) -> StoreResult<()> {
         self.run("sync", "", |session, top| {
-            if !session.connection.supports(wire::FSYNC) {
+            if !session.connection.supports(FSYNC) {
                 return Ok(());
             }
             let mut folders = session.subfolders(top, FileKind::Pack)?;

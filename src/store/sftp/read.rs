@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
+use super::protocol::status;
 use super::session::{Session, other};
-use super::wire::{BLOCK, Reply, Request, status};
+use super::wire::{BLOCK, Reply, Request};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 
 impl Session<'_> {

@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::SftpAddress;
 use super::connection::{Connection, Ticket};
-use super::wire::{Attributes, FSYNC, Reply, Request, status};
+use super::protocol::{Attributes, FSYNC, status};
+use super::wire::{Reply, Request};
 use crate::store::context::{StopTimer, StoreContext, cannot_sync};
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
 

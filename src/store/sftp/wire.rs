@@ -1,4 +1,4 @@
-//! The packets of SFTP version 3 (draft-ietf-secsh-filexfer-02) and OpenSSH's extensions to it.
+//! The requests that the SFTP client sends, and the replies that it reads.
 //!
 //! They are spoken directly because a backup needs two things that `openssh-sftp-client` does not
 //! offer: a file that is private from its creation, and a rename that never replaces.
@@ -7,28 +7,19 @@ use std::io::{self, Read};
 
 use bytes::{Buf, BufMut, Bytes};
 
+use super::protocol::{
+    Attributes, FSYNC, HAS_MODE, HAS_OWNER, LSETSTAT, OPEN_CREATE, OPEN_EXCLUSIVE, OPEN_READ,
+    OPEN_WRITE, POSIX_RENAME, REFUSAL_PREFIX, STATVFS, attributes, kind, number, read_packet,
+    status, string,
+};
 use crate::store::context::printable;
-use crate::store::permissions::{Owner, Ownership};
+use crate::store::permissions::Owner;
 use crate::store::{StoreError, StoreErrorKind, StoreResult};
-
-pub const VERSION: u32 = 3;
-pub const FSYNC: &str = "fsync@openssh.com";
-pub const LSETSTAT: &str = "lsetstat@openssh.com";
-pub const POSIX_RENAME: &str = "posix-rename@openssh.com";
-pub const STATVFS: &str = "statvfs@openssh.com";
 
 /// The most that every server reads or writes in one request.
 pub const BLOCK: usize = 32 << 10;
-/// Four times what OpenSSH allows.
-const LARGEST_PACKET: usize = 1 << 20;
 
-const OPEN_READ: u32 = 0x01;
-const OPEN_NEW: u32 = 0x02 | 0x08 | 0x20;
-const HAS_SIZE: u32 = 0x01;
-const HAS_OWNER: u32 = 0x02;
-const HAS_MODE: u32 = 0x04;
-const HAS_TIMES: u32 = 0x08;
-const HAS_MORE: u32 = 1 << 31;
+const OPEN_NEW: u32 = OPEN_WRITE | OPEN_CREATE | OPEN_EXCLUSIVE;
 
 /// A request of SFTP version 3.
 pub enum Request<'a> {
@@ -118,87 +109,44 @@ impl Request<'_> {
     pub fn encode(self, id: u32) -> Packet {
         let new = |kind| Packet::new(kind, id);
         let mut packet = match self {
-            Self::Init => new(1),
-            Self::Open(path) => new(3).string(path).u32(OPEN_READ).u32(0),
+            Self::Init => new(kind::INIT),
+            Self::Open(path) => new(kind::OPEN).string(path).u32(OPEN_READ).u32(0),
             Self::Create { path, mode } => {
-                new(3).string(path).u32(OPEN_NEW).u32(HAS_MODE).u32(mode)
+                new(kind::OPEN).string(path).u32(OPEN_NEW).u32(HAS_MODE).u32(mode)
             }
-            Self::Close(handle) => new(4).string(handle),
-            Self::Read { handle, offset, len } => new(5).string(handle).u64(offset).u32(len),
-            Self::Write { handle, offset, data } => {
-                Packet { head: new(6).string(handle).u64(offset).u32(data.len() as u32).head, data }
+            Self::Close(handle) => new(kind::CLOSE).string(handle),
+            Self::Read { handle, offset, len } => {
+                new(kind::READ).string(handle).u64(offset).u32(len)
             }
-            Self::OpenFolder(path) => new(11).string(path),
-            Self::ReadFolder(handle) => new(12).string(handle),
-            Self::Remove(path) => new(13).string(path),
-            Self::MakeFolder { path, mode } => new(14).string(path).u32(HAS_MODE).u32(mode),
-            Self::Stat(path) => new(17).string(path),
-            Self::StatLink(path) => new(7).string(path),
-            Self::StatOpen(handle) => new(8).string(handle),
-            Self::Change(path, change) => new(9).string(path).change(change),
-            Self::ChangeLink(path, change) => new(200).string(LSETSTAT).string(path).change(change),
-            Self::ChangeOpen(handle, change) => new(10).string(handle).change(change),
-            Self::Rename(from, to) => new(18).string(from).string(to),
-            Self::Replace(from, to) => new(200).string(POSIX_RENAME).string(from).string(to),
-            Self::Sync(handle) => new(200).string(FSYNC).string(handle),
-            Self::Space(path) => new(200).string(STATVFS).string(path),
+            Self::Write { handle, offset, data } => Packet {
+                head: new(kind::WRITE).string(handle).u64(offset).u32(data.len() as u32).head,
+                data,
+            },
+            Self::OpenFolder(path) => new(kind::OPENDIR).string(path),
+            Self::ReadFolder(handle) => new(kind::READDIR).string(handle),
+            Self::Remove(path) => new(kind::REMOVE).string(path),
+            Self::MakeFolder { path, mode } => {
+                new(kind::MKDIR).string(path).u32(HAS_MODE).u32(mode)
+            }
+            Self::Stat(path) => new(kind::STAT).string(path),
+            Self::StatLink(path) => new(kind::LSTAT).string(path),
+            Self::StatOpen(handle) => new(kind::FSTAT).string(handle),
+            Self::Change(path, change) => new(kind::SETSTAT).string(path).change(change),
+            Self::ChangeLink(path, change) => {
+                new(kind::EXTENDED).string(LSETSTAT).string(path).change(change)
+            }
+            Self::ChangeOpen(handle, change) => new(kind::FSETSTAT).string(handle).change(change),
+            Self::Rename(from, to) => new(kind::RENAME).string(from).string(to),
+            Self::Replace(from, to) => {
+                new(kind::EXTENDED).string(POSIX_RENAME).string(from).string(to)
+            }
+            Self::Sync(handle) => new(kind::EXTENDED).string(FSYNC).string(handle),
+            Self::Space(path) => new(kind::EXTENDED).string(STATVFS).string(path),
         };
         let len = (packet.head.len() - 4 + packet.data.len()) as u32;
         packet.head.splice(..4, len.to_be_bytes());
         packet
     }
-}
-
-/// What a server says of a file.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Attributes {
-    pub size: Option<u64>,
-    pub mode: Option<u32>,
-    pub owner: Option<Owner>,
-}
-
-impl Attributes {
-    /// On a server that names no owners, all files count as having the same one.
-    pub fn ownership(self) -> Option<Ownership> {
-        Some(Ownership { owner: self.owner.unwrap_or_default(), mode: self.mode? })
-    }
-
-    fn is(self, file_type: u32) -> bool {
-        self.mode.is_some_and(|mode| mode & 0o170_000 == file_type)
-    }
-
-    pub fn is_file(self) -> bool {
-        self.is(0o100_000)
-    }
-
-    pub fn is_folder(self) -> bool {
-        self.is(0o040_000)
-    }
-
-    pub fn is_link(self) -> bool {
-        self.is(0o120_000)
-    }
-
-    /// Whether only a `Stat` can tell what this is.
-    pub fn is_unclear(self) -> bool {
-        self.is_link() || self.mode.is_none() || self.size.is_none()
-    }
-}
-
-pub mod status {
-    pub const OK: u32 = 0;
-    pub const END: u32 = 1;
-    pub const NO_SUCH_FILE: u32 = 2;
-    pub const DENIED: u32 = 3;
-    /// All that version 3 can say of a full disk, an I/O error or a name in use.
-    pub const FAILURE: u32 = 4;
-    /// "Bad message", which is how OpenSSH reports `EINVAL`.
-    pub const INVALID: u32 = 5;
-    pub const NO_CONNECTION: u32 = 6;
-    pub const CONNECTION_LOST: u32 = 7;
-    pub const UNSUPPORTED: u32 = 8;
-    pub const NO_SPACE: u32 = 14;
-    pub const QUOTA: u32 = 15;
 }
 
 /// A server's answer to one request.
@@ -215,29 +163,23 @@ pub enum Reply {
 impl Reply {
     /// Returns the reply with its request's id or, for `Version`, the protocol version.
     pub fn read(input: &mut impl Read) -> io::Result<(u32, Self)> {
-        let mut len = [0; 4];
-        input.read_exact(&mut len)?;
-        let len = u32::from_be_bytes(len) as usize;
-        if len > LARGEST_PACKET {
-            return Err(io::ErrorKind::InvalidData.into());
-        }
-        let mut packet = vec![0; len];
-        input.read_exact(&mut packet)?;
-        Self::decode(&mut packet.into()).ok_or(io::ErrorKind::InvalidData.into())
+        Self::decode(&mut read_packet(input)?).ok_or(io::ErrorKind::InvalidData.into())
     }
 
     fn decode(rest: &mut Bytes) -> Option<(u32, Self)> {
         let kind = rest.try_get_u8().ok()?;
         let id = number(rest)?;
         let reply = match kind {
-            2 => {
+            kind::VERSION => {
                 let name_and_data = || string(rest).filter(|_| string(rest).is_some());
                 Self::Version { extensions: std::iter::from_fn(name_and_data).collect() }
             }
-            101 => Self::Status { code: number(rest)?, message: string(rest).unwrap_or_default() },
-            102 => Self::Handle(string(rest)?),
-            103 => Self::Data(string(rest)?),
-            104 => {
+            kind::STATUS => {
+                Self::Status { code: number(rest)?, message: string(rest).unwrap_or_default() }
+            }
+            kind::HANDLE => Self::Handle(string(rest)?),
+            kind::DATA => Self::Data(string(rest)?),
+            kind::NAME => {
                 let names = (0..number(rest)?).map(|_| {
                     let name = string(rest)?;
                     let _long_form = string(rest)?;
@@ -245,8 +187,8 @@ impl Reply {
                 });
                 Self::Names(names.collect::<Option<_>>()?)
             }
-            105 => Self::Attributes(attributes(rest)?),
-            201 => Self::Extended(rest.clone()),
+            kind::ATTRS => Self::Attributes(attributes(rest)?),
+            kind::EXTENDED_REPLY => Self::Extended(rest.clone()),
             _ => return None,
         };
         Some((id, reply))
@@ -263,6 +205,11 @@ impl Reply {
     /// What it means that this came in place of the wanted reply.
     pub fn into_error(self) -> StoreError {
         let (kind, message) = match self {
+            Self::Status { code, message } if message.starts_with(REFUSAL_PREFIX.as_bytes()) => {
+                let is_full = code == status::NO_SPACE;
+                let kind = if is_full { StoreErrorKind::Full } else { StoreErrorKind::Forbidden };
+                (kind, printable(&String::from_utf8_lossy(&message)))
+            }
             Self::Status { code, message } if code != status::OK => match code {
                 status::NO_SUCH_FILE => (StoreErrorKind::NotFound, "no such file or folder".into()),
                 status::DENIED => (StoreErrorKind::Other, "permission denied".into()),
@@ -282,36 +229,4 @@ impl Reply {
 
 pub fn full() -> StoreError {
     StoreError::new(StoreErrorKind::Full, "no space is left on the server")
-}
-
-fn number(rest: &mut Bytes) -> Option<u32> {
-    rest.try_get_u32().ok()
-}
-
-fn string(rest: &mut Bytes) -> Option<Bytes> {
-    let len = number(rest)? as usize;
-    (len <= rest.len()).then(|| rest.split_to(len))
-}
-
-fn attributes(rest: &mut Bytes) -> Option<Attributes> {
-    let flags = number(rest)?;
-    let mut found = Attributes::default();
-    if flags & HAS_SIZE != 0 {
-        found.size = Some(rest.try_get_u64().ok()?);
-    }
-    if flags & HAS_OWNER != 0 {
-        found.owner = Some(Owner { uid: number(rest)?, gid: number(rest)? });
-    }
-    if flags & HAS_MODE != 0 {
-        found.mode = Some(number(rest)?);
-    }
-    if flags & HAS_TIMES != 0 {
-        rest.try_get_u64().ok()?;
-    }
-    if flags & HAS_MORE != 0 {
-        for _ in 0..number(rest)? {
-            string(rest).and(string(rest))?;
-        }
-    }
-    Some(found)
 }

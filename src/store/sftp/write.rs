@@ -5,8 +5,9 @@ use std::collections::{HashSet, VecDeque};
 
 use bytes::{Buf, Bytes};
 
+use super::protocol::{POSIX_RENAME, STATVFS, status};
 use super::session::{Handle, Session, parent};
-use super::wire::{BLOCK, POSIX_RENAME, Reply, Request, STATVFS, full, status};
+use super::wire::{BLOCK, Reply, Request, full};
 use crate::store::permissions::Permissions;
 use crate::store::{StoreError, StoreErrorKind, StoreResult, temporary_name};
 
