@@ -19,13 +19,13 @@ pub use crate::parse::{
     parse_duration, parse_size, read_limited, read_text,
 };
 pub use crate::repo::{
-    Access, ChunkEntry, ChunkId, ChunkKind, Compression, Config, Credential, Delta, Deltas, Format,
-    FrameContents, FrameDecoder, FrameEncoder, FrameEntry, FrameKey, FrameRange, HashKind,
-    InitOptions, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId, PackKind, Parity,
-    ParityFile, Password, Probe, Repository, RepositoryOpener, SALT_LEN, SnapshotId, Table,
-    TreeReader, Unlocked, UnopenedRepository, WrappedKey, WriteOptions, content_name,
-    create_key_file, host_name, make_private_folder, read_key_file, record, stored_len,
-    sync_key_file,
+    Access, Arrivals, ChunkEntry, ChunkId, ChunkKind, Clock, Compression, Config, Credential,
+    Delta, Deltas, Format, FrameContents, FrameDecoder, FrameEncoder, FrameEntry, FrameKey,
+    FrameRange, HashKind, InitOptions, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId,
+    PackKind, Parity, ParityFile, Password, Probe, Repository, RepositoryOpener, SALT_LEN,
+    SnapshotId, Table, TreeReader, Unlocked, UnopenedRepository, WrappedKey, WriteOptions,
+    content_name, create_key_file, host_name, make_private_folder, read_key_file, record,
+    stored_len, sync_key_file,
 };
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use jiff::tz::TimeZone;
 use seqbak::internal::{
-    Amount, ByteString, Compression, Deltas, GroupBy, TagSet, Time, parse_size,
+    Amount, ByteString, Clock, Compression, Deltas, GroupBy, TagSet, Time, parse_size,
 };
 
 pub fn parse_threads(text: &str) -> Result<usize, String> {
@@ -49,6 +49,14 @@ pub fn parse_deltas(text: &str) -> Result<Deltas, String> {
         "always" => Ok(Deltas::Always),
         "never" => Ok(Deltas::Never),
         _ => Err(format!("{text:?} is not auto, always or never")),
+    }
+}
+
+pub fn parse_clock(text: &str) -> Result<Clock, String> {
+    match text.trim() {
+        "snapshot" => Ok(Clock::Snapshot),
+        "store" => Ok(Clock::Store),
+        _ => Err(format!("{text:?} is not snapshot or store")),
     }
 }
 

@@ -26,7 +26,7 @@ mod write;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-pub use append_only::{APPEND_ONLY_MARKER, append_only_marker};
+pub use append_only::{APPEND_ONLY_MARKER, Arrivals, Clock, append_only_marker};
 pub use cache::{
     CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, ReadLog, Suspects, make_private_folder,
 };

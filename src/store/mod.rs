@@ -87,6 +87,8 @@ impl FileKind {
 pub struct ListedFile {
     pub name: String,
     pub size: u64,
+    /// When it was written, in seconds since 1970 by the store's clock, if the store tells.
+    pub modified: Option<i64>,
 }
 
 const TEMPORARY_MARK: &str = ".tmp-";

@@ -118,7 +118,7 @@ impl Store for DryRunStore {
             if let Change::Written { size } = *change
                 && *changed_kind == kind
             {
-                files.push(ListedFile { name: name.clone(), size });
+                files.push(ListedFile { name: name.clone(), size, modified: None });
             }
         }
         Ok(files)

@@ -4,23 +4,28 @@ use jiff::tz::TimeZone;
 
 use crate::common::{ByteString, Time};
 use crate::error::Result;
-use crate::repo::{Lease, Repository, SnapshotId};
+use crate::repo::{Arrivals, Lease, Repository, SnapshotId};
 use crate::snapshot::{GroupBy, GroupKey, Policy, Snapshot, SnapshotFile, Verdict};
 
 /// Applies a policy to `snapshots`, which come oldest first. Every group is judged before anything
-/// is removed, so that an error in one spares all.
+/// is removed, so that an error in one spares all. With `arrivals` it goes by the store's clock.
 pub fn plan_forget(
     snapshots: &[SnapshotFile],
     group_by: GroupBy,
     policy: &Policy,
+    arrivals: Option<&Arrivals>,
     zone: &TimeZone,
 ) -> Result<Vec<(GroupKey, Vec<Verdict>)>> {
     let now = Time::now();
-    let groups = group_by.group(snapshots);
-    groups
-        .into_iter()
-        .map(|(key, group)| policy.apply(&key, &group, now, zone).map(|verdicts| (key, verdicts)))
-        .collect()
+    let mut judged = Vec::new();
+    for (key, group) in group_by.group(snapshots) {
+        let verdicts = match arrivals {
+            Some(arrivals) => policy.apply_by_arrival(&group, arrivals, now, zone),
+            None => policy.apply(&key, &group, now, zone)?,
+        };
+        judged.push((key, verdicts));
+    }
+    Ok(judged)
 }
 
 pub fn forget(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Result<()> {

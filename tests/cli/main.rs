@@ -5,6 +5,7 @@ mod support;
 
 mod access;
 mod analysis;
+mod arrival;
 mod basics;
 mod browser;
 mod browsing;

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use seqbak::internal::{Bytes, FileKind, ListedFile, Store, StoreErrorKind};
+use seqbak::internal::{Bytes, FileKind, ListedFile, Store, StoreErrorKind, Time};
 
 /// Runs every check on a store whose top folder does not exist yet.
 pub fn run(store: &dyn Store) {
@@ -16,6 +16,7 @@ pub fn run_without_replacing(store: &dyn Store) {
     keeps_kinds_apart(store);
     never_replaces_a_top_file(store);
     reads_ranges(store);
+    dates_files(store);
     sets_files_aside(store);
     shows_no_partial_file(store);
     lists_over_a_thousand_files(store);
@@ -34,14 +35,16 @@ pub fn noise(seed: u64, len: usize) -> Bytes {
     words.flatten().take(len).collect()
 }
 
+/// Sorted, and without the times.
 pub fn listing(store: &dyn Store, kind: FileKind) -> Vec<ListedFile> {
     let mut listed = store.list(kind).unwrap();
+    listed.iter_mut().for_each(|file| file.modified = None);
     listed.sort();
     listed
 }
 
 pub fn file(name: &str, size: usize) -> ListedFile {
-    ListedFile { name: name.into(), size: size as u64 }
+    ListedFile { name: name.into(), size: size as u64, modified: None }
 }
 
 fn whole(store: &dyn Store, kind: FileKind, name: &str) -> Vec<u8> {
@@ -62,6 +65,14 @@ fn starts_empty(store: &dyn Store) {
     store.create().unwrap();
     store.create().unwrap();
     assert_eq!(listing(store, FileKind::Top), []);
+}
+
+fn dates_files(store: &dyn Store) {
+    store.put(FileKind::Snapshot, "dated", Bytes::new()).unwrap();
+    let listed = store.list(FileKind::Snapshot).unwrap();
+    let modified = listed.iter().find(|file| file.name == "dated").unwrap().modified.unwrap();
+    assert!(modified.abs_diff(Time::now().seconds) < 600, "{modified}");
+    store.delete(FileKind::Snapshot, "dated").unwrap();
 }
 
 fn keeps_kinds_apart(store: &dyn Store) {
@@ -162,7 +173,7 @@ fn lists_over_a_thousand_files(store: &dyn Store) {
     thread::scope(|scope| {
         for share in files.chunks(132) {
             scope.spawn(move || {
-                for ListedFile { name, size } in share {
+                for ListedFile { name, size, .. } in share {
                     store.put(FileKind::Pack, name, noise(*size, *size as usize)).unwrap();
                 }
             });

@@ -4,8 +4,8 @@ use anyhow::{Result, bail};
 use clap::Args;
 use jiff::tz::TimeZone;
 use seqbak::internal::{
-    Access, Filter, History, KeepReason, Lease, Reporter, Repository, SnapshotId, Time, Verdict,
-    forget, plan_forget,
+    Access, Arrivals, Filter, History, KeepReason, Lease, Reporter, Repository, SnapshotId,
+    Verdict, forget, plan_forget,
 };
 use serde::Serialize;
 
@@ -13,6 +13,7 @@ use super::prune::{PruneFlags, PruneJson, PruneMode};
 use crate::cli::config::PolicyArgs;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::FilterArgs;
+use crate::cli::output::Ui;
 use crate::cli::output::format::{count, list, local_time, table};
 use crate::cli::output::json::SnapshotJson;
 use crate::cli::selector::Selector;
@@ -109,6 +110,43 @@ fn row(verdict: &Verdict) -> [String; 5] {
     ]
 }
 
+/// The verdicts on one group. By the store's clock, they show when each snapshot arrived.
+fn verdict_table(verdicts: &[Verdict], arrivals: Option<&Arrivals>) -> String {
+    let Some(arrivals) = arrivals else {
+        return table(["", "ID", "Time", "Tags", "Why"], verdicts.iter().map(row));
+    };
+    let row_with_arrival = |verdict| {
+        let [action, id, time, tags, why] = row(verdict);
+        let arrived = arrivals.of(verdict.snapshot.id).map_or("unknown".into(), local_time);
+        [action, id, time, arrived, tags, why]
+    };
+    table(["", "ID", "Time", "Arrived", "Tags", "Why"], verdicts.iter().map(row_with_arrival))
+}
+
+fn warn_of_doubtful_dates<'a>(ui: &Ui, verdicts: impl Iterator<Item = &'a Verdict>) {
+    let mut not_as_arrived = Vec::new();
+    for Verdict { snapshot, reasons } in verdicts {
+        match reasons.first() {
+            Some(KeepReason::InFuture) => ui.warn(&format!(
+                "snapshot {} is dated in the future ({}), so it is kept; check the clock of {}",
+                snapshot.id.short(),
+                local_time(snapshot.time),
+                snapshot.hostname
+            )),
+            Some(KeepReason::DateDiffersFromArrival) => not_as_arrived.push(snapshot.id),
+            _ => {}
+        }
+    }
+    if let Some(example) = not_as_arrived.first() {
+        ui.warn(&format!(
+            "kept {} whose date is not when it arrived, such as {}; unless that comes from `tag`, \
+             `rewrite` or `copy`, a client has a wrong clock or is forging snapshots",
+            count(not_as_arrived.len(), "snapshot"),
+            example.short()
+        ));
+    }
+}
+
 /// The zone in which days and weeks are counted. One that cannot be found is an error, since every
 /// day's border would silently shift.
 fn time_zone(session: &Session) -> Result<TimeZone> {
@@ -134,11 +172,14 @@ pub fn apply_policy(
     }
     history.snapshots.retain(|snapshot| filter.matches(snapshot));
     let group_by = args.group_by.unwrap_or_default();
-    let groups = plan_forget(&history.snapshots, group_by, &args.policy(), &time_zone(session)?)?;
+    let arrivals = repository.arrivals(args.clock)?;
+    let zone = time_zone(session)?;
+    let groups =
+        plan_forget(&history.snapshots, group_by, &args.policy(), arrivals.as_ref(), &zone)?;
     for (key, verdicts) in &groups {
-        let rows = table(["", "ID", "Time", "Tags", "Why"], verdicts.iter().map(row));
-        ui.report(format_args!("{key}\n{rows}\n"))?;
+        ui.report(format_args!("{key}\n{}\n", verdict_table(verdicts, arrivals.as_ref())))?;
     }
+    warn_of_doubtful_dates(ui, groups.iter().flat_map(|(_, verdicts)| verdicts));
 
     let mut ids = Vec::new();
     let mut kept = Vec::new();
@@ -149,14 +190,6 @@ pub fn apply_policy(
             continue;
         }
         kept.push(KeptJson { snapshot: SnapshotJson::new(snapshot), reasons: reasons(verdict) });
-        if snapshot.is_in_future(Time::now()) {
-            ui.warn(&format!(
-                "snapshot {} is dated in the future ({}), so it is kept; check the clock of {}",
-                snapshot.id.short(),
-                local_time(snapshot.time),
-                snapshot.hostname
-            ));
-        }
     }
     let mut forgotten = remove(session, repository, lease, ids)?;
     forgotten.json.kept = kept;
@@ -169,16 +202,23 @@ pub fn apply_policy(
 
 impl ForgetArgs {
     /// The flags' policy or, if they give none, the profile's; and the snapshots that it applies to.
-    fn rules<'a>(&'a self, session: &'a Session) -> Result<(Filter, &'a PolicyArgs)> {
+    fn rules(&self, session: &Session) -> Result<(Filter, PolicyArgs)> {
         let chosen = session.chosen.as_ref();
         let filter = self.filter.filter();
+        // Whether clients are trusted does not depend on where the policy comes from.
+        let clock = self.policy.clock.or(session.profile.retention.clock);
+        let with_clock = |args: &PolicyArgs| {
+            let mut args = args.clone();
+            args.clock = clock;
+            args
+        };
         if !self.policy.policy().is_empty() {
-            return Ok((series::limit_policy(chosen, filter)?, &self.policy));
+            return Ok((series::limit_policy(chosen, filter)?, with_clock(&self.policy)));
         }
         match chosen {
             Some(chosen) if !chosen.profile.retention.policy().is_empty() => {
                 let series = Some(series::for_own_policy(chosen)?);
-                Ok((Filter { series, ..filter }, &chosen.profile.retention))
+                Ok((Filter { series, ..filter }, with_clock(&chosen.profile.retention)))
             }
             _ => usage("name the snapshots to forget, or give a policy such as --keep-daily 7"),
         }
@@ -211,7 +251,7 @@ impl ForgetArgs {
         let lease = if self.dry_run { None } else { Some(repository.lease(Access::Editing)?) };
         let Forgotten { ids, mut json, mut exit } = match rules {
             Some((filter, args)) => {
-                apply_policy(session, repository, lease.as_ref(), &filter, args)?
+                apply_policy(session, repository, lease.as_ref(), &filter, &args)?
             }
             None => remove(session, repository, lease.as_ref(), self.named(session, repository)?)?,
         };

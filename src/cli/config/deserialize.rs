@@ -49,6 +49,7 @@ parsed! {
     deltas: seqbak::internal::Deltas = crate::cli::values::parse_deltas;
     max_unused: seqbak::internal::Amount = crate::cli::values::parse_max_unused;
     group_by: seqbak::internal::GroupBy = crate::cli::values::parse_group_by;
+    clock: seqbak::internal::Clock = crate::cli::values::parse_clock;
     check: Check = Check::parse;
 }
 

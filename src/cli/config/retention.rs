@@ -2,11 +2,11 @@
 
 use clap::Args;
 use jiff::Span;
-use seqbak::internal::{GroupBy, Period, Policy, TagSet, parse_calendar_span};
+use seqbak::internal::{Clock, GroupBy, Period, Policy, TagSet, parse_calendar_span};
 use serde::Deserialize;
 
 use super::deserialize;
-use crate::cli::values::{parse_count, parse_group_by};
+use crate::cli::values::{parse_clock, parse_count, parse_group_by};
 
 #[derive(Args, Clone, Default, Deserialize)]
 #[command(next_help_heading = "Retention policy")]
@@ -68,6 +68,10 @@ pub struct PolicyArgs {
     #[arg(short, long, value_name = "FIELDS", value_parser = parse_group_by)]
     #[serde(deserialize_with = "deserialize::group_by")]
     pub group_by: Option<GroupBy>,
+    /// Date snapshots by their own `snapshot` time, or by their arrival in the `store` [default: store in an append-only repository]
+    #[arg(long, value_name = "snapshot|store", value_parser = parse_clock)]
+    #[serde(deserialize_with = "deserialize::clock")]
+    pub clock: Option<Clock>,
 }
 
 fn by_period<T>(values: [Option<T>; 6]) -> Vec<(Period, T)> {

@@ -2,6 +2,7 @@
 
 use std::fs::{self, Metadata};
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::store::names::{is_own_file, is_subfolder};
@@ -22,7 +23,8 @@ pub fn list(top: &Path, kind: FileKind) -> io::Result<Vec<ListedFile>> {
             }
             match examine(&path) {
                 Ok(Some(found)) if found.is_file() => {
-                    listed.push(ListedFile { name: name.to_owned(), size: found.len() });
+                    let modified = Some(found.mtime());
+                    listed.push(ListedFile { name: name.to_owned(), size: found.len(), modified });
                 }
                 Err(error) if is_own_file(kind, name) => return Err(error),
                 _ => {}
@@ -42,7 +44,7 @@ fn list_top(top: &Path) -> io::Result<Vec<ListedFile>> {
             _ => 0,
         };
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        listed.push(ListedFile { name, size });
+        listed.push(ListedFile { name, size, modified: None });
     }
     Ok(listed)
 }

@@ -168,7 +168,7 @@ impl S3Store {
         let name = key.filename()?;
         let in_folder = !kind.has_subfolders() || name.get(..2).is_some_and(is_subfolder);
         let belongs = in_folder && key.as_ref() == self.address.key(&kind.path(name));
-        belongs.then(|| ListedFile { name: name.to_owned(), size })
+        belongs.then(|| ListedFile { name: name.to_owned(), size, modified: None })
     }
 }
 
@@ -213,7 +213,9 @@ impl Store for S3Store {
             } else {
                 let mut files = self.client.list(Some(&folder));
                 while let Some(file) = files.try_next().await? {
-                    listed.extend(self.listed(kind, &file.location, file.size));
+                    let modified = Some(file.last_modified.timestamp());
+                    let found = self.listed(kind, &file.location, file.size);
+                    listed.extend(found.map(|found| ListedFile { modified, ..found }));
                 }
             }
             Ok(listed)

@@ -34,9 +34,10 @@ impl Session<'_> {
                 let Entry { name, attributes, .. } = entry;
                 if is_ours && attributes.is_file() {
                     let size = attributes.size.ok_or_else(|| other("the server tells no sizes"))?;
-                    listed.push(ListedFile { name, size });
+                    let modified = attributes.modified.map(i64::from);
+                    listed.push(ListedFile { name, size, modified });
                 } else if kind == FileKind::Top {
-                    listed.push(ListedFile { name, size: 0 });
+                    listed.push(ListedFile { name, size: 0, modified: None });
                 }
             }
         }

@@ -1,5 +1,7 @@
 //! Which snapshots a policy keeps, and why.
 
+mod by_arrival;
+
 use std::fmt;
 
 use jiff::tz::TimeZone;
@@ -77,6 +79,11 @@ pub enum KeepReason {
     NewestComplete,
     InFuture,
     OutsideCalendar,
+    /// This and the next two are only for retention by the store's clock.
+    ArrivedLately,
+    /// Of those that the rules count.
+    LastToArrive,
+    DateDiffersFromArrival,
 }
 
 impl fmt::Display for KeepReason {
@@ -89,6 +96,9 @@ impl fmt::Display for KeepReason {
             Self::NewestComplete => f.write_str("newest complete"),
             Self::InFuture => f.write_str("dated in the future"),
             Self::OutsideCalendar => f.write_str("dated outside the calendar"),
+            Self::ArrivedLately => f.write_str("arrived within a day"),
+            Self::LastToArrive => f.write_str("newest before those"),
+            Self::DateDiffersFromArrival => f.write_str("not dated as it arrived"),
         }
     }
 }
@@ -102,6 +112,10 @@ pub struct Verdict {
 }
 
 impl Verdict {
+    fn undecided(snapshot: &SnapshotFile) -> Self {
+        Self { snapshot: snapshot.clone(), reasons: Vec::new() }
+    }
+
     pub fn is_kept(&self) -> bool {
         !self.reasons.is_empty()
     }
@@ -113,17 +127,39 @@ struct Dated<'a> {
     verdict: &'a mut Verdict,
 }
 
-/// Keeps the newest snapshot of each of the first `count` periods. `dated` comes newest first.
-fn keep_one_per_period(dated: &mut [Dated<'_>], period: Period, count: u64, reason: KeepReason) {
-    let mut kept = 0;
-    let mut last_kept: Option<&ZonedDateTime> = None;
-    for Dated { time, verdict } in dated {
-        let is_new_period = last_kept.is_none_or(|last| !period.holds_both(last, time));
-        if kept < count && is_new_period {
-            verdict.reasons.push(reason);
-            last_kept = Some(time);
-            kept += 1;
-        }
+/// Which snapshot stands for a period.
+#[derive(Clone, Copy)]
+enum Pick {
+    Newest,
+    Oldest,
+}
+
+/// Keeps one snapshot of each of the first `count` periods. `dated` comes newest first.
+fn keep_one_per_period(
+    dated: &mut [Dated<'_>],
+    period: Period,
+    count: u64,
+    pick: Pick,
+    reason: KeepReason,
+) {
+    let periods = dated.chunk_by_mut(|one, other| period.holds_both(&one.time, &other.time));
+    for in_period in periods.take(count.try_into().unwrap_or(usize::MAX)) {
+        let picked = match pick {
+            Pick::Newest => 0,
+            Pick::Oldest => in_period.len() - 1,
+        };
+        in_period[picked].verdict.reasons.push(reason);
+    }
+}
+
+/// Keeps the newest complete snapshot if all newer ones are partial. `dated` comes newest first.
+fn keep_newest_complete(dated: &mut [Dated<'_>]) {
+    let newest_complete = dated.iter().position(|each| !each.verdict.snapshot.is_partial());
+    if let Some(position) = newest_complete
+        && position > 0
+        && !dated[position].verdict.is_kept()
+    {
+        dated[position].verdict.reasons.push(KeepReason::NewestComplete);
     }
 }
 
@@ -148,9 +184,7 @@ impl Policy {
         now: Time,
         zone: &TimeZone,
     ) -> Result<Vec<Verdict>> {
-        let undecided =
-            |&snapshot: &&SnapshotFile| Verdict { snapshot: snapshot.clone(), reasons: Vec::new() };
-        let mut verdicts: Vec<Verdict> = group.iter().map(undecided).collect();
+        let mut verdicts: Vec<Verdict> = group.iter().copied().map(Verdict::undecided).collect();
         let mut dated = Vec::new();
         for verdict in verdicts.iter_mut().rev() {
             if verdict.snapshot.is_in_future(now) {
@@ -162,31 +196,25 @@ impl Policy {
             }
         }
 
-        self.apply_rules(&mut dated);
+        self.apply_rules(&mut dated, Pick::Newest);
         if !dated.is_empty() && !dated.iter().any(|each| each.verdict.is_kept()) {
             return refused(format!(
                 "this policy would remove every snapshot of {key}, so nothing was removed; check the \
                  --keep options, or forget snapshots by id"
             ));
         }
-        let newest_complete = dated.iter().position(|each| !each.verdict.snapshot.is_partial());
-        if let Some(position) = newest_complete
-            && position > 0
-            && !dated[position].verdict.is_kept()
-        {
-            dated[position].verdict.reasons.push(KeepReason::NewestComplete);
-        }
+        keep_newest_complete(&mut dated);
         Ok(verdicts)
     }
 
-    fn apply_rules(&self, dated: &mut [Dated<'_>]) {
+    fn apply_rules(&self, dated: &mut [Dated<'_>], pick: Pick) {
         for &(period, count) in &self.counts {
-            keep_one_per_period(dated, period, count, KeepReason::Count(period));
+            keep_one_per_period(dated, period, count, pick, KeepReason::Count(period));
         }
         for &(period, span) in &self.within {
             let within = count_within(dated, span);
             let reason = KeepReason::Within(period, span);
-            keep_one_per_period(&mut dated[..within], period, u64::MAX, reason);
+            keep_one_per_period(&mut dated[..within], period, u64::MAX, pick, reason);
         }
         for Dated { verdict, .. } in dated {
             if self.tags.iter().any(|tags| tags.matches(&verdict.snapshot)) {
