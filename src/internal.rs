@@ -22,7 +22,7 @@ pub use crate::repo::{
     Access, Arrivals, ChunkEntry, ChunkId, ChunkKind, Clock, Compression, Config, Credential,
     Delta, Deltas, Format, FrameContents, FrameDecoder, FrameEncoder, FrameEntry, FrameKey,
     FrameRange, HashKind, InitOptions, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId,
-    PackKind, Parity, ParityFile, Password, Probe, Repository, RepositoryOpener, SALT_LEN,
+    PackKind, Parity, ParityFile, Password, Probe, Purpose, Repository, RepositoryOpener, SALT_LEN,
     SnapshotId, Table, TreeReader, Unlocked, UnopenedRepository, WrappedKey, WriteOptions,
     content_name, create_key_file, host_name, make_private_folder, read_key_file, record,
     stored_len, sync_key_file,
@@ -47,5 +47,5 @@ pub use crate::upkeep::{
     PruneOptions, PruneSummary, REWRITE_TAG, RemovedPath, RepairSummary, RewriteOptions,
     RewriteRules, RewriteSummary, Rewritten, Rotation, Row, Sizes, SnapshotStats, SpaceUsage,
     Stats, Subset, TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune,
-    repair, retag, rewrite, set_parity, stats,
+    repair, retag, rewrite, set_aside, set_parity, stats,
 };

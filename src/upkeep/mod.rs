@@ -22,7 +22,7 @@ pub use check::{CheckReport, Rotation, check};
 pub use forget::{TagEdit, forget, plan_forget, retag};
 pub use parity::{Coverage, set_parity};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
-pub use repair::{RepairSummary, repair};
+pub use repair::{RepairSummary, repair, set_aside};
 pub use rewrite::{
     REWRITE_TAG, RemovedPath, RewriteOptions, RewriteRules, RewriteSummary, Rewritten, rewrite,
 };

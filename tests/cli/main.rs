@@ -22,6 +22,7 @@ mod excluding;
 mod format;
 mod full_disk;
 mod healing;
+mod hostile_data;
 mod index;
 mod interruption;
 mod json;

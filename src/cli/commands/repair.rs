@@ -2,11 +2,12 @@
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Error, RepairSummary, repair};
+use seqbak::internal::{Error, RepairSummary, Reporter, repair, set_aside};
 use serde::Serialize;
 
 use super::check::{AffectedJson, print_affected};
 use crate::cli::exit::Exit;
+use crate::cli::output::Ui;
 use crate::cli::output::format::count;
 use crate::cli::session::Session;
 
@@ -18,6 +19,9 @@ pub struct RepairArgs {
     /// Show what would be set aside, but change nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
+    /// Only move these snapshots or packs to the `damaged` folder, without reading them
+    #[arg(long, value_name = "ID", num_args = 1..)]
+    set_aside: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -38,7 +42,12 @@ struct RepairJson {
 impl RepairArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let ui = &session.ui;
-        let summary = repair(&session.open()?, self.dry_run)?;
+        let repository = &session.open()?;
+        let summary = if self.set_aside.is_empty() {
+            repair(repository, self.dry_run).inspect_err(|error| advise(ui, error))?
+        } else {
+            set_aside(repository, &self.set_aside, self.dry_run)?
+        };
         for cause in summary.mended.iter().chain(&summary.set_aside) {
             ui.finding(cause)?;
         }
@@ -67,6 +76,10 @@ impl RepairArgs {
 
     fn describe(&self, summary: &RepairSummary) -> String {
         let verb = |done: &'static str, planned| if self.dry_run { planned } else { done };
+        if !self.set_aside.is_empty() {
+            let files = count(summary.set_aside.len(), "file");
+            return format!("{} {files} to the `damaged` folder", verb("moved", "would move"));
+        }
         let mut actions = Vec::new();
         if !summary.mended.is_empty() {
             let files = count(summary.mended.len(), "file");
@@ -99,6 +112,12 @@ impl RepairArgs {
                 .push(if is_sound { "no file needs repair" } else { "nothing was moved" }.into());
         }
         format!("read {}; {}", count(summary.packs_read, "pack"), actions.join(" and "))
+    }
+}
+
+fn advise(ui: &Ui, error: &Error) {
+    if matches!(error, Error::Unsupported(_)) {
+        ui.warn("if no later seqbak has written the file named below, use `repair --set-aside ID`");
     }
 }
 

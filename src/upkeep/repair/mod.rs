@@ -4,12 +4,14 @@
 //! only after it has been read again, and parity, the cache's copies and the index's tables are used.
 
 mod bases;
+mod by_id;
 mod identify;
 mod packs;
 mod parity;
 mod salvage;
 mod small_files;
 
+pub use self::by_id::set_aside;
 use super::Affected;
 use crate::common::Time;
 use crate::error::{Error, Result, damaged};

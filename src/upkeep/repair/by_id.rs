@@ -1,0 +1,69 @@
+//! Sets aside the snapshots and packs that the user names, without reading them.
+//!
+//! A client can upload a file that is intact and yet in the way, such as one that claims to be from
+//! a later version. No repair would judge that to be damage, so the user has to.
+
+use super::{Repair, RepairSummary};
+use crate::error::{Error, Result, refused};
+use crate::repo::{Access, Repository};
+use crate::store::FileKind;
+
+/// So that a slip of the finger names nothing.
+const SHORTEST_PREFIX: usize = 8;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct NamedFile {
+    kind: FileKind,
+    id: [u8; 32],
+}
+
+/// The file that a `name` such as `1a2b3c4d` or `packs/1a2b3c4d` means.
+fn resolve(files: &[NamedFile], name: &str) -> Result<NamedFile> {
+    let (folder, prefix) = name.split_once('/').unwrap_or(("", name));
+    if prefix.len() < SHORTEST_PREFIX {
+        return refused(format!("{name:?} is too short; give at least {SHORTEST_PREFIX} digits"));
+    }
+    let prefix = prefix.to_ascii_lowercase();
+    let is_meant = |file: &&NamedFile| {
+        let is_in_folder = folder.is_empty() || folder == file.kind.folder();
+        is_in_folder && hex::encode(file.id).starts_with(&prefix)
+    };
+    match files.iter().filter(is_meant).collect::<Vec<_>>()[..] {
+        [file] => Ok(*file),
+        [] => refused(format!("there is no snapshot or pack {name:?}")),
+        // A good pack can be uploaded as a snapshot, and a good snapshot as a pack.
+        _ => refused(format!(
+            "several files match {name:?}; give more of the id, or put snapshots/ or packs/ before it"
+        )),
+    }
+}
+
+/// Moves the files with these `names` to the `damaged` folder.
+pub fn set_aside(cached: &Repository, names: &[String], dry_run: bool) -> Result<RepairSummary> {
+    let lease = if dry_run { None } else { Some(cached.lease(Access::Exclusive)?) };
+    let repository = &if dry_run { cached.for_dry_run() } else { cached.without_cache() };
+    let snapshots = repository.snapshot_ids()?.into_iter();
+    let packs = repository.list_packs()?.into_keys();
+    let mut files: Vec<NamedFile> =
+        snapshots.map(|id| NamedFile { kind: FileKind::Snapshot, id: id.0 }).collect();
+    files.extend(packs.map(|id| NamedFile { kind: FileKind::Pack, id: id.0 }));
+    let mut named: Vec<NamedFile> =
+        names.iter().map(|name| resolve(&files, name)).collect::<Result<_>>()?;
+    named.sort();
+    named.dedup();
+
+    let mut repair = Repair { repository, cached, lease, summary: RepairSummary::default() };
+    for NamedFile { kind, id } in named {
+        let cause = Error::damaged(format!("{} was named", kind.path(&hex::encode(id))));
+        repair.set_aside(kind, &id, cause)?;
+    }
+    match repair.find_affected(&[]) {
+        Ok(affected) => Ok(RepairSummary { affected, ..repair.summary }),
+        // Another file is still in the way. Its name is in the error.
+        Err(error @ Error::Unsupported(_)) => {
+            repair.summary.left_in_place.push(error);
+            Ok(repair.summary)
+        }
+        Err(error) => Err(error),
+    }
+}
