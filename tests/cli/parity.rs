@@ -258,3 +258,20 @@ fn the_released_binary_works_beside_parity_and_what_it_removes_stays_removed() {
     assert_eq!(world.snapshot_ids().len(), 2);
     assert_in_step(&world);
 }
+
+#[test]
+fn parity_stays_on_while_it_can_mend_damage_that_nobody_has_seen() {
+    let damages: [fn(&[PathBuf]); 3] = [
+        |packs| zero_sectors(&packs[0], [5]),
+        |packs| cut_off(&packs[0], 8000),
+        |packs| fs::remove_file(&packs[1]).unwrap(),
+    ];
+    for damage in damages {
+        let world = with_parity(World::new(), MIB);
+        damage(&world.packs());
+        world.run("parity off").exits(1).says("run `seqbak repair` first");
+        world.ok("repair");
+        world.ok("parity off");
+        world.assert_restores("latest", &world.manifest("src"));
+    }
+}

@@ -24,7 +24,7 @@ With 2%, any 80 sectors of a 16 MiB pack can be lost. The config, the keys and t
 second copies. Every host follows the setting. Setting it reads the packs that lack that parity; if \
 it is interrupted, run it again.")]
 pub struct ParityArgs {
-    /// From 0.1% to 50%, or `off`, which deletes the parity [default: only show it]
+    /// From 0.1% to 50%, or `off`, which reads all packs and then deletes the parity [default: only show it]
     #[arg(value_name = "N%|off", value_parser = parse_setting)]
     setting: Option<ParitySetting>,
 }

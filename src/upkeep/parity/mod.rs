@@ -5,6 +5,7 @@ mod audit;
 pub use audit::{Side, SmallFileFault, audit_small_files};
 use foldhash::HashMap;
 
+use super::{Subset, check};
 use crate::error::{Error, Result, refused};
 use crate::repo::{Access, Lease, PackId, Parity, Repository, SmallFile};
 use crate::runtime::{Phase, parallel};
@@ -142,14 +143,20 @@ pub(super) fn delete_strays(
     repository.small_files().delete_stray_copies()
 }
 
-/// Whether a small file, or a pack in which damage has been seen, would be lost without parity.
+/// Whether anything would be lost without parity. Only reading all packs can tell.
 fn is_relied_on(repository: &Repository) -> Result<bool> {
-    for pack in repository.suspects.all() {
-        if repository.mended_pack(pack)?.is_some() {
-            return Ok(true);
+    if repository.config.parity.is_none() {
+        return Ok(false);
+    }
+    let report = check(repository, Some(Subset::ALL))?;
+    if !report.affected.is_empty() {
+        for missing_pack in Coverage::of(repository)?.stray_parity {
+            if repository.pack_from_parity(missing_pack)?.is_some() {
+                return Ok(true);
+            }
         }
     }
-    Ok(audit_small_files(repository)?.iter().any(|fault| fault.bad_side == Side::Original))
+    Ok(!report.mendable_files.is_empty())
 }
 
 /// Changes how much parity the repository keeps, for the files that it has too. After an
@@ -158,9 +165,7 @@ pub fn set_parity(repository: &mut Repository, parity: Option<Parity>) -> Result
     let lease = repository.lease(Access::Exclusive)?;
     repository.store.settle()?;
     if parity.is_none() && is_relied_on(repository)? {
-        return refused(
-            "some files can be read only thanks to parity, so run `seqbak repair` first",
-        );
+        return refused("there is damage that parity can still mend, so run `seqbak repair` first");
     }
     repository.configure_parity(&lease, parity)?;
     let coverage = Coverage::of(repository)?;
