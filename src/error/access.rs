@@ -106,6 +106,8 @@ pub enum LockError {
     IndexChanged,
     #[error("the packs changed while prune was planning, so it deleted nothing more; run it again")]
     PacksChanged,
+    #[error("the parity setting changed as this run began, so it did nothing; run it again")]
+    ParityChanged,
     #[error("the profile {profile:?} is still running, so this run did nothing")]
     ProfileRunning { profile: String },
 }

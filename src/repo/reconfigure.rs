@@ -3,7 +3,7 @@
 use super::{
     Access, CONFIG_NAME, Config, Format, Lease, Parity, Repository, SmallFile, SmallFiles,
 };
-use crate::error::{Result, damaged};
+use crate::error::{LockError, Result, damaged};
 use crate::store::{Bytes, FileKind};
 
 impl Repository {
@@ -33,6 +33,23 @@ impl Repository {
         if self.config == config { Ok(()) } else { self.replace_config(lease, self.config) }
     }
 
+    /// Fails if the parity setting has changed since the repository was opened. A run that went by
+    /// the old one would delete the new parity as stray.
+    pub(super) fn require_same_parity(&self) -> Result<()> {
+        let file = self.small_files().read(SmallFile::Config);
+        let config = file.and_then(|file| Config::decode(&file));
+        let config = config.map_err(|error| error.within(self.config_name()))?;
+        if config.parity == self.config.parity {
+            Ok(())
+        } else {
+            Err(LockError::ParityChanged.into())
+        }
+    }
+
+    fn config_name(&self) -> String {
+        format!("the config file of {}", self.name)
+    }
+
     /// The copy changes first, so that it is never the older of the two.
     fn replace_config(&self, lease: &Lease, config: Config) -> Result<()> {
         let file = Bytes::from(config.encode(&self.keys)?);
@@ -60,6 +77,6 @@ impl Repository {
             }
             Ok(config)
         };
-        read().map_err(|error| error.within(format_args!("the config file of {}", self.name)))
+        read().map_err(|error| error.within(self.config_name()))
     }
 }

@@ -275,3 +275,15 @@ fn parity_stays_on_while_it_can_mend_damage_that_nobody_has_seen() {
         world.assert_restores("latest", &world.manifest("src"));
     }
 }
+
+#[test]
+fn a_prune_that_began_before_parity_was_turned_on_deletes_none() {
+    let world = World::encrypted();
+    world.write("src/file", noise(1, 100 * KIB));
+    world.ok("backup src");
+    // The password is asked for after the config has been read.
+    let meanwhile =
+        format!("SEQBAK_PASSWORD='{PASSWORD}' {BINARY} parity 2% -q; echo '{PASSWORD}'");
+    world.run(&format!("prune --password-command \"{meanwhile}\"")).exits(11).says("run it again");
+    assert_in_step(&world);
+}

@@ -309,6 +309,9 @@ impl Repository {
         for tries in 1.. {
             // While waiting, look before claiming, so as not to be in anyone's way.
             let rival = match self.try_lease(access, tries > 1)? {
+                Attempt::Granted(lease) if access == Access::Exclusive => {
+                    return self.require_same_parity().map(|()| lease);
+                }
                 Attempt::Granted(lease) => return Ok(lease),
                 Attempt::Blocked(rival) => rival,
             };
