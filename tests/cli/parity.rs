@@ -287,3 +287,23 @@ fn a_prune_that_began_before_parity_was_turned_on_deletes_none() {
     world.run(&format!("prune --password-command \"{meanwhile}\"")).exits(11).says("run it again");
     assert_in_step(&world);
 }
+
+#[test]
+fn a_missing_file_with_a_damaged_copy_is_reported_as_lost() {
+    let world = with_parity(World::encrypted().with("SEQBAK_NEW_PASSWORD", "another"), 10 * KIB);
+    let snapshot = world.backup("src");
+    let key = world.json("key add")["added"].as_str().unwrap().to_owned();
+    for (noun, id) in [("snapshot", &snapshot), ("key", &key)] {
+        fs::remove_file(world.path(format!("repo/{noun}s/{id}"))).unwrap();
+        flip(&world.path(format!("repo/copies/{noun}-{id}")), 20);
+    }
+    world.run("check").exits(1).says(&snapshot).says(&key).says("2 files damaged");
+    world.run("prune").exits(1).says("only its second copy is left");
+    world
+        .run("repair")
+        .exits(1)
+        .says("moved 2 damaged files")
+        .says("1 snapshot file cannot be saved");
+    world.ok("prune");
+    assert_in_step(&world);
+}

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 
 use super::Mendings;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, damaged};
 use crate::repo::open::LARGEST_CONFIG;
 use crate::repo::read::reread::read_range;
 use crate::repo::record::LARGEST_RECORD;
@@ -107,12 +107,18 @@ impl SmallFile {
         mendings: &Mendings,
         error: Error,
     ) -> Result<Vec<u8>> {
+        let is_missing = error.is_store(StoreErrorKind::NotFound);
         let bytes = match self.read_copy(store) {
             Ok(bytes) => bytes,
+            Err(copy_error) if copy_error.is_store(StoreErrorKind::NotFound) => return Err(error),
+            // "Not found" would pass for a file that has been removed on purpose.
+            Err(copy_error) if copy_error.is_damage() && is_missing => {
+                return damaged(format!("only its second copy is left, and {copy_error}"));
+            }
             Err(copy_error) if copy_error.is_damage() => return Err(error),
             Err(copy_error) => return Err(copy_error),
         };
-        let state = if error.is_store(StoreErrorKind::NotFound) { "missing" } else { "damaged" };
+        let state = if is_missing { "missing" } else { "damaged" };
         mendings.warn_once(self.kind().path(&self.name()), state, "its second copy");
         Ok(bytes)
     }

@@ -17,7 +17,7 @@ use crate::common::Time;
 use crate::error::{Error, Result, damaged};
 use crate::repo::{Access, DamagedPack, Inspection, Lease, Repository, content_name};
 use crate::snapshot::History;
-use crate::store::{Bytes, FileKind, Store};
+use crate::store::{Bytes, FileKind, Store, StoreErrorKind};
 
 /// What a repair has done, or would do.
 #[derive(Debug, Default)]
@@ -104,8 +104,12 @@ impl Repair<'_> {
         // The copies that take its place must be durable.
         store.settle()?;
         self.confirm_lease()?;
-        self.set_guard_aside(kind, id)?;
-        store.set_aside(kind, &hex::encode(id), &name_when_set_aside(kind, id))?;
+        let had_guard = self.set_guard_aside(kind, id)?;
+        match store.set_aside(kind, &hex::encode(id), &name_when_set_aside(kind, id)) {
+            // Its second copy was all that was left of it.
+            Err(error) if had_guard && error.kind == StoreErrorKind::NotFound => {}
+            result => result?,
+        }
         self.summary.set_aside.push(cause);
         Ok(())
     }

@@ -63,7 +63,8 @@ impl Repair<'_> {
     }
 
     /// Moves the parity or the copy of a file to the `damaged` folder, where the file is to follow.
-    pub(super) fn set_guard_aside(&self, kind: FileKind, id: &[u8; 32]) -> Result<()> {
+    /// Returns whether there was one.
+    pub(super) fn set_guard_aside(&self, kind: FileKind, id: &[u8; 32]) -> Result<bool> {
         let name = hex::encode(id);
         let (guard_kind, guard_name) = match SmallFile::named(kind, &name) {
             Some(file) => (FileKind::Copy, file.copy_name()),
@@ -71,12 +72,11 @@ impl Repair<'_> {
         };
         let store = &self.repository.store;
         match store.get(guard_kind, &guard_name, 0, 0) {
-            Err(error) if error.kind == StoreErrorKind::NotFound => Ok(()),
-            _ => Ok(store.set_aside(
-                guard_kind,
-                &guard_name,
-                &name_when_set_aside(guard_kind, id),
-            )?),
+            Err(error) if error.kind == StoreErrorKind::NotFound => Ok(false),
+            _ => {
+                store.set_aside(guard_kind, &guard_name, &name_when_set_aside(guard_kind, id))?;
+                Ok(true)
+            }
         }
     }
 }

@@ -13,6 +13,8 @@ enum Finding {
     Damaged(Reread),
     /// The store keeps failing to deliver it, which may yet pass.
     Unreadable(Reread),
+    /// It is missing, and its second copy is damaged.
+    OnlyBadCopy,
 }
 
 impl Repair<'_> {
@@ -31,7 +33,9 @@ impl Repair<'_> {
         let name = hex::encode(id);
         let listed = self.repository.store.list(kind)?;
         let Some(file) = listed.iter().find(|file| file.name == name) else {
-            return Ok(Finding::Healthy);
+            let known = self.repository.small_files().list(kind)?;
+            let has_copy = known.iter().any(|file| file.name() == name);
+            return Ok(if has_copy { Finding::OnlyBadCopy } else { Finding::Healthy });
         };
         let reading = self.repository.reread(kind, id, file.size)?;
         if reading.unreadable_bytes() > 0 || !reading.is_conclusive() {
@@ -68,7 +72,11 @@ impl Repair<'_> {
                 (Finding::Unreadable(_), _) => {
                     self.leave_in_place(&error, &format!("seqbak forget {}", id.short()))
                 }
-                (Finding::Damaged(_), _) => {
+                (Finding::OnlyBadCopy, Some(copy)) => {
+                    self.put_back(FileKind::Snapshot, &id.0, copy)?;
+                    self.set_guard_aside(FileKind::Snapshot, &id.0)?;
+                }
+                (Finding::Damaged(_) | Finding::OnlyBadCopy, _) => {
                     self.set_aside(FileKind::Snapshot, &id.0, error)?;
                     self.summary.snapshots_lost += 1;
                 }
@@ -90,7 +98,9 @@ impl Repair<'_> {
                 Finding::Unreadable(_) => {
                     self.leave_in_place(&error, &format!("seqbak key remove {}", id.short()))
                 }
-                Finding::Damaged(_) => self.set_aside(FileKind::Key, &id.0, error)?,
+                Finding::Damaged(_) | Finding::OnlyBadCopy => {
+                    self.set_aside(FileKind::Key, &id.0, error)?
+                }
             }
         }
         Ok(())
