@@ -104,8 +104,11 @@ pub fn stats(
         stats.chunks += added.chunks;
         stats.used_bytes += added.stored;
         let in_packs = freed.get(&snapshot.id).copied().unwrap_or_default();
-        let parity_bytes = repository.config.parity.map_or(0, |parity| parity.of(in_packs.bytes()));
         let file_size = file_sizes.get(&snapshot.id).copied().unwrap_or(0);
+        let parity_bytes = match repository.config.parity {
+            Some(parity) => parity.of(in_packs.bytes()) + in_packs.extra_parity + file_size,
+            None => 0,
+        };
         stats.snapshots.push(SnapshotStats {
             snapshot: snapshot.clone(),
             added_bytes: added.bytes,

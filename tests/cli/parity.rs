@@ -307,3 +307,25 @@ fn a_missing_file_with_a_damaged_copy_is_reported_as_lost() {
     world.ok("prune");
     assert_in_step(&world);
 }
+
+#[test]
+fn forecasts_count_the_parity_of_small_packs() {
+    let world = with_parity(World::new(), KIB);
+    for night in 2..8 {
+        world.write("src/file", noise(night, KIB));
+        world.ok("backup src");
+    }
+    let assert_near = |estimate: u64, real: u64| {
+        assert!(estimate.abs_diff(real) <= real / 20, "{estimate} for {real}");
+    };
+    let exclusive = number(&world.json("stats")["by_snapshot"][0]["exclusive_bytes"]);
+    let first_files = ["snapshots/", "copies/snapshot-"]
+        .map(|place| len(&world.path(format!("repo/{place}{}", world.snapshot_ids()[0]))));
+    let share = (world.size_of("repo/packs") + world.size_of("repo/parity")) / 7;
+    assert_near(exclusive, share + first_files[0] + first_files[1]);
+
+    let forecast = number(&world.json("forget --keep-last 2 -n")["bytes_to_free"]);
+    let before = world.size_of("repo");
+    world.ok("forget --keep-last 2 --prune");
+    assert_near(forecast, before - world.size_of("repo"));
+}

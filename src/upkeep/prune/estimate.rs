@@ -4,7 +4,7 @@ use super::plan::{Plan, PlanOptions, SmallPacks};
 use super::rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
 use super::{PruneOptions, PruneSummary, has_files_set_aside, leftovers};
 use crate::error::Result;
-use crate::repo::{ChunkLocation, Repository, SnapshotId};
+use crate::repo::{ChunkLocation, PACK_BYTES, PackKind, Parity, Repository, SnapshotId};
 use crate::upkeep::space::{SplitFrames, for_each_frame};
 use crate::upkeep::usage::is_needed;
 
@@ -51,6 +51,28 @@ pub fn estimate_prune(
     summarize(repository, &plan)
 }
 
+/// The parity that would be deleted. A small pack has far more than its share.
+fn parity_of_old_packs(plan: &Plan, parity: Parity) -> u64 {
+    let by_rebasing = if plan.rebasing.is_due { parity.of(plan.rebasing.bytes_freed) } else { 0 };
+    let packs = plan.delete.iter().chain(&plan.repack);
+    by_rebasing + packs.map(|pack| parity.file_size(pack.size)).sum::<u64>()
+}
+
+/// The parity of the packs that repacking would fill.
+fn parity_of_new_packs(plan: &Plan, parity: Parity) -> u64 {
+    let full_pack = PACK_BYTES as u64;
+    let of_kind = |kind| {
+        let packs = plan.repack.iter().filter(|pack| pack.kind == kind);
+        let copied: u64 = packs.map(|pack| plan.used(pack)).sum();
+        let of_last_pack = match copied % full_pack {
+            0 => 0,
+            rest => parity.file_size(rest),
+        };
+        copied / full_pack * parity.file_size(full_pack) + of_last_pack
+    };
+    PackKind::ALL.into_iter().map(of_kind).sum()
+}
+
 /// What a plan would do, by the sizes in the index.
 fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
     let leftovers = leftovers::find(repository)?;
@@ -67,8 +89,8 @@ fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
         forgotten_base_bytes = 0;
     }
     if let Some(parity) = repository.config.parity {
-        freed += parity.of(freed);
-        written += parity.of(written);
+        written += parity.of(written) + parity_of_new_packs(plan, parity);
+        freed += parity_of_old_packs(plan, parity);
     }
     let bytes_before = repository.stored_bytes()?;
     Ok(PruneSummary {

@@ -98,6 +98,8 @@ pub(in crate::upkeep) struct Freed {
     base_bytes: u64,
     /// The length of the chunks that would have to be rebased.
     pub rebased_bytes: u64,
+    /// How much more than their share of parity the packs have that would go as a whole.
+    pub extra_parity: u64,
 }
 
 impl Freed {
@@ -189,6 +191,10 @@ fn add_own_chunks(
     // For a pack that would go as a whole, the figure is exact.
     if let [Some(owner)] = Vec::from_iter(owners)[..] {
         freed[owner].gain += pack.size as i64 - counted;
+        if let Some(parity) = repository.config.parity {
+            freed[owner].extra_parity +=
+                parity.file_size(pack.size).saturating_sub(parity.of(pack.size));
+        }
     }
     Ok(())
 }
