@@ -35,8 +35,8 @@ pub use crate::runtime::{Cancel, Context, ItemAction, Phase, Reporter};
 pub use crate::serve::{Rights, serve};
 pub use crate::snapshot::{
     Body, Content, Entry, Extent, Filter, GroupBy, History, KeepReason, MAX_DEPTH, Node, Omission,
-    PathRule, Period, Policy, Series, Signature, Snapshot, SnapshotFile, TagSet, Verdict, Walk,
-    WalkEvent, check_name, find_path,
+    PathRule, Period, Policy, REWRITE_TAG, Series, Signature, Snapshot, SnapshotFile, TagSet,
+    Verdict, Walk, WalkEvent, check_name, find_path,
 };
 pub use crate::store::{
     Bytes, Disk, FileKind, ListedFile, LocalStore, Location, RealDisk, Store, StoreError,
@@ -44,8 +44,8 @@ pub use crate::store::{
 };
 pub use crate::upkeep::{
     Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,
-    PruneOptions, PruneSummary, REWRITE_TAG, RemovedPath, RepairSummary, RewriteOptions,
-    RewriteRules, RewriteSummary, Rewritten, Rotation, Row, Sizes, SnapshotStats, SpaceUsage,
-    Stats, Subset, TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune,
-    repair, retag, rewrite, set_aside, set_parity, stats,
+    PruneOptions, PruneSummary, RemovedPath, RepairSummary, RewriteOptions, RewriteRules,
+    RewriteSummary, Rewritten, Rotation, Row, Sizes, SnapshotStats, SpaceUsage, Stats, Subset,
+    TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune, repair, retag,
+    rewrite, set_aside, set_parity, stats,
 };

@@ -8,6 +8,9 @@ use crate::error::{Error, LockError, Problem, Result, damaged};
 use crate::repo::record::{self, Extension, check_extensions};
 use crate::repo::{DedupGuard, Lease, Purpose, Repository, SnapshotId};
 
+/// The tag of a rewritten snapshot whose original stays.
+pub const REWRITE_TAG: &str = "rewrite";
+
 /// One path that the user named.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
@@ -140,6 +143,12 @@ impl Snapshot {
 
     pub fn is_partial(&self) -> bool {
         self.totals.omitted > 0
+    }
+
+    /// Whether `rewrite` has saved this beside `other`, or both beside a third.
+    pub fn is_rewritten_beside(&self, other: &Self) -> bool {
+        let has_its_start = [other.started, other.started.just_before()].contains(&self.started);
+        has_its_start && self.time == other.time && self.tags.contains(&REWRITE_TAG.into())
     }
 
     /// Whether it is dated further ahead than a difference between two hosts' clocks explains.

@@ -20,7 +20,7 @@ pub use entry::{
     Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, LinkGroup, MAX_DEPTH, Node, Xattr,
     check_name,
 };
-pub use file::{Omission, Snapshot, SnapshotFile, Source, Totals};
+pub use file::{Omission, REWRITE_TAG, Snapshot, SnapshotFile, Source, Totals};
 pub use file_systems::{FileSystem, FileSystems};
 pub use folder::{
     FolderReader, find_child, find_child_before, find_path, has_name_starting_with, lookup_path,

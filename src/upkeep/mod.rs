@@ -23,9 +23,7 @@ pub use forget::{TagEdit, forget, plan_forget, retag};
 pub use parity::{Coverage, set_parity};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
 pub use repair::{RepairSummary, repair, set_aside};
-pub use rewrite::{
-    REWRITE_TAG, RemovedPath, RewriteOptions, RewriteRules, RewriteSummary, Rewritten, rewrite,
-};
+pub use rewrite::{RemovedPath, RewriteOptions, RewriteRules, RewriteSummary, Rewritten, rewrite};
 pub use space::{Order, Row, Sizes, SpaceUsage};
 pub use stats::{SnapshotStats, Stats, stats};
 pub use status::{Growth, LastComplete, last_complete};

@@ -247,3 +247,19 @@ fn a_lost_file_can_be_taken_out_but_an_unreadable_tree_is_left_alone() {
     world.run("rewrite -e kept --forget").exits(1).says("was left as it is");
     assert_eq!(world.snapshot_ids(), ids);
 }
+
+#[test]
+fn snapshots_beside_their_originals_cost_keep_last_no_history() {
+    let world = World::new();
+    for name in ["kept", "secret", "other"] {
+        world.write(format!("src/{name}"), name);
+    }
+    let originals = [1, 2, 3].map(|day| world.backup(&format!("src --time 2026-01-0{day}")));
+    world.ok("rewrite -e secret");
+    world.ok("rewrite -e other");
+    assert_eq!(world.snapshot_ids().len(), 12);
+    world.ok("forget --keep-last 3").says("removed 0 snapshots");
+    world.ok("forget --keep-last 2").says("removed 4 snapshots");
+    world.ok("forget --keep-daily 2");
+    assert_eq!(world.snapshot_ids(), originals[1..]);
+}

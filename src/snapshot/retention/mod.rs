@@ -142,13 +142,17 @@ fn keep_one_per_period(
     pick: Pick,
     reason: KeepReason,
 ) {
-    let periods = dated.chunk_by_mut(|one, other| period.holds_both(&one.time, &other.time));
-    for in_period in periods.take(count.try_into().unwrap_or(usize::MAX)) {
-        let picked = match pick {
-            Pick::Newest => 0,
-            Pick::Oldest => in_period.len() - 1,
+    let count_as_one = |newer: &Dated<'_>, older: &Dated<'_>| {
+        period.holds_both(&newer.time, &older.time)
+            || older.verdict.snapshot.is_rewritten_beside(&newer.verdict.snapshot)
+    };
+    for in_period in dated.chunk_by_mut(count_as_one).take(count.try_into().unwrap_or(usize::MAX)) {
+        let picked = match (period, pick) {
+            (Period::Last, _) => 0..in_period.len(),
+            (_, Pick::Newest) => 0..1,
+            (_, Pick::Oldest) => in_period.len() - 1..in_period.len(),
         };
-        in_period[picked].verdict.reasons.push(reason);
+        in_period[picked].iter_mut().for_each(|each| each.verdict.reasons.push(reason));
     }
 }
 

@@ -18,10 +18,8 @@ use crate::common::Time;
 use crate::error::{Error, Result, damaged};
 use crate::repo::{DedupGuard, Lease, Repository, SnapshotId, WriteOptions};
 use crate::runtime::Phase;
-use crate::snapshot::{History, Snapshot, SnapshotFile, Totals};
+use crate::snapshot::{History, REWRITE_TAG, Snapshot, SnapshotFile, Totals};
 
-/// The tag of a new snapshot whose original stays.
-pub const REWRITE_TAG: &str = "rewrite";
 /// How often the trees are stored before damage that keeps turning up ends the run.
 const MOST_PASSES: usize = 3;
 
