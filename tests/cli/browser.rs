@@ -13,11 +13,15 @@ struct Screen<'a> {
 
 impl<'a> Screen<'a> {
     fn open(world: &'a World, arguments: &str) -> Option<Self> {
+        Self::open_after("true", world, arguments)
+    }
+
+    fn open_after(prelude: &str, world: &'a World, arguments: &str) -> Option<Self> {
         if !requires_program("tmux") {
             return None;
         }
         let script = format!(
-            "trap : INT; stty -g > before\n\
+            "{prelude}; trap : INT; stty -g > before\n\
              sh -c 'echo $$ > pid; exec \"$0\" browse {arguments}' '{BINARY}'\n\
              code=$?; stty -g > after; echo \"ended with $code\"; read line"
         );
@@ -163,7 +167,7 @@ fn a_failed_restore_is_told_on_the_screen_and_after_it() {
 #[test]
 fn the_terminal_is_given_back_however_the_run_ends() {
     let (world, _) = with_two_nights();
-    for signal in [Signal::TERM, Signal::INT] {
+    for signal in [Signal::TERM, Signal::INT, Signal::QUIT] {
         let Some(screen) = Screen::open(&world, "") else { return };
         screen.shows("2 snapshots");
         kill_process(screen.pid(), signal).unwrap();
@@ -178,13 +182,30 @@ fn the_terminal_is_given_back_however_the_run_ends() {
 #[test]
 fn it_ends_when_the_terminal_hangs_up() {
     let (world, _) = with_two_nights();
+    for prelude in ["true", "trap '' HUP"] {
+        let Some(screen) = Screen::open_after(prelude, &world, "") else { return };
+        screen.shows("2 snapshots");
+        let status = format!("/proc/{}/status", screen.pid().as_raw_nonzero());
+        drop(screen);
+        wait_until("the browser to end", || {
+            std::fs::read_to_string(&status).map_or(true, |status| status.contains("zombie"))
+        });
+    }
+}
+
+#[test]
+fn it_takes_the_terminal_again_after_it_was_stopped() {
+    let (world, _) = with_two_nights();
     let Some(screen) = Screen::open(&world, "") else { return };
     screen.shows("2 snapshots");
-    let status = format!("/proc/{}/status", screen.pid().as_raw_nonzero());
-    drop(screen);
-    wait_until("the browser to end", || {
-        std::fs::read_to_string(&status).map_or(true, |status| status.contains("zombie"))
-    });
+    let terminal = screen.tmux("display -p '#{pane_tty}'");
+    let settings = || world.sh(&format!("stty -g -F {terminal}")).stdout;
+    let raw = settings();
+    kill_process(screen.pid(), Signal::STOP).unwrap();
+    world.sh(&format!("stty $(cat before) -F {terminal}"));
+    kill_process(screen.pid(), Signal::CONT).unwrap();
+    wait_until("raw mode", || settings() == raw);
+    screen.press("q").ends_with(0);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::io::{self, Stdout};
 use std::mem::ManuallyDrop;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
@@ -14,9 +15,11 @@ use ratatui::crossterm::terminal::{
     EnterAlternateScreen, LeaveAlternateScreen, disable_raw_mode, enable_raw_mode,
 };
 use ratatui::crossterm::{cursor, event, execute};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use rustix::process::{Signal, kill_current_process_group};
 use seqbak::internal::{Error, join, spawn};
-use signal_hook::consts::SIGINT;
+use signal_hook::consts::{SIGCONT, SIGINT, SIGQUIT};
 use signal_hook::low_level::raise;
 
 use super::keys::Key;
@@ -43,6 +46,31 @@ fn give_back() {
     }
 }
 
+/// Waits up to `timeout` for input. crossterm alone would read a terminal that has hung up for ever.
+fn has_event(timeout: Duration) -> io::Result<bool> {
+    for wait in [Duration::ZERO, timeout] {
+        let mut watched = [PollFd::from_borrowed_fd(rustix::stdio::stdin(), PollFlags::IN)];
+        match poll(&mut watched, Timespec::try_from(wait).ok().as_ref()) {
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        if watched[0].revents().contains(PollFlags::HUP) {
+            return Err(io::Error::other("it has hung up"));
+        }
+        if event::poll(Duration::ZERO)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// A flag that `signal` sets.
+fn flag_for(signal: i32) -> Result<Arc<AtomicBool>> {
+    let flag = Arc::default();
+    signal_hook::flag::register(signal, Arc::clone(&flag)).context("cannot handle signals")?;
+    Ok(flag)
+}
+
 /// The terminal, in raw mode and on its second screen.
 pub struct FullScreen<'a> {
     session: &'a Session,
@@ -50,6 +78,8 @@ pub struct FullScreen<'a> {
     terminal: ManuallyDrop<Terminal<CrosstermBackend<Stdout>>>,
     /// What has been drawn last. It stays on the screen during long work.
     page: Page,
+    was_continued: Arc<AtomicBool>,
+    was_told_to_quit: Arc<AtomicBool>,
 }
 
 impl<'a> FullScreen<'a> {
@@ -61,7 +91,13 @@ impl<'a> FullScreen<'a> {
             report_panic(panic);
         }));
         session.ui.hold_messages();
-        let screen = Self { session, terminal: ManuallyDrop::new(terminal), page: Page::default() };
+        let screen = Self {
+            session,
+            terminal: ManuallyDrop::new(terminal),
+            page: Page::default(),
+            was_continued: flag_for(SIGCONT)?,
+            was_told_to_quit: flag_for(SIGQUIT)?,
+        };
         take_over().context(CANNOT_USE)?;
         Ok(screen)
     }
@@ -84,10 +120,28 @@ impl<'a> FullScreen<'a> {
     pub fn next_key(&mut self) -> Result<Option<Key>> {
         loop {
             self.session.context.cancel.check().map_err(Error::from)?;
-            if event::poll(TICK).context(CANNOT_USE)? {
+            if self.heed_signals()? {
+                return Ok(None);
+            }
+            if has_event(TICK).context(CANNOT_USE)? {
                 return self.read_key();
             }
         }
+    }
+
+    /// Acts on the signals that other processes have sent. Returns whether to draw again.
+    fn heed_signals(&mut self) -> Result<bool> {
+        if self.was_told_to_quit.load(Ordering::SeqCst) {
+            return Err(self.interrupt());
+        }
+        let was_continued = self.was_continued.swap(false, Ordering::SeqCst);
+        if was_continued {
+            // The shell has put its own settings on the terminal while we were stopped.
+            give_back();
+            take_over().context(CANNOT_USE)?;
+            self.clear()?;
+        }
+        Ok(was_continued)
     }
 
     /// In raw mode, the keys that would send signals are ours to act on.
@@ -142,7 +196,8 @@ impl<'a> FullScreen<'a> {
     /// Keys that are typed meanwhile are dropped, since the screen that they were meant for is not known.
     fn show_progress(&mut self) -> Result<()> {
         self.session.context.cancel.check().map_err(Error::from)?;
-        while event::poll(Duration::ZERO).context(CANNOT_USE)? {
+        self.heed_signals()?;
+        while has_event(Duration::ZERO).context(CANNOT_USE)? {
             self.read_key()?;
         }
         self.page.status = format!("{} ...", self.session.ui.describe_progress());
