@@ -99,6 +99,93 @@ fn a_key_that_may_not_delete_never_overtakes_a_prune_that_could_wake_up() {
     world.ok("backup src");
 }
 
+/// The bucket policy of the manual, for the users of the tests.
+fn policy_from_the_guide(bucket: &Bucket) -> String {
+    let guide = include_str!("../../docs/ransomware.md");
+    let (_, rest) = guide.split_once("```json\n").unwrap();
+    let (policy, _) = rest.split_once("```").unwrap();
+    policy.replace("backups", &bucket.name).replace("web1", "guest").replace("admin", "owner")
+}
+
+#[test]
+fn the_key_of_the_guide_backs_up_but_cannot_destroy() {
+    let bucket = Bucket::with_object_lock();
+    let mut world = world_on(&bucket);
+    world.ok("parity 2%");
+    bucket.set_policy(&policy_from_the_guide(&bucket));
+    world.set("AWS_ACCESS_KEY_ID", "guest");
+    for night in 0..2 {
+        world.write("src/file", noise(night, MIB));
+        assert_eq!(world.ok("backup src --quiet").err, "");
+    }
+    assert_eq!(lease_files(&bucket), 0);
+    world.ok("check --read-data");
+    for line in ["prune", "forget latest", "forget latest --without-lease"] {
+        world.run(line).exits(1).says("the right to delete");
+    }
+
+    let owner = open(&bucket.url(), &s3_options(s3_server()));
+    let files: Vec<String> = [FileKind::Pack, FileKind::Parity, FileKind::Snapshot]
+        .into_iter()
+        .flat_map(|kind| {
+            owner.list(kind).unwrap().into_iter().map(move |file| kind.path(&file.name))
+        })
+        .collect();
+    let pack = format!("/repo/{}", files[0]);
+    let head = bucket.ask("owner", "HEAD", &pack, "");
+    let version = head.lines().find_map(|line| line.strip_prefix("x-amz-version-id: ")).unwrap();
+    let version = format!("{pack}?versionId={version}");
+    let suspend = "<VersioningConfiguration><Status>Suspended</Status></VersioningConfiguration>";
+    for (user, method, rest, body) in [
+        ("guest", "DELETE", &pack[..], ""),
+        ("guest", "DELETE", &version, ""),
+        ("guest", "PUT", "/repo/config", "junk"),
+        ("guest", "PUT", "/repo/copies/config", "junk"),
+        ("guest", "PUT", "/repo/keys/new", "junk"),
+        ("guest", "PUT", "/repo/append-only", "9999-01-01T00:00:00Z"),
+        ("guest", "PUT", "/repo/locks/exclusive_1_0-0-1-1_0", ""),
+        ("guest", "PUT", "?versioning", suspend),
+        ("guest", "DELETE", "?policy", ""),
+        ("guest", "DELETE", "?lifecycle", ""),
+        ("owner", "DELETE", &version, ""),
+    ] {
+        let answer = bucket.ask(user, method, rest, body);
+        assert!(answer.starts_with("HTTP/1.1 403"), "{user} {method} {rest}: {answer}");
+    }
+
+    // A backdated snapshot pushes nothing out, and the trusted key can prune beside the lock.
+    world.ok("backup src --time 2020-01-01");
+    world.set("AWS_ACCESS_KEY_ID", "owner");
+    world
+        .ok("forget --keep-last 1 --clock store")
+        .says("removed 0")
+        .says("not dated as it arrived");
+    let oldest = world.snapshot_ids()[..2].join(" ");
+    let pruned = world.json(&format!("forget {oldest} --prune"));
+    assert!(number(&pruned["prune"]["bytes_freed"]) >= MIB as u64);
+
+    // The key can write over all data, and the old versions bring it back.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    let before_attack = Time { seconds: Time::now().seconds, nanoseconds: 0 };
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    for file in &files {
+        assert!(
+            bucket
+                .ask("guest", "PUT", &format!("/repo/{file}"), "junk")
+                .starts_with("HTTP/1.1 200")
+        );
+    }
+    world.run("check").exits(1);
+    world.sh(&format!(
+        "rclone copy --s3-version-at {before_attack} --s3-provider Ceph --s3-endpoint \
+         $AWS_ENDPOINT_URL_S3 --s3-access-key-id owner --s3-secret-access-key \
+         $AWS_SECRET_ACCESS_KEY :s3:{}/repo recovered",
+        bucket.name
+    ));
+    world.ok("check --read-data -r recovered");
+    world.assert_restores("latest -r recovered", &world.manifest("src"));
+}
+
 #[test]
 fn stray_keys_are_ignored() {
     let bucket = Bucket::new();

@@ -8,8 +8,21 @@ use object_store::aws::{AwsAuthorizer, AwsCredential};
 
 use crate::servers::{SECRET_KEY, s3_server};
 
-/// Sends a signed request that must succeed, and returns the answer. `path` is percent-encoded.
+/// Sends the owner's request, which must succeed, and returns the answer. `path` is percent-encoded.
 fn request(
+    service: &str,
+    method: &str,
+    path: &str,
+    headers: &[(&str, &str)],
+    body: &str,
+) -> String {
+    let answer = send("owner", service, method, path, headers, body);
+    assert!(answer.starts_with("HTTP/1.1 2"), "{method} {path}: {answer}");
+    answer
+}
+
+fn send(
+    user: &str,
     service: &str,
     method: &str,
     path: &str,
@@ -22,9 +35,8 @@ fn request(
         builder = builder.header(name, value);
     }
     let mut request = builder.body(body.to_owned().into()).unwrap();
-    let owner =
-        AwsCredential { key_id: "owner".into(), secret_key: SECRET_KEY.into(), token: None };
-    AwsAuthorizer::new(&owner, service, "us-east-1").try_authorize(&mut request, None).unwrap();
+    let key = AwsCredential { key_id: user.into(), secret_key: SECRET_KEY.into(), token: None };
+    AwsAuthorizer::new(&key, service, "us-east-1").try_authorize(&mut request, None).unwrap();
 
     let mut text = format!("{method} {path} HTTP/1.1\r\nHost: {server}\r\n");
     for (name, value) in request.headers() {
@@ -35,7 +47,6 @@ fn request(
     stream.write_all(text.as_bytes()).unwrap();
     let mut answer = String::new();
     stream.read_to_string(&mut answer).unwrap();
-    assert!(answer.starts_with("HTTP/1.1 2"), "{method} {path}: {answer}");
     answer
 }
 
@@ -66,9 +77,32 @@ pub struct Bucket {
 
 impl Bucket {
     pub fn new() -> Self {
+        Self::with_headers(&[])
+    }
+
+    fn with_headers(headers: &[(&str, &str)]) -> Self {
         let name = format!("test-{:016x}", getrandom::u64().unwrap());
-        request("s3", "PUT", &format!("/{name}"), &[], "");
+        request("s3", "PUT", &format!("/{name}"), headers, "");
         Self { name }
+    }
+
+    /// A versioned bucket in which nobody can delete a version for a day.
+    pub fn with_object_lock() -> Self {
+        let bucket = Self::with_headers(&[("x-amz-bucket-object-lock-enabled", "true")]);
+        let rule = "<ObjectLockConfiguration><ObjectLockEnabled>Enabled</ObjectLockEnabled><Rule>\
+                    <DefaultRetention><Mode>COMPLIANCE</Mode><Days>1</Days></DefaultRetention>\
+                    </Rule></ObjectLockConfiguration>";
+        request("s3", "PUT", &format!("/{}?object-lock", bucket.name), &[], rule);
+        bucket
+    }
+
+    /// Sends a user's request for what follows the bucket's name, and returns the answer.
+    pub fn ask(&self, user: &str, method: &str, rest: &str, body: &str) -> String {
+        send(user, "s3", method, &format!("/{}{rest}", self.name), &[], body)
+    }
+
+    pub fn set_policy(&self, policy: &str) {
+        request("s3", "PUT", &format!("/{}?policy", self.name), &[], policy);
     }
 
     /// The URL of a repository in this bucket.
@@ -96,7 +130,7 @@ impl Bucket {
         // On Ceph an object is its writer's, so even the bucket's owner needs leave to read it.
         let owner = allow("owner", &["s3:*"]);
         let policy = serde_json::json!({ "Version": "2012-10-17", "Statement": [guest, owner] });
-        request("s3", "PUT", &format!("/{name}?policy"), &[], &policy.to_string());
+        self.set_policy(&policy.to_string());
     }
 
     pub fn set_quota(&self, bytes: usize) {
