@@ -13,7 +13,9 @@ pub use crate::common::{
 };
 pub use crate::copy::{Copied, copy};
 pub use crate::error::{Absence, Error, LockError, PasswordError, Problem};
-pub use crate::fs::{ExcludePatterns, Exclusions, Marker, SourcePath, absolute};
+pub use crate::fs::{
+    ExcludePatterns, Exclusions, Marker, OwnerMap, SourcePath, absolute, user_name,
+};
 pub use crate::parse::{
     Amount, Pattern, Patterns, Reading, decode_text, numbered_lines, parse_calendar_span,
     parse_duration, parse_size, read_limited, read_text,

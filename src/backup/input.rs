@@ -5,7 +5,7 @@ use std::path::Path;
 use super::{Backup, Findings, StoredTree, Stream, stream, tree};
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, ScanEvent, Scanner, SourcePath, Sources};
-use crate::ingest::{Feed, ingest};
+use crate::ingest::{Feed, Ingested, ingest};
 use crate::runtime::{Cancel, Phase, Reporter};
 use crate::snapshot::Source;
 
@@ -66,7 +66,8 @@ impl<'a> Input<'a> {
             reporter.phase(Phase::StoringLastPacks);
             Ok(ingested)
         })?;
-        Ok(StoredTree { root: ingested.root, counts: ingested.counts, findings, written })
+        let Ingested { root, counts, owners } = ingested;
+        Ok(StoredTree { root, counts, owners, findings, written })
     }
 
     fn feed(

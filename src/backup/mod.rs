@@ -23,9 +23,10 @@ pub use stream::Stream;
 
 use crate::common::{ByteString, Time};
 use crate::error::{Result, damaged};
+use crate::fs::look_up_names;
 use crate::ingest::Counts;
 use crate::repo::{Access, DedupGuard, Lease, Repository, SnapshotId, WriteOptions, Written};
-use crate::snapshot::{Entry, Snapshot, SnapshotFile, Totals, profile_extension};
+use crate::snapshot::{Entry, OwnerIds, Snapshot, SnapshotFile, Totals, profile_extension};
 use crate::upkeep::{is_whole_despite_damage, relies_on_new_damage};
 
 /// How often the sources are walked before damage that keeps turning up ends the backup.
@@ -78,6 +79,7 @@ struct Backup<'a> {
 struct StoredTree {
     root: Entry,
     counts: Counts,
+    owners: OwnerIds,
     findings: Findings,
     written: Written,
 }
@@ -152,14 +154,15 @@ impl Backup<'_> {
 
     /// Describes the tree as a snapshot, which is not yet saved.
     fn summarize(&self, tree: StoredTree) -> Result<BackupSummary> {
-        let StoredTree { root, counts, findings, written } = tree;
+        let StoredTree { root, counts, owners, findings, written } = tree;
         let totals = Totals {
             files: counts.new + counts.changed + counts.unmodified,
             folders: counts.folders,
             bytes: counts.bytes,
             omitted: findings.omitted,
         };
-        let mut extensions = vec![findings.file_systems.to_extension()?];
+        let mut extensions =
+            vec![findings.file_systems.to_extension()?, look_up_names(&owners).to_extension()?];
         extensions.extend(self.options.profile.as_deref().map(profile_extension));
         let snapshot = Snapshot {
             time: self.options.time.unwrap_or(self.started),

@@ -5,7 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use seqbak::internal::{ByteString, Password};
+use seqbak::internal::{ByteString, Password, user_name};
 
 const SECRET_AWS: [&str; 4] =
     ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN"];
@@ -91,13 +91,9 @@ impl Environment {
     }
 
     pub fn user_name(&self) -> ByteString {
-        let uid = rustix::process::geteuid().as_raw().to_string();
-        let users = std::fs::read_to_string("/etc/passwd").unwrap_or_default();
-        let listed = users
-            .lines()
-            .find(|line| line.split(':').nth(2) == Some(&uid))
-            .and_then(|line| line.split(':').next());
-        listed.map(String::from).or_else(|| self.text("USER")).unwrap_or(uid).as_str().into()
+        let uid = rustix::process::geteuid().as_raw();
+        let name = user_name(uid).or_else(|| self.text("USER"));
+        name.unwrap_or_else(|| uid.to_string()).as_str().into()
     }
 }
 

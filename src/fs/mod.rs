@@ -1,6 +1,7 @@
 //! The file systems that are backed up and restored to. They are reached through folder handles
 //! without following links, so a path may be of any length and cannot be led astray.
 
+mod accounts;
 mod compare;
 mod concurrency;
 mod devices;
@@ -14,6 +15,7 @@ mod status;
 mod waits;
 mod xattr;
 
+pub use accounts::{OwnerMap, look_up_names, user_name};
 pub use compare::{holds_chunk, same_content};
 pub use concurrency::ReadConcurrency;
 pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker};

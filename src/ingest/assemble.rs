@@ -8,7 +8,9 @@ use crate::common::push_name;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, ChunkKind, Writer};
 use crate::runtime::ItemAction;
-use crate::snapshot::{Body, Content, Entry, Extent, FolderBuilder, LinkGroup, ListBuilder};
+use crate::snapshot::{
+    Body, Content, Entry, Extent, FolderBuilder, LinkGroup, ListBuilder, OwnerIds,
+};
 
 /// What a tree holds. All but `folders` count regular files.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,6 +27,8 @@ pub struct Counts {
 pub struct Ingested {
     pub root: Entry,
     pub counts: Counts,
+    /// The owners of the entries that were fed.
+    pub owners: OwnerIds,
 }
 
 struct OpenFolder {
@@ -47,6 +51,7 @@ pub(super) struct Assembler<'w, 'a> {
     remember_next: bool,
     root: Option<Entry>,
     counts: Counts,
+    owners: OwnerIds,
 }
 
 fn out_of_step() -> Error {
@@ -65,6 +70,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
             remember_next: false,
             root: None,
             counts: Counts::default(),
+            owners: OwnerIds::default(),
         }
     }
 
@@ -197,6 +203,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
     }
 
     fn add_to_folder(&mut self, entry: Entry) -> Result<()> {
+        self.owners.add_owner_of(&entry);
         match self.open_folders.last_mut() {
             Some(folder) => folder.entries.push(self.writer, entry)?,
             None if self.root.is_none() => self.root = Some(entry),
@@ -206,6 +213,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
     }
 
     pub fn finish(self) -> Result<Ingested> {
-        Ok(Ingested { root: self.root.ok_or_else(out_of_step)?, counts: self.counts })
+        let root = self.root.ok_or_else(out_of_step)?;
+        Ok(Ingested { root, counts: self.counts, owners: self.owners })
     }
 }

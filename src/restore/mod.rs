@@ -40,7 +40,7 @@ pub fn restore(
     options: &RestoreOptions,
 ) -> Result<RestoreSummary> {
     let job = Job::new(repository, options);
-    let mut restore = Restore::open_target(&job, top)?;
+    let mut restore = Restore::open_target(&job, &options.owners.apply(top.clone()))?;
     let result = restore
         .write_entries()
         .and_then(|()| restore.make_hard_links())

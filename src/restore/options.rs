@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::{DeletionScope, Selection};
-use crate::fs::Status;
+use crate::fs::{OwnerMap, Status};
 use crate::snapshot::Entry;
 
 /// When something that is in the target already is replaced.
@@ -36,6 +36,7 @@ pub struct RestoreOptions {
     pub overwrite: Overwrite,
     /// If set, what the snapshot lacks is deleted within this scope.
     pub delete: Option<DeletionScope>,
+    pub owners: OwnerMap,
     /// Read each file back and compare it, before it gets its name.
     pub verify: bool,
     pub dry_run: bool,

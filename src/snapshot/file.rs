@@ -141,6 +141,12 @@ impl Snapshot {
         self.sources.iter().map(|source| &source.path)
     }
 
+    /// The value of the extension of this name, if it has one.
+    pub fn extension(&self, name: &str) -> Option<&[u8]> {
+        let found = self.extensions.iter().find(|each| each.name[..] == *name.as_bytes());
+        found.map(|extension| &extension.value[..])
+    }
+
     pub fn is_partial(&self) -> bool {
         self.totals.omitted > 0
     }

@@ -43,8 +43,7 @@ impl FileSystems {
     }
 
     pub fn to_extension(&self) -> Result<Extension> {
-        let value = ByteString(record::encode(&self.by_path)?);
-        Ok(Extension { name: EXTENSION_NAME.into(), required: false, value })
+        Extension::optional(EXTENSION_NAME, &self.by_path)
     }
 }
 
@@ -52,11 +51,7 @@ impl Snapshot {
     /// The file systems that the backup read, or `None` if the snapshot does not say, as those of
     /// seqbak 1.0 do not.
     pub fn file_systems(&self) -> Result<Option<FileSystems>> {
-        let name = ByteString::from(EXTENSION_NAME);
-        let Some(extension) = self.extensions.iter().find(|each| each.name == name) else {
-            return Ok(None);
-        };
-        let by_path = record::decode(&extension.value)?;
-        Ok(Some(FileSystems { by_path, bytes: extension.value.len() }))
+        let Some(value) = self.extension(EXTENSION_NAME) else { return Ok(None) };
+        Ok(Some(FileSystems { by_path: record::decode(value)?, bytes: value.len() }))
     }
 }

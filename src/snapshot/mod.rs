@@ -7,6 +7,7 @@ mod file;
 mod file_systems;
 mod folder;
 mod group;
+mod owners;
 mod patterns;
 mod read_ahead;
 mod retention;
@@ -26,6 +27,7 @@ pub use folder::{
     FolderReader, find_child, find_child_before, find_path, has_name_starting_with, lookup_path,
 };
 pub use group::{GroupBy, GroupKey};
+pub use owners::{Names, OwnerIds, OwnerNames};
 pub use read_ahead::{FilePart, FileSource, OneFile, ReadAhead, Upcoming};
 pub use retention::{KeepReason, Period, Policy, Verdict};
 pub use select::{Filter, History, TagSet};

@@ -77,8 +77,8 @@ impl Series {
     }
 
     fn belongs_to_rival(&self, snapshot: &Snapshot) -> bool {
-        let made_by =
-            |signature: &Signature| snapshot.profile() == Some(signature.profile.as_bytes());
+        let profile = snapshot.extension(EXTENSION_NAME);
+        let made_by = |signature: &Signature| profile == Some(signature.profile.as_bytes());
         if made_by(&self.own) {
             return false;
         }
@@ -94,11 +94,4 @@ impl Series {
 /// The extension that records which profile chose a snapshot's sources.
 pub fn profile_extension(name: &str) -> Extension {
     Extension { name: EXTENSION_NAME.into(), required: false, value: name.into() }
-}
-
-impl Snapshot {
-    fn profile(&self) -> Option<&[u8]> {
-        let name = EXTENSION_NAME.as_bytes();
-        self.extensions.iter().find(|each| each.name[..] == *name).map(|each| &each.value[..])
-    }
 }

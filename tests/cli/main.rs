@@ -30,6 +30,7 @@ mod keys;
 mod leases;
 mod local_store;
 mod mounting;
+mod owners;
 mod parity;
 mod profiles;
 mod pruning;

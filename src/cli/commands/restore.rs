@@ -4,18 +4,18 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
-    DeletionScope, Entry, Escaped, Overwrite, Pattern, Patterns, Reporter, RestoreOptions,
-    RestoreSummary, Selection, SnapshotFile, TreeReader, components, restore,
+    DeletionScope, Entry, Escaped, Overwrite, OwnerMap, Pattern, Patterns, Reporter,
+    RestoreOptions, RestoreSummary, Selection, SnapshotFile, TreeReader, components, restore,
 };
 use serde::Serialize;
 
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::{ExcludeArgs, FilterArgs};
 use crate::cli::output::Ui;
-use crate::cli::output::format::{count, share_saved, size};
+use crate::cli::output::format::{count, list, share_saved, size};
 use crate::cli::output::json::ProblemJson;
 use crate::cli::selector::{Selector, split};
 use crate::cli::session::Session;
@@ -47,6 +47,9 @@ pub struct RestoreArgs {
     /// Delete what the snapshot does not have, below its sources only; give the backup's excludes again to spare those files
     #[arg(long)]
     delete: bool,
+    /// Give files to the users and groups that have their owners' names here, not their numbers
+    #[arg(long)]
+    ownership_by_name: bool,
     /// Read each file back and compare it with the snapshot
     #[arg(long)]
     verify: bool,
@@ -164,6 +167,7 @@ impl RestoreArgs {
             selection,
             overwrite: self.overwrite.into(),
             delete,
+            owners: self.owner_map(ui, &snapshot)?,
             verify: self.verify,
             dry_run: self.dry_run,
         };
@@ -185,6 +189,28 @@ impl RestoreArgs {
             }
         }
         Ok(Exit::failed_if(has_failed).or(selector.verdict(ui)))
+    }
+
+    /// The owners that the snapshot's own stand for.
+    fn owner_map(&self, ui: &Ui, snapshot: &SnapshotFile) -> Result<OwnerMap> {
+        if !self.ownership_by_name {
+            return Ok(OwnerMap::default());
+        }
+        let Some(names) = snapshot.owner_names()? else {
+            bail!(
+                "snapshot {} has no names of owners, since seqbak 1.0 recorded none; restore it \
+                 without --ownership-by-name",
+                snapshot.id.short()
+            );
+        };
+        let map = OwnerMap::by_name(&names);
+        for (kind, owners) in [("users", &map.users), ("groups", &map.groups)] {
+            if !owners.unknown_names.is_empty() {
+                let names = list(&owners.unknown_names);
+                ui.warn(&format!("these {kind} are unknown here, and keep their numbers: {names}"));
+            }
+        }
+        Ok(map)
     }
 
     fn print_summary(

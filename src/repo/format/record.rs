@@ -88,6 +88,13 @@ pub struct Extension {
     pub value: ByteString,
 }
 
+impl Extension {
+    /// An extension that a reader may skip, with a record as its value.
+    pub fn optional(name: &str, value: &impl Serialize) -> Result<Self> {
+        Ok(Self { name: name.into(), required: false, value: ByteString(encode(value)?) })
+    }
+}
+
 pub fn check_extensions(extensions: &[Extension]) -> Result<()> {
     match extensions.iter().find(|extension| extension.required) {
         Some(unknown) => {

@@ -112,7 +112,7 @@ impl<'a> Planner<'a> {
         step: WalkEvent,
     ) -> Result<Option<Action>> {
         match step {
-            WalkEvent::Entry(entry) => self.choose(trees, entry)?,
+            WalkEvent::Entry(entry) => self.choose(trees, self.job.options.owners.apply(entry))?,
             WalkEvent::Leave => return Ok(self.leave_folder(target)),
             WalkEvent::Damaged(error) => {
                 self.current_folder().names = None;
