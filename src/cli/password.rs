@@ -20,6 +20,9 @@ use super::output::Ui;
 /// Set while the terminal's echo is off.
 pub static PROMPTING: AtomicBool = AtomicBool::new(false);
 
+/// How often a password may be typed.
+const MOST_TRIES: usize = 3;
+
 /// The error for a password that was not given, or not in a usable way.
 pub fn unavailable(message: impl Into<String>) -> Error {
     PasswordError::Unavailable(Problem::new(message)).into()
@@ -139,7 +142,7 @@ fn run(script: &OsString) -> Result<Vec<u8>, Error> {
 }
 
 /// Asks for a password. Returns `None` if there is no terminal.
-pub fn prompt(question: &str) -> Result<Option<Password>, Error> {
+fn prompt(question: &str) -> Result<Option<Password>, Error> {
     if !std::io::stdin().is_terminal() {
         return Ok(None);
     }
@@ -151,6 +154,25 @@ pub fn prompt(question: &str) -> Result<Option<Password>, Error> {
         Err(error) if error.kind() == std::io::ErrorKind::Interrupted => Err(Error::Interrupted),
         Err(error) => Err(unavailable_because(Error::cannot("read the password")(error))),
     }
+}
+
+/// Asks for a password until `open` takes it, a few times at most. Returns `None` if there is no
+/// terminal.
+pub fn ask_and_open<T>(
+    name: &str,
+    open: impl Fn(Password) -> Result<T, Error>,
+) -> Result<Option<T>, Error> {
+    let mut question = format!("Password for {}: ", Escaped(name.as_bytes()));
+    let mut tries = 0;
+    while let Some(password) = prompt(&question)? {
+        tries += 1;
+        match open(password) {
+            Err(Error::Password(cause)) if cause.may_be_mistyped() && tries < MOST_TRIES => {}
+            opened => return opened.map(Some),
+        }
+        question = "Wrong password. Try again: ".to_owned();
+    }
+    Ok(None)
 }
 
 /// A password or a key that is being set for the repository in `store`: from `source`, or typed
@@ -199,13 +221,18 @@ fn is_within(file: &Path, folder: &Path) -> bool {
 }
 
 fn prompt_twice(how: &str) -> Result<Password, Error> {
-    let first = prompt("New password: ")?
-        .ok_or_else(|| unavailable(format!("no password was given; {how}")))?;
-    if first.is_empty() {
-        return Err(PasswordError::Empty.into());
+    let mut question = "New password: ";
+    for _ in 0..MOST_TRIES {
+        let Some(first) = prompt(question)? else {
+            return Err(unavailable(format!("no password was given; {how}")));
+        };
+        if first.is_empty() {
+            return Err(PasswordError::Empty.into());
+        }
+        if prompt("The same again: ")?.is_some_and(|second| second == first) {
+            return Ok(first);
+        }
+        question = "The two differ. New password: ";
     }
-    match prompt("The same again: ")? {
-        Some(second) if second == first => Ok(first),
-        _ => Err(unavailable("the two passwords differ")),
-    }
+    Err(unavailable("the two passwords differ"))
 }

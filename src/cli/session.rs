@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use seqbak::chunker::Kernel;
 use seqbak::internal::{
-    Cancel, Context, Credential, Error, Escaped, Location, PasswordError, Reporter, Repository,
+    Cancel, Context, Credential, Error, Location, PasswordError, Reporter, Repository,
     RepositoryOpener, StoreOptions, UnopenedRepository,
 };
 
@@ -19,7 +19,7 @@ use super::exit::usage;
 use super::flags::GlobalArgs;
 use super::metrics::Metrics;
 use super::output::Ui;
-use super::password::{Given, PasswordSource, prompt};
+use super::password::{Given, PasswordSource, ask_and_open};
 
 /// All that a command runs with.
 pub struct Session {
@@ -214,24 +214,29 @@ pub struct Unlocked {
 }
 
 /// Asks for the password if it is needed, none was given and there is a terminal.
-pub fn open_with(
-    found: UnopenedRepository,
-    mut given: Option<Given>,
-    name: &str,
-) -> Result<Unlocked> {
-    if given.is_none() && found.is_encrypted() {
-        given =
-            prompt(&format!("Password for {}: ", Escaped(name.as_bytes())))?.map(Given::exactly);
+pub fn open_with(found: UnopenedRepository, given: Option<Given>, name: &str) -> Result<Unlocked> {
+    if let Some(given) = given {
+        return Ok(open_with_given(&found, &given)?);
     }
-    let open = |credential: Option<&Credential>| -> Result<Unlocked, Error> {
-        Ok(Unlocked { repository: found.open(credential)?, credential: credential.cloned() })
+    let open_with_typed = |password| open_with_given(&found, &Given::exactly(password));
+    if found.is_encrypted()
+        && let Some(unlocked) = ask_and_open(name, open_with_typed)?
+    {
+        return Ok(unlocked);
+    }
+    Ok(Unlocked { repository: found.open(None)?, credential: None })
+}
+
+fn open_with_given(found: &UnopenedRepository, given: &Given) -> Result<Unlocked, Error> {
+    let open = |credential: &Credential| {
+        let repository = found.open(Some(credential))?;
+        Ok(Unlocked { repository, credential: Some(credential.clone()) })
     };
-    let Some(given) = given else { return Ok(open(None)?) };
-    match (open(Some(&given.credential)), &given.with_spaces) {
-        (Err(Error::Password(_)), Some(with_spaces)) => Ok(open(Some(with_spaces))?),
+    match (open(&given.credential), &given.with_spaces) {
+        (Err(Error::Password(_)), Some(with_spaces)) => open(with_spaces),
         (Err(Error::Password(cause)), None) if given.has_outer_spaces() => {
-            Err(Error::from(PasswordError::HasSpaces(Box::new(cause))).into())
+            Err(PasswordError::HasSpaces(Box::new(cause)).into())
         }
-        (opened, _) => Ok(opened?),
+        (opened, _) => opened,
     }
 }

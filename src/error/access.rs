@@ -76,6 +76,16 @@ pub enum PasswordError {
     Unavailable(Problem),
 }
 
+impl PasswordError {
+    /// Whether another password might do.
+    pub fn may_be_mistyped(&self) -> bool {
+        matches!(
+            self,
+            Self::Wrong { .. } | Self::WrongOrDamagedKey { .. } | Self::HasSpaces(_) | Self::Empty
+        )
+    }
+}
+
 /// How another process is in the way. A `holder` is a description of a lease and its process.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum LockError {

@@ -35,8 +35,12 @@ fn a_terminal_is_asked_for_the_password() {
     let answering = |answers: &str, line: &str| {
         world.shell(&format!("printf '{answers}' | script -qec \"$SEQBAK {line}\" /dev/null"))
     };
-    answering("one\\ntwo\\n", "init").exits(12).says("differ");
-    answering("typed\\ntyped\\n", "init").exits(0);
+    answering("a\\nb\\nc\\nd\\ne\\nf\\n", "init").exits(12).says("the two passwords differ");
+    answering("typed\\ntpyed\\ntyped\\ntyped\\n", "init").exits(0).says("The two differ");
     answering("typed\\n", "snapshots").exits(0).says("Password for");
+    answering("tpyed\\n\\ntyped\\n", "snapshots").exits(0).says("Wrong password. Try again");
+    answering("a\\nb\\nc\\ntyped\\n", "snapshots")
+        .exits(12)
+        .says("wrong password: it opens no key");
     world.with("SEQBAK_PASSWORD", "typed").ok("snapshots");
 }
