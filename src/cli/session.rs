@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use seqbak::chunker::Kernel;
 use seqbak::internal::{
-    Cancel, Context, Credential, Error, Location, PasswordError, Reporter, Repository,
+    Cancel, Compression, Context, Credential, Error, Location, PasswordError, Reporter, Repository,
     RepositoryOpener, StoreOptions, UnopenedRepository,
 };
 
@@ -122,6 +122,11 @@ impl Session {
         let cancel = self.context.cancel.clone();
         let unwritten = Metrics::new("", None);
         Self::new(args, Needs::Repository, environment, self.ui.clone(), cancel, unwritten)
+    }
+
+    /// How new data is to be compressed.
+    pub fn compression(&self) -> Compression {
+        self.args.compression.or(self.profile.compression).unwrap_or_default()
     }
 
     pub fn opener(&self) -> Result<RepositoryOpener> {

@@ -37,9 +37,13 @@ pub fn parse_compression(text: &str) -> Result<Compression, String> {
     match (text.trim(), text.trim().parse()) {
         ("off" | "0", _) => Ok(Compression::Off),
         ("auto", _) => Ok(Compression::default()),
+        ("fastest", _) => Ok(Compression::Zstd(-1)),
+        ("better", _) => Ok(Compression::Zstd(7)),
         ("max", _) => Ok(Compression::Zstd(19)),
         (_, Ok(level @ -7..=22)) => Ok(Compression::Zstd(level)),
-        _ => Err(format!("{text:?} is not a zstd level from -7 to 22, or off, auto or max")),
+        _ => Err(format!(
+            "{text:?} is not a zstd level from -7 to 22, or off, fastest, auto, better or max"
+        )),
     }
 }
 

@@ -16,7 +16,7 @@ use crate::cli::output::format::{count, size};
 use crate::cli::password::{PasswordSource, unavailable};
 use crate::cli::selector::Selector;
 use crate::cli::session::{Session, open_with};
-use crate::cli::values::{parse_compression, parse_deltas};
+use crate::cli::values::parse_deltas;
 
 #[derive(Args)]
 pub struct CopyArgs {
@@ -35,9 +35,6 @@ pub struct CopyArgs {
     /// Its key file [env: SEQBAK_FROM_KEY_FILE]
     #[arg(long, value_name = "FILE", conflicts_with_all = ["from_password_file", "from_password_command"])]
     from_key_file: Option<PathBuf>,
-    /// A zstd level from -7 to 22, off, max (19) or auto (a tuned 2) [default: auto]
-    #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
-    compression: Option<Compression>,
     /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
     #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
     deltas: Option<Deltas>,
@@ -67,7 +64,7 @@ impl CopyArgs {
         let to = session.open()?;
         let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
-        let compression = self.compression.or(session.profile.compression).unwrap_or_default();
+        let compression = session.compression();
         let deltas = self.deltas.or(session.profile.deltas).unwrap_or_default();
         let write = WriteOptions { compression, deltas, ..WriteOptions::default() };
         let summary = copy(&from, &snapshots, &to, write)?;

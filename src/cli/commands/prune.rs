@@ -82,7 +82,7 @@ impl PruneFlags {
         let mut options = PruneOptions::default();
         options.max_unused =
             self.max_unused.or(session.profile.max_unused).unwrap_or(options.max_unused);
-        options.write.compression = session.profile.compression.unwrap_or_default();
+        options.write.compression = session.compression();
         options
     }
 

@@ -148,7 +148,7 @@ impl RewriteArgs {
         {
             return usage("say what to take out, for example with --exclude PATTERN");
         }
-        let compression = session.profile.compression.unwrap_or_default();
+        let compression = session.compression();
         Ok(RewriteOptions {
             rules: RewriteRules::new(exclusions, patterns)?,
             forget: self.forget,

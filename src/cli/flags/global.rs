@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgAction, Args};
-use seqbak::internal::parse_duration;
+use seqbak::internal::{Compression, parse_duration};
 
-use crate::cli::values::{parse_rate, parse_threads};
+use crate::cli::values::{parse_compression, parse_rate, parse_threads};
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
@@ -48,6 +48,9 @@ pub struct GlobalArgs {
     /// Write Prometheus metrics of this run to a file
     #[arg(long, global = true, value_name = "FILE")]
     pub metrics_file: Option<PathBuf>,
+    /// How to compress new data: a zstd level from -7 to 22, off, fastest (-1), better (7), max (19) or auto (a tuned 2) [default: auto]
+    #[arg(long, global = true, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
+    pub compression: Option<Compression>,
     /// Worker threads [default: the cores, up to 12]
     #[arg(long, global = true, value_name = "N", value_parser = parse_threads)]
     pub threads: Option<usize>,

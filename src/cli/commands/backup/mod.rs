@@ -9,8 +9,8 @@ use anyhow::Result;
 use clap::Args;
 
 use seqbak::internal::{
-    Absence, BackupOptions, BackupSummary, ByteString, Compression, Deltas, Error, InitOptions,
-    Input, LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
+    Absence, BackupOptions, BackupSummary, ByteString, Deltas, Error, InitOptions, Input,
+    LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
 };
 pub use summary::BackupJson;
 
@@ -19,7 +19,7 @@ use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, Wanted};
 use crate::cli::password::unavailable;
 use crate::cli::selector::Selector;
 use crate::cli::session::Session;
-use crate::cli::values::{parse_compression, parse_deltas, parse_threads, parse_time, tags};
+use crate::cli::values::{parse_deltas, parse_threads, parse_time, tags};
 
 #[derive(Args, Default)]
 #[command(
@@ -58,9 +58,6 @@ pub struct BackupArgs {
     /// How many files to look up and read at once [default: 8; 32 on a network; 1 on a spinning disk]
     #[arg(long, value_name = "N", value_parser = parse_threads)]
     read_concurrency: Option<usize>,
-    /// A zstd level from -7 to 22, off, max (19) or auto (a tuned 2) [default: auto]
-    #[arg(long, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
-    compression: Option<Compression>,
     /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
     #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
     deltas: Option<Deltas>,
@@ -157,7 +154,7 @@ impl BackupArgs {
             allow_empty: self.allow_empty || profile.allow_empty,
             read_concurrency: self.read_concurrency.or(profile.read_concurrency),
             write: WriteOptions {
-                compression: self.compression.or(profile.compression).unwrap_or_default(),
+                compression: session.compression(),
                 deltas: self.deltas.or(profile.deltas).unwrap_or_default(),
                 verify: !self.no_extra_verify,
                 dry_run: self.dry_run,
