@@ -26,6 +26,8 @@ mod error;
 #[cfg(feature = "cli")]
 mod fs;
 #[cfg(feature = "cli")]
+mod import;
+#[cfg(feature = "cli")]
 mod ingest;
 #[cfg(feature = "cli")]
 mod parse;

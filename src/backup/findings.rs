@@ -1,16 +1,14 @@
 //! What a backup learns of its sources while it reads them.
 
 use crate::runtime::Reporter;
-use crate::snapshot::{FileSystems, Omission, Source};
+use crate::snapshot::{FileSystems, LONGEST_LISTED_PATH, Omission, Source};
 
 /// A snapshot counts all its omissions, and lists this many.
 const LISTED_OMISSIONS: usize = 1000;
-/// A listed path is cut off at this length.
-const LONGEST_LISTED_PATH: usize = 8192;
 
 /// The parts of a snapshot, other than its tree, that come from reading the sources.
 #[derive(Default)]
-pub(super) struct Findings {
+pub struct Findings {
     pub sources: Vec<Source>,
     pub omissions: Vec<Omission>,
     pub omitted: u64,

@@ -16,7 +16,7 @@ mod stream;
 mod tally;
 mod tree;
 
-use findings::Findings;
+pub use findings::Findings;
 use history::PriorSnapshots;
 pub use input::Input;
 pub use stream::Stream;
@@ -27,10 +27,7 @@ use crate::fs::look_up_names;
 use crate::ingest::Counts;
 use crate::repo::{Access, DedupGuard, Lease, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{Entry, OwnerIds, Snapshot, SnapshotFile, Totals, profile_extension};
-use crate::upkeep::{is_whole_despite_damage, relies_on_new_damage};
-
-/// How often the sources are walked before damage that keeps turning up ends the backup.
-const MOST_PASSES: usize = 3;
+use crate::upkeep::{MOST_PASSES, is_whole_despite_damage, relies_on_new_damage};
 
 /// The settings of one backup.
 #[derive(Clone, Debug, Default)]

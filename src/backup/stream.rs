@@ -13,7 +13,7 @@ use crate::fs::SourcePath;
 use crate::ingest::{Change, Feed};
 use crate::repo::TreeReader;
 use crate::runtime::Cancel;
-use crate::snapshot::{Body, Content, Entry, Flags, MAX_DEPTH, Source, lookup_path};
+use crate::snapshot::{Body, Content, Entry, MAX_DEPTH, Source, lookup_path};
 
 /// Data that can be read only once, such as standard input or the output of a command.
 pub trait Stream: Send {
@@ -109,11 +109,7 @@ pub(super) fn feed(
     let mtime = options.time.unwrap_or_else(Time::now);
     feed.file(Entry::synthetic(name, mode, mtime, Body::File(Content::default())), change)?;
     for name in folders.into_iter().rev() {
-        let mut folder =
-            Entry::synthetic(name, 0o755, Time::default(), Body::Folder(Content::default()));
-        folder.flags.set(Flags::ANCESTOR);
-        folder.flags.set(Flags::PARTIAL);
-        feed.leave(folder)?;
+        feed.leave(Entry::synthetic_ancestor(name))?;
     }
     Ok(())
 }

@@ -136,13 +136,23 @@ impl Session {
         match location {
             Some(location) => self.opener_at(&location),
             None if self.environment.get("RESTIC_REPOSITORY").is_some() => usage(
-                "no repository was given; seqbak reads SEQBAK_REPOSITORY, and cannot open restic's repositories",
+                "no repository was given; seqbak reads SEQBAK_REPOSITORY, and needs a repository of its \
+                 own, which `seqbak import --from-restic` can fill",
             ),
             None => usage("no repository was given; use --repo, SEQBAK_REPOSITORY or a profile"),
         }
     }
 
     pub fn opener_at(&self, location: &OsStr) -> Result<RepositoryOpener> {
+        self.opener_with(location, &[])
+    }
+
+    /// The same, with `AWS_*` variables that override the environment's.
+    pub fn opener_with(
+        &self,
+        location: &OsStr,
+        own_aws: &[(String, String)],
+    ) -> Result<RepositoryOpener> {
         let args = &self.args;
         let profile = &self.profile;
         let ui = self.ui.clone();
@@ -160,6 +170,7 @@ impl Session {
                 aws.push((name.clone(), value.0.clone()));
             }
         }
+        aws.extend_from_slice(own_aws);
         let options = StoreOptions {
             aws,
             sftp_command: args

@@ -28,6 +28,14 @@ impl Time {
         }
     }
 
+    /// The moment this long after 1970. Its seconds must fit in 64 bits.
+    pub fn from_nanoseconds(all: i128) -> Self {
+        Self {
+            seconds: all.div_euclid(BILLION) as i64,
+            nanoseconds: all.rem_euclid(BILLION) as u32,
+        }
+    }
+
     pub fn as_nanoseconds(self) -> i128 {
         i128::from(self.seconds) * BILLION + i128::from(self.nanoseconds)
     }
@@ -48,11 +56,7 @@ impl Time {
 
 impl From<Timestamp> for Time {
     fn from(timestamp: Timestamp) -> Self {
-        let all = timestamp.as_nanosecond();
-        Self {
-            seconds: all.div_euclid(BILLION) as i64,
-            nanoseconds: all.rem_euclid(BILLION) as u32,
-        }
+        Self::from_nanoseconds(timestamp.as_nanosecond())
     }
 }
 

@@ -6,12 +6,12 @@ mod tree;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::error::{Error, Result, damaged};
+use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, DedupGuard, Lease, Repository, SnapshotId, WriteOptions};
 use crate::runtime::Phase;
 use crate::snapshot::{Entry, GroupBy, History, Snapshot, SnapshotFile};
-use crate::upkeep::{SoundnessCheck, relies_on_new_damage};
+use crate::upkeep::{MOST_PASSES, keeps_finding_damage, relies_on_new_damage, sound_snapshots};
 
 /// Something in the source repository, and its copy in the target.
 #[derive(Clone, Copy, Debug)]
@@ -29,9 +29,6 @@ pub struct CopySummary {
     pub failed: Vec<(SnapshotId, Error)>,
     pub bytes_stored: u64,
 }
-
-/// How often a snapshot is fed before damage that keeps turning up in the target ends the copy.
-const MOST_PASSES: usize = 3;
 
 /// What the copies of all snapshots share.
 struct Copying<'a> {
@@ -84,10 +81,6 @@ pub fn copy(
     keeps_finding_damage(to)
 }
 
-fn keeps_finding_damage<T>(target: &Repository) -> Result<T> {
-    damaged(format!("damage keeps turning up in {}; run `seqbak check` on it", target.name))
-}
-
 impl Copying<'_> {
     fn finish(self, snapshots: &[SnapshotFile]) -> CopySummary {
         let CopySummary { copied, failed, .. } = &self.summary;
@@ -97,29 +90,11 @@ impl Copying<'_> {
     /// The lineages of those `snapshots` that the target has, with all their chunks. An earlier
     /// copy that has lost some is fed again, which heals it.
     fn sound_copies(&mut self, snapshots: &[SnapshotFile]) -> Result<HashSet<SnapshotId>> {
-        loop {
-            let mut sound = HashSet::default();
-            let mut in_doubt = Vec::new();
-            for copy in snapshots.iter().filter_map(|snapshot| self.copies.get(&snapshot.lineage()))
-            {
-                if self.to.is_whole(copy.id)? {
-                    sound.insert(copy.lineage());
-                } else {
-                    in_doubt.push(copy);
-                }
-            }
-            if !in_doubt.is_empty() {
-                let mut check = SoundnessCheck::new(self.to)?;
-                for copy in in_doubt {
-                    if check.is_sound(&copy.root)? {
-                        sound.insert(copy.lineage());
-                    }
-                }
-            }
-            if !self.dedup_guard.take_new_damage() {
-                return Ok(sound);
-            }
-        }
+        let mut copies: Vec<&SnapshotFile> =
+            snapshots.iter().filter_map(|snapshot| self.copies.get(&snapshot.lineage())).collect();
+        let sound = sound_snapshots(self.to, &mut self.dedup_guard, &copies)?;
+        copies.retain(|copy| sound.contains(&copy.id));
+        Ok(copies.into_iter().map(SnapshotFile::lineage).collect())
     }
 
     /// The snapshot of the same host and paths, nearest in time, that has been copied before.

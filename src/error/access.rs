@@ -15,6 +15,10 @@ pub enum Absence {
     NoParentFolder,
     /// Nothing in the folder that `serve` was given.
     NotServed,
+    /// A restic repository.
+    Restic,
+    /// No restic repository, where one was to be imported.
+    NoRestic,
 }
 
 impl Absence {
@@ -32,6 +36,11 @@ impl Absence {
             Self::NotServed => {
                 format!("{none}; clients cannot create one, so run `seqbak init` on the server")
             }
+            Self::Restic => format!(
+                "{location} is restic's repository; give seqbak one of its own, and fill that with \
+                 `seqbak import --from-restic`"
+            ),
+            Self::NoRestic => format!("there is no restic repository at {location}"),
             Self::NoParentFolder => format!("{none}, and its parent folder is missing; {mount}"),
         }
     }

@@ -84,6 +84,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
             match event {
                 Event::Chunk { data, id } => self.add_chunk(id, &data)?,
                 Event::Hole(len) => self.add_hole(len)?,
+                Event::StoredChunk { id, len } => self.add_stored_chunk(id, len)?,
                 Event::Follow(earlier) => self.follow(*earlier),
                 Event::Discard => self.discard_file(),
                 Event::RememberNext => self.remember_next = true,
@@ -101,6 +102,13 @@ impl<'w, 'a> Assembler<'w, 'a> {
             None => self.writer.add(ChunkKind::Data, id, chunk)?,
         }
         self.file.push(self.writer, Extent { id: Some(id), len: chunk.len() as u64 })
+    }
+
+    fn add_stored_chunk(&mut self, id: ChunkId, len: u64) -> Result<()> {
+        if let Some(deltas) = &mut self.deltas {
+            deltas.pass_duplicate(id, len)?;
+        }
+        self.file.push(self.writer, Extent { id: Some(id), len })
     }
 
     fn add_hole(&mut self, len: u64) -> Result<()> {

@@ -11,7 +11,7 @@ use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, Repository};
 use crate::runtime::{Cancel, Pending, Promise, promise};
-use crate::snapshot::{Content, Entry};
+use crate::snapshot::{Content, Entry, Extent};
 
 /// A batch is sent off once it has this many events, however little data it holds.
 const MOST_EVENTS: usize = 1024;
@@ -54,6 +54,11 @@ pub(super) enum Event {
         id: ChunkId,
     },
     Hole(u64),
+    /// A chunk that the repository has already.
+    StoredChunk {
+        id: ChunkId,
+        len: u64,
+    },
     Follow(Box<Content>),
     Discard,
     RememberNext,
@@ -238,6 +243,13 @@ impl<'a> Feed<'a> {
     pub fn hole(&mut self, len: u64) -> Result<()> {
         self.repository.context.reporter.advance(len);
         if len > 0 { self.push(Event::Hole(len)) } else { Ok(()) }
+    }
+
+    /// Adds a hole, or a chunk that the repository has, to the current file.
+    pub fn stored(&mut self, Extent { id, len }: Extent) -> Result<()> {
+        let Some(id) = id else { return self.hole(len) };
+        self.repository.context.reporter.advance(len);
+        self.push(Event::StoredChunk { id, len })
     }
 
     /// Forgets the data of the current file.

@@ -1,4 +1,4 @@
-//! Turns a stream of folders and file data into stored trees. `backup` and `copy` both feed it.
+//! Turns a stream of folders and file data into stored trees. `backup`, `copy` and `import` feed it.
 //!
 //! One thread reads and cuts into batches, several hash them, and the caller's thread takes the
 //! batches in their first order, stores the new chunks and builds the trees. So all cores work on

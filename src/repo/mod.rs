@@ -123,9 +123,9 @@ impl Repository {
         Some(self.store.local_path()?.join(FileKind::Pack.path(&id.to_string())))
     }
 
-    /// How many reads to keep under way: enough to hide a network's latency.
+    /// How many reads to keep under way.
     pub fn readers(&self) -> usize {
-        if self.is_remote() { self.context.threads.max(8) } else { self.context.threads }
+        self.context.readers(self.is_remote())
     }
 
     /// How many deletions to keep under way.

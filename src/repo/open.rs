@@ -143,9 +143,16 @@ impl RepositoryOpener {
         let reason = match found {
             Probe::Repository(found) => return Ok(*found),
             Probe::Vacant => Absence::Nothing,
+            Probe::Occupied if self.looks_like_restic() => Absence::Restic,
             Probe::Occupied => Absence::OtherFiles,
         };
         Err(Error::NoRepository { location: self.name.clone(), reason })
+    }
+
+    fn looks_like_restic(&self) -> bool {
+        let top = self.store.list(FileKind::Top).unwrap_or_default();
+        let names = [CONFIG_NAME, FileKind::Key.folder(), FileKind::ResticIndex.folder()];
+        names.iter().all(|name| top.iter().any(|file| file.name == *name))
     }
 
     /// Whether this user has found a repository at this local path before.

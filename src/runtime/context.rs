@@ -32,6 +32,11 @@ impl Context {
         (file_limit().saturating_sub(Self::RESERVED_FILES) / Self::FILES_PER_THREAD).max(1)
     }
 
+    /// How many reads from a store to keep under way: enough to hide a network's latency.
+    pub fn readers(&self, is_remote: bool) -> usize {
+        if is_remote { self.threads.max(8) } else { self.threads }
+    }
+
     /// How many descriptors the limit leaves for reading sources concurrently.
     pub fn spare_files(&self) -> usize {
         file_limit().saturating_sub(Self::RESERVED_FILES + Self::FILES_PER_THREAD * self.threads)

@@ -7,6 +7,7 @@ pub enum Phase {
     StoringLastPacks,
     Restoring,
     Copying,
+    Importing,
     ReadingPacks,
     Rebasing,
     Repacking,

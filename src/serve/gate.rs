@@ -29,6 +29,7 @@ pub fn largest_size(kind: FileKind) -> u64 {
         FileKind::Snapshot | FileKind::Copy => SmallFile::LARGEST_SNAPSHOT,
         FileKind::Lock => LARGEST_LEASE,
         FileKind::Top | FileKind::Key | FileKind::Damaged => 0,
+        FileKind::ResticPack | FileKind::ResticIndex => 0,
     }
 }
 
@@ -138,6 +139,7 @@ impl<'a> Gate<'a> {
             },
             FileKind::Lock => self.leases.allow_new(name),
             FileKind::Top | FileKind::Key | FileKind::Damaged => Err(append_only()),
+            FileKind::ResticPack | FileKind::ResticIndex => Err(append_only()),
         }
     }
 

@@ -110,6 +110,17 @@ pub struct Xattr {
     pub value: ByteString,
 }
 
+/// Brings attributes from elsewhere into the order of an entry. Of two with one name, the first stays.
+pub fn sort_xattrs(mut xattrs: Vec<Xattr>) -> Result<Vec<Xattr>> {
+    xattrs.sort_by(|a, b| a.name.cmp(&b.name));
+    xattrs.dedup_by(|a, b| a.name == b.name);
+    let size: usize = xattrs.iter().map(|xattr| xattr.name.len() + xattr.value.len()).sum();
+    if size > LARGEST_XATTRS {
+        return damaged(format!("its extended attributes exceed {LARGEST_XATTRS} bytes"));
+    }
+    Ok(xattrs)
+}
+
 /// A file, folder or other node of a snapshot, with its metadata.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
@@ -159,6 +170,15 @@ impl Entry {
             body,
             extensions: Vec::new(),
         }
+    }
+
+    /// A folder that is there only because something lies below it, and whose metadata is unknown.
+    pub fn synthetic_ancestor(name: ByteString) -> Self {
+        let body = Body::Folder(Content::default());
+        let mut folder = Self::synthetic(name, 0o755, Time::default(), body);
+        folder.flags.set(Flags::ANCESTOR);
+        folder.flags.set(Flags::PARTIAL);
+        folder
     }
 
     pub fn file(&self) -> Option<&Content> {

@@ -11,6 +11,9 @@ use crate::repo::{DedupGuard, Lease, Purpose, Repository, SnapshotId};
 /// The tag of a rewritten snapshot whose original stays.
 pub const REWRITE_TAG: &str = "rewrite";
 
+/// The path of an omission is cut off at this length.
+pub const LONGEST_LISTED_PATH: usize = 8192;
+
 /// One path that the user named.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
@@ -149,6 +152,12 @@ impl Snapshot {
 
     pub fn is_partial(&self) -> bool {
         self.totals.omitted > 0
+    }
+
+    /// Whether `omissions` has the whole path of everything that it lacks.
+    pub fn lists_all_omissions(&self) -> bool {
+        self.omissions.len() as u64 == self.totals.omitted
+            && self.omissions.iter().all(|omission| omission.path.len() < LONGEST_LISTED_PATH)
     }
 
     /// Whether `rewrite` has saved this beside `other`, or both beside a third.

@@ -19,9 +19,11 @@ pub use build::{FolderBuilder, ListBuilder};
 pub use content::{Extents, content_exists};
 pub use entry::{
     Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, LinkGroup, MAX_DEPTH, Node, Xattr,
-    check_name,
+    check_name, sort_xattrs,
 };
-pub use file::{Omission, REWRITE_TAG, Snapshot, SnapshotFile, Source, Totals};
+pub use file::{
+    LONGEST_LISTED_PATH, Omission, REWRITE_TAG, Snapshot, SnapshotFile, Source, Totals,
+};
 pub use file_systems::{FileSystem, FileSystems};
 pub use folder::{
     FolderReader, find_child, find_child_before, find_path, has_name_starting_with, lookup_path,

@@ -60,6 +60,12 @@ pub struct OwnerNames {
 }
 
 impl OwnerNames {
+    /// Takes over the names of those numbers that have none yet.
+    pub fn add_all(&mut self, other: &Self) {
+        other.users.iter().for_each(|(uid, name)| self.users.add(uid, name));
+        other.groups.iter().for_each(|(gid, name)| self.groups.add(gid, name));
+    }
+
     pub fn to_extension(&self) -> Result<Extension> {
         Extension::optional(EXTENSION_NAME, self)
     }

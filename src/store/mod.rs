@@ -38,9 +38,13 @@ pub enum FileKind {
     Parity,
     /// The second copy of the config, a key or a snapshot.
     Copy,
+    /// The packs of a restic repository, which is only read.
+    ResticPack,
+    ResticIndex,
 }
 
 impl FileKind {
+    /// The kinds in a seqbak repository.
     pub const ALL: [Self; 8] = [
         Self::Top,
         Self::Key,
@@ -54,7 +58,7 @@ impl FileKind {
 
     /// Whether its files are spread over subfolders, by the first two digits of their names.
     pub fn has_subfolders(self) -> bool {
-        matches!(self, Self::Pack | Self::Parity)
+        matches!(self, Self::Pack | Self::Parity | Self::ResticPack)
     }
 
     pub fn folder(self) -> &'static str {
@@ -67,6 +71,8 @@ impl FileKind {
             Self::Damaged => "damaged",
             Self::Parity => "parity",
             Self::Copy => "copies",
+            Self::ResticPack => "data",
+            Self::ResticIndex => "index",
         }
     }
 

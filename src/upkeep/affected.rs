@@ -4,12 +4,13 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::sync::Mutex;
 
+use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 use tempfile::SpooledTempFile;
 
 use super::usage::{Scrutiny, UsageScan};
 use crate::common::{ByteString, Time};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, damaged};
 use crate::repo::{DamagedPack, DedupGuard, DeltaScrutiny, PackId, Repository, SnapshotId, record};
 use crate::runtime::parallel::lock;
 use crate::snapshot::{Entry, SnapshotFile};
@@ -136,6 +137,43 @@ impl<'a> SoundnessCheck<'a> {
         })?;
         Ok(is_sound)
     }
+}
+
+/// Those of `snapshots` that have all their chunks, and none only in a suspect pack.
+pub fn sound_snapshots(
+    repository: &Repository,
+    dedup_guard: &mut DedupGuard<'_>,
+    snapshots: &[&SnapshotFile],
+) -> Result<HashSet<SnapshotId>> {
+    loop {
+        let mut sound = HashSet::default();
+        let mut in_doubt = Vec::new();
+        for snapshot in snapshots {
+            if repository.is_whole(snapshot.id)? {
+                sound.insert(snapshot.id);
+            } else {
+                in_doubt.push(snapshot);
+            }
+        }
+        if !in_doubt.is_empty() {
+            let mut check = SoundnessCheck::new(repository)?;
+            for snapshot in in_doubt {
+                if check.is_sound(&snapshot.root)? {
+                    sound.insert(snapshot.id);
+                }
+            }
+        }
+        if !dedup_guard.take_new_damage() {
+            return Ok(sound);
+        }
+    }
+}
+
+/// How often a tree is stored before damage that keeps turning up in the repository ends the run.
+pub const MOST_PASSES: usize = 3;
+
+pub fn keeps_finding_damage<T>(repository: &Repository) -> Result<T> {
+    damaged(format!("damage keeps turning up in {}; run `seqbak check` on it", repository.name))
 }
 
 /// Whether a tree that has just been stored relies on a pack whose damage came to light meanwhile.

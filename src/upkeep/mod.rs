@@ -15,8 +15,8 @@ mod subset;
 mod usage;
 
 pub use affected::{
-    Affected, AffectedPath, AffectedSnapshot, SoundnessCheck, is_whole_despite_damage,
-    relies_on_new_damage,
+    Affected, AffectedPath, AffectedSnapshot, MOST_PASSES, SoundnessCheck, is_whole_despite_damage,
+    keeps_finding_damage, relies_on_new_damage, sound_snapshots,
 };
 pub use check::{CheckReport, Rotation, check};
 pub use forget::{TagEdit, forget, plan_forget, retag};

@@ -23,6 +23,7 @@ mod format;
 mod full_disk;
 mod healing;
 mod hostile_data;
+mod import_restic;
 mod index;
 mod interruption;
 mod json;

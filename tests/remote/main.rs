@@ -10,6 +10,7 @@ mod asyncssh;
 mod buckets;
 mod ceph;
 mod commands;
+mod import;
 mod limits;
 mod providers;
 mod proxy;

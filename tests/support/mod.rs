@@ -6,6 +6,7 @@ pub mod conformance;
 mod deltas;
 mod machine;
 mod manifest;
+pub mod restic;
 pub mod share;
 
 use std::ffi::OsStr;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Compression, Copied, Deltas, Reporter, Repository, WriteOptions, copy};
+use seqbak::internal::{Copied, Deltas, Reporter, Repository, WriteOptions, copy};
 use serde::Serialize;
 
 use crate::cli::allocator::release_large_blocks;

@@ -12,6 +12,7 @@ mod du;
 mod dump;
 mod find;
 mod forget;
+mod import;
 mod init;
 mod key;
 mod ls;
@@ -71,6 +72,8 @@ pub enum Command {
     Tag(tag::TagArgs),
     /// Copy snapshots from another repository into this one
     Copy(copy::CopyArgs),
+    /// Import restic's snapshots, or a tar archive
+    Import(import::ImportArgs),
     /// Remove snapshots, by id or by a retention policy
     Forget(Box<forget::ForgetArgs>),
     /// Take files and folders out of snapshots
@@ -139,6 +142,7 @@ impl Command {
             Self::Mount(args) => args.run(session),
             Self::Tag(args) => args.run(session),
             Self::Copy(args) => args.run(session),
+            Self::Import(args) => args.run(session),
             Self::Forget(args) => args.run(session),
             Self::Rewrite(args) => args.run(session),
             Self::Prune(args) => args.run(session),

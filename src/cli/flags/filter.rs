@@ -21,11 +21,16 @@ pub struct FilterArgs {
 
 impl FilterArgs {
     pub fn filter(&self) -> Filter {
-        Filter {
-            hosts: self.host.iter().map(|host| host.as_str().into()).collect(),
-            tags: self.tag.iter().map(|tags| TagSet::parse(tags)).collect(),
-            paths: self.path.iter().map(|path| absolute(path)).collect(),
-            series: None,
-        }
+        filter_of(&self.host, &self.tag, &self.path)
+    }
+}
+
+/// The filter for the values of `--host`, `--tag` and `--path`.
+pub fn filter_of(hosts: &[String], tags: &[String], paths: &[PathBuf]) -> Filter {
+    Filter {
+        hosts: hosts.iter().map(|host| host.as_str().into()).collect(),
+        tags: tags.iter().map(|tags| TagSet::parse(tags)).collect(),
+        paths: paths.iter().map(|path| absolute(path)).collect(),
+        series: None,
     }
 }

@@ -5,9 +5,11 @@ mod exclude;
 mod filter;
 mod global;
 mod input;
+mod location_file;
 
 pub use chunker::{ChunkerArgs, preset_name};
 pub use exclude::ExcludeArgs;
-pub use filter::FilterArgs;
+pub use filter::{FilterArgs, filter_of};
 pub use global::GlobalArgs;
 pub use input::{InputArgs, Wanted};
+pub use location_file::read_location;

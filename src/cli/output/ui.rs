@@ -273,6 +273,7 @@ impl Reporter for Ui {
             Phase::StoringLastPacks => "storing the last packs",
             Phase::Restoring => "restoring",
             Phase::Copying => "copying",
+            Phase::Importing => "importing",
             Phase::ReadingPacks => "reading packs",
             Phase::Rebasing => "rebasing",
             Phase::Repacking => "repacking",

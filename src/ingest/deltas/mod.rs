@@ -124,6 +124,7 @@ impl<'a> DeltaWriter<'a> {
                         outlook.new_len += data.len() as u64;
                     }
                 }
+                Event::StoredChunk { len, .. } => outlook.len += len,
                 Event::Entry(fed) if matches!(fed.origin, Origin::Given) => {
                     // Of a large file, only the ends share frames with other files.
                     outlook.len += fed.entry.size().min(FRAME_BYTES as u64);
@@ -186,7 +187,8 @@ impl<'a> DeltaWriter<'a> {
         writer.add_copy(ChunkKind::Data, id, chunk)
     }
 
-    fn pass_duplicate(&mut self, id: ChunkId, len: u64) -> Result<()> {
+    /// Moves past a chunk that the repository has.
+    pub fn pass_duplicate(&mut self, id: ChunkId, len: u64) -> Result<()> {
         self.misses = 0;
         self.trail = Trail::After(id);
         match &mut self.guide {

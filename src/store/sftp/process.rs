@@ -41,7 +41,9 @@ impl Process {
         command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         // ssh has no use for a repository's password, and SendEnv could pass it on.
         for (name, _) in std::env::vars_os() {
-            if name.to_str().is_some_and(|n| n.starts_with("SEQBAK_") && n.contains("PASSWORD")) {
+            let text = name.to_string_lossy();
+            let is_of_backups = text.starts_with("SEQBAK_") || text.starts_with("RESTIC_");
+            if is_of_backups && text.contains("PASSWORD") {
                 command.env_remove(name);
             }
         }

@@ -1,0 +1,119 @@
+//! Reads the location of a repository as restic writes it.
+
+use std::ffi::{OsStr, OsString};
+
+/// A place in seqbak's spelling, with the `AWS_*` variables that go with it.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Place {
+    pub location: OsString,
+    pub aws: Vec<(String, String)>,
+}
+
+impl Place {
+    fn at(location: impl Into<OsString>) -> Self {
+        Self { location: location.into(), aws: Vec::new() }
+    }
+}
+
+/// The places that a location may mean, restic's own meaning first. `has_region` says whether a
+/// variable names the region for S3.
+pub fn places(location: &OsStr, has_region: bool) -> Result<Vec<Place>, String> {
+    let Some((scheme, rest)) = location.to_str().and_then(|text| text.split_once(':')) else {
+        return Ok(vec![Place::at(location)]);
+    };
+    match scheme {
+        "local" => Ok(vec![Place::at(std::path::Path::new(".").join(rest))]),
+        "s3" => Ok(vec![s3_place(rest, has_region)?]),
+        "sftp" => Ok(sftp_places(rest)),
+        "rest" | "azure" | "gs" | "b2" | "swift" => Err(format!(
+            "seqbak cannot reach `{scheme}:` itself; set that storage up in rclone, and write \
+             rclone:remote:path"
+        )),
+        _ => Ok(vec![Place::at(location)]),
+    }
+}
+
+/// restic names the server before the bucket: `s3:host/bucket`, `s3://host/bucket` or
+/// `s3:http://host/bucket`.
+fn s3_place(text: &str, has_region: bool) -> Result<Place, String> {
+    let (protocol, rest) = match text.split_once("://") {
+        Some((protocol @ ("http" | "https"), rest)) => (protocol, rest),
+        _ => ("https", text.strip_prefix("//").unwrap_or(text)),
+    };
+    let (server, bucket_and_prefix) = rest.split_once('/').unwrap_or((rest, ""));
+    // This is our own `s3://bucket/prefix`, since no such server could be found.
+    if text.starts_with("//") && !server.contains(['.', ':']) {
+        return Ok(Place::at(format!("s3:{text}")));
+    }
+    if bucket_and_prefix.is_empty() {
+        return Err("the bucket is missing; write s3:host/bucket/prefix".into());
+    }
+    let mut place = Place::at(format!("s3://{bucket_and_prefix}"));
+    let labels: Vec<&str> = server.split('.').collect();
+    if !has_region && let ["s3", region, _, _] = labels[..] {
+        place.aws.push(("AWS_REGION".into(), region.into()));
+    }
+    // AWS's general name leads to one region only, and the region's own name is the default.
+    if server != "s3.amazonaws.com" {
+        place.aws.push(("AWS_ENDPOINT_URL_S3".into(), format!("{protocol}://{server}")));
+    }
+    Ok(place)
+}
+
+/// In restic's `sftp://host/path` the path starts at the home folder, and in ours at the root.
+fn sftp_places(text: &str) -> Vec<Place> {
+    let url = text.strip_prefix("//");
+    let split = match url {
+        Some(rest) => rest.split_once('/'),
+        None => text.split_once(':'),
+    };
+    let Some((server, path)) = split else { return vec![Place::at(format!("sftp:{text}"))] };
+    let as_written = Place::at(format!("sftp://{server}/{path}"));
+    let in_home = Place::at(format!("sftp://{server}/~/{path}"));
+    if path.starts_with(['/', '~']) {
+        vec![as_written]
+    } else if url.is_some() {
+        vec![in_home, as_written]
+    } else {
+        vec![in_home]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn meanings(text: &str) -> String {
+        let show = |Place { location, aws }: Place| {
+            let values: String = aws.iter().map(|(_, value)| format!(" {value}")).collect();
+            format!("{}{values}", location.display())
+        };
+        let all: Vec<String> =
+            places(text.as_ref(), false).unwrap().into_iter().map(show).collect();
+        all.join(" or ")
+    }
+
+    #[test]
+    fn locations_mean_what_they_do_to_restic() {
+        for (text, meaning) in [
+            ("/srv/repo", "/srv/repo"),
+            ("local:/srv/repo", "/srv/repo"),
+            ("local:a:b", "./a:b"),
+            ("s3:s3.amazonaws.com/bucket/a", "s3://bucket/a"),
+            ("s3:http://nas:9000/bucket/a", "s3://bucket/a http://nas:9000"),
+            ("s3://nas.lan/bucket", "s3://bucket https://nas.lan"),
+            ("s3://bucket/a", "s3://bucket/a"),
+            (
+                "s3:s3.eu-west-1.amazonaws.com/bucket",
+                "s3://bucket eu-west-1 https://s3.eu-west-1.amazonaws.com",
+            ),
+            ("sftp:me@nas:/srv/repo", "sftp://me@nas//srv/repo"),
+            ("sftp:nas:repo", "sftp://nas/~/repo"),
+            ("sftp://me@nas:2222//srv/repo", "sftp://me@nas:2222//srv/repo"),
+            ("sftp://nas/repo", "sftp://nas/~/repo or sftp://nas/repo"),
+            ("rclone:drive:repo", "rclone:drive:repo"),
+        ] {
+            assert_eq!(meanings(text), meaning);
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Feeds the steps of one snapshot to the target's pipeline.
+
+use std::io::{self, Read};
+use std::ops::Range;
+
+use bytes::{Buf, Bytes};
+
+use super::plan::Step;
+use super::read_ahead::BlobReadAhead;
+use super::splice::Piece;
+use crate::backup::Findings;
+use crate::common::ByteString;
+use crate::error::{Error, Result};
+use crate::ingest::{Change, Feed};
+use crate::repo::TreeReader;
+use crate::snapshot::{Content, Entry, Extents, Flags, Omission};
+
+/// The steps of a snapshot. As a [`Read`], it gives the current file as far as restic's blobs do.
+struct Source<'a, 'p> {
+    steps: BlobReadAhead<'a, 'p>,
+    /// The rest of the latest piece.
+    unread: Bytes,
+    stop: Option<Stop>,
+}
+
+/// Why reading has stopped.
+enum Stop {
+    Reuse(Range<u64>),
+    EndOfFile,
+    /// One of the file's blobs is damaged.
+    Lost(Error),
+    Failed(Error),
+}
+
+impl Source<'_, '_> {
+    fn next_bytes(&mut self) -> Result<Bytes, Stop> {
+        match self.steps.next_piece().map_err(Stop::Failed)? {
+            Some(Piece::Read { blob, range }) => match self.steps.bytes_of(&blob) {
+                Ok(bytes) => Ok(bytes.slice(range)),
+                Err(error) if error.is_damage() => Err(Stop::Lost(error)),
+                Err(error) => Err(Stop::Failed(error)),
+            },
+            Some(Piece::Reuse(range)) => Err(Stop::Reuse(range)),
+            None => Err(Stop::EndOfFile),
+        }
+    }
+}
+
+impl Read for Source<'_, '_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.unread.is_empty() && self.stop.is_none() {
+            match self.next_bytes() {
+                Ok(bytes) => self.unread = bytes,
+                Err(stop) => self.stop = Some(stop),
+            }
+        }
+        (&mut self.unread).reader().read(buffer)
+    }
+}
+
+struct Feeder<'a, 'p, 'f> {
+    feed: &'p mut Feed<'f>,
+    source: Source<'a, 'p>,
+    target_trees: TreeReader<'a>,
+    findings: &'p mut Findings,
+    /// For each open folder, whether something in it has been left out.
+    is_partial: Vec<bool>,
+}
+
+/// Feeds all steps, and notes in `findings` what had to be left out.
+pub(super) fn feed<'a, 'p>(
+    feed: &'p mut Feed<'_>,
+    steps: BlobReadAhead<'a, 'p>,
+    target_trees: TreeReader<'a>,
+    findings: &'p mut Findings,
+) -> Result<()> {
+    let source = Source { steps, unread: Bytes::new(), stop: None };
+    let mut feeder = Feeder { feed, source, target_trees, findings, is_partial: Vec::new() };
+    while let Some(step) = feeder.source.steps.next()? {
+        feeder.take(step)?;
+    }
+    Ok(())
+}
+
+impl Feeder<'_, '_, '_> {
+    fn take(&mut self, step: Step) -> Result<()> {
+        match step {
+            Step::Enter(name) => {
+                self.is_partial.push(false);
+                self.feed.enter(name)?;
+            }
+            Step::Leave(mut folder) => {
+                if self.is_partial.pop() == Some(true) {
+                    folder.flags.set(Flags::PARTIAL);
+                }
+                self.feed.leave(folder)?;
+            }
+            Step::Add(entry) => self.feed.entry(entry, Change::Unmodified)?,
+            Step::File { entry, path, earlier } => self.feed_file(entry, path, earlier)?,
+            // The rest of a file that has been left out.
+            Step::Piece(_) => {}
+            Step::Omit { path, cause } => self.omit(path, &cause),
+        }
+        Ok(())
+    }
+
+    fn feed_file(
+        &mut self,
+        entry: Entry,
+        path: ByteString,
+        earlier: Option<Content>,
+    ) -> Result<()> {
+        let change = if earlier.is_some() { Change::Changed } else { Change::New };
+        let earlier = earlier.unwrap_or_default();
+        if earlier.size() > 0 {
+            self.feed.follow(&earlier)?;
+        }
+        loop {
+            let read = self.feed.data(&mut self.source, u64::MAX)?;
+            read.map_err(Error::cannot("read restic's repository"))?;
+            match self.source.stop.take() {
+                Some(Stop::Reuse(range)) => self.reuse(&earlier, range)?,
+                Some(Stop::EndOfFile) | None => return self.feed.file(entry, change),
+                Some(Stop::Lost(cause)) => {
+                    self.omit(path, &cause);
+                    return self.feed.discard();
+                }
+                Some(Stop::Failed(error)) => return Err(error),
+            }
+        }
+    }
+
+    fn reuse(&mut self, earlier: &Content, range: Range<u64>) -> Result<()> {
+        let mut extents = Extents::starting_at(earlier, range.start);
+        while let Some((offset, extent)) = extents.next(&mut self.target_trees)?
+            && offset < range.end
+        {
+            self.feed.stored(extent)?;
+        }
+        Ok(())
+    }
+
+    fn omit(&mut self, path: ByteString, cause: &Error) {
+        if let Some(is_partial) = self.is_partial.last_mut() {
+            *is_partial = true;
+        }
+        let reporter = &*self.target_trees.repository.context.reporter;
+        self.findings.omit(reporter, Omission { path, reason: cause.to_string().as_str().into() });
+    }
+}

@@ -1,0 +1,176 @@
+//! restic's snapshot files, and the mark by which an imported snapshot remembers its own.
+
+use serde::{Deserialize, Serialize};
+
+use super::go::{self, parse_json};
+use super::id::ResticId;
+use super::repository::{ResticFile, ResticRepository};
+use super::sources;
+use crate::common::{ByteString, Time};
+use crate::error::{Error, Result, refused};
+use crate::repo::record::{self, Extension};
+use crate::repo::{SnapshotId, content_name};
+use crate::runtime::parallel;
+use crate::snapshot::{Entry, Filter, Snapshot, SnapshotFile, Totals};
+use crate::store::{FileKind, StoreErrorKind};
+
+const EXTENSION_NAME: &str = "restic";
+
+#[derive(Deserialize)]
+struct SnapshotJson {
+    #[serde(deserialize_with = "go::time")]
+    time: Time,
+    tree: ResticId,
+    #[serde(default, deserialize_with = "go::list")]
+    paths: Vec<String>,
+    #[serde(default)]
+    hostname: String,
+    #[serde(default)]
+    username: String,
+    #[serde(default, deserialize_with = "go::list")]
+    tags: Vec<String>,
+    original: Option<ResticId>,
+    summary: Option<SummaryJson>,
+}
+
+#[derive(Deserialize)]
+struct SummaryJson {
+    #[serde(deserialize_with = "go::time")]
+    backup_start: Time,
+}
+
+/// Which of restic's snapshots one of ours was made from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct ResticMark {
+    /// Stays the same through restic's `tag` and `copy`, but not through its `rewrite`.
+    identity: [u8; 32],
+    tree: [u8; 32],
+}
+
+impl ResticMark {
+    pub fn of(snapshot: &Snapshot) -> Option<Self> {
+        record::decode(snapshot.extension(EXTENSION_NAME)?).ok()
+    }
+
+    pub fn to_extension(self) -> Result<Extension> {
+        Extension::optional(EXTENSION_NAME, &self)
+    }
+
+    pub fn tree(self) -> ResticId {
+        ResticId(self.tree)
+    }
+
+    /// The made-up first id of an import. Two that lack different paths get different ones.
+    pub fn lineage(self, import: &Snapshot) -> Result<SnapshotId> {
+        let lacking: Vec<&ByteString> = import.omissions.iter().map(|each| &each.path).collect();
+        Ok(SnapshotId(content_name(&record::encode(&(self, import.totals.omitted, lacking))?)))
+    }
+
+    /// Whether `import` still has all that it was imported with, which `rewrite` would change.
+    pub fn is_unaltered_in(self, import: &SnapshotFile) -> bool {
+        self.lineage(import).is_ok_and(|lineage| lineage == import.lineage())
+    }
+}
+
+/// A snapshot in a restic repository.
+#[derive(Clone, Debug)]
+pub struct ResticSnapshot {
+    pub id: ResticId,
+    /// What it will be once imported, as far as that is known without its trees.
+    pub outline: Snapshot,
+    pub(super) mark: ResticMark,
+}
+
+impl ResticSnapshot {
+    pub(super) fn parse(id: ResticId, json: &[u8]) -> Result<Self> {
+        let json: SnapshotJson = parse_json(json)?;
+        let first_id = json.original.unwrap_or(id);
+        let identity = content_name(&record::encode(&(first_id.0, json.time, &json.hostname))?);
+        let outline = Snapshot {
+            time: json.time,
+            started: json.summary.map_or(json.time, |summary| summary.backup_start),
+            hostname: json.hostname.as_str().into(),
+            username: json.username.as_str().into(),
+            tags: json.tags.iter().map(|tag| tag.as_str().into()).collect(),
+            sources: json.paths.iter().map(|path| sources::listed_as(path)).collect(),
+            parent: None,
+            original: None,
+            root: Entry::synthetic_ancestor(ByteString::default()),
+            totals: Totals::default(),
+            omissions: Vec::new(),
+            extensions: Vec::new(),
+        };
+        Ok(Self { id, outline, mark: ResticMark { identity, tree: json.tree.0 } })
+    }
+}
+
+/// The snapshots of a restic repository.
+#[derive(Default)]
+pub struct ResticHistory {
+    /// Oldest first.
+    pub snapshots: Vec<ResticSnapshot>,
+    pub unreadable: Vec<(ResticId, Error)>,
+}
+
+impl ResticRepository {
+    pub fn history(&self) -> Result<ResticHistory> {
+        let load = |&ResticFile { id, .. }: &ResticFile| {
+            let json = self.read_json(FileKind::Snapshot, id);
+            match json.and_then(|json| ResticSnapshot::parse(id, &json)) {
+                Err(error) if !error.is_damage() => Err(error),
+                loaded => Ok((id, loaded)),
+            }
+        };
+        let mut history = ResticHistory::default();
+        for (id, loaded) in parallel::map(self.readers(), &self.list(FileKind::Snapshot)?, load)? {
+            match loaded {
+                Ok(snapshot) => history.snapshots.push(snapshot),
+                // Forgotten since the listing.
+                Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
+                Err(error) => history.unreadable.push((id, error.within("its file"))),
+            }
+        }
+        history.snapshots.sort_by_key(|snapshot| (snapshot.outline.time, snapshot.id));
+        Ok(history)
+    }
+}
+
+impl ResticHistory {
+    /// The snapshots that `names` has or, if it is empty, all that match the filter. A name is the
+    /// start of an id, or `latest`. Unreadable ones stay wherever they may have been meant.
+    pub fn choose(mut self, names: &[String], filter: &Filter) -> Result<Self> {
+        if names.is_empty() {
+            self.snapshots.retain(|snapshot| filter.matches(&snapshot.outline));
+            if self.snapshots.is_empty() && !filter.is_empty() {
+                return refused("none of restic's snapshots matches the given host, tag and path");
+            }
+            return Ok(self);
+        }
+        let ids: Vec<ResticId> =
+            names.iter().map(|name| self.resolve(name, filter)).collect::<Result<_>>()?;
+        self.snapshots.retain(|snapshot| ids.contains(&snapshot.id));
+        if !names.iter().any(|name| name == "latest") {
+            self.unreadable.retain(|(id, _)| ids.contains(id));
+        }
+        Ok(self)
+    }
+
+    fn resolve(&self, name: &str, filter: &Filter) -> Result<ResticId> {
+        let mut ids = Vec::new();
+        if name == "latest" {
+            let newest = self.snapshots.iter().rfind(|each| filter.matches(&each.outline));
+            ids.extend(newest.map(|snapshot| snapshot.id));
+        } else if !name.is_empty() {
+            ids.extend(self.snapshots.iter().map(|snapshot| snapshot.id));
+            ids.extend(self.unreadable.iter().map(|(id, _)| *id));
+            ids.retain(|id| id.to_string().starts_with(&name.to_ascii_lowercase()));
+        }
+        match ids[..] {
+            [id] => Ok(id),
+            [] => {
+                refused(format!("restic has no snapshot {name:?}; `restic snapshots` lists them"))
+            }
+            _ => refused(format!("several snapshots start with {name:?}; give more of the id")),
+        }
+    }
+}
