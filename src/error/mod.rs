@@ -74,6 +74,11 @@ impl Error {
             || self.is_store(StoreErrorKind::NotFound)
     }
 
+    /// Whether one file is of no use, through damage or because it is from a later version.
+    pub fn is_unusable_file(&self) -> bool {
+        self.is_damage() || matches!(self, Self::Unsupported(_))
+    }
+
     /// Says where damage, or a feature from a later version, was found.
     pub fn within(self, place: impl Display) -> Self {
         match self {

@@ -43,7 +43,7 @@ impl Quota {
             let limit = self.max_size;
             let message = format!(
                 "{REFUSAL_PREFIX}the repository has reached its --max-size of {limit} bytes; raise \
-                 that, or run forget and prune on a trusted machine"
+                 that, or on a trusted machine run forget and prune, and look into the folder `damaged`"
             );
             return Err(Status::new(status::NO_SPACE, message));
         }

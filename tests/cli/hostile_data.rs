@@ -1,8 +1,8 @@
 //! What a client with the key can upload to an append-only repository, and the way back from each.
 
 use seqbak::internal::{
-    Access, ChunkKind, FileKind, History, PackKind, Purpose, SALT_LEN, Snapshot, WriteOptions,
-    content_name, record,
+    Access, ChunkEntry, ChunkKind, Compression, FileKind, FrameContents, FrameEncoder, FrameEntry,
+    History, PackKind, Purpose, SALT_LEN, Snapshot, Table, WriteOptions, content_name, record,
 };
 
 use crate::support::*;
@@ -72,6 +72,91 @@ fn pack_of_a_later_version(world: &World) -> Vec<u8> {
     let real_pack = world.read(&world.packs()[0]);
     let magic = &real_pack[real_pack.len() - 4..];
     [&salt, &table[..], &salt, &(table.len() as u32).to_le_bytes(), magic].concat()
+}
+
+/// How a forged frame holds its chunks.
+#[derive(Clone, Copy, PartialEq)]
+enum Forgery {
+    Faithful,
+    UnknownCodec,
+    OneByteLonger,
+}
+
+/// Uploads a data pack with a frame for each of these contents.
+fn upload_pack(world: &World, salt: u8, frames: &[(&[u8], Forgery)]) -> String {
+    let repository = world.open();
+    let salt = [salt; SALT_LEN];
+    let sealer = repository.keys.sealer(&salt);
+    let seal = |purpose, position: usize, mut bytes: Vec<u8>| {
+        let tag = sealer.seal(purpose, position as u64, &mut bytes).unwrap();
+        [&bytes[..], &tag].concat()
+    };
+    let mut pack = salt.to_vec();
+    let mut table = Table { kind: PackKind::Data, frames: Vec::new() };
+    for (content, forgery) in frames {
+        let mut contents = FrameContents::default();
+        let mut data = Vec::new();
+        for chunk in repository.chunker().unwrap().chunks(content) {
+            let padding = if *forgery == Forgery::OneByteLonger { &b"!"[..] } else { b"" };
+            let len = (chunk.len() + padding.len()) as u32;
+            contents.push(
+                ChunkEntry { id: repository.keys.chunk_id(ChunkKind::Data, chunk), len },
+                len,
+                &[],
+            );
+            data.extend([chunk, padding].concat());
+        }
+        let lengths = contents.chunks.iter().map(|chunk| chunk.len).collect();
+        let mut frame = Vec::new();
+        FrameEncoder::new(Compression::Off).unwrap().encode(lengths, &data, &mut frame).unwrap();
+        if *forgery == Forgery::UnknownCodec {
+            frame[1] = 9;
+        }
+        let sealed = seal(Purpose::DataFrame, pack.len(), frame);
+        table.frames.push(FrameEntry { stored_len: 4 + sealed.len() as u32, contents });
+        pack.extend([&(sealed.len() as u32).to_le_bytes()[..], &sealed].concat());
+    }
+    let mut encoded = Vec::new();
+    table.encode_into(&mut encoded).unwrap();
+    let sealed = seal(Purpose::Table, pack.len(), encoded);
+    pack.extend([&sealed[..], &salt, &(sealed.len() as u32).to_le_bytes(), b"SQBP"].concat());
+    upload(world, FileKind::Pack, &pack)
+}
+
+#[test]
+fn false_second_copies_keep_no_reader_from_the_good_one() {
+    for forgery in [Forgery::UnknownCodec, Forgery::OneByteLonger] {
+        let world = with_a_backup("");
+        // Enough that one of them comes before the good one.
+        let packs: Vec<String> = (0..20)
+            .map(|salt| upload_pack(&world, salt, &[(&noise(1, 200 * KIB), forgery)]))
+            .collect();
+        upload(&world, FileKind::Pack, &pack_of_a_later_version(&world));
+        world.remove("cache");
+        world.assert_restores("latest", &world.manifest("src"));
+        world.ok("init --no-encryption -r second");
+        world.ok("copy --from-repo repo -r second");
+        assert!(!world.run("check").exits(1).out().contains("src/file"));
+        world.run("prune").exits(1).says("upgrade seqbak");
+        if forgery == Forgery::UnknownCodec {
+            let ran = world.run("repair").exits(1);
+            assert!(packs.iter().all(|pack| ran.err.contains(pack)), "{}", ran.err);
+        }
+    }
+}
+
+#[test]
+fn a_pack_that_is_set_aside_by_id_takes_no_only_copy_with_it() {
+    let world = with_a_backup("");
+    let genuine = world.packs_of(PackKind::Data);
+    let frames = [(&noise(1, 200 * KIB)[..], Forgery::Faithful), (b"bait", Forgery::UnknownCodec)];
+    let pack = upload_pack(&world, 0, &frames);
+    // As after a prune that has preferred the client's copy.
+    std::fs::remove_file(&genuine[0]).unwrap();
+    world.run("repair").exits(1).says(&pack);
+    world.ok(&format!("repair --set-aside {pack}"));
+    world.ok("check --read-data");
+    world.assert_restores("latest", &world.manifest("src"));
 }
 
 #[test]

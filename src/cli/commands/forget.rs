@@ -140,7 +140,7 @@ fn warn_of_doubtful_dates<'a>(ui: &Ui, verdicts: impl Iterator<Item = &'a Verdic
     if let Some(example) = not_as_arrived.first() {
         ui.warn(&format!(
             "kept {} whose date is not when it arrived, such as {}; unless that comes from `tag`, \
-             `rewrite` or `copy`, a client has a wrong clock or is forging snapshots",
+             `rewrite`, `copy`, `import` or `repair`, a client has a wrong clock or is forging snapshots",
             count(not_as_arrived.len(), "snapshot"),
             example.short()
         ));

@@ -19,7 +19,7 @@ pub struct RepairArgs {
     /// Show what would be set aside, but change nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// Only move these snapshots or packs to the `damaged` folder, without reading them
+    /// Only move these snapshots or packs to the `damaged` folder, after saving what no other pack has
     #[arg(long, value_name = "ID", num_args = 1..)]
     set_aside: Vec<String>,
 }
@@ -117,7 +117,9 @@ impl RepairArgs {
 
 fn advise(ui: &Ui, error: &Error) {
     if matches!(error, Error::Unsupported(_)) {
-        ui.warn("if no later seqbak has written the file named below, use `repair --set-aside ID`");
+        ui.warn(
+            "if no later seqbak has written what is named below, use `repair --set-aside ID...`",
+        );
     }
 }
 

@@ -181,6 +181,12 @@ impl Repository {
         lock(&self.catalog).unreadable.clone()
     }
 
+    /// Fails if a pack's table is from a later version. Readers and writers pass such a pack over,
+    /// but nothing may be deleted while it is unknown what that pack relies on.
+    pub fn refuse_unknown_packs(&self) -> Result<()> {
+        self.unreadable_packs().into_values().find(|error| !error.is_damage()).map_or(Ok(()), Err)
+    }
+
     /// Adds a pack that this process has just stored.
     pub(in crate::repo) fn index_pack(&self, header: &PackHeader) -> Result<()> {
         lock(&self.catalog).usable.insert(header.id);

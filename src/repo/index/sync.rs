@@ -41,7 +41,8 @@ impl Repository {
         if self.cache.is_some() {
             for (id, error) in &unreadable {
                 if !catalog.unreadable.contains_key(id) {
-                    self.context.reporter.warn(&format!("{error}; run `seqbak repair`"));
+                    let advice = if error.is_damage() { "; run `seqbak repair`" } else { "" };
+                    self.context.reporter.warn(&format!("{error}{advice}"));
                 }
             }
         }
@@ -89,7 +90,7 @@ impl Repository {
             listed.keys().copied().filter(|id| !index.has_pack(id)).collect();
         new.sort();
         let read_table = |id: &PackId| match self.read_header(*id, listed[id]) {
-            Err(error) if !error.is_damage() => Err(error),
+            Err(error) if !error.is_unusable_file() => Err(error),
             header_or_damage => Ok(header_or_damage),
         };
 

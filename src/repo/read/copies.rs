@@ -52,14 +52,18 @@ impl<'a> CopyChooser<'a> {
         Self { only_frames: Some(frames), ..Self::new(repository, ChunkKind::Data) }
     }
 
-    /// The best way to read a chunk that has not failed. Copies in suspect packs come last.
-    pub fn choose(&self, id: &ChunkId) -> Result<Option<Recipe>> {
+    /// The best way to read a chunk that has not failed. Copies in suspect packs come last. If the
+    /// chunk's length is known, a copy of another length is a false one.
+    pub fn choose(&self, id: &ChunkId, len: Option<u32>) -> Result<Option<Recipe>> {
+        let fits = |copy: &ChunkLocation| len.is_none_or(|len| copy.entry().len == len);
         // This look-up is the cheaper one, and nearly always enough.
         let Some(any_copy) = self.repository.locate(id)? else { return Ok(None) };
-        if let Some(recipe) = self.recipe_for(any_copy)? {
+        if fits(&any_copy)
+            && let Some(recipe) = self.recipe_for(any_copy)?
+        {
             return Ok(Some(recipe));
         }
-        for copy in self.repository.locate_all(id)? {
+        for copy in self.repository.locate_all(id)?.into_iter().filter(fits) {
             if let Some(recipe) = self.recipe_for(copy)? {
                 return Ok(Some(recipe));
             }
@@ -94,12 +98,12 @@ impl<'a> CopyChooser<'a> {
         self.damaged_frames.get(&frame).or_else(|| self.damaged_chunks.get(&(frame, copy.position)))
     }
 
-    /// Records that a frame could not be read. An error that is not damage is passed back, since
-    /// another copy would fare no better.
+    /// Records that a frame could not be read. An error that is not about that frame is passed
+    /// back, since another copy would fare no better.
     pub fn frame_failed(&mut self, frame: FrameKey, error: Error) -> Result<()> {
         if error.is_store(StoreErrorKind::NotFound) {
             self.frame_moved(frame);
-        } else if error.is_damage() {
+        } else if error.is_damage() || error.is_unusable_file() && self.only_frames.is_none() {
             self.damaged_frames.insert(frame, error);
         } else {
             return Err(error);
@@ -142,7 +146,7 @@ impl<'a> CopyChooser<'a> {
     }
 
     /// Why there is no copy of a chunk to be had.
-    pub fn explain_loss(&self, id: &ChunkId) -> Result<Error> {
+    pub fn explain_loss(&self, id: &ChunkId, len: Option<u32>) -> Result<Error> {
         let copies = self.repository.locate_all(id)?;
         if let Some(damage) = copies.iter().find_map(|copy| self.damage_at(copy)) {
             return Ok(damage.clone());
@@ -158,7 +162,9 @@ impl<'a> CopyChooser<'a> {
                 return Ok(lost_base(id, cause));
             }
         }
-        Ok(missing_chunk(id))
+        let has_other_length =
+            copies.iter().any(|copy| len.is_some_and(|len| copy.entry().len != len));
+        Ok(if has_other_length { wrong_length(id) } else { missing_chunk(id) })
     }
 }
 

@@ -57,6 +57,18 @@ struct Findings {
     /// Those of either that hold deltas, and have their table.
     delta_packs: Vec<DeltaPack>,
     with_faulty_parity: Vec<PackId>,
+    /// The packs that use a feature of a later version, each with that feature.
+    unsupported: BTreeMap<PackId, String>,
+}
+
+impl Findings {
+    /// Fails if there are packs of a later version, and names them all.
+    fn refuse_unsupported(&self) -> Result<()> {
+        let Some(feature) = self.unsupported.values().next() else { return Ok(()) };
+        let noun = if self.unsupported.len() == 1 { "pack" } else { "packs" };
+        let ids: Vec<String> = self.unsupported.keys().map(PackId::to_string).collect();
+        Err(Error::Unsupported(format!("{noun} {}: {feature}", ids.join(" "))))
+    }
 }
 
 /// Which deltas an inspection applies. That takes their bases, which may be all over the repository.
@@ -81,6 +93,7 @@ impl Repository {
         let mut in_doubt = self.suspects.doubtful();
         in_doubt.extend(self.suspects.all());
         let mut findings = self.read_packs(packs)?;
+        findings.refuse_unsupported()?;
 
         let is_to_apply =
             |id: &PackId| scrutiny == DeltaScrutiny::ApplyAll || in_doubt.contains(id);
@@ -110,6 +123,9 @@ impl Repository {
                 }
                 // Pruned since the listing. If it is needed, the walk of the snapshots will tell.
                 Err(error) if error.is_store(StoreErrorKind::NotFound) => {}
+                Err(Error::Unsupported(feature)) => {
+                    lock(&findings).unsupported.insert(id, feature);
+                }
                 Err(error) => return Err(error.within(format_args!("pack {id}"))),
             }
             reporter.advance(size);

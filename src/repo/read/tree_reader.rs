@@ -57,12 +57,12 @@ impl<'a> TreeReader<'a> {
     pub fn read(&mut self, id: &ChunkId) -> Result<Bytes> {
         self.copies.reset_searches();
         loop {
-            if let Some(recipe) = self.copies.choose(id)? {
+            if let Some(recipe) = self.copies.choose(id, None)? {
                 if let Some(chunk) = self.try_copy(&recipe.copy)? {
                     return Ok(chunk);
                 }
             } else if !self.copies.search_again()? {
-                return Err(self.copies.explain_loss(id)?);
+                return Err(self.copies.explain_loss(id, None)?);
             }
         }
     }

@@ -52,6 +52,7 @@ pub(super) fn find_usage(
     preferred: &[PackId],
 ) -> Result<Usage> {
     let vanished_before = repository.refresh()?;
+    repository.refuse_unknown_packs()?;
     let disturbances_before = repository.index_disturbances();
     repository.suspects.reload();
     let packs = repository.packs()?;

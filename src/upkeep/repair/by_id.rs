@@ -1,11 +1,13 @@
-//! Sets aside the snapshots and packs that the user names, without reading them.
+//! Sets aside the snapshots and packs that the user names, whatever they hold.
 //!
 //! A client can upload a file that is intact and yet in the way, such as one that claims to be from
 //! a later version. No repair would judge that to be damage, so the user has to.
 
+use foldhash::HashSet;
+
 use super::{Repair, RepairSummary};
 use crate::error::{Error, Result, refused};
-use crate::repo::{Access, Repository};
+use crate::repo::{Access, PackId, Repository};
 use crate::store::FileKind;
 
 /// So that a slip of the finger names nothing.
@@ -43,21 +45,29 @@ pub fn set_aside(cached: &Repository, names: &[String], dry_run: bool) -> Result
     let lease = if dry_run { None } else { Some(cached.lease(Access::Exclusive)?) };
     let repository = &if dry_run { cached.for_dry_run() } else { cached.without_cache() };
     let snapshots = repository.snapshot_ids()?.into_iter();
-    let packs = repository.list_packs()?.into_keys();
+    let pack_sizes = repository.list_packs()?;
     let mut files: Vec<NamedFile> =
         snapshots.map(|id| NamedFile { kind: FileKind::Snapshot, id: id.0 }).collect();
-    files.extend(packs.map(|id| NamedFile { kind: FileKind::Pack, id: id.0 }));
+    files.extend(pack_sizes.keys().map(|id| NamedFile { kind: FileKind::Pack, id: id.0 }));
     let mut named: Vec<NamedFile> =
         names.iter().map(|name| resolve(&files, name)).collect::<Result<_>>()?;
     named.sort();
     named.dedup();
 
-    let mut repair = Repair { repository, cached, lease, summary: RepairSummary::default() };
+    let mut repair =
+        Repair { repository, cached, lease, is_by_name: true, summary: RepairSummary::default() };
+    let named_packs = named.iter().filter(|file| file.kind == FileKind::Pack);
+    let named_packs: HashSet<PackId> = named_packs.map(|file| PackId(file.id)).collect();
+    repository.refresh()?;
+    for id in &named_packs {
+        repair.save_from_named(*id, pack_sizes[id], &named_packs)?;
+    }
     for NamedFile { kind, id } in named {
         let cause = Error::damaged(format!("{} was named", kind.path(&hex::encode(id))));
         repair.set_aside(kind, &id, cause)?;
     }
-    match repair.find_affected(&[]) {
+    let affected = repair.find_affected(&[]);
+    match affected.and_then(|affected| repository.refuse_unknown_packs().map(|()| affected)) {
         Ok(affected) => Ok(RepairSummary { affected, ..repair.summary }),
         // Another file is still in the way. Its name is in the error.
         Err(error @ Error::Unsupported(_)) => {

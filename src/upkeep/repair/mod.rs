@@ -49,6 +49,8 @@ struct Repair<'a> {
     cached: &'a Repository,
     /// `None` in a dry run.
     lease: Option<Lease>,
+    /// Whether the user has named the files to set aside.
+    is_by_name: bool,
     summary: RepairSummary,
 }
 
@@ -56,7 +58,8 @@ struct Repair<'a> {
 pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
     let lease = if dry_run { None } else { Some(cached.lease(Access::Exclusive)?) };
     let repository = &if dry_run { cached.for_dry_run() } else { cached.without_cache() };
-    let mut repair = Repair { repository, cached, lease, summary: RepairSummary::default() };
+    let mut repair =
+        Repair { repository, cached, lease, is_by_name: false, summary: RepairSummary::default() };
 
     repair.mend_from_copies()?;
     let Inspection { damaged: still_damaged, with_faulty_parity } = repair.mend_packs()?;

@@ -127,6 +127,24 @@ impl Repair<'_> {
         Ok(Outcome::Mended)
     }
 
+    /// Stores again what is good in a pack that the user has named, unless a pack that stays has it.
+    /// A prune may have left it with the only copy of an old snapshot's chunks.
+    pub(super) fn save_from_named(
+        &mut self,
+        id: PackId,
+        size: u64,
+        named: &HashSet<PackId>,
+    ) -> Result<()> {
+        let bytes = self.repository.reread(FileKind::Pack, &id.0, size)?.bytes;
+        // Without a table it is in no index, so nothing relies on it.
+        if let Ok(header) =
+            PackHeader::decode(&self.repository.keys, id, bytes.len() as u64, &bytes)
+        {
+            self.summary.frames_saved += self.save_good_frames(&[&bytes], &[header], named)?.frames;
+        }
+        Ok(())
+    }
+
     /// Stores again the good pieces in some `versions` of a pack that no sound pack has.
     fn save_good_frames(
         &self,
@@ -153,6 +171,7 @@ impl Repair<'_> {
                 Ok(())
             };
             let mut salvage = Salvage::new(repository, keep)?;
+            salvage.skips_unsupported = self.is_by_name;
             for version in versions {
                 salvage.search(version, headers)?;
             }

@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::repo::{
     ChunkEntry, ChunkId, FrameContents, FrameDecoder, LARGEST_FRAME, PACK_CHUNKS, PackHeader,
     PackKind, Repository, SALT_LEN, Salt, TRAILER_LEN, open_frame, stored_len,
@@ -38,6 +38,8 @@ pub(super) struct Salvage<'a, F> {
     scratch: Vec<u8>,
     /// The frames that have been saved, each by its sealing and its offset.
     saved: HashSet<(Sealing, usize)>,
+    /// Whether a frame of a later version is passed over. If not, it is an error.
+    pub skips_unsupported: bool,
 }
 
 /// The frame that the length field at `offset` describes, if it fits in the pack.
@@ -49,7 +51,14 @@ fn frame_at(pack: &[u8], offset: usize) -> Option<&[u8]> {
 impl<'a, F: FnMut(FoundPiece<'_>) -> Result<()>> Salvage<'a, F> {
     pub fn new(repository: &'a Repository, save: F) -> Result<Self> {
         let decoder = FrameDecoder::new()?;
-        Ok(Self { repository, save, decoder, scratch: Vec::new(), saved: HashSet::default() })
+        Ok(Self {
+            repository,
+            save,
+            decoder,
+            scratch: Vec::new(),
+            saved: HashSet::default(),
+            skips_unsupported: false,
+        })
     }
 
     pub fn frames_saved(&self) -> usize {
@@ -100,6 +109,7 @@ impl<'a, F: FnMut(FoundPiece<'_>) -> Result<()>> Salvage<'a, F> {
                     (self.save)(FoundPiece { kind, bytes, listed })?;
                 }
             }
+            Err(Error::Unsupported(_)) if self.skips_unsupported => {}
             Err(error) if !error.is_damage() => return Err(error),
             _ => {}
         }

@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
     ChunkId, ChunkKind, ChunkLocation, FrameDecoder, FrameKey, FrameRange, PackId, Recipe,
-    Repository, lost_base, missing_base, missing_chunk,
+    Repository, lost_base, missing_base, missing_chunk, wrong_length,
 };
 
 /// How sure to be that the chosen copy is good.
@@ -74,8 +74,24 @@ impl<'a> KeeperChooser<'a> {
     }
 
     /// The copy of a chunk that counts, with those of its bases. They are the same every time.
-    pub fn choose(&mut self, id: &ChunkId, kind: ChunkKind) -> Result<Recipe> {
-        self.choose_among(id, |copy| copy.frame.pack.kind.chunk_kind() == kind, false)
+    /// A copy that is not `len` bytes long is a false one.
+    pub fn choose_data(&mut self, id: &ChunkId, len: u64) -> Result<Recipe> {
+        let is_data = |copy: &ChunkLocation| copy.frame.pack.kind.chunk_kind() == ChunkKind::Data;
+        let fits = |copy: &ChunkLocation| is_data(copy) && u64::from(copy.entry().len) == len;
+        let chosen = self.choose_among(id, fits, false);
+        if chosen.is_err()
+            && self.repository.locate_where(id, fits)?.is_none()
+            && self.repository.locate_where(id, is_data)?.is_some()
+        {
+            return Err(wrong_length(id));
+        }
+        chosen
+    }
+
+    /// The copy of a tree chunk that counts.
+    pub fn choose_tree(&mut self, id: &ChunkId) -> Result<ChunkLocation> {
+        let is_tree = |copy: &ChunkLocation| copy.frame.pack.kind.chunk_kind() == ChunkKind::Tree;
+        Ok(self.choose_among(id, is_tree, false)?.copy)
     }
 
     fn choose_among(

@@ -3,7 +3,7 @@
 use super::keeper::{KeeperChooser, Scrutiny};
 use crate::common::push_name;
 use crate::error::{Error, Result};
-use crate::repo::{ChunkKind, ChunkLocation, Recipe, Repository, TreeReader, wrong_length};
+use crate::repo::{ChunkLocation, Recipe, Repository, TreeReader};
 use crate::snapshot::{Body, Content, Entry, Extent, Node};
 
 /// Is told of all that a [`ChunkWalk`] meets, in the order of the snapshot.
@@ -115,15 +115,11 @@ impl<'a> ChunkWalk<'a> {
     ) -> Result<()> {
         let Some(id) = &extent.id else { return Ok(()) };
         if level == 0 && !is_of_folder {
-            let recipe = self.keepers.choose(id, ChunkKind::Data)?;
-            if u64::from(recipe.copy.entry().len) != extent.len {
-                return Err(wrong_length(id));
-            }
-            visitor.data_chunk(&recipe);
+            visitor.data_chunk(&self.keepers.choose_data(id, extent.len)?);
             return Ok(());
         }
 
-        let copy = self.keepers.choose(id, ChunkKind::Tree)?.copy;
+        let copy = self.keepers.choose_tree(id)?;
         if !visitor.enter_tree_chunk(&copy) {
             return Ok(());
         }

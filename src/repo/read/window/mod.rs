@@ -118,7 +118,7 @@ impl ChunkWindow {
             // One plan takes in all chunks, unless their deltas would not fit in memory.
             let mut unplanned = &mut self.wanted[..];
             while !unplanned.is_empty() {
-                let plan = Plan::new(&mut unplanned, copies, &mut sink)?;
+                let plan = Plan::new(&mut unplanned, copies)?;
                 has_tried_any |= !plan.frames.is_empty();
                 cost += round::run(repository, &plan, copies, &new_sink)?;
             }
@@ -132,7 +132,7 @@ impl ChunkWindow {
             }
         }
         for chunk in &self.wanted {
-            sink.lose(chunk.destination.output, copies.explain_loss(&chunk.id)?)?;
+            sink.lose(chunk.destination.output, copies.explain_loss(&chunk.id, Some(chunk.len))?)?;
         }
         Ok(cost)
     }

@@ -2,10 +2,10 @@
 
 use std::sync::{Mutex, OnceLock};
 
+use super::WantedChunk;
 use super::frames::FrameList;
-use super::{ChunkSink, WantedChunk};
 use crate::error::Result;
-use crate::repo::read::copies::{CopyChooser, Recipe, wrong_length};
+use crate::repo::read::copies::{CopyChooser, Recipe};
 use crate::repo::{ChunkLocation, FrameKey};
 
 /// The most memory for the deltas of one plan, and for the bases that are held for them.
@@ -95,22 +95,13 @@ fn with_key<T, K: Ord>(sorted: &[T], key: K, key_of: impl Fn(&T) -> K) -> &[T] {
 
 impl<'w> Plan<'w> {
     /// Plans for as many of the `unplanned` chunks as memory allows, and leaves the others there.
-    pub fn new(
-        unplanned: &mut &'w mut [WantedChunk],
-        copies: &CopyChooser<'_>,
-        sink: &mut impl ChunkSink,
-    ) -> Result<Self> {
+    pub fn new(unplanned: &mut &'w mut [WantedChunk], copies: &CopyChooser<'_>) -> Result<Self> {
         let mut plan = Self::default();
         let mut planned = 0;
         while planned < unplanned.len() && plan.weight < DELTA_MEMORY_LIMIT {
             let chunk = &mut unplanned[planned];
-            chunk.source = match copies.choose(&chunk.id)? {
-                Some(recipe) if recipe.copy.entry().len == chunk.len => plan.add(&recipe),
-                Some(_) => {
-                    chunk.settle();
-                    sink.lose(chunk.destination.output, wrong_length(&chunk.id))?;
-                    Source::Nowhere
-                }
+            chunk.source = match copies.choose(&chunk.id, Some(chunk.len))? {
+                Some(recipe) => plan.add(&recipe),
                 None => Source::Nowhere,
             };
             planned += 1;
