@@ -16,7 +16,10 @@ pub use crate::error::{Absence, Error, LockError, PasswordError, Problem};
 pub use crate::fs::{
     ExcludePatterns, Exclusions, Marker, OwnerMap, SourcePath, absolute, user_name,
 };
-pub use crate::import::{ResticImport, ResticOutcome, ResticRepository, ResticSnapshot};
+pub use crate::import::{
+    ResticImport, ResticOutcome, ResticRepository, ResticSnapshot, TarOptions, TarSummary,
+    decompressor_for, import_tar, restic_entries, tar_entries,
+};
 pub use crate::parse::{
     Amount, Pattern, Patterns, Reading, decode_text, numbered_lines, parse_calendar_span,
     parse_duration, parse_size, read_limited, read_text,

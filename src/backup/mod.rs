@@ -19,7 +19,7 @@ mod tree;
 pub use findings::Findings;
 use history::PriorSnapshots;
 pub use input::Input;
-pub use stream::Stream;
+pub use stream::{CancellableRead, Stream};
 
 use crate::common::{ByteString, Time};
 use crate::error::{Result, damaged};

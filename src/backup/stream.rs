@@ -24,9 +24,9 @@ pub trait Stream: Send {
 }
 
 /// Reads a stream, but gives up waiting for it once the rest of the pipeline has failed.
-struct CancellableRead<'a> {
-    stream: BorrowedFd<'a>,
-    cancel: &'a Cancel,
+pub struct CancellableRead<'a> {
+    pub stream: BorrowedFd<'a>,
+    pub cancel: &'a Cancel,
 }
 
 impl Read for CancellableRead<'_> {

@@ -2,6 +2,7 @@
 //! without following links, so a path may be of any length and cannot be led astray.
 
 mod accounts;
+pub mod acl;
 mod compare;
 mod concurrency;
 mod devices;
@@ -15,7 +16,7 @@ mod status;
 mod waits;
 mod xattr;
 
-pub use accounts::{OwnerMap, look_up_names, user_name};
+pub use accounts::{OwnerMap, group_id, look_up_names, user_id, user_name};
 pub use compare::{holds_chunk, same_content};
 pub use concurrency::ReadConcurrency;
 pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker};

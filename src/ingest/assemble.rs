@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::deltas::DeltaWriter;
-use super::feed::{Batch, Change, Event, FedEntry, Origin};
+use super::feed::{Batch, Change, Event, FedEntry, KeptContent, Origin};
 use crate::common::push_name;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, ChunkKind, Writer};
@@ -43,6 +43,8 @@ pub(super) struct Assembler<'w, 'a> {
     deltas: Option<DeltaWriter<'a>>,
     /// The extents of the current file.
     file: ListBuilder,
+    /// Those of the files whose entries come later.
+    kept_contents: Vec<Content>,
     open_folders: Vec<OpenFolder>,
     /// The path of the innermost of those.
     path: Vec<u8>,
@@ -64,6 +66,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
             writer,
             deltas,
             file: ListBuilder::default(),
+            kept_contents: Vec::new(),
             open_folders: Vec::new(),
             path: Vec::new(),
             first_names: HashMap::default(),
@@ -87,6 +90,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 Event::StoredChunk { id, len } => self.add_stored_chunk(id, len)?,
                 Event::Follow(earlier) => self.follow(*earlier),
                 Event::Discard => self.discard_file(),
+                Event::KeepContent => self.keep_content()?,
                 Event::RememberNext => self.remember_next = true,
                 Event::Entry(fed) => self.add_entry(*fed)?,
                 Event::Enter(name) => self.enter_folder(&name),
@@ -131,6 +135,16 @@ impl<'w, 'a> Assembler<'w, 'a> {
         self.file = ListBuilder::default();
     }
 
+    fn keep_content(&mut self) -> Result<()> {
+        if let Some(deltas) = &mut self.deltas {
+            deltas.end_file();
+        }
+        let mut content = std::mem::take(&mut self.file).finish(self.writer)?;
+        content.extents.shrink_to_fit();
+        self.kept_contents.push(content);
+        Ok(())
+    }
+
     fn enter_folder(&mut self, name: &[u8]) {
         let parent_path_len = self.path.len();
         self.open_folders.push(OpenFolder { entries: FolderBuilder::default(), parent_path_len });
@@ -156,6 +170,10 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 entry.body = Body::File(std::mem::take(&mut self.file).finish(self.writer)?)
             }
             Origin::Given => {}
+            Origin::Kept(KeptContent(number)) => {
+                entry.body =
+                    Body::File(self.kept_contents.get(number).ok_or_else(out_of_step)?.clone())
+            }
             Origin::Link { last } => {
                 let first = self.first_name(entry.link_group, last).ok_or_else(out_of_step)?;
                 entry = Entry { name: entry.name, ..first };

@@ -29,14 +29,21 @@ pub enum Change {
     },
 }
 
+/// Stands for the content of a file whose entry is to come later.
+#[derive(Clone, Copy)]
+pub struct KeptContent(pub(super) usize);
+
 /// Where a file's content comes from.
 pub(super) enum Origin {
     /// The chunks and holes since the last entry.
     Fed,
     /// It is in the entry already.
     Given,
+    Kept(KeptContent),
     /// An earlier name of the same inode; `last` if no more will come.
-    Link { last: bool },
+    Link {
+        last: bool,
+    },
 }
 
 /// An entry other than a folder, on its way to the assembler.
@@ -61,6 +68,7 @@ pub(super) enum Event {
     },
     Follow(Box<Content>),
     Discard,
+    KeepContent,
     RememberNext,
     Entry(Box<FedEntry>),
     Enter(ByteString),
@@ -91,6 +99,7 @@ pub struct Feed<'a> {
     batch_bytes: usize,
     /// The end of the latest block, in which the next cut is not yet certain.
     uncut: Bytes,
+    kept_contents: usize,
     pub bytes_read: u64,
 }
 
@@ -113,6 +122,7 @@ impl<'a> Feed<'a> {
             batch: Batch::new(),
             batch_bytes: 0,
             uncut: Bytes::new(),
+            kept_contents: 0,
             bytes_read: 0,
         }
     }
@@ -261,6 +271,18 @@ impl<'a> Feed<'a> {
     /// Ends the current file: its content is what was fed.
     pub fn file(&mut self, entry: Entry, change: Change) -> Result<()> {
         self.push_entry(entry, Origin::Fed, change)
+    }
+
+    /// Ends the current file without an entry. This is for files that come out of order.
+    pub fn keep_content(&mut self) -> Result<KeptContent> {
+        self.push(Event::KeepContent)?;
+        self.kept_contents += 1;
+        Ok(KeptContent(self.kept_contents - 1))
+    }
+
+    /// Adds a file whose content has been kept.
+    pub fn kept_file(&mut self, entry: Entry, content: KeptContent) -> Result<()> {
+        self.push_entry(entry, Origin::Kept(content), Change::New)
     }
 
     /// Adds an entry whose chunks, if it has any, are in the repository.

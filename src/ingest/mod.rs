@@ -17,7 +17,7 @@ use assemble::Assembler;
 pub use assemble::{Counts, Ingested};
 pub use block::{Block, BlockPool};
 use deltas::DeltaWriter;
-pub use feed::{Change, Feed};
+pub use feed::{Change, Feed, KeptContent};
 
 use crate::error::Result;
 use crate::repo::{ChunkKind, Keys, Writer};

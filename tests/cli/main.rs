@@ -24,6 +24,7 @@ mod full_disk;
 mod healing;
 mod hostile_data;
 mod import_restic;
+mod import_tar;
 mod index;
 mod interruption;
 mod json;

@@ -7,6 +7,11 @@ use seqbak::internal::*;
 use crate::parsers::{self, Parser};
 use crate::support::{World, edited, prose};
 
+const RESTIC_TREE: &str = r#"{"nodes":[
+{"name":"a\\xe9\\u00a0","type":"file","mode":8389101,"mtime":"2020-01-02T03:04:05.6-03:30","links":2,
+"extended_attributes":[{"name":"user.a","value":"AQI="}],"content":null},
+{"name":"b","type":"symlink","ctime":"9999-12-31T23:59:59Z","linktarget_raw":"/w==","device":1}]}"#;
+
 /// The requests of a client that uploads a snapshot and a lease, reads, lists and removes.
 fn sftp_session() -> Vec<u8> {
     let string = |text: &[u8]| [&(text.len() as u32).to_be_bytes(), text].concat();
@@ -69,7 +74,15 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
         ("key", parsers::key, world.read(&world.files("repo/keys")[0])),
         ("snapshot", parsers::snapshot, record::encode(&snapshot).unwrap()),
         ("serve", parsers::session, sftp_session()),
+        ("restic_tree", parsers::restic_tree, RESTIC_TREE.into()),
     ];
+    world.sh("truncate -s 1M sparse; ln -s $(printf %0150d 7) long");
+    for flags in ["--format=gnu", "--format=pax --acls", "--format=pax --sparse-version=0.1"] {
+        let archive = world.sh(&format!("tar -S -b 1 {flags} -c sparse long")).stdout;
+        assert_eq!(tar_entries(&archive).unwrap().len(), 2);
+        samples.push(("tar", parsers::tar, archive));
+    }
+    assert_eq!(restic_entries(RESTIC_TREE.as_bytes()).unwrap().len(), 2);
     let parity = Parity::parse("2%").unwrap().unwrap();
     let parity_file = parity.encode(PackId(content_name(b"pack")), b"pack").unwrap();
     // Its header and first checksums, since each try at mending takes a while.

@@ -124,3 +124,26 @@ pub fn session(bytes: &[u8]) {
     assert!(store.list(FileKind::Key).unwrap().is_empty());
     assert!(store.list(FileKind::Lock).unwrap().iter().all(|it| it.name.starts_with("shared_")));
 }
+
+/// Whatever an import makes an entry of, a tree must be able to hold.
+fn assert_storable(entries: Result<Vec<Entry>, Error>) {
+    for entry in entries.unwrap_or_default() {
+        Node::Page(vec![entry]).encode().unwrap();
+    }
+}
+
+pub fn restic_tree(bytes: &[u8]) {
+    assert_storable(restic_entries(bytes));
+}
+
+pub fn tar(bytes: &[u8]) {
+    let mut archive = bytes.to_vec();
+    for block in archive.as_chunks_mut::<512>().0 {
+        if block[257..].starts_with(b"ustar") {
+            block[148..156].fill(b' ');
+            let sum: u32 = block.iter().map(|&byte| u32::from(byte)).sum();
+            block[148..156].copy_from_slice(format!("{sum:06o}\0 ").as_bytes());
+        }
+    }
+    assert_storable(tar_entries(&archive));
+}

@@ -2,16 +2,10 @@
 
 use std::fmt::Write as _;
 
+use crate::fs::acl;
 use crate::snapshot::{Entry, Xattr};
 
 const NANOSECONDS_PER_SECOND: i128 = 1_000_000_000;
-
-// The tags of an ACL entry, as the kernel encodes them.
-const ACL_OWNER: u8 = 0x01;
-const ACL_NAMED_USER: u8 = 0x02;
-const ACL_OWNING_GROUP: u8 = 0x04;
-const ACL_NAMED_GROUP: u8 = 0x08;
-const ACL_MASK: u8 = 0x10;
 
 /// The records of one extended header, each as `LENGTH KEY=VALUE` and a line end.
 #[derive(Default)]
@@ -66,13 +60,13 @@ fn acl_text(value: &[u8]) -> String {
     let mut text = String::new();
     for &[tag, _, rights, _, id @ ..] in entries {
         let class = match tag {
-            ACL_OWNER | ACL_NAMED_USER => "user",
-            ACL_OWNING_GROUP | ACL_NAMED_GROUP => "group",
-            ACL_MASK => "mask",
+            acl::OWNER | acl::NAMED_USER => "user",
+            acl::OWNING_GROUP | acl::NAMED_GROUP => "group",
+            acl::MASK => "mask",
             _ => "other",
         };
         let who = match tag {
-            ACL_NAMED_USER | ACL_NAMED_GROUP => u32::from_le_bytes(id).to_string(),
+            acl::NAMED_USER | acl::NAMED_GROUP => u32::from_le_bytes(id).to_string(),
             _ => String::new(),
         };
         let letter = |bit: u8, letter: char| if rights & bit == 0 { '-' } else { letter };

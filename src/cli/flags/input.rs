@@ -126,7 +126,7 @@ impl InputArgs {
         let (mut paths, lists, as_path) = match request {
             Request::Stream { command, name } => {
                 let name = name.unwrap_or_else(|| "stdin".into());
-                return Ok(Wanted::Stream(name, Piped { command, running: None }));
+                return Ok(Wanted::Stream(name, Piped::new(command)));
             }
             Request::Paths { paths, lists, as_path } => (paths, lists, as_path),
         };
@@ -192,6 +192,10 @@ pub struct Piped {
 }
 
 impl Piped {
+    pub fn new(command: Vec<OsString>) -> Self {
+        Self { command, running: None }
+    }
+
     /// The command's name, for messages. Its arguments may hold a secret.
     fn program(&self) -> String {
         self.command

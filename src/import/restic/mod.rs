@@ -31,6 +31,7 @@ use read_ahead::BlobReadAhead;
 pub use repository::ResticRepository;
 use snapshots::ResticMark;
 pub use snapshots::ResticSnapshot;
+pub use tree::restic_entries;
 
 use super::totals::TreeCounter;
 use crate::backup::Findings;

@@ -137,3 +137,8 @@ impl Node {
         })
     }
 }
+
+/// The entries that the nodes of a tree become. It is for the fuzzer.
+pub fn restic_entries(json: &[u8]) -> Result<Vec<Entry>> {
+    parse_tree(json)?.iter().map(Node::entry).collect()
+}

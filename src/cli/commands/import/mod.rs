@@ -1,27 +1,31 @@
 //! `seqbak import` makes snapshots of what another tool has saved.
 
+mod archive;
 mod restic;
 mod restic_location;
 mod restic_source;
 
-use std::ffi::OsString;
-use std::path::PathBuf;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
-use seqbak::internal::{Deltas, Reporter, SnapshotFile, WriteOptions};
+use seqbak::internal::{
+    Deltas, Reporter, SnapshotFile, SourcePath, TarOptions, TarSummary, Time, WriteOptions,
+    import_tar, join_names,
+};
 use serde::Serialize;
 
 use self::restic::{ComparisonJson, FromRestic};
 use self::restic_source::ResticPasswordArgs;
 use crate::cli::allocator::release_large_blocks;
-use crate::cli::exit::Exit;
+use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::filter_of;
 use crate::cli::output::Ui;
-use crate::cli::output::format::count;
+use crate::cli::output::format::{count, size};
 use crate::cli::output::json::ProblemJson;
 use crate::cli::session::Session;
-use crate::cli::values::parse_deltas;
+use crate::cli::values::{parse_deltas, parse_time, tags};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("from").required(true))]
@@ -30,21 +34,30 @@ use crate::cli::values::parse_deltas;
 )]
 pub struct ImportArgs {
     /// restic's snapshots to import [default: all that match]
-    #[arg(value_name = "SNAPSHOT", requires = "from_restic")]
+    #[arg(value_name = "SNAPSHOT", conflicts_with = "from_tar")]
     snapshots: Vec<String>,
     /// The restic repository, as restic names it [env: RESTIC_REPOSITORY, RESTIC_REPOSITORY_FILE]
     #[arg(long, value_name = "REPO", group = "from")]
     from_restic: Option<Option<OsString>>,
     #[command(flatten)]
     password: ResticPasswordArgs,
-    /// Only restic's snapshots of this host (repeatable)
+    /// A tar archive, plain or compressed with gzip, xz, zstd or bzip2; - is a plain one on standard input
+    #[arg(long, value_name = "FILE", group = "from")]
+    from_tar: Option<PathBuf>,
+    /// The time to record for an archive, such as "2026-03-01 02:30:00" [default: now]
+    #[arg(long, value_parser = parse_time, conflicts_with = "from_restic")]
+    time: Option<Time>,
+    /// Put an archive's members below this folder of the snapshot
+    #[arg(long, value_name = "PATH", conflicts_with = "from_restic")]
+    as_path: Option<PathBuf>,
+    /// Only restic's snapshots of this host (repeatable); for an archive, the host to record
     #[arg(short = 'H', long)]
     host: Vec<String>,
-    /// Only those with all these tags (repeat for alternatives)
+    /// Only those with all these tags (repeat for alternatives); for an archive, the tags to give it
     #[arg(long, value_name = "TAG[,TAG]")]
     tag: Vec<String>,
     /// Only those that have this source (repeatable)
-    #[arg(long, requires = "from_restic")]
+    #[arg(long, conflicts_with = "from_tar")]
     path: Vec<PathBuf>,
     /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
     #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
@@ -105,7 +118,45 @@ impl ImportArgs {
             deltas: self.deltas.or(session.profile.deltas).unwrap_or_default(),
             ..WriteOptions::default()
         };
-        self.import_restic(session, write)
+        match &self.from_tar {
+            Some(archive) => self.import_archive(session, archive, write),
+            None => self.import_restic(session, write),
+        }
+    }
+
+    fn import_archive(&self, session: &Session, path: &Path, write: WriteOptions) -> Result<Exit> {
+        let hostname = match &self.host[..] {
+            [] => session.profile.host_name(),
+            [host] => host.as_str().into(),
+            _ => return usage("an archive can have only one --host"),
+        };
+        let top = SourcePath::new(Path::new("/"), self.as_path.as_deref())?.record.path;
+        let name = path.file_name().filter(|name| *name != archive::STANDARD_INPUT);
+        let options = TarOptions {
+            hostname,
+            username: session.environment.user_name(),
+            tags: tags(&self.tag),
+            time: self.time,
+            top,
+            listed_as: join_names([name.map_or(&b"stdin"[..], OsStr::as_encoded_bytes)]),
+            write,
+        };
+        let mut stream = archive::open(path)?;
+        let TarSummary { snapshot, bytes_stored } =
+            import_tar(&session.open()?, &mut *stream, &options)?;
+
+        let ui = &session.ui;
+        ui.report(format_args!(
+            "imported {} ({}) as snapshot {}; added {}",
+            count(snapshot.totals.files, "file"),
+            size(snapshot.totals.bytes),
+            snapshot.id.short(),
+            size(bytes_stored)
+        ))?;
+        let imported = vec![ImportedJson::new(None, &snapshot)];
+        let mut json = ImportJson { imported, bytes_stored, ..ImportJson::default() };
+        json.note_if_partial(ui, &snapshot);
+        json.finish(ui)
     }
 
     fn import_restic(&self, session: &Session, write: WriteOptions) -> Result<Exit> {

@@ -17,18 +17,17 @@ use crate::cli::session::Session;
 #[derive(Args)]
 pub struct ResticPasswordArgs {
     /// restic's password [env: SEQBAK_FROM_PASSWORD_FILE, RESTIC_PASSWORD_FILE, or either without _FILE]
-    #[arg(long, value_name = "FILE", requires = "from_restic")]
+    #[arg(long, value_name = "FILE", conflicts_with = "from_tar")]
     from_password_file: Option<PathBuf>,
     /// A shell command that prints it [env: SEQBAK_FROM_PASSWORD_COMMAND, RESTIC_PASSWORD_COMMAND]
     #[arg(
         long,
         value_name = "COMMAND",
-        requires = "from_restic",
-        conflicts_with = "from_password_file"
+        conflicts_with_all = ["from_tar", "from_password_file"]
     )]
     from_password_command: Option<OsString>,
     /// restic's repository has the empty password
-    #[arg(long, requires = "from_restic", conflicts_with_all = ["from_password_file", "from_password_command"])]
+    #[arg(long, conflicts_with_all = ["from_tar", "from_password_file", "from_password_command"])]
     from_insecure_no_password: bool,
 }
 
