@@ -27,11 +27,11 @@ pub use crate::parse::{
 pub use crate::repo::{
     Access, Arrivals, ChunkEntry, ChunkId, ChunkKind, Clock, Compression, Config, Credential,
     Delta, Deltas, Format, FrameContents, FrameDecoder, FrameEncoder, FrameEntry, FrameKey,
-    FrameRange, HashKind, InitOptions, KeyId, Keys, LARGEST_PACK, Lease, PackHeader, PackId,
-    PackKind, Parity, ParityFile, Password, Probe, Purpose, Repository, RepositoryOpener, SALT_LEN,
-    SnapshotId, Table, TreeReader, Unlocked, UnopenedRepository, WrappedKey, WriteOptions,
-    content_name, create_key_file, host_name, make_private_folder, read_key_file, record,
-    stored_len, sync_key_file,
+    FrameRange, HashKind, InitOptions, KeyId, Keys, LARGEST_PACK, Lease, ListedCache, PackHeader,
+    PackId, PackKind, Parity, ParityFile, Password, Probe, Purpose, Repository, RepositoryOpener,
+    SALT_LEN, SnapshotId, Table, TreeReader, Unlocked, UnopenedRepository, WrappedKey,
+    WriteOptions, content_name, create_key_file, host_name, list_caches, make_private_folder,
+    read_key_file, record, stored_len, sync_key_file,
 };
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,
@@ -40,13 +40,13 @@ pub use crate::runtime::parallel::{cannot_start_thread, join, lock, spawn};
 pub use crate::runtime::{Cancel, Context, ItemAction, Phase, Reporter};
 pub use crate::serve::{Rights, serve};
 pub use crate::snapshot::{
-    Body, Content, Entry, Extent, Filter, GroupBy, History, KeepReason, MAX_DEPTH, Node, Omission,
-    PathRule, Period, Policy, REWRITE_TAG, Series, Signature, Snapshot, SnapshotFile, TagSet,
-    Verdict, Walk, WalkEvent, check_name, find_path,
+    Body, Content, Entry, Extent, Filter, GroupBy, GroupKey, History, KeepReason, MAX_DEPTH, Node,
+    Omission, PathRule, Period, Policy, REWRITE_TAG, Series, Signature, Snapshot, SnapshotFile,
+    TagSet, Verdict, Walk, WalkEvent, check_name, find_path,
 };
 pub use crate::store::{
     Bytes, Disk, FileKind, ListedFile, LocalStore, Location, RealDisk, Store, StoreError,
-    StoreErrorKind, StoreOptions, StoreResult, is_temporary,
+    StoreErrorKind, StoreOptions, StoreResult, is_own_file, is_temporary,
 };
 pub use crate::upkeep::{
     Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,

@@ -6,7 +6,7 @@ use super::{Backup, Findings, StoredTree, Stream, stream, tree};
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, ScanEvent, Scanner, SourcePath, Sources};
 use crate::ingest::{Feed, Ingested, ingest};
-use crate::runtime::{Cancel, Phase, Reporter};
+use crate::runtime::{Cancel, Phase};
 use crate::snapshot::Source;
 
 /// What a backup saves.
@@ -80,7 +80,7 @@ impl<'a> Input<'a> {
             Self::Stream(_, stream) => stream::feed(backup, feed, *stream, findings),
             Self::Paths(sources, exclusions) => {
                 exclusions.folders = backup.repository.own_folders();
-                with_estimate(&*backup.repository.context.reporter, sources, exclusions, || {
+                with_estimate(backup, sources, exclusions, || {
                     tree::feed(backup, feed, sources, exclusions, findings)
                 })
             }
@@ -90,11 +90,12 @@ impl<'a> Input<'a> {
 
 /// Runs `work` while another thread adds up the sources' sizes for the progress bar.
 fn with_estimate<T>(
-    reporter: &dyn Reporter,
+    backup: &Backup<'_>,
     sources: &Sources,
     exclusions: &Exclusions,
     work: impl FnOnce() -> T,
 ) -> T {
+    let reporter = &backup.repository.context.reporter;
     let done = Cancel::default();
     let estimate = || {
         for scanned in Scanner::new(sources, exclusions) {
@@ -109,7 +110,7 @@ fn with_estimate<T>(
         }
     };
     std::thread::scope(|scope| {
-        if reporter.shows_progress() {
+        if reporter.shows_progress() && !backup.options.no_scan {
             // Without the thread, the bar only lacks its total.
             let _ = crate::runtime::parallel::spawn(scope, "estimate", estimate);
         }

@@ -47,6 +47,8 @@ pub struct BackupOptions {
     pub allow_empty: bool,
     /// How many look-ups, and how many reads, may be under way. `None` chooses by the device.
     pub read_concurrency: Option<usize>,
+    /// Walk the sources only once, though the progress then has no total.
+    pub no_scan: bool,
     pub write: WriteOptions,
 }
 

@@ -11,7 +11,9 @@ mod flags;
 mod manual;
 mod metrics;
 mod output;
+mod parse;
 mod password;
+mod restic_advice;
 mod selector;
 mod series;
 mod session;
@@ -59,10 +61,10 @@ fn spare_own_rights_from_umask() {
 pub fn main() -> ExitCode {
     spare_own_rights_from_umask();
     let environment = Environment::take();
-    let matches = Cli::command().get_matches();
+    let matches = parse::parse_or_exit(Cli::command);
     let Cli { command, mut global } =
         Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let ui = Arc::new(Ui::new(global.json, global.quiet, global.verbose));
+    let ui = Arc::new(Ui::new(global.json, global.quiet, global.verbosity()));
     let metrics =
         Metrics::new(matches.subcommand_name().unwrap_or_default(), global.metrics_file.clone());
 

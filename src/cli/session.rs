@@ -16,7 +16,7 @@ use seqbak::internal::{
 use super::config::{self, Chosen, Profile};
 use super::environment::Environment;
 use super::exit::usage;
-use super::flags::GlobalArgs;
+use super::flags::{GlobalArgs, read_location};
 use super::metrics::Metrics;
 use super::output::Ui;
 use super::password::{Given, PasswordSource, ask_and_open};
@@ -78,12 +78,16 @@ impl Session {
             kernel,
             retry_lock: args.retry_lock.or(profile.retry_lock).unwrap_or_default(),
             without_lease: false,
+            expects_no_lease: args.no_lock,
         };
         // clap does not see a conflict between flags on either side of the command.
         if args.key_file.is_some()
             && (args.password_file.is_some() || args.password_command.is_some())
         {
             return usage("--key-file was given together with a password; drop one of them");
+        }
+        if args.repo.is_some() && args.repository_file.is_some() {
+            return usage("--repo was given together with --repository-file; drop one of them");
         }
         let from_flags = PasswordSource::of(
             args.key_file.clone(),
@@ -117,7 +121,8 @@ impl Session {
 
     /// The session that the same command line would give with this profile, or with none named.
     pub fn with_profile(&self, profile: Option<String>) -> Result<Self> {
-        let args = GlobalArgs { profile, ..self.args.clone() };
+        let mut args = self.args.clone();
+        args.profile = profile;
         let environment = self.environment.clone();
         let cancel = self.context.cancel.clone();
         let unwritten = Metrics::new("", None);
@@ -129,11 +134,23 @@ impl Session {
         self.args.compression.or(self.profile.compression).unwrap_or_default()
     }
 
+    /// The location that a flag or a variable gives.
+    fn named_location(&self) -> Result<Option<OsString>> {
+        if self.args.repo.is_some() {
+            return Ok(self.args.repo.clone());
+        }
+        if let Some(file) = &self.args.repository_file {
+            return read_location(file).map(Some);
+        }
+        if let Some(location) = self.environment.get("SEQBAK_REPOSITORY") {
+            return Ok(Some(location));
+        }
+        self.environment.path("SEQBAK_REPOSITORY_FILE").as_deref().map(read_location).transpose()
+    }
+
     pub fn opener(&self) -> Result<RepositoryOpener> {
-        let location =
-            (self.args.repo.clone().or_else(|| self.environment.get("SEQBAK_REPOSITORY")))
-                .or_else(|| self.profile.repository.clone().map(OsString::from));
-        match location {
+        let in_profile = self.profile.repository.clone().map(OsString::from);
+        match self.named_location()?.or(in_profile) {
             Some(location) => self.opener_at(&location),
             None if self.environment.get("RESTIC_REPOSITORY").is_some() => usage(
                 "no repository was given; seqbak reads SEQBAK_REPOSITORY, and needs a repository of its \
@@ -173,6 +190,8 @@ impl Session {
         aws.extend_from_slice(own_aws);
         let options = StoreOptions {
             aws,
+            root_certificates: if args.cacert.is_empty() { &profile.cacert } else { &args.cacert }
+                .clone(),
             sftp_command: args
                 .sftp_command
                 .as_ref()
@@ -191,7 +210,7 @@ impl Session {
         Ok(RepositoryOpener {
             store,
             name: location.to_string(),
-            cache_root: self.cache_root.clone(),
+            cache_root: if args.no_cache { None } else { self.cache_root.clone() },
             context: self.context.clone(),
         })
     }

@@ -28,7 +28,8 @@ use std::sync::{Arc, Mutex};
 
 pub use append_only::{APPEND_ONLY_MARKER, Arrivals, Clock, append_only_marker};
 pub use cache::{
-    CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, ReadLog, Suspects, make_private_folder,
+    CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, ListedCache, ReadLog, Suspects, list_caches,
+    make_private_folder,
 };
 pub use format::config::{CONFIG_NAME, Config, Format};
 pub use format::delta::Delta;

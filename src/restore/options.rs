@@ -37,7 +37,16 @@ pub struct RestoreOptions {
     /// If set, what the snapshot lacks is deleted within this scope.
     pub delete: Option<DeletionScope>,
     pub owners: OwnerMap,
+    /// Leave holes in the place of chunks that are all zeros.
+    pub sparse: bool,
     /// Read each file back and compare it, before it gets its name.
     pub verify: bool,
     pub dry_run: bool,
+}
+
+impl RestoreOptions {
+    /// Whether a hole takes the place of this data.
+    pub(super) fn leaves_hole_for(&self, data: &[u8]) -> bool {
+        self.sparse && data.iter().all(|&byte| byte == 0)
+    }
 }

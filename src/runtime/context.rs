@@ -20,6 +20,8 @@ pub struct Context {
     /// Only look for other processes' leases, and write none. This is for a store that is too full
     /// to take even an empty file.
     pub without_lease: bool,
+    /// Whether the user has asked for no lock, and is to be told when one is taken all the same.
+    pub expects_no_lease: bool,
 }
 
 impl Context {
@@ -58,6 +60,7 @@ impl Default for Context {
             kernel: Kernel::best(),
             retry_lock: Duration::ZERO,
             without_lease: false,
+            expects_no_lease: false,
         }
     }
 }

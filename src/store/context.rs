@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::fmt::Display;
 use std::num::NonZeroU64;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
@@ -54,6 +55,10 @@ impl StoreContext {
             answered: AtomicBool::new(false),
             warned: Mutex::default(),
         })
+    }
+
+    pub fn root_certificates(&self) -> &[PathBuf] {
+        &self.options.root_certificates
     }
 
     pub fn is_limited(&self) -> bool {

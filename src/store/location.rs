@@ -33,6 +33,8 @@ type Warn = Arc<dyn Fn(&str) + Send + Sync>;
 pub struct StoreOptions {
     /// The `AWS_*` variables. Stores do not read the environment themselves.
     pub aws: Vec<(String, String)>,
+    /// PEM files with the only root certificates to trust. Without any, the system's are.
+    pub root_certificates: Vec<PathBuf>,
     /// A program and its arguments that speak SFTP on standard input and output, in place of `ssh`.
     pub sftp_command: Option<Vec<String>>,
     /// Bytes per second.

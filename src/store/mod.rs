@@ -20,7 +20,7 @@ pub use disk::{Disk, RealDisk};
 pub use error::{StoreError, StoreErrorKind, StoreResult};
 pub use local::LocalStore;
 pub use location::{Location, StoreOptions};
-pub use names::is_subfolder;
+pub use names::{is_own_file, is_subfolder};
 pub use sftp::protocol as sftp_protocol;
 
 /// The kinds of file in a repository; each has its own folder.

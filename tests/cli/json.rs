@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::support::*;
 
-const SNAPSHOT: &str = "id:s time:s hostname:s username:s paths:a tags:a parent:s? original:s? files:n \
+const SNAPSHOT: &str = "id:s short_id:s time:s hostname:s username:s paths:a tags:a parent:s? original:s? files:n \
                         total_bytes:n errors:n omissions:a";
 const ENTRY: &str = "path:s type:s size:n mode:n uid:n gid:n mtime:s";
 const PROBLEM: &str = "path:s reason:s";
@@ -101,6 +101,11 @@ fn what_a_restore_could_not_set() {
 fn looking() {
     let world = with_two_snapshots();
     assert_fields(&world.json("snapshots")[0], SNAPSHOT);
+    let group = &world.json("snapshots -g host")[0];
+    assert_fields(group, "group_key:o snapshots:a");
+    assert_fields(&group["group_key"], "hostname:s paths:a tags:a");
+    assert_fields(&world.json("cat config"), "version:n id:s encrypted:b hash:s parity_percent:n?");
+    assert_fields(&world.json("cache")[0], "id:s unused_seconds:n stored_bytes:n old:b removed:b");
     assert_fields(&world.json("ls latest /src/file")[0], ENTRY);
     assert_fields(&world.json("ls latest /src/link")[0], &format!("{ENTRY} target:s"));
     let first = &world.snapshot_ids()[0];
@@ -187,6 +192,20 @@ fn upkeep() {
 }
 
 #[test]
+fn importing() {
+    const IMPORT: &str = "imported:a already_there:n partial:n bytes_stored:n errors:n";
+    let Some(program) = restic::newest_restic() else { return };
+    let world = restic::WithRestic::new(program, 2);
+    world.sh("touch file; tar -cf a.tar file");
+    assert_fields(&world.json("import --from-tar a.tar"), IMPORT);
+    world.restic("backup file");
+    let import = world.json("import --from-restic");
+    let sizes = "restic_bytes_fetched:n restic_snapshots:n restic_stored_bytes:n snapshots:n stored_bytes:n";
+    assert_fields(&import, &format!("{IMPORT} {sizes}"));
+    assert_fields(&import["imported"][0], "from_id:s id:s omissions:a");
+}
+
+#[test]
 fn mounting() {
     if requires_fuse() {
         let world = with_two_snapshots();
@@ -211,4 +230,5 @@ fn commands_without_a_repository() {
         &format!("{FIGURES} flags:s mean_chunk_size_on_random:n"),
     );
     assert_fields(&world.json("completions bash"), "script:s");
+    assert_fields(&world.json("version"), "version:s arch:s kernel:s");
 }

@@ -39,6 +39,7 @@ mod pruning;
 mod reading;
 mod rebasing;
 mod repairing;
+mod restic_scripts;
 mod restoring;
 mod retention;
 mod rewriting;

@@ -22,6 +22,7 @@ mod servers;
 mod sftp;
 mod sftp_faults;
 mod threads;
+mod tls;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

@@ -30,6 +30,9 @@ pub struct ForgetArgs {
     /// Show what would be removed and freed, but change nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
+    /// For restic's scripts: each snapshot always takes one line
+    #[arg(short, long)]
+    compact: bool,
     /// Then free the space, as `prune` does
     #[arg(long)]
     prune: bool,

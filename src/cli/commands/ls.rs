@@ -4,20 +4,22 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{ArgAction, Args};
 use seqbak::internal::{
     Body, ByteString, Entry, Escaped, Reporter, TreeReader, Walk, WalkEvent, components, join_names,
 };
 
 use crate::cli::exit::Exit;
 use crate::cli::flags::FilterArgs;
-use crate::cli::output::format::{local_time, mode};
+use crate::cli::output::format::{local_time, mode, size};
 use crate::cli::output::json::EntryJson;
 use crate::cli::output::{Listing, Ui};
 use crate::cli::selector::{Selector, find_in};
 use crate::cli::session::Session;
 
 #[derive(Args)]
+// As in restic, -h is for sizes. Without a snapshot it still asks for help.
+#[command(disable_help_flag = true)]
 pub struct LsArgs {
     /// An id, a unique prefix or `latest`; add :sub/folder to list what is inside that
     snapshot: OsString,
@@ -27,6 +29,12 @@ pub struct LsArgs {
     /// Show mode, owner, size and time
     #[arg(short, long)]
     long: bool,
+    /// With -l, show sizes in KiB, MiB and so on
+    #[arg(short, long)]
+    human_readable: bool,
+    /// Print help
+    #[arg(long, action = ArgAction::HelpShort)]
+    help: Option<bool>,
     /// List all that is below the paths
     #[arg(short = 'R', long)]
     recursive: bool,
@@ -47,7 +55,7 @@ impl LsArgs {
                 mode(entry),
                 entry.uid,
                 entry.gid,
-                entry.size(),
+                if self.human_readable { size(entry.size()) } else { entry.size().to_string() },
                 local_time(entry.mtime),
                 Escaped(path)
             )

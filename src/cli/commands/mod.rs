@@ -3,6 +3,8 @@
 mod analyze;
 mod backup;
 mod browse;
+mod cache;
+mod cat;
 mod check;
 mod chunks;
 mod completions;
@@ -15,6 +17,7 @@ mod forget;
 mod import;
 mod init;
 mod key;
+mod list;
 mod ls;
 mod mount;
 mod parity;
@@ -31,6 +34,7 @@ mod tag;
 mod tune;
 mod unlock;
 mod upgrade;
+mod version;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -102,6 +106,14 @@ pub enum Command {
     Tune(tune::TuneArgs),
     /// Print a completion script for a shell
     Completions(completions::CompletionsArgs),
+    /// Print a repository's settings as JSON
+    Cat(cat::CatArgs),
+    /// Print the ids of the snapshots, packs, keys or locks
+    List(list::ListArgs),
+    /// List this user's caches, or remove old ones
+    Cache(cache::CacheArgs),
+    /// Print the version
+    Version,
 }
 
 impl Command {
@@ -110,7 +122,7 @@ impl Command {
             Self::Chunks(_) | Self::Analyze(_) | Self::Tune(_) | Self::Completions(_) => {
                 Needs::Nothing
             }
-            Self::Serve(_) => Needs::Nothing,
+            Self::Serve(_) | Self::Version => Needs::Nothing,
             // It chooses its profiles itself.
             Self::Status(_) => Needs::Nothing,
             Self::Run(_) => Needs::Profile,
@@ -125,6 +137,9 @@ impl Command {
 
     /// Runs the command. `definition` gives that of the whole command line, for the completions.
     pub fn run(&self, session: &Session, definition: fn() -> clap::Command) -> Result<Exit> {
+        if session.args.cleanup_cache {
+            cache::clean_up(session);
+        }
         match self {
             Self::Init(args) => args.run(session),
             Self::Backup(args) => args.run(session),
@@ -157,6 +172,10 @@ impl Command {
             Self::Analyze(args) => args.run(session),
             Self::Tune(args) => args.run(session),
             Self::Completions(args) => args.run(session, definition()),
+            Self::Cat(args) => args.run(session),
+            Self::List(args) => args.run(session),
+            Self::Cache(args) => args.run(session),
+            Self::Version => version::run(session),
         }
     }
 }

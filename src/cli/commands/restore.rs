@@ -12,8 +12,8 @@ use seqbak::internal::{
 };
 use serde::Serialize;
 
-use crate::cli::exit::{Exit, usage};
-use crate::cli::flags::{ExcludeArgs, FilterArgs};
+use crate::cli::exit::Exit;
+use crate::cli::flags::{ExcludeArgs, FilterArgs, SelectionArgs};
 use crate::cli::output::Ui;
 use crate::cli::output::format::{count, list, share_saved, size};
 use crate::cli::output::json::ProblemJson;
@@ -35,12 +35,6 @@ pub struct RestoreArgs {
     /// The folder to restore into
     #[arg(short, long, value_name = "DIR")]
     target: PathBuf,
-    /// Restore only what matches a gitignore pattern or a path in the snapshot (repeatable)
-    #[arg(short, long, value_name = "PATTERN")]
-    include: Vec<OsString>,
-    /// Leave out what matches (repeatable)
-    #[arg(short, long, value_name = "PATTERN")]
-    exclude: Vec<OsString>,
     /// When to replace an existing file; if-changed fetches only the chunks that differ
     #[arg(long, value_enum, value_name = "WHEN", default_value = "always")]
     overwrite: When,
@@ -50,6 +44,9 @@ pub struct RestoreArgs {
     /// Give files to the users and groups that have their owners' names here, not their numbers
     #[arg(long)]
     ownership_by_name: bool,
+    /// Also make holes where a file has chunks of zeros; its own holes always come back
+    #[arg(long)]
+    sparse: bool,
     /// Read each file back and compare it with the snapshot
     #[arg(long)]
     verify: bool,
@@ -57,22 +54,24 @@ pub struct RestoreArgs {
     #[arg(short = 'n', long)]
     dry_run: bool,
     #[command(flatten)]
+    selection: SelectionArgs,
+    #[command(flatten)]
     filter: FilterArgs,
 }
 
-/// The patterns that the values of a flag stand for below `roots`.
+/// What the patterns stand for below `roots`.
 fn resolve(
     trees: &mut TreeReader<'_>,
-    values: &[OsString],
+    patterns: Vec<Pattern>,
     roots: &[&Entry],
 ) -> Result<Vec<Pattern>> {
-    values.iter().map(|value| Ok(Pattern::new(&**value, false).resolve(trees, roots)?)).collect()
+    patterns.into_iter().map(|pattern| Ok(pattern.resolve(trees, roots)?)).collect()
 }
 
 /// Whether an `--include` is a plain path that the snapshot lacks.
 fn is_mistyped(trees: &mut TreeReader<'_>, pattern: &Pattern, roots: &[&Entry]) -> Result<bool> {
     let is_path = pattern.is_anchored() || pattern.is_relative_path();
-    let is_plain = !pattern.has_wildcards() && !pattern.is_negated();
+    let is_plain = !pattern.has_wildcards() && !pattern.is_negated() && !pattern.ignore_case;
     let is_root = components(&pattern.text).next().is_none();
     Ok(is_path && is_plain && !is_root && !pattern.is_path_in(trees, roots)?)
 }
@@ -124,10 +123,8 @@ impl RestoreArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let started = Instant::now();
         let ui = &session.ui;
-        let is_blank = |value: &OsString| value.to_string_lossy().trim().is_empty();
-        if self.include.iter().chain(&self.exclude).any(is_blank) {
-            return usage("a pattern is empty; is a variable unset?");
-        }
+        let include = self.selection.includes()?;
+        let exclude = self.selection.excludes()?;
 
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
@@ -138,8 +135,8 @@ impl RestoreArgs {
         let (snapshot, top) = selector.inside(&self.snapshot)?;
         let mut trees = TreeReader::new(&repository)?;
         let roots = [&top, &snapshot.root];
-        let include = resolve(&mut trees, &self.include, &roots)?;
-        let exclude = resolve(&mut trees, &self.exclude, &roots)?;
+        let include = resolve(&mut trees, include, &roots)?;
+        let exclude = resolve(&mut trees, exclude, &roots)?;
         let selection = Selection {
             include: Patterns::new(&include)?,
             exclude: Patterns::new(&exclude)?,
@@ -168,6 +165,7 @@ impl RestoreArgs {
             overwrite: self.overwrite.into(),
             delete,
             owners: self.owner_map(ui, &snapshot)?,
+            sparse: self.sparse,
             verify: self.verify,
             dry_run: self.dry_run,
         };

@@ -3,29 +3,43 @@
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{GroupBy, SnapshotFile, Time};
+use serde::Serialize;
 
 use crate::cli::exit::Exit;
 use crate::cli::flags::FilterArgs;
 use crate::cli::output::Ui;
 use crate::cli::output::format::{count, list, local_time, size, table};
-use crate::cli::output::json::SnapshotJson;
+use crate::cli::output::json::{GroupKeyJson, SnapshotJson};
 use crate::cli::selector::Selector;
 use crate::cli::session::Session;
+use crate::cli::values::parse_group_by;
 
 #[derive(Args)]
 pub struct SnapshotsArgs {
     /// Only these, each with what it left out [default: all]
     #[arg(value_name = "SNAPSHOT")]
     snapshots: Vec<String>,
-    /// Only the newest N of each host and set of paths
+    /// Only the newest N of each group, or of each host and set of paths
     #[arg(long, value_name = "N")]
     latest: Option<usize>,
+    /// List them in groups of equal host, paths or tags
+    #[arg(short, long, value_name = "FIELDS", value_parser = parse_group_by)]
+    group_by: Option<GroupBy>,
+    /// Leave out the paths
+    #[arg(short, long)]
+    compact: bool,
     #[command(flatten)]
     filter: FilterArgs,
 }
 
-fn row(snapshot: &SnapshotFile) -> [String; 6] {
-    let mut paths = list(snapshot.paths());
+#[derive(Serialize)]
+struct GroupJson {
+    group_key: GroupKeyJson,
+    snapshots: Vec<SnapshotJson>,
+}
+
+fn row(snapshot: &SnapshotFile, is_compact: bool) -> [String; 6] {
+    let mut paths = if is_compact { String::new() } else { list(snapshot.paths()) };
     if snapshot.is_partial() {
         paths += " (partial)";
     }
@@ -48,22 +62,27 @@ impl SnapshotsArgs {
         let ui = &session.ui;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let mut snapshots = selector.many(&self.snapshots)?;
+        // As in restic, grouping by nothing gives the plain list.
+        let group_by = self.group_by.filter(|by| by.host || by.paths || by.tags);
         if let Some(latest) = self.latest {
-            let groups = GroupBy::default().group(&snapshots).into_values();
+            let groups = group_by.unwrap_or_default().group(&snapshots).into_values();
             let newest: Vec<_> = groups
                 .flat_map(|group| group.into_iter().rev().take(latest).map(|snapshot| snapshot.id))
                 .collect();
             snapshots.retain(|snapshot| newest.contains(&snapshot.id));
         }
         if ui.json {
-            ui.document(&snapshots.iter().map(SnapshotJson::new).collect::<Vec<_>>())?;
+            print_json(ui, &snapshots, group_by)?;
             return Ok(selector.verdict(ui));
         }
-        if !snapshots.is_empty() {
-            ui.line(table(
-                ["ID", "Time", "Host", ">Size", "Tags", "Paths"],
-                snapshots.iter().map(row),
-            ))?;
+        match group_by {
+            Some(group_by) => {
+                for (key, group) in group_by.group(&snapshots) {
+                    ui.line(format_args!("{key}:\n{}\n", self.table(group)))?;
+                }
+            }
+            None if snapshots.is_empty() => {}
+            None => ui.line(self.table(&snapshots))?,
         }
         ui.line(count(snapshots.len(), "snapshot"))?;
         if !self.snapshots.is_empty() {
@@ -73,6 +92,24 @@ impl SnapshotsArgs {
         }
         Ok(selector.verdict(ui))
     }
+
+    fn table<'a>(&self, snapshots: impl IntoIterator<Item = &'a SnapshotFile>) -> String {
+        let last_heading = if self.compact { "" } else { "Paths" };
+        let rows = snapshots.into_iter().map(|snapshot| row(snapshot, self.compact));
+        table(["ID", "Time", "Host", ">Size", "Tags", last_heading], rows)
+    }
+}
+
+fn print_json(ui: &Ui, snapshots: &[SnapshotFile], group_by: Option<GroupBy>) -> Result<()> {
+    let Some(group_by) = group_by else {
+        return ui.document(&snapshots.iter().map(SnapshotJson::new).collect::<Vec<_>>());
+    };
+    let mut groups = Vec::new();
+    for (key, group) in group_by.group(snapshots) {
+        let snapshots = group.into_iter().map(SnapshotJson::new).collect();
+        groups.push(GroupJson { group_key: GroupKeyJson::new(key), snapshots });
+    }
+    ui.document(&groups)
 }
 
 fn print_omissions(ui: &Ui, snapshot: &SnapshotFile) -> Result<()> {

@@ -127,7 +127,9 @@ impl StatusArgs {
     /// The names of the profiles to report on. There are none if the jobs are a repository's groups.
     fn profiles(&self, session: &Session) -> Result<Vec<String>> {
         let named = session.args.profile.clone().or(session.environment.text("SEQBAK_PROFILE"));
-        if self.group_by.is_some() || session.args.repo.is_some() && named.is_none() {
+        let names_repository =
+            session.args.repo.is_some() || session.args.repository_file.is_some();
+        if self.group_by.is_some() || names_repository && named.is_none() {
             return Ok(Vec::new());
         }
         let mut profiles = all_profiles(&session.environment, session.args.config.clone())?;

@@ -22,6 +22,8 @@ pub struct Profile {
     pub password_command: Option<Secret>,
     pub key_file: Option<PathBuf>,
     pub aws: BTreeMap<String, Secret>,
+    #[serde(deserialize_with = "deserialize::list")]
+    pub cacert: Vec<PathBuf>,
     pub sftp_command: Option<String>,
     pub cache_dir: Option<PathBuf>,
     pub metrics_file: Option<PathBuf>,
@@ -52,6 +54,8 @@ pub struct Profile {
     pub iexclude: Vec<String>,
     #[serde(deserialize_with = "deserialize::list")]
     pub exclude_file: Vec<PathBuf>,
+    #[serde(deserialize_with = "deserialize::list")]
+    pub iexclude_file: Vec<PathBuf>,
     #[serde(deserialize_with = "deserialize::list")]
     pub exclude_if_present: Vec<String>,
     #[serde(deserialize_with = "deserialize::size")]
@@ -128,7 +132,13 @@ impl Profile {
             &mut self.cache_dir,
             &mut self.metrics_file,
         ];
-        let lists = [&mut self.sources, &mut self.files_from, &mut self.exclude_file];
+        let lists = [
+            &mut self.sources,
+            &mut self.files_from,
+            &mut self.exclude_file,
+            &mut self.iexclude_file,
+            &mut self.cacert,
+        ];
         for path in single.into_iter().flatten().chain(lists.into_iter().flatten()) {
             anchor(path, folder)?;
         }

@@ -1,5 +1,6 @@
 //! The flags that leave things out of a backup.
 
+use std::ffi::OsStr;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -22,6 +23,9 @@ pub struct ExcludeArgs {
     /// Read patterns from a file, one a line
     #[arg(long, value_name = "FILE")]
     exclude_file: Vec<PathBuf>,
+    /// The same, ignoring case
+    #[arg(long, value_name = "FILE")]
+    iexclude_file: Vec<PathBuf>,
     /// Leave out the content of folders that have a CACHEDIR.TAG
     #[arg(long)]
     exclude_caches: bool,
@@ -36,27 +40,50 @@ pub struct ExcludeArgs {
     one_file_system: bool,
 }
 
-fn patterns<'a>(
-    texts: impl IntoIterator<Item = &'a String>,
-    ignore_case: bool,
-) -> impl Iterator<Item = Pattern> {
-    texts.into_iter().map(move |text| Pattern::new(text.as_str(), ignore_case))
+/// The four ways of giving patterns of one kind.
+pub struct PatternSources<'a, T> {
+    /// What the files are called in errors.
+    pub file_noun: &'a str,
+    pub caseless_files: &'a [PathBuf],
+    pub files: &'a [PathBuf],
+    pub caseless: &'a [T],
+    pub plain: &'a [T],
+}
+
+impl<T: AsRef<OsStr>> PatternSources<'_, T> {
+    /// All patterns, in the order of the fields. The last one that matches decides.
+    pub fn read(&self) -> Result<Vec<Pattern>> {
+        let mut all = Vec::new();
+        for (files, ignore_case) in [(self.caseless_files, true), (self.files, false)] {
+            for file in files {
+                all.extend(Pattern::read_file(self.file_noun, file, ignore_case)?);
+            }
+        }
+        for (texts, ignore_case) in [(self.caseless, true), (self.plain, false)] {
+            all.extend(texts.iter().map(|text| Pattern::new(text.as_ref(), ignore_case)));
+        }
+        Ok(all)
+    }
 }
 
 impl ExcludeArgs {
     /// The profile's patterns and then the flags', since the last one that matches decides.
     pub fn patterns(&self, profile: &Profile) -> Result<Vec<Pattern>> {
-        let mut all = Vec::new();
-        for (files, plain, caseless) in [
-            (&profile.exclude_file, &profile.exclude, &profile.iexclude),
-            (&self.exclude_file, &self.exclude, &self.iexclude),
-        ] {
-            for file in files {
-                all.extend(Pattern::read_file(file)?);
-            }
-            all.extend(patterns(caseless, true).chain(patterns(plain, false)));
-        }
-        Ok(all)
+        let of_profile = PatternSources {
+            file_noun: "the exclude file",
+            caseless_files: &profile.iexclude_file,
+            files: &profile.exclude_file,
+            caseless: &profile.iexclude,
+            plain: &profile.exclude,
+        };
+        let of_flags = PatternSources {
+            caseless_files: &self.iexclude_file,
+            files: &self.exclude_file,
+            caseless: &self.iexclude,
+            plain: &self.exclude,
+            ..of_profile
+        };
+        Ok([of_profile.read()?, of_flags.read()?].concat())
     }
 
     pub fn exclusions(&self, profile: &Profile, environment: &Environment) -> Result<Exclusions> {

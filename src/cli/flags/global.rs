@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgAction, Args};
+use clap::Args;
 use seqbak::internal::{Compression, parse_duration};
 
 use crate::cli::values::{parse_compression, parse_rate, parse_threads};
@@ -15,6 +15,9 @@ pub struct GlobalArgs {
     /// A path, s3://bucket/prefix or sftp://user@host:port/path [env: SEQBAK_REPOSITORY]
     #[arg(short, long, global = true, value_name = "LOCATION")]
     pub repo: Option<OsString>,
+    /// Read that location from a file [env: SEQBAK_REPOSITORY_FILE]
+    #[arg(long, global = true, value_name = "FILE", conflicts_with = "repo")]
+    pub repository_file: Option<PathBuf>,
     /// Read the password from a file [env: SEQBAK_PASSWORD_FILE, or SEQBAK_PASSWORD itself]
     #[arg(short, long, global = true, value_name = "FILE")]
     pub password_file: Option<PathBuf>,
@@ -36,12 +39,21 @@ pub struct GlobalArgs {
     /// Print no progress and no summary
     #[arg(short, long, global = true)]
     pub quiet: bool,
-    /// Name each file that is saved, restored or deleted; twice, unmodified ones too
-    #[arg(short, long, global = true, action = ArgAction::Count, conflicts_with = "quiet")]
-    pub verbose: u8,
+    /// Name each file that is saved, restored or deleted; twice or with =2, unmodified ones too
+    #[arg(short, long, global = true, value_name = "N", num_args = 0..=1, require_equals = true, default_missing_value = "1", conflicts_with = "quiet")]
+    verbose: Vec<u8>,
     /// Where the index is kept [env: SEQBAK_CACHE_DIR] [default: ~/.cache/seqbak]
     #[arg(long, global = true, value_name = "DIR")]
     pub cache_dir: Option<PathBuf>,
+    /// Keep nothing in the cache, and build the index for this run alone
+    #[arg(long, global = true)]
+    pub no_cache: bool,
+    /// First remove the caches that have not been used for 30 days
+    #[arg(long, global = true)]
+    pub cleanup_cache: bool,
+    /// For restic's scripts: reading never takes a lock, and writing always does
+    #[arg(long, global = true)]
+    pub no_lock: bool,
     /// Wait this long for a locked repository, such as 30m
     #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
     pub retry_lock: Option<Duration>,
@@ -63,13 +75,22 @@ pub struct GlobalArgs {
     /// Download at most this much a second
     #[arg(long, global = true, value_name = "RATE", value_parser = parse_rate)]
     pub limit_download: Option<u64>,
+    /// Trust only the root certificates in this PEM file (repeatable)
+    #[arg(long, global = true, value_name = "FILE")]
+    pub cacert: Vec<PathBuf>,
     /// Run this in place of ssh; it must speak SFTP on its input and output
     #[arg(long, global = true, value_name = "COMMAND")]
     pub sftp_command: Option<String>,
     /// Give up on a remote request that makes no progress for this long [default: 60s]
-    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration, alias = "stuck-request-timeout")]
     pub stall_timeout: Option<Duration>,
     /// Keep trying a failing remote request for this long [default: 5m]
     #[arg(long, global = true, value_name = "DURATION", value_parser = parse_duration)]
     pub retry_for: Option<Duration>,
+}
+
+impl GlobalArgs {
+    pub fn verbosity(&self) -> u8 {
+        self.verbose.iter().copied().fold(0, u8::saturating_add)
+    }
 }

@@ -6,6 +6,7 @@ mod filter;
 mod global;
 mod input;
 mod location_file;
+mod selection;
 
 pub use chunker::{ChunkerArgs, preset_name};
 pub use exclude::ExcludeArgs;
@@ -13,3 +14,4 @@ pub use filter::{FilterArgs, filter_of};
 pub use global::GlobalArgs;
 pub use input::{InputArgs, Piped, Wanted};
 pub use location_file::read_location;
+pub use selection::SelectionArgs;

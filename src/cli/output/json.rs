@@ -4,7 +4,7 @@
 
 use std::fmt::Display;
 
-use seqbak::internal::{Body, ByteString, Entry, Omission, SnapshotFile};
+use seqbak::internal::{Body, ByteString, Entry, GroupKey, Omission, SnapshotFile};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
@@ -79,6 +79,7 @@ impl ProblemJson {
 #[derive(Serialize)]
 pub struct SnapshotJson {
     id: String,
+    short_id: String,
     time: String,
     #[serde(flatten)]
     hostname: NameField,
@@ -100,6 +101,7 @@ impl SnapshotJson {
     pub fn new(snapshot: &SnapshotFile) -> Self {
         Self {
             id: snapshot.id.to_string(),
+            short_id: snapshot.id.short(),
             time: snapshot.time.to_string(),
             hostname: NameField::new("hostname", &snapshot.hostname),
             username: NameField::new("username", &snapshot.username),
@@ -111,6 +113,27 @@ impl SnapshotJson {
             total_bytes: snapshot.totals.bytes,
             errors: snapshot.totals.omitted,
             omissions: ProblemJson::of_omissions(&snapshot.omissions),
+        }
+    }
+}
+
+/// What the snapshots of a group have in common. As in restic, a field that plays no part is empty.
+#[derive(Serialize)]
+pub struct GroupKeyJson {
+    #[serde(flatten)]
+    hostname: NameField,
+    #[serde(flatten)]
+    paths: NamesField,
+    #[serde(flatten)]
+    tags: NamesField,
+}
+
+impl GroupKeyJson {
+    pub fn new(GroupKey { host, paths, tags }: GroupKey) -> Self {
+        Self {
+            hostname: NameField::new("hostname", &host.unwrap_or_default()),
+            paths: NamesField { key: "paths", names: paths.unwrap_or_default() },
+            tags: NamesField { key: "tags", names: tags.unwrap_or_default() },
         }
     }
 }

@@ -86,8 +86,11 @@ impl Pattern {
         Ok(patterns)
     }
 
-    pub fn read_file(path: &Path) -> Result<Vec<Self>> {
-        Self::parse_lines(&read_text("the exclude file", path)?, &Escaped::path(path).to_string())
+    /// The patterns in a file. `noun` says what kind of file it is, for errors.
+    pub fn read_file(noun: &str, path: &Path, ignore_case: bool) -> Result<Vec<Self>> {
+        let patterns =
+            Self::parse_lines(&read_text(noun, path)?, &Escaped::path(path).to_string())?;
+        Ok(patterns.into_iter().map(|pattern| Self { ignore_case, ..pattern }).collect())
     }
 
     pub fn is_negated(&self) -> bool {

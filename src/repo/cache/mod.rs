@@ -9,6 +9,7 @@
 
 mod folders;
 mod identity;
+mod listing;
 mod read_log;
 mod suspects;
 
@@ -19,6 +20,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use folders::make_private_folder;
+pub use listing::{ListedCache, list_caches};
 pub use read_log::ReadLog;
 pub use suspects::Suspects;
 

@@ -298,6 +298,11 @@ impl Repository {
 
     /// Takes a lease, waiting up to the context's `retry_lock` for others to end.
     pub fn lease(&self, access: Access) -> Result<Lease> {
+        if self.context.expects_no_lease && !self.context.without_lease {
+            self.context
+                .reporter
+                .note("this command writes, so it takes its lock despite --no-lock");
+        }
         if access != Access::Shared && self.is_remote() {
             self.require_right_to_delete(access)?;
         }

@@ -123,7 +123,9 @@ impl<'a> FileWriter<'a> {
             if let Some(old_file) = &mut old_file
                 && let Some(chunk) = old_file.find(self.job.repository, &id, offset, extent.len)?
             {
-                self.open_once(target, &mut new_file)?.write_all_at(chunk, offset)?;
+                if !self.job.options.leaves_hole_for(chunk) {
+                    self.open_once(target, &mut new_file)?.write_all_at(chunk, offset)?;
+                }
                 continue;
             }
             self.batch.add_chunk(id, offset, extent.len);

@@ -74,7 +74,9 @@ impl<'a> Worker<'a> {
             |one: &Piece<'_>, next: &Piece<'_>| one.offset + one.data.len() as u64 == next.offset;
         for run in pieces.chunk_by(follows) {
             self.job.check_cancel()?;
-            write_run(&handle, run)?;
+            for data in run.split(|piece| self.job.options.leaves_hole_for(piece.data)) {
+                write_run(&handle, data)?;
+            }
             let len: u64 = run.iter().map(|piece| piece.data.len() as u64).sum();
             written += len;
             self.job.reporter().advance(len);
@@ -113,7 +115,7 @@ impl<'a> Worker<'a> {
         let layout = self.layout;
         let path = || layout.path(*folder, &entry.name);
         if let Some(content) = entry.file() {
-            if may_end_in_hole(content) {
+            if self.job.options.sparse || may_end_in_hole(content) {
                 handle.set_len(content.size())?;
             }
             if self.job.options.verify {

@@ -3,6 +3,7 @@
 
 use std::convert::Infallible;
 use std::fmt;
+use std::path::Path;
 use std::pin::pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -16,11 +17,14 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
     HttpResponseBody, HttpService,
 };
+use reqwest::Certificate;
 
 use super::failure::Failure;
 use super::listing::{is_sound_page, without_strays};
 use super::runtime::Resolver;
 use super::settings::Settings;
+use crate::common::Escaped;
+use crate::parse::read_text;
 use crate::store::context::{StoreContext, TICK, stalled};
 use crate::store::limiter::RateLimiter;
 use crate::store::{StoreError, StoreErrorKind};
@@ -40,8 +44,19 @@ pub struct Transport {
     secrets: Vec<String>,
 }
 
+fn read_certificates(file: &Path) -> Result<Vec<Certificate>, String> {
+    let pem = read_text("the certificate file", file).map_err(|error| error.to_string())?;
+    match Certificate::from_pem_bundle(&pem) {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(format!("{} holds no certificate in the PEM format", Escaped::path(file))),
+    }
+}
+
 impl Transport {
-    pub fn new(settings: &Settings, context: Arc<StoreContext>) -> reqwest::Result<Self> {
+    pub fn new(
+        settings: &Settings,
+        context: Arc<StoreContext>,
+    ) -> Result<Self, Box<dyn std::error::Error>> {
         // This fails only if the process has chosen a provider already, which serves as well.
         #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
         let _ = rustls::crypto::ring::default_provider().install_default();
@@ -56,9 +71,13 @@ impl Transport {
             // The default of 30 seconds would undercut a longer stall time-out.
             builder = builder.tcp_user_timeout(None);
         }
-        if settings.endpoint.scheme() == "http" {
-            // Plain HTTP must work on a machine without root certificates.
-            builder = builder.tls_certs_only([]);
+        let mut roots = Vec::new();
+        for file in context.root_certificates() {
+            roots.extend(read_certificates(file)?);
+        }
+        // Plain HTTP must work on a machine without root certificates.
+        if !roots.is_empty() || settings.endpoint.scheme() == "http" {
+            builder = builder.tls_certs_only(roots);
         }
         if settings.is_loopback() {
             builder = builder.no_proxy();

@@ -61,6 +61,9 @@ pub struct BackupArgs {
     /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
     #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
     deltas: Option<Deltas>,
+    /// Do not add up the sources' sizes for the progress bar
+    #[arg(long)]
+    no_scan: bool,
     /// Do not decode and compare each frame and delta before it is written
     #[arg(long)]
     no_extra_verify: bool,
@@ -153,6 +156,7 @@ impl BackupArgs {
             skip_if_unchanged: self.skip_if_unchanged || profile.skip_if_unchanged,
             allow_empty: self.allow_empty || profile.allow_empty,
             read_concurrency: self.read_concurrency.or(profile.read_concurrency),
+            no_scan: self.no_scan,
             write: WriteOptions {
                 compression: session.compression(),
                 deltas: self.deltas.or(profile.deltas).unwrap_or_default(),
