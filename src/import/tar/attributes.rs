@@ -108,3 +108,14 @@ pub(super) fn attributes_of(records: &Records) -> Attributes {
         Err(error) => Attributes { xattrs: Vec::new(), flaw: Some(error) },
     }
 }
+
+/// The mode of a file with these attributes. If it has an ACL, the bits of the group are its mask,
+/// though bsdtar stores the group's own rights there.
+pub(super) fn with_acl_mask(mode: u32, xattrs: &[Xattr]) -> u32 {
+    let access = xattrs.iter().find(|xattr| xattr.name[..] == *b"system.posix_acl_access");
+    let entries = access.and_then(|xattr| xattr.value.get(4..)).unwrap_or_default();
+    match entries.as_chunks::<8>().0.iter().find(|[tag, ..]| *tag == acl::MASK) {
+        Some([_, _, rights, ..]) => mode & !0o070 | u32::from(rights & 7) << 3,
+        None => mode,
+    }
+}

@@ -5,7 +5,7 @@ use std::io::Read;
 use tar::EntryType;
 
 use super::archive::{Archive, Headers, malformed};
-use super::attributes::{Attributes, attributes_of};
+use super::attributes::{Attributes, attributes_of, with_acl_mask};
 use super::sparse::DataMap;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result, damaged};
@@ -143,6 +143,7 @@ pub(super) fn next(
         _ => entry_of(&headers, body, owners)?,
     };
     let Attributes { xattrs, flaw } = attributes_of(records);
+    entry.mode = with_acl_mask(entry.mode, &xattrs);
     entry.xattrs = xattrs;
     if flaw.is_some() {
         entry.flags.set(Flags::UNSETTLED);
