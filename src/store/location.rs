@@ -9,13 +9,15 @@ use std::time::Duration;
 
 use super::context::StoreContext;
 use super::limited::Limited;
+use super::rclone::{RcloneAddress, RcloneStore};
 use super::retry::Retrying;
 use super::s3::{S3Address, S3Store};
 use super::sftp::{SftpAddress, SftpStore};
 use super::{LocalStore, Store, StoreError, StoreErrorKind, StoreResult};
 use crate::runtime::Cancel;
 
-const FORMS: &str = "use a path, s3://bucket/prefix or sftp://user@host:port/path";
+const FORMS: &str =
+    "use a path, s3://bucket/prefix, sftp://user@host:port/path or rclone:remote:path";
 const AS_FOLDER: &str = "for a local folder of that name, start with ./";
 
 /// Where a repository is.
@@ -24,6 +26,7 @@ pub enum Location {
     Local(PathBuf),
     S3(S3Address),
     Sftp(SftpAddress),
+    Rclone(RcloneAddress),
 }
 
 type Warn = Arc<dyn Fn(&str) + Send + Sync>;
@@ -72,11 +75,12 @@ impl Location {
         };
         let scheme = head.to_ascii_lowercase();
         match (scheme.as_str(), rest.strip_prefix("//")) {
-            ("s3" | "sftp", Some(_)) if text.to_str().is_none() => {
+            ("s3" | "sftp", Some(_)) | ("rclone", _) if text.to_str().is_none() => {
                 Err("a URL must be valid UTF-8".into())
             }
             ("s3", Some(rest)) => Ok(Self::S3(S3Address::parse(rest)?)),
             ("sftp", Some(rest)) => Ok(Self::Sftp(SftpAddress::parse(rest)?)),
+            ("rclone", _) => Ok(Self::Rclone(RcloneAddress::parse(rest)?)),
             _ => match foreign_spelling(&scheme, rest) {
                 Some(advice) => Err(advice),
                 None => Ok(Self::Local(text.into())),
@@ -100,6 +104,9 @@ impl Location {
                 let store = SftpStore::new(address, options.sftp_command.clone(), context.clone());
                 Arc::new(Retrying::new(store, context))
             }
+            Self::Rclone(address) => {
+                Arc::new(Retrying::new(RcloneStore::new(address, &context), context))
+            }
         })
     }
 }
@@ -114,7 +121,10 @@ fn foreign_spelling(scheme: &str, rest: &str) -> Option<String> {
         "b2" | "gs" | "r2" => format!("`{scheme}:` is reached through its S3 interface: {S3}"),
         "sftp" | "ssh" | "scp" => SFTP.to_owned(),
         "local" | "file" => format!("write the path alone, without `{scheme}:`"),
-        "rest" | "azure" | "swift" | "rclone" => format!("`{scheme}:` is not supported; {FORMS}"),
+        "rest" => format!("`rest:` is not supported; {FORMS}"),
+        "azure" | "swift" => {
+            format!("`{scheme}:` is reached through rclone: write rclone:remote:path")
+        }
         _ if rest.starts_with("//") => format!("`{scheme}://` is not supported; {FORMS}"),
         // The way of scp and rsync: `user@host:path`, `host:/path`, `host:~/path`.
         _ if scheme.contains('@') || scheme.starts_with('[') || rest.starts_with(['/', '~']) => {
@@ -131,6 +141,7 @@ impl fmt::Display for Location {
             Self::Local(path) => path.display().fmt(f),
             Self::S3(address) => address.fmt(f),
             Self::Sftp(address) => address.fmt(f),
+            Self::Rclone(address) => address.fmt(f),
         }
     }
 }
@@ -161,6 +172,7 @@ mod tests {
             ("sftp://host/~", "sftp://host/~/"),
             ("sftp://me@corp@host:2222/~/a:b@c", "sftp://me@corp@host:2222/~/a:b@c"),
             ("sftp://me@[::1]:22/r", "sftp://me@[::1]:22/r"),
+            ("rclone:drive:a,b", "rclone:drive:a,b"),
             ("sftp://[fe80::1%eth0]/r", "sftp://[fe80::1%eth0]/r"),
         ] {
             assert_eq!(parse(text).unwrap().to_string(), shown);
@@ -180,6 +192,9 @@ mod tests {
             ("host:/path", "sftp://user@host/path"),
             ("rest:https://me:hunter2@host/", "not supported"),
             ("ftp://me:hunter2@host/", "not supported"),
+            ("rclone:drive/repo", "rclone:remote:path"),
+            ("rclone:/srv/a:b", "rclone:remote:path"),
+            ("azure:container:/", "rclone:remote:path"),
             ("file:///srv", "path alone"),
             ("s3://", "bucket"),
             ("s3://host:9000/bucket", "AWS_ENDPOINT_URL"),

@@ -9,6 +9,7 @@ mod local;
 mod location;
 mod names;
 mod permissions;
+mod rclone;
 mod retry;
 mod s3;
 mod sftp;

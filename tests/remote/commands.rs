@@ -12,7 +12,7 @@ pub fn on_s3(mut world: World, server: std::net::SocketAddr) -> World {
     world.with("SEQBAK_REPOSITORY", &format!("{}/repo", fresh_bucket()))
 }
 
-fn every_command(world: &World) {
+pub fn every_command(world: &World) {
     world.write("src/goes", noise(1, MIB));
     world.write("src/sub/stays", noise(2, 18 * MIB));
     world.run("backup src").exits(10).says("seqbak init");

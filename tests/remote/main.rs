@@ -14,6 +14,7 @@ mod import;
 mod limits;
 mod providers;
 mod proxy;
+mod rclone;
 mod requests;
 mod s3;
 mod s3_faults;

@@ -12,7 +12,7 @@ use crate::cli::values::{parse_compression, parse_rate, parse_threads};
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
 pub struct GlobalArgs {
-    /// A path, s3://bucket/prefix or sftp://user@host:port/path [env: SEQBAK_REPOSITORY]
+    /// A path, s3://bucket/prefix, sftp://user@host:port/path or rclone:remote:path [env: SEQBAK_REPOSITORY]
     #[arg(short, long, global = true, value_name = "LOCATION")]
     pub repo: Option<OsString>,
     /// Read that location from a file [env: SEQBAK_REPOSITORY_FILE]

@@ -11,6 +11,8 @@ pub struct SftpAddress {
     port: Option<NonZeroU16>,
     /// As the server takes it: absolute, or starting at `.`, the home folder.
     pub(super) path: String,
+    /// If the server is rclone on this machine, what its storage is called.
+    rclone_name: Option<String>,
 }
 
 impl SftpAddress {
@@ -34,7 +36,22 @@ impl SftpAddress {
         let port = port.map_err(|_| "the port after `:` must be a number from 1 to 65535")?;
         let path = path.ok_or("the path is missing: add /path, or /~/path below the home")?;
         let path = server_path(path)?;
-        Ok(Self { user: user.map(Into::into), host: host.into(), port, path })
+        Ok(Self { user: user.map(Into::into), host: host.into(), port, path, rclone_name: None })
+    }
+
+    /// The top folder of an rclone that serves the storage with this name.
+    pub(in crate::store) fn of_rclone(name: String) -> Self {
+        Self {
+            user: None,
+            host: String::new(),
+            port: None,
+            path: "/".into(),
+            rclone_name: Some(name),
+        }
+    }
+
+    pub(super) fn is_rclone(&self) -> bool {
+        self.rclone_name.is_some()
     }
 
     pub(super) fn ssh_command(&self, may_prompt: bool) -> Vec<String> {
@@ -83,6 +100,9 @@ fn server_path(path: &str) -> Result<String, &'static str> {
 
 impl fmt::Display for SftpAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(name) = &self.rclone_name {
+            return f.write_str(name);
+        }
         let user = self.user.as_ref().map(|user| format!("{user}@")).unwrap_or_default();
         let (open, close) = if self.host.contains(':') { ("[", "]") } else { ("", "") };
         let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();

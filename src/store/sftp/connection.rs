@@ -175,6 +175,11 @@ impl Connection {
         }
     }
 
+    /// The end of what the process has written to its standard error.
+    pub fn last_words(&self) -> String {
+        self.process.last_words()
+    }
+
     fn failure(&self) -> StoreError {
         let reason = lock(&self.state).broken.clone().unwrap_or_default();
         let words = self.process.last_words();

@@ -103,7 +103,8 @@ impl SftpStore {
         let first = !self.context.has_answered();
         let may_prompt = process::may_prompt();
         let command = self.command.clone().unwrap_or_else(|| self.address.ssh_command(may_prompt));
-        let timeout = if may_prompt {
+        // rclone may have to log in to its storage first.
+        let timeout = if may_prompt || self.address.is_rclone() {
             self.context.full_stall_timeout()
         } else {
             self.context.stall_timeout()
@@ -117,7 +118,8 @@ impl SftpStore {
             result => result?,
         };
         self.context.note_answer();
-        if first && !connection.supports(FSYNC) {
+        // Whether rclone's writes are durable is up to its storage.
+        if first && !connection.supports(FSYNC) && !self.address.is_rclone() {
             self.context.warn_once(&cannot_sync(&self.address));
         }
         Ok(connection)

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
 
 use crate::store::context::printable;
+use crate::store::rclone::is_harmful_variable;
 
 /// ssh states its reason last, after any banner.
 const STDERR_KEPT: usize = 1500;
@@ -43,7 +44,7 @@ impl Process {
         for (name, _) in std::env::vars_os() {
             let text = name.to_string_lossy();
             let is_of_backups = text.starts_with("SEQBAK_") || text.starts_with("RESTIC_");
-            if is_of_backups && text.contains("PASSWORD") {
+            if is_of_backups && text.contains("PASSWORD") || is_harmful_variable(&text) {
                 command.env_remove(name);
             }
         }

@@ -28,7 +28,7 @@ impl Session<'_> {
         let mut asked = VecDeque::new();
         let mut next = offset;
         loop {
-            while next < end && asked.len() < self.connection.window() {
+            while next < end && asked.len() < self.window() {
                 let len = self.context.download.slice((end - next).min(BLOCK as u64) as usize);
                 self.stop_timer.pass(&self.context.download, len)?;
                 asked.push_back(ask(next, len));

@@ -52,6 +52,12 @@ impl Session<'_> {
         self.connection.send(request)
     }
 
+    /// How many blocks of one file to have under way. rclone works on requests side by side, and
+    /// yet fails if the blocks of a file reach its storage out of order.
+    pub fn window(&self) -> usize {
+        if self.address.is_rclone() { 1 } else { self.connection.window() }
+    }
+
     pub fn wait(&self, ticket: Ticket) -> StoreResult<Reply> {
         self.connection.wait(ticket, self.context.stall_timeout(), &self.stop_timer)
     }

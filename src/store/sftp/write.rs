@@ -105,7 +105,7 @@ impl Session<'_> {
         let mut rest = data.clone();
         let mut sent = VecDeque::new();
         loop {
-            while !rest.is_empty() && sent.len() < self.connection.window() {
+            while !rest.is_empty() && sent.len() < self.window() {
                 let offset = (data.len() - rest.len()) as u64;
                 let data = rest.split_to(self.context.upload.slice(rest.len().min(BLOCK)));
                 self.stop_timer.pass(&self.context.upload, data.len())?;
@@ -168,6 +168,11 @@ impl Session<'_> {
 
     /// Version 3 has no status for a full disk, so after a failure ask how much room is left.
     fn explain(&self, error: StoreError, folder: &str) -> StoreError {
+        // rclone answers with a broken pipe of its own, and logs the cause.
+        if error.kind == StoreErrorKind::Other && self.address.is_rclone() {
+            return error
+                .reworded(format!("{error}; rclone said: {}", self.connection.last_words()));
+        }
         if error.kind != StoreErrorKind::Other || !self.connection.supports(STATVFS) {
             return error;
         }
