@@ -10,6 +10,10 @@ pub mod chunker;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod internal;
+// The chunker's tests need this much, even where the chunker is built alone.
+#[cfg(all(test, not(feature = "cli")))]
+#[path = "common/random.rs"]
+mod random;
 
 #[cfg(feature = "cli")]
 mod analyze;

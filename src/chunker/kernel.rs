@@ -3,13 +3,13 @@
 use std::fmt;
 use std::str::FromStr;
 
-#[cfg(target_arch = "x86_64")]
-pub(super) use super::x86::Vector;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub(super) use super::simd::Vector;
 use super::{Params, scalar};
 
 /// An implementation of the scan. A value exists only if this CPU can run it.
 ///
-/// Parse one from `auto`, `avx512`, `avx2`, `sse` or `scalar`.
+/// Parse one from `auto`, `avx512`, `avx2`, `sse`, `neon` or `scalar`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kernel(pub(super) Option<Vector>);
 
@@ -25,7 +25,7 @@ impl fmt::Display for KernelError {
 
 impl std::error::Error for KernelError {}
 
-pub(super) const NAMES: [&str; 4] = ["avx512", "avx2", "sse", "scalar"];
+const NAMES: [&str; 5] = ["avx512", "avx2", "sse", "neon", "scalar"];
 
 impl Kernel {
     /// The kernels that this CPU can run, fastest first.
@@ -38,7 +38,7 @@ impl Kernel {
         Self(Vector::detect().next())
     }
 
-    /// `avx512`, `avx2`, `sse` or `scalar`.
+    /// `avx512`, `avx2`, `sse`, `neon` or `scalar`.
     pub fn name(self) -> &'static str {
         self.0.map_or("scalar", Vector::name)
     }
@@ -82,11 +82,11 @@ impl fmt::Display for Kernel {
 }
 
 /// Other architectures have no vector kernel.
-#[cfg(not(target_arch = "x86_64"))]
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Vector {}
 
-#[cfg(not(target_arch = "x86_64"))]
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 impl Vector {
     fn detect() -> impl Iterator<Item = Self> {
         std::iter::empty()

@@ -18,12 +18,12 @@ mod cutter;
 mod kernel;
 mod params;
 mod scalar;
-mod stream;
-#[cfg(all(test, feature = "cli"))]
-mod tests;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[allow(unsafe_code)]
-mod x86;
+mod simd;
+mod stream;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use cutter::Cutter;
 pub use kernel::{Kernel, KernelError};

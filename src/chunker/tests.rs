@@ -8,13 +8,26 @@ use proptest::test_runner::{Config, RngSeed};
 use sha2::{Digest, Sha256};
 
 use super::*;
+#[cfg(feature = "cli")]
 use crate::common::SplitMix;
+#[cfg(not(feature = "cli"))]
+use crate::random::SplitMix;
+
+/// The kernels that this architecture has.
+const KERNEL_NAMES: &[&str] = if cfg!(target_arch = "x86_64") {
+    &["avx512", "avx2", "sse", "scalar"]
+} else if cfg!(target_arch = "aarch64") {
+    &["neon", "scalar"]
+} else {
+    &["scalar"]
+};
 
 fn kernels() -> Vec<Kernel> {
-    let mut kernels: Vec<Kernel> = Kernel::available().collect();
+    let kernels = Kernel::available();
     #[cfg(target_arch = "x86_64")]
-    kernels.extend(x86::Vector::detect().filter_map(x86::Vector::sibling).map(|v| Kernel(Some(v))));
-    kernels
+    let kernels = kernels
+        .chain(simd::Vector::detect().filter_map(simd::Vector::sibling).map(|v| Kernel(Some(v))));
+    kernels.collect()
 }
 
 /// The rule of docs/chunking.md, sharing no code with the kernels.
@@ -89,19 +102,19 @@ fn every_kernel_matches_the_vectors() {
             assert_eq!(hex::encode(Sha256::digest(cuts.join(","))), cells[6], "{kernel}: {row}");
         }
     }
-    let verdict = |name: &str| match name.parse::<Kernel>() {
+    let verdict = |name: &&str| match name.parse::<Kernel>() {
         Ok(_) => format!("{name} ran"),
         Err(_) => format!("{name} SKIPPED (this CPU lacks it; see scripts/test-avx512)"),
     };
     // Straight to the stream, which the test harness does not capture.
-    writeln!(std::io::stderr(), "chunker kernels: {}", kernel::NAMES.map(verdict).join(", "))
-        .unwrap();
+    let verdicts: Vec<String> = KERNEL_NAMES.iter().map(verdict).collect();
+    writeln!(std::io::stderr(), "chunker kernels: {}", verdicts.join(", ")).unwrap();
 }
 
 #[test]
-#[ignore = "needs AVX-512: scripts/test-avx512 runs it, emulated if need be"]
-fn all_four_kernels_are_under_test() {
-    assert_eq!(Kernel::available().map(Kernel::name).collect::<Vec<_>>(), kernel::NAMES);
+#[ignore = "needs every kernel: scripts/test-avx512 and scripts/test-aarch64 run it, emulated if need be"]
+fn all_kernels_are_under_test() {
+    assert_eq!(Kernel::available().map(Kernel::name).collect::<Vec<_>>(), KERNEL_NAMES);
 }
 
 #[test]

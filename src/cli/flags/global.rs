@@ -66,7 +66,7 @@ pub struct GlobalArgs {
     /// Worker threads [default: the cores, up to 12]
     #[arg(long, global = true, value_name = "N", value_parser = parse_threads)]
     pub threads: Option<usize>,
-    /// Chunking code: auto, avx512, avx2, sse or scalar [env: SEQBAK_KERNEL]
+    /// Chunking code: auto, avx512, avx2, sse, neon or scalar [env: SEQBAK_KERNEL]
     #[arg(long, global = true, value_name = "NAME")]
     pub kernel: Option<String>,
     /// Upload at most this much a second, such as 2M; a bare number is KiB

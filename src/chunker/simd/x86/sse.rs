@@ -2,8 +2,8 @@
 
 use std::arch::x86_64::*;
 
-use super::{Simd, fallback, scan, summary};
 use crate::chunker::cutter::Summary;
+use crate::chunker::simd::{Simd, fallback, scan, summary};
 use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR};
 
 #[target_feature(enable = "sse4.1,popcnt")]

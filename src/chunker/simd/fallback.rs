@@ -1,7 +1,7 @@
 //! The search for the lowest-scoring window, a vector of windows at a time.
 
 use super::Simd;
-use super::scan::prefetch;
+use super::arch::prefetch;
 use crate::chunker::cutter::{STRETCH, STRETCH_BYTES};
 use crate::chunker::{WINDOW, scalar};
 

@@ -3,8 +3,8 @@
 use std::arch::x86_64::*;
 
 use super::sse::Sse;
-use super::{Simd, fallback, scan, summary};
 use crate::chunker::cutter::Summary;
+use crate::chunker::simd::{Simd, fallback, scan, summary};
 use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR};
 
 #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]

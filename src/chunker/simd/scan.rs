@@ -1,8 +1,7 @@
 //! The search for a run, 64 bytes at a time.
 
-use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-
 use super::Simd;
+use super::arch::prefetch;
 use crate::chunker::scalar::{self, Scan};
 use crate::chunker::{Mode, Params};
 
@@ -96,12 +95,6 @@ fn prefetch_landing(data: &[u8], at: usize) {
     for line in 0..LINES {
         prefetch(data, at + line * BLOCK);
     }
-}
-
-#[inline(always)]
-pub(super) fn prefetch(data: &[u8], at: usize) {
-    // SAFETY: a prefetch never faults, whatever the address, and SSE is part of x86-64.
-    unsafe { _mm_prefetch::<_MM_HINT_T1>(data.as_ptr().wrapping_add(at).cast()) }
 }
 
 /// [`Simd::select`] without `pdep`: find the byte by prefix sums, then look the bit up.

@@ -1,8 +1,9 @@
 //! One pass over a stretch, which looks for runs and scores the windows.
 
 use super::Simd;
+use super::arch::prefetch;
 use super::fallback::lowest_scores;
-use super::scan::{BLOCK, prefetch, run_ends};
+use super::scan::{BLOCK, run_ends};
 use crate::chunker::cutter::{LEAD, STRETCH, STRETCH_BYTES, Summary};
 use crate::chunker::{Mode, Params, WINDOW};
 

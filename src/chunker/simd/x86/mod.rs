@@ -1,43 +1,23 @@
-//! The x86-64 kernels: the algorithms once, over a trait with a short file per instruction set.
+//! The x86-64 kernels, and the choice among them.
 
 mod avx2;
 mod avx512;
-mod fallback;
-mod scan;
 mod sse;
-mod summary;
 
-use std::arch::x86_64::__cpuid;
+use std::arch::x86_64::{__cpuid, _MM_HINT_T1, _mm_prefetch};
 
-use super::Params;
-use super::cutter::Summary;
+use crate::chunker::Params;
+use crate::chunker::cutter::Summary;
 
-/// One instruction set.
-///
-/// # Safety
-///
-/// Every method needs the CPU features of its implementation. `at` must be readable for as many
-/// bytes as the method says.
-trait Simd {
-    /// `BYTES / 4` lanes of 32 bits.
-    type Words: Copy;
-    const BYTES: usize;
-
-    /// Reads `at[-1..64]`. Bit `k` of the masks says that `at[k]` is greater, or less, than `at[k - 1]`.
-    unsafe fn steps(at: *const u8) -> (u64, u64);
-    /// The position of the set bit that has `rank` set bits below it, which must exist.
-    unsafe fn select(mask: u64, rank: u32) -> u32;
-    /// Reads `BYTES` bytes, and scores each lane.
-    unsafe fn scores(at: *const u8) -> Self::Words;
-    unsafe fn min(a: Self::Words, b: Self::Words) -> Self::Words;
-    unsafe fn lowest_lane(words: Self::Words) -> u32;
-    /// Bit `k` says that lane `k` holds `value`.
-    unsafe fn lanes_equal(words: Self::Words, value: u32) -> u32;
+#[inline(always)]
+pub(super) fn prefetch(data: &[u8], at: usize) {
+    // SAFETY: a prefetch never faults, whatever the address, and SSE is part of x86-64.
+    unsafe { _mm_prefetch::<_MM_HINT_T1>(data.as_ptr().wrapping_add(at).cast()) }
 }
 
 /// Proof that this CPU runs an instruction set: only [`Vector::detect`] makes one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Vector(Set);
+pub(in crate::chunker) struct Vector(Set);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Set {
