@@ -135,6 +135,15 @@ impl Metrics {
         }
     }
 
+    /// Begins anew, for the next of several profiles.
+    pub fn restart_for(&self, name: &str, file: Option<PathBuf>) {
+        let state = &mut *lock(&self.0);
+        state.profile = name.into();
+        state.file = file;
+        state.started = Instant::now();
+        state.gauges.clear();
+    }
+
     /// Keeps this run from being counted.
     pub fn discard(&self) {
         lock(&self.0).file = None;

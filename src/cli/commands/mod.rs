@@ -125,6 +125,7 @@ impl Command {
             Self::Serve(_) | Self::Version => Needs::Nothing,
             // It chooses its profiles itself.
             Self::Status(_) => Needs::Nothing,
+            Self::Run(args) if args.names.len() > 1 => Needs::Nothing,
             Self::Run(_) => Needs::Profile,
             _ => Needs::Repository,
         }
@@ -132,7 +133,7 @@ impl Command {
 
     /// A profile that is named as an argument.
     pub fn profile(&self) -> Option<String> {
-        if let Self::Run(args) = self { args.name.clone() } else { None }
+        if let Self::Run(args) = self { args.names.first().cloned() } else { None }
     }
 
     /// Runs the command. `definition` gives that of the whole command line, for the completions.

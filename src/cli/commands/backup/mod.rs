@@ -80,6 +80,8 @@ pub struct Finished {
     pub summary: BackupSummary,
     pub json: BackupJson,
     pub exit: Exit,
+    /// The folder of a repository that a dry run has only pretended to create.
+    _scratch: Option<tempfile::TempDir>,
 }
 
 /// Fails if the vacant `path` looks like the mount point of a disk that is not mounted.
@@ -100,6 +102,11 @@ fn refuse_unmounted(opener: &RepositoryOpener, path: &Path) -> Result<()> {
 }
 
 impl BackupArgs {
+    /// A backup that takes all its settings from the profile.
+    pub fn of_profile(dry_run: bool) -> Self {
+        Self { dry_run, ..Self::default() }
+    }
+
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let finished = self.perform(session)?;
         session.ui.document(&finished.json)?;
@@ -128,7 +135,7 @@ impl BackupArgs {
         let summary = backup(&repository, input, &options)?;
         let json = summary::present(session, &summary, started.elapsed(), self.dry_run)?;
         let exit = if summary.snapshot.is_partial() { Exit::Partial } else { Exit::Done };
-        Ok(Finished { repository, summary, json, exit })
+        Ok(Finished { repository, summary, json, exit, _scratch: scratch })
     }
 
     /// The settings of the backup, from the flags and the profile.

@@ -1,0 +1,212 @@
+//! `seqbak run` does all that a profile says, with its hooks.
+
+mod hooks;
+mod overlap;
+
+use anyhow::Result;
+use clap::Args;
+use seqbak::internal::{Access, Error, Filter};
+use serde::Serialize;
+
+use self::hooks::{Outcome, closing_hooks, hooks};
+use self::overlap::exclude_overlap;
+use super::backup::{BackupArgs, BackupJson};
+use super::check::CheckJson;
+use super::forget::{ForgetJson, apply_policy};
+use super::prune::{PruneFlags, PruneJson, PruneMode};
+use crate::cli::config::{Check, Chosen};
+use crate::cli::exit::{Exit, describe, usage};
+use crate::cli::output::Ui;
+use crate::cli::series;
+use crate::cli::session::Session;
+
+#[derive(Args)]
+pub struct RunArgs {
+    /// The profiles, which run one after the other [default: the one called `default`, or the only one]
+    #[arg(value_name = "PROFILE")]
+    pub names: Vec<String>,
+    /// Show what the backup, retention and prune would do; run no hook, and change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+}
+
+/// What the hooks are told, and what `--json` prints.
+struct RunState {
+    variables: Vec<(&'static str, String)>,
+    json: RunJson,
+    dry_run: bool,
+}
+
+#[derive(Default, Serialize)]
+struct RunJson {
+    profile: String,
+    exit_code: u8,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    backup: Option<BackupJson>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    forget: Option<ForgetJson>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prune: Option<PruneJson>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    check: Option<CheckJson>,
+}
+
+/// Stops at the first step that fails. A partial backup goes on, since it did save a snapshot.
+fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exit> {
+    let profile = &session.profile;
+    hooks(session, "before", &profile.before, state)?;
+    let backup = BackupArgs::of_profile(state.dry_run).perform(session)?;
+    state.json.backup = Some(backup.json);
+    state.variables.extend(backup.summary.id.map(|id| ("SEQBAK_SNAPSHOT_ID", id.to_string())));
+    let repository = &backup.repository;
+    let mut exit = backup.exit;
+
+    let mut forgotten_ids = Vec::new();
+    let policy = profile.retention.policy();
+    if !policy.is_empty() {
+        let paths = backup.summary.snapshot.paths().cloned().collect();
+        let own =
+            Filter { series: Some(series::for_retention(chosen, paths)), ..Filter::default() };
+        let lease = if state.dry_run { None } else { Some(repository.lease(Access::Editing)?) };
+        let forgotten =
+            apply_policy(session, repository, lease.as_ref(), &own, &profile.retention)?;
+        if state.dry_run {
+            session.ui.report("a real run also counts its new snapshot, and so may remove more")?;
+        }
+        forgotten_ids = forgotten.ids;
+        state.json.forget = Some(forgotten.json);
+        exit = exit.or(forgotten.exit);
+    }
+    if profile.prune && exit != Exit::Failed {
+        let mode = if state.dry_run {
+            PruneMode::DryRun { forgotten: &forgotten_ids }
+        } else {
+            PruneMode::Real
+        };
+        let (json, pruned) = PruneFlags::default().perform(session, repository, mode)?;
+        state.json.prune = Some(json);
+        exit = exit.or(pruned);
+    }
+    let subset = match profile.check {
+        None | Some(Check::Off) => return Ok(exit),
+        Some(_) if state.dry_run => {
+            return session.ui.report("would check the repository").map(|()| exit);
+        }
+        Some(Check::Structure) => None,
+        Some(Check::Read(subset)) => Some(subset),
+    };
+    let (json, checked) = super::check::perform(session, repository, subset)?;
+    state.json.check = Some(json);
+    Ok(exit.or(checked))
+}
+
+/// What has become of one profile.
+struct ProfileRun {
+    exit: Exit,
+    json: RunJson,
+}
+
+impl RunArgs {
+    pub fn run(&self, session: &Session) -> Result<Exit> {
+        if self.names.len() > 1 {
+            return self.run_several(session);
+        }
+        let ProfileRun { exit, json } = self.run_profile(session)?;
+        session.ui.document(&json)?;
+        Ok(exit)
+    }
+
+    /// Runs each profile, whatever has become of those before it.
+    fn run_several(&self, session: &Session) -> Result<Exit> {
+        let ui = &session.ui;
+        if session.args.metrics_file.is_some() {
+            return usage(
+                "--metrics-file takes one profile; give each profile a metrics-file of its own",
+            );
+        }
+        // A mistyped name stops the run before it has begun.
+        let sessions = self.names.iter().map(|name| session.with_profile(Some(name.clone())));
+        let sessions: Vec<Session> = sessions.collect::<Result<_>>()?;
+        let mut worst = Exit::Done;
+        let mut documents = Vec::new();
+        for (name, mut own) in self.names.iter().zip(sessions) {
+            session.context.cancel.check().map_err(Error::from)?;
+            ui.report(format_args!("profile {name:?}:"))?;
+            // These are the metrics that a signal makes the run write.
+            own.metrics = session.metrics.clone();
+            own.metrics.restart_for(name, own.profile.metrics_file.clone());
+            let ProfileRun { mut exit, json } =
+                self.run_profile(&own).unwrap_or_else(|error| not_started(ui, name, &error));
+            if let Err(error) = own.metrics.write(exit) {
+                ui.complain(&describe(&error));
+                exit = exit.or(Exit::Failed);
+            }
+            if exit != Exit::Done {
+                ui.complain(&format!("the profile {name:?} ended with exit code {}", exit as u8));
+            }
+            worst = if exit == Exit::Interrupted { exit } else { worst.or(exit) };
+            documents.push(json);
+        }
+        ui.document(&documents)?;
+        Ok(worst)
+    }
+
+    fn run_profile(&self, session: &Session) -> Result<ProfileRun> {
+        let Some(chosen) = &session.chosen else {
+            return usage("`run` needs a profile");
+        };
+        let profile = &session.profile;
+        let ui = &session.ui;
+        // A dry run must neither keep the real one out, nor pass for it.
+        let _lock = if self.dry_run { None } else { Some(exclude_overlap(session, chosen)?) };
+        if self.dry_run {
+            session.metrics.discard();
+        }
+        let mut state = RunState {
+            variables: vec![("SEQBAK_PROFILE_NAME", chosen.name.clone())],
+            json: RunJson { profile: chosen.name.clone(), ..RunJson::default() },
+            dry_run: self.dry_run,
+        };
+
+        let result = steps(session, chosen, &mut state).and_then(|exit| match exit {
+            Exit::Done => hooks(session, "after", &profile.after, &state).map(|()| exit),
+            _ => Ok(exit),
+        });
+        ui.end_progress();
+        let mut outcome = Outcome::of(session, &result);
+        if result.is_err() {
+            ui.complain(&outcome.cause);
+            state.json.error = Some(outcome.cause.clone());
+        }
+
+        for failure in closing_hooks(session, "finally", &profile.finally, &outcome, &mut state) {
+            outcome.add_failure(failure);
+            state.json.error = Some(outcome.cause.clone());
+        }
+        if outcome.exit != Exit::Done {
+            let scripts = &profile.on_failure;
+            if !closing_hooks(session, "on-failure", scripts, &outcome, &mut state).is_empty() {
+                outcome.exit = outcome.exit.or(Exit::Failed);
+            }
+        }
+        let exit = outcome.exit;
+        state.json.exit_code = exit as u8;
+        Ok(ProfileRun { exit, json: state.json })
+    }
+}
+
+/// Reports a profile that has done nothing.
+fn not_started(ui: &Ui, name: &str, error: &anyhow::Error) -> ProfileRun {
+    let exit = Exit::of(error);
+    let cause = describe(error);
+    ui.complain(&cause);
+    let json = RunJson {
+        profile: name.into(),
+        exit_code: exit as u8,
+        error: Some(cause),
+        ..RunJson::default()
+    };
+    ProfileRun { exit, json }
+}
