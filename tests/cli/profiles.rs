@@ -136,15 +136,17 @@ check = true
 
 #[test]
 fn several_profiles_run_in_turn_whatever_becomes_of_each() {
-    let world = World::new().with("SEQBAK_CONFIG", "config.toml");
+    let world = World::new();
     world.write("config.toml", TWO_PROFILES);
     world.write("src/file", "content");
-    world.run("run second thrid").exits(2).says("no profile \"thrid\"");
-    world.run("run first second --metrics-file both.prom").exits(2);
+    world.run("run --config config.toml second thrid").exits(2).says("no profile \"thrid\"");
+    world.run("run --config config.toml first second --metrics-file both.prom").exits(2);
     assert!(!world.has("ran"));
 
-    let ran =
-        world.run("--json run first second").exits(1).says("\"first\" ended with exit code 1");
+    let ran = world
+        .run("--json run --config config.toml first second")
+        .exits(1)
+        .says("\"first\" ended with exit code 1");
     assert_eq!((number(&ran.json()[0]["exit_code"]), number(&ran.json()[1]["exit_code"])), (1, 0));
     assert!(world.has("alarm") && world.snapshot_ids().len() == 1);
     world.sh(r#"grep -x 'seqbak_success{command="run",profile="first"} 0' first.prom"#);
@@ -153,19 +155,19 @@ fn several_profiles_run_in_turn_whatever_becomes_of_each() {
 
 #[test]
 fn a_dry_run_of_a_profile_changes_nothing() {
-    let world = World::new().with("SEQBAK_CONFIG", "config.toml");
+    let world = World::new();
     world.write("config.toml", TWO_PROFILES);
     world.write("src/file", noise(1, 100 * KIB));
-    world.ok("run second --dry-run").says("would create");
+    world.ok("run --config config.toml second --dry-run").says("would create");
     assert!(!world.has("repo"));
     world.ok("backup src");
     world.write("src/file", "other");
     world.ok("backup src");
 
     let before = (world.files("repo"), world.size_of("repo"));
-    let ran = world.ok("run second -n").says("would run `before` command 1");
+    let ran = world.ok("run --config config.toml second -n").says("would run `before` command 1");
     ran.says("would remove 1 snapshot").says("would free").says("would check");
-    world.run("run first second -n").exits(1);
+    world.run("run --config config.toml first second -n").exits(1);
     assert_eq!((world.files("repo"), world.size_of("repo")), before);
     assert!(["ran", "alarm", "first.prom", "second.prom"].iter().all(|name| !world.has(name)));
 }
