@@ -7,8 +7,7 @@ mod config;
 mod environment;
 mod exit;
 mod flags;
-#[cfg(test)]
-mod manual;
+mod help;
 mod metrics;
 mod output;
 mod parse;

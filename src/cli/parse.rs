@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgMatches, Command};
 
+use super::help;
 use super::restic_advice::our_way;
 
 /// The first argument that is the name of a command. It is a guess, for messages.
@@ -35,7 +36,16 @@ pub fn parse_or_exit(definition: fn() -> Command) -> ArgMatches {
         && error.kind() == ErrorKind::MissingRequiredArgument
         && arguments.iter().any(|word| word == "-h");
     if is_bare_ls_h {
-        return definition().get_matches_from(["seqbak", "ls", "--help"]);
+        return help::for_commands(definition()).get_matches_from(["seqbak", "ls", "--help"]);
     }
-    restic_error(&error, command).unwrap_or(error).exit()
+    match error.kind() {
+        // Laying the help out is left until now, since most runs need none.
+        ErrorKind::DisplayHelp | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            let about = definition().get_about().unwrap_or_default().to_string();
+            let is_overview = error.render().to_string().starts_with(&about);
+            let with_help = if is_overview { help::overview } else { help::for_commands };
+            with_help(definition()).get_matches_from(&arguments)
+        }
+        _ => restic_error(&error, command).unwrap_or(error).exit(),
+    }
 }

@@ -230,5 +230,7 @@ fn commands_without_a_repository() {
         &format!("{FIGURES} flags:s mean_chunk_size_on_random:n"),
     );
     assert_fields(&world.json("completions bash"), "script:s");
+    assert_fields(&world.json("man pages"), "pages:n");
+    assert_fields(&world.json("starter-profile"), "config:s");
     assert_fields(&world.json("version"), "version:s arch:s kernel:s");
 }

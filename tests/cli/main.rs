@@ -22,6 +22,7 @@ mod excluding;
 mod format;
 mod full_disk;
 mod healing;
+mod help;
 mod hostile_data;
 mod import_restic;
 mod import_tar;

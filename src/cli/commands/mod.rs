@@ -19,6 +19,7 @@ mod init;
 mod key;
 mod list;
 mod ls;
+mod man;
 mod mount;
 mod parity;
 mod prune;
@@ -28,6 +29,7 @@ mod rewrite;
 mod run;
 mod serve;
 mod snapshots;
+mod starter_profile;
 mod stats;
 mod status;
 mod tag;
@@ -106,6 +108,10 @@ pub enum Command {
     Tune(tune::TuneArgs),
     /// Print a completion script for a shell
     Completions(completions::CompletionsArgs),
+    /// Write the man pages into a folder
+    Man(man::ManArgs),
+    /// Print a config file to start from
+    StarterProfile,
     /// Print a repository's settings as JSON
     Cat(cat::CatArgs),
     /// Print the ids of the snapshots, packs, keys or locks
@@ -122,7 +128,7 @@ impl Command {
             Self::Chunks(_) | Self::Analyze(_) | Self::Tune(_) | Self::Completions(_) => {
                 Needs::Nothing
             }
-            Self::Serve(_) | Self::Version => Needs::Nothing,
+            Self::Serve(_) | Self::Man(_) | Self::StarterProfile | Self::Version => Needs::Nothing,
             // It chooses its profiles itself.
             Self::Status(_) => Needs::Nothing,
             Self::Run(args) if args.names.len() > 1 => Needs::Nothing,
@@ -136,7 +142,7 @@ impl Command {
         if let Self::Run(args) = self { args.names.first().cloned() } else { None }
     }
 
-    /// Runs the command. `definition` gives that of the whole command line, for the completions.
+    /// Runs the command. `definition` gives that of the whole command line, for the completions and man pages.
     pub fn run(&self, session: &Session, definition: fn() -> clap::Command) -> Result<Exit> {
         if session.args.cleanup_cache {
             cache::clean_up(session);
@@ -173,6 +179,8 @@ impl Command {
             Self::Analyze(args) => args.run(session),
             Self::Tune(args) => args.run(session),
             Self::Completions(args) => args.run(session, definition()),
+            Self::Man(args) => args.run(session, definition()),
+            Self::StarterProfile => starter_profile::run(session),
             Self::Cat(args) => args.run(session),
             Self::List(args) => args.run(session),
             Self::Cache(args) => args.run(session),

@@ -118,7 +118,7 @@ pub fn choose(
             return Ok(None);
         }
         return usage(format!(
-            "there is no config file in ~/.config/seqbak/config.toml or {SYSTEM_FILE}; name one with --config"
+            "there is no config file in ~/.config/seqbak/config.toml or {SYSTEM_FILE}; name one with --config, or make one with `seqbak starter-profile`"
         ));
     };
 
