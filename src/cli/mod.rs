@@ -9,6 +9,7 @@ mod exit;
 mod flags;
 mod help;
 mod metrics;
+mod name_services;
 mod output;
 mod parse;
 mod password;
@@ -59,6 +60,7 @@ fn spare_own_rights_from_umask() {
 
 pub fn main() -> ExitCode {
     spare_own_rights_from_umask();
+    name_services::use_built_in();
     let environment = Environment::take();
     let matches = parse::parse_or_exit(Cli::command);
     let Cli { command, mut global } =
