@@ -2,6 +2,7 @@
 
 mod archive;
 mod attributes;
+mod earlier;
 mod member;
 mod read;
 mod records;

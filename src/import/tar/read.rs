@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use super::archive::{Archive, cut_short};
+use super::earlier::EarlierFiles;
 use super::member::{self, Kind, Member};
 use super::sparse::DataMap;
 use super::tree::MemberTree;
@@ -10,8 +11,9 @@ use crate::backup::Findings;
 use crate::common::{ByteString, join_paths};
 use crate::error::{Error, Result, damaged, refused};
 use crate::ingest::{Feed, KeptContent};
-use crate::repo::{Repository, TreeReader};
-use crate::snapshot::{Content, Entry, Omission, OwnerNames, lookup_path};
+use crate::repo::Repository;
+use crate::runtime::Reporter;
+use crate::snapshot::{Entry, Omission, OwnerNames};
 
 /// A smaller file is not worth looking up in the earlier snapshot.
 const SMALLEST_FOLLOWED_FILE: u64 = 4 << 10;
@@ -28,9 +30,8 @@ pub(super) struct ArchiveReader<'a, R> {
     archive: Archive<R>,
     /// The folder of the snapshot in which the members go.
     top: &'a ByteString,
-    trees: TreeReader<'a>,
-    /// The root of the snapshot in which to look for bases.
-    earlier: Option<&'a Entry>,
+    reporter: &'a dyn Reporter,
+    earlier: EarlierFiles<'a>,
     tree: MemberTree,
     findings: Findings,
 }
@@ -45,8 +46,8 @@ impl<'a, R: Read> ArchiveReader<'a, R> {
         Ok(Self {
             archive: Archive::new(input),
             top,
-            trees: TreeReader::new(repository)?,
-            earlier,
+            reporter: &*repository.context.reporter,
+            earlier: EarlierFiles::new(repository, earlier)?,
             tree: MemberTree::new(),
             findings: Findings::default(),
         })
@@ -94,14 +95,6 @@ impl<'a, R: Read> ArchiveReader<'a, R> {
         self.archive.skip_to(data_end)
     }
 
-    fn earlier_version(&mut self, path: &[u8]) -> Result<Option<Content>> {
-        let Some(root) = self.earlier else { return Ok(None) };
-        match lookup_path(&mut self.trees, root, path) {
-            Err(error) if error.is_damage() => Ok(None),
-            found => Ok(found?.and_then(|entry| entry.file().cloned())),
-        }
-    }
-
     fn feed_data(
         &mut self,
         feed: &mut Feed<'_>,
@@ -109,7 +102,7 @@ impl<'a, R: Read> ArchiveReader<'a, R> {
         map: &DataMap,
     ) -> Result<KeptContent> {
         if map.size >= SMALLEST_FOLLOWED_FILE
-            && let Some(earlier) = self.earlier_version(path)?
+            && let Some(earlier) = self.earlier.version_of(path)?
         {
             feed.follow(&earlier)?;
         }
@@ -128,7 +121,7 @@ impl<'a, R: Read> ArchiveReader<'a, R> {
     }
 
     fn omit(&mut self, path: ByteString, cause: &Error) {
-        let reporter = &*self.trees.repository.context.reporter;
-        self.findings.omit(reporter, Omission { path, reason: cause.to_string().as_str().into() });
+        self.findings
+            .omit(self.reporter, Omission { path, reason: cause.to_string().as_str().into() });
     }
 }
