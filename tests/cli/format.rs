@@ -1,4 +1,4 @@
-//! Format version 1 is frozen. If a test here fails, change the code and not the test.
+//! Formats 1 and 2 are frozen. If a test here fails, change the code and not the test.
 
 use std::os::unix::fs::MetadataExt;
 
@@ -12,6 +12,8 @@ fn the_fixture_repositories_open_whole() {
     for (name, world) in [
         ("v1-plain", World::new()),
         ("v1-encrypted", World::new().with("SEQBAK_PASSWORD", "fixture")),
+        ("v2-plain", World::new()),
+        ("v2-encrypted", World::new().with("SEQBAK_PASSWORD", "fixture")),
     ] {
         world.sh(&format!(
             "cp -R '{}/fixtures/repositories/{name}' repo",
@@ -55,6 +57,23 @@ fn the_fixture_repositories_open_whole() {
         world.ok("forget -l 1 --prune --max-unused 0");
         world.ok("check --read-data");
     }
+}
+
+#[test]
+fn the_fixture_of_format_2_has_deltas_parity_a_key_file_and_owners() {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/repositories/v2-encrypted");
+    let world = World::new().with("SEQBAK_KEY_FILE", &format!("{fixture}.key"));
+    world.sh(&format!("cp -R '{fixture}' repo"));
+    let stats = world.json("stats");
+    assert!(number(&stats["bytes_after_deltas"]) < number(&stats["unique_bytes"]));
+    world.ok("restore latest -t out --ownership-by-name");
+
+    let packs = world.packs();
+    let intact: Vec<Vec<u8>> = packs.iter().map(|pack| world.read(pack)).collect();
+    packs.iter().for_each(|pack| flip(pack, 50));
+    world.remove("repo/snapshots");
+    world.ok("repair").says(&format!("mended {} files", packs.len() + 2));
+    assert!(packs.iter().map(|pack| world.read(pack)).eq(intact));
 }
 
 fn entry(name: &[u8]) -> Entry {
