@@ -11,6 +11,9 @@ use crate::repo::{DedupGuard, Lease, Purpose, Repository, SnapshotId};
 /// The tag of a rewritten snapshot whose original stays.
 pub const REWRITE_TAG: &str = "rewrite";
 
+/// The extension of an imported snapshot whose sources may lie elsewhere in its tree than it says.
+pub const GUESSED_PLACES: &str = "guessed-places";
+
 /// The path of an omission is cut off at this length.
 pub const LONGEST_LISTED_PATH: usize = 8192;
 

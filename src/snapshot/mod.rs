@@ -22,7 +22,8 @@ pub use entry::{
     check_name, sort_xattrs,
 };
 pub use file::{
-    LONGEST_LISTED_PATH, Omission, REWRITE_TAG, Snapshot, SnapshotFile, Source, Totals,
+    GUESSED_PLACES, LONGEST_LISTED_PATH, Omission, REWRITE_TAG, Snapshot, SnapshotFile, Source,
+    Totals,
 };
 pub use file_systems::{FileSystem, FileSystems};
 pub use folder::{

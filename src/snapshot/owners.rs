@@ -60,10 +60,14 @@ pub struct OwnerNames {
 }
 
 impl OwnerNames {
-    /// Takes over the names of those numbers that have none yet.
-    pub fn add_all(&mut self, other: &Self) {
-        other.users.iter().for_each(|(uid, name)| self.users.add(uid, name));
-        other.groups.iter().for_each(|(gid, name)| self.groups.add(gid, name));
+    /// Takes over the names in `other`, but not for the owners that have been `met` without one.
+    pub fn add_others(&mut self, other: &Self, met: &OwnerIds) {
+        for (uid, name) in other.users.iter().filter(|(uid, _)| !met.users.contains(uid)) {
+            self.users.add(uid, name);
+        }
+        for (gid, name) in other.groups.iter().filter(|(gid, _)| !met.groups.contains(gid)) {
+            self.groups.add(gid, name);
+        }
     }
 
     pub fn to_extension(&self) -> Result<Extension> {

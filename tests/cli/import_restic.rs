@@ -280,3 +280,53 @@ fn snapshots_passwords_and_places_are_chosen_as_in_restic() {
         with_password("--from-restic restic").exits(12).says("scrypt");
     }
 }
+
+#[test]
+fn restore_deletes_only_where_the_sources_are_certain() {
+    let Some(world) = newest() else { return };
+    world.sh(
+        "mkdir -p app/app/data app/data etc; touch app/.env app/app/data/a app/data/b etc/passwd",
+    );
+    let etc = world.path("etc").display().to_string();
+    for paths in [format!(". {etc}"), "data app".into(), ".".into()] {
+        world.restic_in("app", &format!("backup {paths}"));
+        world.ok(IMPORT);
+        world.run("restore latest -t etc --delete").exits(1).says("without --delete");
+        world.ok("restore latest -t out");
+    }
+
+    world.restic(&format!("backup {etc} \"$PWD/app/data\""));
+    world.ok(IMPORT);
+    world.sh("touch etc/extra app/extra");
+    world.ok(&format!("restore latest:{} -t . --delete", world.top().display()));
+    assert!(!world.has("etc/extra") && world.has("etc/passwd") && world.has("app/extra"));
+}
+
+#[test]
+fn a_snapshot_that_restic_has_replaced_twice_is_not_new() {
+    let (Some(old), Some(newest)) = (old_restic(), newest_restic()) else { return };
+    let world = WithRestic::new(old, 2);
+    world.write("file", "content");
+    // Only their tags tell these two apart.
+    for tag in ["a", "b"] {
+        world.restic(&format!("backup file --time '2020-01-01 00:00:00' --tag {tag}"));
+    }
+    world.ok(IMPORT).says("2 snapshots imported");
+    world.restic("tag --add more");
+    world.sh(&format!("{newest} --no-cache rewrite --snapshot-summary --forget"));
+    world.ok(IMPORT).says("0 snapshots imported, 2 already there");
+}
+
+#[test]
+fn an_owner_without_a_name_gets_none_from_another_snapshot() {
+    let Some(program) = newest_restic().filter(|_| requires_root()) else { return };
+    let world = WithRestic::new(program.clone(), 2);
+    world.sh("touch file; chown 4242 file; echo alice:x:4242:0::/: >passwd");
+    let backup = format!("{program} --no-cache backup file --host named");
+    world.sh(&format!("unshare --mount sh -c 'mount --bind passwd /etc/passwd && {backup}'"));
+    world.restic("backup file --host nameless");
+    world.ok(IMPORT);
+    let warnings =
+        |host: &str| world.ok(&format!("restore latest -H {host} -t out --ownership-by-name")).err;
+    assert!(warnings("named").contains("alice") && !warnings("nameless").contains("alice"));
+}

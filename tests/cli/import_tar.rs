@@ -36,8 +36,8 @@ fn each_format_gives_what_its_own_tar_would_unpack() {
     }
     let unpack = "tar -xp --numeric-owner --acls --xattrs --xattrs-include='*' -f";
     // bsdtar itself does not give back a time before 1970, or `=` in an attribute's name.
-    let bsdtar = "touch src/nothing; setfattr -x 'user.a=%b' src/large
-                  LC_ALL=C.UTF-8 bsdtar --format=pax -cf a.tar src 2>/dev/null; true";
+    let bsdtar = "touch src/nothing; setfattr -x 'user.a=%b' src/large; setfattr -n user.b -v 1 src/large
+                  LC_ALL=C.UTF-8 bsdtar --format=pax --options xattrheader=LIBARCHIVE -cf a.tar src 2>/dev/null; true";
     for (pack, unpack) in [
         ("tar --format=gnu -S --label=L -cf a.tar src", unpack),
         ("tar --format=gnu -g listing -cf a.tar src", unpack),
@@ -107,7 +107,8 @@ fn members_come_in_any_order_and_the_last_of_a_name_counts() {
               tar -cf first.tar --no-recursion c/z a/b/file c/link a/b
               rm a/b/file; echo two >a/b/file; tar -cf second.tar ./a/b/file
               cat first.tar second.tar >both.tar");
-    world.ok("import --from-tar both.tar --as-path /old");
+    // Members that have been overwritten with zeros would look just the same.
+    world.run("import --from-tar both.tar --as-path /old").exits(3).says("goes on at byte 10240");
     world.ok("restore latest -t out");
     assert_eq!(
         world.sh("cd out/old; cat a/b/file c/link; stat -c %a a/b").lines(),
@@ -188,4 +189,41 @@ fn members_without_a_place_are_named_and_the_rest_is_imported() {
         world.run("import --from-tar a.tar").exits(3).says("/../up: ").says("which is no folder");
     ran.says("/orphan: it is a hard link").says("other data follows").says("lacks 4 paths");
     assert_eq!(world.ok("ls latest").lines(), ["/good", "/link"]);
+}
+
+/// A member, with whatever is wrong or unusual in its header.
+fn member(name: &str, kind: u8, data: &[u8], alter: impl Fn(&mut tar::Header)) -> Vec<u8> {
+    let mut header = tar::Header::new_ustar();
+    header.set_path(name).unwrap();
+    header.set_entry_type(tar::EntryType::new(kind));
+    header.set_size(data.len() as u64);
+    header.set_mtime(1);
+    alter(&mut header);
+    header.set_cksum();
+    let mut bytes = [header.as_bytes(), data].concat();
+    bytes.resize(bytes.len().next_multiple_of(512), 0);
+    bytes
+}
+
+#[test]
+fn the_habits_of_other_programs_lose_no_member() {
+    let mut signed = member("é", b'0', b"", |_| {});
+    let sum = tar::Header::from_byte_slice(&signed[..512]).cksum().unwrap() - 2 * 256;
+    signed[148..156].copy_from_slice(format!("{sum:06o}\0 ").as_bytes());
+    let members = [
+        member("fifo", b'6', b"", |header| header.set_size(1024)),
+        member("pax", b'X', b"18 path=long/name\n15 mtime=1e-05\n10 uid=-2\n", |_| {}),
+        member("short", b'0', b"content", |_| {}),
+        signed,
+        vec![0; 1024],
+    ];
+    let world = with_repository();
+    world.write("a.tar", members.concat());
+    world.ok("import --from-tar a.tar");
+    assert_eq!(world.ok("ls latest").lines(), ["/fifo", "/long", "/long/name", "/é"]);
+    let file = &world.json("ls latest /long/name")[0];
+    assert_eq!(
+        (number(&file["uid"]), &file["mtime"]),
+        (4_294_967_294, &"1970-01-01T00:00:00.00001Z".into())
+    );
 }

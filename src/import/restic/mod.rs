@@ -24,22 +24,26 @@ mod tree;
 
 use std::cell::OnceCell;
 
+use foldhash::HashSet;
+
 use blobs::{Blobs, TreeBlobs};
 use index::Index;
 use plan::{Guide, Plan};
 use read_ahead::BlobReadAhead;
 pub use repository::ResticRepository;
-use snapshots::ResticMark;
 pub use snapshots::ResticSnapshot;
+use snapshots::{ResticHistory, ResticMark};
+use sources::Places;
 pub use tree::restic_entries;
 
 use super::totals::TreeCounter;
 use crate::backup::Findings;
 use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
+use crate::repo::record::Extension;
 use crate::repo::{Access, DedupGuard, Lease, Repository, TreeReader, WriteOptions};
 use crate::runtime::{Phase, Workers};
-use crate::snapshot::{History, Snapshot, SnapshotFile};
+use crate::snapshot::{GUESSED_PLACES, History, Snapshot, SnapshotFile};
 use crate::upkeep::{MOST_PASSES, keeps_finding_damage, relies_on_new_damage, sound_snapshots};
 
 const TREE_CACHE_LIMIT: usize = 12 << 20;
@@ -75,6 +79,8 @@ pub struct ResticImport<'a> {
     /// Those that have lost chunks, which importing them again can bring back.
     unsound: Vec<Import>,
     rewritten: Vec<Import>,
+    /// The marks of all snapshots that restic has now.
+    present: HashSet<ResticMark>,
     counter: TreeCounter,
     pub bytes_stored: u64,
 }
@@ -83,6 +89,7 @@ impl<'a> ResticImport<'a> {
     /// Takes the target's lease, and finds what has been imported before.
     pub fn start(
         source: &'a ResticRepository,
+        history: &ResticHistory,
         target: &'a Repository,
         write: WriteOptions,
     ) -> Result<Self> {
@@ -104,6 +111,7 @@ impl<'a> ResticImport<'a> {
             imports,
             unsound: Vec::new(),
             rewritten,
+            present: history.snapshots.iter().map(|snapshot| snapshot.mark).collect(),
             counter: TreeCounter::default(),
             bytes_stored: 0,
         };
@@ -142,8 +150,17 @@ impl<'a> ResticImport<'a> {
     /// while a partial import is tried again, since restic's data may have been repaired.
     fn finished_import(&self, original: &ResticSnapshot) -> Option<&SnapshotFile> {
         let whole = self.imports.iter().filter(|each| !each.snapshot.is_partial());
-        let found = whole.chain(&self.rewritten).find(|each| each.mark == original.mark);
+        let found = whole.chain(&self.rewritten).find(|each| self.stands_for(each, original));
         found.map(|import| &import.snapshot)
+    }
+
+    /// Whether `import` was made from `original`, or from a snapshot that restic has replaced with it.
+    /// After `tag` and then `rewrite`, restic no longer has the first id.
+    fn stands_for(&self, import: &Import, original: &ResticSnapshot) -> bool {
+        let is_alike = import.mark.tree() == original.mark.tree()
+            && import.snapshot.time == original.outline.time
+            && import.snapshot.hostname == original.outline.hostname;
+        import.mark == original.mark || is_alike && !self.present.contains(&import.mark)
     }
 
     /// The import that is most like `original`: by its host, its paths and then its time.
@@ -173,7 +190,7 @@ impl<'a> ResticImport<'a> {
         let root = original.mark.tree();
         let mut snapshot = original.outline.clone();
         let mut source_trees = TreeBlobs::new(blobs);
-        sources::place(&mut source_trees, root, &mut snapshot.sources)?;
+        let places = sources::place(&mut source_trees, root, &mut snapshot.sources)?;
 
         let guide = self.guide(&snapshot);
         let target_trees = TreeReader::with_cache_limit(target, TREE_CACHE_LIMIT)?;
@@ -196,12 +213,15 @@ impl<'a> ResticImport<'a> {
         // The folders that were taken over from the guide have its owners.
         let mut owners = plan.owners;
         if let Some(guide) = guide {
-            owners.add_all(&guide.snapshot.owner_names()?.unwrap_or_default());
+            owners.add_others(&guide.snapshot.owner_names()?.unwrap_or_default(), &ingested.owners);
         }
         snapshot.root = ingested.root;
         snapshot.totals.omitted = findings.omitted;
         snapshot.omissions = findings.omissions;
         snapshot.extensions = vec![owners.to_extension()?, original.mark.to_extension()?];
+        if places == Places::Guessed {
+            snapshot.extensions.push(Extension::optional(GUESSED_PLACES, &())?);
+        }
         self.bytes_stored += written.stored_bytes;
         Ok(Ok(snapshot))
     }

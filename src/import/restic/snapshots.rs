@@ -40,7 +40,7 @@ struct SummaryJson {
 }
 
 /// Which of restic's snapshots one of ours was made from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct ResticMark {
     /// Stays the same through restic's `tag` and `copy`, but not through its `rewrite`.
     identity: [u8; 32],
@@ -105,7 +105,7 @@ impl ResticSnapshot {
 }
 
 /// The snapshots of a restic repository.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ResticHistory {
     /// Oldest first.
     pub snapshots: Vec<ResticSnapshot>,

@@ -2,7 +2,8 @@
 //!
 //! restic lists each path in its absolute form, but lays the tree out by what was typed: after
 //! `restic backup work` in `/home/a`, the path is `/home/a/work` and the tree has `/work`. seqbak does
-//! the same, and a backup finds its parent by both.
+//! the same, and a backup finds its parent by both. What was typed is not recorded, so the place of a
+//! relative path is a guess.
 
 use std::rc::Rc;
 
@@ -11,7 +12,7 @@ use foldhash::{HashMap, HashSet};
 use super::blobs::TreeBlobs;
 use super::id::ResticId;
 use super::tree::{Node, parse_tree};
-use crate::common::{ByteString, components, join_names, path_and_parents};
+use crate::common::{ByteString, components, join_names, join_paths, path_and_parents};
 use crate::error::Result;
 use crate::snapshot::Source;
 
@@ -59,6 +60,30 @@ impl PathFinder<'_, '_> {
         Ok(true)
     }
 
+    /// Whether the tree has each source at its absolute path, and nothing beside the way there.
+    fn is_just_absolute(&mut self, sources: &[Source]) -> Result<bool> {
+        let ancestors = ancestors(sources);
+        let paths: HashSet<&ByteString> = sources.iter().map(|source| &source.path).collect();
+        let mut unvisited = vec![(ByteString::from("/"), self.root)];
+        unvisited.retain(|(path, _)| ancestors.contains(path));
+        while let Some((folder, tree)) = unvisited.pop() {
+            for node in self.nodes(tree)?.iter() {
+                let path = join_paths(&folder, &node.name);
+                match node.subtree {
+                    Some(tree) if ancestors.contains(&path) => unvisited.push((path, tree)),
+                    _ if paths.contains(&path) => {}
+                    _ => return Ok(false),
+                }
+            }
+        }
+        for path in paths {
+            if !self.has(&components(path).collect::<Vec<_>>())? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// The longest end of `path` that the tree has.
     fn place_of(&mut self, path: &[u8]) -> Result<Option<ByteString>> {
         let names: Vec<&[u8]> = components(path).collect();
@@ -71,13 +96,30 @@ impl PathFinder<'_, '_> {
     }
 }
 
+/// Whether the places of a snapshot's sources are known.
+#[derive(PartialEq, Eq)]
+pub(super) enum Places {
+    Certain,
+    Guessed,
+}
+
 /// Gives each source its place in the tree `root`, and sorts them by it.
 pub(super) fn place(
     trees: &mut TreeBlobs<'_>,
     root: ResticId,
     sources: &mut [Source],
-) -> Result<()> {
+) -> Result<Places> {
     let mut finder = PathFinder { trees, root, parsed: HashMap::default() };
+    let mut places = Places::Certain;
+    if !finder.is_just_absolute(sources)? {
+        guess_places(&mut finder, sources)?;
+        places = Places::Guessed;
+    }
+    sources.sort_by(|a, b| (a.stored_at(), &a.path).cmp(&(b.stored_at(), &b.path)));
+    Ok(places)
+}
+
+fn guess_places(finder: &mut PathFinder<'_, '_>, sources: &mut [Source]) -> Result<()> {
     let mut places = Vec::new();
     for source in sources.iter() {
         places.push(finder.place_of(&source.path)?);
@@ -86,9 +128,12 @@ pub(super) fn place(
     // If the top has names that no source leads through, then one of them was `.` or `/`.
     let first_names: HashSet<&[u8]> =
         places.iter().flatten().filter_map(|place| components(place).next()).collect();
-    let top = finder.nodes(root)?;
+    let top = finder.nodes(finder.root)?;
     let has_other_names = top.iter().any(|node| !first_names.contains(&node.name[..]));
-    let by_likelihood = |&number: &usize| (places[number].is_some(), sources[number].path.len());
+    let by_likelihood = |&number: &usize| {
+        let path = &sources[number].path;
+        (places[number].is_some(), places[number].as_ref() == Some(path), path.len())
+    };
     if has_other_names && let Some(number) = (0..sources.len()).min_by_key(by_likelihood) {
         places[number] = Some("/".into());
     }
@@ -96,7 +141,6 @@ pub(super) fn place(
     for (source, place) in sources.iter_mut().zip(places) {
         source.stored_at = place.filter(|place| *place != source.path);
     }
-    sources.sort_by(|a, b| (a.stored_at(), &a.path).cmp(&(b.stored_at(), &b.path)));
     Ok(())
 }
 

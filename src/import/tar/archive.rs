@@ -5,6 +5,7 @@
 //! was cut off between two members for a whole one.
 
 use std::io::{self, BufReader, Read};
+use std::ops::Range;
 
 use tar::{EntryType, Header};
 
@@ -14,6 +15,9 @@ use crate::error::{Error, Result, damaged, refused};
 pub(super) const BLOCK_BYTES: usize = 512;
 /// The most that the extended headers of one member may take.
 pub(super) const LARGEST_HEADERS: u64 = 16 << 20;
+
+/// Solaris's type for a pax header.
+const SOLARIS_HEADER: u8 = b'X';
 
 /// The program that decompresses a file which starts with these bytes, if it is compressed.
 pub fn decompressor_for(start: &[u8]) -> Option<&'static str> {
@@ -31,10 +35,14 @@ pub fn decompressor_for(start: &[u8]) -> Option<&'static str> {
 }
 
 fn has_right_checksum(block: &[u8; BLOCK_BYTES]) -> bool {
-    let stored = Header::from_byte_slice(block);
-    let mut computed = stored.clone();
-    computed.set_cksum();
-    stored.cksum().is_ok_and(|sum| computed.cksum().is_ok_and(|other| other == sum))
+    const FIELD: Range<usize> = 148..156;
+    let Ok(stored) = Header::from_byte_slice(block).cksum() else { return false };
+    let mut summed = *block;
+    summed[FIELD].fill(b' ');
+    // Some old programs took the bytes as signed.
+    let unsigned: i64 = summed.iter().map(|&byte| i64::from(byte)).sum();
+    let signed: i64 = summed.iter().map(|&byte| i64::from(byte as i8)).sum();
+    [unsigned, signed].contains(&stored.into())
 }
 
 pub(super) fn cut_short<T>() -> Result<T> {
@@ -60,8 +68,8 @@ pub(super) struct Archive<R> {
     global: Records,
     /// Whether the blocks of zeros that end an archive have come since the last member.
     has_ended: bool,
-    /// Whether something other than a further archive has followed those.
-    pub has_trailing_data: bool,
+    /// What is odd about the archive, if something follows those.
+    pub flaw: Option<Error>,
 }
 
 impl<R: Read> Read for Archive<R> {
@@ -79,7 +87,7 @@ impl<R: Read> Archive<R> {
             position: 0,
             global: Records::default(),
             has_ended: false,
-            has_trailing_data: false,
+            flaw: None,
         }
     }
 
@@ -110,20 +118,29 @@ impl<R: Read> Archive<R> {
         if self.position < end { cut_short() } else { Ok(()) }
     }
 
-    /// The next header, or `None` at the end. Archives that follow each other count as one.
+    /// The next header, or `None` at the end. Archives that follow each other are read as one.
     fn next_block(&mut self) -> Result<Option<Header>> {
         loop {
             let start = self.position;
             let bytes = self.read_up_to(BLOCK_BYTES as u64)?;
             if bytes.first_chunk().is_some_and(has_right_checksum) {
-                self.has_ended = false;
+                if std::mem::take(&mut self.has_ended) {
+                    self.flaw = Some(Error::damaged(format!(
+                        "the archive ends and goes on at byte {start}; unless several were joined, \
+                         members are lost before that"
+                    )));
+                }
                 return Ok(Some(Header::from_byte_slice(&bytes).clone()));
             }
             let is_zero = bytes.iter().all(|&byte| byte == 0);
             if is_zero && bytes.len() == BLOCK_BYTES {
                 self.has_ended = true;
             } else if self.has_ended {
-                self.has_trailing_data = !is_zero;
+                if !is_zero {
+                    self.flaw = Some(Error::damaged(
+                        "other data follows the end of the archive, and was not read",
+                    ));
+                }
                 // Whatever writes to the pipe must be able to finish.
                 io::copy(self, &mut io::sink()).map_err(Error::cannot("read the archive"))?;
                 return Ok(None);
@@ -154,7 +171,9 @@ impl<R: Read> Archive<R> {
         let mut budget = LARGEST_HEADERS;
         while let Some(plain) = self.next_block()? {
             match plain.entry_type() {
-                EntryType::XHeader => own.parse(&self.read_extension(&plain, &mut budget)?)?,
+                kind if kind.is_pax_local_extensions() || kind.as_byte() == SOLARIS_HEADER => {
+                    own.parse(&self.read_extension(&plain, &mut budget)?)?
+                }
                 EntryType::XGlobalHeader => {
                     let bytes = self.read_extension(&plain, &mut budget)?;
                     self.global.parse_global(&bytes)?;

@@ -1,5 +1,7 @@
 //! The extended attributes and ACLs in a member's pax records.
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD_NO_PAD;
 use bytes::BufMut;
 
 use super::records::{Record, Records};
@@ -82,14 +84,25 @@ pub(super) struct Attributes {
 
 pub(super) fn attributes_of(records: &Records) -> Attributes {
     let mut xattrs = Vec::new();
+    let mut flaw = None;
     for Record { key, value } in records.iter().rev() {
         if let Some(name) = key.strip_prefix(b"SCHILY.xattr.") {
             xattrs.push(Xattr { name: decode_name(name), value: value[..].into() });
+        } else if let Some(name) = key.strip_prefix(b"LIBARCHIVE.xattr.") {
+            match BASE64_STANDARD_NO_PAD
+                .decode(value.split(|&byte| byte == b'=').next().unwrap_or_default())
+            {
+                Ok(value) => {
+                    xattrs.push(Xattr { name: decode_name(name), value: ByteString(value) })
+                }
+                Err(_) => {
+                    flaw = Some(Error::damaged("one of its extended attributes is malformed"))
+                }
+            }
         } else if key == b"RHT.security.selinux" {
             xattrs.push(Xattr { name: "security.selinux".into(), value: value[..].into() });
         }
     }
-    let mut flaw = None;
     for which in ["access", "default"] {
         let name = ByteString::from(format!("system.posix_acl_{which}").as_str());
         let Some(text) = records.get(&format!("SCHILY.acl.{which}")) else { continue };

@@ -42,13 +42,11 @@ pub(super) struct Member {
 }
 
 fn owner_id(headers: &Headers, key: &str, plain: std::io::Result<u64>) -> Result<u32> {
-    match headers.records.number(key)? {
-        Some(id) => Ok(id),
-        // Some programs leave the field blank.
-        None => plain
-            .unwrap_or(0)
-            .try_into()
-            .or_else(|_| damaged(format!("the archive has a {key} that is out of range"))),
+    // Some programs leave the field blank, and some write `nobody` as -2.
+    let id: i64 = headers.records.number(key)?.unwrap_or(plain.unwrap_or(0) as i64);
+    match u32::try_from(id).or_else(|_| i32::try_from(id).map(i32::cast_unsigned)) {
+        Ok(id) => Ok(id),
+        Err(_) => damaged(format!("the archive has a {key} that is out of range")),
     }
 }
 
@@ -112,14 +110,15 @@ pub(super) fn next(
         None => plain.path_bytes()[..].into(),
     };
     let entry_type = plain.entry_type();
+    let body = body_of(&headers, &path)?;
+    // Links, folders and special files have no data, whatever their headers say.
+    let is_file = matches!(body, Body::File(_)) && !entry_type.is_hard_link();
     let stored_len = match records.number("size")? {
+        _ if !is_file && entry_type.as_byte() != FOLDER_WITH_LISTING => 0,
         Some(len) => len,
-        // These have no data, whatever their header says.
-        None if entry_type.is_dir() || entry_type.is_hard_link() => 0,
         None if entry_type.as_byte() == VOLUME_LABEL => plain.entry_size().unwrap_or(0),
         None => plain.entry_size().map_err(malformed)?,
     };
-    let body = body_of(&headers, &path)?;
 
     let mut data_start = archive.position();
     let kind = match entry_type.as_byte() {
@@ -131,9 +130,7 @@ pub(super) fn next(
             data_start = archive.position();
             Kind::File(map)
         }
-        _ if matches!(body, Body::File(_)) => {
-            Kind::File(DataMap::of_file(archive, &headers, stored_len)?)
-        }
+        _ if is_file => Kind::File(DataMap::of_file(archive, &headers, stored_len)?),
         _ => Kind::Other,
     };
     let mut entry = match kind {

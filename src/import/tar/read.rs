@@ -59,9 +59,7 @@ impl<'a, R: Read> ArchiveReader<'a, R> {
             feed.check_cancel()?;
             self.take(feed, member)?;
         }
-        if self.archive.has_trailing_data {
-            let cause =
-                Error::damaged("other data follows the end of the archive, and was not read");
+        if let Some(cause) = self.archive.flaw.take() {
             self.omit(self.top.clone(), &cause);
         }
         if self.tree.is_empty() {

@@ -84,6 +84,11 @@ impl Records {
     /// A time, which is written as seconds with a fraction.
     pub fn time(&self, key: &str) -> Result<Option<Time>> {
         let Some(text) = self.get(key) else { return Ok(None) };
+        // Python writes a time that is close to 1970 with an exponent.
+        if text.contains(&b'e') {
+            let nanoseconds = (number::<f64>(text)? * 1e9).round() as i64;
+            return Ok(Some(Time::from_nanoseconds(nanoseconds.into())));
+        }
         let mut parts = text.splitn(2, |&byte| byte == b'.');
         let seconds: i64 = number(parts.next().unwrap_or_default())?;
         let mut fraction = parts.next().unwrap_or_default().to_vec();

@@ -10,11 +10,11 @@ use std::path::Path;
 
 use super::selection::Selection;
 use crate::common::{ByteString, join_paths, path_and_parents, path_below};
-use crate::error::Result;
+use crate::error::{Result, refused};
 use crate::fs::{EntryPaths, ExcludePatterns, absolute, real_path_once_made, starts_file_system};
 use crate::parse::Pattern;
 use crate::repo::Repository;
-use crate::snapshot::{Entry, FileSystem, FileSystems, SnapshotFile, Source};
+use crate::snapshot::{Entry, FileSystem, FileSystems, GUESSED_PLACES, SnapshotFile, Source};
 
 /// The limits of a restore's deletions. Making one refuses a target that the snapshot does not
 /// stand for, so a restore that has one is known to be aimed right.
@@ -45,6 +45,13 @@ impl DeletionScope {
         excludes: &[Pattern],
         target: &Path,
     ) -> Result<Self> {
+        if snapshot.extension(GUESSED_PLACES).is_some() {
+            return refused(format!(
+                "restic has not recorded which folders of snapshot {} were its sources, so nothing \
+                 was changed; restore it without --delete",
+                snapshot.id.short()
+            ));
+        }
         let excludes: Vec<Pattern> = excludes.iter().flat_map(spellings::widen).collect();
         let mut start = join_paths(b"/", &selection.start);
         if top.folder().is_none() {

@@ -186,7 +186,10 @@ impl<'a> Placement<'a> {
         selection: &Selection,
     ) -> Result<Option<String>> {
         if self.is_stream() {
-            return Ok(Some(format!("{} in the snapshot is a stream, and no folder", self.path)));
+            return Ok(Some(format!(
+                "{} in the snapshot came from a stream or an archive, and from no known folder",
+                self.path
+            )));
         }
         let overlap = self.overlap(trees)?;
         let is_target = self.destination == self.scope.target;

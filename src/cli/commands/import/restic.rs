@@ -36,14 +36,14 @@ impl FromRestic<'_> {
         let ui = self.ui;
         let history = self.source.history()?;
         let restic_snapshots = history.snapshots.len() + history.unreadable.len();
-        let chosen = history.choose(names, filter)?;
+        let chosen = history.clone().choose(names, filter)?;
         let mut json = ImportJson::default();
         for (id, error) in &chosen.unreadable {
             ui.warn(&format!("restic's snapshot {} was not imported: {error}", id.short()));
             json.errors += 1;
         }
 
-        let mut import = ResticImport::start(self.source, self.target, self.write)?;
+        let mut import = ResticImport::start(self.source, &history, self.target, self.write)?;
         for original in &chosen.snapshots {
             let outcome = import.import(original)?;
             self.record(original, outcome, &mut json)?;
