@@ -117,7 +117,7 @@ fn the_cache_of_version_1_0_is_taken_over() {
     let world = World::new();
     damaged_beside_clone(&world);
     // It had one index beside the suspects, and named those by the pack alone.
-    world.sh("cd cache/*/suspects/.. && mv */index.sqlite . && rmdir ????????????????
+    world.sh("set -e; cd cache/*/suspects/..; mv */index.sqlite .; rm -r ????????????????
          for note in suspects/*; do mv $note ${note%.*}; done");
     world.ok("backup src");
     assert_eq!(indexes(&world).len(), 1);

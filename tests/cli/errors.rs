@@ -130,7 +130,7 @@ fn impossible_parameters() {
         ("--skip-trigger 0", "skip trigger"),
         ("--chunk-size 5K", "presets are"),
         ("--min-size 4Q", "unknown unit"),
-        ("--kernel neon", "unknown kernel"),
+        ("--kernel altivec", "unknown kernel"),
         ("--threads 0", "from 1"),
     ] {
         world.run(&format!("init --no-encryption {flags}")).exits(2).says(cause);
