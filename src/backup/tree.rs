@@ -61,7 +61,12 @@ pub(super) fn feed(
         };
         feeder.feed_all(sources)
     })?;
-    for warning in exclusions.patterns.warnings() {
+    let mut warnings = exclusions.patterns.warnings();
+    // With `--as-path`, the path in the snapshot is the one that patterns are meant for.
+    if sources.list.iter().all(|source| source.record.origin.is_none()) {
+        warnings.extend(exclusions.patterns.warnings_of_namesakes());
+    }
+    for warning in warnings {
         context.reporter.warn(&warning);
     }
     Ok(())

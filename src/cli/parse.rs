@@ -19,9 +19,19 @@ fn restic_error(error: &clap::Error, command: &str) -> Option<clap::Error> {
     let word = match error.kind() {
         ErrorKind::UnknownArgument => error.get(ContextKind::InvalidArg)?.to_string(),
         ErrorKind::InvalidSubcommand => error.get(ContextKind::InvalidSubcommand)?.to_string(),
+        // restic takes `--flag=true`.
+        ErrorKind::TooManyValues => {
+            let flag = error.get(ContextKind::InvalidArg)?;
+            let value = error.get(ContextKind::InvalidValue)?.to_string();
+            let message = format!("{flag} takes no value; write it alone, or leave it out\n");
+            return matches!(&value[..], "true" | "false")
+                .then(|| clap::Error::raw(error.kind(), message));
+        }
         _ => return None,
     };
-    let message = format!("seqbak lacks restic's `{word}` here: {}\n", our_way(command, &word)?);
+    let way = our_way(command, &word)?;
+    let typed = format!("{command} {word}");
+    let message = format!("seqbak lacks restic's `{}`: {way}\n", typed.trim_start());
     Some(clap::Error::raw(ErrorKind::UnknownArgument, message))
 }
 

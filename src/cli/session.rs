@@ -134,6 +134,15 @@ impl Session {
         self.args.compression.or(self.profile.compression).unwrap_or_default()
     }
 
+    /// Whether a variable takes the place of the profile's own repository, and no flag does.
+    pub fn is_redirected_by_variable(&self) -> Result<bool> {
+        let has_flag = self.args.repo.is_some() || self.args.repository_file.is_some();
+        Ok(match (&self.profile.repository, has_flag) {
+            (Some(own), false) => self.named_location()?.is_some_and(|named| named != **own),
+            _ => false,
+        })
+    }
+
     /// The location that a flag or a variable gives.
     fn named_location(&self) -> Result<Option<OsString>> {
         if self.args.repo.is_some() {

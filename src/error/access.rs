@@ -22,7 +22,7 @@ pub enum Absence {
 }
 
 impl Absence {
-    pub(super) fn describe(self, location: &str) -> String {
+    pub fn describe(self, location: &str) -> String {
         let none = format!("there is no repository at {location}");
         let mount = "mount its disk, or start a new one with `seqbak init`";
         match self {

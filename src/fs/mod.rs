@@ -19,7 +19,7 @@ mod xattr;
 pub use accounts::{OwnerMap, group_id, look_up_names, user_id, user_name};
 pub use compare::{holds_chunk, same_content};
 pub use concurrency::ReadConcurrency;
-pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker};
+pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker, restic_reading};
 pub use metadata::{Attribute, MetadataSetter, NotSet, Strays, open_up};
 pub use mounts::{is_mount_point, starts_file_system};
 pub use scan::{EntryLocation, ItemHandle, ScanEvent, ScannedItem, Scanner};

@@ -177,6 +177,9 @@ impl RepositoryOpener {
         match self.probe()? {
             Probe::Vacant => Ok(()),
             Probe::Repository(_) => self.taken(),
+            Probe::Occupied if self.looks_like_restic() => {
+                refused(Absence::Restic.describe(&self.name))
+            }
             Probe::Occupied => refused(format!(
                 "{} holds other files; a repository needs an empty folder",
                 self.name

@@ -7,6 +7,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use tempfile::TempDir;
+
 use super::context::StoreContext;
 use super::sftp::{SftpAddress, SftpStore};
 use super::{Bytes, FileKind, ListedFile, Store, StoreErrorKind, StoreResult};
@@ -56,10 +58,16 @@ impl RcloneAddress {
         Ok(Self(text.to_owned()))
     }
 
-    fn command(&self, remembers_folders_for: &str, context: &StoreContext) -> Vec<String> {
+    fn command(
+        &self,
+        remembers_folders_for: &str,
+        spool: Option<&TempDir>,
+        context: &StoreContext,
+    ) -> Vec<String> {
         let mut words = ["rclone", "serve", "sftp", "--stdio"].map(String::from).to_vec();
         words.extend(FLAGS.map(String::from));
         words.push(format!("--dir-cache-time={remembers_folders_for}"));
+        words.extend(spool.map(|folder| format!("--temp-dir={}", folder.path().display())));
         let roots = context.root_certificates().iter();
         words.extend(roots.map(|file| format!("--ca-cert={}", file.display())));
         words.extend(["--".to_owned(), self.0.clone()]);
@@ -84,19 +92,28 @@ pub struct RcloneStore {
     address: RcloneAddress,
     current: SftpStore,
     for_packs: SftpStore,
+    /// Where rclone keeps uploads whose size it must know first. It leaves them there if it is
+    /// stopped, so this goes once both processes have ended.
+    _spool: Option<TempDir>,
 }
 
 impl RcloneStore {
     pub fn new(address: &RcloneAddress, context: &Arc<StoreContext>) -> Self {
         let top = SftpAddress::of_rclone(address.to_string());
+        let spool = tempfile::Builder::new().prefix("seqbak-rclone-").tempdir().ok();
         let serve = |remembers_folders_for| {
             SftpStore::new(
                 &top,
-                Some(address.command(remembers_folders_for, context)),
+                Some(address.command(remembers_folders_for, spool.as_ref(), context)),
                 context.clone(),
             )
         };
-        Self { address: address.clone(), current: serve("0s"), for_packs: serve("5m") }
+        Self {
+            address: address.clone(),
+            current: serve("0s"),
+            for_packs: serve("5m"),
+            _spool: spool,
+        }
     }
 
     /// Moves a file. If that fails for a pack, an outdated listing may be the cause.

@@ -259,6 +259,7 @@ fn snapshots_passwords_and_places_are_chosen_as_in_restic() {
     with_password("--from-restic src").exits(10).says("no restic repository at src");
     with_password("--from-restic repo").exits(1).says("seqbak copy");
     with_password("--from-restic restic -r restic").exits(10).says("is restic's repository");
+    world.run("init -r restic").exits(1).says("is restic's repository");
     with_password("--from-restic rest:https://me:hunter2@host/").exits(2).says("rclone");
     with_password("--from-restic restic --host d").exits(1).says("none of restic's snapshots");
     with_password("--from-restic restic ffffffff").exits(1).says("restic has no snapshot");

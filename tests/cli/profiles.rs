@@ -171,3 +171,16 @@ fn a_dry_run_of_a_profile_changes_nothing() {
     assert_eq!((world.files("repo"), world.size_of("repo")), before);
     assert!(["ran", "alarm", "first.prom", "second.prom"].iter().all(|name| !world.has(name)));
 }
+
+#[test]
+fn a_variable_does_not_send_several_profiles_to_one_repository() {
+    let world = World::new();
+    world.write("src/file", "content");
+    let profile =
+        |name: &str| format!("[profiles.{name}]\nsources = 'src'\nrepository = '{name}'\n");
+    world.write("config.toml", profile("near") + &profile("far"));
+    world.run("run --config config.toml near far").exits(2).says("unset it");
+    world.ok("run --config config.toml far").says("takes the place of the profile's own");
+    world.sh("unset SEQBAK_REPOSITORY; $SEQBAK run --config config.toml near far");
+    assert!(world.has("near/config") && world.has("far/config"));
+}

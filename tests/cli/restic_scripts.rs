@@ -208,6 +208,29 @@ fn all_else_of_restics_gets_an_error_that_names_our_way() {
     }
     assert_eq!(unexplained, [""; 0]);
     world.run("-o sftp.command=x snapshots").exits(2).says("--sftp-command");
-    world.run("stats --mode=raw-data").exits(2).says("restic's `--mode`");
+    world.run("stats --mode=raw-data").exits(2).says("restic's `stats --mode`");
+    world.run("snapshots --no-lock=true").exits(2).says("write it alone");
     world.run("repair index").exits(2).says("rebuilds itself");
+}
+
+#[test]
+fn patterns_that_restic_reads_otherwise_lose_nothing_in_silence() {
+    let world = World::new().with("HERE", "src/app");
+    world.sh("mkdir -p src/dev src/app/build/out; touch src/dev/thesis src/app/build/out/old");
+    let in_source = |flags: &str| world.sh(&format!("cd src; $SEQBAK backup . -q {flags}")).err;
+    world.ok("backup src --host ''");
+    assert_ne!(world.json("snapshots")[0]["hostname"], "");
+
+    for (pattern, warning) in
+        [("build/out", "write **/build/out"), ("$HERE/build", "neither variables")]
+    {
+        world.write("out/src/app/build/out/mine", "not in the snapshot");
+        world.ok(&format!("restore latest -t out --delete -e {pattern}")).says(warning);
+        assert!(world.has("out/src/app/build/out/mine"));
+    }
+
+    assert!(in_source("-e /dev").contains("src/dev, which has that path in the snapshot"));
+    for flags in ["-e ./dev", "-e /app", "-e /dev --as-path /"] {
+        assert_eq!(in_source(flags), "");
+    }
 }

@@ -8,7 +8,8 @@ use anyhow::{Context, Result, bail};
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
     DeletionScope, Entry, Escaped, Overwrite, OwnerMap, Pattern, Patterns, Reporter,
-    RestoreOptions, RestoreSummary, Selection, SnapshotFile, TreeReader, components, restore,
+    RestoreOptions, RestoreSummary, Selection, SnapshotFile, TreeReader, components,
+    restic_reading, restore,
 };
 use serde::Serialize;
 
@@ -116,7 +117,36 @@ fn spared_patterns(session: &Session, excludes: Vec<Pattern>) -> Result<Vec<Patt
         .patterns(&session.profile)
         .context("cannot tell what the profile's backups leave out, so nothing was changed")?;
     spared.extend(excludes);
-    Ok(spared)
+    // Each comes right before its own pattern, so that a later `!` takes both back.
+    let with_reading =
+        |pattern: Pattern| as_in_restic(session, &pattern).into_iter().chain([pattern]);
+    Ok(spared.into_iter().flat_map(with_reading).collect())
+}
+
+/// What restic would make of a pattern, if that differs.
+fn as_in_restic(session: &Session, pattern: &Pattern) -> Option<Pattern> {
+    restic_reading(pattern, &|name| session.environment.text(name))
+}
+
+/// Warns of an exclude that is no path in the snapshot, but might be one to restic.
+fn warn_if_meant_for_restic(
+    session: &Session,
+    trees: &mut TreeReader<'_>,
+    pattern: &Pattern,
+    roots: &[&Entry],
+) -> Result<()> {
+    let Some(reading) = as_in_restic(session, pattern) else { return Ok(()) };
+    if reading.text != pattern.text {
+        session.ui.warn(&format!(
+            "the pattern {pattern} is taken as written; seqbak expands neither variables nor ~"
+        ));
+    } else if !pattern.has_wildcards() && !pattern.is_path_in(trees, roots)? {
+        session.ui.warn(&format!(
+            "the snapshot has no {pattern}; to match at any depth, as restic does, write **/{}",
+            pattern.text
+        ));
+    }
+    Ok(())
 }
 
 impl RestoreArgs {
@@ -137,6 +167,9 @@ impl RestoreArgs {
         let roots = [&top, &snapshot.root];
         let include = resolve(&mut trees, include, &roots)?;
         let exclude = resolve(&mut trees, exclude, &roots)?;
+        for pattern in &exclude {
+            warn_if_meant_for_restic(session, &mut trees, pattern, &roots)?;
+        }
         let selection = Selection {
             include: Patterns::new(&include)?,
             exclude: Patterns::new(&exclude)?,

@@ -5,7 +5,7 @@ mod patterns;
 use std::io::Read;
 use std::os::fd::BorrowedFd;
 
-pub use patterns::{EntryPaths, ExcludePatterns};
+pub use patterns::{EntryPaths, ExcludePatterns, restic_reading};
 
 use super::{Identity, ListedName, Status, open_file};
 use crate::common::{ByteString, Escaped};

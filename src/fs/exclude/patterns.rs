@@ -1,8 +1,8 @@
 //! The exclude patterns of a backup, and the watch for those that restic would read otherwise.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, OnceLock};
 
 use crate::common::ByteString;
 use crate::error::Result;
@@ -27,6 +27,16 @@ pub struct ExcludePatterns {
     doubtful: BTreeMap<usize, Doubtful>,
     /// Those patterns as restic reads them.
     as_in_restic: Patterns,
+    /// The patterns that are the path of something on this disk, by their place in the list. restic
+    /// would leave out just that, but here they also match that path in the snapshot.
+    real_paths: BTreeMap<usize, RealPath>,
+}
+
+#[derive(Debug)]
+struct RealPath {
+    pattern: Pattern,
+    /// What it has left out, though that has another path on the disk.
+    namesake: OnceLock<ByteString>,
 }
 
 /// A pattern that may have been written for restic.
@@ -64,7 +74,7 @@ fn expand(text: &str, variables: Variables<'_>) -> String {
 }
 
 /// The pattern with variables expanded and matching at any depth, if that changes it.
-fn restic_reading(pattern: &Pattern, variables: Variables<'_>) -> Option<Pattern> {
+pub fn restic_reading(pattern: &Pattern, variables: Variables<'_>) -> Option<Pattern> {
     let text = str::from_utf8(&pattern.text).ok()?;
     let expanded = expand(text, variables);
     let floats = pattern.is_relative_path() && !pattern.is_anchored() && !text.starts_with("**/");
@@ -91,7 +101,14 @@ impl ExcludePatterns {
     pub fn watched(patterns: &[Pattern], variables: Variables<'_>) -> Result<Self> {
         let mut doubtful = BTreeMap::new();
         let mut readings = Vec::new();
+        let mut real_paths = BTreeMap::new();
         for (position, pattern) in patterns.iter().enumerate() {
+            if pattern.text.starts_with(b"/") && pattern.text.as_path().symlink_metadata().is_ok() {
+                real_paths.insert(
+                    position,
+                    RealPath { pattern: pattern.clone(), namesake: OnceLock::new() },
+                );
+            }
             let Some(reading) = restic_reading(pattern, variables) else { continue };
             readings.push((position, reading));
             let watch = Doubtful {
@@ -102,7 +119,7 @@ impl ExcludePatterns {
             doubtful.insert(position, watch);
         }
         let as_in_restic = Patterns::numbered(readings.iter().map(|(at, each)| (*at, each)))?;
-        Ok(Self { doubtful, as_in_restic, ..Self::new(patterns)? })
+        Ok(Self { doubtful, as_in_restic, real_paths, ..Self::new(patterns)? })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -113,7 +130,14 @@ impl ExcludePatterns {
     pub fn find(&self, paths: EntryPaths<'_>, is_folder: bool) -> Option<Match> {
         let mut matches = self.all.find_all(paths.on_disk, is_folder);
         if paths.in_snapshot != paths.on_disk {
-            matches.extend(self.all.find_all(paths.in_snapshot, is_folder));
+            let in_snapshot = self.all.find_all(paths.in_snapshot, is_folder);
+            if matches.is_empty()
+                && let Some(last) = in_snapshot.iter().max()
+                && let Some(real_path) = self.real_paths.get(&last.position)
+            {
+                real_path.namesake.get_or_init(|| paths.on_disk.into());
+            }
+            matches.extend(in_snapshot);
         }
         matches.extend(self.relative.find_all(paths.below_source, is_folder));
         for found in &matches {
@@ -135,6 +159,19 @@ impl ExcludePatterns {
                 }
             }
         }
+    }
+
+    /// After a walk: one warning for each pattern such as `/dev` that has left out another `dev`.
+    pub fn warnings_of_namesakes(&self) -> Vec<String> {
+        let warning = |RealPath { pattern, namesake }: &RealPath| {
+            Some(format!(
+                "the pattern {pattern} excluded {}, which has that path in the snapshot; write .{} \
+                 if you mean that, and otherwise name the source by its absolute path",
+                namesake.get()?,
+                pattern.text
+            ))
+        };
+        self.real_paths.values().filter_map(warning).collect()
     }
 
     /// After a walk: one warning for each pattern that excluded nothing, but would have in restic.

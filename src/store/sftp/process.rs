@@ -73,7 +73,11 @@ impl Process {
     pub fn last_words(&self) -> String {
         wait_until(|| self.listener.as_ref().is_none_or(JoinHandle::is_finished));
         let kept = self.stderr.lock().unwrap_or_else(PoisonError::into_inner);
-        printable(&String::from_utf8_lossy(&kept))
+        // rclone recommends its write cache at every start, and that is never the cause of a failure.
+        let text = String::from_utf8_lossy(&kept);
+        let lines: Vec<&str> =
+            text.lines().filter(|line| !line.contains("--vfs-cache-mode")).collect();
+        printable(&lines.join("\n"))
     }
 
     /// Does not reap, so the id cannot pass to another process while we may still signal it.

@@ -147,8 +147,10 @@ impl BackupArgs {
             }
             None => None,
         };
+        // An empty one is a variable that was not set.
+        let host = self.host.as_deref().filter(|host| !host.is_empty());
         Ok(BackupOptions {
-            hostname: self.host.as_deref().map_or_else(|| profile.host_name(), ByteString::from),
+            hostname: host.map_or_else(|| profile.host_name(), ByteString::from),
             username: session.environment.user_name(),
             tags: tags(profile.tags.iter().chain(&self.tag)),
             profile: match &session.chosen {

@@ -127,6 +127,7 @@ impl ImportArgs {
     fn import_archive(&self, session: &Session, path: &Path, write: WriteOptions) -> Result<Exit> {
         let hostname = match &self.host[..] {
             [] => session.profile.host_name(),
+            [host] if host.is_empty() => session.profile.host_name(),
             [host] => host.as_str().into(),
             _ => return usage("an archive can have only one --host"),
         };

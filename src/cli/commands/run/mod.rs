@@ -5,7 +5,7 @@ mod overlap;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Access, Error, Filter};
+use seqbak::internal::{Access, Error, Filter, Reporter};
 use serde::Serialize;
 
 use self::hooks::{Outcome, closing_hooks, hooks};
@@ -25,7 +25,7 @@ pub struct RunArgs {
     /// The profiles, which run one after the other [default: the one called `default`, or the only one]
     #[arg(value_name = "PROFILE")]
     pub names: Vec<String>,
-    /// Show what the backup, retention and prune would do; run no hook, and change nothing
+    /// Show what the backup, retention and prune would do; it runs no hook, but does run a stdin-from-command
     #[arg(short = 'n', long)]
     dry_run: bool,
 }
@@ -129,6 +129,14 @@ impl RunArgs {
         // A mistyped name stops the run before it has begun.
         let sessions = self.names.iter().map(|name| session.with_profile(Some(name.clone())));
         let sessions: Vec<Session> = sessions.collect::<Result<_>>()?;
+        for (name, own) in self.names.iter().zip(&sessions) {
+            if own.is_redirected_by_variable()? {
+                return usage(format!(
+                    "SEQBAK_REPOSITORY would take the place of the repository of the profile \
+                     {name:?}; unset it, or give --repo if all are to go there"
+                ));
+            }
+        }
         let mut worst = Exit::Done;
         let mut documents = Vec::new();
         for (name, mut own) in self.names.iter().zip(sessions) {
@@ -159,6 +167,9 @@ impl RunArgs {
         };
         let profile = &session.profile;
         let ui = &session.ui;
+        if session.is_redirected_by_variable()? {
+            ui.note("SEQBAK_REPOSITORY takes the place of the profile's own repository");
+        }
         // A dry run must neither keep the real one out, nor pass for it.
         let _lock = if self.dry_run { None } else { Some(exclude_overlap(session, chosen)?) };
         if self.dry_run {
