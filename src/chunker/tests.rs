@@ -235,7 +235,8 @@ fn with_rare_runs(seed: u64, len: usize, spacing: usize, params: &Params) -> Vec
 
 proptest! {
     #![proptest_config(Config {
-        cases: 300,
+        // All of them would take Bochs over ten minutes.
+        cases: if std::env::var_os("SEQBAK_TEST_EMULATED").is_some() { 30 } else { 300 },
         rng_seed: RngSeed::Fixed(2),
         failure_persistence: None,
         ..Config::default()
