@@ -8,6 +8,7 @@ use lru::LruCache;
 use super::id::ResticId;
 use super::index::{BlobCopy, Index};
 use super::repository::{LARGEST_DOCUMENT, ResticRepository, decompress};
+use super::tree::{Node, parse_tree};
 use crate::error::{Result, damaged};
 
 /// The trees of one backup lie together, so a remote pack is read in pages of this size for them.
@@ -107,7 +108,14 @@ impl<'a> TreeBlobs<'a> {
         Self { blobs, pages: LruCache::new(CACHED_TREE_PAGES) }
     }
 
-    pub fn read(&mut self, id: &ResticId) -> Result<Bytes> {
+    /// The nodes of a tree, sorted by name.
+    pub fn read(&mut self, id: &ResticId) -> Result<Vec<Node>> {
+        let json = self.read_json(id)?;
+        parse_tree(&json)
+            .map_err(|error| error.within(format_args!("restic's tree {}", id.short())))
+    }
+
+    fn read_json(&mut self, id: &ResticId) -> Result<Bytes> {
         let blobs = self.blobs;
         let blob = blobs.find(id)?;
         let BlobCopy { pack_number, offset, .. } = blob.copy;

@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::blobs::TreeBlobs;
 use super::id::ResticId;
-use super::tree::{Node, parse_tree};
+use super::tree::Node;
 use crate::common::{ByteString, path_and_parents, push_name};
 use crate::error::Result;
 use crate::repo::TreeReader;
@@ -49,7 +49,7 @@ impl GuideFolder {
         new_nodes: &[Node],
     ) -> Result<Option<Self>> {
         let Some(content) = entry.folder().cloned() else { return Ok(None) };
-        let nodes = match trees.read(&tree).and_then(|json| parse_tree(&json)) {
+        let nodes = match trees.read(&tree) {
             Err(error) if error.is_damage() => return Ok(None),
             nodes => nodes?,
         };

@@ -8,7 +8,7 @@ use super::blobs::TreeBlobs;
 use super::guide::{Earlier, Gaps, GuideFolder};
 use super::id::ResticId;
 use super::splice::{self, BlobList, Piece};
-use super::tree::{Node, parse_tree};
+use super::tree::Node;
 use crate::common::{ByteString, push_name};
 use crate::error::{Error, Result, damaged};
 use crate::repo::TreeReader;
@@ -72,7 +72,7 @@ impl<'a> Plan<'a> {
         guide: Option<Guide<'_>>,
     ) -> Result<Self> {
         let path = ByteString::from("/");
-        let nodes = read_tree(&mut source_trees, &root)?;
+        let nodes = source_trees.read(&root)?;
         let mut guide_folder = None;
         if let Some(Guide { snapshot, tree }) = guide {
             guide_folder =
@@ -175,7 +175,7 @@ impl<'a> Plan<'a> {
 
         let nodes = match node.subtree {
             _ if self.open_folders.len() >= MAX_DEPTH => damaged("it lies too deep"),
-            Some(tree) => read_tree(&mut self.source_trees, &tree),
+            Some(tree) => self.source_trees.read(&tree),
             None => damaged("it has no tree"),
         };
         let nodes = match nodes {
@@ -231,9 +231,4 @@ impl<'a> Plan<'a> {
         self.ready.extend(pieces.into_iter().map(Step::Piece));
         Ok(())
     }
-}
-
-fn read_tree(trees: &mut TreeBlobs<'_>, id: &ResticId) -> Result<Vec<Node>> {
-    let json = trees.read(id)?;
-    parse_tree(&json).map_err(|error| error.within(format_args!("restic's tree {}", id.short())))
 }

@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::blobs::TreeBlobs;
 use super::id::ResticId;
-use super::tree::{Node, parse_tree};
+use super::tree::Node;
 use crate::common::{ByteString, components, join_names, join_paths, path_and_parents};
 use crate::error::Result;
 use crate::snapshot::Source;
@@ -39,7 +39,7 @@ impl PathFinder<'_, '_> {
         if let Some(nodes) = self.parsed.get(&id) {
             return Ok(nodes.clone());
         }
-        let nodes: Rc<[Node]> = match self.trees.read(&id).and_then(|json| parse_tree(&json)) {
+        let nodes: Rc<[Node]> = match self.trees.read(&id) {
             Err(error) if error.is_damage() => Rc::default(),
             nodes => nodes?.into(),
         };
