@@ -9,8 +9,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use seqbak::chunker::Kernel;
 use seqbak::internal::{
-    Cancel, Compression, Context, Credential, Error, Location, PasswordError, Reporter, Repository,
-    RepositoryOpener, StoreOptions, UnopenedRepository,
+    Cancel, Compression, Context, Credential, Deltas, Error, Location, PasswordError, Reporter,
+    Repository, RepositoryOpener, StoreOptions, UnopenedRepository, WriteOptions,
 };
 
 use super::config::{self, Chosen, Profile};
@@ -134,13 +134,22 @@ impl Session {
         self.args.compression.or(self.profile.compression).unwrap_or_default()
     }
 
+    /// How new data is to be stored. `deltas` is the command's own flag.
+    pub fn write_options(&self, deltas: Option<Deltas>) -> WriteOptions {
+        WriteOptions {
+            compression: self.compression(),
+            deltas: deltas.or(self.profile.deltas).unwrap_or_default(),
+            ..WriteOptions::default()
+        }
+    }
+
     /// Whether a variable takes the place of the profile's own repository, and no flag does.
     pub fn is_redirected_by_variable(&self) -> Result<bool> {
-        let has_flag = self.args.repo.is_some() || self.args.repository_file.is_some();
-        Ok(match (&self.profile.repository, has_flag) {
-            (Some(own), false) => self.named_location()?.is_some_and(|named| named != **own),
-            _ => false,
-        })
+        let Some(own) = &self.profile.repository else { return Ok(false) };
+        if self.args.names_repository() {
+            return Ok(false);
+        }
+        Ok(self.named_location()?.is_some_and(|named| named != **own))
     }
 
     /// The location that a flag or a variable gives.

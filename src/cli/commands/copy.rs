@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Copied, Deltas, Reporter, Repository, WriteOptions, copy};
+use seqbak::internal::{Copied, Deltas, Reporter, Repository, copy};
 use serde::Serialize;
 
 use crate::cli::allocator::release_large_blocks;
@@ -64,10 +64,7 @@ impl CopyArgs {
         let to = session.open()?;
         let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
-        let compression = session.compression();
-        let deltas = self.deltas.or(session.profile.deltas).unwrap_or_default();
-        let write = WriteOptions { compression, deltas, ..WriteOptions::default() };
-        let summary = copy(&from, &snapshots, &to, write)?;
+        let summary = copy(&from, &snapshots, &to, session.write_options(self.deltas))?;
 
         let mut copied = Vec::new();
         for Copied { original, copy } in &summary.copied {

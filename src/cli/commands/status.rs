@@ -127,9 +127,7 @@ impl StatusArgs {
     /// The names of the profiles to report on. There are none if the jobs are a repository's groups.
     fn profiles(&self, session: &Session) -> Result<Vec<String>> {
         let named = session.args.profile.clone().or(session.environment.text("SEQBAK_PROFILE"));
-        let names_repository =
-            session.args.repo.is_some() || session.args.repository_file.is_some();
-        if self.group_by.is_some() || names_repository && named.is_none() {
+        if self.group_by.is_some() || session.args.names_repository() && named.is_none() {
             return Ok(Vec::new());
         }
         let mut profiles = all_profiles(&session.environment, session.args.config.clone())?;

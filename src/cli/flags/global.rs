@@ -90,6 +90,11 @@ pub struct GlobalArgs {
 }
 
 impl GlobalArgs {
+    /// Whether a flag says where the repository is.
+    pub fn names_repository(&self) -> bool {
+        self.repo.is_some() || self.repository_file.is_some()
+    }
+
     pub fn verbosity(&self) -> u8 {
         self.verbose.iter().copied().fold(0, u8::saturating_add)
     }

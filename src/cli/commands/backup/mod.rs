@@ -167,10 +167,9 @@ impl BackupArgs {
             read_concurrency: self.read_concurrency.or(profile.read_concurrency),
             no_scan: self.no_scan,
             write: WriteOptions {
-                compression: session.compression(),
-                deltas: self.deltas.or(profile.deltas).unwrap_or_default(),
                 verify: !self.no_extra_verify,
                 dry_run: self.dry_run,
+                ..session.write_options(self.deltas)
             },
         })
     }

@@ -113,11 +113,7 @@ impl ImportJson {
 impl ImportArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         release_large_blocks();
-        let write = WriteOptions {
-            compression: session.compression(),
-            deltas: self.deltas.or(session.profile.deltas).unwrap_or_default(),
-            ..WriteOptions::default()
-        };
+        let write = session.write_options(self.deltas);
         match &self.from_tar {
             Some(archive) => self.import_archive(session, archive, write),
             None => self.import_restic(session, write),
