@@ -216,7 +216,7 @@ fn all_else_of_restics_gets_an_error_that_names_our_way() {
 #[test]
 fn patterns_that_restic_reads_otherwise_lose_nothing_in_silence() {
     let world = World::new().with("HERE", "src/app");
-    world.sh("mkdir -p src/dev src/app/build/out; touch src/dev/thesis src/app/build/out/old");
+    world.sh("mkdir -p src/dev src/only-in-src src/app/build/out; touch src/dev/thesis src/app/build/out/old");
     let in_source = |flags: &str| world.sh(&format!("cd src; $SEQBAK backup . -q {flags}")).err;
     world.ok("backup src --host ''");
     assert_ne!(world.json("snapshots")[0]["hostname"], "");
@@ -230,7 +230,7 @@ fn patterns_that_restic_reads_otherwise_lose_nothing_in_silence() {
     }
 
     assert!(in_source("-e /dev").contains("src/dev, which has that path in the snapshot"));
-    for flags in ["-e ./dev", "-e /app", "-e /dev --as-path /"] {
+    for flags in ["-e ./dev", "-e /only-in-src", "-e /dev --as-path /"] {
         assert_eq!(in_source(flags), "");
     }
 }
