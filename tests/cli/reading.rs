@@ -50,6 +50,29 @@ fn a_much_edited_file_is_read_once() {
     world.sh("$SEQBAK dump -r second latest /src/db | cmp - src/db");
 }
 
+/// How many bytes the process with this id has read so far.
+fn bytes_read_by(process: u32) -> u64 {
+    let io = fs::read_to_string(format!("/proc/{process}/io")).unwrap();
+    io.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
+}
+
+#[test]
+fn a_mount_reads_a_file_once_if_the_first_request_is_large() {
+    if !requires_fuse() {
+        return;
+    }
+    let world = much_edited();
+    world.sh("mkdir mnt");
+    let mount = world.start("mount mnt");
+    wait_until("the mount", || world.has("mnt/latest"));
+    // Past the page cache, so that the kernel's read-ahead does not choose the sizes.
+    world.sh("dd if=mnt/latest/src/db iflag=direct bs=1M status=none | cmp - src/db");
+    let read = bytes_read_by(mount.child.id());
+    assert!(read < world.size_of("repo") + 8 * MIB as u64, "{read}");
+    mount.signal(rustix::process::Signal::INT);
+    mount.finish().exits(130);
+}
+
 #[test]
 fn a_mount_reads_in_order_and_at_random() {
     if !requires_fuse() {
@@ -61,9 +84,7 @@ fn a_mount_reads_in_order_and_at_random() {
     wait_until("the mount", || world.has("mnt/latest"));
     let expected = world.read("src/db");
     assert!(world.read("mnt/latest/src/db") == expected);
-    let io = fs::read_to_string(format!("/proc/{}/io", mount.child.id())).unwrap();
-    let read: u64 =
-        io.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap();
+    let read = bytes_read_by(mount.child.id());
     assert!(read < 2 * world.size_of("repo"), "{read}");
 
     // Under its other name, the kernel has none of it cached.

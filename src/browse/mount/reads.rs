@@ -102,7 +102,8 @@ impl FileReads {
         Ok(data)
     }
 
-    /// Notes a read. Returns whether the file has now been read in order for long enough.
+    /// Notes a read. Returns whether the file has now been read in order for long enough. The read
+    /// itself counts, since the kernel may ask for a whole MiB at once.
     fn extend_streak(&mut self, node: u64, wanted: &Range<u64>) -> bool {
         let start = match self.streaks.get(&node) {
             Some(streak) if streak.end.abs_diff(wanted.start) <= LARGEST_JUMP => streak.start,
@@ -110,7 +111,7 @@ impl FileReads {
         };
         self.streaks.put(node, start..wanted.end);
         let needed = if start == 0 { STREAK_FROM_START } else { STREAK_FROM_ELSEWHERE };
-        wanted.start.saturating_sub(start) >= needed
+        wanted.end.saturating_sub(start) >= needed
     }
 
     fn make_room_for_stream(&mut self, node: u64, offset: u64) -> bool {
