@@ -45,6 +45,11 @@ impl<'a> Selector<'a> {
         Ok(self.history.get_or_insert_default())
     }
 
+    /// The history, if finding the snapshots has needed it.
+    pub fn loaded_history(&self) -> Option<&History> {
+        self.history.as_ref()
+    }
+
     pub fn one(&mut self, name: &str) -> Result<SnapshotFile> {
         if name != LATEST {
             return Ok(SnapshotFile::load(

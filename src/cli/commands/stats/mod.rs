@@ -74,8 +74,8 @@ impl StatsArgs {
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let chosen = selector.many(&self.snapshots)?;
-        let stats = if self.snapshots.is_empty() {
-            stats(&repository, &chosen, &selector.history()?.snapshots)?
+        let stats = if let Some(history) = selector.loaded_history() {
+            stats(&repository, &chosen, &history.snapshots)?
         } else {
             // Past the selector, since a snapshot that was not named is no reason to fail.
             stats(&repository, &chosen, &History::load(&repository)?.snapshots)?
