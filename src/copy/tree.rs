@@ -1,8 +1,6 @@
 //! Feeds one snapshot of the source to the target's pipeline.
 
-use std::io::{self, Read};
-
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 
 use super::Copied;
 use super::plan::{CopyPlan, CopyStep};
@@ -27,8 +25,6 @@ pub(super) fn feed(
     let mut source = Source {
         steps: ReadAhead::new(plan, ChunkQueue::new(from, DATA_MEMORY_LIMIT)),
         trees: TreeReader::with_cache_limit(from, TREE_CACHE_LIMIT)?,
-        unread: Bytes::new(),
-        stop: None,
     };
     feed.enter(snapshot.root.name.clone())?;
     while let Some(step) = source.steps.next_item(&mut source.trees)? {
@@ -49,13 +45,10 @@ pub(super) fn feed(
     Ok(())
 }
 
-/// The source snapshot. As a [`Read`], it gives the current file as far as its next hole.
+/// The source snapshot.
 struct Source<'a> {
     steps: ReadAhead<'a, CopyPlan<'a>>,
     trees: TreeReader<'a>,
-    /// The rest of the latest chunk.
-    unread: Bytes,
-    stop: Option<Stop>,
 }
 
 /// Why reading has stopped.
@@ -68,26 +61,19 @@ enum Stop {
 impl Source<'_> {
     fn feed_content(&mut self, feed: &mut Feed<'_>) -> Result<()> {
         loop {
-            feed.data(self, u64::MAX)?.map_err(Error::cannot("read the source repository"))?;
-            match self.stop.take() {
-                Some(Stop::Hole(len)) => feed.hole(len)?,
-                Some(Stop::Failed(error)) => return Err(error),
-                Some(Stop::EndOfFile) | None => return Ok(()),
+            match feed.pieces(|| self.next_chunk())? {
+                Stop::Hole(len) => feed.hole(len)?,
+                Stop::Failed(error) => return Err(error),
+                Stop::EndOfFile => return Ok(()),
             }
         }
     }
-}
 
-impl Read for Source<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.unread.is_empty() && self.stop.is_none() {
-            match self.steps.next_part(&mut self.trees) {
-                Ok(Some(FilePart::Data(data))) => self.unread = data,
-                Ok(Some(FilePart::Hole(len))) => self.stop = Some(Stop::Hole(len)),
-                Ok(None) => self.stop = Some(Stop::EndOfFile),
-                Err(error) => self.stop = Some(Stop::Failed(error)),
-            }
+    fn next_chunk(&mut self) -> Result<Bytes, Stop> {
+        match self.steps.next_part(&mut self.trees).map_err(Stop::Failed)? {
+            Some(FilePart::Data(data)) => Ok(data),
+            Some(FilePart::Hole(len)) => Err(Stop::Hole(len)),
+            None => Err(Stop::EndOfFile),
         }
-        (&mut self.unread).reader().read(buffer)
     }
 }

@@ -8,6 +8,7 @@ mod assemble;
 mod block;
 mod deltas;
 mod feed;
+mod pieces;
 
 use std::time::Duration;
 

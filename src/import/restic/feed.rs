@@ -1,9 +1,8 @@
 //! Feeds the steps of one snapshot to the target's pipeline.
 
-use std::io::{self, Read};
 use std::ops::Range;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 
 use super::plan::Step;
 use super::read_ahead::BlobReadAhead;
@@ -15,14 +14,6 @@ use crate::ingest::{Change, Feed};
 use crate::repo::TreeReader;
 use crate::snapshot::{Content, Entry, Extents, Flags, Omission};
 
-/// The steps of a snapshot. As a [`Read`], it gives the current file as far as restic's blobs do.
-struct Source<'a, 'p> {
-    steps: BlobReadAhead<'a, 'p>,
-    /// The rest of the latest piece.
-    unread: Bytes,
-    stop: Option<Stop>,
-}
-
 /// Why reading has stopped.
 enum Stop {
     Reuse(Range<u64>),
@@ -32,35 +23,22 @@ enum Stop {
     Failed(Error),
 }
 
-impl Source<'_, '_> {
-    fn next_bytes(&mut self) -> Result<Bytes, Stop> {
-        match self.steps.next_piece().map_err(Stop::Failed)? {
-            Some(Piece::Read { blob, range }) => match self.steps.bytes_of(&blob) {
-                Ok(bytes) => Ok(bytes.slice(range)),
-                Err(error) if error.is_damage() => Err(Stop::Lost(error)),
-                Err(error) => Err(Stop::Failed(error)),
-            },
-            Some(Piece::Reuse(range)) => Err(Stop::Reuse(range)),
-            None => Err(Stop::EndOfFile),
-        }
-    }
-}
-
-impl Read for Source<'_, '_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.unread.is_empty() && self.stop.is_none() {
-            match self.next_bytes() {
-                Ok(bytes) => self.unread = bytes,
-                Err(stop) => self.stop = Some(stop),
-            }
-        }
-        (&mut self.unread).reader().read(buffer)
+/// The next bytes of the current file that come from restic's blobs.
+fn next_bytes(steps: &mut BlobReadAhead<'_, '_>) -> Result<Bytes, Stop> {
+    match steps.next_piece().map_err(Stop::Failed)? {
+        Some(Piece::Read { blob, range }) => match steps.bytes_of(&blob) {
+            Ok(bytes) => Ok(bytes.slice(range)),
+            Err(error) if error.is_damage() => Err(Stop::Lost(error)),
+            Err(error) => Err(Stop::Failed(error)),
+        },
+        Some(Piece::Reuse(range)) => Err(Stop::Reuse(range)),
+        None => Err(Stop::EndOfFile),
     }
 }
 
 struct Feeder<'a, 'p, 'f> {
     feed: &'p mut Feed<'f>,
-    source: Source<'a, 'p>,
+    steps: BlobReadAhead<'a, 'p>,
     target_trees: TreeReader<'a>,
     findings: &'p mut Findings,
     /// For each open folder, whether something in it has been left out.
@@ -74,9 +52,8 @@ pub(super) fn feed<'a, 'p>(
     target_trees: TreeReader<'a>,
     findings: &'p mut Findings,
 ) -> Result<()> {
-    let source = Source { steps, unread: Bytes::new(), stop: None };
-    let mut feeder = Feeder { feed, source, target_trees, findings, is_partial: Vec::new() };
-    while let Some(step) = feeder.source.steps.next()? {
+    let mut feeder = Feeder { feed, steps, target_trees, findings, is_partial: Vec::new() };
+    while let Some(step) = feeder.steps.next()? {
         feeder.take(step)?;
     }
     Ok(())
@@ -116,16 +93,14 @@ impl Feeder<'_, '_, '_> {
             self.feed.follow(&earlier)?;
         }
         loop {
-            let read = self.feed.data(&mut self.source, u64::MAX)?;
-            read.map_err(Error::cannot("read restic's repository"))?;
-            match self.source.stop.take() {
-                Some(Stop::Reuse(range)) => self.reuse(&earlier, range)?,
-                Some(Stop::EndOfFile) | None => return self.feed.file(entry, change),
-                Some(Stop::Lost(cause)) => {
+            match self.feed.pieces(|| next_bytes(&mut self.steps))? {
+                Stop::Reuse(range) => self.reuse(&earlier, range)?,
+                Stop::EndOfFile => return self.feed.file(entry, change),
+                Stop::Lost(cause) => {
                     self.omit(path, &cause);
                     return self.feed.discard();
                 }
-                Some(Stop::Failed(error)) => return Err(error),
+                Stop::Failed(error) => return Err(error),
             }
         }
     }
