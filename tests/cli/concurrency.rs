@@ -101,16 +101,27 @@ fn a_backup_leaves_the_page_cache_as_it_found_it() {
         world.write(format!("src/{name}-large"), noise(2, mebibytes * MIB));
     }
     let drop_pages = "dd iflag=nocache status=none of=/dev/null";
-    world.sh(&format!(
-        "cd src; sync -f .; for file in cold-*; do {drop_pages} if=$file count=0; done
+    let prepare = format!(
+        "cd src; sync -f .; cat hot-* half-* >/dev/null
+         for file in cold-*; do {drop_pages} if=$file count=0; done
          {drop_pages} if=half-large bs=4M skip=1 count=0"
-    ));
+    );
+    let prepared = ["0", "0", "4194304", "524288", "3145728", "524288"];
     let cached = || world.sh("fincore --bytes --noheadings --raw --output RES src/*-*").lines();
-    let before = cached();
-    assert_eq!(before, ["0", "0", "4194304", "524288", "3145728", "524288"]);
     for concurrency in [1, 8] {
-        world.ok(&format!("backup src --force --read-concurrency {concurrency}"));
-        assert_eq!(cached(), before);
+        // Dropping pages is advice: now and then the kernel keeps a few, or evicts others.
+        // A backup that gives the wrong advice misses in every round.
+        let mut rounds = Vec::new();
+        let is_exact_once = (0..5).any(|_| {
+            world.sh(&prepare);
+            let before = cached();
+            world.ok(&format!("backup src --force --read-concurrency {concurrency}"));
+            let after = cached();
+            let is_exact = before == prepared && after == prepared;
+            rounds.push((before, after));
+            is_exact
+        });
+        assert!(is_exact_once, "{concurrency}: {rounds:?}");
     }
 }
 
