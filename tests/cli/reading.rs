@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
+use rustix::process::Signal;
 use seqbak::internal::SplitMix;
 
 use crate::support::*;
@@ -62,15 +63,12 @@ fn a_mount_reads_a_file_once_if_the_first_request_is_large() {
         return;
     }
     let world = much_edited();
-    world.sh("mkdir mnt");
-    let mount = world.start("mount mnt");
-    wait_until("the mount", || world.has("mnt/latest"));
+    let mount = Mounted::start(&world, "");
     // Past the page cache, so that the kernel's read-ahead does not choose the sizes.
     world.sh("dd if=mnt/latest/src/db iflag=direct bs=1M status=none | cmp - src/db");
-    let read = bytes_read_by(mount.child.id());
+    let read = bytes_read_by(mount.process_id());
     assert!(read < world.size_of("repo") + 8 * MIB as u64, "{read}");
-    mount.signal(rustix::process::Signal::INT);
-    mount.finish().exits(130);
+    mount.stop(Signal::INT).exits(130);
 }
 
 #[test]
@@ -79,12 +77,10 @@ fn a_mount_reads_in_order_and_at_random() {
         return;
     }
     let world = much_edited();
-    world.sh("mkdir mnt");
-    let mount = world.start("mount mnt");
-    wait_until("the mount", || world.has("mnt/latest"));
+    let mount = Mounted::start(&world, "");
     let expected = world.read("src/db");
     assert!(world.read("mnt/latest/src/db") == expected);
-    let read = bytes_read_by(mount.child.id());
+    let read = bytes_read_by(mount.process_id());
     assert!(read < 2 * world.size_of("repo"), "{read}");
 
     // Under its other name, the kernel has none of it cached.
@@ -100,8 +96,7 @@ fn a_mount_reads_in_order_and_at_random() {
     });
     assert!(same.is_some());
     drop(same);
-    mount.signal(rustix::process::Signal::INT);
-    mount.finish().exits(130);
+    mount.stop(Signal::INT).exits(130);
 }
 
 #[test]

@@ -126,6 +126,10 @@ impl Mounted {
         Self(Some(server), world.path("mnt"))
     }
 
+    pub fn process_id(&self) -> u32 {
+        self.0.as_ref().unwrap().child.id()
+    }
+
     pub fn stop(mut self, signal: rustix::process::Signal) -> Ran {
         let server = self.0.take().unwrap();
         server.signal(signal);
