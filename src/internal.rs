@@ -2,7 +2,7 @@
 //! any release may change it.
 
 pub use crate::analyze::{Analysis, Candidate, Tuning, analyze, fixed_size, tune};
-pub use crate::backup::{BackupOptions, BackupSummary, Input, Stream, backup};
+pub use crate::backup::{BackupOptions, BackupSummary, Input, backup};
 pub use crate::browse::{
     ChangeKind, Difference, DumpError, PathVersion, SearchResult, Shown, Version, diff, diff_live,
     dump_file, dump_tar, find, mount, versions_of,
@@ -20,6 +20,7 @@ pub use crate::import::{
     ResticImport, ResticOutcome, ResticRepository, ResticSnapshot, TarOptions, TarSummary,
     decompressor_for, import_tar, restic_entries, tar_entries,
 };
+pub use crate::ingest::Stream;
 pub use crate::parse::{
     Amount, Pattern, Patterns, Reading, decode_text, numbered_lines, parse_calendar_span,
     parse_duration, parse_size, read_limited, read_text,
@@ -28,10 +29,10 @@ pub use crate::repo::{
     Access, Arrivals, ChunkEntry, ChunkId, ChunkKind, Clock, Compression, Config, Credential,
     Delta, Deltas, Format, FrameContents, FrameDecoder, FrameEncoder, FrameEntry, FrameKey,
     FrameRange, HashKind, InitOptions, KeyId, Keys, LARGEST_PACK, Lease, ListedCache, PackHeader,
-    PackId, PackKind, Parity, ParityFile, Password, Probe, Purpose, Repository, RepositoryOpener,
-    SALT_LEN, SnapshotId, Table, TreeReader, Unlocked, UnopenedRepository, WrappedKey,
-    WriteOptions, content_name, create_key_file, host_name, list_caches, make_private_folder,
-    read_key_file, record, stored_len, sync_key_file,
+    PackId, PackKind, Parity, ParityFile, Password, Probe, Purpose, ReplacedKeys, Repository,
+    RepositoryOpener, SALT_LEN, SnapshotId, Table, TreeReader, Unlocked, UnopenedRepository,
+    WrappedKey, WriteOptions, content_name, create_key_file, host_name, list_caches,
+    make_private_folder, read_key_file, record, stored_len, sync_key_file,
 };
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,
@@ -50,8 +51,8 @@ pub use crate::store::{
 };
 pub use crate::upkeep::{
     Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,
-    PruneOptions, PruneSummary, RemovedPath, RepairSummary, RewriteOptions, RewriteRules,
-    RewriteSummary, Rewritten, Rotation, Row, Sizes, SnapshotStats, SpaceUsage, Stats, Subset,
-    TagEdit, check, estimate_prune, forget, last_complete, plan_forget, prune, repair, retag,
-    rewrite, set_aside, set_parity, stats,
+    PruneOptions, PruneSummary, RehearsedRewrite, RemovedPath, RepairSummary, Retained, Retention,
+    RewriteOptions, RewriteRules, RewriteSummary, Rewritten, Rotation, Row, Sizes, SnapshotStats,
+    SpaceUsage, Stats, Subset, TagEdit, check, estimate_prune, forget, forget_by_policy,
+    last_complete, prune, rehearse_rewrite, repair, retag, rewrite, set_aside, set_parity, stats,
 };

@@ -2,12 +2,14 @@
 
 use std::path::Path;
 
-use super::{Backup, Findings, StoredTree, Stream, stream, tree};
+use super::{Backup, Findings, Outcome, stream, tree};
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, ScanEvent, Scanner, SourcePath, Sources};
-use crate::ingest::{Feed, Ingested, ingest};
+use crate::ingest::{Feed, Ingested, Stream, ingest};
+use crate::repo::Writer;
 use crate::runtime::{Cancel, Phase};
-use crate::snapshot::Source;
+use crate::snapshot::{Entry, Source};
+use crate::transaction::Reading;
 
 /// What a backup saves.
 pub enum Input<'a> {
@@ -48,26 +50,29 @@ impl<'a> Input<'a> {
         }
     }
 
-    pub(super) fn can_be_read_again(&self) -> bool {
-        matches!(self, Self::Paths(..))
+    pub(super) fn reading(&self) -> Reading {
+        match self {
+            Self::Paths(..) => Reading::Repeatable,
+            Self::Stream(..) => Reading::Once,
+        }
     }
 
-    /// Reads the input once, and makes its new chunks durable.
-    pub(super) fn store(&mut self, backup: &Backup<'_>) -> Result<StoredTree> {
-        let repository = backup.repository;
-        let reporter = &repository.context.reporter;
+    /// Reads the input once, and gives its new chunks to `writer`. Returns the root of its tree.
+    pub(super) fn store(
+        &mut self,
+        backup: &Backup<'_>,
+        writer: &mut Writer<'_>,
+    ) -> Result<(Entry, Outcome)> {
+        let reporter = &backup.repository.context.reporter;
         let mut findings = Findings::new(self.sources());
         reporter.phase(Phase::BackingUp);
-        let (ingested, written) = repository.write(backup.options.write, |writer| {
-            let ingested = ingest(writer, |feed| self.feed(backup, feed, &mut findings))?;
-            if !backup.options.allow_empty {
-                backup.earlier.guard_against_emptied(&findings.sources)?;
-            }
-            reporter.phase(Phase::StoringLastPacks);
-            Ok(ingested)
-        })?;
-        let Ingested { root, counts, owners } = ingested;
-        Ok(StoredTree { root, counts, owners, findings, written })
+        let Ingested { root, counts, owners } =
+            ingest(writer, |feed| self.feed(backup, feed, &mut findings))?;
+        if !backup.options.allow_empty {
+            backup.earlier.guard_against_emptied(&findings.sources)?;
+        }
+        reporter.phase(Phase::StoringLastPacks);
+        Ok((root, Outcome { counts, owners, findings }))
     }
 
     fn feed(

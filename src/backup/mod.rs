@@ -1,5 +1,7 @@
 //! A backup, from the lease to the commit.
 
+mod absent_mounts;
+mod attribute_view;
 mod blocks;
 mod changes;
 mod compare;
@@ -16,18 +18,18 @@ mod stream;
 mod tally;
 mod tree;
 
-pub use findings::Findings;
+use attribute_view::AttributeView;
+use findings::Findings;
 use history::PriorSnapshots;
 pub use input::Input;
-pub use stream::{CancellableRead, Stream};
 
 use crate::common::{ByteString, Time};
-use crate::error::{Result, damaged};
+use crate::error::Result;
 use crate::fs::look_up_names;
 use crate::ingest::Counts;
-use crate::repo::{Access, DedupGuard, Lease, Repository, SnapshotId, WriteOptions, Written};
+use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{Entry, OwnerIds, Snapshot, SnapshotFile, Totals, profile_extension};
-use crate::upkeep::{MOST_PASSES, is_whole_despite_damage, relies_on_new_damage};
+use crate::transaction::Transaction;
 
 /// The settings of one backup.
 #[derive(Clone, Debug, Default)]
@@ -72,15 +74,14 @@ struct Backup<'a> {
     earlier: PriorSnapshots<'a>,
     /// The snapshot that tells which files are unchanged.
     parent: Option<SnapshotFile>,
+    attribute_view: AttributeView,
 }
 
-/// The sources' tree, once all its chunks are in the repository.
-struct StoredTree {
-    root: Entry,
+/// What reading the sources has given, beside their tree.
+struct Outcome {
     counts: Counts,
     owners: OwnerIds,
     findings: Findings,
-    written: Written,
 }
 
 /// Saves `input` as a new snapshot. An error leaves no snapshot.
@@ -89,25 +90,23 @@ pub fn backup(
     mut input: Input<'_>,
     options: &BackupOptions,
 ) -> Result<BackupSummary> {
-    repository.check_write_options(options.write)?;
-    let lease = take_lease(repository, options)?;
+    let mut transaction = Transaction::begin(repository, Access::Shared, options.write)?;
     let started = Time::now();
     let earlier = PriorSnapshots::load(repository, &options.hostname, started)?;
-    let mut dedup_guard = repository.start_deduplicating()?;
     let parent = earlier.choose_parent(options.parent, &input.sources())?;
-    let backup = Backup { repository, options, started, earlier, parent };
+    let attribute_view = AttributeView::of_this_process();
+    let backup = Backup { repository, options, started, earlier, parent, attribute_view };
 
-    let tree = backup.store_tree(&mut input, &mut dedup_guard)?;
-    let mut summary = backup.summarize(tree)?;
-    if let Some(lease) = &lease {
-        backup.commit(&mut summary, lease, &dedup_guard)?;
+    let (tree, outcome) =
+        transaction.store(input.reading(), |writer| input.store(&backup, writer))?;
+    let mut summary = backup.summarize(tree.root().clone(), outcome)?;
+    if !options.write.dry_run {
+        match backup.parent_standing_for(&summary.snapshot) {
+            Some(parent) => drop(transaction.reuse(&tree, parent)?),
+            None => summary.id = Some(transaction.commit(&tree, summary.snapshot.clone())?.id),
+        }
     }
-    Ok(summary)
-}
-
-/// Takes the lease that keeps prune away. A dry run takes none, and so commits nothing.
-fn take_lease(repository: &Repository, options: &BackupOptions) -> Result<Option<Lease>> {
-    if options.write.dry_run { Ok(None) } else { repository.lease(Access::Shared).map(Some) }
+    Ok(BackupSummary { written: transaction.written(), ..summary })
 }
 
 impl Backup<'_> {
@@ -115,53 +114,28 @@ impl Backup<'_> {
         self.repository.makes_deltas(self.options.write)
     }
 
-    /// Reads the input and stores what is new. If that relied on a pack which then turned out to
-    /// be damaged, it is done again without that pack.
-    fn store_tree(
-        &self,
-        input: &mut Input<'_>,
-        dedup_guard: &mut DedupGuard<'_>,
-    ) -> Result<StoredTree> {
-        let mut tree = input.store(self)?;
-        let mut passes = 1;
-        while !self.options.write.dry_run
-            && relies_on_new_damage(self.repository, dedup_guard, &tree.root)?
-        {
-            if !input.can_be_read_again() && is_whole_despite_damage(self.repository, &tree.root)? {
-                self.repository.context.reporter.warn(
-                    "damage was found beside data that this backup relies on; run `seqbak check`",
-                );
-                break;
-            }
-            if passes == MOST_PASSES || !input.can_be_read_again() {
-                return damaged(
-                    "damage was found in data that this backup relies on, so no snapshot was \
-                     saved; run it again, and then `seqbak check`",
-                );
-            }
-            self.repository.context.reporter.warn(
-                "damage was found in data that this backup relies on, so it stores that data \
-                 again; run `seqbak check` afterwards",
-            );
-            let earlier_passes = tree.written;
-            tree = input.store(self)?;
-            tree.written += earlier_passes;
-            passes += 1;
-        }
-        Ok(tree)
+    /// Whether the parent has all attributes that this run would find on an unchanged file.
+    fn can_reuse_attributes(&self) -> bool {
+        // A change of attributes moves only the ctime.
+        self.options.heeds_ctime()
+            && self.parent.as_ref().is_some_and(|parent| self.attribute_view.is_covered_by(parent))
     }
 
     /// Describes the tree as a snapshot, which is not yet saved.
-    fn summarize(&self, tree: StoredTree) -> Result<BackupSummary> {
-        let StoredTree { root, counts, owners, findings, written } = tree;
+    fn summarize(&self, root: Entry, outcome: Outcome) -> Result<BackupSummary> {
+        let Outcome { counts, owners, findings } = outcome;
         let totals = Totals {
             files: counts.new + counts.changed + counts.unmodified,
             folders: counts.folders,
             bytes: counts.bytes,
-            omitted: findings.omitted,
+            omitted: findings.omissions.count,
         };
-        let mut extensions =
-            vec![findings.file_systems.to_extension()?, look_up_names(&owners).to_extension()?];
+        let mut extensions = vec![
+            findings.file_systems.to_extension()?,
+            look_up_names(&owners).to_extension()?,
+            self.attribute_view.to_extension()?,
+        ];
+        extensions.extend(findings.absent_mounts.to_extension()?);
         extensions.extend(self.options.profile.as_deref().map(profile_extension));
         let snapshot = Snapshot {
             time: self.options.time.unwrap_or(self.started),
@@ -174,37 +148,25 @@ impl Backup<'_> {
             original: None,
             root,
             totals,
-            omissions: findings.omissions,
+            omissions: findings.omissions.listed,
             extensions,
         };
-        Ok(BackupSummary { id: None, snapshot, counts, bytes_read: findings.bytes_read, written })
+        let bytes_read = findings.bytes_read;
+        Ok(BackupSummary { id: None, snapshot, counts, bytes_read, written: Written::default() })
     }
 
-    /// Saves the snapshot, unless the parent may stand for it.
-    fn commit(
-        &self,
-        summary: &mut BackupSummary,
-        lease: &Lease,
-        dedup_guard: &DedupGuard<'_>,
-    ) -> Result<()> {
-        if self.options.skip_if_unchanged && self.parent_stands_for(&summary.snapshot) {
-            return dedup_guard.confirm();
-        }
-        let (id, size) = summary.snapshot.commit(self.repository, lease, dedup_guard)?;
-        summary.id = Some(id);
-        summary.written.stored_bytes += size;
-        Ok(())
-    }
-
-    fn parent_stands_for(&self, snapshot: &Snapshot) -> bool {
-        let Some(parent) = &self.parent else { return false };
+    /// The parent, if nothing has changed since and such a backup is to be skipped.
+    fn parent_standing_for(&self, snapshot: &Snapshot) -> Option<&SnapshotFile> {
+        let parent = self.parent.as_ref().filter(|_| self.options.skip_if_unchanged)?;
         let is_same = parent.root == snapshot.root
             && parent.tags == snapshot.tags
             && parent.hostname == snapshot.hostname
             && parent.paths().eq(snapshot.paths());
         // The parent may have come from the cache, while its file in the store is damaged.
-        is_same
+        let will_do = is_same
             && !snapshot.is_partial()
-            && SnapshotFile::load(&self.repository.without_cache(), parent.id).is_ok()
+            && !parent.is_partial()
+            && SnapshotFile::load(&self.repository.without_cache(), parent.id).is_ok();
+        will_do.then_some(parent)
     }
 }

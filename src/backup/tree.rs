@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
+use super::absent_mounts::MountWatch;
 use super::blocks::OpenFile;
 use super::compare::{ComparedScan, Comparison, Earlier, FOLDERS_OF_THREAD};
 use super::file::{FedFile, feed_device, feed_file};
@@ -49,6 +50,7 @@ pub(super) fn feed(
         };
         let feeder = TreeFeeder {
             options: backup.options,
+            can_reuse_attributes: backup.can_reuse_attributes(),
             reporter: &*context.reporter,
             feed,
             findings,
@@ -58,6 +60,7 @@ pub(super) fn feed(
             open_folders: Vec::new(),
             links: LinkedInodes::default(),
             tallies: SourceTallies::new(sources.list.len()),
+            mounts: MountWatch::new(backup, exclusions),
         };
         feeder.feed_all(sources)
     })?;
@@ -85,6 +88,7 @@ enum FileInput {
 
 struct TreeFeeder<'a, 's, 'f> {
     options: &'a BackupOptions,
+    can_reuse_attributes: bool,
     reporter: &'a dyn Reporter,
     feed: &'a mut Feed<'f>,
     findings: &'a mut Findings,
@@ -94,6 +98,7 @@ struct TreeFeeder<'a, 's, 'f> {
     open_folders: Vec<OpenFolder>,
     links: LinkedInodes,
     tallies: SourceTallies,
+    mounts: MountWatch<'a>,
 }
 
 impl TreeFeeder<'_, '_, '_> {
@@ -122,12 +127,12 @@ impl TreeFeeder<'_, '_, '_> {
         if self.findings.sources.iter().all(|source| source.files.is_none()) {
             return refused("nothing in the sources could be read, so no snapshot was saved");
         }
-        Ok(())
+        self.mounts.report(self.findings)
     }
 
     fn take(&mut self, Step { event, earlier, read_ahead }: Step) -> Result<()> {
         match event {
-            ScanEvent::Enter { entry, location } => self.enter_folder(*entry, &location)?,
+            ScanEvent::Enter { entry, location } => self.enter_folder(*entry, location)?,
             ScanEvent::Leave { is_partial } => self.leave_folder(is_partial)?,
             ScanEvent::Item(item) => self.take_item(item, earlier, read_ahead)?,
             ScanEvent::FileSystem(path, file_system) => {
@@ -142,13 +147,14 @@ impl TreeFeeder<'_, '_, '_> {
         Ok(())
     }
 
-    fn enter_folder(&mut self, entry: Entry, location: &EntryLocation) -> Result<()> {
+    fn enter_folder(&mut self, entry: Entry, location: EntryLocation) -> Result<()> {
         if let Some(number) = location.own_source() {
             self.tallies.enter_source(number);
         }
         self.reporter.working_on(&location.in_snapshot);
         self.feed.enter(entry.name.clone())?;
         self.open_folders.push(OpenFolder { entry, is_source: location.is_source });
+        self.mounts.enter(location);
         Ok(())
     }
 
@@ -159,7 +165,8 @@ impl TreeFeeder<'_, '_, '_> {
         if is_source {
             self.tallies.leave_source();
         }
-        if is_partial {
+        let lacks_its_mount = self.mounts.leave(&self.findings.file_systems);
+        if is_partial || lacks_its_mount {
             entry.flags.set(Flags::PARTIAL);
         }
         self.feed.leave(entry)
@@ -189,6 +196,7 @@ impl TreeFeeder<'_, '_, '_> {
         }
         if is_saved && !is_mere_link {
             self.tallies.count_file(own_source);
+            self.mounts.count_file();
         }
         Ok(())
     }
@@ -220,13 +228,12 @@ impl TreeFeeder<'_, '_, '_> {
     /// Returns whether it was saved.
     fn feed_unmodified(&mut self, mut item: Box<ScannedItem>, before: Entry) -> Result<bool> {
         item.entry.body = before.body;
-        if self.options.heeds_ctime() {
-            // A change of attributes would have moved the ctime.
+        if self.can_reuse_attributes {
             item.entry.xattrs = before.xattrs;
-        } else {
-            if !self.read_xattrs(&mut item) {
-                return Ok(false);
-            }
+        } else if !self.read_xattrs(&mut item) {
+            return Ok(false);
+        }
+        if !self.options.heeds_ctime() {
             // What is ignored is carried over, so that the tree stays the same as well.
             item.entry.ctime = before.ctime;
             item.entry.inode = before.inode;
@@ -246,6 +253,8 @@ impl TreeFeeder<'_, '_, '_> {
         let name = &item.entry.name;
         let before = earlier.entry.as_deref();
         self.reporter.working_on(&item.location.in_snapshot);
+        // Another file may have taken the name, and `open` then looks for the one that was listed.
+        let read_ahead = read_ahead.filter(|file| file.status().identity == item.status.identity);
         let (input, status) = match read_ahead {
             Some(file) => {
                 let status = *file.status();
@@ -360,6 +369,6 @@ impl TreeFeeder<'_, '_, '_> {
 
     fn record_omission(&mut self, omission: Omission, own_source: Option<usize>) {
         self.tallies.count_omission(own_source);
-        self.findings.omit(self.reporter, omission);
+        self.findings.omissions.add(self.reporter, omission);
     }
 }

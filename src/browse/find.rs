@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use super::{ChangeKind, Difference, diff};
 use crate::common::{ByteString, Time};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::parse::Patterns;
 use crate::repo::{Repository, SnapshotId, TreeReader};
-use crate::snapshot::{Body, Content, Entry, GroupBy, SnapshotFile};
+use crate::snapshot::{Body, Content, Entry, GroupBy, SnapshotFile, read_beside_prune};
 
 /// A path as it was from one snapshot on, until its next version.
 #[derive(Clone, Debug)]
@@ -24,13 +24,25 @@ pub struct Version {
 pub struct SearchResult {
     /// For each path that matches, its versions, the oldest first.
     pub versions: BTreeMap<ByteString, Vec<Version>>,
-    /// How many snapshots could not be searched.
-    pub damaged_snapshots: usize,
+    /// The snapshots that could not be searched.
+    pub damaged_snapshots: Vec<(SnapshotId, Error)>,
 }
 
 /// Finds the versions of all paths that match. Each snapshot is compared with the one before it from
 /// the same host and sources, so that a folder which did not change is read once.
-pub fn find<'a>(
+pub fn find(
+    repository: &Repository,
+    snapshots: &[SnapshotFile],
+    patterns: &Patterns,
+) -> Result<SearchResult> {
+    read_beside_prune(
+        repository,
+        |remaining| search(repository, snapshots.iter().filter(|it| remaining.has(it)), patterns),
+        |result| !result.damaged_snapshots.is_empty(),
+    )
+}
+
+fn search<'a>(
     repository: &Repository,
     snapshots: impl IntoIterator<Item = &'a SnapshotFile>,
     patterns: &Patterns,
@@ -54,10 +66,7 @@ pub fn find<'a>(
                     previous_root = &snapshot.root;
                 }
                 Err(error) if error.is_damage() => {
-                    let warning =
-                        format!("snapshot {} was not searched: {error}", snapshot.id.short());
-                    repository.context.reporter.warn(&warning);
-                    result.damaged_snapshots += 1;
+                    result.damaged_snapshots.push((snapshot.id, error))
                 }
                 Err(error) => return Err(error),
             }

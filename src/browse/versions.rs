@@ -4,7 +4,7 @@ use crate::common::Time;
 use crate::error::Result;
 use crate::repo::{Repository, SnapshotId, TreeReader};
 use crate::runtime::Phase;
-use crate::snapshot::{Entry, SnapshotFile, lookup_path};
+use crate::snapshot::{Entry, SnapshotFile, lookup_path, read_beside_prune};
 
 /// A look-up needs few frames of each snapshot, and the caller may hold another reader.
 const TREE_CACHE_LIMIT: usize = 12 << 20;
@@ -31,6 +31,22 @@ pub struct PathVersions {
 
 /// Looks `path` up in each of `snapshots`, which come oldest first.
 pub fn versions_of(
+    repository: &Repository,
+    snapshots: &[&SnapshotFile],
+    path: &[u8],
+) -> Result<PathVersions> {
+    read_beside_prune(
+        repository,
+        |remaining| {
+            let mut snapshots = snapshots.to_vec();
+            snapshots.retain(|snapshot| remaining.has(snapshot));
+            look_up(repository, &snapshots, path)
+        },
+        |found| found.damaged_snapshots > 0,
+    )
+}
+
+fn look_up(
     repository: &Repository,
     snapshots: &[&SnapshotFile],
     path: &[u8],

@@ -7,6 +7,9 @@ use std::path::PathBuf;
 
 use seqbak::internal::{ByteString, Password, user_name};
 
+/// Before an `AWS_*` variable, this makes it one of the repository that `copy` or `import` reads.
+pub const SOURCE_PREFIX: &str = "SEQBAK_FROM_";
+
 const SECRET_AWS: [&str; 4] =
     ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN"];
 
@@ -41,7 +44,8 @@ impl Environment {
             // A password command may hold the password itself.
             let is_password = name.starts_with("SEQBAK_")
                 && (name.ends_with("_PASSWORD") || name.ends_with("_PASSWORD_COMMAND"));
-            if is_password && !name.contains('=') || SECRET_AWS.contains(&&*name) {
+            let is_key = SECRET_AWS.contains(&name.strip_prefix(SOURCE_PREFIX).unwrap_or(&name));
+            if is_password && !name.contains('=') || is_key {
                 // SAFETY: there is only this thread, so nothing reads the environment meanwhile.
                 unsafe { std::env::remove_var(&name) };
             }
@@ -76,12 +80,18 @@ impl Environment {
         FOREIGN_PASSWORDS.into_iter().find(|name| self.get(name).is_some())
     }
 
-    pub fn aws(&self) -> Vec<(String, String)> {
-        self.values
-            .keys()
-            .filter(|name| name.starts_with("AWS_"))
-            .filter_map(|name| Some((name.clone(), self.text(name)?)))
-            .collect()
+    /// The `AWS_*` variables that have this `prefix` before their names, without it.
+    pub fn aws(&self, prefix: &str) -> Vec<(String, String)> {
+        let mut variables = Vec::new();
+        for full_name in self.values.keys() {
+            if let Some(name) = full_name.strip_prefix(prefix)
+                && name.starts_with("AWS_")
+                && let Some(value) = self.text(full_name)
+            {
+                variables.push((name.to_owned(), value));
+            }
+        }
+        variables
     }
 
     /// seqbak's folder in an XDG base folder, such as `XDG_CACHE_HOME` or `~/.cache`.

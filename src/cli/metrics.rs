@@ -1,19 +1,23 @@
 //! Metrics for the textfile collector of Prometheus's node exporter.
 
 use std::fmt::Write as _;
+use std::fs::File;
 use std::io::Write as _;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use rustix::fs::{Mode, OFlags, PROC_SUPER_MAGIC, statfs};
 use rustix::io::Errno;
 use seqbak::internal::{Escaped, Time, close, lock};
 
 use super::exit::Exit;
 
 const LAST_SUCCESS: &str = "last_success_timestamp_seconds";
+/// The kernel follows no longer chain.
+const MOST_LINKS: usize = 40;
 
 struct Gauge {
     name: &'static str,
@@ -94,6 +98,42 @@ impl Labels {
         let read = |labels: &str| read_series(file, LAST_SUCCESS, labels);
         read(&self.with_file).or_else(|| read(&self.plain)).unwrap_or(0.0)
     }
+}
+
+/// Whether links lead from `file` into `/proc`, as from `/dev/stdout`. Such a link stands for an open
+/// file, even if that is a regular one.
+fn leads_to_descriptor(file: &Path) -> bool {
+    let mut path = file.to_owned();
+    for _ in 0..MOST_LINKS {
+        if statfs(folder_of(&path)).is_ok_and(|info| info.f_type == PROC_SUPER_MAGIC) {
+            return true;
+        }
+        let Ok(target) = path.read_link() else { break };
+        path = folder_of(&path).join(target);
+    }
+    false
+}
+
+/// Replaces a regular file. Anything else is not ours to replace, and is written to.
+fn store(file: &Path, text: &str) -> std::io::Result<()> {
+    match file.metadata().map(|metadata| metadata.file_type()) {
+        Ok(kind) if kind.is_block_device() => Err(std::io::Error::other("it is a block device")),
+        Ok(kind) if !kind.is_file() => append(file, text),
+        _ if leads_to_descriptor(file) => append(file, text),
+        Err(_) if file.read_link().is_ok_and(|target| target.starts_with("/dev")) => {
+            Err(std::io::Error::other("it is a link to a device that is not there"))
+        }
+        _ => replace(file, text),
+    }
+}
+
+fn append(file: &Path, text: &str) -> std::io::Result<()> {
+    // A FIFO that nobody reads must not hold the run for ever. A slow reader is waited for.
+    let flags = OFlags::WRONLY | OFlags::APPEND | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let mut opened = File::from(rustix::fs::open(file, flags | OFlags::NONBLOCK, Mode::empty())?);
+    rustix::fs::fcntl_setfl(&opened, OFlags::APPEND)?;
+    opened.write_all(text.as_bytes())?;
+    close(opened)
 }
 
 fn replace(file: &Path, text: &str) -> std::io::Result<()> {
@@ -189,7 +229,7 @@ impl Metrics {
                 "# HELP seqbak_{name} {help}\n# TYPE seqbak_{name} gauge\nseqbak_{name}{labels} {value}"
             )?;
         }
-        replace(&file, &text)
+        store(&file, &text)
             .with_context(|| format!("cannot write the metrics file {}", Escaped::path(&file)))
     }
 }

@@ -13,6 +13,7 @@ mod name_services;
 mod output;
 mod parse;
 mod password;
+mod relay;
 mod restic_advice;
 mod selector;
 mod series;
@@ -31,7 +32,7 @@ use environment::Environment;
 use exit::Exit;
 use flags::GlobalArgs;
 use metrics::Metrics;
-use output::Ui;
+use output::{OutputPurpose, Ui};
 use session::Session;
 
 const AFTER_HELP: &str = "\
@@ -58,6 +59,34 @@ fn spare_own_rights_from_umask() {
     rustix::process::umask(umask & others);
 }
 
+fn output_purpose(command: &Command) -> OutputPurpose {
+    match command {
+        Command::Init(_)
+        | Command::Backup(_)
+        | Command::Restore(_)
+        | Command::Run(_)
+        | Command::Tag(_)
+        | Command::Copy(_)
+        | Command::Import(_)
+        | Command::Forget(_)
+        | Command::Rewrite(_)
+        | Command::Prune(_)
+        | Command::Repair(_)
+        | Command::Parity(_)
+        | Command::Unlock(_)
+        | Command::Upgrade(_) => OutputPurpose::Log,
+        _ => OutputPurpose::Answer,
+    }
+}
+
+/// The exit code of a command that has done its work, and would end with `exit` if all was printed.
+fn close_output(ui: &Ui, exit: Exit) -> Exit {
+    ui.close_output();
+    let Some(loss) = ui.loss() else { return exit };
+    ui.complain(loss);
+    exit.or(Exit::Failed)
+}
+
 pub fn main() -> ExitCode {
     spare_own_rights_from_umask();
     name_services::use_built_in();
@@ -65,7 +94,8 @@ pub fn main() -> ExitCode {
     let matches = parse::parse_or_exit(Cli::command);
     let Cli { command, mut global } =
         Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let ui = Arc::new(Ui::new(global.json, global.quiet, global.verbosity()));
+    let purpose = output_purpose(&command);
+    let ui = Arc::new(Ui::new(global.json, global.quiet, global.verbosity(), purpose));
     let metrics =
         Metrics::new(matches.subcommand_name().unwrap_or_default(), global.metrics_file.clone());
 
@@ -76,9 +106,9 @@ pub fn main() -> ExitCode {
         .and_then(|()| {
             Session::new(global, needs, environment, ui.clone(), cancel.clone(), metrics.clone())
         })
-        .and_then(|session| command.run(&session, Cli::command))
-        .and_then(|exit| ui.close_output().map(|()| exit));
+        .and_then(|session| command.run(&session, Cli::command));
     ui.end_progress();
+    let result = result.map(|exit| close_output(&ui, exit));
     let mut exit = result.unwrap_or_else(|error| {
         let exit = if cancel.is_requested() { Exit::Interrupted } else { Exit::of(&error) };
         match exit {

@@ -8,17 +8,21 @@ use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use seqbak::internal::{
-    Credential, Error, Escaped, Password, PasswordError, Problem, Reporter, Store, create_key_file,
+    Credential, Error, Escaped, Password, PasswordError, Problem, Reporter, create_key_file,
     decode_text, read_key_file, read_limited, sync_key_file,
 };
 
 use super::child::{Running, shell};
 use super::environment::Environment;
 use super::exit::usage;
+use super::flags::ReadOnce;
 use super::output::Ui;
 
 /// Set while the terminal's echo is off.
 pub static PROMPTING: AtomicBool = AtomicBool::new(false);
+
+static PIPED_PASSWORDS: ReadOnce<Given> = ReadOnce::new();
+static PIPED_KEYS: ReadOnce<Given> = ReadOnce::new();
 
 /// How often a password may be typed.
 const MOST_TRIES: usize = 3;
@@ -69,6 +73,14 @@ impl PasswordSource {
     }
 
     pub fn read(&self) -> Result<Given, Error> {
+        match self {
+            Self::File(path) => PIPED_PASSWORDS.get(path, || self.read_anew()),
+            Self::KeyFile(path) => PIPED_KEYS.get(path, || self.read_anew()),
+            Self::Command(_) | Self::Value(_) => self.read_anew(),
+        }
+    }
+
+    fn read_anew(&self) -> Result<Given, Error> {
         let (what, bytes) = match self {
             Self::Value(_) if self.is_empty_variable() => {
                 return Err(unavailable("the password variable is set, but empty"));
@@ -180,19 +192,19 @@ pub fn ask_and_open<T>(
 pub fn new_credential(
     ui: &Ui,
     source: Option<&PasswordSource>,
-    store: &dyn Store,
+    repository_folder: Option<&Path>,
     how: &str,
 ) -> anyhow::Result<Credential> {
     match source {
-        Some(PasswordSource::KeyFile(path)) => new_key(ui, path, store),
+        Some(PasswordSource::KeyFile(path)) => new_key(ui, path, repository_folder),
         Some(source) => Ok(source.read()?.credential),
         None => Ok(Credential::Password(prompt_twice(how)?)),
     }
 }
 
 /// Creates a key file, or takes the one that is there.
-fn new_key(ui: &Ui, path: &Path, store: &dyn Store) -> anyhow::Result<Credential> {
-    if store.local_path().is_some_and(|repository| is_within(path, repository)) {
+fn new_key(ui: &Ui, path: &Path, repository_folder: Option<&Path>) -> anyhow::Result<Credential> {
+    if repository_folder.is_some_and(|repository| is_within(path, repository)) {
         return usage(
             "the key file would lie in the repository that it protects; put it elsewhere",
         );

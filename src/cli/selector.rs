@@ -3,9 +3,9 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use seqbak::internal::{
-    ByteString, Entry, Filter, History, Repository, SnapshotFile, TreeReader, find_path,
+    ByteString, Entry, Filter, History, Repository, SnapshotFile, SnapshotId, TreeReader, find_path,
 };
 
 use super::exit::Exit;
@@ -22,11 +22,13 @@ pub struct Selector<'a> {
     repository: &'a Repository,
     pub filter: Filter,
     history: Option<History>,
+    /// The snapshots that the command reads inside.
+    entered: Vec<SnapshotId>,
 }
 
 impl<'a> Selector<'a> {
     pub fn new(session: &'a Session, repository: &'a Repository, args: &FilterArgs) -> Self {
-        Self { session, repository, filter: args.filter(), history: None }
+        Self { session, repository, filter: args.filter(), history: None, entered: Vec::new() }
     }
 
     /// The snapshots of which `latest` is the newest.
@@ -74,19 +76,7 @@ impl<'a> Selector<'a> {
             return Ok(());
         }
         let filter = self.latest_filter();
-        let history = self.history()?;
-        let latest = history.latest(&filter)?.id.short();
-        let doubt = if !history.unreadable.is_empty() {
-            "one is unreadable"
-        } else if history.in_future(&filter).next().is_some() {
-            "one is dated in the future"
-        } else {
-            return Ok(());
-        };
-        bail!(
-            "which snapshot is the latest is not known while {doubt}, so nothing was changed; to \
-             {action} the newest of the others, name it by its id, {latest}"
-        )
+        Ok(self.history()?.require_certain_latest(&filter, action)?)
     }
 
     /// Fails if `latest` chose another host's snapshot, though this host has some of its own.
@@ -96,19 +86,11 @@ impl<'a> Selector<'a> {
         chosen: &SnapshotFile,
         host: &ByteString,
     ) -> Result<()> {
-        if name != LATEST || !self.filter.hosts.is_empty() || chosen.hostname == *host {
+        if name != LATEST {
             return Ok(());
         }
-        let own = Filter { hosts: vec![host.clone()], ..self.filter.clone() };
-        if self.history()?.matching(&own).next().is_none() {
-            return Ok(());
-        }
-        bail!(
-            "the latest snapshot is of the host {}, and --delete would make this machine's folders \
-             like that one's, so nothing was changed; choose with `--host {host}` or `--host {}`",
-            chosen.hostname,
-            chosen.hostname
-        )
+        let filter = self.filter.clone();
+        Ok(self.history()?.require_own_latest(&filter, chosen, host)?)
     }
 
     /// Those that are named or, if none is, all that match the filter. Oldest first.
@@ -127,6 +109,8 @@ impl<'a> Selector<'a> {
     pub fn inside(&mut self, spec: &OsString) -> Result<(SnapshotFile, Entry)> {
         let (name, path) = split(spec);
         let snapshot = self.one(&name)?;
+        self.entered.push(snapshot.id);
+        self.repository.rely_on(&self.entered);
         let top =
             find_in(&mut TreeReader::new(self.repository)?, &snapshot, &snapshot.root, &path)?;
         Ok((snapshot, top))

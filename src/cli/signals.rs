@@ -1,18 +1,19 @@
 //! Signals. SIGINT, SIGTERM and SIGHUP ask the run to stop, and end it by force if it has not within
-//! a second. SIGUSR1 prints its progress.
+//! a second. Only its clean-up is waited for, until a second signal comes. SIGUSR1 prints its progress.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use rustix::process::Signal;
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
-use seqbak::internal::{Cancel, cannot_start_thread};
+use seqbak::internal::{Cancel, cannot_start_thread, lock};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use super::child;
+use super::child::{self, Duty};
 use super::exit::Exit;
 use super::metrics::Metrics;
 use super::output::Ui;
@@ -21,6 +22,26 @@ use super::password::PROMPTING;
 /// How long the run has to stop by itself. Ending by force is as safe as a crash: it leaves only a
 /// dead lease and temporary files.
 const TIME_TO_STOP: Duration = Duration::from_millis(800);
+/// Signals that come this close together are one request. `timeout` sends its signal twice: to the
+/// process, and then to its group.
+const TIME_OF_ONE_REQUEST: Duration = Duration::from_millis(150);
+
+/// Cleans up after a run that has not stopped by itself, and returns why that run has failed.
+type CleanUp = Box<dyn FnOnce() -> String + Send>;
+
+static CLEAN_UP: Mutex<Option<CleanUp>> = Mutex::new(None);
+
+/// Has `clean_up` run to its end before the process is ended by force. It takes the place of an
+/// earlier one.
+pub fn before_ending_by_force(clean_up: impl FnOnce() -> String + Send + 'static) {
+    *lock(&CLEAN_UP) = Some(Box::new(clean_up));
+}
+
+/// Waits until the signals of one request have all come. One that goes to our process group would
+/// kill a command that is just being started, before it has a group of its own.
+pub fn wait_out_repeats() {
+    thread::sleep(TIME_OF_ONE_REQUEST);
+}
 
 /// Whether SIGHUP would end this process. It is false under `nohup`, and where we cannot tell.
 fn hangup_is_fatal() -> bool {
@@ -38,37 +59,89 @@ pub fn watch(cancel: Cancel, ui: Arc<Ui>, metrics: Metrics) -> Result<()> {
         handled.push(SIGHUP);
     }
     let mut signals = Signals::new(handled).context("cannot handle signals")?;
-    let terminal = tcgetattr(rustix::stdio::stdin()).ok();
+    let ending = Ending { ui, metrics, terminal: tcgetattr(rustix::stdio::stdin()).ok() };
     let listen = move || {
-        for signal in signals.forever() {
-            match signal {
-                // Once this is caught, a write past the file size limit is an ordinary error.
-                SIGXFSZ => {}
-                SIGUSR1 => ui.print_progress(),
-                _ => break,
-            }
-        }
+        wait_for_request(&mut signals, &ending.ui);
+        let first_request = Instant::now();
         cancel.request();
-        child::stop_all();
-        thread::sleep(TIME_TO_STOP);
-        end_by_force(ui, metrics, terminal)
+        child::stop(Duty::Work, Signal::TERM);
+        let at_once = ending.clone();
+        // Without this thread, a second signal is only not heeded.
+        let _ = thread::Builder::new().spawn(move || at_once.on_second(signals, first_request));
+        ending.after_clean_up()
     };
     thread::Builder::new().spawn(listen).map_err(cannot_start_thread)?;
     Ok(())
 }
 
-fn end_by_force(ui: Arc<Ui>, metrics: Metrics, terminal: Option<Termios>) {
-    // On a thread of its own, since even these may block. If there is none to be had, they are left out.
-    let _ = thread::Builder::new().spawn(move || {
-        if let Some(before) = terminal
-            && PROMPTING.load(Ordering::Relaxed)
-        {
-            let _ = tcsetattr(rustix::stdio::stdin(), OptionalActions::Now, &before);
+/// Returns the next signal that asks the run to stop.
+fn wait_for_request(signals: &mut Signals, ui: &Arc<Ui>) -> i32 {
+    loop {
+        match signals.forever().next() {
+            // Once this is caught, a write past the file size limit is an ordinary error.
+            Some(SIGXFSZ) | None => {}
+            Some(SIGUSR1) => {
+                // A log that blocks must not keep this thread from the next signal.
+                let ui = ui.clone();
+                let _ = thread::Builder::new().spawn(move || ui.print_progress());
+            }
+            Some(signal) => return signal,
         }
-        let _ = metrics.write(Exit::Interrupted);
-        ui.abort();
-        signal_hook::low_level::exit(Exit::Interrupted as i32);
-    });
-    thread::sleep(TIME_TO_STOP / 4);
-    signal_hook::low_level::exit(Exit::Interrupted as i32);
+    }
+}
+
+/// What is needed to end the process from another thread.
+#[derive(Clone)]
+struct Ending {
+    ui: Arc<Ui>,
+    metrics: Metrics,
+    /// Its settings from before any prompt.
+    terminal: Option<Termios>,
+}
+
+impl Ending {
+    /// Ends a run that does not stop by itself, once all has been cleaned up.
+    fn after_clean_up(self) -> ! {
+        let mut cause = "interrupted".to_owned();
+        loop {
+            thread::sleep(TIME_TO_STOP);
+            let mut pending = lock(&CLEAN_UP);
+            // The lock is held to the end, so that nothing begins that would need a clean-up.
+            let Some(clean_up) = pending.take() else { self.by_force(cause) };
+            drop(pending);
+            // A command that went on working could undo the clean-up.
+            child::stop(Duty::Work, Signal::KILL);
+            cause = clean_up();
+        }
+    }
+
+    /// Ends the run and its commands as soon as that is asked for again.
+    fn on_second(self, mut signals: Signals, first_request: Instant) -> ! {
+        loop {
+            let signal = wait_for_request(&mut signals, &self.ui);
+            // A terminal that closes sends several hangups, and none is a person's impatience.
+            if signal != SIGHUP && first_request.elapsed() > TIME_OF_ONE_REQUEST {
+                break;
+            }
+        }
+        child::stop(Duty::Closing, Signal::KILL);
+        child::stop(Duty::Work, Signal::KILL);
+        self.by_force("interrupted".to_owned())
+    }
+
+    fn by_force(self, cause: String) -> ! {
+        // On a thread of its own, since even these may block. If there is none to be had, they are left out.
+        let _ = thread::Builder::new().spawn(move || {
+            if let Some(before) = self.terminal
+                && PROMPTING.load(Ordering::Relaxed)
+            {
+                let _ = tcsetattr(rustix::stdio::stdin(), OptionalActions::Now, &before);
+            }
+            let _ = self.metrics.write(Exit::Interrupted);
+            self.ui.abort(&cause);
+            signal_hook::low_level::exit(Exit::Interrupted as i32);
+        });
+        thread::sleep(TIME_TO_STOP / 4);
+        signal_hook::low_level::exit(Exit::Interrupted as i32)
+    }
 }

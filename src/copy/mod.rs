@@ -1,20 +1,22 @@
 //! Copies snapshots to another repository. Chunk ids depend on the key, so the data is read and
 //! fed through the target's own pipeline; what an earlier copy brought over is not read again.
 
+mod matches;
 mod plan;
 mod tree;
 
 use foldhash::{HashMap, HashSet};
 
+use self::matches::Matches;
 use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
-use crate::repo::{Access, DedupGuard, Lease, Repository, SnapshotId, WriteOptions};
+use crate::repo::{Access, Repository, SnapshotId, WriteOptions, forgotten_meanwhile};
 use crate::runtime::Phase;
-use crate::snapshot::{Entry, GroupBy, History, Snapshot, SnapshotFile};
-use crate::upkeep::{MOST_PASSES, keeps_finding_damage, relies_on_new_damage, sound_snapshots};
+use crate::snapshot::{GroupBy, History, Snapshot, SnapshotFile};
+use crate::transaction::{MOST_PASSES, Reading, Transaction, Tree, keeps_finding_damage};
 
 /// Something in the source repository, and its copy in the target.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Copied<T> {
     pub original: T,
     pub copy: T,
@@ -34,13 +36,16 @@ pub struct CopySummary {
 struct Copying<'a> {
     from: &'a Repository,
     to: &'a Repository,
-    write: WriteOptions,
-    lease: Lease,
-    dedup_guard: DedupGuard<'a>,
+    transaction: Transaction<'a>,
     /// All snapshots of the source.
     originals: Vec<SnapshotFile>,
-    /// The snapshots of the target, by their lineage.
+    /// The snapshots of the target, by the lineage that they claim.
+    claims: HashMap<SnapshotId, Vec<SnapshotFile>>,
+    matches: Matches,
+    /// By the id of an original, a snapshot of the target that is known to hold the same.
     copies: HashMap<SnapshotId, SnapshotFile>,
+    /// The snapshots that left the source before they could be copied.
+    forgotten: HashSet<SnapshotId>,
     summary: CopySummary,
 }
 
@@ -51,27 +56,12 @@ pub fn copy(
     to: &Repository,
     write: WriteOptions,
 ) -> Result<CopySummary> {
-    to.check_write_options(write)?;
-    let lease = to.lease(Access::Shared)?;
-    // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
-    let copies = History::load(&to.without_cache())?.snapshots;
-    let mut copying = Copying {
-        from,
-        to,
-        write,
-        lease,
-        originals: History::load(from)?.snapshots,
-        dedup_guard: to.start_deduplicating()?,
-        copies: copies.into_iter().map(|snapshot| (snapshot.lineage(), snapshot)).collect(),
-        summary: CopySummary::default(),
-    };
+    let mut copying = Copying::start(from, to, write)?;
     for _ in 0..MOST_PASSES {
-        let mut done = copying.sound_copies(snapshots)?;
+        let unfinished = copying.without_sound_copy(snapshots)?;
         let suspects = to.suspects.all();
-        for snapshot in snapshots {
-            if !done.contains(&snapshot.lineage()) && copying.copy_snapshot(snapshot)? {
-                done.insert(snapshot.lineage());
-            }
+        for snapshot in unfinished {
+            copying.copy_snapshot(snapshot)?;
         }
         // Damage that was met on the way may affect a copy that had passed for sound.
         if to.suspects.all() == suspects {
@@ -81,95 +71,163 @@ pub fn copy(
     keeps_finding_damage(to)
 }
 
-impl Copying<'_> {
+/// Whether two snapshots tell of the same backup. Their tags may have been changed since.
+fn describe_same_backup(one: &Snapshot, other: &Snapshot) -> bool {
+    one.time == other.time
+        && one.hostname == other.hostname
+        && one.username == other.username
+        && one.sources == other.sources
+        && one.totals == other.totals
+        && one.omissions == other.omissions
+        && one.extensions == other.extensions
+}
+
+impl<'a> Copying<'a> {
+    fn start(from: &'a Repository, to: &'a Repository, write: WriteOptions) -> Result<Self> {
+        let transaction = Transaction::begin(to, Access::Shared, write)?;
+        // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
+        let in_target = History::load(&to.without_cache())?.snapshots;
+        let mut copying = Self {
+            from,
+            to,
+            transaction,
+            originals: History::load(from)?.snapshots,
+            claims: HashMap::default(),
+            matches: Matches::load(from, to, &in_target)?,
+            copies: HashMap::default(),
+            forgotten: HashSet::default(),
+            summary: CopySummary::default(),
+        };
+        for snapshot in in_target {
+            copying.claims.entry(snapshot.lineage()).or_default().push(snapshot);
+        }
+        copying.copies = copying.known_copies()?;
+        Ok(copying)
+    }
+
     fn finish(self, snapshots: &[SnapshotFile]) -> CopySummary {
         let CopySummary { copied, failed, .. } = &self.summary;
-        CopySummary { already_there: snapshots.len() - copied.len() - failed.len(), ..self.summary }
+        let not_there_before = copied.len() + failed.len() + self.forgotten.len();
+        CopySummary {
+            already_there: snapshots.len() - not_there_before,
+            bytes_stored: self.transaction.written().stored_bytes,
+            ..self.summary
+        }
     }
 
-    /// The lineages of those `snapshots` that the target has, with all their chunks. An earlier
-    /// copy that has lost some is fed again, which heals it.
-    fn sound_copies(&mut self, snapshots: &[SnapshotFile]) -> Result<HashSet<SnapshotId>> {
-        let mut copies: Vec<&SnapshotFile> =
-            snapshots.iter().filter_map(|snapshot| self.copies.get(&snapshot.lineage())).collect();
-        let sound = sound_snapshots(self.to, &mut self.dedup_guard, &copies)?;
-        copies.retain(|copy| sound.contains(&copy.id));
-        Ok(copies.into_iter().map(SnapshotFile::lineage).collect())
+    /// The snapshots of the target that are copies of `original`, if their trees are what they claim.
+    fn claimed_copies(&self, original: &SnapshotFile) -> impl Iterator<Item = &SnapshotFile> {
+        let lineage = original.lineage();
+        let is_of_another = move |copy: &SnapshotFile| {
+            let mut relatives = self.originals.iter().filter(|other| other.lineage() == lineage);
+            copy.tags != original.tags && relatives.any(|other| other.tags == copy.tags)
+        };
+        let claims = self.claims.get(&lineage).into_iter().flatten();
+        claims.filter(move |copy| describe_same_backup(original, copy) && !is_of_another(copy))
     }
 
-    /// The snapshot of the same host and paths, nearest in time, that has been copied before.
-    fn nearest_copied(&self, snapshot: &SnapshotFile) -> Option<Copied<&SnapshotFile>> {
-        let key = GroupBy::default().key(snapshot);
-        let relatives = self.originals.iter().filter(|other| GroupBy::default().key(other) == key);
-        let copied = relatives.filter_map(|original| {
-            Some(Copied { original, copy: self.copies.get(&original.lineage())? })
-        });
-        let time = snapshot.time.as_nanoseconds();
-        copied.min_by_key(|pair| pair.original.time.as_nanoseconds().abs_diff(time))
+    fn known_copies(&self) -> Result<HashMap<SnapshotId, SnapshotFile>> {
+        let mut copies = HashMap::default();
+        for original in &self.originals {
+            for copy in self.claimed_copies(original) {
+                if self.matches.has(Copied { original: &original.root, copy: &copy.root })? {
+                    copies.insert(original.id, copy.clone());
+                }
+            }
+        }
+        Ok(copies)
+    }
+
+    /// Those of `snapshots` that the target is not known to have, with all their chunks. Feeding
+    /// one again heals a copy that has lost some, and shows whether a claimed copy is a true one.
+    fn without_sound_copy<'s>(
+        &mut self,
+        snapshots: &'s [SnapshotFile],
+    ) -> Result<Vec<&'s SnapshotFile>> {
+        let copy_of = |snapshot: &SnapshotFile| self.copies.get(&snapshot.id);
+        let copies: Vec<&SnapshotFile> = snapshots.iter().filter_map(copy_of).collect();
+        let sound = self.transaction.sound_snapshots(&copies)?;
+        let is_unfinished = |snapshot: &&SnapshotFile| {
+            copy_of(snapshot).is_none_or(|copy| !sound.contains(&copy.id))
+        };
+        Ok(snapshots.iter().filter(is_unfinished).collect())
     }
 
     /// Stores a snapshot's tree in the target. The inner error is damage in the source.
-    fn store_tree(&mut self, snapshot: &SnapshotFile) -> Result<Result<Entry>> {
-        let guide = self.nearest_copied(snapshot);
-        self.to.context.reporter.phase(Phase::Copying);
-        self.to.context.reporter.expect(snapshot.totals.bytes);
+    fn store_tree(&mut self, snapshot: &SnapshotFile) -> Result<Result<Tree>> {
+        let Self { from, to, .. } = *self;
+        let guide = nearest_copied(snapshot, &self.originals, &self.copies);
         let mut damage = None;
-        let produce = |feed: &mut Feed<'_>| {
-            let fed = tree::feed(feed, self.from, self.to, snapshot, guide);
-            if let Err(error) = &fed
-                && error.is_damage()
-            {
-                damage = Some(error.clone());
-            }
-            fed
-        };
-        match (self.to.write(self.write, |writer| ingest(writer, produce)), damage) {
-            (Ok((ingested, written)), _) => {
-                self.summary.bytes_stored += written.stored_bytes;
-                Ok(Ok(ingested.root))
-            }
+        let stored = self.transaction.store(Reading::Repeatable, |writer| {
+            to.context.reporter.phase(Phase::Copying);
+            to.context.reporter.expect(snapshot.totals.bytes);
+            let produce = |feed: &mut Feed<'_>| {
+                let fed = tree::feed(feed, from, to, snapshot, guide);
+                damage = fed.as_ref().err().filter(|error| error.is_damage()).cloned();
+                fed
+            };
+            Ok((ingest(writer, produce)?.root, ()))
+        });
+        match (stored, damage) {
+            (Ok((tree, ())), _) => Ok(Ok(tree)),
             (Err(_), Some(damage)) => Ok(Err(damage)),
             (Err(error), None) => Err(error),
         }
     }
 
-    /// Copies one snapshot. Returns false if the snapshot is damaged in the source.
-    fn copy_snapshot(&mut self, snapshot: &SnapshotFile) -> Result<bool> {
+    /// Copies one snapshot, unless it is damaged in the source.
+    fn copy_snapshot(&mut self, snapshot: &SnapshotFile) -> Result<()> {
         self.summary.copied.retain(|ids| ids.original != snapshot.id);
         self.summary.failed.retain(|(id, _)| *id != snapshot.id);
-        for _ in 0..MOST_PASSES {
-            let root = match self.store_tree(snapshot)? {
-                Ok(root) => root,
-                Err(damage) => {
-                    self.summary.failed.push((snapshot.id, damage));
-                    return Ok(false);
-                }
-            };
-            if !relies_on_new_damage(self.to, &mut self.dedup_guard, &root)? {
-                self.commit(snapshot, root)?;
-                return Ok(true);
+        self.forgotten.remove(&snapshot.id);
+        let was_known = self.copies.contains_key(&snapshot.id);
+        let stored_before = self.transaction.written().stored_bytes;
+        let tree = match self.store_tree(snapshot)? {
+            Ok(tree) => tree,
+            Err(_) if self.from.is_forgotten(snapshot.id)? => {
+                self.from.context.reporter.note(&forgotten_meanwhile(snapshot.id).to_string());
+                self.forgotten.insert(snapshot.id);
+                return Ok(());
             }
-        }
-        keeps_finding_damage(self.to)
-    }
-
-    fn commit(&mut self, snapshot: &SnapshotFile, root: Entry) -> Result<()> {
-        let lineage = snapshot.lineage();
-        let record =
-            Snapshot { root, parent: None, original: Some(lineage), ..snapshot.record.clone() };
-        let id = match self.copies.get(&lineage) {
-            Some(healed) if healed.root == record.root => {
-                self.dedup_guard.confirm()?;
-                healed.id
-            }
-            _ => {
-                let (id, size) = record.commit(self.to, &self.lease, &self.dedup_guard)?;
-                self.summary.bytes_stored += size;
-                id
+            Err(damage) => {
+                self.summary.failed.push((snapshot.id, damage));
+                return Ok(());
             }
         };
-        self.summary.copied.push(Copied { original: snapshot.id, copy: id });
-        self.copies.insert(lineage, SnapshotFile { id, record });
+        let copy = self.commit(snapshot, &tree)?;
+        // Otherwise it was there already, and only this machine did not know.
+        if was_known || self.transaction.written().stored_bytes > stored_before {
+            self.summary.copied.push(Copied { original: snapshot.id, copy: copy.id });
+        }
+        self.matches.add(Copied { original: &snapshot.root, copy: &copy.root })?;
+        self.copies.insert(snapshot.id, copy);
         Ok(())
     }
+
+    /// Returns the copy of `snapshot` that has this tree. It is saved unless the target has it.
+    fn commit(&mut self, snapshot: &SnapshotFile, tree: &Tree) -> Result<SnapshotFile> {
+        let same = self.claimed_copies(snapshot).find(|copy| copy.root == *tree.root()).cloned();
+        if let Some(copy) = same {
+            return self.transaction.reuse(tree, &copy);
+        }
+        let lineage = snapshot.lineage();
+        let record = Snapshot { parent: None, original: Some(lineage), ..snapshot.record.clone() };
+        let copy = self.transaction.commit(tree, record)?;
+        self.claims.entry(lineage).or_default().push(copy.clone());
+        Ok(copy)
+    }
+}
+
+/// Of the `originals` that have `copies`, the one of the same host and paths that is nearest in time.
+fn nearest_copied<'s>(
+    snapshot: &SnapshotFile,
+    originals: &'s [SnapshotFile],
+    copies: &'s HashMap<SnapshotId, SnapshotFile>,
+) -> Option<Copied<&'s SnapshotFile>> {
+    let key = GroupBy::default().key(snapshot);
+    let relatives = originals.iter().filter(|other| GroupBy::default().key(other) == key);
+    let copied =
+        relatives.filter_map(|original| Some(Copied { original, copy: copies.get(&original.id)? }));
+    let time = snapshot.time.as_nanoseconds();
+    copied.min_by_key(|pair| pair.original.time.as_nanoseconds().abs_diff(time))
 }

@@ -1,8 +1,7 @@
 //! Why a repository cannot be used: it is not there, the password fails, or it is locked. Each of
 //! the three has an exit code of its own.
 
-use super::{Error, Problem};
-use crate::store::StoreError;
+use super::{Error, Problem, StoreError};
 
 /// What was found in place of a repository.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,8 +124,6 @@ pub enum LockError {
     IndexChanged,
     #[error("the packs changed while prune was planning, so it deleted nothing more; run it again")]
     PacksChanged,
-    #[error("the parity setting changed as this run began, so it did nothing; run it again")]
-    ParityChanged,
     #[error("the profile {profile:?} is still running, so this run did nothing")]
     ProfileRunning { profile: String },
 }

@@ -6,6 +6,7 @@
 
 mod access;
 mod problem;
+mod store;
 
 use std::fmt::{self, Display};
 use std::io;
@@ -13,12 +14,15 @@ use std::sync::Arc;
 
 pub use access::{Absence, LockError, PasswordError};
 pub use problem::Problem;
+pub use store::{StoreError, StoreErrorKind, StoreResult, speaks_of_full_store};
 
 use crate::chunker::ParamsError;
-use crate::runtime::Cancelled;
-use crate::store::{StoreError, StoreErrorKind};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The operation stopped because it was asked to.
+#[derive(Clone, Copy, Debug)]
+pub struct Cancelled;
 
 /// Why an operation failed. It can be cloned, since one failure often ends several threads.
 #[derive(Clone, Debug)]
@@ -170,7 +174,6 @@ impl From<LockError> for Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{FileKind, LocalStore, Store};
 
     fn root_cause(error: &Error) -> Option<io::ErrorKind> {
         let first: &(dyn std::error::Error + 'static) = error;
@@ -180,8 +183,7 @@ mod tests {
 
     #[test]
     fn the_failed_system_call_stays_within_reach() {
-        let folder = tempfile::tempdir().unwrap();
-        let missing = LocalStore::new(folder.path()).get(FileKind::Key, "none", 0, 1).unwrap_err();
+        let missing = StoreError::io("read a key", io::ErrorKind::NotFound.into());
         assert_eq!(root_cause(&missing.clone().into()), Some(io::ErrorKind::NotFound));
         let reworded = missing.reworded("in other words");
         assert_eq!(root_cause(&reworded.into()), Some(io::ErrorKind::NotFound));

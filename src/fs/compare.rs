@@ -7,12 +7,12 @@ use rustix::fs::SeekFrom;
 
 use crate::chunker::Params;
 use crate::error::Result;
-use crate::repo::{ChunkId, ChunkKind, Keys, TreeReader};
+use crate::repo::{ChunkId, ChunkKind, Repository, TreeReader};
 use crate::snapshot::{Content, Extents};
 
 /// Whether `file` has the chunk `id` at `offset`. If so, `buffer` now holds it.
 pub fn holds_chunk(
-    keys: &Keys,
+    repository: &Repository,
     file: &File,
     offset: u64,
     id: &ChunkId,
@@ -22,7 +22,7 @@ pub fn holds_chunk(
     buffer.resize(len.min(Params::LARGEST_CHUNK.into()) as usize, 0);
     buffer.len() as u64 == len
         && file.read_exact_at(buffer, offset).is_ok()
-        && keys.chunk_id(ChunkKind::Data, buffer) == *id
+        && repository.chunk_id(ChunkKind::Data, buffer) == *id
 }
 
 fn holds_zeros(file: &File, mut offset: u64, end: u64, buffer: &mut Vec<u8>) -> bool {
@@ -62,9 +62,7 @@ pub fn same_content(trees: &mut TreeReader<'_>, file: &File, content: &Content) 
     while let Some((offset, extent)) = extents.next(trees)? {
         trees.repository.context.cancel.check()?;
         let same = match &extent.id {
-            Some(id) => {
-                holds_chunk(&trees.repository.keys, file, offset, id, extent.len, &mut buffer)
-            }
+            Some(id) => holds_chunk(trees.repository, file, offset, id, extent.len, &mut buffer),
             None => holds_zeros(file, offset, offset + extent.len, &mut buffer),
         };
         if !same {

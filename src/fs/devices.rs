@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::mounts::mount_source;
+use super::mounts::mount_type;
 
 /// The types of file system that are served by another machine.
 const NETWORK_TYPES: [&str; 15] = [
@@ -48,9 +48,7 @@ impl Storage {
         if major != 0 {
             return Self::of_disk(&sysfs.join(format!("dev/block/{major}:{minor}")));
         }
-        let mount = mount_source(device).unwrap_or_default();
-        let mount = String::from_utf8_lossy(&mount);
-        Self::of_type(mount.split(' ').next().unwrap_or_default(), sysfs)
+        Self::of_type(&mount_type(device).unwrap_or_default(), sysfs)
     }
 
     /// The storage of a block device, from its folder in sysfs.

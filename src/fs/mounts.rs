@@ -3,22 +3,26 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
-use std::path::Path;
 
-use rustix::fs::{AtFlags, Mode, OFlags, StatxAttributes, StatxFlags};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxAttributes, StatxFlags};
 
-use super::Status;
+use super::status::{Status, birth_time};
 use crate::repo::content_name;
 use crate::snapshot::{FileSystem, MAX_DEPTH};
 
 const BTRFS_MAGIC: u32 = 0x9123_683E;
 /// The inode number of every btrfs subvolume's top folder.
 const SUBVOLUME_INODE: u64 = 256;
+/// That of the empty folder which a btrfs snapshot has in the place of each subvolume.
+const PLACEHOLDER_INODE: u64 = 2;
 
 /// Whether the kernel calls `name` in `folder` a mount point; an empty name is `folder` itself.
 /// This is the only sign of a bind mount, which keeps the device number of its origin.
 pub fn is_mount_point(folder: BorrowedFd<'_>, name: &[u8]) -> bool {
-    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::EMPTY_PATH;
+    let flags = AtFlags::SYMLINK_NOFOLLOW
+        | AtFlags::NO_AUTOMOUNT
+        | AtFlags::EMPTY_PATH
+        | AtFlags::STATX_DONT_SYNC;
     rustix::fs::statx(folder, name, flags, StatxFlags::empty())
         .is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
 }
@@ -33,13 +37,31 @@ pub fn starts_file_system(folder: BorrowedFd<'_>) -> bool {
 }
 
 /// Whether the folder at `path`, which has this status, is the top of a btrfs subvolume.
-pub fn is_subvolume(path: &Path, status: &Status) -> bool {
-    status.identity.inode == SUBVOLUME_INODE
-        && rustix::fs::statfs(path).is_ok_and(|info| info.f_type as u32 == BTRFS_MAGIC)
+pub fn is_subvolume(path: &[u8], status: &Status) -> bool {
+    status.identity.inode == SUBVOLUME_INODE && is_on_btrfs(CWD, path, status)
+}
+
+/// Whether the folder `name` in `parent`, which has this status, stands for a subvolume that a btrfs
+/// snapshot has not taken along.
+pub fn is_subvolume_placeholder(parent: BorrowedFd<'_>, name: &[u8], status: &Status) -> bool {
+    status.identity.inode == PLACEHOLDER_INODE && is_on_btrfs(parent, name, status)
+}
+
+fn is_on_btrfs(parent: BorrowedFd<'_>, name: &[u8], status: &Status) -> bool {
+    // The mount table comes first, since the server of a share may never answer. It lacks subvolumes.
+    mount_type(status.identity.device).is_none_or(|kind| kind == "btrfs")
+        && magic_at(parent, name) == Some(BTRFS_MAGIC)
+}
+
+/// The magic number of the file system at the folder `name` in `parent`, which need not be readable.
+pub(super) fn magic_at(parent: BorrowedFd<'_>, name: &[u8]) -> Option<u32> {
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let folder = rustix::fs::openat(parent, name, flags, Mode::empty()).ok()?;
+    Some(rustix::fs::fstatfs(folder).ok()?.f_type as u32)
 }
 
 /// The type and the source, such as `nfs4 server:/export`, of what is mounted from `device`.
-pub(super) fn mount_source(device: u64) -> Option<Vec<u8>> {
+fn mount_source(device: u64) -> Option<Vec<u8>> {
     let wanted = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
     let table = std::fs::read("/proc/self/mountinfo").ok()?;
     table.split(|&byte| byte == b'\n').find_map(|line| {
@@ -48,6 +70,12 @@ pub(super) fn mount_source(device: u64) -> Option<Vec<u8>> {
         let type_and_source = fields.get(dash + 1..dash + 3)?;
         (*fields.get(2)? == wanted.as_bytes()).then(|| type_and_source.join(&b' '))
     })
+}
+
+/// The type, such as `nfs4`, of what is mounted from `device`. The file system itself is not asked.
+pub(super) fn mount_type(device: u64) -> Option<String> {
+    let source = mount_source(device)?;
+    String::from_utf8_lossy(&source).split(' ').next().map(String::from)
 }
 
 /// The UUID under which udev lists a block device.
@@ -67,11 +95,8 @@ fn birth_of_mount(folder: BorrowedFd<'_>) -> Option<Vec<u8>> {
         }
         top = rustix::fs::openat(&top, "..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
     }
-    let status = rustix::fs::statx(&top, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME).ok()?;
-    let birth = status.stx_btime;
-    let is_known = StatxFlags::from_bits_retain(status.stx_mask).contains(StatxFlags::BTIME)
-        && birth.tv_sec > 0;
-    is_known.then(|| format!("{}.{}", birth.tv_sec, birth.tv_nsec).into_bytes())
+    let birth = birth_time(top.as_fd(), b"")?;
+    Some(format!("{}.{}", birth.seconds, birth.nanoseconds).into_bytes())
 }
 
 /// Bytes that tell the file system of `folder`, which is on `device`, from others of its type.

@@ -5,7 +5,9 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
+use rustix::fs::{
+    AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat, StatxFlags, StatxTimestamp, makedev,
+};
 use rustix::io::Errno;
 
 use crate::common::{ByteString, Time};
@@ -74,6 +76,28 @@ impl Status {
         Ok(rustix::fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?.into())
     }
 
+    /// What the kernel remembers of `name` in `folder`, without asking a server that may be dead. Only
+    /// the device and the `wanted` fields count, and those are zero if it was never told them.
+    pub fn remembered(folder: BorrowedFd<'_>, name: &[u8], wanted: StatxFlags) -> io::Result<Self> {
+        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_DONT_SYNC;
+        let status = rustix::fs::statx(folder, name, flags, wanted)?;
+        let device = makedev(status.stx_dev_major, status.stx_dev_minor);
+        Ok(Self {
+            identity: Identity { device, inode: status.stx_ino },
+            kind: FileType::from_raw_mode(status.stx_mode.into()),
+            mode: u32::from(status.stx_mode) & 0o7777,
+            uid: status.stx_uid,
+            gid: status.stx_gid,
+            links: status.stx_nlink.into(),
+            size: status.stx_size,
+            sparse: status.stx_blocks.saturating_mul(512) < status.stx_size,
+            mtime: time_of(status.stx_mtime),
+            ctime: time_of(status.stx_ctime),
+            rdev: makedev(status.stx_rdev_major, status.stx_rdev_minor),
+            is_device_content: false,
+        })
+    }
+
     pub fn following(path: &Path) -> io::Result<Self> {
         Ok(rustix::fs::stat(path)?.into())
     }
@@ -130,12 +154,37 @@ impl Status {
     }
 }
 
+/// When `name` in `folder` was made, if the file system tells. An empty name is `folder` itself.
+pub fn birth_time(folder: BorrowedFd<'_>, name: &[u8]) -> Option<Time> {
+    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
+    let status = rustix::fs::statx(folder, name, flags, StatxFlags::BTIME).ok()?;
+    let is_known = StatxFlags::from_bits_retain(status.stx_mask).contains(StatxFlags::BTIME)
+        && status.stx_btime.tv_sec > 0;
+    is_known.then(|| time_of(status.stx_btime))
+}
+
+fn time_of(stamp: StatxTimestamp) -> Time {
+    Time { seconds: stamp.tv_sec, nanoseconds: stamp.tv_nsec.min(999_999_999) }
+}
+
 /// A name from a folder's listing.
 pub struct ListedName {
     pub text: ByteString,
     /// `None` where the file system does not say.
     pub is_folder: Option<bool>,
+    /// Likewise.
+    pub inode: Option<u64>,
 }
+
+impl ListedName {
+    /// A name of which nothing else is known.
+    pub fn bare(text: ByteString) -> Self {
+        Self { text, is_folder: None, inode: None }
+    }
+}
+
+/// What FUSE file systems list in the place of inode numbers that they do not have.
+const NO_INODE: [u64; 3] = [0, u32::MAX as u64, u64::MAX];
 
 /// The sorted names in a folder, which must be open for reading.
 pub fn list_folder(folder: BorrowedFd<'_>) -> io::Result<Vec<ListedName>> {
@@ -159,6 +208,7 @@ pub fn list_folder_up_to(
             names.push(ListedName {
                 text: name.into(),
                 is_folder: (kind != FileType::Unknown).then_some(kind == FileType::Directory),
+                inode: Some(entry.ino()).filter(|inode| !NO_INODE.contains(inode)),
             });
         }
         if names.len() > most {

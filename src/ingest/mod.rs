@@ -9,6 +9,7 @@ mod block;
 mod deltas;
 mod feed;
 mod pieces;
+mod stream;
 
 use std::time::Duration;
 
@@ -19,9 +20,10 @@ pub use assemble::{Counts, Ingested};
 pub use block::{Block, BlockPool};
 use deltas::DeltaWriter;
 pub use feed::{Change, Feed, KeptContent};
+pub use stream::{CancellableRead, Stream};
 
 use crate::error::Result;
-use crate::repo::{ChunkKind, Keys, Writer};
+use crate::repo::{ChunkKind, Repository, Writer};
 use crate::runtime::parallel::{join, spawn};
 use crate::runtime::{Cancel, Pending};
 use feed::{Batch, Event, HashJob};
@@ -48,7 +50,7 @@ pub fn ingest(
         let (to_hash, unhashed) = unbounded();
         for _ in 0..threads {
             let unhashed = unhashed.clone();
-            spawn(scope, "hash", move || hash_batches(&repository.keys, unhashed))?;
+            spawn(scope, "hash", move || hash_batches(repository, unhashed))?;
         }
         let producer = spawn(scope, "feed", move || {
             let mut feed = Feed::new(repository, chunker, blocks, abandoned, to_hash, in_order);
@@ -66,11 +68,11 @@ pub fn ingest(
 }
 
 /// Fills in the chunk ids of each batch, and sends the batch on to the slot that comes with it.
-fn hash_batches(keys: &Keys, jobs: Receiver<HashJob>) {
+fn hash_batches(repository: &Repository, jobs: Receiver<HashJob>) {
     for HashJob { mut batch, when_done } in jobs {
         for event in &mut batch {
             if let Event::Chunk { data, id } = event {
-                *id = keys.chunk_id(ChunkKind::Data, data);
+                *id = repository.chunk_id(ChunkKind::Data, data);
             }
         }
         when_done.fulfil(batch);

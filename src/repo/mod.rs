@@ -5,14 +5,19 @@
 //! | `open`, `reconfigure` | finding, creating and opening a repository, and changing its config |
 //! | `format` | the bytes of the config, of packs, frames and records |
 //! | `keys` | wrapped keys, chunk ids and encryption |
-//! | `lease` | locking |
+//! | `files` | what others may do with the store and the keys |
+//! | `lease` | locking, and the deleting that it allows |
 //! | `append_only` | the mark of a repository that takes backups from untrusted hosts |
 //! | `parity` | mending packs and small files in memory |
+//! | `dry_run_store` | a store that only pretends to change |
+//! | `set_aside` | the files in the `damaged` folder |
 //! | `index`, `cache` | where each chunk is, and what else this machine remembers |
 //! | `read`, `write` | getting chunks out and putting them in |
 
 mod append_only;
 mod cache;
+mod dry_run_store;
+mod files;
 mod format;
 mod index;
 mod keys;
@@ -21,6 +26,7 @@ mod open;
 mod parity;
 mod read;
 mod reconfigure;
+mod set_aside;
 mod write;
 
 use std::path::PathBuf;
@@ -43,6 +49,7 @@ pub use format::parity::{Parity, ParityFile};
 pub use format::record;
 pub use format::table::{ChunkEntry, DeltaEntry, FrameContents, FrameEntry, PackKind, Table};
 pub use index::{ChunkLocation, Frame, FrameKey, Pack, Presence};
+pub use keys::change::ReplacedKeys;
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
 pub use keys::key_file::{create_key_file, read_key_file, sync_key_file};
 pub use keys::wrapped::{Credential, Password, WrappedKey};
@@ -51,33 +58,36 @@ pub use lease::{Access, EXPIRY_SECONDS, Lease, ListedLease, Unlocked};
 pub use open::{InitOptions, Probe, RepositoryOpener, UnopenedRepository};
 pub use parity::{SmallFile, SmallFiles};
 pub use read::bases::BaseReader;
-pub use read::copies::{Recipe, lost_base, missing_base, missing_chunk, wrong_length};
+pub use read::copies::{CopyKey, Recipe, lost_base, missing_base, missing_chunk, wrong_length};
 pub use read::deltas::ListedDelta;
 pub use read::fetch::{FrameRange, OpenFrame};
+pub use read::forgotten::forgotten_meanwhile;
 pub use read::inspect::{DamagedPack, DeltaScrutiny, Inspection};
 pub use read::queue::ChunkQueue;
 pub use read::reread::Reread;
 pub use read::tree_reader::TreeReader;
 pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece};
-pub use write::dedup_guard::DedupGuard;
+pub use set_aside::SetAsideFile;
 pub use write::delta_encoder::{Candidate, DeltaEncoder, NewDelta};
 pub use write::options::{Deltas, WriteOptions};
 pub use write::writer::{FRAME_BYTES, Writer, Written};
 
 use crate::chunker::Chunker;
 use crate::error::Result;
+use crate::runtime::parallel::lock;
 use crate::runtime::{Context, Silent};
 use crate::store::{FileKind, Store};
 
 /// An open repository: its store, its keys, and what this machine knows of it. It may be shared
 /// among threads.
 pub struct Repository {
-    pub store: Arc<dyn Store>,
+    store: Arc<dyn Store>,
     /// The location, for messages.
     pub name: String,
     pub context: Context,
-    pub config: Config,
-    pub keys: Arc<Keys>,
+    /// It is read again with each lease, since another process may have changed it.
+    config: Mutex<Config>,
+    keys: Arc<Keys>,
     /// The key that the password or key file opened.
     pub key_id: Option<KeyId>,
     pub cache: Option<Cache>,
@@ -85,12 +95,18 @@ pub struct Repository {
     pub suspects: Arc<Suspects>,
     catalog: Mutex<index::catalog::Catalog>,
     mendings: parity::Mendings,
+    /// The snapshots that this process cannot go on without.
+    relied_on: Mutex<Vec<SnapshotId>>,
 }
 
 impl Repository {
+    pub fn config(&self) -> Config {
+        *lock(&self.config)
+    }
+
     /// The same repository through another opener, with no need for the password.
     pub fn reopen(&self, opener: &RepositoryOpener) -> Self {
-        opener.assemble(self.config, self.keys.clone(), self.key_id)
+        opener.assemble(self.config(), self.keys.clone(), self.key_id)
     }
 
     /// The same repository, known only by what its store holds. Damage that it meets is still noted,
@@ -100,7 +116,7 @@ impl Repository {
     }
 
     /// The same, with its files read from and written to `store`.
-    pub fn in_store(&self, store: Arc<dyn Store>) -> Self {
+    fn in_store(&self, store: Arc<dyn Store>) -> Self {
         let opener = RepositoryOpener {
             store,
             name: self.name.clone(),
@@ -112,7 +128,7 @@ impl Repository {
     }
 
     pub fn chunker(&self) -> Result<Chunker> {
-        Ok(Chunker::new(self.config.chunker, self.context.kernel)?)
+        Ok(Chunker::new(self.config().chunker, self.context.kernel)?)
     }
 
     pub fn is_remote(&self) -> bool {
@@ -150,16 +166,13 @@ impl Repository {
         })
     }
 
+    /// Only a transaction calls this.
     pub fn write_snapshot_file(&self, id: SnapshotId, bytes: Vec<u8>) -> Result<()> {
         let file = SmallFile::Snapshot(id);
         if let Some(cache) = self.file_cache() {
             cache.keep(file.kind(), &file.name(), &bytes);
         }
         self.small_files().put(file, bytes.into())
-    }
-
-    pub fn delete_snapshot_file(&self, id: SnapshotId) -> Result<()> {
-        self.small_files().delete(SmallFile::Snapshot(id))
     }
 
     /// The snapshots in the store. List them before packs, so that all their packs are listed too.

@@ -225,7 +225,7 @@ impl RepositoryOpener {
         // A key that may not delete leaves it for prune.
         let _ = self.store.delete(FileKind::Snapshot, &placeholder);
         // The config is the commit: once it is there, so is a key to open it with.
-        let files = SmallFiles { store: &*self.store, config: &config, mendings: &self.mendings() };
+        let files = SmallFiles { store: &*self.store, config, mendings: &self.mendings() };
         let key_id = key.map(|key| key.save(&files)).transpose()?;
         match files.put(SmallFile::Config, config.encode(&keys)?.into()) {
             Err(error) if error.is_store(StoreErrorKind::Exists) => return self.taken(),
@@ -264,13 +264,14 @@ impl RepositoryOpener {
             store,
             name,
             context,
-            config,
+            config: config.into(),
             keys,
             key_id,
             suspects: Arc::new(cache.as_ref().map(Cache::load_suspects).unwrap_or_default()),
             cache,
             catalog: Default::default(),
             mendings: self.mendings(),
+            relied_on: Default::default(),
         }
     }
 }
@@ -285,8 +286,11 @@ impl UnopenedRepository {
         let Self { opener, file, config } = self;
         let (key_id, master) = match (config.encrypted, credential) {
             (true, Some(credential)) => {
-                let files =
-                    SmallFiles { store: &*opener.store, config, mendings: &opener.mendings() };
+                let files = SmallFiles {
+                    store: &*opener.store,
+                    config: *config,
+                    mendings: &opener.mendings(),
+                };
                 Some(wrapped::unlock(&files, credential)?).unzip()
             }
             (false, None) => (None, None),

@@ -71,8 +71,10 @@ pub(super) fn open_target(
 fn examine_root(job: &Job<'_>, target: &mut Target) -> io::Result<()> {
     let handle = target.enter(ROOT)?;
     let status = Status::of(handle)?;
-    let is_in_use = !list_folder(handle)?.is_empty();
-    target.layout[ROOT].existed = is_in_use;
+    let names = list_folder(handle)?;
+    // A new disk is empty but for this.
+    let is_in_use = names.iter().any(|name| name.text[..] != *b"lost+found");
+    target.layout[ROOT].existed = !names.is_empty();
     target.layout[ROOT].has_default_acl = has_default_acl(target, ROOT);
 
     // A folder in use, such as `/tmp`, keeps its metadata, unless an earlier restore of `top` made it.
@@ -82,10 +84,28 @@ fn examine_root(job: &Job<'_>, target: &mut Target) -> io::Result<()> {
     let is_mirror = job.options.delete.is_some() || has_owner_and_mode_of(top, &status);
     if !is_source || is_in_use && !is_mirror {
         root.own_mode = Some(status.mode | OWNER_RIGHTS);
+        if is_source && job.options.selection.include.is_empty() {
+            job.reporter().warn(&format!(
+                "the target is not empty, so it keeps its own owner and mode, {}:{} and {:o}; the \
+                 saved folder had {}:{} and {:o}",
+                status.uid, status.gid, status.mode, top.uid, top.gid, top.mode
+            ));
+        }
     } else if !job.options.dry_run {
         open_up(CWD, &ByteString::from(&*job.options.target.join(".")), &status);
+        shield(target, ROOT);
     }
     Ok(())
+}
+
+/// Keeps out of an existing folder whoever could not enter the saved one. Its files get their modes
+/// long before it does, and may count on it. A failure shows when its metadata is set.
+fn shield(target: &mut Target, number: FolderNumber) {
+    if let Ok(handle) = target.open(number)
+        && let Ok(status) = Status::of(&handle)
+    {
+        Handle::Open(handle.as_fd()).narrow_towards(&target.layout[number].entry, &status);
+    }
 }
 
 /// Whether a folder has the owner and mode that this user's restore of `entry` would give it.
@@ -129,6 +149,9 @@ pub(super) fn make(
     if existing_folder.is_some() {
         target.enter(number)?;
         target.layout[number].has_default_acl = has_default_acl(target, number);
+        if !keeps_own_metadata && !job.options.dry_run {
+            shield(target, number);
+        }
     }
     Ok(number)
 }
@@ -186,7 +209,9 @@ fn set_metadata_of(job: &Job<'_>, target: &mut Target, number: FolderNumber) -> 
         None => {
             let handle = target.open(number)?;
             let folder = &target.layout[number];
-            let strays = Strays::possible_if(folder.existed || folder.has_default_acl);
+            // An empty target may have an ACL of its own too.
+            let is_old = folder.existed || number == ROOT;
+            let strays = Strays::possible_if(is_old || folder.has_default_acl);
             let path = || target.layout.folder_path(number);
             job.metadata.set(Handle::Open(handle.as_fd()), &folder.entry, strays, &path)
         }

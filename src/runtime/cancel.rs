@@ -4,13 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use crate::error::Cancelled;
+
 /// A request to stop. It is made once, usually by a signal, and long operations poll it.
 #[derive(Clone, Debug, Default)]
 pub struct Cancel(Arc<AtomicBool>);
-
-/// The operation stopped because it was asked to.
-#[derive(Clone, Copy, Debug)]
-pub struct Cancelled;
 
 impl Cancel {
     pub fn request(&self) {

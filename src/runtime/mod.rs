@@ -7,7 +7,7 @@ mod pending;
 mod reporter;
 mod workers;
 
-pub use cancel::{Cancel, Cancelled};
+pub use cancel::Cancel;
 pub use context::Context;
 pub use pending::{Pending, Promise, promise};
 pub use reporter::{ItemAction, Phase, Reporter, Silent};

@@ -21,7 +21,7 @@ const HEAVIEST_PAGE: usize = 128 << 10;
 
 fn store(writer: &mut Writer<'_>, node: &Node) -> Result<(ChunkId, u64)> {
     let bytes = node.encode()?;
-    let id = writer.repository().keys.chunk_id(ChunkKind::Tree, &bytes);
+    let id = writer.repository().chunk_id(ChunkKind::Tree, &bytes);
     writer.add(ChunkKind::Tree, id, &bytes)?;
     Ok((id, bytes.len() as u64))
 }
@@ -47,7 +47,7 @@ impl ListBuilder {
         let mut one_in = BOUNDARY_ONE_IN;
         let mut shortest = INLINE_EXTENTS;
         let is_first_list = level + 1 == self.levels.len();
-        if writer.repository().config.short_lists {
+        if writer.repository().config().short_lists {
             one_in = SHORT_BOUNDARY_ONE_IN;
             shortest = if is_first_list { INLINE_EXTENTS } else { SHORTEST_SHORT_LIST };
         }

@@ -2,7 +2,7 @@
 
 use super::{Content, Extent, Node};
 use crate::error::Result;
-use crate::repo::TreeReader;
+use crate::repo::{ChunkKind, TreeReader};
 
 struct OpenList {
     level: u8,
@@ -59,9 +59,10 @@ impl Extents {
 
 /// Whether every chunk of a file, and every list of them, has a copy that is not suspect.
 pub fn content_exists(trees: &mut TreeReader<'_>, content: &Content) -> Result<bool> {
+    let kind = if content.level == 0 { ChunkKind::Data } else { ChunkKind::Tree };
     for extent in &content.extents {
         let Some(id) = &extent.id else { continue };
-        if !trees.repository.has_sound_copy(id)? {
+        if !trees.repository.has_sound_copy(kind, id)? {
             return Ok(false);
         }
         if content.level == 0 {

@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Entry;
 use crate::common::{ByteString, Time};
-use crate::error::{Error, LockError, Problem, Result, damaged};
+use crate::error::{Result, damaged};
 use crate::repo::record::{self, Extension, check_extensions};
-use crate::repo::{DedupGuard, Lease, Purpose, Repository, SnapshotId};
+use crate::repo::{Repository, SnapshotId};
 
 /// The tag of a rewritten snapshot whose original stays.
 pub const REWRITE_TAG: &str = "rewrite";
@@ -20,11 +20,11 @@ pub const LONGEST_LISTED_PATH: usize = 8192;
 /// One path that the user named.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
-    /// As listed and grouped: the absolute path, or what `--as-path` gave.
+    /// As listed and grouped: the absolute path, what `--as-path` gave, or what an import was told.
     pub path: ByteString,
     /// Its place in the tree, if that is not `path`.
     pub stored_at: Option<ByteString>,
-    /// Where it was read, if that is not `path`. Empty for a stream.
+    /// Where it was read, if that is not `path`. Empty for a stream, and wherever it is unknown.
     pub origin: Option<ByteString>,
     /// How many entries other than folders it had; `None` if it could not be read whole.
     pub files: Option<u64>,
@@ -114,20 +114,15 @@ impl SnapshotFile {
     }
 }
 
-/// Deletes a snapshot that was written under a `lost` lease, and returns the error to report.
-fn withdraw(repository: &Repository, id: SnapshotId, lost: Error) -> Error {
-    match repository.delete_snapshot_file(id) {
-        Ok(()) => lost,
-        Err(source) => {
-            LockError::LostWhileCommitting { snapshot: id.short(), source: Box::new(source) }.into()
-        }
-    }
-}
-
 impl Snapshot {
+    /// The extension of every snapshot that came from a restic repository.
+    pub const FROM_RESTIC: &str = "restic";
+    /// The extension of such a snapshot whose paths are known to be where its sources were read.
+    pub const CERTAIN_PLACES: &str = "certain-places";
+
     /// Decrypts and decodes the bytes of a snapshot file.
     pub fn open(repository: &Repository, mut file: Vec<u8>) -> Result<Self> {
-        Self::decode(repository.keys.open_file(Purpose::Snapshot, &mut file)?)
+        Self::decode(repository.open_snapshot(&mut file)?)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
@@ -153,6 +148,13 @@ impl Snapshot {
         found.map(|extension| &extension.value[..])
     }
 
+    /// Whether its paths may name other folders than those that were read. seqbak 1.1 imported
+    /// rustic's relative paths as absolute ones, and nothing tells those from the genuine.
+    pub fn has_doubtful_paths(&self) -> bool {
+        self.extension(Self::FROM_RESTIC).is_some()
+            && self.extension(Self::CERTAIN_PLACES).is_none()
+    }
+
     pub fn is_partial(&self) -> bool {
         self.totals.omitted > 0
     }
@@ -172,47 +174,5 @@ impl Snapshot {
     /// Whether it is dated further ahead than a difference between two hosts' clocks explains.
     pub fn is_in_future(&self, now: Time) -> bool {
         self.time.seconds > now.seconds.saturating_add(5 * 60)
-    }
-
-    /// Saves the snapshot, provided that `lease` has been held throughout. Returns its id and size.
-    pub fn save(&self, repository: &Repository, lease: &Lease) -> Result<(SnapshotId, u64)> {
-        let record = record::encode(self)?;
-        Self::decode(&record)?;
-        let file = repository.keys.seal_file(Purpose::Snapshot, &record)?;
-        let id = SnapshotId(crate::repo::content_name(&file));
-        let size = file.len() as u64;
-        repository.context.cancel.check()?;
-        lease.confirm()?;
-        // We may have been suspended just now. If the lease still stands afterwards, then any
-        // prune will see this snapshot; if not, one may already have taken its chunks.
-        if let Err(error) = repository.write_snapshot_file(id, file) {
-            // The write may have taken effect all the same.
-            let _ = repository.delete_snapshot_file(id);
-            return Err(error);
-        }
-        match lease.confirm() {
-            Err(lost @ Error::Locked(_)) => return Err(withdraw(repository, id, lost)),
-            // A `forget` may already be counting on it, so it goes only if it must.
-            Err(error) => {
-                let message =
-                    format!("snapshot {} was written but not confirmed: {error}", id.short());
-                return Err(Error::System(Problem::caused_by(message, error)));
-            }
-            Ok(()) => {}
-        }
-        Ok((id, size))
-    }
-
-    /// Saves a new snapshot.
-    pub fn commit(
-        &self,
-        repository: &Repository,
-        lease: &Lease,
-        dedup_guard: &DedupGuard<'_>,
-    ) -> Result<(SnapshotId, u64)> {
-        // A lost lease explains lost packs, so it is told first.
-        dedup_guard.confirm().map_err(|error| lease.confirm().err().unwrap_or(error))?;
-        repository.store.settle()?;
-        self.save(repository, lease).inspect(|&(id, _)| repository.mark_whole(id))
     }
 }

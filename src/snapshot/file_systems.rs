@@ -42,6 +42,12 @@ impl FileSystems {
         self.by_path.get(&path.into()).copied()
     }
 
+    /// Those that start at their folder, with its path.
+    pub fn mount_points(&self) -> impl Iterator<Item = (&ByteString, FileSystem)> {
+        let all = self.by_path.iter().map(|(path, file_system)| (path, *file_system));
+        all.filter(|(_, file_system)| file_system.top_inode.is_some())
+    }
+
     pub fn to_extension(&self) -> Result<Extension> {
         Extension::optional(EXTENSION_NAME, &self.by_path)
     }

@@ -1,5 +1,6 @@
 //! Snapshots and their trees: how they are stored, read, chosen and retained.
 
+mod beside_prune;
 mod build;
 mod content;
 mod entry;
@@ -7,6 +8,7 @@ mod file;
 mod file_systems;
 mod folder;
 mod group;
+mod omissions;
 mod owners;
 mod patterns;
 mod read_ahead;
@@ -15,6 +17,7 @@ mod select;
 mod series;
 mod walk;
 
+pub use beside_prune::{may_be_due_to_prune, read_beside_prune};
 pub use build::{FolderBuilder, ListBuilder};
 pub use content::{Extents, content_exists};
 pub use entry::{
@@ -30,6 +33,7 @@ pub use folder::{
     FolderReader, find_child, find_child_before, find_path, has_name_starting_with, lookup_path,
 };
 pub use group::{GroupBy, GroupKey};
+pub use omissions::Omissions;
 pub use owners::{Names, OwnerIds, OwnerNames};
 pub use read_ahead::{FilePart, FileSource, OneFile, ReadAhead, Upcoming};
 pub use retention::{KeepReason, Period, Policy, Verdict};

@@ -136,6 +136,42 @@ impl History {
         }
     }
 
+    /// Fails if `latest` may not be the newest snapshot. It is for commands that destroy something,
+    /// and `action` says what they would do.
+    pub fn require_certain_latest(&self, filter: &Filter, action: &str) -> Result<()> {
+        let latest = self.latest(filter)?.id.short();
+        let doubt = if !self.unreadable.is_empty() {
+            "one is unreadable"
+        } else if self.in_future(filter).next().is_some() {
+            "one is dated in the future"
+        } else {
+            return Ok(());
+        };
+        refused(format!(
+            "which snapshot is the latest is not known while {doubt}, so nothing was changed; to \
+             {action} the newest of the others, name it by its id, {latest}"
+        ))
+    }
+
+    /// Fails if `latest` is another host's by chance: no host was named, and this one has snapshots too.
+    pub fn require_own_latest(
+        &self,
+        filter: &Filter,
+        latest: &SnapshotFile,
+        host: &ByteString,
+    ) -> Result<()> {
+        let own = Filter { hosts: vec![host.clone()], ..filter.clone() };
+        let other = &latest.hostname;
+        if !filter.hosts.is_empty() || other == host || self.matching(&own).next().is_none() {
+            return Ok(());
+        }
+        refused(format!(
+            "the latest snapshot is of the host {other}, and --delete would make this machine's \
+             folders like that one's, so nothing was changed; choose with `--host {host}` or \
+             `--host {other}`"
+        ))
+    }
+
     /// Says that no snapshot matches `filter`, and how to find those that were probably meant.
     pub fn explain_no_match(&self, filter: &Filter) -> String {
         let Some(series) = &filter.series else {

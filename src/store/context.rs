@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 
 use super::limiter::RateLimiter;
 use super::{StoreError, StoreErrorKind, StoreOptions, StoreResult};
+use crate::error::Cancelled;
+use crate::runtime::Cancel;
 use crate::runtime::parallel::lock;
-use crate::runtime::{Cancel, Cancelled};
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_FOR: Duration = Duration::from_secs(300);
@@ -59,6 +60,10 @@ impl StoreContext {
 
     pub fn root_certificates(&self) -> &[PathBuf] {
         &self.options.root_certificates
+    }
+
+    pub fn aws_variables(&self) -> &[(String, String)] {
+        &self.options.aws
     }
 
     pub fn is_limited(&self) -> bool {

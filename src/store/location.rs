@@ -34,7 +34,7 @@ type Warn = Arc<dyn Fn(&str) + Send + Sync>;
 /// The settings that a store is opened with.
 #[derive(Clone, Default)]
 pub struct StoreOptions {
-    /// The `AWS_*` variables. Stores do not read the environment themselves.
+    /// The `AWS_*` variables, for S3 and rclone. Stores do not read the environment themselves.
     pub aws: Vec<(String, String)>,
     /// PEM files with the only root certificates to trust. Without any, the system's are.
     pub root_certificates: Vec<PathBuf>,
@@ -85,6 +85,17 @@ impl Location {
                 Some(advice) => Err(advice),
                 None => Ok(Self::Local(text.into())),
             },
+        }
+    }
+
+    /// Whether the two name the same SFTP login, bucket or rclone remote, so that the settings that
+    /// reach this one also reach the `other`.
+    pub fn shares_account_with(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::S3(one), Self::S3(other)) => one.shares_bucket_with(other),
+            (Self::Sftp(one), Self::Sftp(other)) => one.shares_login_with(other),
+            (Self::Rclone(one), Self::Rclone(other)) => one.remote() == other.remote(),
+            _ => false,
         }
     }
 
@@ -177,6 +188,26 @@ mod tests {
         ] {
             assert_eq!(parse(text).unwrap().to_string(), shown);
             assert_eq!(parse(text).unwrap(), parse(shown).unwrap());
+        }
+    }
+
+    #[test]
+    fn an_account_is_a_login_a_bucket_or_a_remote() {
+        for (one, other, is_shared) in [
+            ("sftp://nas/a", "sftp://NAS:22/~/b", true),
+            ("sftp://nas/a", "sftp://me@nas/b", true),
+            ("sftp://nas/~/a", "sftp://me@nas/~/a", false),
+            ("sftp://you@nas/a", "sftp://me@nas/a", false),
+            ("sftp://nas/a", "sftp://nas:2222/a", false),
+            ("sftp://nas/a", "sftp://offsite/a", false),
+            ("s3://one/a", "s3://one/b", true),
+            ("s3://one/a", "s3://two/a", false),
+            ("rclone:one:a", "rclone:one:b:c", true),
+            ("rclone:one:a", "rclone:two:a", false),
+            ("rclone::s3,endpoint='http://a':b", "rclone::s3,endpoint='http://c':b", false),
+        ] {
+            let found = parse(one).unwrap().shares_account_with(&parse(other).unwrap());
+            assert_eq!(found, is_shared, "{one} {other}");
         }
     }
 

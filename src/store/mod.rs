@@ -2,7 +2,6 @@
 
 mod context;
 mod disk;
-mod error;
 mod limited;
 mod limiter;
 mod local;
@@ -18,11 +17,12 @@ use std::path::Path;
 
 pub use bytes::Bytes;
 pub use disk::{Disk, RealDisk};
-pub use error::{StoreError, StoreErrorKind, StoreResult};
 pub use local::LocalStore;
 pub use location::{Location, StoreOptions};
 pub use names::{is_own_file, is_subfolder};
 pub use sftp::protocol as sftp_protocol;
+
+pub use crate::error::{StoreError, StoreErrorKind, StoreResult};
 
 /// The kinds of file in a repository; each has its own folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -5,26 +5,37 @@
 //! processes: one that remembers nothing, and one that only moves packs.
 
 use std::fmt;
+use std::process::Command;
 use std::sync::Arc;
 
 use tempfile::TempDir;
 
+use super::StoreErrorKind::{Cancelled, Full, Transient};
 use super::context::StoreContext;
 use super::sftp::{SftpAddress, SftpStore};
-use super::{Bytes, FileKind, ListedFile, Store, StoreErrorKind, StoreResult};
+use super::{Bytes, FileKind, ListedFile, Store, StoreResult};
 
 /// Flags override rclone's variables and config file.
-const FLAGS: [&str; 3] = [
+const FLAGS: [&str; 4] = [
     // With a cache, rclone confirms a write before the upload, and ends without making it.
     "--vfs-cache-mode=off",
     // Reads are of short ranges.
     "--buffer-size=0",
     "--poll-interval=0",
+    // It would ask for the password of its config file on the input that carries SFTP.
+    "--ask-password=false",
 ];
+
+/// How long the process that must remember nothing keeps a listing: minus 150 years.
+///
+/// Any time up to zero makes each listing outdated at once. But newer rclones also start a timer of
+/// twice this time, again and again, for each folder in which a file has changed. With zero, those
+/// timers take all processors. Twice this value overflows rclone's 64 bits, to centuries ahead.
+const REMEMBER_NOTHING: &str = "-1314000h";
 
 /// The beginnings of the variables that could make rclone hide a file, skip a write, or write
 /// something other than SFTP to its output.
-const HARMFUL_VARIABLES: [&str; 13] = [
+const HARMFUL_VARIABLES: [&str; 15] = [
     "RCLONE_VFS_",
     "RCLONE_DRY_RUN",
     "RCLONE_INTERACTIVE",
@@ -33,6 +44,8 @@ const HARMFUL_VARIABLES: [&str; 13] = [
     "RCLONE_EXCLUDE",
     "RCLONE_INCLUDE",
     "RCLONE_FILES_FROM",
+    "RCLONE_HASH_FILTER",
+    "RCLONE_NAME_TRANSFORM",
     "RCLONE_METADATA_",
     "RCLONE_MIN_",
     "RCLONE_MAX_AGE",
@@ -42,6 +55,18 @@ const HARMFUL_VARIABLES: [&str; 13] = [
 
 pub(super) fn is_harmful_variable(name: &str) -> bool {
     HARMFUL_VARIABLES.iter().any(|start| name.starts_with(start))
+}
+
+/// Gives rclone the `AWS_*` variables of its own location, which a remote with `env_auth` reads.
+pub(super) fn set_variables(rclone: &mut Command, context: &StoreContext) {
+    for (name, _) in std::env::vars_os() {
+        if name.as_encoded_bytes().starts_with(b"AWS_") {
+            rclone.env_remove(name);
+        }
+    }
+    rclone.envs(context.aws_variables().iter().cloned());
+    // An SFTP remote has a prompt of its own. A flag that says the default would not override it.
+    rclone.env("RCLONE_SFTP_ASK_PASSWORD", "false");
 }
 
 /// What follows `rclone:`, as rclone takes it.
@@ -56,6 +81,21 @@ impl RcloneAddress {
             return Err("write rclone:remote:path, with a remote from `rclone listremotes`");
         }
         Ok(Self(text.to_owned()))
+    }
+
+    /// The remote with its settings, but without the path.
+    pub(super) fn remote(&self) -> &str {
+        let mut open_quote = None;
+        // A remote without a name starts with a colon, and a quoted setting may hold some.
+        for (at, character) in self.0.char_indices().skip(1) {
+            match (open_quote, character) {
+                (None, ':') => return &self.0[..at],
+                (None, '"' | '\'') => open_quote = Some(character),
+                (Some(quote), _) if quote == character => open_quote = None,
+                _ => {}
+            }
+        }
+        &self.0
     }
 
     fn command(
@@ -110,7 +150,7 @@ impl RcloneStore {
         };
         Self {
             address: address.clone(),
-            current: serve("0s"),
+            current: serve(REMEMBER_NOTHING),
             for_packs: serve("5m"),
             _spool: spool,
         }
@@ -126,9 +166,7 @@ impl RcloneStore {
             return work(&self.current);
         }
         match work(&self.for_packs) {
-            Err(error)
-                if !matches!(error.kind, StoreErrorKind::Cancelled | StoreErrorKind::Transient) =>
-            {
+            Err(error) if !matches!(error.kind, Cancelled | Transient | Full) => {
                 work(&self.current)
             }
             result => result,

@@ -120,7 +120,7 @@ pub fn check(cached: &Repository, subset: Option<Subset>) -> Result<CheckReport>
     }
     repository.clear_suspects_that_are_gone()?;
     let mut report = round.report;
-    if repository.config.parity.is_some() {
+    if repository.config().parity.is_some() {
         check_parity(repository, &inspected, &mut report)?;
     }
     if let Some(log) = read_log {

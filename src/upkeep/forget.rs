@@ -3,40 +3,92 @@
 use jiff::tz::TimeZone;
 
 use crate::common::{ByteString, Time};
-use crate::error::Result;
-use crate::repo::{Arrivals, Lease, Repository, SnapshotId};
-use crate::snapshot::{GroupBy, GroupKey, Policy, Snapshot, SnapshotFile, Verdict};
+use crate::error::{Error, Result};
+use crate::repo::{Access, Arrivals, Clock, Lease, Repository, SnapshotId, WriteOptions};
+use crate::snapshot::{
+    Filter, GroupBy, GroupKey, History, Policy, Snapshot, SnapshotFile, Verdict,
+};
+use crate::transaction::Transaction;
 
-/// Applies a policy to `snapshots`, which come oldest first. Every group is judged before anything
-/// is removed, so that an error in one spares all. With `arrivals` it goes by the store's clock.
-pub fn plan_forget(
-    snapshots: &[SnapshotFile],
-    group_by: GroupBy,
-    policy: &Policy,
-    arrivals: Option<&Arrivals>,
-    zone: &TimeZone,
-) -> Result<Vec<(GroupKey, Vec<Verdict>)>> {
-    let now = Time::now();
-    let mut judged = Vec::new();
-    for (key, group) in group_by.group(snapshots) {
-        let verdicts = match arrivals {
-            Some(arrivals) => policy.apply_by_arrival(&group, arrivals, now, zone),
-            None => policy.apply(&key, &group, now, zone)?,
-        };
-        judged.push((key, verdicts));
-    }
-    Ok(judged)
+/// A policy, and how to apply it.
+pub struct Retention {
+    pub policy: Policy,
+    /// Other snapshots are neither counted nor removed.
+    pub filter: Filter,
+    pub group_by: GroupBy,
+    /// `None` leaves the choice to the repository.
+    pub clock: Option<Clock>,
+    pub zone: TimeZone,
 }
 
-pub fn forget(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Result<()> {
+/// What a policy has removed and kept, or would.
+pub struct Retained {
+    pub groups: Vec<(GroupKey, Vec<Verdict>)>,
+    pub removed: Vec<SnapshotId>,
+    /// `None` unless it went by the store's clock.
+    pub arrivals: Option<Arrivals>,
+    /// Why some snapshots could not be judged. They are left alone.
+    pub unreadable: Vec<Error>,
+}
+
+fn lease_unless(dry_run: bool, repository: &Repository) -> Result<Option<Lease>> {
+    if dry_run { Ok(None) } else { repository.lease(Access::Editing).map(Some) }
+}
+
+pub(super) fn remove(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Result<()> {
     // The snapshots that stay must be durable before the others go.
-    repository.store.settle()?;
-    lease.confirm()?;
+    repository.settle()?;
+    let held = lease.confirm()?;
     for id in ids {
         repository.context.cancel.check()?;
-        repository.delete_snapshot_file(*id)?;
+        held.delete_snapshot(*id)?;
     }
     Ok(())
+}
+
+/// Removes the snapshots that `choose` names, and returns them. It is asked once no other run can
+/// remove or replace any.
+pub fn forget<E: From<Error>>(
+    repository: &Repository,
+    dry_run: bool,
+    choose: impl FnOnce() -> Result<Vec<SnapshotId>, E>,
+) -> Result<Vec<SnapshotId>, E> {
+    let lease = lease_unless(dry_run, repository)?;
+    let ids = choose()?;
+    if let Some(lease) = &lease {
+        remove(repository, lease, &ids)?;
+    }
+    Ok(ids)
+}
+
+/// Removes the snapshots that a policy does not keep. Every group is judged before anything is
+/// removed, so that an error in one spares all.
+pub fn forget_by_policy(
+    repository: &Repository,
+    retention: &Retention,
+    dry_run: bool,
+) -> Result<Retained> {
+    let Retention { policy, filter, group_by, clock, zone } = retention;
+    let lease = lease_unless(dry_run, repository)?;
+    let history = History::load(repository)?;
+    if history.matching(filter).next().is_none() && !filter.is_empty() {
+        repository.context.reporter.warn(&history.explain_no_match(filter));
+    }
+    let arrivals = repository.arrivals(*clock)?;
+    let now = Time::now();
+    let mut groups = Vec::new();
+    let mut removed = Vec::new();
+    for (key, group) in group_by.group(history.matching(filter)) {
+        let verdicts = policy.apply(&key, &group, arrivals.as_ref(), now, zone)?;
+        let not_kept = verdicts.iter().filter(|verdict| !verdict.is_kept());
+        removed.extend(not_kept.map(|verdict| verdict.snapshot.id));
+        groups.push((key, verdicts));
+    }
+    if let Some(lease) = &lease {
+        remove(repository, lease, &removed)?;
+    }
+    let unreadable = history.unreadable.into_iter().map(|(_, error)| error).collect();
+    Ok(Retained { groups, removed, arrivals, unreadable })
 }
 
 /// A change to the tags of snapshots.
@@ -47,25 +99,37 @@ pub struct TagEdit {
     pub remove: Vec<ByteString>,
 }
 
-/// Replaces a snapshot with one that has the edited tags, and returns its id. `None` if they are
-/// the same.
-pub fn retag(
-    repository: &Repository,
-    lease: &Lease,
-    snapshot: &SnapshotFile,
-    edit: &TagEdit,
-) -> Result<Option<SnapshotId>> {
-    let mut tags = Vec::new();
-    for tag in edit.set.as_ref().unwrap_or(&snapshot.tags).iter().chain(&edit.add) {
-        if !tags.contains(tag) && !edit.remove.contains(tag) {
-            tags.push(tag.clone());
+impl TagEdit {
+    fn apply(&self, old_tags: &[ByteString]) -> Vec<ByteString> {
+        let mut tags = Vec::new();
+        for tag in self.set.as_deref().unwrap_or(old_tags).iter().chain(&self.add) {
+            if !tags.contains(tag) && !self.remove.contains(tag) {
+                tags.push(tag.clone());
+            }
         }
+        tags
     }
-    if tags == snapshot.tags {
-        return Ok(None);
+}
+
+/// Replaces each snapshot that `choose` gives with one that has the edited tags, unless they are the
+/// same. `on_change` hears of its old id and its new one.
+pub fn retag<E: From<Error>>(
+    repository: &Repository,
+    edit: &TagEdit,
+    choose: impl FnOnce() -> Result<Vec<SnapshotFile>, E>,
+    mut on_change: impl FnMut(SnapshotId, SnapshotId) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut transaction = Transaction::begin(repository, Access::Editing, WriteOptions::default())?;
+    for snapshot in choose()? {
+        let tags = edit.apply(&snapshot.tags);
+        if tags == snapshot.tags {
+            continue;
+        }
+        let tree = transaction.tree_of(&snapshot);
+        let original = Some(snapshot.lineage());
+        let retagged = transaction.commit(&tree, Snapshot { tags, original, ..snapshot.record })?;
+        remove(repository, transaction.lease()?, &[snapshot.id])?;
+        on_change(snapshot.id, retagged.id)?;
     }
-    let (id, _) = Snapshot { tags, original: Some(snapshot.lineage()), ..snapshot.record.clone() }
-        .save(repository, lease)?;
-    repository.delete_snapshot_file(snapshot.id)?;
-    Ok(Some(id))
+    Ok(())
 }

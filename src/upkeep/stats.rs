@@ -4,11 +4,11 @@ use foldhash::HashMap;
 
 use super::prune::{LARGEST_REHEARSAL, PruneOptions, rehearse_prune, work_of_rehearsal};
 use super::space::{Exclusive, Freed, find_exclusive, start_measuring, walk_snapshot};
-use super::usage::{ChunkWalk, Marker, Scrutiny};
 use crate::error::Result;
 use crate::repo::{Repository, SnapshotId};
-use crate::snapshot::SnapshotFile;
+use crate::snapshot::{SnapshotFile, read_beside_prune};
 use crate::store::FileKind;
+use crate::usage::{ChunkWalk, Marker, Scrutiny};
 
 /// The work that is spent on rehearsals unless the user has asked about one snapshot. It takes
 /// about a second.
@@ -47,7 +47,7 @@ pub struct Stats {
 
 /// The size of each snapshot's own file.
 fn file_sizes(repository: &Repository) -> Result<HashMap<SnapshotId, u64>> {
-    let files = repository.store.list(FileKind::Snapshot)?;
+    let files = repository.list(FileKind::Snapshot)?;
     Ok(files.iter().filter_map(|file| Some((SnapshotId::parse(&file.name)?, file.size))).collect())
 }
 
@@ -88,6 +88,18 @@ pub fn stats(
     snapshots: &[SnapshotFile],
     history: &[SnapshotFile],
 ) -> Result<Stats> {
+    read_beside_prune(
+        repository,
+        |remaining| add_up(repository, &remaining.of(snapshots), &remaining.of(history)),
+        |stats| stats.damaged_paths > 0,
+    )
+}
+
+fn add_up(
+    repository: &Repository,
+    snapshots: &[SnapshotFile],
+    history: &[SnapshotFile],
+) -> Result<Stats> {
     start_measuring(repository, history.iter().chain(snapshots));
     let mut walk = ChunkWalk::new(repository, Scrutiny::TrustIndex)?;
     let Exclusive { freed, shares } = find_exclusive(&mut walk, history)?;
@@ -105,7 +117,7 @@ pub fn stats(
         stats.used_bytes += added.stored;
         let in_packs = freed.get(&snapshot.id).copied().unwrap_or_default();
         let file_size = file_sizes.get(&snapshot.id).copied().unwrap_or(0);
-        let parity_bytes = match repository.config.parity {
+        let parity_bytes = match repository.config().parity {
             Some(parity) => parity.of(in_packs.bytes()) + in_packs.extra_parity + file_size,
             None => 0,
         };

@@ -1,10 +1,10 @@
 //! How recent the backups of one job are.
 
-use super::usage::{Scrutiny, UsageScan};
 use crate::common::Time;
 use crate::error::Result;
 use crate::repo::Repository;
 use crate::snapshot::SnapshotFile;
+use crate::usage::{Scrutiny, UsageScan};
 
 /// The last complete snapshot of a job.
 #[derive(Clone, Debug)]

@@ -129,3 +129,17 @@ fn completions_load_in_their_shells() {
         }
     }
 }
+
+#[test]
+fn a_live_diff_turns_to_the_listed_path_once_the_frozen_copy_is_gone() {
+    let world = World::new();
+    world.sh("mkdir live; echo a >live/same; echo b >live/edited; cp -a live frozen");
+    let live = world.path("live").display().to_string();
+    world.ok(&format!("backup frozen --as-path {live}"));
+    world.write("live/edited", "c");
+    assert_eq!(world.ok("diff latest --live").out(), "");
+    for removal in ["rm frozen/*", "rmdir frozen"] {
+        world.sh(removal);
+        assert_eq!(world.ok("diff latest --live").lines(), [format!("M {live}/edited")]);
+    }
+}

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::support::share::{Quirk, Share};
 use crate::support::*;
 
 /// `repo` with a damaged data pack that a check has seen, and its sound clone `disk2`.
@@ -90,26 +91,26 @@ fn copy_brings_a_clone_up_to_date() {
 
 #[test]
 fn prune_stops_if_its_index_changes_under_it() {
-    let world = World::new();
+    let world = World::new().with("SEQBAK_REPOSITORY", "share/repo");
+    let Some(share) = Share::new(&world, Quirk::None) else { return };
     world.write("src/file", noise(1, 70 * KIB));
-    // Trees that take some seconds to read under the limit below.
-    for n in 0..300 {
-        let target = hex::encode(noise(n, 150));
-        std::os::unix::fs::symlink(target, world.path(format!("src/link{n}"))).unwrap();
-    }
     world.ok("backup src");
-    world.sh("$SEQBAK forget $($SEQBAK --json backup /proc/version | grep -o '[0-9a-f]\\{64\\}')");
-    let packs = world.packs();
+    world.write("forgotten/file", "something to prune");
+    world.ok(&format!("forget {}", world.backup("forgotten")));
+    let packs = world.files("back/repo/packs");
 
-    let prune = world.start("prune --limit-download 10K");
-    wait_until("the prune to open its index", || {
-        world.files("cache").iter().any(|path| path.ends_with("index.sqlite-wal"))
-    });
-    std::thread::sleep(std::time::Duration::from_millis(1500));
+    // The index knows every pack, so the first that prune opens is for its walk of the snapshot.
+    share.set(Quirk::HeldOpensOf { name: "repo/packs/".into(), spared: 0 });
+    let prune = world.start("prune");
+    wait_until("the prune to read a tree", || share.opens_waiting() > 0);
     let index = rusqlite::Connection::open(&indexes(&world)[0]).unwrap();
     index.execute_batch("DELETE FROM packs; DELETE FROM pack_numbers; DELETE FROM frames").unwrap();
+    share.set(Quirk::None);
     prune.finish().exits(11).says("changed the index");
-    assert_eq!(world.packs(), packs);
+    assert_eq!(world.files("back/repo/packs"), packs);
+
+    world.ok("prune");
+    assert_ne!(world.files("back/repo/packs"), packs);
 }
 
 #[test]
@@ -120,6 +121,30 @@ fn the_cache_of_version_1_0_is_taken_over() {
     world.sh("set -e; cd cache/*/suspects/..; mv */index.sqlite .; rm -r ????????????????
          for note in suspects/*; do mv $note ${note%.*}; done");
     world.ok("backup src");
+    assert_eq!(indexes(&world).len(), 1);
+    world.assert_restores("latest --cache-dir other", &world.manifest("src"));
+}
+
+#[test]
+fn the_cache_of_version_1_1_is_taken_over() {
+    let world = World::new();
+    damaged_beside_clone(&world);
+    // It knew a local copy by its user, its path, and the creation time of its config.
+    let Ok(created) = world.path("repo/config").metadata().unwrap().created() else {
+        requires(false, "a file system that records when files were made");
+        return;
+    };
+    let created = created.duration_since(std::time::UNIX_EPOCH).unwrap().as_nanos();
+    let user = rustix::process::geteuid().as_raw().to_le_bytes();
+    let path = world.path("repo").canonicalize().unwrap();
+    let parts = [&user[..], path.as_os_str().as_encoded_bytes(), &created.to_le_bytes()];
+    let old_name = hex::encode(&blake3::hash(&parts.join(&0)).as_bytes()[..8]);
+    world.sh(&format!(
+        "set -e; cd cache/*/suspects/..; mv ???????????????? old; mv old {old_name}
+         for note in suspects/*; do mv $note ${{note%.*}}.{old_name}; done
+         touch -d '1 year ago' suspects/*"
+    ));
+    world.ok("backup src").says("damage has been seen");
     assert_eq!(indexes(&world).len(), 1);
     world.assert_restores("latest --cache-dir other", &world.manifest("src"));
 }

@@ -1,4 +1,7 @@
+use seqbak::internal::Snapshot;
+
 use crate::exactness::menagerie;
+use crate::support::forger::Forger;
 use crate::support::*;
 
 const COPY: &str =
@@ -100,4 +103,46 @@ fn copying_again_heals_a_copy() {
         world.ok(COPY).says("1 snapshot copied");
         world.ok("check --read-data -r target -p target-password").says("1 snapshot ");
     }
+}
+
+#[test]
+fn copies_are_verified_once_by_a_machine_that_has_not_made_them() {
+    let world = World::new();
+    world.ok("init --no-encryption -r target --hash sha256");
+    for night in 0..2 {
+        world.write(format!("src/{night}"), noise(night, MIB));
+        world.ok("backup src");
+    }
+    world.ok("copy -r target --from-repo repo");
+    let files = world.files("target");
+    let there_and_back = ["-r target --from-repo repo", "-r repo --from-repo target"];
+    for (way, cache) in there_and_back.iter().zip(["there", "back"]) {
+        assert_eq!(world.json(&format!("copy {way} --cache-dir {cache}"))["already_there"], 2);
+    }
+    assert_eq!((world.files("target"), world.snapshot_ids().len()), (files, 2));
+
+    // From then on it reads no data, or it would meet this.
+    flip(&world.packs()[0], 1000);
+    assert_eq!(world.json("copy -r target --from-repo repo --cache-dir there")["already_there"], 2);
+    world.run("copy -r target --from-repo repo --no-cache").exits(1).says("was not copied");
+}
+
+#[test]
+fn a_snapshot_in_the_target_does_not_pass_for_a_copy_by_saying_so() {
+    let source = World::new();
+    source.write("src/file", "genuine");
+    source.ok("backup src");
+    let genuine = Forger::new(&source, 0).snapshots().remove(0);
+    let target = World::new();
+    target.write("src/file", "swapped");
+    target.ok("backup src");
+    let forger = Forger::new(&target, 0);
+    let root = forger.snapshots().remove(0).record.root;
+    forger.snapshot(&Snapshot { root, original: Some(genuine.id), ..genuine.record });
+
+    let copied = target.json(&format!("copy --from-repo {}", source.path("repo").display()));
+    assert_eq!(
+        target.ok(&format!("dump {} /src/file", copied["copied"][0]["id"])).out(),
+        "genuine"
+    );
 }

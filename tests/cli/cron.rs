@@ -282,3 +282,87 @@ fn two_metrics_files_never_have_the_same_series() {
     world.run("backup missing --metrics-file a.prom").exits(1);
     assert!(series("a.prom", last_success).ends_with(r#"file="a.prom"} 77"#));
 }
+
+#[test]
+fn a_log_that_cannot_be_written_stops_no_work_and_fails_the_run() {
+    // The last is a pipe whose reader has gone before the command starts.
+    for redirection in [">/dev/full", ">/dev/full 2>&1", "2>/dev/full", "3<>pipe >pipe 2>&1 3<&-"] {
+        let hooks = HOOKS.replace("echo before", "echo chatter && echo before");
+        let world = with_profile(&format!(
+            "sources = '~/../src'\nretention.keep-last = 1\nprune = true{hooks}"
+        ));
+        world.sh("mkfifo pipe");
+        let fails = |line: &str| world.shell(&format!("$SEQBAK {line} -v {redirection}")).exits(1);
+        for night in 0..2 {
+            world.write("src/file", noise(night, 100 * KIB));
+            fails("backup -P nightly");
+        }
+        assert_eq!(count(&world), 2);
+        if redirection != "2>/dev/full" {
+            fails("forget -P nightly --prune");
+            assert!(count(&world) == 1 && world.size_of("repo") < 150 * KIB as u64);
+        }
+
+        world.write("src/file", noise(2, 100 * KIB));
+        fails("run");
+        assert!(count(&world) == 1 && world.size_of("repo") < 150 * KIB as u64);
+        let log = log(&world);
+        assert!(log[1].starts_with("after "), "{log:?}");
+        assert!(log[3].starts_with("failure 1 cannot write the output"), "{log:?}");
+        world.sh("$SEQBAK --json snapshots -P nightly 3<>pipe >pipe 3<&-");
+    }
+}
+
+#[test]
+fn metrics_never_replace_a_device_or_a_link_to_one() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.sh("ln -s /dev/null null; ln -s /proc/self/fd/1 fd; ln -s fd stdout; mkfifo fifo
+         ln -s /dev/no-such-device absent");
+    world.ok("backup src --metrics-file null");
+    // Here standard output is a regular file.
+    world.ok("backup src --metrics-file stdout").says("saved\n# HELP seqbak_success");
+    world.sh("$SEQBAK backup src --metrics-file stdout | cat").says("seqbak_success{");
+    for name in ["fifo", "absent"] {
+        let ran = world.run(&format!("backup src --metrics-file {name}"));
+        ran.exits(1).says("cannot write the metrics file");
+    }
+    world.sh("test -L null -a -L stdout -a -L absent -a -p fifo");
+
+    world.write("image", [0; 4096]);
+    let Some(device) = LoopDevice::new(&world, "image") else { return };
+    world.sh(&format!("cp -a {} disk", device.0));
+    world.run("backup src --metrics-file disk").exits(1).says("it is a block device");
+    world.sh("test -b disk && cmp -n 4096 disk /dev/zero");
+}
+
+#[test]
+fn the_suggested_times_exist_on_every_night() {
+    let timer = include_str!("../../packaging/seqbak@.timer");
+    let guide = include_str!("../../docs/cron.md");
+    let of_timer = timer.split("OnCalendar=*-*-* ").nth(1).unwrap().split(':').next();
+    let of_cron = guide.lines().find(|line| line.contains(" * * * ")).unwrap().split(' ').nth(1);
+    for hour in [of_timer, of_cron] {
+        assert!((4..23).contains(&hour.unwrap().parse::<u8>().unwrap()), "{hour:?}");
+    }
+}
+
+#[test]
+fn a_hook_outlasts_a_log_that_breaks_while_it_runs() {
+    let world = with_profile(
+        "sources = '~/../src'
+         finally = ['echo one; until test -e broken; do sleep 0.01; done; echo two; touch finished']",
+    );
+    world.sh("{ $SEQBAK -q run 2>&1; echo $? >code; } | { read line; exec <&-; touch broken; }");
+    assert_eq!((world.has("finished"), world.read("code")), (true, b"1\n".to_vec()));
+}
+
+#[test]
+fn a_daemon_that_a_hook_starts_can_write_to_the_log_after_the_run() {
+    let world = with_profile(
+        "sources = '~/../src'
+         finally = ['(until test -e ended; do sleep 0.01; done; echo late) &']",
+    );
+    world.sh("$SEQBAK -q run 2>log; touch ended");
+    wait_until("the daemon's line", || world.read("log").ends_with(b"late\n"));
+}

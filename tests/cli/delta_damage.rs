@@ -50,6 +50,7 @@ fn check_names_what_a_lost_base_affects_and_a_backup_heals_it() {
         assert_eq!(number(&healing["bytes_saved_by_deltas"]), 0);
         world.assert_restores(&second, &world.manifest("src"));
         world.ok("repair");
+        world.remove("repo/damaged");
         world.ok("prune --max-unused 0");
         world.ok("check --read-data");
         world.assert_restores(&second, &world.manifest("src"));
@@ -126,7 +127,7 @@ fn forge_wrong_delta(world: &World, chunk: &[u8]) {
     let pack = packs.iter().find(|pack| pack.kind == PackKind::Data).unwrap();
     let base: ChunkId =
         repository.copies_in(FrameKey { pack: pack.id, ordinal: 0 }).unwrap()[0].entry().id;
-    let id = repository.keys.chunk_id(ChunkKind::Data, chunk);
+    let id = repository.chunk_id(ChunkKind::Data, chunk);
     let delta = Delta::encode(&vec![b'?'; chunk.len()], &[base], &[]);
     let entry = ChunkEntry { id, len: chunk.len() as u32 };
     repository

@@ -140,3 +140,39 @@ fn a_hundred_thousand_wildcard_patterns_fit_in_little_memory() {
     world.sh("ulimit -d 250000; $SEQBAK backup src --exclude-file excludes --threads 1");
     assert_eq!(world.ok("ls latest").lines(), ["/src", "/src/dir99999", "/src/dir99999/a.txt"]);
 }
+
+#[test]
+fn a_pattern_with_a_line_break_gets_a_warning_unless_it_matches() {
+    let world = world_with(&["a.log", "b.tmp", "two\nlines"]);
+    world.write(
+        "config.toml",
+        "[profiles.p]\nsources = 'src'\nexclude = \'\'\'\n*.log\n*.tmp\n\'\'\'",
+    );
+    for line in [
+        "backup src -e '*.log\n*.tmp'",
+        "backup src --iexclude '*.log\r'",
+        "run --config config.toml",
+        "rewrite -e '*.log\n*.tmp'",
+    ] {
+        world.ok(&format!("-q {line}")).says("has a line break in it, and excluded nothing");
+    }
+    assert_eq!(world.ok("backup -q src -e 'two\nlines'").err, "");
+}
+
+#[test]
+fn a_dead_mount_that_is_left_out_is_not_waited_for() {
+    if !requires_fuse() || !requires_root() {
+        return;
+    }
+    let world = world_with(&["file"]);
+    for user in [0, NOBODY] {
+        // Nobody ever reads this connection, so each request to it waits for ever.
+        let connection = std::fs::File::options().read(true).write(true).open("/dev/fuse").unwrap();
+        let fd = std::os::fd::AsRawFd::as_raw_fd(&connection);
+        let options = format!("fd={fd},rootmode=40000,user_id={user},group_id={user}");
+        let Some(_mount) = Mount::new(&world, "src/dead", "fuse", &options) else { return };
+        assert_eq!(saved(&world, "src -x"), "file");
+        world.ok("ls latest").says("/src/dead");
+        assert_eq!(saved(&world, &format!("src -e {}", world.path("src/dead").display())), "file");
+    }
+}

@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 
 use seqbak::internal::*;
 
+use crate::support::forger::Forger;
 use crate::support::*;
 
 /// `fixtures/repositories` were written once, from the tree that these checks describe.
@@ -147,7 +148,7 @@ fn forge(world: &World, pages: &[Vec<u8>]) {
     let (extents, _) = repository
         .write(WriteOptions::default(), |writer| {
             let store = |page: &Vec<u8>| {
-                let id = repository.keys.chunk_id(ChunkKind::Tree, page);
+                let id = repository.chunk_id(ChunkKind::Tree, page);
                 writer
                     .add(ChunkKind::Tree, id, page)
                     .map(|()| Extent { id: Some(id), len: page.len() as u64 })
@@ -157,7 +158,7 @@ fn forge(world: &World, pages: &[Vec<u8>]) {
         .unwrap();
     snapshot.root.body = Body::Folder(Content { level: 0, extents });
     snapshot.time = Time::now();
-    snapshot.save(&repository, &repository.lease(Access::Shared).unwrap()).unwrap();
+    Forger::new(world, 0).snapshot(&snapshot);
 }
 
 #[test]

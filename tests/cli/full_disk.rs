@@ -32,11 +32,10 @@ fn with_no_free_byte_restore_forget_and_prune_work() {
     world.assert_restores("latest", &world.manifest("src"));
     world.ok(&format!("forget {first}"));
     disk.fill();
-    assert!(
-        number(
-            &world.ok("prune --max-unused 0 --json").says("disk is full").json()["packs_without_room"]
-        ) > 0
-    );
+    world.ok("prune --max-unused 1%").says("disk is full");
+    let pruned =
+        world.run("prune --max-unused 0 --json").exits(1).says("forgotten content may stay");
+    assert!(number(&pruned.json()["packs_without_room"]) > 0);
 
     // A whole pack is unused, which makes room for the rest.
     disk.fill();

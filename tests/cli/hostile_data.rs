@@ -1,17 +1,16 @@
 //! What a client with the key can upload to an append-only repository, and the way back from each.
 
 use seqbak::internal::{
-    Access, ChunkEntry, ChunkKind, Compression, FileKind, FrameContents, FrameEncoder, FrameEntry,
-    History, PackKind, Purpose, SALT_LEN, Snapshot, Table, WriteOptions, content_name, record,
+    ChunkKind, FileKind, History, PackKind, Purpose, SALT_LEN, Snapshot, TreeReader, WriteOptions,
+    find_path, record,
 };
+use sha2::{Digest, Sha256};
 
+use crate::support::forger::{ForgedFrame, ForgedPiece, Forger};
 use crate::support::*;
 
-/// Stores bytes under their right name, as `serve` would allow, and returns that name.
 fn upload(world: &World, kind: FileKind, bytes: &[u8]) -> String {
-    let name = hex::encode(content_name(bytes));
-    world.write(format!("repo/{}", kind.path(&name)), bytes);
-    name
+    Forger::new(world, 0).upload(kind, bytes)
 }
 
 fn with_a_backup(init: &str) -> World {
@@ -66,7 +65,7 @@ fn files_that_claim_a_later_version_are_set_aside_by_id() {
 fn pack_of_a_later_version(world: &World) -> Vec<u8> {
     let salt = [0; SALT_LEN];
     let mut table = vec![9];
-    let sealer = world.open().keys.sealer(&salt);
+    let sealer = Forger::new(world, 0).keys.sealer(&salt);
     let tag = sealer.seal(Purpose::Table, SALT_LEN as u64, &mut table).unwrap();
     table.extend(tag);
     let real_pack = world.read(&world.packs()[0]);
@@ -83,44 +82,16 @@ enum Forgery {
 }
 
 /// Uploads a data pack with a frame for each of these contents.
-fn upload_pack(world: &World, salt: u8, frames: &[(&[u8], Forgery)]) -> String {
-    let repository = world.open();
-    let salt = [salt; SALT_LEN];
-    let sealer = repository.keys.sealer(&salt);
-    let seal = |purpose, position: usize, mut bytes: Vec<u8>| {
-        let tag = sealer.seal(purpose, position as u64, &mut bytes).unwrap();
-        [&bytes[..], &tag].concat()
-    };
-    let mut pack = salt.to_vec();
-    let mut table = Table { kind: PackKind::Data, frames: Vec::new() };
+fn upload_pack(world: &World, seed: u64, frames: &[(&[u8], Forgery)]) -> String {
+    let mut forger = Forger::new(world, seed);
+    let mut forged = Vec::new();
     for (content, forgery) in frames {
-        let mut contents = FrameContents::default();
-        let mut data = Vec::new();
-        for chunk in repository.chunker().unwrap().chunks(content) {
-            let padding = if *forgery == Forgery::OneByteLonger { &b"!"[..] } else { b"" };
-            let len = (chunk.len() + padding.len()) as u32;
-            contents.push(
-                ChunkEntry { id: repository.keys.chunk_id(ChunkKind::Data, chunk), len },
-                len,
-                &[],
-            );
-            data.extend([chunk, padding].concat());
-        }
-        let lengths = contents.chunks.iter().map(|chunk| chunk.len).collect();
-        let mut frame = Vec::new();
-        FrameEncoder::new(Compression::Off).unwrap().encode(lengths, &data, &mut frame).unwrap();
-        if *forgery == Forgery::UnknownCodec {
-            frame[1] = 9;
-        }
-        let sealed = seal(Purpose::DataFrame, pack.len(), frame);
-        table.frames.push(FrameEntry { stored_len: 4 + sealed.len() as u32, contents });
-        pack.extend([&(sealed.len() as u32).to_le_bytes()[..], &sealed].concat());
+        let padding = if *forgery == Forgery::OneByteLonger { &b"!"[..] } else { b"" };
+        let piece = |chunk| ForgedPiece::whole(forger.data_id(chunk), [chunk, padding].concat());
+        let pieces = forger.repository.chunker().unwrap().chunks(content).map(piece).collect();
+        forged.push(ForgedFrame { pieces, has_unknown_codec: *forgery == Forgery::UnknownCodec });
     }
-    let mut encoded = Vec::new();
-    table.encode_into(&mut encoded).unwrap();
-    let sealed = seal(Purpose::Table, pack.len(), encoded);
-    pack.extend([&sealed[..], &salt, &(sealed.len() as u32).to_le_bytes(), b"SQBP"].concat());
-    upload(world, FileKind::Pack, &pack)
+    forger.pack(PackKind::Data, &forged)
 }
 
 #[test]
@@ -176,9 +147,8 @@ fn a_snapshot_without_its_data_is_forgotten_by_id() {
     other.write("src/more", "content");
     other.ok("backup src");
     let hollow = History::load(&other.open()).unwrap().snapshots.remove(1).record;
-    let repository = world.open();
-    let (id, _) = hollow.save(&repository, &repository.lease(Access::Shared).unwrap()).unwrap();
-    world.run("prune").exits(1).says(&id.short());
+    let id = Forger::new(&world, 0).snapshot(&hollow);
+    world.run("prune").exits(1).says(&id[..8]);
     world.ok(&format!("forget {id} --prune"));
     world.ok("check --read-data");
 }
@@ -189,7 +159,7 @@ fn poison(world: &World, content: &[u8]) {
     let chunker = repository.chunker().unwrap();
     let poisoned = repository.write(WriteOptions::default(), |writer| {
         for chunk in chunker.chunks(content) {
-            let id = repository.keys.chunk_id(ChunkKind::Data, chunk);
+            let id = repository.chunk_id(ChunkKind::Data, chunk);
             writer.add_copy(ChunkKind::Data, id, &noise(9, chunk.len()))?;
         }
         Ok(())
@@ -220,11 +190,56 @@ fn wrong_data_under_a_chunks_id_is_found_and_the_next_backup_heals_it() {
 }
 
 #[test]
+fn check_applies_every_copy_of_a_delta() {
+    let world = with_a_backup("");
+    let mut forger = Forger::new(&world, 0);
+    let base = forger.data_id(b"base");
+    let id = forger.data_id(b"true");
+    forger.pack(PackKind::Data, &[ForgedFrame::of(vec![ForgedPiece::whole(base, b"base".into())])]);
+    let delta = |bytes| ForgedPiece::delta(id, bytes, base);
+    let twins = ForgedFrame::of(vec![delta(b"true"), delta(b"fake"), delta(b"true")]);
+    let pack = forger.pack(PackKind::Delta, &[twins]);
+    world.run("check --read-data").exits(1).says(&pack);
+}
+
+#[test]
 fn prune_never_prefers_a_wrong_second_copy() {
     let world = with_a_backup("");
     let good = world.packs_of(PackKind::Data);
     poison(&world, &noise(1, 200 * KIB));
     world.ok("prune --max-unused 0");
     assert_eq!(world.packs_of(PackKind::Data), good);
+    world.assert_restores("latest", &world.manifest("src"));
+}
+
+/// Without a secret key, a tree chunk's HMAC is the plain SHA-256 of these bytes.
+fn data_with_the_id_of(tree_chunk: &[u8]) -> Vec<u8> {
+    let key = blake3::derive_key("seqbak 1 tree chunk id", &[0; 32]);
+    let padded = |with: u8| (0..64).map(|at| key.get(at).unwrap_or(&0) ^ with).collect::<Vec<u8>>();
+    let inner = Sha256::new().chain_update(padded(0x36)).chain_update(tree_chunk).finalize();
+    [&padded(0x5c)[..], &inner].concat()
+}
+
+#[test]
+fn a_data_chunk_never_stands_in_for_a_folder_with_its_id() {
+    let world = with_a_backup("--hash sha256");
+    let repository = world.open();
+    let mut trees = TreeReader::new(&repository).unwrap();
+    let folder = find_path(&mut trees, &first_snapshot(&world).root, b"/src").unwrap();
+    let id = folder.folder().unwrap().extents[0].id.unwrap();
+    let twin = data_with_the_id_of(&trees.read(&id).unwrap());
+    assert_eq!(repository.chunk_id(ChunkKind::Data, &twin), id);
+
+    // A backup meets the twin just before that folder.
+    world.write("a/twin", &twin);
+    world.ok("init --no-encryption --hash sha256 -r second");
+    world.ok("backup a src -r second");
+    world.assert_restores("latest -r second", &world.manifest("src"));
+
+    // A repair finds the twin in a sound pack, and the folder only in a damaged one.
+    flip(&world.packs_of(PackKind::Tree)[0], 0);
+    let twins = ForgedFrame::of(vec![ForgedPiece::whole(id, twin)]);
+    Forger::new(&world, 0).pack(PackKind::Data, &[twins]);
+    world.ok("repair");
     world.assert_restores("latest", &world.manifest("src"));
 }

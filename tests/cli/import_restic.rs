@@ -2,8 +2,10 @@
 
 use std::fs;
 
-use serde_json::Value;
+use seqbak::internal::restic_entries;
+use serde_json::{Value, json};
 
+use crate::support::forger::Forger;
 use crate::support::restic::{WithRestic, newest_restic, old_restic};
 use crate::support::*;
 
@@ -330,4 +332,141 @@ fn an_owner_without_a_name_gets_none_from_another_snapshot() {
     let warnings =
         |host: &str| world.ok(&format!("restore latest -H {host} -t out --ownership-by-name")).err;
     assert!(warnings("named").contains("alice") && !warnings("nameless").contains("alice"));
+}
+
+/// A world in which `dotfiles/etc` has been saved as `/etc` of the tree, and `root/etc` is another
+/// folder with a copy of its file.
+fn with_dotfiles() -> Option<WithRestic> {
+    let world = WithRestic::new(old_restic()?, 1);
+    world.write("dotfiles/etc/motd", "mine");
+    world.write("root/etc/fstab", "precious");
+    world.sh("cp -a dotfiles/etc/motd root/etc");
+    world.restic_in("dotfiles", "backup etc");
+    Some(world)
+}
+
+#[test]
+fn rustics_paths_are_listed_as_typed_and_delete_nothing() {
+    let Some(world) = with_dotfiles() else { return };
+    let cases = [
+        (json!(["etc"]), "etc"),
+        (json!(["./etc/"]), "./etc/"),
+        (json!(["../etc"]), "../etc"),
+        (json!(["."]), "."),
+        (json!([""]), "."),
+        (json!([]), "."),
+        (json!(["/"]), "/"),
+        (json!(["/etc"]), "/etc"),
+    ];
+    for (paths, listed) in cases {
+        world.edit_each("snapshot", |snapshot| {
+            snapshot["paths"] = paths.clone();
+            snapshot["program_version"] = "rustic 0.11.4".into();
+            if listed == "/etc" {
+                snapshot["summary"] = json!({ "command": "rustic backup etc --as-path /etc" });
+            }
+        });
+        world.ok(IMPORT);
+        assert_eq!(world.json("snapshots")[0]["paths"], json!([listed]));
+        world.run("restore latest -t root --delete").exits(1).says("has not recorded");
+        assert!(world.has("root/etc/fstab"), "{paths}");
+        assert_eq!(world.ok("dump latest /etc/motd").out(), "mine");
+        world.ok("forget latest");
+    }
+}
+
+/// Takes from the only snapshot what seqbak 1.1 did not write.
+fn make_import_of_1_1(world: &World) {
+    let forger = Forger::new(world, 0);
+    let mut snapshot = forger.snapshots().remove(0);
+    snapshot.record.extensions.retain(|extension| extension.name[..] != *b"certain-places");
+    forger.snapshot(&snapshot);
+    world.ok(&format!("forget {}", snapshot.id));
+}
+
+#[test]
+fn an_import_of_1_1_deletes_only_in_the_folder_that_was_read() {
+    let Some(world) = with_dotfiles() else { return };
+    world.edit_each("snapshot", |snapshot| snapshot["paths"] = json!(["/etc"]));
+    world.ok(IMPORT);
+    make_import_of_1_1(&world);
+    world.run("restore latest -t root --delete").exits(1).says("not known to be the folder");
+    assert!(world.has("root/etc/fstab"));
+
+    world.write("dotfiles/etc/extra", "");
+    world.ok("restore latest -t dotfiles --delete");
+    assert!(!world.has("dotfiles/etc/extra"));
+    // Here the listed path has no part in the choice of the folder.
+    world.ok("restore latest:/etc -t root/etc --delete");
+    assert!(!world.has("root/etc/fstab"));
+}
+
+#[test]
+fn a_stream_does_not_take_the_place_of_a_folder() {
+    let Some(program) = old_restic() else { return };
+    let world = WithRestic::new(program, 2);
+    world.write("dump", "rows");
+    world.restic("backup --stdin --stdin-filename db <dump");
+    world.ok(IMPORT);
+    world.write("root/db/table", "precious");
+    world.run("restore latest -t root --delete").exits(1).says("came from a stream");
+    assert!(world.has("root/db/table"));
+}
+
+#[test]
+fn what_rustic_writes_as_null_is_no_damage() {
+    let Some(world) = with_dotfiles() else { return };
+    world.edit_each("index", |index| {
+        for pack in index["packs"].as_array_mut().unwrap() {
+            for blob in pack["blobs"].as_array_mut().unwrap() {
+                blob["uncompressed_length"] = Value::Null;
+            }
+        }
+    });
+    world.edit_each("snapshot", |snapshot| {
+        snapshot["username"] = Value::Null;
+        snapshot["summary"] = json!({ "backup_start": null });
+    });
+    assert_eq!(world.ok(IMPORT).err, "");
+    assert_eq!(world.ok("dump latest /etc/motd").out(), "mine");
+
+    let tree = json!({ "nodes": [
+        { "name": "a", "type": "file", "mode": null, "mtime": null, "uid": null, "user": null },
+        { "name": "b", "type": "file", "mtime": "2020-01-01T00:00:00Z", "links": 2 },
+    ]});
+    let entries = restic_entries(tree.to_string().as_bytes()).unwrap();
+    assert_eq!((entries[0].mode, entries[1].mode, entries[1].link_group), (0o600, 0, None));
+}
+
+#[test]
+fn a_folder_whose_metadata_rustic_made_up_leaves_the_real_one_as_it_is() {
+    let Some(world) = with_dotfiles() else { return };
+    world.edit_top_folders(|tree| {
+        let subtree = tree["nodes"][0]["subtree"].clone();
+        tree["nodes"][0] =
+            json!({ "name": "etc", "type": "dir", "mode": 0o755, "subtree": subtree });
+    });
+    world.edit_each("snapshot", |snapshot| snapshot["paths"] = json!(["/etc"]));
+    world.ok(IMPORT);
+    world.chmod("root/etc", 0o700);
+    world.ok("restore latest -t root --delete");
+    assert_eq!(world.sh("stat -c %a root/etc; ls root/etc").lines(), ["700", "motd"]);
+}
+
+#[test]
+fn damage_that_one_snapshot_meets_is_not_relied_on_by_the_next() {
+    let Some(program) = old_restic() else { return };
+    let world = WithRestic::new(program, 2);
+    let save_both =
+        || ["one", "two"].map(|host| world.restic(&format!("backup {host} --host {host}")));
+    world.write("one/file", noise(1, 3000));
+    world.write("two/file", noise(1, 3000));
+    save_both();
+    world.ok(IMPORT);
+    flip(&world.packs()[0], 500);
+    // The search for this file's base meets the damage. The other host's file is unchanged.
+    world.write("one/file", noise(1, 3100));
+    save_both();
+    world.ok(IMPORT);
+    assert_eq!(world.ok("dump latest --host two /two/file").stdout, noise(1, 3000));
 }

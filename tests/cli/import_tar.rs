@@ -143,6 +143,14 @@ fn compressed_files_are_recognized() {
     world.write("BZh", prose(1, 100 * KIB));
     world.sh("tar -cf plain BZh");
     world.ok("import --from-tar plain");
+    world.write("a.lz", "LZIP");
+    let without_programs = world.shell("PATH=/nowhere $SEQBAK import --from-tar a.lz");
+    without_programs.exits(1).says("is compressed: cannot run lzip");
+    if requires_program("bsdtar") {
+        world.sh("bsdtar -cZf old.tar.Z BZh; bsdtar --lzma -cf old.tar.lzma BZh");
+        world.ok("import --from-tar old.tar.Z").says("imported 1 file (100.0 KiB)");
+        world.ok("import --from-tar old.tar.lzma").says("imported 1 file (100.0 KiB)");
+    }
     for program in ["gzip", "xz", "zstd", "bzip2"].into_iter().filter(|name| requires_program(name))
     {
         world.sh(&format!(
@@ -226,4 +234,118 @@ fn the_habits_of_other_programs_lose_no_member() {
         (number(&file["uid"]), &file["mtime"]),
         (4_294_967_294, &"1970-01-01T00:00:00.00001Z".into())
     );
+}
+
+#[test]
+fn an_incremental_archive_is_partial_and_pushes_no_whole_one_out() {
+    for format in ["gnu", "pax"] {
+        let world = with_repository();
+        world.write("s/folder/unchanged", "old");
+        world.write("s/edited", "1");
+        settle();
+        let dump = |name: &str| world.sh(&format!("tar --format={format} -g state -cf {name} s"));
+        let import = |name: &str, day: &str| {
+            world.run(&format!("import --from-tar {name} --time 2020-{day}T00:00:00Z"))
+        };
+        dump("full.tar");
+        // tar misses an edit within the tick in which it ran.
+        settle();
+        world.sh("echo 2 >s/edited; mv s/folder s/renamed");
+        dump("monday.tar");
+        import("full.tar", "01-05").exits(0);
+        import("monday.tar", "01-06")
+            .exits(3)
+            .says("/s/renamed/unchanged: the archive lists it")
+            .says("lacks 1 path");
+        let listed = world.json("snapshots latest")[0]["paths"][0].as_str().unwrap().to_owned();
+        assert!(listed.starts_with("/partial/") && listed.ends_with("/monday.tar/s"), "{listed}");
+        assert_eq!(world.ok("dump latest /s/edited").out(), "2\n");
+        world.run("restore latest -t . --delete").exits(1);
+        assert!(world.has("s/renamed/unchanged"));
+
+        import("full.tar", "02-05").exits(0);
+        world.ok("forget --keep-monthly 12");
+        assert_eq!(world.snapshot_ids().len(), 3);
+    }
+}
+
+#[test]
+fn no_volume_of_a_set_passes_for_a_whole_archive() {
+    for options in ["--format=gnu", "--format=pax", "--format=gnu -V set", "--format=pax -V set"] {
+        let world = with_repository();
+        // What is pushed out of this file, if the volumes are joined, looks like the archive's end.
+        world.write("s/image", [noise(1, 22 * KIB), vec![0; 4 * KIB]].concat());
+        world.write("s/last", "last");
+        world.sh(&format!(
+            "tar {options} -M -L 20 -c -f 1 -f 2 -f 3 s/image s/last
+             tar {options} -M -L 20 -c -f a -f b s/image; cat a b >joined"
+        ));
+        world.run("import --from-tar 1").exits(1).says("goes on in another volume");
+        world.run("import --from-tar joined").exits(1).says("joined end to end");
+        assert!(world.snapshot_ids().is_empty());
+
+        world.run("import --from-tar 2").exits(3).says("/s/image: its start is in another volume");
+        assert_eq!(world.ok("ls latest").lines(), ["/s", "/s/last"], "{options}");
+        // As a member of another archive, a volume is just a file.
+        world.sh("tar -cf outer 2");
+        world.ok("import --from-tar outer");
+    }
+}
+
+/// A pax header of this type, with records whose lengths take two digits.
+fn pax_header(kind: u8, records: &[&str]) -> Vec<u8> {
+    let lines = records.iter().map(|record| format!("{} {record}\n", record.len() + 4));
+    member("pax", kind, lines.collect::<String>().as_bytes(), |_| {})
+}
+
+#[test]
+fn other_signs_of_a_part_are_heeded() {
+    let folder = member("d", b'5', b"", |_| {});
+    let listing = |names: &str| [pax_header(b'x', &[names]), folder.clone()].concat();
+    let cases = [
+        (pax_header(b'g', &["SCHILY.volhdr.dumplevel=0", "SCHILY.volhdr.volno=1"]), None),
+        (pax_header(b'g', &["SCHILY.volhdr.dumplevel=1"]), Some("an incremental dump")),
+        (pax_header(b'g', &["SCHILY.volhdr.volno=2"]), Some("a later volume")),
+        (member("set Volume 1", b'V', b"", |_| {}), None),
+        (member("set Volume 2", b'V', b"", |_| {}), Some("a later volume")),
+        (member("d/touched", b'I', b"", |_| {}), Some("/d/touched: the archive has only its")),
+        (listing("SCHILY.dir=\x01file\0\0"), None),
+        (listing("SCHILY.dir=\x01file\0\x01old\0\0"), Some("/d/old: the archive lists it")),
+    ];
+    let world = with_repository();
+    for (start, complaint) in cases {
+        world.write("a.tar", [start, member("d/file", b'0', b"x", |_| {}), vec![0; 1024]].concat());
+        let ran = world.run("import --from-tar a.tar");
+        match complaint {
+            Some(words) => ran.exits(3).says(words),
+            None => ran.exits(0),
+        };
+        assert_eq!(world.ok("ls latest").lines(), ["/d", "/d/file"]);
+    }
+}
+
+#[test]
+fn a_member_whose_acl_is_lost_is_closed_to_all_but_its_owner() {
+    let acl = "SCHILY.acl.access=user::rw-,user:no-such-user:rw-,group::---,mask::rw-,other::---";
+    let file = member("key", b'0', b"", |header| header.set_mode(0o660));
+    let world = with_repository();
+    world.write("a.tar", [pax_header(b'x', &[acl]), file, vec![0; 1024]].concat());
+    world.run("import --from-tar a.tar").exits(3).says("no-such-user");
+    world.ok("restore latest -t out");
+    assert_eq!(world.path("out/key").metadata().unwrap().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn increments_of_one_name_do_not_push_each_other_out() {
+    let world = World::new();
+    world.ok("init --no-encryption");
+    world.write("home/old", "old");
+    for (level, code) in [0, 3, 3].into_iter().enumerate() {
+        world.write(format!("home/{level}"), "new");
+        settle();
+        world.shell("tar -g state -cf - home | $SEQBAK import --from-tar -").exits(code);
+        settle();
+    }
+    world.ok("forget --keep-last 1");
+    assert_eq!(world.snapshot_ids().len(), 3);
 }

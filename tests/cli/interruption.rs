@@ -1,8 +1,10 @@
 //! Signals end a run, and what it had finished is not lost.
 
 use std::io::Write;
+use std::os::fd::OwnedFd;
 use std::process::Stdio;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::process::Signal;
 
 use crate::support::*;
@@ -51,13 +53,24 @@ fn a_signal_stops_our_commands_too() {
     );
 }
 
+/// Opens a FIFO for writing, which succeeds only once it has a reader.
+fn wait_for_reader(world: &World, fifo: &str) -> OwnedFd {
+    let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let mut writer = None;
+    wait_until("a reader of the FIFO", || {
+        writer = rustix::fs::open(world.path(fifo), flags, Mode::empty()).ok();
+        writer.is_some()
+    });
+    writer.unwrap()
+}
+
 #[test]
 fn a_run_that_is_stuck_still_ends() {
     let world = World::new();
     world.sh("mkfifo never");
     let stuck = world.start("backup . --exclude-file never");
-    // Opening the other end waits until seqbak has opened its own, and so handles signals.
-    let _writer = std::fs::File::options().write(true).open(world.path("never")).unwrap();
+    // Once seqbak has opened the FIFO, it handles signals.
+    let _writer = wait_for_reader(&world, "never");
     stuck.signal(Signal::INT);
     stuck.finish().exits(130);
 }
@@ -67,12 +80,12 @@ fn an_interrupted_restore_leaves_no_part_under_a_real_name() {
     let world = World::new();
     world.write("src/data", noise(1, 30 * MIB));
     world.ok("backup src");
-    for signal in [Signal::KILL, Signal::INT] {
+    for (signal, code) in [(Signal::KILL, None), (Signal::INT, Some(130))] {
         world.remove("out");
         let restore = world.start("restore latest -t out --limit-download 4M");
         wait_until("the first write", || !world.files("out").is_empty());
         restore.signal(signal);
-        restore.finish();
+        assert_eq!(restore.finish().code, code);
         assert!(!world.has("out/src/data"));
         world.ok("restore latest -t out");
         assert_same(&world.manifest("out/src"), &world.manifest("src"));
@@ -139,4 +152,88 @@ fn no_limit_on_threads_makes_it_panic() {
         }
     }
     assert!((8..28).contains(&successes), "{successes}");
+}
+
+/// A hook that says when it has begun, and ends only once the test lets it, or is over.
+fn gated(name: &str) -> String {
+    format!(
+        "touch {name}.begun; while [ -e src -a ! -e {name}.go ]; do sleep 0.01; done; echo {name} >>log"
+    )
+}
+
+fn with_closing_hooks(settings: &str) -> World {
+    let world = World::new().with("SEQBAK_CONFIG", "config.toml");
+    world.write("src/file", "content");
+    let finally = format!("finally = ['{}', 'echo cleaned >>log']", gated("finally"));
+    let on_failure = format!("on-failure = ['{}', 'echo $SEQBAK_EXIT_CODE >>log']", gated("alarm"));
+    world.write(
+        "config.toml",
+        format!("[profiles.p]\nsources = 'src'\n{settings}\n{finally}\n{on_failure}"),
+    );
+    world
+}
+
+/// Longer than a run is given to stop by itself.
+fn outlast_the_time_to_stop() {
+    std::thread::sleep(std::time::Duration::from_millis(1200));
+}
+
+#[test]
+fn one_signal_lets_every_closing_command_end_whatever_the_run_was_doing() {
+    let phases = [
+        ("before = 'touch busy; sleep 1000'", "busy", 130),
+        ("before = 'trap \"\" TERM; touch busy; sleep 1000'", "busy", 130),
+        ("password-command = 'trap \"\" TERM; touch busy; sleep 1000'", "busy", 130),
+        (
+            "repository = 'sftp://host/repo'\nsftp-command = 'sh -c \"touch busy; cat >/dev/null\"'",
+            "busy",
+            130,
+        ),
+        // Nothing wakes the thread that reads a FIFO.
+        ("before = 'mkfifo fifo'\nexclude-file = 'fifo'", "fifo", 130),
+        ("after = 'touch busy; sleep 1000'", "busy", 130),
+        ("", "finally.begun", 130),
+        ("before = 'touch finally.go; false'", "alarm.begun", 1),
+    ];
+    std::thread::scope(|scope| {
+        for (settings, sign, code_for_alarm) in phases {
+            scope.spawn(move || {
+                let mut world = with_closing_hooks(settings);
+                if settings.starts_with("repository") {
+                    world.unset("SEQBAK_REPOSITORY");
+                }
+                let run = world.start("run");
+                wait_until(sign, || world.has(sign));
+                let _writer = (sign == "fifo").then(|| wait_for_reader(&world, sign));
+                run.signal(Signal::TERM);
+                wait_until("the clean-up", || world.has("finally.begun"));
+                outlast_the_time_to_stop();
+                world.sh("touch finally.go alarm.go");
+                run.finish().exits(130).says("interrupted");
+                let log = String::from_utf8(world.read("log")).unwrap();
+                assert_eq!(
+                    log,
+                    format!("finally\ncleaned\nalarm\n{code_for_alarm}\n"),
+                    "{settings}"
+                );
+            });
+        }
+    });
+}
+
+#[test]
+fn a_second_signal_ends_the_closing_commands() {
+    let world = with_closing_hooks("before = 'touch busy; sleep 1000'");
+    let mut run = world.start("run");
+    wait_until("the hook", || world.has("busy"));
+    // Two that come together, as from `timeout`, count as one.
+    for signal in [Signal::STOP, Signal::TERM, Signal::INT, Signal::CONT] {
+        run.signal(signal);
+    }
+    wait_until("the clean-up", || world.has("finally.begun"));
+    outlast_the_time_to_stop();
+    assert!(!run.has_ended());
+    run.signal(Signal::INT);
+    run.finish().exits(130);
+    assert!(!world.has("log") && !world.has("alarm.begun"));
 }

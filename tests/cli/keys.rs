@@ -23,6 +23,25 @@ fn keys_are_added_changed_and_removed() {
 }
 
 #[test]
+fn a_pipe_serves_all_profiles_of_a_run() {
+    for flag in ["--password-file", "--key-file"] {
+        let mut world = World::new();
+        world.write("src/file", "content");
+        if flag == "--password-file" {
+            world.write("secret", PASSWORD);
+        }
+        world.ok(&format!("init {flag} secret"));
+        let sources = format!("sources = '{}'", world.path("src").display());
+        world.write("config", format!("[profiles.a]\n{sources}\n[profiles.b]\n{sources}"));
+        world.unset("SEQBAK_REPOSITORY");
+        let pipes =
+            format!("{flag} <(cat secret) --config <(cat config) --repository-file <(echo repo)");
+        world.sh(&format!("bash -c '$SEQBAK run a b {pipes} && $SEQBAK status -P b {pipes}'"));
+        assert_eq!(world.files("repo/snapshots").len(), 2);
+    }
+}
+
+#[test]
 fn a_plain_repository_has_no_keys() {
     let world = World::new();
     world.ok("init --no-encryption");

@@ -2,8 +2,10 @@ use std::fs;
 use std::io::Write;
 use std::process::Stdio;
 
+use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::process::Signal;
 
+use crate::support::share::{Quirk, Share};
 use crate::support::*;
 
 /// A backup that runs until its input is closed.
@@ -17,6 +19,21 @@ fn running_backup(world: &World) -> Started {
 fn finish(mut backup: Started) -> Ran {
     drop(backup.child.stdin.take());
     backup.finish()
+}
+
+/// Starts a command, and returns once it has looked at the leases more often than one that gives
+/// up would. Nothing else may look at them meanwhile.
+fn waiting_for_lease(world: &World, line: &str) -> Started {
+    let opens = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).unwrap();
+    inotify::add_watch(&opens, world.path("repo/locks"), WatchFlags::OPEN).unwrap();
+    let mut waiter = world.start(line);
+    for _ in 0..10 {
+        wait_until("another look at the leases", || {
+            assert!(!waiter.has_ended(), "`{line}` did not wait: {}", waiter.errors_so_far());
+            rustix::io::read(&opens, &mut [0; 4096]).is_ok()
+        });
+    }
+    waiter
 }
 
 /// A lease of another machine, last renewed some minutes ago.
@@ -38,9 +55,8 @@ fn prune_waits_for_a_backup_even_a_suspended_one() {
     world.run("repair").exits(11);
     world.ok("unlock").says("removed 0").says("still held");
     world.ok("check");
-    let mut prune = world.start("prune --retry-lock 5m");
+    let prune = waiting_for_lease(&world, "prune --retry-lock 5m");
     backup.signal(Signal::CONT);
-    assert!(!prune.has_ended());
     finish(backup).exits(0);
     prune.finish().exits(0);
     assert_eq!(world.ok("dump latest stdin --path /stdin").stdout, noise(1, MIB));
@@ -124,24 +140,30 @@ fn backups_run_side_by_side_even_to_a_new_repository() {
 
 #[test]
 fn a_restore_follows_a_prune_that_moves_its_chunks() {
-    let world = World::new();
+    let world = World::new().with("SEQBAK_REPOSITORY", "share/repo");
+    let Some(share) = Share::new(&world, Quirk::None) else { return };
     world.write("src/a-goes", noise(1, MIB));
     world.write("src/b-stays", noise(2, 12 * MIB));
     world.ok("backup src");
     world.remove("src/a-goes");
     world.ok("backup src");
+    let pack = world.files("back/repo/packs").into_iter().max_by_key(|pack| len(pack)).unwrap();
     for cache in ["cache", "other"] {
-        world.sh("rm -rf out && cp -a repo before");
-        let restore = world.start("restore latest -t out --limit-download 8M --threads 1");
-        wait_until("the first write", || !world.files("out").is_empty());
-        restore.signal(Signal::STOP);
-        let pack = world.packs().remove(0);
+        world.sh("rm -rf out && cp -a back/repo before");
+        // Otherwise the restore could open the pack for its table.
+        world.ok("stats");
+        // The restore gets its first part of the pack, and waits for the second.
+        share.set(Quirk::HeldOpensOf { name: pack.to_str().unwrap().into(), spared: 1 });
+        let restore = world.start("restore latest -t out --threads 1");
+        wait_until("the restore to come back to the pack", || share.opens_waiting() > 0);
+        // That open stays held, while those of the prune pass.
+        share.set(Quirk::HeldOpensOf { name: pack.to_str().unwrap().into(), spared: u32::MAX });
         world.ok(&format!("forget -l 1 --prune --max-unused 0 --cache-dir {cache}"));
         assert!(!pack.exists());
-        restore.signal(Signal::CONT);
+        share.set(Quirk::None);
         restore.finish().exits(0);
         assert_same(&world.manifest("out/src"), &world.manifest("src"));
-        world.sh("rm -r repo && mv before repo");
+        world.sh("rm -r back/repo && mv before back/repo");
     }
 }
 
@@ -151,7 +173,7 @@ fn only_one_process_removes_snapshots_at_a_time() {
     world.write("src/file", "content");
     world.ok("backup src");
     let lease = foreign_lease(&world, "editing", 0);
-    let mut forget = world.start("forget --keep-last 1");
+    let mut forget = waiting_for_lease(&world, "forget --keep-last 1");
     world.ok("backup src");
     world.run("prune").exits(11);
     assert!(!forget.has_ended() && world.snapshot_ids().len() == 2);
@@ -168,7 +190,7 @@ fn a_run_without_a_lease_writes_none_but_respects_those_of_others() {
     for line in ["prune", "forget latest", "prune --retry-lock 100ms"] {
         world.run(&format!("{line} --without-lease")).exits(11).says("--retry-lock");
     }
-    let prune = world.start("prune --without-lease --retry-lock 5m");
+    let prune = waiting_for_lease(&world, "prune --without-lease --retry-lock 5m");
     world.remove(&lease);
     prune.finish().exits(0);
 

@@ -277,15 +277,27 @@ fn parity_stays_on_while_it_can_mend_damage_that_nobody_has_seen() {
 }
 
 #[test]
-fn a_prune_that_began_before_parity_was_turned_on_deletes_none() {
-    let world = World::encrypted();
-    world.write("src/file", noise(1, 100 * KIB));
-    world.ok("backup src");
-    // The password is asked for after the config has been read.
-    let meanwhile =
-        format!("SEQBAK_PASSWORD='{PASSWORD}' {BINARY} parity 2% -q; echo '{PASSWORD}'");
-    world.run(&format!("prune --password-command \"{meanwhile}\"")).exits(11).says("run it again");
-    assert_in_step(&world);
+fn a_run_that_began_before_parity_was_turned_on_goes_by_it() {
+    let runs = [
+        "prune",
+        "backup src",
+        "tag --add new",
+        "rewrite --exclude new",
+        "import --from-tar src.tar",
+    ];
+    for run in runs {
+        let world = World::encrypted();
+        world.write("src/file", noise(1, 100 * KIB));
+        world.write("src/new", "old content");
+        world.ok("backup src");
+        world.write("src/new", noise(2, 100 * KIB));
+        world.sh("tar -cf src.tar src");
+        // The password is asked for after the config has been read.
+        let meanwhile =
+            format!("SEQBAK_PASSWORD='{PASSWORD}' {BINARY} parity 2% -q; echo '{PASSWORD}'");
+        world.ok(&format!("{run} --password-command \"{meanwhile}\""));
+        assert_in_step(&world);
+    }
 }
 
 #[test]

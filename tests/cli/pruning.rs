@@ -156,3 +156,29 @@ fn a_missing_snapshots_folder_is_not_taken_for_an_empty_one() {
     world.run("check").exits(1).says("No such file");
     assert_eq!(world.packs().len(), 2);
 }
+
+#[test]
+fn nothing_unused_means_no_forgotten_byte_anywhere() {
+    let world = World::new();
+    world.write("src/secret", "HUSH");
+    let first = world.backup("src --compression off");
+    let pack = world.packs_of(seqbak::internal::PackKind::Data).remove(0);
+    let id = pack.file_name().unwrap().to_str().unwrap();
+    // What a crash leaves. Parity has been turned off since.
+    for unfinished in [format!("parity/{}/{id}", &id[..2]), format!("copies/snapshot-{first}")] {
+        world.write(format!("repo/{unfinished}.tmp-0"), "HUSH");
+    }
+    world.ok(&format!("repair --set-aside {id}"));
+    assert_eq!(world.json("prune --max-unused 0")["leftovers_deleted"], 2);
+
+    world.write("src/secret", "public");
+    world.ok("backup src");
+    world.ok(&format!("forget {first}"));
+    world.ok("prune");
+    for dry_run in ["--dry-run", ""] {
+        world.run(&format!("prune --max-unused 0 {dry_run}")).exits(1).says("damaged/packs-");
+    }
+    world.remove("repo/damaged");
+    world.ok("prune --max-unused 0");
+    world.shell("grep -r HUSH repo").exits(1);
+}

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use rustix::process::Signal;
 use seqbak::internal::SplitMix;
@@ -84,18 +85,19 @@ fn a_mount_reads_in_order_and_at_random() {
     assert!(read < 2 * world.size_of("repo"), "{read}");
 
     // Under its other name, the kernel has none of it cached.
-    let by_time = world.path("mnt/snapshots").read_dir().unwrap().flatten().map(|it| it.path());
-    let same = by_time.map(|path| File::open(path.join("src/db")).unwrap()).find(|file| {
-        let mut random = SplitMix(3);
-        (0..40).all(|_| {
-            let start = random.below(SIZE - MIB);
-            let mut buffer = vec![0; 1 + random.below(MIB)];
-            file.read_exact_at(&mut buffer, start as u64).unwrap();
-            buffer == expected[start..][..buffer.len()]
-        })
-    });
-    assert!(same.is_some());
-    drop(same);
+    let modified = |path: &Path| path.join("src/db").metadata().unwrap().modified().unwrap();
+    let mut by_time = world.path("mnt/snapshots").read_dir().unwrap().map(|it| it.unwrap().path());
+    let latest =
+        by_time.find(|path| modified(path) == modified(&world.path("mnt/latest"))).unwrap();
+    let file = File::open(latest.join("src/db")).unwrap();
+    let mut random = SplitMix(3);
+    for _ in 0..40 {
+        let start = random.below(SIZE - MIB);
+        let mut buffer = vec![0; 1 + random.below(MIB)];
+        file.read_exact_at(&mut buffer, start as u64).unwrap();
+        assert!(buffer == expected[start..][..buffer.len()], "at {start}");
+    }
+    drop(file);
     mount.stop(Signal::INT).exits(130);
 }
 

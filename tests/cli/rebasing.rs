@@ -183,7 +183,7 @@ fn max_unused_0_tells_of_the_files_that_repair_set_aside() {
     flip(&world.packs()[0], 0);
     world.ok("repair");
     assert!(!world.ok("prune").err.contains("damaged"));
-    world.ok("prune --max-unused 0").says("`damaged` folder may hold forgotten content");
+    world.run("prune --max-unused 0").exits(1).says("may hold forgotten content");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use seqbak::internal::PackKind;
 use serde_json::Value;
 
 use crate::support::share::{Quirk, Share};
@@ -153,4 +154,108 @@ fn the_cached_copy_of_a_lost_pack_outlasts_other_commands() {
     world.ok(&format!("forget latest --prune {remote}"));
     let name = tree_pack.file_name().unwrap().to_str().unwrap();
     assert!(!world.files("cache").iter().any(|path| path.to_string_lossy().contains(name)));
+}
+
+#[test]
+fn the_index_outlasts_a_new_config() {
+    for change in ["parity 2%", "upgrade"] {
+        let world = World::new();
+        world.ok("init --no-encryption --format 1");
+        back_up_frames(&world);
+        let pack = world.packs().remove(0);
+        flip(&pack, 3);
+        flip(&pack, len(&pack) - 20);
+        world.run(change);
+        assert_eq!(number(&world.json("repair")["frames_saved"]), 3, "{change}");
+        world.assert_restores("latest --cache-dir other", &world.manifest("src"));
+    }
+}
+
+#[test]
+fn parity_is_tried_however_a_pack_is_set_aside() {
+    for is_by_name in [false, true] {
+        let world = World::new();
+        world.ok("init --no-encryption --format 1 --parity 2%");
+        back_up_frames(&world);
+        let pack = world.packs().remove(0);
+        let id = pack.file_name().unwrap().to_str().unwrap();
+        flip(&pack, 999);
+        if is_by_name {
+            world.ok(&format!("repair --set-aside {id}"));
+        } else {
+            // As seqbak 1.0 does, which knows nothing of parity.
+            world.write(format!("repo/damaged/packs-{id}-1"), world.read(&pack));
+            fs::remove_file(&pack).unwrap();
+            world.run("parity off").exits(1).says("parity can still mend");
+            repair_as_predicted(&world, "repo", 0);
+        }
+        world.ok("check --read-data");
+        world.assert_restores("latest --cache-dir other", &world.manifest("src"));
+    }
+}
+
+/// The old folders are still to be had from a laptop's cache, or from parity that a crash has left.
+#[test]
+fn a_pruned_pack_gives_back_what_is_needed_and_nothing_that_was_forgotten() {
+    let server = "/usr/lib/openssh/sftp-server";
+    if !requires_program(server) {
+        return;
+    }
+    for parity in ["", "--parity 2%"] {
+        let world = World::new();
+        world.ok(&format!("init --no-encryption {parity}"));
+        let mut laptop = "--compression off".to_owned();
+        if parity.is_empty() {
+            let location = format!("sftp://localhost{}", world.path("repo").display());
+            laptop += &format!(" -r {location} --sftp-command {server}");
+        }
+        world.write("src/kept/file", "content");
+        world.sh("ln -s HUSH src/secret");
+        world.ok(&format!("backup src {laptop}"));
+        world.sh("mkdir -p repo/parity; cp -a repo/parity old-parity");
+        world.ok("rewrite --exclude secret --forget --compression off");
+        let above_kept = world.packs_of(PackKind::Tree);
+        world.sh("cp -a repo/packs old-packs");
+        world.ok("prune --max-unused 0");
+        world.shell("grep -r HUSH repo").exits(1);
+
+        // The pack into which prune has moved the folder `kept` is lost, but not the new folders.
+        for pack in world.packs_of(PackKind::Tree) {
+            let below_packs = pack.strip_prefix(world.path("repo/packs")).unwrap();
+            let _ = fs::remove_file(world.path("repo/parity").join(below_packs));
+            fs::remove_file(&pack).unwrap();
+        }
+        for pack in above_kept {
+            let below_packs = pack.strip_prefix(world.path("repo/packs")).unwrap();
+            let bytes = world.read(world.path("old-packs").join(below_packs));
+            if !bytes.windows(4).any(|window| window == b"HUSH") {
+                world.write(&pack, bytes);
+            }
+        }
+        world.sh("cp -an old-parity/. repo/parity");
+        world.run("check").exits(1);
+        world.ok(&format!("repair {laptop}"));
+        assert_eq!(world.ok("dump latest /src/kept/file --no-cache").out(), "content");
+        world.shell("grep -r HUSH repo/packs").exits(1);
+    }
+}
+
+#[test]
+fn frames_without_a_table_are_saved_when_named_and_from_the_damaged_folder() {
+    for is_by_name in [true, false] {
+        let world = World::new();
+        world.ok("init --no-encryption --format 1");
+        back_up_frames(&world);
+        let pack = world.packs().remove(0);
+        let id = pack.file_name().unwrap().to_str().unwrap();
+        world.sh(&format!("truncate -s -100 {}; rm -r cache", pack.display()));
+        if is_by_name {
+            world.ok(&format!("repair --set-aside {id}"));
+        } else {
+            world.write(format!("repo/damaged/packs-{id}-1"), world.read(&pack));
+            fs::remove_file(&pack).unwrap();
+            repair_as_predicted(&world, "repo", 0);
+        }
+        world.assert_restores("latest", &world.manifest("src"));
+    }
 }

@@ -344,3 +344,21 @@ fn a_snapshot_may_hold_what_a_killed_restore_left() {
         assert_same(&world.manifest("out/src"), &world.manifest("src"));
     }
 }
+
+#[test]
+fn an_exclude_with_a_line_break_gets_a_warning() {
+    let world = World::new();
+    world.write("src/a.log", "content");
+    world.ok("backup src");
+    world.ok("restore -q latest -t out -e '*.log\n*.tmp'").says("has a line break in it");
+}
+
+#[test]
+fn a_new_disk_below_the_target_gets_its_mode_though_nothing_is_overwritten() {
+    let world = World::new();
+    world.sh("mkdir -p src/disk src/used out/src/disk/lost+found out/src/used/other
+         chmod 700 src/disk src/used; chmod 755 out/src/disk out/src/used; touch src/file");
+    world.ok("backup src");
+    world.ok("restore latest --target out --overwrite never");
+    assert_eq!(world.sh("stat -c %a out/src/disk out/src/used").lines(), ["700", "755"]);
+}

@@ -170,3 +170,16 @@ fn tags_are_edited() {
     assert_eq!(tags(), r#"["0","a","b"][]"#);
     world.assert_restores("latest", &world.manifest("src"));
 }
+
+#[test]
+fn utc_needs_no_zone_files() {
+    let world = history(&["2020-01-01T23:30Z", "2020-01-02T00:30Z", "2020-01-02T01:30Z"]);
+    // A folder without the zone stands for a machine without any.
+    world.write("zones/Other", "TZif");
+    let mut world = world.with("TZDIR", "zones");
+    for name in ["UTC", "Etc/UTC", ":Etc/UTC", "GMT"] {
+        world.set("TZ", name);
+        assert_eq!(kept(&world, "--keep-daily 9"), [0, 2], "{name}");
+    }
+    world.with("TZ", "Europe/Berlin").run("forget -d 1").exits(1).says("time zone");
+}

@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
+use crate::support::share::{Quirk, Share};
 use crate::support::*;
 
 #[test]
@@ -115,30 +116,67 @@ fn inode_and_ctime_can_be_ignored() {
     assert_eq!([read("--ignore-ctime"), read("--ignore-inode")], [1000, 0]);
 }
 
+/// A small file is first read ahead with others, and a large one in several blocks.
+const SMALL_AND_LARGE: [usize; 2] = [100 * KIB, 3 * MIB];
+
+fn shorten(file: &File) {
+    file.set_len(file.metadata().unwrap().len() - 1).unwrap();
+}
+
+fn append_a_line(file: &File) {
+    file.write_all_at(b"one more line\n", file.metadata().unwrap().len()).unwrap();
+}
+
+/// Puts new bytes at the start. The time is set too, since two writes may come within one tick.
+fn overwrite_the_start(file: &File) {
+    let later = file.metadata().unwrap().modified().unwrap() + Duration::from_secs(1);
+    let since_1970 = later.duration_since(std::time::UNIX_EPOCH).unwrap();
+    file.write_all_at(&since_1970.as_secs().to_le_bytes(), 0).unwrap();
+    file.set_modified(later).unwrap();
+}
+
 #[test]
 fn a_file_that_keeps_changing_is_kept_and_flagged() {
     let world = World::new();
-    world.write("src/steady", "content");
-    let file =
-        File::options().write(true).open(world.write("src/restless", noise(1, 30 * MIB))).unwrap();
-    let done = AtomicBool::new(false);
-    let flagged = std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for step in (0..).take_while(|_| !done.load(Ordering::Relaxed)) {
-                file.set_len((28 + step % 5) * MIB as u64).unwrap();
-                std::thread::sleep(std::time::Duration::from_micros(200));
+    let Some(share) = Share::new(&world, Quirk::None) else { return };
+    world.write("back/steady", "content");
+    for size in SMALL_AND_LARGE {
+        for change in [shorten, overwrite_the_start] {
+            let original = noise(1, size);
+            share.during_each_read(world.write("back/restless", &original), change);
+            let ran = world.run("backup share --json").exits(3);
+            assert_eq!(
+                number(&ran.says("restless: it changed while it was read").json()["errors"]),
+                1
+            );
+            let untouched = 8..size - KIB;
+            let kept = world.ok("dump latest share/restless").stdout;
+            assert!(kept[untouched.clone()] == original[untouched]);
+        }
+    }
+    world.ok("check --read-data");
+    share.stop_writing();
+    world.ok("backup share");
+    world.ok("restore latest -t out");
+    assert_same(&world.manifest("out/share"), &world.manifest("back"));
+}
+
+#[test]
+fn a_file_that_changes_once_is_read_again() {
+    let world = World::new();
+    let Some(share) = Share::new(&world, Quirk::None) else { return };
+    for size in SMALL_AND_LARGE {
+        let original = noise(1, size);
+        let mut has_changed = false;
+        share.during_each_read(world.write("back/file", &original), move |file| {
+            if !std::mem::replace(&mut has_changed, true) {
+                overwrite_the_start(file);
             }
         });
-        // On a busy machine a read may fall between two changes.
-        let flagged = (0..20).map(|_| world.run("backup src")).find(|ran| ran.code != Some(0));
-        done.store(true, Ordering::Relaxed);
-        flagged
-    });
-    flagged.unwrap().exits(3).says("restless: it changed while it was read");
-    assert_eq!(world.ok("dump latest src/restless").stdout[..MIB], noise(1, MIB));
-    world.ok("check --read-data");
-    world.ok("backup src");
-    world.assert_restores("latest", &world.manifest("src"));
+        world.ok("backup share");
+        let saved = world.ok("dump latest share/file").stdout;
+        assert!(saved != original && saved == world.read("back/file"), "{size}");
+    }
 }
 
 #[test]
@@ -217,40 +255,32 @@ fn a_source_that_has_become_a_link_counts_as_emptied() {
 
 #[test]
 fn a_log_that_only_grows_is_no_failure() {
-    use std::io::Write;
-
     let world = World::new();
+    let Some(share) = Share::new(&world, Quirk::None) else { return };
     world.ok("init --no-encryption");
-    let path = world.write("src/log", noise(1, 20 * MIB));
-    let mut log = File::options().append(true).open(&path).unwrap();
-    let inside = File::options().write(true).open(&path).unwrap();
-    let done = AtomicBool::new(false);
-    let edits_inside = AtomicBool::new(false);
-    let (growing, edited) = std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for line in (0u64..).take_while(|_| !done.load(Ordering::Relaxed)) {
-                writeln!(log, "line {line}").unwrap();
-                if edits_inside.load(Ordering::Relaxed) {
-                    std::os::unix::fs::FileExt::write_at(&inside, &line.to_le_bytes(), 9).unwrap();
-                }
-                std::thread::sleep(std::time::Duration::from_micros(100));
-            }
-        });
-        let growing: Vec<Ran> = (0..3).map(|_| world.run("backup src")).collect();
-        let saved = world.run("dump latest src/log").stdout;
-        let is_prefix = world.read("src/log").starts_with(&saved) && saved.len() >= 20 * MIB;
-        // A database grows too, but it is also written inside.
-        edits_inside.store(true, Ordering::Relaxed);
-        let edited = (0..20).map(|_| world.run("backup src")).find(|ran| ran.code != Some(0));
-        done.store(true, Ordering::Relaxed);
-        ((growing, is_prefix), edited)
-    });
-    let (runs, is_prefix) = growing;
-    for ran in runs {
-        assert_eq!(ran.exits(0).err, "");
+    for size in SMALL_AND_LARGE {
+        share.during_each_read(world.write("back/log", noise(1, size)), append_a_line);
+        assert_eq!(world.ok("backup share").err, "");
+        let saved = world.ok("dump latest share/log").stdout;
+        let log = world.read("back/log");
+        assert!(log.starts_with(&saved) && (size..log.len()).contains(&saved.len()), "{size}");
     }
-    assert!(is_prefix);
-    edited.unwrap().exits(3).says("log: it changed while it was read");
+}
+
+#[test]
+fn a_database_that_grows_and_is_written_inside_is_flagged() {
+    let world = World::new();
+    let Some(share) = Share::new(&world, Quirk::None) else { return };
+    for size in SMALL_AND_LARGE {
+        share.during_each_read(world.write("back/db", noise(1, size)), |file| {
+            overwrite_the_start(file);
+            // Appending would put the time back to now.
+            let time = file.metadata().unwrap().modified().unwrap();
+            append_a_line(file);
+            file.set_modified(time).unwrap();
+        });
+        world.run("backup share").exits(3).says("db: it changed while it was read");
+    }
 }
 
 #[test]
@@ -322,4 +352,129 @@ fn read_special_names_a_link_that_leads_nowhere() {
     world.sh("ln -s /dev/no-such-volume volume");
     world.run("backup --read-special src volume").exits(3).says("volume: cannot follow it");
     world.ok("backup src volume");
+}
+
+#[test]
+fn pseudo_file_systems_are_saved_as_empty_folders_unless_they_are_named() {
+    let world = World::new();
+    let mut mounts = Vec::new();
+    for kind in ["proc", "sysfs", "devpts", "tmpfs"] {
+        let Some(mount) = Mount::new(&world, &format!("root/{kind}"), kind, "") else { return };
+        mounts.push(mount);
+    }
+    world.write("root/tmpfs/file", "content");
+    let ran = world.ok("backup root").says("root/proc is a pseudo file system");
+    assert_eq!(ran.err.matches("saved as an empty folder").count(), 3);
+    let listed = world.ok("ls latest").lines().join(" ").replace("/root", "");
+    assert_eq!(listed, " /devpts /proc /sysfs /tmpfs /tmpfs/file");
+    assert_eq!(world.ok("diff latest --live").out(), "");
+
+    world.ok("restore latest -t out");
+    world.write("out/root/proc/live", "never seen by the backup");
+    world.ok("restore latest -t out --delete");
+    assert!(world.has("out/root/proc/live"));
+
+    assert_eq!(world.ok("backup -q root root/devpts root/proc/version").err, "");
+    world.ok("ls latest").says("/root/devpts/ptmx").says("/root/proc/version");
+}
+
+#[test]
+fn a_subvolume_that_a_btrfs_snapshot_shows_as_an_empty_folder_is_named() {
+    let world = World::new();
+    let Some(_disk) = Mount::btrfs(&world, "disk") else { return };
+    world.sh("set -e; cd disk; btrfs subvolume create live; btrfs subvolume create live/db
+         mkdir live/empty; touch live/file live/db/table; btrfs subvolume snapshot -r live frozen");
+    world.ok("init --no-encryption");
+    assert_eq!(world.ok("backup -q disk/frozen -e db").err, "");
+    for flags in ["-x", ""] {
+        let ran = world.ok(&format!("backup -q disk/frozen {flags}"));
+        assert_eq!(ran.says("frozen/db stands for a subvolume").err.lines().count(), 1);
+    }
+    world.ok("restore latest -t out");
+    world.write("out/disk/frozen/db/table", "never seen by the backup");
+    world.ok("restore latest -t out --delete");
+    assert!(world.has("out/disk/frozen/db/table"));
+}
+
+#[test]
+fn attributes_that_the_parent_could_not_see_are_read_from_unchanged_files() {
+    if !requires_root() || !requires_program("setfattr") || !requires_program("setfacl") {
+        return;
+    }
+    for limited in ["setpriv --bounding-set=-sys_admin", "unshare --user --map-root-user"] {
+        let world = World::new();
+        world.write("src/file", "content");
+        world.sh("setfattr -n trusted.mark -v yes src/file && setfacl -m u:1234:r src/file");
+        settle();
+        let limited_backup = format!("{limited} $SEQBAK backup src");
+        world.sh(&limited_backup);
+        assert_eq!(number(&world.json("backup src")["bytes_read"]), 0);
+        // What has been seen once is kept.
+        world.sh(&limited_backup);
+        world.ok("restore latest -t out");
+        world.sh("getfattr -n trusted.mark out/src/file").says("yes");
+        world.sh("getfacl -n out/src/file").says("user:1234:r");
+    }
+}
+
+/// Backs up `src` with a disk of four files at `src/disk`, and unmounts that.
+fn after_unmounting() -> Option<World> {
+    let world = World::new();
+    world.write("src/file", "content");
+    let disk = Mount::new(&world, "src/disk", "tmpfs", "size=1m")?;
+    world.sh("mkdir src/disk/photos; cd src/disk/photos; touch 1 2 3 4");
+    world.ok("backup src");
+    drop(disk);
+    Some(world)
+}
+
+#[test]
+fn a_disk_that_is_no_longer_mounted_makes_each_snapshot_partial_until_that_is_accepted() {
+    let Some(world) = after_unmounting() else { return };
+    let complaint = "src/disk: a file system with 4 file(s) was mounted here";
+    world.run("backup -q src").exits(3).says(complaint);
+    world.write("src/disk/photos/stray", "written while the disk was away");
+    world.run("backup -q src").exits(3).says(complaint);
+    world.ok("forget --keep-last 1");
+    world.ok(&format!("ls {}", world.snapshot_ids()[0])).says("/src/disk/photos/4");
+    for flags in ["-n -x", "-n -e disk", "--allow-empty", ""] {
+        assert_eq!(world.ok(&format!("backup -q src {flags}")).err, "", "{flags}");
+    }
+}
+
+#[test]
+fn a_disk_that_may_have_gone_on_purpose_gets_one_warning() {
+    for (script, change) in [
+        ("rmdir src/disk", "its mount point is gone"),
+        ("cd src/disk; touch 1 2 3 4", "it is no longer mounted"),
+        ("mkdir bare", "another one is there now"),
+    ] {
+        let Some(world) = after_unmounting() else { return };
+        world.sh(script);
+        let _bound = world.has("bare").then(|| Mount::bind(&world, "bare", "src/disk"));
+        world.ok("backup -q src").says("src/disk had a file system with 4 file(s)").says(change);
+        assert_eq!(world.ok("backup -q src").err, "");
+    }
+}
+
+#[test]
+fn a_missing_disk_is_missed_whatever_the_backups_in_between_leave_out() {
+    for flags in ["-x", "-e disk", "-e src/disk/"] {
+        let Some(world) = after_unmounting() else { return };
+        world.ok(&format!("backup src {flags}"));
+        world.run("backup src").exits(3).says("a file system with 4 file(s) was mounted here");
+    }
+}
+
+#[test]
+fn a_mirror_keeps_the_files_of_a_missing_disk() {
+    let Some(world) = after_unmounting() else { return };
+    world.ok("restore latest:/src --target mirror --delete");
+    world.run("backup src").exits(3);
+    world.run("restore latest:/src --target mirror --delete");
+    assert!(world.has("mirror/disk/photos/4"));
+    world.ok("backup src --allow-empty --skip-if-unchanged");
+    world.ok("backup src");
+    world.ok("restore latest:/src --target mirror --delete");
+    assert!(!world.has("mirror/disk/photos"));
 }

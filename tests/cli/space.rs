@@ -209,3 +209,14 @@ fn diff_gives_sizes_and_totals() {
     world.ok("diff latest latest --stat").says("no file has changed");
     assert_eq!(world.json("diff latest latest --stat")["changes"], serde_json::json!([]));
 }
+
+#[test]
+fn stats_says_whose_snapshot_each_is() {
+    let world = World::new();
+    world.write("src/file", "content");
+    let ids = ["alpha", "bravo"].map(|host| (world.backup(&format!("src --host {host}")), host));
+    let lines = world.ok("stats").lines();
+    for (id, host) in ids {
+        assert!(lines.iter().any(|line| line.starts_with(&id[..8]) && line.contains(host)));
+    }
+}

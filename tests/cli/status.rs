@@ -55,3 +55,42 @@ fn each_profile_is_a_job_in_its_own_repository() {
     assert!(jobs[0]["snapshot"].is_object() && jobs[1]["error"].is_string(), "{jobs}");
     assert!(jobs[2]["snapshot"].is_null() && jobs[2]["error"].is_null(), "{jobs}");
 }
+
+#[test]
+fn each_thing_that_is_asked_about_needs_a_recent_snapshot() {
+    let world = World::new();
+    world.write("src/file", "content");
+    world.write("config.toml", "[profiles.files]\nsources = 'src'\n[profiles.tagged]\ntags = 'db'");
+    world.ok("backup src --host one --tag weekly --time 2020-01-01");
+    world.ok("backup src --host one --tag daily");
+    world.ok("backup src --host two --tag daily");
+    world.ok("status --max-age 1h --host one --host two --tag daily");
+    assert_eq!(world.json("status --host one --host lost").as_array().unwrap().len(), 1);
+
+    for (flags, complaint) in [
+        ("--host one --host lost", "host lost: there is no complete snapshot"),
+        ("--tag daily --tag lost", "tags [lost]: there is no complete snapshot"),
+        ("--tag daily --tag weekly", "tags [weekly]: the last complete snapshot is"),
+        ("--path src --path lost", "there is no complete snapshot"),
+        ("--config config.toml -P files --host one --host lost", "host lost: there is no"),
+        ("--config config.toml -P files --group-by host", "profile \"files\": there is no"),
+        ("--config config.toml -P tagged", "profile \"tagged\": there is no"),
+    ] {
+        let ran = world.run(&format!("status -q --max-age 1h {flags}")).exits(1).says(complaint);
+        assert_eq!(ran.err.lines().count(), 1, "{flags}: {}", ran.err);
+    }
+}
+
+#[test]
+fn the_repository_in_the_variable_does_not_vouch_for_a_profile_with_another() {
+    let world = World::new();
+    let source = world.write("src/file", "content");
+    world.ok("init --no-encryption -r offsite");
+    world.ok(&format!("backup {}", source.display()));
+    let profile = |name: &str| {
+        let repository = world.path(name);
+        format!("[profiles.{name}]\nrepository = {repository:?}\nsources = [{source:?}]\n")
+    };
+    world.write("config.toml", profile("repo") + &profile("offsite"));
+    world.run("status --config config.toml --max-age 1h").exits(1).says("would take the place");
+}

@@ -1,8 +1,9 @@
-//! Backup, forget, prune and repair fail or crash at their n-th operation, for every n, with and
+//! Each operation that writes fails or crashes at its n-th step, for every n, with and
 //! without a power cut. Every committed snapshot must then restore, and the next run must just work.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use seqbak::chunker::Params;
 use seqbak::internal::*;
 
 use crate::model::{Cut, Lie, Model, Plan, State, Usurper};
-use crate::support::{edited, noise};
+use crate::support::{World, edited, noise, requires_program};
 
 const CUTS: [Cut; 3] = [Cut::LosesAll, Cut::KeepsNames, Cut::KeepsOnlyRemovals];
 
@@ -184,10 +185,19 @@ impl Scenario<'_> {
     }
 
     fn prove(&self, lab: &Lab, start: &State) {
+        self.prove_at_every(1, lab, start);
+    }
+
+    /// For operations that share most of their steps with a backup. The long mode tries them all.
+    fn sample(&self, lab: &Lab, start: &State) {
+        self.prove_at_every(if crate::is_long() { 1 } else { 3 }, lab, start);
+    }
+
+    fn prove_at_every(&self, step: usize, lab: &Lab, start: &State) {
         let operations = self.trial(lab, start, Plan::Healthy, None).unwrap();
         assert!(operations > 10);
         // Random pack names and a cold index vary the count, so go on until a run ends before its turn.
-        for n in 1.. {
+        for n in (1 + crate::seed() as usize % step..).step_by(step) {
             let reached = [Plan::Die(n), Plan::Fail(n)].map(|plan| {
                 self.trial(lab, start, plan, None)
                     .unwrap_or_else(|error| panic!("{plan:?}: {error}"))
@@ -205,23 +215,122 @@ const BACKUP: Scenario<'static> = Scenario {
     after: &[1, 2],
 };
 
-fn forget_versions(repository: &Repository, doomed: &[&str]) -> Outcome {
-    let lease = repository.lease(Access::Editing)?;
+/// All snapshots. One that cannot be read is an error.
+fn all_snapshots(repository: &Repository) -> Result<Vec<SnapshotFile>, Error> {
     let history = History::load(repository)?;
-    history.unreadable.first().map_or(Ok(()), |(_, error)| Err(error.clone()))?;
-    let ids: Vec<SnapshotId> = history
-        .snapshots
-        .iter()
-        .filter(|saved| doomed.contains(&&*saved.tags[0].to_string()))
-        .map(|saved| saved.id)
-        .collect();
-    Ok(forget(repository, &lease, &ids)?)
+    history.unreadable.first().map_or(Ok(history.snapshots), |(_, error)| Err(error.clone()))
+}
+
+fn forget_versions(repository: &Repository, doomed: &[&str]) -> Outcome {
+    forget(repository, false, || {
+        let mut snapshots = all_snapshots(repository)?;
+        snapshots.retain(|saved| doomed.contains(&&*saved.tags[0].to_string()));
+        Ok::<_, Error>(snapshots.iter().map(|saved| saved.id).collect())
+    })?;
+    Ok(())
 }
 
 #[test]
 fn backup_survives_every_crash() {
     let (lab, start) = Lab::new(1..2);
     BACKUP.prove(&lab, &start);
+}
+
+#[test]
+fn copy_survives_every_crash() {
+    let (lab, start) = Lab::new(1..2);
+    let (source, _) = Lab::new(2..3);
+    let snapshots = all_snapshots(&source.keyholder).unwrap();
+    let operation = |_: &Lab, repository: &Repository| {
+        let summary = copy(&source.keyholder, &snapshots, repository, WriteOptions::default())?;
+        summary.failed.first().map_or(Ok(()), |(_, error)| Err(error.clone().into()))
+    };
+    Scenario { operation: &operation, ..BACKUP }.sample(&lab, &start);
+}
+
+/// A world whose folder `src` has version 2.
+fn with_source(lab: &Lab) -> World {
+    let world = World::new().with("RESTIC_PASSWORD", "password");
+    world.sh(&format!("cp -a {} src", lab.path("v2").display()));
+    world
+}
+
+struct Archive(fs::File);
+
+impl Stream for Archive {
+    fn open(&mut self) -> Result<BorrowedFd<'_>, Error> {
+        Ok(self.0.as_fd())
+    }
+
+    fn finish(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+}
+
+#[test]
+fn the_import_of_an_archive_survives_every_crash() {
+    let (lab, start) = Lab::new(1..2);
+    let world = with_source(&lab);
+    world.sh("tar -cf src.tar src");
+    let options = TarOptions {
+        hostname: ByteString::default(),
+        username: ByteString::default(),
+        tags: vec!["2".into()],
+        time: None,
+        top: "/".into(),
+        listed_as: "/src.tar".into(),
+        write: WriteOptions::default(),
+    };
+    let operation = |_: &Lab, repository: &Repository| {
+        import_tar(repository, &mut Archive(fs::File::open(world.path("src.tar"))?), &options)?;
+        Ok(())
+    };
+    Scenario { operation: &operation, ..BACKUP }.sample(&lab, &start);
+}
+
+#[test]
+fn the_import_from_restic_survives_every_crash() {
+    if !requires_program("restic") {
+        return;
+    }
+    let (lab, start) = Lab::new(1..2);
+    let world = with_source(&lab);
+    world.sh("restic -q -r restic init && restic -q -r restic --no-cache backup src --tag 2");
+    let opener = RepositoryOpener {
+        store: Arc::new(LocalStore::new(world.path("restic"))),
+        name: String::new(),
+        cache_root: None,
+        context: Context::default(),
+    };
+    let source = ResticRepository::open(&opener, b"password").unwrap();
+    let history = source.history().unwrap();
+    let operation = |_: &Lab, repository: &Repository| {
+        let mut import =
+            ResticImport::start(&source, &history, repository, WriteOptions::default())?;
+        import.import(&history.snapshots[0])?;
+        Ok(())
+    };
+    Scenario { operation: &operation, ..BACKUP }.sample(&lab, &start);
+}
+
+#[test]
+fn rewrite_survives_every_crash() {
+    let (lab, start) = Lab::new(0..0);
+    fs::write(lab.path("v1/junk"), "junk").unwrap();
+    let (repository, model) = lab.boot(&start, Plan::Healthy, None);
+    lab.backup(&repository, 1).unwrap();
+    let patterns = vec![Pattern::new("junk", false)];
+    let exclusions =
+        Exclusions { patterns: ExcludePatterns::new(&patterns).unwrap(), ..Exclusions::default() };
+    let rules = RewriteRules::new(exclusions, patterns).unwrap();
+    let options = RewriteOptions { rules, forget: true, write: WriteOptions::default() };
+    let operation = |_: &Lab, repository: &Repository| {
+        rewrite(repository, &options, || all_snapshots(repository))?;
+        let left = all_snapshots(repository)?;
+        assert!(left.iter().all(|snapshot| snapshot.totals.files == version(1).len() as u64));
+        Ok(())
+    };
+    Scenario { operation: &operation, before: &[1], after: &[1] }.sample(&lab, &model.state());
 }
 
 #[test]
@@ -293,7 +402,7 @@ fn upgrade_survives_every_crash() {
         (opener(folder.path(), &model), model)
     };
     let format_in = |state: &State| {
-        boot(state, Plan::Healthy).0.find().unwrap().open(None).unwrap().config.format
+        boot(state, Plan::Healthy).0.find().unwrap().open(None).unwrap().config().format
     };
     let (vacant, model) = boot(&State::default(), Plan::Healthy);
     vacant.init(InitOptions { format: Format::V1, ..InitOptions::default() }, None).unwrap();
@@ -338,14 +447,34 @@ fn a_prune_whose_lease_is_taken_deletes_at_most_the_pack_in_hand() {
 }
 
 #[test]
-fn a_run_without_a_lease_stops_once_a_backup_has_one() {
+fn a_run_without_a_lease_stops_once_a_rival_has_one() {
     let (lab, _) = Lab::new(0..1);
     let mut unleased = lab.keyholder.without_cache();
     unleased.context.without_lease = true;
+    let ids = unleased.snapshot_ids().unwrap();
+    let mut rival = None;
+    let forgotten = forget(&unleased, false, || {
+        rival = Some(lab.keyholder.lease(Access::Editing)?);
+        Ok(ids.clone())
+    });
+    assert!(matches!(forgotten, Err(Error::Locked(_))));
+    assert_eq!(unleased.snapshot_ids().unwrap(), ids);
+    drop(rival);
+
     let watching = unleased.lease(Access::Exclusive).unwrap();
     watching.confirm().unwrap();
     let _backup = lab.keyholder.lease(Access::Shared).unwrap();
-    let ids = unleased.snapshot_ids().unwrap();
-    assert!(matches!(forget(&unleased, &watching, &ids), Err(Error::Locked(_))));
-    assert_eq!(unleased.snapshot_ids().unwrap(), ids);
+    assert!(matches!(watching.confirm(), Err(Error::Locked(_))));
+}
+
+#[test]
+fn only_an_exclusive_lease_can_delete_a_pack() {
+    let (lab, _) = Lab::new(0..1);
+    let packs = lab.keyholder.list_packs().unwrap();
+    let name = packs.keys().next().unwrap().to_string();
+    for access in [Access::Shared, Access::Editing] {
+        let lease = lab.keyholder.lease(access).unwrap();
+        assert!(lease.confirm().unwrap().delete(FileKind::Pack, &name).is_err());
+    }
+    assert_eq!(lab.keyholder.list_packs().unwrap(), packs);
 }

@@ -1,10 +1,11 @@
 //! Real processes back up, restore, forget and prune at once, while being killed and suspended.
 
+use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 use seqbak::internal::SplitMix;
 
 use crate::support::*;
@@ -19,34 +20,111 @@ fn files(version: u64) -> impl Iterator<Item = (String, Vec<u8>)> {
     })
 }
 
+/// What is counted. The first four are commands that got through.
+#[derive(Clone, Copy)]
+enum Event {
+    Backup,
+    Restore,
+    Forget,
+    Prune,
+    Kill,
+    Suspension,
+}
+
 struct Arena {
     world: World,
     stop: AtomicBool,
-    /// Backups, restores, forgets and prunes that got through; and processes killed and suspended.
+    /// By [`Event`].
     counts: [AtomicUsize; 6],
+    /// How long each command took when it last got through unharmed.
+    durations: Mutex<[Duration; 4]>,
+    is_prune_running: AtomicBool,
     /// Snapshots that were reported as saved, and that no policy removes.
     promised: Mutex<Vec<String>>,
 }
 
+/// Stops all threads when one ends, even by a panic.
+struct StopOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// Returns whether the process has been suspended, as opposed to having ended first.
+fn suspend(process: &Started) -> bool {
+    process.signal(Signal::STOP);
+    let options = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+    waitid(WaitId::Pid(Pid::from_child(&process.child)), options).unwrap().unwrap().stopped()
+}
+
 impl Arena {
-    /// `None` if it was killed.
-    fn harass(&self, random: &mut SplitMix, line: &str) -> Option<Ran> {
-        let mut process = self.world.start(&format!("--json {line}"));
+    fn is_over(&self) -> bool {
+        self.stop.load(Ordering::Relaxed)
+    }
+
+    fn count(&self, event: Event) -> usize {
+        self.counts[event as usize].load(Ordering::Relaxed)
+    }
+
+    fn note(&self, event: Event) {
+        self.counts[event as usize].fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Runs a command, and may kill or suspend it. `None` if it was killed.
+    fn harass(&self, random: &mut SplitMix, command: Event, line: &str) -> Option<Ran> {
+        // A share of its last run, so that signals reach all parts of it on any machine.
+        let usual = self.durations.lock().unwrap()[command as usize];
+        let moment = usual * random.below(1000) as u32 / 1000;
         let fate = random.below(10);
-        std::thread::sleep(Duration::from_micros(random.below(120_000) as u64));
-        if fate < 5 && !process.has_ended() {
-            process.signal(if fate < 3 { Signal::KILL } else { Signal::STOP });
-            self.counts[4 + usize::from(fate >= 3)].fetch_add(1, Ordering::Relaxed);
+        let mut process = self.world.start(&format!("--json {line}"));
+        let start = Instant::now();
+        wait_until("the moment for a signal", || start.elapsed() >= moment || process.has_ended());
+        let is_harmed = fate < 5 && !process.has_ended();
+        if is_harmed && fate < 3 {
+            process.signal(Signal::KILL);
+        } else if is_harmed && suspend(&process) {
+            self.note(Event::Suspension);
             std::thread::sleep(Duration::from_millis(random.below(200) as u64));
             process.signal(Signal::CONT);
         }
-        Some(process.finish()).filter(|ran| ran.code.is_some())
+        let ran = process.finish();
+        if ran.code.is_none() {
+            assert!(is_harmed && fate < 3, "`{line}` died by itself: {}", ran.err);
+            self.note(Event::Kill);
+            return None;
+        }
+        if !is_harmed {
+            self.durations.lock().unwrap()[command as usize] = start.elapsed();
+        }
+        Some(ran)
     }
 
-    fn tally(&self, kind: usize, ran: Option<Ran>) -> Option<Ran> {
+    fn tally(&self, command: Event, ran: Option<Ran>) -> Option<Ran> {
         let ran = ran.filter(|ran| ran.code != Some(11))?.exits(0);
-        self.counts[kind].fetch_add(1, Ordering::Relaxed);
+        self.note(command);
         Some(ran)
+    }
+
+    /// Starts a command again each time that it is killed.
+    fn get_through(&self, random: &mut SplitMix, command: Event, line: &str) {
+        let mut ran = None;
+        while ran.is_none() {
+            ran = self.harass(random, command, line);
+        }
+        self.tally(command, ran);
+    }
+
+    /// Backups that overlap could keep a prune out for ever. So none starts while a prune waits,
+    /// and they all start as soon as it has written its lease.
+    fn give_way_to_prune(&self) {
+        let is_exclusive = |lease: &PathBuf| lease.to_string_lossy().contains("/exclusive_");
+        wait_until("the prune's lease", || {
+            !self.is_prune_running.load(Ordering::Relaxed)
+                || self.world.files("repo/locks").iter().any(is_exclusive)
+                || self.is_over()
+        });
     }
 
     fn back_up(&self, random: &mut SplitMix, host: usize) {
@@ -54,19 +132,19 @@ impl Arena {
         for (name, content) in files(version) {
             self.world.write(format!("host{host}/{name}"), content);
         }
-        let keep = random.below(8) == 0;
+        let keep = random.below(8) == 0 || self.promised.lock().unwrap().is_empty();
         let line = format!(
-            "backup host{host} --as-path src --host h{host} --cache-dir cache{host} --retry-lock 2s --tag {version}{}",
+            "backup host{host} --as-path src --host h{host} --cache-dir cache{host} --retry-lock 5m --tag {version}{}",
             if keep { ",keep" } else { "" }
         );
-        if let Some(ran) = self.tally(0, self.harass(random, &line)).filter(|_| keep) {
+        self.give_way_to_prune();
+        let ran = self.harass(random, Event::Backup, &line);
+        if let Some(ran) = self.tally(Event::Backup, ran).filter(|_| keep) {
             self.promised
                 .lock()
                 .unwrap()
                 .push(ran.json()["snapshot_id"].as_str().unwrap().to_owned());
         }
-        // Leaves gaps in which a prune can get its lease.
-        std::thread::sleep(Duration::from_millis(random.below(300) as u64));
     }
 
     fn assert_holds(&self, target: &str, snapshot: &serde_json::Value) {
@@ -84,28 +162,33 @@ impl Arena {
             return;
         };
         self.world.remove("out");
-        let ran =
-            self.harass(random, &format!("restore {} -t out --cache-dir cache0", snapshot["id"]));
+        let line = format!("restore {} -t out --cache-dir cache0", snapshot["id"]);
+        let ran = self.harass(random, Event::Restore, &line);
         // It may only fail if the snapshot was forgotten meanwhile.
         let excused = |ran: &Ran| {
             ran.code == Some(1)
                 && !self.world.has(format!("repo/snapshots/{}", snapshot["id"].as_str().unwrap()))
         };
-        if self.tally(1, ran.filter(|ran| !excused(ran))).is_some() {
+        if self.tally(Event::Restore, ran.filter(|ran| !excused(ran))).is_some() {
             self.assert_holds("out", snapshot);
         }
     }
 
     fn tidy(&self, random: &mut SplitMix) {
-        self.tally(2, self.harass(random, "forget --keep-last 1 --keep-tag keep --retry-lock 1s"));
+        // A new snapshot leaves something to forget, and prunes cannot keep the backups out.
+        let backups = self.count(Event::Backup);
+        wait_until("another backup", || self.count(Event::Backup) > backups || self.is_over());
+        if self.is_over() {
+            return;
+        }
+        let line = "forget --keep-last 1 --keep-tag keep --retry-lock 5m";
+        self.get_through(random, Event::Forget, line);
+
         let cache = random.below(3);
-        self.tally(
-            3,
-            self.harass(
-                random,
-                &format!("prune --max-unused 0 --retry-lock 2s --cache-dir cache{cache}"),
-            ),
-        );
+        let line = format!("prune --max-unused 0 --retry-lock 5m --cache-dir cache{cache}");
+        self.is_prune_running.store(true, Ordering::Relaxed);
+        self.get_through(random, Event::Prune, &line);
+        self.is_prune_running.store(false, Ordering::Relaxed);
     }
 }
 
@@ -115,16 +198,18 @@ fn every_surviving_snapshot_restores() {
         world: World::new(),
         stop: false.into(),
         counts: Default::default(),
+        durations: Mutex::default(),
+        is_prune_running: false.into(),
         promised: Mutex::default(),
     };
     arena.world.ok("init --no-encryption");
-    let goal = if crate::is_long() { 300 } else { 12 };
-    let start = Instant::now();
+    let goal: usize = if crate::is_long() { 300 } else { 12 };
     let counts = || arena.counts.each_ref().map(|count| count.load(Ordering::Relaxed));
     std::thread::scope(|scope| {
         let role = |role: usize| {
+            let _stop = StopOnDrop(&arena.stop);
             let mut random = SplitMix(crate::seed() * 10 + role as u64);
-            while !arena.stop.load(Ordering::Relaxed) {
+            while !arena.is_over() {
                 match role {
                     0 | 1 => arena.back_up(&mut random, role),
                     2 => arena.restore(&mut random),
@@ -132,18 +217,21 @@ fn every_surviving_snapshot_restores() {
                 }
             }
         };
-        let workers: Vec<_> = (0..4).map(|n| scope.spawn(move || role(n))).collect();
-        let patience = Duration::from_secs(15 * goal as u64);
-        while counts().iter().any(|&count| count < goal)
-            && start.elapsed() < patience
-            && !workers.iter().any(|worker| worker.is_finished())
-        {
-            std::thread::sleep(Duration::from_millis(50));
+        let _stop = StopOnDrop(&arena.stop);
+        for n in 0..4 {
+            scope.spawn(move || role(n));
         }
-        arena.stop.store(true, Ordering::Relaxed);
+        // A slow machine may take as long as it needs. Only a standstill is a failure.
+        let missing = || counts().iter().map(|&count| goal.saturating_sub(count)).sum::<usize>();
+        while let before @ 1.. = missing()
+            && !arena.is_over()
+        {
+            let what = format!("more events than {:?}", counts());
+            wait_until(&what, || missing() < before || arena.is_over());
+        }
     });
-    assert!(counts().iter().all(|&count| count > 0), "something never got through: {:?}", counts());
     println!("backups, restores, forgets, prunes, kills, suspensions: {:?}", counts());
+    assert!(counts().iter().all(|&count| count >= goal));
 
     let world = &arena.world;
     world.ok("prune --max-unused 0");

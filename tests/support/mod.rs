@@ -4,6 +4,7 @@
 
 pub mod conformance;
 mod deltas;
+pub mod forger;
 mod machine;
 mod manifest;
 pub mod restic;

@@ -89,7 +89,7 @@ pub fn snapshot(bytes: &[u8]) {
     let policy = Policy { counts: vec![(Period::Weekly, 1)], ..Policy::default() };
     let now = Time { seconds: i64::MAX, nanoseconds: 0 };
     assert!(
-        !policy.apply(&key, &[&saved], now, &jiff::tz::TimeZone::UTC).unwrap()[0]
+        !policy.apply(&key, &[&saved], None, now, &jiff::tz::TimeZone::UTC).unwrap()[0]
             .reasons
             .is_empty()
     );

@@ -26,6 +26,13 @@ pub enum Quirk {
     HalfSizes,
     /// Each open is answered late, and any number may wait at once.
     SlowOpens,
+    /// Opens are not answered until another quirk is set.
+    HeldOpens,
+    /// The same for files with `name` in their path, once this many more opens have been `spared`.
+    HeldOpensOf {
+        name: String,
+        spared: u32,
+    },
     /// Reads that touch these bytes of a file with `name` in its path fail, this many more times.
     ReadErrors {
         name: String,
@@ -34,8 +41,15 @@ pub enum Quirk {
     },
 }
 
+/// Another program's work on a file of the share.
+struct Writer {
+    path: PathBuf,
+    write: Box<dyn FnMut(&File) + Send>,
+}
+
 struct State {
     quirk: Quirk,
+    writer: Option<Writer>,
     /// Node n is at position n - 1.
     paths: Vec<PathBuf>,
     /// The handles that have a failed write to report.
@@ -62,6 +76,7 @@ impl Share {
         let paths = vec![world.path("back")];
         let state = Arc::new(Mutex::new(State {
             quirk,
+            writer: None,
             paths,
             over_quota: HashSet::new(),
             handles: 0,
@@ -77,12 +92,26 @@ impl Share {
         std::mem::take(&mut self.state.lock().unwrap().most_opens_waiting)
     }
 
+    pub fn opens_waiting(&self) -> usize {
+        self.state.lock().unwrap().opens_waiting
+    }
+
     pub fn open_count(&self) -> u64 {
         self.state.lock().unwrap().handles
     }
 
     pub fn set(&self, quirk: Quirk) {
         self.state.lock().unwrap().quirk = quirk;
+    }
+
+    /// Lets `write` change the file at `path` in `back` before each read of it returns. So no
+    /// reader is quick enough to fall between two changes.
+    pub fn during_each_read(&self, path: PathBuf, write: impl FnMut(&File) + Send + 'static) {
+        self.state.lock().unwrap().writer = Some(Writer { path, write: Box::new(write) });
+    }
+
+    pub fn stop_writing(&self) {
+        self.state.lock().unwrap().writer = None;
     }
 }
 
@@ -130,6 +159,23 @@ impl State {
     fn new_handle(&mut self) -> FileHandle {
         self.handles += 1;
         FileHandle(self.handles)
+    }
+
+    /// Whether this open of `path` is to be answered later.
+    fn delays_open(&mut self, path: &Path) -> bool {
+        match &mut self.quirk {
+            Quirk::SlowOpens | Quirk::HeldOpens => true,
+            Quirk::HeldOpensOf { name, spared } if path.to_string_lossy().contains(&**name) => {
+                let is_held = *spared == 0;
+                *spared = spared.saturating_sub(1);
+                is_held
+            }
+            _ => false,
+        }
+    }
+
+    fn holds_opens(&self) -> bool {
+        matches!(self.quirk, Quirk::HeldOpens | Quirk::HeldOpensOf { .. })
     }
 
     /// Gives up the node of a path that is gone, so that the kernel sees its successor as new.
@@ -239,10 +285,11 @@ impl Filesystem for Server {
         reply_empty(reply, renamed);
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, _: &Request, node: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         let mut state = self.state();
         let handle = state.new_handle();
-        if state.quirk != Quirk::SlowOpens {
+        let path = state.path(node).to_owned();
+        if !state.delays_open(&path) {
             return reply.opened(handle, FopenFlags::FOPEN_DIRECT_IO);
         }
         state.opens_waiting += 1;
@@ -250,7 +297,11 @@ impl Filesystem for Server {
         let shared = self.0.clone();
         std::thread::spawn(move || {
             std::thread::sleep(Duration::from_millis(5));
+            super::wait_until("the test", || !shared.lock().unwrap().holds_opens());
             shared.lock().unwrap().opens_waiting -= 1;
+            if !path.exists() {
+                return reply.error(Errno::ENOENT);
+            }
             reply.opened(handle, FopenFlags::FOPEN_DIRECT_IO);
         });
     }
@@ -283,7 +334,11 @@ impl Filesystem for Server {
             return reply.error(Errno::EIO);
         }
         let mut data = vec![0; size as usize];
-        match File::open(path).and_then(|file| file.read_at(&mut data, offset)) {
+        let result = File::open(&path).and_then(|file| file.read_at(&mut data, offset));
+        if let Some(writer) = state.writer.as_mut().filter(|writer| writer.path == path) {
+            (writer.write)(&File::options().write(true).open(path).unwrap());
+        }
+        match result {
             Ok(count) => reply.data(&data[..count]),
             Err(error) => reply.error(error.into()),
         }

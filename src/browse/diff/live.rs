@@ -1,5 +1,7 @@
 //! The disk as one side of a comparison.
 
+use std::io::ErrorKind;
+
 use super::{Difference, Position, Side, merge};
 use crate::common::ByteString;
 use crate::error::{Error, Result, refused};
@@ -17,7 +19,8 @@ pub fn diff_live(
 ) -> Result<()> {
     if snapshot.sources.iter().any(|source| source.origin().is_empty()) {
         return refused(
-            "this snapshot was read from a stream, so there is nothing on disk to compare it with",
+            "this snapshot was read from a stream, an archive or an unknown folder, so there is \
+             nothing on disk to compare it with",
         );
     }
     let trees = &mut TreeReader::new(repository)?;
@@ -42,10 +45,29 @@ pub fn diff_live(
     }
 }
 
+/// Whether a source with `--as-path` was read from a place that is no longer there, as with a file
+/// system snapshot that has been removed or unmounted.
+fn has_left_only_its_listed_path(source: &Source) -> bool {
+    let Some(origin) = &source.origin else { return false };
+    let is_gone = match std::fs::read_dir(origin.as_path()) {
+        Ok(mut entries) => entries.next().is_none() && source.files != Some(0),
+        Err(error) => error.kind() == ErrorKind::NotFound && !origin.as_path().is_symlink(),
+    };
+    is_gone && source.path.as_path().exists()
+}
+
 /// A source of the snapshot, spelled so that it is read as the backup read it.
 fn as_it_was_given(trees: &mut TreeReader<'_>, snapshot: &Snapshot, source: &Source) -> SourcePath {
-    let mut path =
-        SourcePath { given: source.origin().clone(), record: source.clone(), read_special: false };
+    let mut record = source.clone();
+    if has_left_only_its_listed_path(source) {
+        trees.repository.context.reporter.note(&format!(
+            "{} is gone or empty, so the snapshot is compared with {}",
+            source.origin(),
+            source.path
+        ));
+        record.origin = None;
+    }
+    let mut path = SourcePath { given: record.origin().clone(), record, read_special: false };
     if let Ok(stored) = find_path(trees, &snapshot.root, source.stored_at()) {
         // A link that was named as `link/` was followed.
         if stored.folder().is_some() && path.given.as_path().is_dir() {

@@ -44,7 +44,6 @@ pub fn mount(
         |verb: &str| Error::cannot::<std::io::Error>(format!("{verb} {}", Escaped::path(folder)));
     let folder = folder.canonicalize().map_err(cannot("mount on"))?;
     if repository
-        .store
         .local_path()
         .and_then(|top| top.canonicalize().ok())
         .is_some_and(|top| top.starts_with(&folder))
@@ -175,7 +174,7 @@ impl Mounted {
         let tree = &mut *lock(&self.tree);
         tree.node(number.0).ok_or(Errno::ENOENT)?;
         work(tree).unwrap_or_else(|error| {
-            tree.trees.repository.context.reporter.warn(&error.to_string());
+            tree.warn_of(number.0, error);
             Err(Errno::EIO)
         })
     }

@@ -9,8 +9,8 @@ use jiff::tz::TimeZone;
 use super::reads::FileReads;
 use super::{Shown, counts};
 use crate::common::{ByteString, Time};
-use crate::error::Result;
-use crate::repo::{Repository, SnapshotId, TreeReader};
+use crate::error::{Error, Result};
+use crate::repo::{Repository, SnapshotId, TreeReader, forgotten_meanwhile};
 use crate::snapshot::{
     Body, Content, Entry, Flags, FolderReader, History, LinkGroup, SnapshotFile,
 };
@@ -191,6 +191,19 @@ impl Tree {
         self.nodes.get(usize::try_from(number).ok()?)
     }
 
+    /// Tells why a node could not be read. `number` must be a node.
+    pub fn warn_of(&self, number: u64, mut error: Error) {
+        let repository = self.trees.repository;
+        let top = self.nodes[number as usize].top;
+        if error.is_damage()
+            && let Some((&(_, _, id), _)) = self.roots.iter().find(|(_, root)| **root == top)
+            && repository.is_forgotten(id).unwrap_or(false)
+        {
+            error = forgotten_meanwhile(id);
+        }
+        repository.context.reporter.warn(&error.to_string());
+    }
+
     /// The link count and the data size of a node. `number` must be a node.
     pub fn usage(&mut self, number: u64) -> Result<Usage> {
         let node = &self.nodes[number as usize];
@@ -259,7 +272,7 @@ impl Tree {
                     }
                     Ok(None) => break,
                     Err(error) if error.is_damage() => {
-                        self.trees.repository.context.reporter.warn(&error.to_string());
+                        self.warn_of(number, error);
                         children.damaged = true;
                     }
                     Err(error) => return Err(error),

@@ -54,11 +54,10 @@ impl PaxRecords {
     }
 }
 
-/// The text form of an ACL in the kernel's encoding: a version, then (tag, rights, id) entries.
+/// The text form of an ACL in the kernel's encoding.
 fn acl_text(value: &[u8]) -> String {
-    let (entries, _) = value.get(4..).unwrap_or_default().as_chunks::<8>();
     let mut text = String::new();
-    for &[tag, _, rights, _, id @ ..] in entries {
+    for acl::Line { tag, id, rights } in acl::decode(value) {
         let class = match tag {
             acl::OWNER | acl::NAMED_USER => "user",
             acl::OWNING_GROUP | acl::NAMED_GROUP => "group",
@@ -66,7 +65,7 @@ fn acl_text(value: &[u8]) -> String {
             _ => "other",
         };
         let who = match tag {
-            acl::NAMED_USER | acl::NAMED_GROUP => u32::from_le_bytes(id).to_string(),
+            acl::NAMED_USER | acl::NAMED_GROUP => id.to_string(),
             _ => String::new(),
         };
         let letter = |bit: u8, letter: char| if rights & bit == 0 { '-' } else { letter };

@@ -38,7 +38,7 @@ impl CatArgs {
                  `dump`, `key list` and `list`",
             );
         }
-        let config = session.open()?.config;
+        let config = session.open()?.config();
         let json = ConfigJson {
             version: config.format.number(),
             id: config.id.to_string(),

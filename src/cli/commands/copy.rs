@@ -15,10 +15,13 @@ use crate::cli::flags::FilterArgs;
 use crate::cli::output::format::{count, size};
 use crate::cli::password::{PasswordSource, unavailable};
 use crate::cli::selector::Selector;
-use crate::cli::session::{Session, open_with};
+use crate::cli::session::{Session, SourceLocation, open_with};
 use crate::cli::values::parse_deltas;
 
 #[derive(Args)]
+#[command(after_help = "\
+If the source is on another S3 server, give it its own AWS_* variables, each with SEQBAK_FROM_ before \
+its name.")]
 pub struct CopyArgs {
     /// The snapshots to copy [default: all that match]
     #[arg(value_name = "SNAPSHOT")]
@@ -35,6 +38,9 @@ pub struct CopyArgs {
     /// Its key file [env: SEQBAK_FROM_KEY_FILE]
     #[arg(long, value_name = "FILE", conflicts_with_all = ["from_password_file", "from_password_command"])]
     from_key_file: Option<PathBuf>,
+    /// Run this in place of ssh to reach it
+    #[arg(long, value_name = "COMMAND")]
+    from_sftp_command: Option<String>,
     /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
     #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
     deltas: Option<Deltas>,
@@ -62,6 +68,13 @@ impl CopyArgs {
         let ui = &session.ui;
         let from = self.open_source(session)?;
         let to = session.open()?;
+        if to.shares_files_with(&from)? {
+            return usage(format!(
+                "{} and {} lead to the same repository, so there is nothing to copy; if they are on \
+                 two servers, give the source its own --from-sftp-command or SEQBAK_FROM_AWS_* variables",
+                from.name, to.name
+            ));
+        }
         let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
         let summary = copy(&from, &snapshots, &to, session.write_options(self.deltas))?;
@@ -103,7 +116,11 @@ impl CopyArgs {
             self.from_password_file.clone(),
         )
         .or_else(|| PasswordSource::from_environment(environment, "SEQBAK_FROM"));
-        let opener = session.opener_at(&location)?;
+        let opener = session.opener_of_source(&SourceLocation {
+            location: &location,
+            sftp_command: self.from_sftp_command.as_deref(),
+            server: None,
+        })?;
         let found = opener.find()?;
         if found.is_encrypted() && password_source.is_none() && !std::io::stdin().is_terminal() {
             let how = "give its password with --from-password-file or SEQBAK_FROM_PASSWORD, or use --from-key-file";

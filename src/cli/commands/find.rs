@@ -98,6 +98,9 @@ impl FindArgs {
         let wanted = self.wanted(&repository, &snapshots)?;
         let SearchResult { versions: found, damaged_snapshots } =
             find(&repository, &snapshots, &wanted)?;
+        for (id, error) in &damaged_snapshots {
+            ui.warn(&format!("snapshot {} was not searched: {error}", id.short()));
+        }
         ui.listing(|listing| {
             for (path, versions) in &found {
                 for (at, version) in versions.iter().enumerate() {
@@ -110,6 +113,6 @@ impl FindArgs {
         if found.is_empty() {
             ui.note("nothing matches");
         }
-        Ok(Exit::failed_if(damaged_snapshots > 0).or(selector.verdict(ui)))
+        Ok(Exit::failed_if(!damaged_snapshots.is_empty()).or(selector.verdict(ui)))
     }
 }

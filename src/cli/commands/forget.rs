@@ -4,8 +4,8 @@ use anyhow::{Result, bail};
 use clap::Args;
 use jiff::tz::TimeZone;
 use seqbak::internal::{
-    Access, Arrivals, Filter, History, KeepReason, Lease, Reporter, Repository, SnapshotId,
-    Verdict, forget, plan_forget,
+    Arrivals, Filter, KeepReason, Reporter, Repository, Retained, Retention, SnapshotId, Verdict,
+    forget, forget_by_policy,
 };
 use serde::Serialize;
 
@@ -70,27 +70,21 @@ pub struct Forgotten {
     pub exit: Exit,
 }
 
-/// Removes snapshots. Without a lease it is a dry run.
-fn remove(
-    session: &Session,
-    repository: &Repository,
-    lease: Option<&Lease>,
-    ids: Vec<SnapshotId>,
-) -> Result<Forgotten> {
-    if let Some(lease) = lease {
-        forget(repository, lease, &ids)?;
+/// Tells of the snapshots that have been removed, or would be.
+fn report(session: &Session, ids: Vec<SnapshotId>, dry_run: bool) -> Result<Forgotten> {
+    if !dry_run {
         session.metrics.gauge(
             "snapshots_removed",
             "Snapshots that retention removed.",
             ids.len() as u64,
         );
     }
-    let verb = if lease.is_some() { "removed" } else { "would remove" };
+    let verb = if dry_run { "would remove" } else { "removed" };
     session.ui.report(format_args!("{verb} {}", count(ids.len(), "snapshot")))?;
     let json = ForgetJson {
         removed: ids.iter().map(SnapshotId::to_string).collect(),
         kept: Vec::new(),
-        dry_run: lease.is_none(),
+        dry_run,
         bytes_to_free: None,
         prune: None,
     };
@@ -150,53 +144,54 @@ fn warn_of_doubtful_dates<'a>(ui: &Ui, verdicts: impl Iterator<Item = &'a Verdic
     }
 }
 
+/// Whether a value of `TZ` means UTC, for which a small container image has no file.
+fn is_name_of_utc(value: &str) -> bool {
+    let name = value.trim_start_matches(':').trim_start_matches("/usr/share/zoneinfo/");
+    let name = name.trim_start_matches("Etc/");
+    let aliases = ["UTC", "UCT", "Universal", "Zulu", "GMT", "GMT0", "GMT+0", "GMT-0", "Greenwich"];
+    aliases.iter().any(|alias| alias.eq_ignore_ascii_case(name))
+}
+
 /// The zone in which days and weeks are counted. One that cannot be found is an error, since every
 /// day's border would silently shift.
 fn time_zone(session: &Session) -> Result<TimeZone> {
     match (TimeZone::try_system(), session.environment.text("TZ")) {
         (Ok(zone), _) => Ok(zone),
+        (Err(_), Some(name)) if is_name_of_utc(&name) => Ok(TimeZone::UTC),
         (Err(error), Some(name)) => bail!("cannot use the time zone TZ={name}: {error}"),
         (Err(_), None) => Ok(TimeZone::UTC),
     }
 }
 
-/// Applies a policy to the snapshots that match `filter`. Without a lease it is a dry run.
+/// Applies a policy to the snapshots that match `filter`.
 pub fn apply_policy(
     session: &Session,
     repository: &Repository,
-    lease: Option<&Lease>,
-    filter: &Filter,
+    filter: Filter,
     args: &PolicyArgs,
+    dry_run: bool,
 ) -> Result<Forgotten> {
     let ui = &session.ui;
-    let mut history = History::load(repository)?;
-    if history.matching(filter).next().is_none() && !filter.is_empty() {
-        ui.warn(&history.explain_no_match(filter));
-    }
-    history.snapshots.retain(|snapshot| filter.matches(snapshot));
-    let group_by = args.group_by.unwrap_or_default();
-    let arrivals = repository.arrivals(args.clock)?;
-    let zone = time_zone(session)?;
-    let groups =
-        plan_forget(&history.snapshots, group_by, &args.policy(), arrivals.as_ref(), &zone)?;
+    let retention = Retention {
+        policy: args.policy(),
+        filter,
+        group_by: args.group_by.unwrap_or_default(),
+        clock: args.clock,
+        zone: time_zone(session)?,
+    };
+    let Retained { groups, removed, arrivals, unreadable } =
+        forget_by_policy(repository, &retention, dry_run)?;
     for (key, verdicts) in &groups {
         ui.report(format_args!("{key}\n{}\n", verdict_table(verdicts, arrivals.as_ref())))?;
     }
     warn_of_doubtful_dates(ui, groups.iter().flat_map(|(_, verdicts)| verdicts));
 
-    let mut ids = Vec::new();
-    let mut kept = Vec::new();
-    for verdict in groups.iter().flat_map(|(_, verdicts)| verdicts) {
-        let snapshot = &verdict.snapshot;
-        if !verdict.is_kept() {
-            ids.push(snapshot.id);
-            continue;
-        }
-        kept.push(KeptJson { snapshot: SnapshotJson::new(snapshot), reasons: reasons(verdict) });
+    let mut forgotten = report(session, removed, dry_run)?;
+    for verdict in groups.iter().flat_map(|(_, verdicts)| verdicts).filter(|it| it.is_kept()) {
+        let snapshot = SnapshotJson::new(&verdict.snapshot);
+        forgotten.json.kept.push(KeptJson { snapshot, reasons: reasons(verdict) });
     }
-    let mut forgotten = remove(session, repository, lease, ids)?;
-    forgotten.json.kept = kept;
-    for (_, error) in &history.unreadable {
+    for error in &unreadable {
         ui.complain(&format!("{error}; it was left alone, so run `seqbak check`"));
         forgotten.exit = Exit::Failed;
     }
@@ -251,14 +246,13 @@ impl ForgetArgs {
         }
         let rules = if self.snapshots.is_empty() { Some(self.rules(session)?) } else { None };
         let repository = &self.prune_flags.open(session)?;
-        let lease = if self.dry_run { None } else { Some(repository.lease(Access::Editing)?) };
         let Forgotten { ids, mut json, mut exit } = match rules {
-            Some((filter, args)) => {
-                apply_policy(session, repository, lease.as_ref(), &filter, &args)?
+            Some((filter, args)) => apply_policy(session, repository, filter, &args, self.dry_run)?,
+            None => {
+                let ids = forget(repository, self.dry_run, || self.named(session, repository))?;
+                report(session, ids, self.dry_run)?
             }
-            None => remove(session, repository, lease.as_ref(), self.named(session, repository)?)?,
         };
-        drop(lease);
 
         if self.prune {
             let mode =

@@ -69,13 +69,13 @@ impl InitArgs {
         } else {
             let how = "use --password-file, --password-command or SEQBAK_PASSWORD, or --key-file \
                        or --no-encryption";
-            Some(new_credential(ui, source, &*opener.store, how)?)
+            Some(new_credential(ui, source, opener.store.local_path(), how)?)
         };
         let hash =
             if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };
         let options =
             InitOptions { format: self.format, hash, chunker: params, parity: self.parity.0 };
-        let config = opener.init(options, credential.as_ref())?.config;
+        let config = opener.init(options, credential.as_ref())?.config();
 
         ui.report(format_args!(
             "created {} repository {} at {}{}",

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
-use seqbak::internal::{Access, Credential, KeyId, Repository};
+use seqbak::internal::{Credential, KeyId, ReplacedKeys, Repository};
 use serde::Serialize;
 
 use crate::cli::exit::Exit;
@@ -49,10 +49,10 @@ impl NewKey {
             PasswordSource::of(self.new_key_file.clone(), None, self.new_password_file.clone())
                 .or_else(|| PasswordSource::from_environment(&session.environment, "SEQBAK_NEW"));
         if source.as_ref().is_some_and(PasswordSource::is_key_file) {
-            repository.config.format.check_key_files()?;
+            repository.config().format.check_key_files()?;
         }
         let how = "use --new-password-file or SEQBAK_NEW_PASSWORD, or --new-key-file";
-        new_credential(&session.ui, source.as_ref(), &*repository.store, how)
+        new_credential(&session.ui, source.as_ref(), repository.local_path(), how)
     }
 }
 
@@ -113,72 +113,48 @@ fn resolve(repository: &Repository, prefix: &str) -> Result<KeyId> {
     }
 }
 
-/// The keys that are to be added and removed.
-#[derive(Default)]
-struct KeyChange {
-    add: Option<Credential>,
-    remove: Vec<KeyId>,
-}
-
 /// A key file that opens the repository already is not added again.
-fn plan_add(session: &Session, repository: &Repository, new: Credential) -> Result<KeyChange> {
+fn add(session: &Session, repository: &Repository, new: &Credential) -> Result<Option<KeyId>> {
     if matches!(new, Credential::Key(_))
-        && let Some(id) = repository.keys_opened_by(&new)?.first()
+        && let Some(id) = repository.keys_opened_by(new)?.first()
     {
         session.ui.report(format_args!("this key file is key {} already", id.short()))?;
-        return Ok(KeyChange::default());
+        return Ok(None);
     }
-    Ok(KeyChange { add: Some(new), remove: Vec::new() })
-}
-
-/// Afterwards the `old` credential is to open nothing, even if it had several keys.
-fn plan_replace(
-    repository: &Repository,
-    current: KeyId,
-    old: &Credential,
-    new: Credential,
-) -> Result<KeyChange> {
-    if matches!((old, &new), (Credential::Key(old), Credential::Key(new)) if old == new) {
-        bail!(
-            "the new key file holds the same key as the old one; name a file that is not there yet"
-        );
-    }
-    let mut remove = repository.keys_opened_by(old)?;
-    remove.retain(|id| *id != current);
-    remove.insert(0, current);
-    Ok(KeyChange { add: Some(new), remove })
+    Ok(Some(repository.add_key(new)?))
 }
 
 impl KeyArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let Unlocked { repository, credential } = &session.open_with_credential()?;
         let ui = &session.ui;
-        let (Some(current), Some(credential)) = (repository.key_id, credential) else {
-            bail!("this repository is not encrypted, so it has no keys")
-        };
-        let KeyChange { add, remove } = match &self.action {
+        let current = repository.key_in_use()?;
+        let (added, removed) = match &self.action {
             Action::List => return list(session, repository, current),
-            Action::Add(new) => plan_add(session, repository, new.obtain(session, repository)?)?,
+            Action::Add(new) => {
+                (add(session, repository, &new.obtain(session, repository)?)?, Vec::new())
+            }
             Action::Passwd(new) => {
-                plan_replace(repository, current, credential, new.obtain(session, repository)?)?
+                let old = credential.as_ref().context("no password or key file is in use")?;
+                let ReplacedKeys { added, removed } =
+                    repository.replace_key(old, &new.obtain(session, repository)?)?;
+                (Some(added), removed)
             }
             Action::Remove { id } => {
-                KeyChange { add: None, remove: vec![resolve(repository, id)?] }
+                let id = resolve(repository, id)?;
+                repository.remove_key(id)?;
+                (None, vec![id])
             }
         };
-        let _lease =
-            repository.lease(if remove.is_empty() { Access::Shared } else { Access::Exclusive })?;
-        let added = add.map(|credential| repository.add_key(&credential)).transpose()?;
         if let Some(id) = added {
             ui.report(format_args!("added key {}", id.short()))?;
         }
-        for &id in &remove {
-            repository.remove_key(id, added.unwrap_or(current))?;
+        for id in &removed {
             ui.report(format_args!("removed key {}", id.short()))?;
         }
         ui.document(&KeyChangeJson {
             added: added.map(|id| id.to_string()),
-            removed: remove.first().map(|id| id.to_string()),
+            removed: removed.first().map(|id| id.to_string()),
         })?;
         Ok(Exit::Done)
     }

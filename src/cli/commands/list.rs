@@ -29,7 +29,7 @@ pub struct ListArgs {
 
 impl ListArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
-        let mut files = session.open()?.store.list(self.kind)?;
+        let mut files = session.open()?.list(self.kind)?;
         files.retain(|file| is_own_file(self.kind, &file.name) && !is_temporary(&file.name));
         files.sort();
         session.ui.listing(|listing| {

@@ -51,13 +51,13 @@ pub fn warn_of_unprotected(ui: &Ui, files: usize) {
 impl ParityArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let ui = &session.ui;
-        let mut repository = session.open()?;
+        let repository = session.open()?;
         let protected = match self.setting {
-            Some(ParitySetting(parity)) => set_parity(&mut repository, parity)?,
+            Some(ParitySetting(parity)) => set_parity(&repository, parity)?,
             None => Default::default(),
         };
         let coverage = Coverage::of(&repository)?;
-        let parity = repository.config.parity;
+        let parity = repository.config().parity;
         if protected.files > 0 {
             ui.report(format_args!("wrote parity for {}", count(protected.files, "file")))?;
         }
@@ -65,7 +65,7 @@ impl ParityArgs {
             Some(parity) => format!("parity is {parity}, and takes {}", size(coverage.bytes)),
             None => "parity is off".to_owned(),
         })?;
-        if self.setting.is_some() && parity.is_some() && repository.config.format == Format::V1 {
+        if self.setting.is_some() && parity.is_some() && repository.config().format == Format::V1 {
             ui.note(
                 "seqbak 1.0 can still use this repository, but writes no parity and mends nothing",
             );

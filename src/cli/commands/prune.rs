@@ -5,8 +5,8 @@ use std::cmp::Ordering;
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Amount, Error, PruneOptions, PruneSummary, Reporter, Repository, SnapshotId, estimate_prune,
-    prune,
+    Amount, Error, Escaped, PruneOptions, PruneSummary, Reporter, Repository, SnapshotId,
+    estimate_prune, prune,
 };
 use serde::Serialize;
 
@@ -177,13 +177,21 @@ fn tell_of_forgotten_content(
     options: PruneOptions,
 ) -> Result<Exit> {
     let must_go = options.drops_all_forgotten_content();
-    if must_go && summary.has_files_set_aside {
-        ui.warn(
-            "the repository's `damaged` folder may hold forgotten content; prune leaves it alone",
-        );
+    let mut exit = Exit::Done;
+    if let Some(name) = &summary.forgotten_in_damaged_folder {
+        ui.complain(&format!(
+            "damaged/{} may hold forgotten content, and prune leaves that folder alone; empty it \
+             once `seqbak check --read-data` passes",
+            Escaped(name.as_bytes())
+        ));
+        exit = Exit::Failed;
+    }
+    if must_go && summary.unused_bytes > 0 {
+        ui.complain("forgotten content may stay in the packs that could not be repacked");
+        exit = Exit::Failed;
     }
     if summary.forgotten_base_bytes == 0 {
-        return Ok(Exit::Done);
+        return Ok(exit);
     }
     let stays = format!(
         "about {} of forgotten content stays as the bases of deltas",

@@ -19,7 +19,7 @@ pub struct RepairArgs {
     /// Show what would be set aside, but change nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// Only move these snapshots or packs to the `damaged` folder, after saving what no other pack has
+    /// Only move these snapshots or packs to the `damaged` folder, after saving what is good in them
     #[arg(long, value_name = "ID", num_args = 1..)]
     set_aside: Vec<String>,
 }

@@ -169,6 +169,12 @@ impl RestoreArgs {
         let exclude = resolve(&mut trees, exclude, &roots)?;
         for pattern in &exclude {
             warn_if_meant_for_restic(session, &mut trees, pattern, &roots)?;
+            if pattern.has_line_break() && !pattern.is_path_in(&mut trees, &roots)? {
+                ui.warn(&format!(
+                    "the pattern {pattern} has a line break in it, and counts as one pattern; give \
+                     each by itself, or put them into an exclude file"
+                ));
+            }
         }
         let selection = Selection {
             include: Patterns::new(&include)?,

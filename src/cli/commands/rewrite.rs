@@ -3,9 +3,9 @@
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Access, Error, PruneOptions, REWRITE_TAG, RemovedPath, Reporter, Repository, RewriteOptions,
-    RewriteRules, RewriteSummary, Rewritten, SnapshotFile, SnapshotId, WriteOptions,
-    estimate_prune, rewrite,
+    Error, PruneSummary, REWRITE_TAG, RehearsedRewrite, RemovedPath, Reporter, Repository,
+    RewriteOptions, RewriteRules, RewriteSummary, Rewritten, SnapshotFile, SnapshotId,
+    WriteOptions, rehearse_rewrite, rewrite,
 };
 use serde::Serialize;
 
@@ -75,15 +75,12 @@ struct ExcludedJson {
 
 /// What a thorough prune of the `pretended` repository would free of the real one, once the
 /// originals are gone. If that cannot be told, it is only a warning.
-fn forecast(
+fn print_forecast(
     ui: &Ui,
-    real: &Repository,
-    pretended: &Repository,
-    summary: &RewriteSummary,
+    repository: &Repository,
+    forecast: Result<PruneSummary, Error>,
 ) -> Result<Option<u64>> {
-    let originals: Vec<SnapshotId> = summary.rewritten.iter().map(|each| each.old_id).collect();
-    let pruned = match estimate_prune(pretended, PruneOptions::leaving_nothing_unused(), &originals)
-    {
+    let pruned = match forecast {
         Ok(pruned) => pruned,
         Err(error @ Error::Interrupted) => return Err(error.into()),
         Err(error) => {
@@ -91,7 +88,7 @@ fn forecast(
             return Ok(None);
         }
     };
-    let before = real.stored_bytes()?;
+    let before = repository.stored_bytes()?;
     let freed = before.saturating_sub(pruned.bytes_after);
     ui.report(format_args!(
         "without the originals, `prune --max-unused 0` would free {} {} of {}",
@@ -175,22 +172,22 @@ impl RewriteArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let ui = &session.ui;
         let options = self.options(session)?;
-        let real = session.open()?;
-        let pretended = self.dry_run.then(|| real.for_dry_run());
-        let repository = pretended.as_ref().unwrap_or(&real);
-        let lease = repository.lease(if self.forget { Access::Editing } else { Access::Shared })?;
-        let mut selector = Selector::new(session, &real, &self.filter);
-        let snapshots = self.choose(session, &mut selector)?;
-        let summary = rewrite(repository, &lease, &snapshots, &options)?;
-        drop(lease);
+        let repository = &session.open()?;
+        let mut selector = Selector::new(session, repository, &self.filter);
+        let mut choose = || self.choose(session, &mut selector);
+        let RehearsedRewrite { summary, forecast } = if self.dry_run {
+            rehearse_rewrite(repository, &options, &choose()?)?
+        } else {
+            RehearsedRewrite { summary: rewrite(repository, &options, choose)?, forecast: None }
+        };
 
         for warning in options.rules.exclusions.patterns.warnings() {
             ui.warn(&warning);
         }
         self.print_summary(ui, &summary)?;
         let mut bytes_to_free = None;
-        if self.dry_run && !summary.rewritten.is_empty() {
-            bytes_to_free = forecast(ui, &real, repository, &summary)?;
+        if let Some(forecast) = forecast {
+            bytes_to_free = print_forecast(ui, repository, forecast)?;
         }
         ui.document(&self.document(&summary, bytes_to_free))?;
         Ok(tell_of_failures(ui, &summary).or(selector.verdict(ui)))

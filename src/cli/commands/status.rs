@@ -5,14 +5,14 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    GroupBy, LastComplete, Repository, SnapshotFile, Time, last_complete, parse_duration,
+    Filter, GroupBy, LastComplete, Repository, SnapshotFile, Time, last_complete, parse_duration,
 };
 use serde::Serialize;
 
 use crate::cli::config::all_profiles;
 use crate::cli::exit::{Exit, describe};
 use crate::cli::flags::FilterArgs;
-use crate::cli::output::format::{age, count, size, size_change, table};
+use crate::cli::output::format::{age, count, list, size, size_change, table};
 use crate::cli::output::json::SnapshotJson;
 use crate::cli::selector::Selector;
 use crate::cli::series::{has_sources, limit_latest};
@@ -120,7 +120,30 @@ impl Job {
 /// The jobs, and whether all snapshots could be read.
 struct Found {
     jobs: Vec<Job>,
+    /// Those of all jobs.
+    snapshots: Vec<SnapshotFile>,
     exit: Exit,
+}
+
+/// A host, a set of tags or a profile that the command line names.
+struct Asked {
+    name: String,
+    filter: Filter,
+}
+
+/// The hosts and tags of `filter`. Each is an alternative, so that any one would hide the lack of
+/// another. Paths are not: a snapshot must have them all.
+fn alternatives(filter: &Filter) -> Vec<Asked> {
+    let mut asked = Vec::new();
+    for host in &filter.hosts {
+        let filter = Filter { hosts: vec![host.clone()], ..Filter::default() };
+        asked.push(Asked { name: format!("host {host}"), filter });
+    }
+    for tags in &filter.tags {
+        let filter = Filter { tags: vec![tags.clone()], ..Filter::default() };
+        asked.push(Asked { name: format!("tags [{}]", list(&tags.0)), filter });
+    }
+    asked
 }
 
 impl StatusArgs {
@@ -146,26 +169,56 @@ impl StatusArgs {
         for (key, group) in self.group_by.unwrap_or_default().group(&snapshots) {
             jobs.push(Job::new(&repository, key.to_string(), &group)?);
         }
-        Ok(Found { jobs, exit: selector.verdict(&session.ui) })
+        let mut found = Found { jobs, snapshots, exit: selector.verdict(&session.ui) };
+        // The groups are those of the whole repository, and others' must not vouch for the profile.
+        let filter = limit_latest(session.chosen.as_ref(), self.filter.filter());
+        if let Some(series) = &filter.series {
+            let name = format!("profile {:?}", series.own.profile);
+            self.add_if_overdue(&mut found, Asked { name, filter });
+        }
+        Ok(found)
     }
 
-    fn find_profile(&self, session: &Session, name: &str) -> Result<Found> {
+    /// Adds a job for something that was asked about, if it is too old and no other job shows that.
+    fn add_if_overdue(&self, found: &mut Found, Asked { name, filter }: Asked) {
+        let now = Time::now();
+        let own = found.snapshots.iter().filter(|each| filter.matches(each));
+        let complete = own.filter(|each| !each.is_partial() && !each.is_in_future(now));
+        let newest = complete.max_by_key(|each| each.order());
+        let shows_it = |job: &Job| match (&job.last, newest) {
+            (Some(last), Some(newest)) => last.snapshot.id == newest.id,
+            _ => false,
+        };
+        let last = newest.map(|snapshot| LastComplete { snapshot: snapshot.clone(), growth: None });
+        let job = Job { name, last, ..Job::default() };
+        if job.is_older_than(self.max_age) && !found.jobs.iter().any(shows_it) {
+            found.jobs.push(job);
+        }
+    }
+
+    fn find_profile(&self, session: &Session, name: &str, is_alone: bool) -> Result<Found> {
         let session = &session.with_profile(Some(name.to_owned()))?;
+        if !is_alone {
+            session.refuse_redirection(name)?;
+        }
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let filter = limit_latest(session.chosen.as_ref(), self.filter.filter());
         let snapshots: Vec<&SnapshotFile> = selector.history()?.matching(&filter).collect();
         let job = Job::new(&repository, format!("profile {name:?}"), &snapshots)?;
         let jobs = vec![Job { profile: Some(name.to_owned()), ..job }];
-        Ok(Found { jobs, exit: selector.verdict(&session.ui) })
+        let snapshots = snapshots.into_iter().cloned().collect();
+        Ok(Found { jobs, snapshots, exit: selector.verdict(&session.ui) })
     }
 
     /// One repository that cannot be read does not hide the others.
     fn find_profiles(&self, session: &Session, names: Vec<String>) -> Result<Found> {
-        let mut all = Found { jobs: Vec::new(), exit: Exit::Done };
+        let mut all = Found { jobs: Vec::new(), snapshots: Vec::new(), exit: Exit::Done };
+        let is_alone = names.len() == 1;
         for name in names {
-            match self.find_profile(session, &name) {
-                Ok(Found { jobs, exit }) => {
+            match self.find_profile(session, &name, is_alone) {
+                Ok(Found { jobs, snapshots, exit }) => {
+                    all.snapshots.extend(snapshots);
                     all.jobs.extend(jobs);
                     all.exit = all.exit.or(exit);
                 }
@@ -196,11 +249,15 @@ impl StatusArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let ui = &session.ui;
         let profiles = self.profiles(session)?;
-        let Found { jobs, mut exit } = if profiles.is_empty() {
+        let mut found = if profiles.is_empty() {
             self.find_groups(session)?
         } else {
             self.find_profiles(session, profiles)?
         };
+        for asked in alternatives(&self.filter.filter()) {
+            self.add_if_overdue(&mut found, asked);
+        }
+        let Found { jobs, mut exit, .. } = found;
         ui.document(&jobs.iter().map(|job| job.json(self.max_age)).collect::<Vec<_>>())?;
         if jobs.is_empty() {
             ui.report("there are no snapshots")?;

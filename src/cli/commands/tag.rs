@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::{ArgGroup, Args};
-use seqbak::internal::{Access, TagEdit, retag};
+use seqbak::internal::{TagEdit, retag};
 use serde::Serialize;
 
 use crate::cli::exit::Exit;
@@ -51,16 +51,17 @@ impl TagArgs {
         };
         let repository = session.open()?;
         let ui = &session.ui;
-        let lease = repository.lease(Access::Editing)?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let mut changed = Vec::new();
-        for snapshot in selector.many(&self.snapshots)? {
-            if let Some(id) = retag(&repository, &lease, &snapshot, &edit)? {
-                ui.report(format_args!("snapshot {} is now {}", snapshot.id.short(), id.short()))?;
-                changed
-                    .push(RetaggedJson { old_id: snapshot.id.to_string(), new_id: id.to_string() });
-            }
-        }
+        retag(
+            &repository,
+            &edit,
+            || selector.many(&self.snapshots),
+            |old, new| {
+                changed.push(RetaggedJson { old_id: old.to_string(), new_id: new.to_string() });
+                ui.report(format_args!("snapshot {} is now {}", old.short(), new.short()))
+            },
+        )?;
         ui.report(format_args!("changed the tags of {}", count(changed.len(), "snapshot")))?;
         ui.document(&TagJson { changed })?;
         Ok(selector.verdict(ui))

@@ -28,7 +28,8 @@ struct UpgradeJson {
 impl UpgradeArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let repository = session.open()?;
-        let before = if self.dry_run { repository.config.format } else { repository.upgrade()? };
+        let before =
+            if self.dry_run { repository.config().format } else { repository.upgrade()? };
         let from = before.number();
         let to = Format::NEWEST.number();
 

@@ -17,10 +17,13 @@ pub use self::retention::PolicyArgs;
 
 use super::environment::Environment;
 use super::exit::usage;
+use super::flags::ReadOnce;
 use super::output::format::list;
 
 const SYSTEM_FILE: &str = "/etc/seqbak/config.toml";
 const DEFAULT_PROFILE: &str = "default";
+
+static PIPED: ReadOnce<Vec<u8>> = ReadOnce::new();
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -43,7 +46,7 @@ pub struct Chosen {
 /// The TOML parser's own report would quote the line, and a line may hold a secret.
 fn parse(path: &Path) -> Result<File> {
     let name = Escaped::path(path);
-    let bytes = read_text("the config file", path)?;
+    let bytes = PIPED.get(path, || read_text("the config file", path))?;
     let line_at = |offset: usize| {
         1 + bytes[..offset.min(bytes.len())].iter().filter(|&&byte| byte == b'\n').count()
     };

@@ -78,7 +78,7 @@ pub struct GlobalArgs {
     /// Trust only the root certificates in this PEM file (repeatable)
     #[arg(long, global = true, value_name = "FILE")]
     pub cacert: Vec<PathBuf>,
-    /// Run this in place of ssh; it must speak SFTP on its input and output
+    /// Run this in place of ssh to reach the repository; it must speak SFTP on its input and output
     #[arg(long, global = true, value_name = "COMMAND")]
     pub sftp_command: Option<String>,
     /// Give up on a remote request that makes no progress for this long [default: 60s]

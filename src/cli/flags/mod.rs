@@ -6,6 +6,7 @@ mod filter;
 mod global;
 mod input;
 mod location_file;
+mod read_once;
 mod selection;
 
 pub use chunker::{ChunkerArgs, preset_name};
@@ -14,4 +15,5 @@ pub use filter::{FilterArgs, filter_of};
 pub use global::GlobalArgs;
 pub use input::{InputArgs, Piped, Wanted};
 pub use location_file::read_location;
+pub use read_once::ReadOnce;
 pub use selection::SelectionArgs;

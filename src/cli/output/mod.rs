@@ -7,4 +7,4 @@ pub mod json;
 mod progress;
 mod ui;
 
-pub use ui::{Listing, Ui, harmless, output_error};
+pub use ui::{Listing, OutputPurpose, Ui, harmless, output_error};

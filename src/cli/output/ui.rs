@@ -2,8 +2,8 @@
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, OnceLock};
 
 use anyhow::Result;
 use seqbak::internal::{Escaped, ItemAction, Phase, Reporter, close, lock, steers_terminal};
@@ -28,12 +28,28 @@ pub struct Ui {
     progress: Progress,
     /// The messages that wait while a full screen is shown.
     held: Mutex<Option<Vec<String>>>,
+    purpose: OutputPurpose,
+    /// Why some output was lost. The work goes on, since it may be what frees the log's disk.
+    loss: OnceLock<String>,
+}
+
+/// What a command's output is to whoever has started it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OutputPurpose {
+    /// What was asked for. Its reader may leave once it has seen enough.
+    Answer,
+    /// The record of what was changed, none of which may be lost unnoticed.
+    Log,
+}
+
+fn cannot_write(error: &io::Error) -> String {
+    format!("cannot write the output: {error}")
 }
 
 pub fn output_error(error: io::Error) -> anyhow::Error {
     match error.kind() {
         io::ErrorKind::BrokenPipe => ClosedPipe.into(),
-        _ => anyhow::anyhow!("cannot write the output: {error}"),
+        _ => anyhow::Error::msg(cannot_write(&error)),
     }
 }
 
@@ -72,7 +88,7 @@ fn write_json(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
 }
 
 impl Ui {
-    pub fn new(json: bool, quiet: bool, verbosity: u8) -> Self {
+    pub fn new(json: bool, quiet: bool, verbosity: u8, purpose: OutputPurpose) -> Self {
         Self {
             json,
             quiet,
@@ -81,6 +97,8 @@ impl Ui {
             started: AtomicBool::new(false),
             progress: Progress::new(!quiet && io::stderr().is_terminal()),
             held: Mutex::default(),
+            purpose,
+            loss: OnceLock::new(),
         }
     }
 
@@ -115,9 +133,30 @@ impl Ui {
             }
             return;
         }
-        // There is nowhere to report that standard error is closed.
-        let write = || drop(io::stderr().write_all(format!("{}\n", harmless(line)).as_bytes()));
-        self.progress.without_bar(write);
+        self.progress.without_bar(|| {
+            let written = io::stderr().write_all(format!("{}\n", harmless(line)).as_bytes());
+            if self.purpose == OutputPurpose::Log {
+                self.note_loss(written);
+            }
+        });
+    }
+
+    /// Keeps the first failure to print, for [`Ui::loss`].
+    fn note_loss(&self, written: io::Result<()>) {
+        let Err(error) = written else { return };
+        if self.purpose == OutputPurpose::Log || error.kind() != io::ErrorKind::BrokenPipe {
+            self.loss.get_or_init(|| cannot_write(&error));
+        }
+    }
+
+    /// Notes that what a command has printed could not be passed on.
+    pub fn note_loss_by(&self, command: &str) {
+        self.note_loss(Err(io::Error::other(format!("that of {command} was lost"))));
+    }
+
+    /// Why some output was lost, if any was. That makes the run a failure, once its work is done.
+    pub fn loss(&self) -> Option<&str> {
+        self.loss.get().map(String::as_str)
     }
 
     pub fn activity(&self) -> &Activity {
@@ -135,7 +174,7 @@ impl Ui {
 
     /// Says why the run failed, when its results have been printed all the same.
     pub fn complain(&self, message: &str) {
-        let _ = self.flush();
+        self.flush();
         self.tell(&format!("error: {message}"));
     }
 
@@ -147,27 +186,22 @@ impl Ui {
     }
 
     /// The last words of a run that is ended from another thread, which must not wait for output.
-    pub fn abort(&self) {
+    pub fn abort(&self, cause: &str) {
         self.end_progress();
-        self.tell("error: interrupted");
+        self.tell(&format!("error: {cause}"));
     }
 
-    pub fn flush(&self) -> Result<()> {
-        match lock(&self.out).flush() {
-            // The run's exit code stands.
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-            result => result.map_err(output_error),
-        }
+    fn flush(&self) {
+        self.note_loss(lock(&self.out).flush());
     }
 
     /// Flushes for the last time. Output to a file on NFS can still fail when a handle is closed.
-    pub fn close_output(&self) -> Result<()> {
-        self.flush()?;
-        match rustix::stdio::stdout().try_clone_to_owned() {
-            Ok(handle) if self.started.load(Ordering::Relaxed) => {
-                close(handle).map_err(output_error)
-            }
-            _ => Ok(()),
+    pub fn close_output(&self) {
+        self.flush();
+        if self.started.load(Ordering::Relaxed)
+            && let Ok(handle) = rustix::stdio::stdout().try_clone_to_owned()
+        {
+            self.note_loss(close(handle));
         }
     }
 
@@ -177,7 +211,7 @@ impl Ui {
         writeln!(lock(&self.out), "{line}").map_err(output_error)
     }
 
-    /// A line about work that was done. A closed pipe neither stops the work nor hides its failure.
+    /// A line about work that was done. If it cannot be printed, that is a [`Ui::loss`] and no error.
     pub fn report(&self, line: impl Display) -> Result<()> {
         if self.quiet { Ok(()) } else { self.finding(line) }
     }
@@ -185,28 +219,26 @@ impl Ui {
     /// Prints a line of bad news about the work, which `-q` does not hide.
     pub fn finding(&self, line: impl Display) -> Result<()> {
         self.end_progress();
-        if self.json { Ok(()) } else { self.line_or_closed(harmless_lines(&line.to_string())) }
+        if !self.json {
+            self.end_line_with(&harmless_lines(&line.to_string()));
+        }
+        Ok(())
     }
 
-    fn line_or_closed(&self, line: impl Display) -> Result<()> {
-        match self.line(line) {
-            Err(error) if error.is::<ClosedPipe>() => Ok(()),
-            result => result.and_then(|()| self.flush()),
-        }
+    fn end_line_with(&self, text: &str) {
+        self.started.store(true, Ordering::Relaxed);
+        self.note_loss(writeln!(lock(&self.out), "{text}"));
+        self.flush();
     }
 
     /// The result, if JSON was asked for.
     pub fn document(&self, value: &impl Serialize) -> Result<()> {
         self.end_progress();
-        if !self.json {
-            return Ok(());
+        if self.json {
+            self.note_loss(write_json(&mut *lock(&self.out), value));
+            self.end_line_with("");
         }
-        self.started.store(true, Ordering::Relaxed);
-        let written = write_json(&mut *lock(&self.out), value);
-        match written {
-            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(output_error(error)),
-            _ => self.line_or_closed(""),
-        }
+        Ok(())
     }
 
     /// A listing of any length: a JSON array, which is closed even after an error, or lines.

@@ -109,11 +109,8 @@ impl Repository {
                 names.all(|name| name.is_ok_and(|name| ours(&name.file_name().to_string_lossy())))
             })
         };
-        let folders = [
-            self.store.local_path(),
-            cache,
-            cache.and_then(|cache| cache.parent()).filter(only_ours),
-        ];
+        let folders =
+            [self.local_path(), cache, cache.and_then(|cache| cache.parent()).filter(only_ours)];
         folders
             .into_iter()
             .flatten()

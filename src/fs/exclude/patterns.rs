@@ -23,11 +23,11 @@ pub struct ExcludePatterns {
     all: Patterns,
     /// Those of them that also count from the top of each source, such as `build/out`.
     relative: Patterns,
-    /// The patterns that restic reads otherwise, by their place in the list.
+    /// The patterns that restic reads otherwise or that have a line break, by their place in the list.
     doubtful: BTreeMap<usize, Doubtful>,
     /// Those patterns as restic reads them.
     as_in_restic: Patterns,
-    /// The patterns that are the path of something on this disk, by their place in the list. restic
+    /// The patterns that may be the path of something on this disk, by their place in the list. restic
     /// would leave out just that, but here they also match that path in the snapshot.
     real_paths: BTreeMap<usize, RealPath>,
 }
@@ -39,7 +39,7 @@ struct RealPath {
     namesake: OnceLock<ByteString>,
 }
 
-/// A pattern that may have been written for restic.
+/// A pattern that may have been written for restic, or be meant as several.
 #[derive(Debug)]
 struct Doubtful {
     pattern: Pattern,
@@ -103,14 +103,17 @@ impl ExcludePatterns {
         let mut readings = Vec::new();
         let mut real_paths = BTreeMap::new();
         for (position, pattern) in patterns.iter().enumerate() {
-            if pattern.text.starts_with(b"/") && pattern.text.as_path().symlink_metadata().is_ok() {
+            if pattern.text.starts_with(b"/") && !pattern.text.contains(&b'*') {
                 real_paths.insert(
                     position,
                     RealPath { pattern: pattern.clone(), namesake: OnceLock::new() },
                 );
             }
-            let Some(reading) = restic_reading(pattern, variables) else { continue };
-            readings.push((position, reading));
+            match restic_reading(pattern, variables) {
+                Some(reading) => readings.push((position, reading)),
+                None if pattern.has_line_break() => {}
+                None => continue,
+            }
             let watch = Doubtful {
                 pattern: pattern.clone(),
                 has_matched: AtomicBool::new(false),
@@ -164,24 +167,34 @@ impl ExcludePatterns {
     /// After a walk: one warning for each pattern such as `/dev` that has left out another `dev`.
     pub fn warnings_of_namesakes(&self) -> Vec<String> {
         let warning = |RealPath { pattern, namesake }: &RealPath| {
+            let namesake = namesake.get()?;
+            // Not sooner, since a dead mount is often the very thing that is excluded.
+            pattern.text.as_path().symlink_metadata().ok()?;
             Some(format!(
-                "the pattern {pattern} excluded {}, which has that path in the snapshot; write .{} \
+                "the pattern {pattern} excluded {namesake}, which has that path in the snapshot; write .{} \
                  if you mean that, and otherwise name the source by its absolute path",
-                namesake.get()?,
                 pattern.text
             ))
         };
         self.real_paths.values().filter_map(warning).collect()
     }
 
-    /// After a walk: one warning for each pattern that excluded nothing, but would have in restic.
+    /// After a walk: one warning for each pattern that excluded nothing, but has a line break or would
+    /// have in restic.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         for Doubtful { pattern, has_matched, missed } in self.doubtful.values() {
-            let Some(path) = lock(missed).clone() else { continue };
             if has_matched.load(Ordering::Relaxed) {
                 continue;
             }
+            if pattern.has_line_break() {
+                warnings.push(format!(
+                    "the pattern {pattern} has a line break in it, and excluded nothing; give each \
+                     pattern by itself, or put them into an exclude file"
+                ));
+                continue;
+            }
+            let Some(path) = lock(missed).clone() else { continue };
             let advice = if pattern.text.contains(&b'$') || pattern.text.starts_with(b"~/") {
                 "seqbak expands neither variables nor ~, so write the path out".to_owned()
             } else {

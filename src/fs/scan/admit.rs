@@ -2,11 +2,13 @@
 
 use std::io;
 use std::iter::successors;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use rustix::fs::FileType;
+use rustix::fs::{FileType, StatxFlags};
 
 use super::EntryLocation;
+use super::renames::Reached;
 use super::visit::Visit;
 use crate::fs::{EntryPaths, ListedName, Status, open_device};
 use crate::parse::Patterns;
@@ -20,13 +22,16 @@ pub(super) struct IgnoreFile {
     pub outer: Option<Arc<IgnoreFile>>,
 }
 
+/// An entry that has been looked up, and not opened.
+pub(super) type Examined = Reached<()>;
+
 impl Visit<'_, '_> {
     /// The status of an entry, or `None` if it is excluded.
     pub(super) fn admit(
         &self,
         name: &ListedName,
         location: &EntryLocation,
-    ) -> io::Result<Option<Status>> {
+    ) -> io::Result<Option<Examined>> {
         if location.is_source {
             return self.admit_source(name, location);
         }
@@ -37,14 +42,15 @@ impl Visit<'_, '_> {
             return Ok(None);
         }
         let type_was_unknown = name.is_folder.is_none();
-        let status = match self.status(&name.text, location) {
+        let examined = match self.examine_listed(name, location) {
             Err(_) if type_was_unknown && self.is_excluded(location, false) => return Ok(None),
-            status => status?,
+            examined => examined?,
         };
+        let status = examined.status;
         let is_left_out = self.exclusions.folders.contains(&status.identity)
             || self.is_too_large(&status)
             || type_was_unknown && self.is_excluded(location, status.is_folder());
-        Ok(if is_left_out { None } else { Some(status) })
+        Ok(if is_left_out { None } else { Some(examined) })
     }
 
     /// A folder that the user has named is saved whatever the patterns say.
@@ -52,18 +58,53 @@ impl Visit<'_, '_> {
         &self,
         name: &ListedName,
         location: &EntryLocation,
-    ) -> io::Result<Option<Status>> {
-        let status = self.status(&name.text, location)?;
+    ) -> io::Result<Option<Examined>> {
+        let status = self.status_of_source(&name.text, location)?;
+        let examined = Examined::as_listed(((), status));
         if self.exclusions.folders.contains(&status.identity) {
             return Err(io::Error::other("it is the repository or its cache"));
         }
         let is_left_out = !status.is_folder()
             && (self.is_too_large(&status) || self.is_excluded(location, false));
-        Ok(if is_left_out { None } else { Some(status) })
+        Ok(if is_left_out { None } else { Some(examined) })
     }
 
-    /// The status of an entry. A device whose content is wanted shows as a regular file.
-    fn status(&self, name: &[u8], location: &EntryLocation) -> io::Result<Status> {
+    fn examine_listed(&self, name: &ListedName, location: &EntryLocation) -> io::Result<Examined> {
+        let folder = self.handle.fd()?;
+        if let Some(status) = self.skipped_mount_point(folder, name, location) {
+            return Ok(Examined::as_listed(((), status)));
+        }
+        let look_up = |name: &[u8]| Ok(((), Status::at(folder, name)?));
+        match &self.inherited.renames {
+            Some(renames) => renames.reach(folder, &name.text, name.inode, look_up),
+            None => look_up(&name.text).map(Examined::as_listed),
+        }
+    }
+
+    /// The status of a folder that `--one-file-system` will not enter, if `name` is one. It is got
+    /// without a word to that file system, which may never answer.
+    fn skipped_mount_point(
+        &self,
+        folder: BorrowedFd<'_>,
+        name: &ListedName,
+        location: &EntryLocation,
+    ) -> Option<Status> {
+        if !self.exclusions.one_file_system || name.is_folder == Some(false) {
+            return None;
+        }
+        // Another user's FUSE mount tells its device and nothing else, even to root.
+        let device_only = Status::remembered(folder, &name.text, StatxFlags::empty()).ok()?;
+        if device_only.identity.device == location.enclosing?.device {
+            return None;
+        }
+        match Status::remembered(folder, &name.text, StatxFlags::BASIC_STATS) {
+            Ok(status) => status.is_folder().then_some(status),
+            Err(_) => name.is_folder.map(|_| Status { kind: FileType::Directory, ..device_only }),
+        }
+    }
+
+    /// A device whose content is wanted shows as a regular file.
+    fn status_of_source(&self, name: &[u8], location: &EntryLocation) -> io::Result<Status> {
         if let Some(source) = location.own_source().map(|number| &self.sources.list[number])
             && source.read_special
         {

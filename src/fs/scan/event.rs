@@ -2,9 +2,12 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 use rustix::fs::CWD;
 
+use super::renames::{Reached, Renames};
 use crate::common::ByteString;
 use crate::fs::{FolderHandle, Handle, Status, open_device, open_file};
 use crate::snapshot::{Entry, FileSystem, Omission, Xattr};
@@ -49,26 +52,29 @@ impl ScannedItem {
         if self.status.is_device_content {
             return open_device(self.handle.name.as_path());
         }
-        self.handle.open_file()
+        let Reached { value, status, .. } = self.handle.reach(open_file)?;
+        Ok((value, status))
     }
 
-    /// Whether its folder no longer has its name.
+    /// Whether its folder no longer has it, under any name.
     pub fn is_gone(&self) -> bool {
-        let ItemHandle { folder, name } = &self.handle;
-        let Ok(folder) = folder.fd() else { return false };
-        Status::at(folder, name).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        let reached = self.handle.reach(|folder, name| Ok(((), Status::at(folder, name)?)));
+        reached.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
     }
 
     /// Its extended attributes. It is not opened.
     pub fn xattrs(&self) -> io::Result<Vec<Xattr>> {
-        let ItemHandle { folder, name } = &self.handle;
-        match folder.fd().and_then(|folder| Handle::Named(folder, name).xattrs()) {
-            // There is no `/proc`, as in a chroot.
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                Handle::Named(CWD, &self.location.on_disk).xattrs()
-            }
-            result => result,
-        }
+        let read = |folder: BorrowedFd<'_>, name: &[u8]| {
+            let xattrs = match Handle::Named(folder, name).xattrs() {
+                // There is no `/proc`, as in a chroot.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    Handle::Named(CWD, &self.location.on_disk).xattrs()
+                }
+                result => result,
+            };
+            Ok((xattrs?, self.status))
+        };
+        self.handle.reach(read).map(|reached| reached.value)
     }
 }
 
@@ -78,11 +84,30 @@ pub struct ItemHandle {
     pub(super) folder: FolderHandle,
     /// For a source, the path that the user gave.
     pub(super) name: ByteString,
+    /// As its folder's listing has it.
+    pub(super) inode: Option<u64>,
+    /// `None` for a source.
+    pub(super) renames: Option<Arc<Renames>>,
 }
 
 impl ItemHandle {
+    /// Opens whatever file has its name now.
     pub fn open_file(&self) -> io::Result<(File, Status)> {
         open_file(self.folder.fd()?, &self.name)
+    }
+
+    /// Makes an `attempt` on the item, even if it has been renamed.
+    fn reach<T>(
+        &self,
+        attempt: impl Fn(BorrowedFd<'_>, &[u8]) -> io::Result<(T, Status)>,
+    ) -> io::Result<Reached<T>> {
+        let folder = self.folder.fd()?;
+        match &self.renames {
+            Some(renames) => {
+                renames.reach(folder, &self.name, self.inode, |name| attempt(folder, name))
+            }
+            None => attempt(folder, &self.name).map(Reached::as_listed),
+        }
     }
 }
 

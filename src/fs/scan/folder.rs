@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::admit::IgnoreFile;
 use super::event::EnclosingSource;
+use super::renames::Renames;
 use crate::common::ByteString;
 use crate::fs::ListedName;
 use crate::fs::sources::SourceNode;
@@ -22,6 +23,10 @@ pub(super) struct Inherited {
     pub depth: usize,
     /// The innermost one that applies.
     pub ignore_file: Option<Arc<IgnoreFile>>,
+    /// The folder's own; `None` if it is only above sources.
+    pub device: Option<u64>,
+    /// `None` for a folder that is not listed.
+    pub renames: Option<Arc<Renames>>,
 }
 
 /// The names of a folder that are still to be visited.
@@ -38,13 +43,6 @@ pub(super) struct Child<'a> {
     pub name: ListedName,
     pub is_listed: bool,
     pub source_node: Option<&'a SourceNode>,
-}
-
-impl<'a> Child<'a> {
-    /// A name that has been visited before, and may be anything by now.
-    pub fn again(name: ByteString, source_node: Option<&'a SourceNode>) -> Self {
-        Self { name: ListedName { text: name, is_folder: None }, is_listed: true, source_node }
-    }
 }
 
 impl<'a> Children<'a> {
@@ -90,7 +88,7 @@ impl<'a> Children<'a> {
         let listed = self.listed.pop_front_if(|listed| listed.text == *name);
         Some(Child {
             is_listed: listed.is_some(),
-            name: listed.unwrap_or_else(|| ListedName { text: name.clone(), is_folder: None }),
+            name: listed.unwrap_or_else(|| ListedName::bare(name.clone())),
             source_node: Some(node),
         })
     }

@@ -8,6 +8,7 @@ mod event;
 mod folder;
 mod look_ahead;
 mod remarks;
+mod renames;
 mod subfolder;
 mod visit;
 
@@ -132,7 +133,7 @@ impl<'a> Scanner<'a> {
             folder_path: b"/".to_vec(),
             stack: FolderStack::default(),
         };
-        let name = ListedName { text: ByteString::default(), is_folder: None };
+        let name = ListedName::bare(ByteString::default());
         let root = Child { name, is_listed: false, source_node: Some(&sources.root) };
         scanner.visit_here(vec![root]);
         scanner
@@ -201,7 +202,7 @@ impl<'a> Scanner<'a> {
         {
             look_ahead.abandon(place);
         }
-        self.visit_here(vec![Child::again(folder.entry.name, folder.source_node)]);
+        self.visit_here(vec![folder.into_child()]);
         // A folder that never stops changing must still get its turn.
         for found in &mut self.current().found {
             if let Found::Folder(folder) = found {

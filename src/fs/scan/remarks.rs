@@ -5,7 +5,7 @@ use rustix::fs::{CWD, FileType};
 use super::ScanEvent;
 use crate::common::ByteString;
 use crate::fs::Status;
-use crate::fs::mounts::{is_mount_point, is_subvolume};
+use crate::fs::mounts::{is_mount_point, is_subvolume, is_subvolume_placeholder};
 
 /// The remark on a source that is neither a file nor a folder, and so has no content saved.
 pub(super) fn on_node(path: &ByteString, status: &Status) -> Option<ScanEvent> {
@@ -34,7 +34,10 @@ pub(super) fn on_node(path: &ByteString, status: &Status) -> Option<ScanEvent> {
 /// The remark on a folder that `--one-file-system` does not enter. A btrfs subvolume looks like any
 /// other folder, so nobody expects it to be left out.
 pub(super) fn on_boundary(path: &ByteString, status: &Status) -> Option<ScanEvent> {
-    if !is_subvolume(path.as_path(), status) {
+    if is_subvolume_placeholder(CWD, path, status) {
+        return Some(on_subvolume_placeholder(path));
+    }
+    if !is_subvolume(path, status) {
         return None;
     }
     let message = format!(
@@ -47,4 +50,20 @@ pub(super) fn on_boundary(path: &ByteString, status: &Status) -> Option<ScanEven
     } else {
         ScanEvent::Skipped(message)
     })
+}
+
+/// The remark on a mount point of a pseudo file system of this `kind`.
+pub(super) fn on_pseudo_file_system(path: &ByteString, kind: &str) -> ScanEvent {
+    ScanEvent::Note(format!(
+        "{path} is a pseudo file system of the kernel ({kind}), and is saved as an empty folder; \
+         name it as a source to save what it shows"
+    ))
+}
+
+/// The remark on the empty folder that a btrfs snapshot has in the place of a subvolume.
+pub(super) fn on_subvolume_placeholder(path: &ByteString) -> ScanEvent {
+    ScanEvent::Skipped(format!(
+        "{path} stands for a subvolume, which a btrfs snapshot shows only as an empty folder, so its \
+         files are not saved; back up a snapshot of that subvolume too, and exclude this folder"
+    ))
 }

@@ -10,21 +10,26 @@ use super::admit::IgnoreFile;
 use super::event::EnclosingSource;
 use super::folder::{Child, Children, Inherited};
 use super::look_ahead::Place;
+use super::renames::Renames;
 use super::visit::{Found, Visit};
 use super::{EntryLocation, ScanEvent, remarks};
 use crate::common::{ByteString, Time};
 use crate::fs::exclude::read_ignore_file;
+use crate::fs::mounts::is_subvolume_placeholder;
+use crate::fs::pseudo::pseudo_type;
 use crate::fs::sources::SourceNode;
-use crate::fs::{Handle, StackedFolder, Status, list_folder_up_to, starts_file_system};
+use crate::fs::{Handle, ListedName, StackedFolder, Status, list_folder_up_to, starts_file_system};
 use crate::snapshot::{Body, Content, Entry, FileSystem, Flags, MAX_DEPTH};
 
-/// An older listing is used only if its folder has not changed since. A file that has been renamed
-/// meanwhile would otherwise be saved under neither name.
+/// An older listing is used only if its folder has not changed since. A file that has been moved
+/// into it meanwhile would otherwise be missed.
 const LISTING_LIFETIME: Duration = Duration::from_secs(1);
 
 /// A folder that belongs in the snapshot, and has not been opened.
 pub(super) struct AdmittedFolder<'a> {
     pub name: ByteString,
+    /// Its name on the disk, if that has changed since the listing.
+    pub renamed_to: Option<ByteString>,
     pub status: Status,
     pub location: EntryLocation,
     pub source_node: Option<&'a SourceNode>,
@@ -56,7 +61,14 @@ pub(super) struct FoundFolder<'a> {
     pub failure: Option<io::Error>,
 }
 
-impl FoundFolder<'_> {
+impl<'a> FoundFolder<'a> {
+    /// Its name, to be visited again. That may lead to anything by now.
+    pub fn into_child(self) -> Child<'a> {
+        let inode = self.status.map(|status| status.identity.inode);
+        let name = ListedName { inode, ..ListedName::bare(self.entry.name) };
+        Child { name, is_listed: true, source_node: self.source_node }
+    }
+
     pub fn has_old_listing(&self) -> bool {
         self.listed_at.is_some_and(|time| time.elapsed() > LISTING_LIFETIME)
     }
@@ -80,6 +92,8 @@ impl<'a> Visit<'_, 'a> {
             enclosing: None,
             depth: self.inherited.depth + 1,
             ignore_file: self.inherited.ignore_file.clone(),
+            device: None,
+            renames: None,
         };
         FoundFolder {
             entry,
@@ -109,7 +123,7 @@ impl<'a> Visit<'_, 'a> {
     }
 
     pub fn open_folder(&mut self, admitted: AdmittedFolder<'a>) {
-        let AdmittedFolder { name, status, location, source_node } = admitted;
+        let AdmittedFolder { name, renamed_to, status, location, source_node } = admitted;
         if self.inherited.depth > MAX_DEPTH {
             let reason = format!("it is deeper than the limit of {MAX_DEPTH} folders");
             return self.omit(&location, reason);
@@ -126,22 +140,50 @@ impl<'a> Visit<'_, 'a> {
         let mut folder = self.unread_folder(entry, location, source_node);
         folder.status = Some(status);
         folder.inherited.enclosing = enclosing;
+        folder.inherited.device = Some(device);
 
         let is_other_device = enclosing.is_some_and(|source| source.device != device);
         if is_other_device && self.exclusions.one_file_system {
             self.report(remarks::on_boundary(&folder.location.on_disk, &status));
+            // The kernel has never been told its metadata, and a restore must not set made-up ones.
+            if status.mode == 0 {
+                folder.entry =
+                    Entry { mode: 0o700, ..Entry::synthetic_ancestor(folder.entry.name) };
+            }
             return self.found.push(Found::Folder(Box::new(folder)));
         }
-        match self.read_folder(&mut folder, source_node) {
+        let name_on_disk = renamed_to.as_ref().unwrap_or(&folder.entry.name);
+        if let Some(remark) = self.reason_to_leave_empty(name_on_disk, &status, &folder.location) {
+            self.report([remark]);
+            return self.found.push(Found::Folder(Box::new(folder)));
+        }
+        folder.inherited.renames = Some(Arc::new(Renames::new(status)));
+        match self.read_folder(&mut folder, renamed_to.as_ref()) {
             Ok(Listing::Done) => {}
-            Ok(Listing::TooLong) => {
-                let child = Child::again(folder.entry.name, source_node);
-                return self.found.push(Found::LongFolder(child));
-            }
+            Ok(Listing::TooLong) => return self.found.push(Found::LongFolder(folder.into_child())),
             Err(error) => folder.failure = Some(error),
         }
         folder.listed_at = Some(Instant::now());
         self.found.push(Found::Folder(Box::new(folder)));
+    }
+
+    /// What to tell the user, if a folder is one that has nothing to be saved.
+    fn reason_to_leave_empty(
+        &self,
+        name: &[u8],
+        status: &Status,
+        location: &EntryLocation,
+    ) -> Option<ScanEvent> {
+        let (parent, name) = self.reach(name, location).ok()?;
+        if is_subvolume_placeholder(parent, name, status) {
+            return Some(remarks::on_subvolume_placeholder(&location.on_disk));
+        }
+        let device = status.identity.device;
+        if location.is_source || self.inherited.device == Some(device) {
+            return None;
+        }
+        let kind = pseudo_type(parent, name, device)?;
+        Some(remarks::on_pseudo_file_system(&location.on_disk, kind))
     }
 
     /// Whether a folder's name still leads to what was listed.
@@ -155,12 +197,13 @@ impl<'a> Visit<'_, 'a> {
     fn read_folder(
         &mut self,
         folder: &mut FoundFolder<'a>,
-        source_node: Option<&'a SourceNode>,
+        renamed_to: Option<&ByteString>,
     ) -> io::Result<Listing> {
         let location = &folder.location;
+        let name_on_disk = renamed_to.unwrap_or(&folder.entry.name);
         let opened = match location.own_source() {
             Some(number) => StackedFolder::open_path(&self.sources.list[number].given)?,
-            None => StackedFolder::open_child(self.handle.fd()?, &folder.entry.name)?,
+            None => StackedFolder::open_child(self.handle.fd()?, name_on_disk)?,
         };
         let handle = opened.handle();
         let fd = handle.fd()?;
@@ -187,7 +230,7 @@ impl<'a> Visit<'_, 'a> {
                 self.report([ScanEvent::Warning(format!("{error}; that file excludes nothing"))])
             }
         }
-        folder.unvisited = Unvisited::Here(Children::new(names, source_node));
+        folder.unvisited = Unvisited::Here(Children::new(names, folder.source_node));
         folder.entry.xattrs = Handle::Open(fd).xattrs().map_err(|error| {
             io::Error::other(format!("cannot read its extended attributes: {error}"))
         })?;

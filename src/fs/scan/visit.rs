@@ -5,12 +5,13 @@ use std::os::fd::BorrowedFd;
 
 use rustix::fs::CWD;
 
+use super::admit::Examined;
 use super::event::{EnclosingSource, ItemHandle};
 use super::folder::{Child, Inherited};
 use super::subfolder::{AdmittedFolder, FoundFolder};
 use super::{EntryLocation, ScanEvent, ScannedItem, remarks};
 use crate::common::{ByteString, push_name};
-use crate::fs::{Exclusions, FolderHandle, Sources, Status};
+use crate::fs::{Exclusions, FolderHandle, ListedName, Sources};
 use crate::snapshot::check_name;
 
 /// One result of a visit.
@@ -97,16 +98,17 @@ impl<'a> Visit<'_, 'a> {
         let Child { name, is_listed, source_node } = child;
         if is_listed || location.is_source {
             match self.admit(&name, &location) {
-                Ok(Some(status)) if status.is_folder() => {
+                Ok(Some(Examined { status, renamed_to, .. })) if status.is_folder() => {
                     let name = name.text;
                     return self.open_folder(AdmittedFolder {
                         name,
+                        renamed_to,
                         status,
                         location,
                         source_node,
                     });
                 }
-                Ok(Some(status)) => return self.visit_item(name.text, status, location),
+                Ok(Some(examined)) => return self.visit_item(name, examined, location),
                 Ok(None) if location.is_source => {
                     self.report([ScanEvent::Note(format!("{} is excluded", location.on_disk))])
                 }
@@ -128,14 +130,17 @@ impl<'a> Visit<'_, 'a> {
         self.report([location.omitted(reason)]);
     }
 
-    fn visit_item(&mut self, name: ByteString, status: Status, location: EntryLocation) {
+    fn visit_item(&mut self, listed: ListedName, examined: Examined, location: EntryLocation) {
+        let ListedName { text: name, inode, .. } = listed;
+        let Examined { status, renamed_to, .. } = examined;
         if location.is_source && !status.is_file() {
             self.report(remarks::on_node(&location.on_disk, &status));
         }
         if let Err(cause) = check_name(&name) {
             return self.omit(&location, cause);
         }
-        let reached = self.reach(&name, &location);
+        let name_on_disk = renamed_to.unwrap_or_else(|| name.clone());
+        let reached = self.reach(&name_on_disk, &location);
         let body = match reached.and_then(|(folder, name)| status.body(folder, name)) {
             Ok(body) => body,
             Err(error) => return self.omit(&location, error),
@@ -144,8 +149,15 @@ impl<'a> Visit<'_, 'a> {
             Some(number) => ItemHandle {
                 folder: FolderHandle::Working,
                 name: self.sources.list[number].given.clone(),
+                inode: None,
+                renames: None,
             },
-            None => ItemHandle { folder: self.handle.clone(), name: name.clone() },
+            None => ItemHandle {
+                folder: self.handle.clone(),
+                name: name_on_disk,
+                inode,
+                renames: self.inherited.renames.clone(),
+            },
         };
         let entry = status.entry(name, body);
         let item = ScannedItem { entry, status, location, handle };

@@ -7,12 +7,11 @@ use bytes::Bytes;
 use super::plan::Step;
 use super::read_ahead::BlobReadAhead;
 use super::splice::Piece;
-use crate::backup::Findings;
 use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::ingest::{Change, Feed};
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, Entry, Extents, Flags, Omission};
+use crate::snapshot::{Content, Entry, Extents, Flags, Omission, Omissions};
 
 /// Why reading has stopped.
 enum Stop {
@@ -40,19 +39,19 @@ struct Feeder<'a, 'p, 'f> {
     feed: &'p mut Feed<'f>,
     steps: BlobReadAhead<'a, 'p>,
     target_trees: TreeReader<'a>,
-    findings: &'p mut Findings,
+    omissions: &'p mut Omissions,
     /// For each open folder, whether something in it has been left out.
     is_partial: Vec<bool>,
 }
 
-/// Feeds all steps, and notes in `findings` what had to be left out.
+/// Feeds all steps, and notes in `omissions` what had to be left out.
 pub(super) fn feed<'a, 'p>(
     feed: &'p mut Feed<'_>,
     steps: BlobReadAhead<'a, 'p>,
     target_trees: TreeReader<'a>,
-    findings: &'p mut Findings,
+    omissions: &'p mut Omissions,
 ) -> Result<()> {
-    let mut feeder = Feeder { feed, steps, target_trees, findings, is_partial: Vec::new() };
+    let mut feeder = Feeder { feed, steps, target_trees, omissions, is_partial: Vec::new() };
     while let Some(step) = feeder.steps.next()? {
         feeder.take(step)?;
     }
@@ -120,6 +119,6 @@ impl Feeder<'_, '_, '_> {
             *is_partial = true;
         }
         let reporter = &*self.target_trees.repository.context.reporter;
-        self.findings.omit(reporter, Omission { path, reason: cause.to_string().as_str().into() });
+        self.omissions.add(reporter, Omission { path, reason: cause.to_string().as_str().into() });
     }
 }

@@ -15,10 +15,11 @@ pub(super) fn parse_json<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
     })
 }
 
-/// Reads a list, of which an empty one may be written as `null`.
-pub(super) fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+/// Reads a value for which `null` means zero or empty, as it does to Go. restic writes empty lists
+/// that way, and rustic whatever it does not know.
+pub(super) fn or_zero<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
     deserializer: D,
-) -> Result<Vec<T>, D::Error> {
+) -> Result<T, D::Error> {
     Ok(Option::deserialize(deserializer)?.unwrap_or_default())
 }
 
@@ -31,6 +32,16 @@ pub(super) fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8
 pub(super) fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Time, D::Error> {
     let text = String::deserialize(deserializer)?;
     parse_time(&text).ok_or_else(|| D::Error::custom("a time is not in the form of RFC 3339"))
+}
+
+/// Reads a time that may be written as `null`.
+pub(super) fn optional_time<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Time>, D::Error> {
+    #[derive(Deserialize)]
+    struct Given(#[serde(deserialize_with = "time")] Time);
+
+    Ok(Option::deserialize(deserializer)?.map(|Given(time)| time))
 }
 
 /// Parses RFC 3339. It goes through the calendar, since a `Timestamp` ends a day before Go's times do.

@@ -20,14 +20,14 @@ const LARGEST_HEADER: u64 = 32 << 20;
 
 #[derive(Deserialize)]
 struct IndexJson {
-    #[serde(default, deserialize_with = "go::list")]
+    #[serde(default, deserialize_with = "go::or_zero")]
     packs: Vec<PackJson>,
 }
 
 #[derive(Deserialize)]
 struct PackJson {
     id: ResticId,
-    #[serde(default, deserialize_with = "go::list")]
+    #[serde(default, deserialize_with = "go::or_zero")]
     blobs: Vec<BlobJson>,
 }
 
@@ -39,7 +39,7 @@ struct BlobJson {
     offset: u32,
     length: u32,
     /// Zero if it is not compressed.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "go::or_zero")]
     uncompressed_length: u32,
 }
 

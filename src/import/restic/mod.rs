@@ -22,8 +22,6 @@ mod sources;
 mod splice;
 mod tree;
 
-use std::cell::OnceCell;
-
 use foldhash::HashSet;
 
 use blobs::{Blobs, TreeBlobs};
@@ -33,18 +31,16 @@ use read_ahead::BlobReadAhead;
 pub use repository::ResticRepository;
 pub use snapshots::ResticSnapshot;
 use snapshots::{ResticHistory, ResticMark};
-use sources::Places;
 pub use tree::restic_entries;
 
 use super::totals::TreeCounter;
-use crate::backup::Findings;
 use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
-use crate::repo::record::Extension;
-use crate::repo::{Access, DedupGuard, Lease, Repository, TreeReader, WriteOptions};
+use crate::repo::{Access, PackId, Repository, SnapshotId, TreeReader, WriteOptions, Writer};
 use crate::runtime::{Phase, Workers};
-use crate::snapshot::{GUESSED_PLACES, History, Snapshot, SnapshotFile};
-use crate::upkeep::{MOST_PASSES, keeps_finding_damage, relies_on_new_damage, sound_snapshots};
+use crate::snapshot::{History, Omissions, Snapshot, SnapshotFile};
+use crate::transaction::{Reading, Transaction, Tree};
+use crate::usage::sound_snapshots;
 
 const TREE_CACHE_LIMIT: usize = 12 << 20;
 
@@ -65,24 +61,58 @@ struct Import {
     snapshot: SnapshotFile,
 }
 
+/// What the target has from restic.
+struct Imports {
+    /// Those that have all their chunks, and that `rewrite` has not altered.
+    sound: Vec<Import>,
+    /// Those that have lost chunks, which importing them again can bring back.
+    unsound: Vec<Import>,
+    rewritten: Vec<Import>,
+    /// The suspect packs when the sound ones were last told from the others.
+    judged_with: HashSet<PackId>,
+}
+
+impl Imports {
+    fn snapshots(&self) -> Vec<&SnapshotFile> {
+        self.sound.iter().map(|each| &each.snapshot).collect()
+    }
+
+    fn keep_sound(&mut self, target: &Repository, sound: &HashSet<SnapshotId>) {
+        self.unsound.extend(self.sound.extract_if(.., |each| !sound.contains(&each.snapshot.id)));
+        self.judged_with = target.suspects.all();
+    }
+
+    /// Sets aside those that newly found damage affects, so that none guides or stands for an import.
+    fn drop_damaged(&mut self, target: &Repository) -> Result<()> {
+        if !target.suspects.all().is_subset(&self.judged_with) {
+            self.keep_sound(target, &sound_snapshots(target, &self.snapshots())?);
+        }
+        Ok(())
+    }
+
+    /// The import that is most like `original`: by its host, its paths and then its time.
+    fn guide(&self, original: &Snapshot) -> Option<Guide<'_>> {
+        let distance = |import: &&Import| {
+            let other = &import.snapshot;
+            let time_apart = other.time.as_nanoseconds().abs_diff(original.time.as_nanoseconds());
+            (other.hostname != original.hostname, other.paths().ne(original.paths()), time_apart)
+        };
+        let nearest = self.sound.iter().min_by_key(distance)?;
+        Some(Guide { snapshot: &nearest.snapshot, tree: nearest.mark.tree() })
+    }
+}
+
 /// What the imports of all snapshots share.
 pub struct ResticImport<'a> {
     source: &'a ResticRepository,
     /// Loaded when the first snapshot needs it.
-    index: OnceCell<Index>,
+    index: Option<Index>,
     target: &'a Repository,
-    write: WriteOptions,
-    lease: Lease,
-    dedup_guard: DedupGuard<'a>,
-    /// The imports that have all their chunks, and that `rewrite` has not altered.
-    imports: Vec<Import>,
-    /// Those that have lost chunks, which importing them again can bring back.
-    unsound: Vec<Import>,
-    rewritten: Vec<Import>,
+    transaction: Transaction<'a>,
+    imports: Imports,
     /// The marks of all snapshots that restic has now.
     present: HashSet<ResticMark>,
     counter: TreeCounter,
-    pub bytes_stored: u64,
 }
 
 impl<'a> ResticImport<'a> {
@@ -93,64 +123,61 @@ impl<'a> ResticImport<'a> {
         target: &'a Repository,
         write: WriteOptions,
     ) -> Result<Self> {
-        target.check_write_options(write)?;
-        let lease = target.lease(Access::Shared)?;
+        let mut transaction = Transaction::begin(target, Access::Shared, write)?;
         // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
         let snapshots = History::load(&target.without_cache())?.snapshots;
         let all = snapshots
             .into_iter()
             .filter_map(|snapshot| Some(Import { mark: ResticMark::of(&snapshot)?, snapshot }));
-        let (imports, rewritten) = all.partition(|each| each.mark.is_unaltered_in(&each.snapshot));
-        let mut import = Self {
+        let (sound, rewritten) = all.partition(|each| each.mark.is_unaltered_in(&each.snapshot));
+        let mut imports =
+            Imports { sound, unsound: Vec::new(), rewritten, judged_with: HashSet::default() };
+        imports.keep_sound(target, &transaction.sound_snapshots(&imports.snapshots())?);
+        Ok(Self {
             source,
-            index: OnceCell::new(),
+            index: None,
             target,
-            write,
-            lease,
-            dedup_guard: target.start_deduplicating()?,
+            transaction,
             imports,
-            unsound: Vec::new(),
-            rewritten,
             present: history.snapshots.iter().map(|snapshot| snapshot.mark).collect(),
             counter: TreeCounter::default(),
-            bytes_stored: 0,
-        };
-        import.drop_unsound_imports()?;
-        Ok(import)
+        })
     }
 
-    /// Sets aside the imports that have lost chunks, so that they are imported again.
-    fn drop_unsound_imports(&mut self) -> Result<()> {
-        let snapshots: Vec<&SnapshotFile> =
-            self.imports.iter().map(|each| &each.snapshot).collect();
-        let sound = sound_snapshots(self.target, &mut self.dedup_guard, &snapshots)?;
-        self.unsound.extend(self.imports.extract_if(.., |each| !sound.contains(&each.snapshot.id)));
-        Ok(())
+    pub fn bytes_stored(&self) -> u64 {
+        self.transaction.written().stored_bytes
     }
 
     /// Imports one snapshot. They cost least if they come oldest first.
     pub fn import(&mut self, original: &ResticSnapshot) -> Result<ResticOutcome> {
+        self.imports.drop_damaged(self.target)?;
         if let Some(done) = self.finished_import(original) {
             return Ok(ResticOutcome::AlreadyThere(Box::new(done.clone())));
         }
-        for _ in 0..MOST_PASSES {
-            let snapshot = match self.store_tree(original)? {
-                Ok(snapshot) => snapshot,
-                Err(damage) => return Ok(ResticOutcome::Lost(damage)),
-            };
-            if !relies_on_new_damage(self.target, &mut self.dedup_guard, &snapshot.root)? {
-                return self.commit(original.mark, snapshot);
-            }
-            self.drop_unsound_imports()?;
-        }
-        keeps_finding_damage(self.target)
+        let index = match &self.index {
+            Some(index) => index,
+            None => self.index.insert(Index::load(self.source)?),
+        };
+        let blobs = Blobs { source: self.source, index };
+        // Without its top folder, nothing of it can be had.
+        match TreeBlobs::new(blobs).read(&original.mark.tree()) {
+            Err(damage) if damage.is_damage() => return Ok(ResticOutcome::Lost(damage)),
+            top_folder => top_folder?,
+        };
+        let (tree, record) = self.transaction.store(Reading::Repeatable, |writer| {
+            self.imports.drop_damaged(self.target)?;
+            let record = store_tree(writer, blobs, original, &self.imports)?;
+            Ok((record.root.clone(), record))
+        })?;
+        self.commit(original.mark, &tree, record)
     }
 
     /// An earlier import that leaves nothing to do. What `rewrite` has taken out must not come back,
     /// while a partial import is tried again, since restic's data may have been repaired.
     fn finished_import(&self, original: &ResticSnapshot) -> Option<&SnapshotFile> {
-        let whole = self.imports.iter().filter(|each| !each.snapshot.is_partial());
-        let found = whole.chain(&self.rewritten).find(|each| self.stands_for(each, original));
+        let Imports { sound, rewritten, .. } = &self.imports;
+        let whole = sound.iter().filter(|each| !each.snapshot.is_partial());
+        let found = whole.chain(rewritten).find(|each| self.stands_for(each, original));
         found.map(|import| &import.snapshot)
     }
 
@@ -163,78 +190,22 @@ impl<'a> ResticImport<'a> {
         import.mark == original.mark || is_alike && !self.present.contains(&import.mark)
     }
 
-    /// The import that is most like `original`: by its host, its paths and then its time.
-    fn guide(&self, original: &Snapshot) -> Option<Guide<'_>> {
-        let distance = |import: &&Import| {
-            let other = &import.snapshot;
-            let time_apart = other.time.as_nanoseconds().abs_diff(original.time.as_nanoseconds());
-            (other.hostname != original.hostname, other.paths().ne(original.paths()), time_apart)
-        };
-        let nearest = self.imports.iter().min_by_key(distance)?;
-        Some(Guide { snapshot: &nearest.snapshot, tree: nearest.mark.tree() })
-    }
-
-    fn index(&self) -> Result<&Index> {
-        if let Some(index) = self.index.get() {
-            return Ok(index);
-        }
-        let loaded = Index::load(self.source)?;
-        Ok(self.index.get_or_init(|| loaded))
-    }
-
-    /// Stores the tree of a snapshot, and describes it. The inner error is damage to its top folder.
-    fn store_tree(&mut self, original: &ResticSnapshot) -> Result<Result<Snapshot>> {
-        let target = self.target;
-        target.context.reporter.phase(Phase::Importing);
-        let blobs = Blobs { source: self.source, index: self.index()? };
-        let root = original.mark.tree();
-        let mut snapshot = original.outline.clone();
-        let mut source_trees = TreeBlobs::new(blobs);
-        let places = sources::place(&mut source_trees, root, &mut snapshot.sources)?;
-
-        let guide = self.guide(&snapshot);
-        let target_trees = TreeReader::with_cache_limit(target, TREE_CACHE_LIMIT)?;
-        let ancestors = sources::ancestors(&snapshot.sources);
-        let mut plan = match Plan::new(source_trees, target_trees, root, ancestors, guide) {
-            Err(damage) if damage.is_damage() => return Ok(Err(damage)),
-            plan => plan?,
-        };
-        let mut findings = Findings::default();
-        let produce = |feed: &mut Feed<'_>| {
-            std::thread::scope(|scope| {
-                let workers = Workers::start(scope, "restic", blobs.source.readers());
-                let steps = BlobReadAhead::new(&mut plan, blobs, workers)?;
-                let target_trees = TreeReader::with_cache_limit(target, TREE_CACHE_LIMIT)?;
-                feed::feed(feed, steps, target_trees, &mut findings)
-            })
-        };
-        let (ingested, written) = target.write(self.write, |writer| ingest(writer, produce))?;
-
-        // The folders that were taken over from the guide have its owners.
-        let mut owners = plan.owners;
-        if let Some(guide) = guide {
-            owners.add_others(&guide.snapshot.owner_names()?.unwrap_or_default(), &ingested.owners);
-        }
-        snapshot.root = ingested.root;
-        snapshot.totals.omitted = findings.omitted;
-        snapshot.omissions = findings.omissions;
-        snapshot.extensions = vec![owners.to_extension()?, original.mark.to_extension()?];
-        if places == Places::Guessed {
-            snapshot.extensions.push(Extension::optional(GUESSED_PLACES, &())?);
-        }
-        self.bytes_stored += written.stored_bytes;
-        Ok(Ok(snapshot))
-    }
-
     /// Saves a snapshot, unless an earlier import is as good.
-    fn commit(&mut self, mark: ResticMark, mut record: Snapshot) -> Result<ResticOutcome> {
+    fn commit(
+        &mut self,
+        mark: ResticMark,
+        tree: &Tree,
+        mut record: Snapshot,
+    ) -> Result<ResticOutcome> {
         self.counter.fill_in(self.target, &mut record)?;
         record.original = Some(mark.lineage(&record)?);
+        self.imports.drop_damaged(self.target)?;
+        let Imports { sound, unsound, .. } = &mut self.imports;
         if record.is_partial() {
             let is_as_good = |each: &&Import| {
                 each.mark == mark && each.snapshot.totals.files >= record.totals.files
             };
-            if let Some(earlier) = self.imports.iter().find(is_as_good) {
+            if let Some(earlier) = sound.iter().find(is_as_good) {
                 return Ok(ResticOutcome::AlreadyThere(Box::new(earlier.snapshot.clone())));
             }
             // If a whole import follows, that one counts as the newer of the two.
@@ -242,15 +213,53 @@ impl<'a> ResticImport<'a> {
         }
 
         let is_healed = |each: &Import| each.mark == mark && each.snapshot.root == record.root;
-        let snapshot = if let Some(position) = self.unsound.iter().position(is_healed) {
-            self.dedup_guard.confirm()?;
-            self.unsound.swap_remove(position).snapshot
-        } else {
-            let (id, size) = record.commit(self.target, &self.lease, &self.dedup_guard)?;
-            self.bytes_stored += size;
-            SnapshotFile { id, record }
+        let snapshot = match unsound.iter().position(is_healed) {
+            Some(healed) => self.transaction.reuse(tree, &unsound.swap_remove(healed).snapshot)?,
+            None => self.transaction.commit(tree, record)?,
         };
-        self.imports.push(Import { mark, snapshot: snapshot.clone() });
+        sound.push(Import { mark, snapshot: snapshot.clone() });
         Ok(ResticOutcome::Imported(Box::new(snapshot)))
     }
+}
+
+/// Gives `writer` the tree of one of restic's snapshots, and describes it.
+fn store_tree(
+    writer: &mut Writer<'_>,
+    blobs: Blobs<'_>,
+    original: &ResticSnapshot,
+    imports: &Imports,
+) -> Result<Snapshot> {
+    let target = writer.repository();
+    target.context.reporter.phase(Phase::Importing);
+    let root = original.mark.tree();
+    let mut snapshot = original.outline.clone();
+    let mut source_trees = TreeBlobs::new(blobs);
+    let places = sources::place(&mut source_trees, root, &mut snapshot.sources, original.places)?;
+
+    let guide = imports.guide(&snapshot);
+    let target_trees = TreeReader::with_cache_limit(target, TREE_CACHE_LIMIT)?;
+    let ancestors = sources::ancestors(&snapshot.sources);
+    let mut plan = Plan::new(source_trees, target_trees, root, ancestors, guide)?;
+    let mut omissions = Omissions::default();
+    let produce = |feed: &mut Feed<'_>| {
+        std::thread::scope(|scope| {
+            let workers = Workers::start(scope, "restic", blobs.source.readers());
+            let steps = BlobReadAhead::new(&mut plan, blobs, workers)?;
+            let target_trees = TreeReader::with_cache_limit(target, TREE_CACHE_LIMIT)?;
+            feed::feed(feed, steps, target_trees, &mut omissions)
+        })
+    };
+    let ingested = ingest(writer, produce)?;
+
+    // The folders that were taken over from the guide have its owners.
+    let mut owners = plan.owners;
+    if let Some(guide) = guide {
+        owners.add_others(&guide.snapshot.owner_names()?.unwrap_or_default(), &ingested.owners);
+    }
+    snapshot.root = ingested.root;
+    snapshot.totals.omitted = omissions.count;
+    snapshot.omissions = omissions.listed;
+    snapshot.extensions =
+        vec![owners.to_extension()?, original.mark.to_extension()?, places.to_extension()?];
+    Ok(snapshot)
 }

@@ -5,38 +5,74 @@ use serde::{Deserialize, Serialize};
 use super::go::{self, parse_json};
 use super::id::ResticId;
 use super::repository::{ResticFile, ResticRepository};
-use super::sources;
-use crate::common::{ByteString, Time};
+use super::sources::{self, Places};
+use crate::common::{ByteString, Time, components};
 use crate::error::{Error, Result, refused};
 use crate::repo::record::{self, Extension};
 use crate::repo::{SnapshotId, content_name};
 use crate::runtime::parallel;
-use crate::snapshot::{Entry, Filter, Snapshot, SnapshotFile, Totals};
+use crate::snapshot::{Entry, Filter, Snapshot, SnapshotFile, Source, Totals};
 use crate::store::{FileKind, StoreErrorKind};
-
-const EXTENSION_NAME: &str = "restic";
 
 #[derive(Deserialize)]
 struct SnapshotJson {
     #[serde(deserialize_with = "go::time")]
     time: Time,
     tree: ResticId,
-    #[serde(default, deserialize_with = "go::list")]
+    #[serde(default, deserialize_with = "go::or_zero")]
     paths: Vec<String>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "go::or_zero")]
     hostname: String,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "go::or_zero")]
     username: String,
-    #[serde(default, deserialize_with = "go::list")]
+    #[serde(default, deserialize_with = "go::or_zero")]
     tags: Vec<String>,
     original: Option<ResticId>,
-    summary: Option<SummaryJson>,
+    #[serde(default, deserialize_with = "go::or_zero")]
+    program_version: String,
+    #[serde(default, deserialize_with = "go::or_zero")]
+    summary: SummaryJson,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
+#[serde(default)]
 struct SummaryJson {
-    #[serde(deserialize_with = "go::time")]
-    backup_start: Time,
+    #[serde(deserialize_with = "go::optional_time")]
+    backup_start: Option<Time>,
+    /// rustic's command line.
+    #[serde(deserialize_with = "go::or_zero")]
+    command: String,
+}
+
+impl SnapshotJson {
+    /// How far the paths can be believed, provided that the tree has them where they say.
+    fn places(&self) -> Places {
+        let is_relative = |path: &String| !sources::is_absolute(path);
+        if self.paths.is_empty() || self.paths.iter().any(is_relative) {
+            return Places::Guessed;
+        }
+        // With rustic's `--as-path`, the source was read elsewhere. That leaves no trace if it was
+        // set in the config file, so `/`, where a mistake costs most, is never believed.
+        let is_root = |path: &String| components(path.as_bytes()).next().is_none();
+        let may_be_renamed = self.summary.command.contains("--as-path")
+            || self.program_version.starts_with("rustic") && self.paths.iter().any(is_root);
+        if may_be_renamed { Places::Guessed } else { Places::Certain }
+    }
+
+    fn sources(&self) -> Vec<Source> {
+        let mut all: Vec<Source> = self.paths.iter().map(|path| sources::listed_as(path)).collect();
+        // Without a source, all of the tree would pass for folders on the way to one.
+        if all.is_empty() {
+            all.push(sources::listed_as("."));
+        }
+        // Where they were read is unknown, which keeps even seqbak 1.0 from deleting there.
+        if self.places() == Places::Guessed {
+            for source in &mut all {
+                source.origin = Some(ByteString::default());
+            }
+        }
+        all
+    }
 }
 
 /// Which of restic's snapshots one of ours was made from.
@@ -49,11 +85,11 @@ pub(super) struct ResticMark {
 
 impl ResticMark {
     pub fn of(snapshot: &Snapshot) -> Option<Self> {
-        record::decode(snapshot.extension(EXTENSION_NAME)?).ok()
+        record::decode(snapshot.extension(Snapshot::FROM_RESTIC)?).ok()
     }
 
     pub fn to_extension(self) -> Result<Extension> {
-        Extension::optional(EXTENSION_NAME, &self)
+        Extension::optional(Snapshot::FROM_RESTIC, &self)
     }
 
     pub fn tree(self) -> ResticId {
@@ -79,6 +115,8 @@ pub struct ResticSnapshot {
     /// What it will be once imported, as far as that is known without its trees.
     pub outline: Snapshot,
     pub(super) mark: ResticMark,
+    /// What its paths say of the places of its sources. Its tree may leave more doubt.
+    pub(super) places: Places,
 }
 
 impl ResticSnapshot {
@@ -88,11 +126,11 @@ impl ResticSnapshot {
         let identity = content_name(&record::encode(&(first_id.0, json.time, &json.hostname))?);
         let outline = Snapshot {
             time: json.time,
-            started: json.summary.map_or(json.time, |summary| summary.backup_start),
+            started: json.summary.backup_start.unwrap_or(json.time),
             hostname: json.hostname.as_str().into(),
             username: json.username.as_str().into(),
             tags: json.tags.iter().map(|tag| tag.as_str().into()).collect(),
-            sources: json.paths.iter().map(|path| sources::listed_as(path)).collect(),
+            sources: json.sources(),
             parent: None,
             original: None,
             root: Entry::synthetic_ancestor(ByteString::default()),
@@ -100,7 +138,8 @@ impl ResticSnapshot {
             omissions: Vec::new(),
             extensions: Vec::new(),
         };
-        Ok(Self { id, outline, mark: ResticMark { identity, tree: json.tree.0 } })
+        let mark = ResticMark { identity, tree: json.tree.0 };
+        Ok(Self { id, outline, mark, places: json.places() })
     }
 }
 

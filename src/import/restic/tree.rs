@@ -10,7 +10,7 @@ use crate::snapshot::{Body, Content, Entry, Flags, LinkGroup, Xattr, check_name,
 
 #[derive(Deserialize)]
 struct TreeJson {
-    #[serde(default, deserialize_with = "go::list")]
+    #[serde(default, deserialize_with = "go::or_zero")]
     nodes: Vec<Node>,
 }
 
@@ -31,26 +31,35 @@ pub(super) struct Node {
     quoted_name: String,
     #[serde(rename = "type")]
     pub kind: String,
-    mode: u32,
-    #[serde(deserialize_with = "go::time")]
-    mtime: Time,
-    #[serde(deserialize_with = "go::time")]
-    ctime: Time,
+    mode: Option<u32>,
+    #[serde(deserialize_with = "go::optional_time")]
+    mtime: Option<Time>,
+    #[serde(deserialize_with = "go::optional_time")]
+    ctime: Option<Time>,
+    #[serde(deserialize_with = "go::or_zero")]
     pub uid: u32,
+    #[serde(deserialize_with = "go::or_zero")]
     pub gid: u32,
+    #[serde(deserialize_with = "go::or_zero")]
     pub user: String,
+    #[serde(deserialize_with = "go::or_zero")]
     pub group: String,
+    #[serde(deserialize_with = "go::or_zero")]
     inode: u64,
+    #[serde(deserialize_with = "go::or_zero")]
     device_id: u64,
+    #[serde(deserialize_with = "go::or_zero")]
     links: u64,
+    #[serde(deserialize_with = "go::or_zero")]
     linktarget: String,
     /// The target again, if it is not UTF-8.
     #[serde(deserialize_with = "go::bytes")]
     linktarget_raw: Vec<u8>,
-    #[serde(deserialize_with = "go::list")]
+    #[serde(deserialize_with = "go::or_zero")]
     extended_attributes: Vec<XattrJson>,
+    #[serde(deserialize_with = "go::or_zero")]
     device: u64,
-    #[serde(deserialize_with = "go::list")]
+    #[serde(deserialize_with = "go::or_zero")]
     pub content: Vec<ResticId>,
     pub subtree: Option<ResticId>,
 }
@@ -80,6 +89,22 @@ impl Node {
         hasher.finalize().into()
     }
 
+    /// Whether it is a file that lay on no disk, as with `backup --stdin`.
+    pub fn is_stream(&self) -> bool {
+        self.kind == "file" && self.inode == 0
+    }
+
+    fn unix_mode(&self) -> u32 {
+        match (self.mode, self.mtime) {
+            (Some(mode), _) => go::unix_mode(mode),
+            // restic leaves out a mode of zero, but never a time.
+            (None, Some(_)) => 0,
+            // rustic has recorded no metadata, so it is for its owner alone.
+            (None, None) if self.kind == "dir" => 0o700,
+            (None, None) => 0o600,
+        }
+    }
+
     /// The body; a file's or a folder's is still empty.
     fn body(&self) -> Result<Body> {
         let major = rustix::fs::major(self.device);
@@ -101,7 +126,8 @@ impl Node {
     /// restic links the regular files that share an inode. The content counts too, so that a file
     /// which changed between two of its names keeps both versions.
     fn link_group(&self) -> Option<LinkGroup> {
-        if self.kind != "file" || self.links < 2 {
+        // rustic can leave inodes out, and then equal files need not be one.
+        if self.kind != "file" || self.links < 2 || self.inode == 0 {
             return None;
         }
         let mut hasher = blake3::Hasher::new();
@@ -109,6 +135,12 @@ impl Node {
         hasher.update(&self.inode.to_le_bytes());
         hasher.update(&self.content_hash());
         Some(hasher.finalize().as_bytes().as_chunks().0[0])
+    }
+
+    /// rustic makes up a mode for the folder of a source, and records no owner or time. Like a
+    /// folder on the way to a source, it must leave one that a restore finds in its place as it is.
+    fn flags(&self) -> Flags {
+        if self.kind == "dir" && self.mtime.is_none() { Flags::ANCESTOR } else { Flags::default() }
     }
 
     /// The entry for this node. An error says why there can be none.
@@ -122,15 +154,15 @@ impl Node {
         };
         Ok(Entry {
             name: self.name.clone(),
-            mode: go::unix_mode(self.mode),
+            mode: self.unix_mode(),
             uid: self.uid,
             gid: self.gid,
-            mtime: self.mtime,
+            mtime: self.mtime.unwrap_or_default(),
             // With these, the next backup need not read a file that has not changed.
-            ctime: if is_file { self.ctime } else { Time::default() },
+            ctime: if is_file { self.ctime.unwrap_or_default() } else { Time::default() },
             inode: if is_file { self.inode } else { 0 },
             link_group: self.link_group(),
-            flags: Flags::default(),
+            flags: self.flags(),
             xattrs: sort_xattrs(self.extended_attributes.iter().map(xattr).collect())?,
             body,
             extensions: Vec::new(),

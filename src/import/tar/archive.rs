@@ -10,6 +10,8 @@ use std::ops::Range;
 use tar::{EntryType, Header};
 
 use super::records::Records;
+use super::volume::Part;
+use crate::common::ByteString;
 use crate::error::{Error, Result, damaged, refused};
 
 pub(super) const BLOCK_BYTES: usize = 512;
@@ -21,11 +23,22 @@ const SOLARIS_HEADER: u8 = b'X';
 
 /// The program that decompresses a file which starts with these bytes, if it is compressed.
 pub fn decompressor_for(start: &[u8]) -> Option<&'static str> {
-    let magics: [(&[u8], &str); 4] = [
+    let magics: [(&[u8], &str); 12] = [
         (b"\x1f\x8b", "gzip"),
+        // Of `compress` and `pack`.
+        (b"\x1f\x9d", "gzip"),
+        (b"\x1f\x1e", "gzip"),
         (b"\xfd7zXZ\0", "xz"),
+        // Of `lzma`.
+        (b"\x5d\0\0", "xz"),
         (b"\x28\xb5\x2f\xfd", "zstd"),
+        // Of `pzstd`.
+        (b"\x50\x2a\x4d\x18", "zstd"),
         (b"BZh", "bzip2"),
+        (b"\x04\x22\x4d\x18", "lz4"),
+        (b"\x02\x21\x4c\x18", "lz4"),
+        (b"LZIP", "lzip"),
+        (b"\x89LZO", "lzop"),
     ];
     // A plain archive starts with a name, which can be anything.
     if start.first_chunk().is_some_and(has_right_checksum) {
@@ -34,7 +47,7 @@ pub fn decompressor_for(start: &[u8]) -> Option<&'static str> {
     magics.into_iter().find(|(magic, _)| start.starts_with(magic)).map(|(_, program)| program)
 }
 
-fn has_right_checksum(block: &[u8; BLOCK_BYTES]) -> bool {
+pub(super) fn has_right_checksum(block: &[u8; BLOCK_BYTES]) -> bool {
     const FIELD: Range<usize> = 148..156;
     let Ok(stored) = Header::from_byte_slice(block).cksum() else { return false };
     let mut summed = *block;
@@ -46,7 +59,7 @@ fn has_right_checksum(block: &[u8; BLOCK_BYTES]) -> bool {
 }
 
 pub(super) fn cut_short<T>() -> Result<T> {
-    damaged("the archive is cut short, so no snapshot was saved")
+    damaged("the archive is cut short, or goes on in another volume, so no snapshot was saved")
 }
 
 /// The error for a field of a header that cannot be decoded.
@@ -58,6 +71,8 @@ pub(super) fn malformed(error: io::Error) -> Error {
 pub(super) struct Headers {
     pub plain: Header,
     pub records: Records,
+    /// The file that it is the rest of, if a global header has said so just before.
+    pub continues: Option<ByteString>,
 }
 
 /// An archive that is being read from start to end.
@@ -70,6 +85,8 @@ pub(super) struct Archive<R> {
     has_ended: bool,
     /// What is odd about the archive, if something follows those.
     pub flaw: Option<Error>,
+    /// What its headers have said of its being one of several.
+    pub part: Option<Part>,
 }
 
 impl<R: Read> Read for Archive<R> {
@@ -88,6 +105,7 @@ impl<R: Read> Archive<R> {
             global: Records::default(),
             has_ended: false,
             flaw: None,
+            part: None,
         }
     }
 
@@ -97,7 +115,7 @@ impl<R: Read> Archive<R> {
     }
 
     /// Reads `len` bytes, or fewer at the end of the input.
-    fn read_up_to(&mut self, len: u64) -> Result<Vec<u8>> {
+    pub fn read_up_to(&mut self, len: u64) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(BLOCK_BYTES);
         self.take(len).read_to_end(&mut bytes).map_err(Error::cannot("read the archive"))?;
         Ok(bytes)
@@ -168,6 +186,7 @@ impl<R: Read> Archive<R> {
     /// The headers of the next member. The last one's data must have been read or skipped.
     pub fn next_headers(&mut self) -> Result<Option<Headers>> {
         let mut own = Records::default();
+        let mut continues = None;
         let mut budget = LARGEST_HEADERS;
         while let Some(plain) = self.next_block()? {
             match plain.entry_type() {
@@ -175,8 +194,12 @@ impl<R: Read> Archive<R> {
                     own.parse(&self.read_extension(&plain, &mut budget)?)?
                 }
                 EntryType::XGlobalHeader => {
-                    let bytes = self.read_extension(&plain, &mut budget)?;
-                    self.global.parse_global(&bytes)?;
+                    let mut records = Records::default();
+                    records.parse(&self.read_extension(&plain, &mut budget)?)?;
+                    self.part = self.part.or(Part::of_global_header(&records));
+                    continues =
+                        records.get("GNU.volume.filename").map(ByteString::from).or(continues);
+                    self.global.add_global(records);
                 }
                 EntryType::GNULongName => {
                     own.add_name("path", &self.read_extension(&plain, &mut budget)?)
@@ -184,7 +207,10 @@ impl<R: Read> Archive<R> {
                 EntryType::GNULongLink => {
                     own.add_name("linkpath", &self.read_extension(&plain, &mut budget)?)
                 }
-                _ => return Ok(Some(Headers { plain, records: self.global.overridden_by(own) })),
+                _ => {
+                    let records = self.global.overridden_by(own);
+                    return Ok(Some(Headers { plain, records, continues }));
+                }
             }
         }
         if own.is_empty() { Ok(None) } else { cut_short() }
@@ -205,6 +231,9 @@ fn explain_bad_header<T>(position: u64, bytes: &[u8]) -> Result<T> {
             refused(format!("the input is compressed; pipe it through `{program} -dc`"))
         }
         None if bytes.is_empty() => refused("the input is empty, so no snapshot was saved"),
-        None => refused("the input is not a tar archive"),
+        None => refused(
+            "the input is not a tar archive; if it is compressed or encrypted in some other way, \
+             pipe it through the program that undoes that",
+        ),
     }
 }

@@ -2,7 +2,6 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD;
-use bytes::BufMut;
 
 use super::records::{Record, Records};
 use crate::common::{ByteString, Escaped};
@@ -10,16 +9,8 @@ use crate::error::{Error, Result};
 use crate::fs::{acl, group_id, user_id};
 use crate::snapshot::{Xattr, sort_xattrs};
 
-/// One line of an ACL. The order of the fields is the one that the kernel wants the lines in.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct AclEntry {
-    tag: u8,
-    id: u32,
-    rights: u8,
-}
-
 /// Parses `user:ann:rw-`, after which some programs put the number of that user.
-fn parse_acl_entry(text: &str) -> Option<AclEntry> {
+fn parse_acl_entry(text: &str) -> Option<acl::Line> {
     let without_comment = text.split('#').next()?;
     let fields: Vec<&str> = without_comment.trim().split(':').collect();
     let [class, name, letters, given_id @ ..] = &fields[..] else { return None };
@@ -36,7 +27,7 @@ fn parse_acl_entry(text: &str) -> Option<AclEntry> {
         _ => return None,
     };
     let bit = |letter: char, bit: u8| if letters.contains(letter) { bit } else { 0 };
-    Some(AclEntry { tag, id, rights: bit('r', 4) | bit('w', 2) | bit('x', 1) })
+    Some(acl::Line { tag, id, rights: bit('r', 4) | bit('w', 2) | bit('x', 1) })
 }
 
 /// An ACL in the kernel's encoding, from its text.
@@ -51,14 +42,7 @@ fn encode_acl(text: &[u8]) -> Result<ByteString> {
         entries.push(parse_acl_entry(line).ok_or_else(unusable)?);
     }
     entries.sort();
-    let mut value = Vec::new();
-    value.put_u32_le(acl::VERSION);
-    for AclEntry { tag, id, rights } in entries {
-        value.put_u16_le(tag.into());
-        value.put_u16_le(rights.into());
-        value.put_u32_le(id);
-    }
-    Ok(ByteString(value))
+    Ok(acl::encode(&entries))
 }
 
 /// A key cannot have `=` in it, so that and `%` are written in hexadecimal.
@@ -107,7 +91,7 @@ pub(super) fn attributes_of(records: &Records) -> Attributes {
         let name = ByteString::from(format!("system.posix_acl_{which}").as_str());
         let Some(text) = records.get(&format!("SCHILY.acl.{which}")) else { continue };
         // GNU tar also writes the ACL that only repeats the mode.
-        let is_trivial = which == "access" && !text.windows(5).any(|word| word == b"mask:");
+        let is_trivial = which == "access" && !has_mask(text);
         if is_trivial || xattrs.iter().any(|xattr| xattr.name == name) {
             continue;
         }
@@ -122,13 +106,23 @@ pub(super) fn attributes_of(records: &Records) -> Attributes {
     }
 }
 
-/// The mode of a file with these attributes. If it has an ACL, the bits of the group are its mask,
-/// though bsdtar stores the group's own rights there.
-pub(super) fn with_acl_mask(mode: u32, xattrs: &[Xattr]) -> u32 {
-    let access = xattrs.iter().find(|xattr| xattr.name[..] == *b"system.posix_acl_access");
-    let entries = access.and_then(|xattr| xattr.value.get(4..)).unwrap_or_default();
-    match entries.as_chunks::<8>().0.iter().find(|[tag, ..]| *tag == acl::MASK) {
-        Some([_, _, rights, ..]) => mode & !0o070 | u32::from(rights & 7) << 3,
+/// The mode of a member with these records, of which `xattrs` have been kept.
+///
+/// If it has an ACL, the bits of the group are its mask, though bsdtar stores the group's own rights
+/// there. If its ACL is lost, whom that kept out is unknown, and so only the owner keeps any rights.
+pub(super) fn mode_for_acl(mode: u32, records: &Records, xattrs: &[Xattr]) -> u32 {
+    let Some(access) = xattrs.iter().find(|xattr| xattr.name[..] == *acl::ACCESS) else {
+        let had_acl = records.get("SCHILY.acl.access").is_some_and(has_mask)
+            || records.iter().any(|record| record.key.ends_with(acl::ACCESS));
+        return if had_acl { mode & !0o077 } else { mode };
+    };
+    match acl::decode(&access.value).iter().find(|line| line.tag == acl::MASK) {
+        Some(mask) => mode & !0o070 | u32::from(mask.rights) << 3,
         None => mode,
     }
+}
+
+/// Whether the text of an ACL has a mask, as every ACL has that says more than a mode can.
+fn has_mask(text: &[u8]) -> bool {
+    text.windows(5).any(|word| word == b"mask:")
 }

@@ -5,28 +5,34 @@ use std::io::Read;
 use tar::EntryType;
 
 use super::archive::{Archive, Headers, malformed};
-use super::attributes::{Attributes, attributes_of, with_acl_mask};
+use super::attributes::{Attributes, attributes_of, mode_for_acl};
+use super::listing::Listing;
 use super::sparse::DataMap;
+use super::volume::CONTINUED_FILE;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result, damaged};
 use crate::snapshot::{Body, Content, Entry, Flags, OwnerNames};
 
 // GNU tar's own types of member.
 const FOLDER_WITH_LISTING: u8 = b'D';
-const CONTINUED_FILE: u8 = b'M';
 const VOLUME_LABEL: u8 = b'V';
+/// star's type for a file of which only the metadata has changed since the last dump.
+const METADATA_ONLY: u8 = b'I';
 
 pub(super) enum Kind {
     /// A regular file, whose data comes next in the archive.
     File(DataMap),
     /// A further name for the earlier member with this path.
     HardLink(ByteString),
-    /// A folder, a symbolic link, a FIFO or a device.
+    Folder(Listing),
+    /// A symbolic link, a FIFO or a device.
     Other,
     /// It stands for no file.
     Label,
     /// The rest of a file that began in another volume.
     Continued,
+    /// A file whose data is in an earlier dump.
+    MetadataOnly,
 }
 
 pub(super) struct Member {
@@ -52,7 +58,7 @@ fn owner_id(headers: &Headers, key: &str, plain: std::io::Result<u64>) -> Result
 
 /// The entry with a member's mode, owner and time. The owner's names go into `owners`.
 fn entry_of(headers: &Headers, body: Body, owners: &mut OwnerNames) -> Result<Entry> {
-    let Headers { plain, records } = headers;
+    let Headers { plain, records, .. } = headers;
     let mtime = match records.time("mtime")? {
         Some(time) => time,
         // A time before 1970 is in two's complement.
@@ -66,7 +72,7 @@ fn entry_of(headers: &Headers, body: Body, owners: &mut OwnerNames) -> Result<En
     Ok(Entry { uid, gid, ..Entry::synthetic(ByteString::default(), mode, mtime, body) })
 }
 
-fn link_target(Headers { plain, records }: &Headers) -> ByteString {
+fn link_target(Headers { plain, records, .. }: &Headers) -> ByteString {
     match records.get("linkpath") {
         Some(target) => target.into(),
         None => plain.link_name_bytes().unwrap_or_default()[..].into(),
@@ -75,7 +81,7 @@ fn link_target(Headers { plain, records }: &Headers) -> ByteString {
 
 /// The body of a member; a file's or a folder's is still empty.
 fn body_of(headers: &Headers, path: &[u8]) -> Result<Body> {
-    let Headers { plain, records } = headers;
+    let Headers { plain, records, .. } = headers;
     let device_number =
         |key: &str, plain: std::io::Result<Option<u32>>| match records.number(key)? {
             Some(number) => Ok(number),
@@ -98,17 +104,27 @@ fn body_of(headers: &Headers, path: &[u8]) -> Result<Body> {
     })
 }
 
+/// Whether a member is only the rest of a file, in the words of GNU tar or of star.
+fn is_continued(headers: &Headers) -> Result<bool> {
+    let offset: Option<u64> = headers.records.number("SCHILY.offset")?;
+    Ok(headers.plain.entry_type().as_byte() == CONTINUED_FILE
+        || headers.continues.is_some()
+        || offset.is_some_and(|offset| offset > 0))
+}
+
 /// The next member, or `None` at the end of the archive.
 pub(super) fn next(
     archive: &mut Archive<impl Read>,
     owners: &mut OwnerNames,
 ) -> Result<Option<Member>> {
     let Some(headers) = archive.next_headers()? else { return Ok(None) };
-    let Headers { plain, records } = &headers;
-    let path: ByteString = match records.get("GNU.sparse.name").or(records.get("path")) {
-        Some(path) => path.into(),
-        None => plain.path_bytes()[..].into(),
-    };
+    let Headers { plain, records, .. } = &headers;
+    let continues = headers.continues.as_ref().map(|path| &path[..]);
+    let path: ByteString =
+        match continues.or(records.get("GNU.sparse.name")).or(records.get("path")) {
+            Some(path) => path.into(),
+            None => plain.path_bytes()[..].into(),
+        };
     let entry_type = plain.entry_type();
     let body = body_of(&headers, &path)?;
     // Links, folders and special files have no data, whatever their headers say.
@@ -123,7 +139,10 @@ pub(super) fn next(
     let mut data_start = archive.position();
     let kind = match entry_type.as_byte() {
         VOLUME_LABEL => Kind::Label,
-        CONTINUED_FILE => Kind::Continued,
+        _ if is_continued(&headers)? => Kind::Continued,
+        METADATA_ONLY => Kind::MetadataOnly,
+        _ if records.get("SCHILY.tarfiletype") == Some(b"meta") => Kind::MetadataOnly,
+        FOLDER_WITH_LISTING => Kind::Folder(Listing(archive.read_up_to(stored_len)?)),
         _ if entry_type.is_hard_link() => Kind::HardLink(link_target(&headers)),
         _ if entry_type.is_gnu_sparse() => {
             let map = DataMap::of_old_gnu(archive, &headers, stored_len)?;
@@ -131,6 +150,7 @@ pub(super) fn next(
             Kind::File(map)
         }
         _ if is_file => Kind::File(DataMap::of_file(archive, &headers, stored_len)?),
+        _ if matches!(body, Body::Folder(_)) => Kind::Folder(Listing::in_records(records)),
         _ => Kind::Other,
     };
     let mut entry = match kind {
@@ -140,7 +160,7 @@ pub(super) fn next(
         _ => entry_of(&headers, body, owners)?,
     };
     let Attributes { xattrs, flaw } = attributes_of(records);
-    entry.mode = with_acl_mask(entry.mode, &xattrs);
+    entry.mode = mode_for_acl(entry.mode, records, &xattrs);
     entry.xattrs = xattrs;
     if flaw.is_some() {
         entry.flags.set(Flags::UNSETTLED);

@@ -3,24 +3,25 @@
 mod archive;
 mod attributes;
 mod earlier;
+mod listing;
 mod member;
 mod read;
 mod records;
 mod sparse;
 mod tree;
+mod volume;
 
 pub use archive::decompressor_for;
 use read::{ArchiveReader, Contents};
 
 use super::totals::TreeCounter;
-use crate::backup::{CancellableRead, Stream};
-use crate::common::{ByteString, Time};
-use crate::error::{Error, Result, damaged};
-use crate::ingest::{Feed, ingest};
-use crate::repo::{Access, Repository, WriteOptions};
+use crate::common::{ByteString, Time, join_paths};
+use crate::error::{Error, Result};
+use crate::ingest::{CancellableRead, Feed, Stream, ingest};
+use crate::repo::{Access, Repository, WriteOptions, content_name, record};
 use crate::runtime::Phase;
 use crate::snapshot::{Entry, History, OwnerNames, Snapshot, SnapshotFile, Source, Totals};
-use crate::upkeep::{is_whole_despite_damage, relies_on_new_damage};
+use crate::transaction::{Reading, Transaction};
 
 /// The settings of the snapshot that an archive becomes.
 #[derive(Clone, Debug)]
@@ -31,7 +32,7 @@ pub struct TarOptions {
     pub time: Option<Time>,
     /// The folder of the snapshot in which the members go.
     pub top: ByteString,
-    /// The path under which an archive of `.` is listed, so that it does not pass for one of `/`.
+    /// The archive's name as a path. Sources that must not pass for a folder are listed under it.
     pub listed_as: ByteString,
     pub write: WriteOptions,
 }
@@ -41,6 +42,28 @@ pub struct TarOptions {
 pub struct TarSummary {
     pub snapshot: SnapshotFile,
     pub bytes_stored: u64,
+}
+
+/// Where an archive that holds only a part is listed. In one group with the whole archive, or with
+/// the parts that it builds on, it would push those out. Their names may well be the same.
+fn folder_of_part(root: &Entry) -> Result<ByteString> {
+    let digest = content_name(&record::encode(root)?);
+    Ok(format!("/partial/{}", hex::encode(&digest[..4])).as_str().into())
+}
+
+/// The source at `place` in the tree. Retention goes by the path that it is listed under.
+fn source_at(place: ByteString, archive: &ByteString, part: Option<&ByteString>) -> Source {
+    let path = if let Some(part) = part {
+        join_paths(&join_paths(part, archive), &place)
+    } else if place[..] == *b"/" {
+        // An archive of `.` is not one of `/`.
+        archive.clone()
+    } else {
+        place.clone()
+    };
+    // Like a stream, it was read from no place on the disk.
+    let origin = Some(ByteString::default());
+    Source { stored_at: (place != path).then_some(place), path, origin, files: None }
 }
 
 /// The root of the host's latest snapshot, whose files can be the bases of deltas.
@@ -59,38 +82,26 @@ pub fn import_tar(
     stream: &mut dyn Stream,
     options: &TarOptions,
 ) -> Result<TarSummary> {
-    repository.check_write_options(options.write)?;
-    let lease = repository.lease(Access::Shared)?;
+    let mut transaction = Transaction::begin(repository, Access::Shared, options.write)?;
     let started = Time::now();
     let earlier = earlier_root(repository, options)?;
-    let mut dedup_guard = repository.start_deduplicating()?;
+    let (tree, contents) = transaction.store(Reading::Once, |writer| {
+        repository.context.reporter.phase(Phase::Importing);
+        let mut contents = None;
+        let produce = |feed: &mut Feed<'_>| {
+            let input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
+            let reader = ArchiveReader::new(repository, input, &options.top, earlier.as_ref())?;
+            contents = Some(reader.feed_all(feed)?);
+            stream.finish()
+        };
+        let root = ingest(writer, produce)?.root;
+        Ok((root, contents.ok_or_else(|| Error::system("the archive was not read"))?))
+    })?;
 
-    repository.context.reporter.phase(Phase::Importing);
-    let mut contents = None;
-    let produce = |feed: &mut Feed<'_>| {
-        let input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
-        let reader = ArchiveReader::new(repository, input, &options.top, earlier.as_ref())?;
-        contents = Some(reader.feed_all(feed)?);
-        stream.finish()
-    };
-    let (ingested, written) = repository.write(options.write, |writer| ingest(writer, produce))?;
-    let contents = contents.ok_or_else(|| Error::system("the archive was not read"))?;
-    if relies_on_new_damage(repository, &mut dedup_guard, &ingested.root)?
-        && !is_whole_despite_damage(repository, &ingested.root)?
-    {
-        return damaged(
-            "damage was found in data that this import relies on, so no snapshot was saved; run it \
-             again, and then `seqbak check`",
-        );
-    }
-
-    let mut record = describe(options, started, ingested.root, contents)?;
+    let mut record = describe(options, started, tree.root().clone(), contents)?;
     TreeCounter::default().fill_in(repository, &mut record)?;
-    let (id, size) = record.commit(repository, &lease, &dedup_guard)?;
-    Ok(TarSummary {
-        snapshot: SnapshotFile { id, record },
-        bytes_stored: written.stored_bytes + size,
-    })
+    let snapshot = transaction.commit(&tree, record)?;
+    Ok(TarSummary { snapshot, bytes_stored: transaction.written().stored_bytes })
 }
 
 fn describe(
@@ -99,16 +110,9 @@ fn describe(
     root: Entry,
     contents: Contents,
 ) -> Result<Snapshot> {
-    let Contents { sources, owners, findings } = contents;
-    // Like a stream, it was read from no place on the disk.
-    let source = |path: ByteString| {
-        let source =
-            Source { path, stored_at: None, origin: Some(ByteString::default()), files: None };
-        if source.path[..] != *b"/" {
-            return source;
-        }
-        Source { path: options.listed_as.clone(), stored_at: Some("/".into()), ..source }
-    };
+    let Contents { sources, owners, omissions, is_part } = contents;
+    let part = is_part.then(|| folder_of_part(&root)).transpose()?;
+    let source = |place| source_at(place, &options.listed_as, part.as_ref());
     Ok(Snapshot {
         time: options.time.unwrap_or(started),
         started,
@@ -119,8 +123,8 @@ fn describe(
         parent: None,
         original: None,
         root,
-        totals: Totals { omitted: findings.omitted, ..Totals::default() },
-        omissions: findings.omissions,
+        totals: Totals { omitted: omissions.count, ..Totals::default() },
+        omissions: omissions.listed,
         extensions: vec![owners.to_extension()?],
     })
 }

@@ -46,11 +46,11 @@ impl Records {
         Ok(())
     }
 
-    pub fn parse_global(&mut self, bytes: &[u8]) -> Result<()> {
-        self.parse(bytes)?;
+    /// Adds those of a global header's records that hold for members.
+    pub fn add_global(&mut self, header: Self) {
+        self.0.extend(header.0);
         let latest = |key: &[u8]| self.0.iter().rfind(|record| record.key == key).cloned();
         self.0 = GLOBAL_KEYS.into_iter().filter_map(latest).collect();
-        Ok(())
     }
 
     /// Adds one of GNU tar's long names, which ends in a NUL.

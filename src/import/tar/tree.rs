@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::common::{ByteString, components, push_name};
+use super::listing::Listing;
+use crate::common::{ByteString, components, join_paths, push_name};
 use crate::error::{Error, Result, damaged};
 use crate::ingest::{Change, Feed, KeptContent};
 use crate::repo::content_name;
@@ -35,11 +36,17 @@ impl Item {
 pub(super) struct MemberTree {
     items: Vec<Item>,
     link_groups: u64,
+    /// What the folders say that they hold, by their paths.
+    listings: BTreeMap<ByteString, Listing>,
 }
 
 impl MemberTree {
     pub fn new() -> Self {
-        Self { items: vec![Item::implied_folder(ByteString::default())], link_groups: 0 }
+        Self {
+            items: vec![Item::implied_folder(ByteString::default())],
+            link_groups: 0,
+            listings: BTreeMap::new(),
+        }
     }
 
     /// The number of the item at `path`, which is made as an implied folder if there is none.
@@ -82,6 +89,27 @@ impl MemberTree {
         item.entry = Entry { name: item.entry.name.clone(), ..entry };
         item.content = content;
         Ok(())
+    }
+
+    /// Adds a folder, with the names that it says it has.
+    pub fn add_folder(&mut self, path: &ByteString, entry: Entry, listing: Listing) -> Result<()> {
+        self.add(path, entry, None)?;
+        if listing.names().next().is_some() {
+            self.listings.insert(path.clone(), listing);
+        }
+        Ok(())
+    }
+
+    /// The paths that a folder lists, and that no member has.
+    pub fn listed_but_absent(&self) -> Vec<ByteString> {
+        let mut absent = Vec::new();
+        for (path, listing) in &self.listings {
+            let Some(folder) = self.find(path).map(|number| &self.items[number]) else { continue };
+            let lacking =
+                listing.names().filter(|&name| !folder.children.contains_key(&name.into()));
+            absent.extend(lacking.map(|name| join_paths(path, name)));
+        }
+        absent
     }
 
     /// Adds a further name for the member at `target`.

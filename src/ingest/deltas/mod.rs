@@ -120,7 +120,7 @@ impl<'a> DeltaWriter<'a> {
             match event {
                 Event::Chunk { data, id } => {
                     outlook.len += data.len() as u64;
-                    if writer.presence_of(id)? == Presence::Absent {
+                    if writer.presence_of(ChunkKind::Data, id)? == Presence::Absent {
                         outlook.new_len += data.len() as u64;
                     }
                 }
@@ -163,11 +163,11 @@ impl<'a> DeltaWriter<'a> {
     /// Adds the next chunk of the current file, unless there is a sound copy.
     pub fn add(&mut self, writer: &mut Writer<'_>, id: ChunkId, chunk: &[u8]) -> Result<()> {
         let len = chunk.len() as u64;
-        let presence = writer.presence_of(&id)?;
+        let presence = writer.presence_of(ChunkKind::Data, &id)?;
         if presence == Presence::Sound {
             return self.pass_duplicate(id, len);
         }
-        writer.announce(id);
+        writer.announce(ChunkKind::Data, id);
         // A chunk that was stored before and is lost goes in whole, since it may be a base.
         if presence == Presence::Absent
             && self.is_worth_trying(&id, chunk)?

@@ -117,6 +117,11 @@ impl Pattern {
         self.text.iter().any(|byte| b"*?[\\".contains(byte))
     }
 
+    /// Whether it looks like several lines, as `--exclude "$(cat list)"` gives. It is still one pattern.
+    pub fn has_line_break(&self) -> bool {
+        self.text.contains(&b'\n') || self.text.contains(&b'\r')
+    }
+
     /// Whether the text can be read as a glob that excludes or includes, and takes nothing back.
     pub fn is_valid_glob(&self) -> bool {
         !self.text.starts_with(b"!")

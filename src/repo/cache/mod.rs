@@ -3,8 +3,8 @@
 //! ```text
 //! seen/                  the local paths at which a repository has been found
 //! REPOSITORY/suspects/   the packs in which damage has been seen, in any copy
-//! REPOSITORY/COPY/       the index of one copy, when its packs were last checked and, if it is remote,
-//!                        its snapshots and tree packs
+//! REPOSITORY/COPY/       the index of one copy, when its packs were last checked, what was copied into
+//!                        it and, if it is remote, its snapshots and tree packs
 //! ```
 
 mod folders;
@@ -43,6 +43,10 @@ fn is_older_than(path: &Path, age: Duration) -> bool {
     modified.is_ok_and(|time| time.elapsed().is_ok_and(|elapsed| elapsed > age))
 }
 
+fn has_index_in_use(folder: &Path) -> bool {
+    folder.join(format!("{INDEX_NAME}-wal")).exists()
+}
+
 /// The cache of one copy of a repository.
 pub struct Cache {
     /// Holds the caches of all copies of the repository.
@@ -71,6 +75,9 @@ impl Cache {
         let folder = repository_folder.join(&copy_name);
         let cache = Self { repository_folder, copy_name, folder };
         if !cache.folder.is_dir() {
+            let old_name =
+                identity::copy_name_in_version_1_1(store, location, &cache.repository_folder);
+            cache.adopt_cache_named(&old_name);
             make_private_folder(&cache.folder)?;
             cache.adopt_files_of_version_1_0();
             cache.remove_abandoned_copies();
@@ -78,10 +85,21 @@ impl Cache {
         Ok(cache)
     }
 
+    /// Takes over what is known of this copy under another name. The index may be all that still
+    /// knows the frames of a damaged pack.
+    fn adopt_cache_named(&self, old_name: &str) {
+        let old_folder = self.repository_folder.join(old_name);
+        if !has_index_in_use(&old_folder) && fs::rename(old_folder, &self.folder).is_ok() {
+            let suspects = self.load_suspects();
+            for pack in self.suspects_of_copy(old_name).all() {
+                suspects.note(pack);
+            }
+        }
+    }
+
     /// seqbak 1.0 kept one cache for all copies. Taking it over saves reading every table again.
     fn adopt_files_of_version_1_0(&self) {
-        let is_in_use = self.repository_folder.join(format!("{INDEX_NAME}-wal")).exists();
-        if !is_in_use {
+        if !has_index_in_use(&self.repository_folder) && !self.index_path().exists() {
             for name in [INDEX_NAME, FileKind::Pack.folder(), FileKind::Snapshot.folder()] {
                 let _ = fs::rename(self.repository_folder.join(name), self.folder.join(name));
             }
@@ -106,6 +124,11 @@ impl Cache {
         self.folder.join("last-read")
     }
 
+    /// The folder in which `copy` notes the trees that it has made here.
+    pub fn matches_path(&self) -> PathBuf {
+        self.folder.join("matches")
+    }
+
     /// Removes the index with its journal.
     pub(super) fn remove_index(&self) {
         for suffix in ["", "-wal", "-shm"] {
@@ -114,7 +137,11 @@ impl Cache {
     }
 
     pub(super) fn load_suspects(&self) -> Suspects {
-        Suspects::load(self.repository_folder.join("suspects"), self.copy_name.clone())
+        self.suspects_of_copy(&self.copy_name)
+    }
+
+    fn suspects_of_copy(&self, copy_name: &str) -> Suspects {
+        Suspects::load(self.repository_folder.join("suspects"), copy_name.to_owned())
     }
 
     /// Copies of a remote repository's files, in the repository's own layout.

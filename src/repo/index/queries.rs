@@ -7,14 +7,15 @@ use foldhash::HashSet;
 use super::{Index, IndexStorage};
 use crate::error::Result;
 use crate::repo::{
-    ChunkId, ChunkLocation, Frame, FrameKey, Pack, PackHeader, PackId, Repository, SnapshotId,
+    ChunkId, ChunkKind, ChunkLocation, Frame, FrameKey, Pack, PackHeader, PackId, Repository,
+    SnapshotId,
 };
 
 /// What the repository has of a chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Presence {
     Absent,
-    /// Each copy is suspect, or lacks a sound base.
+    /// Each copy is suspect, lacks a sound base, or is of the wrong kind.
     Unsound,
     Sound,
 }
@@ -60,7 +61,7 @@ impl Repository {
 
     /// Whether a chunk has a sound copy, but no whole one.
     pub fn is_only_a_delta(&self, id: &ChunkId) -> Result<bool> {
-        Ok(self.locate_base(id)?.is_none() && self.has_sound_copy(id)?)
+        Ok(self.locate_base(id)?.is_none() && self.has_sound_copy(ChunkKind::Data, id)?)
     }
 
     /// The whole data chunks that hold a chunk's content: itself or, if it is a delta, its bases.
@@ -80,10 +81,10 @@ impl Repository {
         Ok(bases)
     }
 
-    /// The id of a chunk that can serve as a base, from the prefix of that id.
-    pub fn base_with_prefix(&self, prefix: u64) -> Result<Option<ChunkId>> {
+    /// The ids that have this prefix, of the chunks that are listed as able to serve as a base.
+    pub fn bases_with_prefix(&self, prefix: u64) -> Result<Vec<ChunkId>> {
         let copies = self.with_index(|index| index.locate_by_prefix(prefix))?;
-        Ok(copies.iter().find(|copy| copy.can_be_base()).map(|copy| copy.entry().id))
+        Ok(copies.iter().filter(|copy| copy.can_be_base()).map(|copy| copy.entry().id).collect())
     }
 
     /// The frame that is most of the work of reading `copy`: its own, or that of its first base.
@@ -97,17 +98,21 @@ impl Repository {
     }
 
     /// Whether a new snapshot may rely on this chunk being there.
-    pub fn has_sound_copy(&self, id: &ChunkId) -> Result<bool> {
-        Ok(self.presence_of(id)? == Presence::Sound)
+    pub fn has_sound_copy(&self, kind: ChunkKind, id: &ChunkId) -> Result<bool> {
+        Ok(self.presence_of(kind, id)? == Presence::Sound)
     }
 
-    pub fn presence_of(&self, id: &ChunkId) -> Result<Presence> {
+    /// A pack of the other kind may list the id too, but no reader would look for the chunk there.
+    pub fn presence_of(&self, kind: ChunkKind, id: &ChunkId) -> Result<Presence> {
+        let will_do = |copy: &ChunkLocation| -> Result<bool> {
+            Ok(copy.kind() == kind && self.is_sound(copy)?)
+        };
         let Some(any_copy) = self.locate(id)? else { return Ok(Presence::Absent) };
-        if self.is_sound(&any_copy)? {
+        if will_do(&any_copy)? {
             return Ok(Presence::Sound);
         }
         for copy in self.locate_all(id)? {
-            if self.is_sound(&copy)? {
+            if will_do(&copy)? {
                 return Ok(Presence::Sound);
             }
         }

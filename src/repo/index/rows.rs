@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::db::{IndexError, IndexResult};
 use crate::repo::{
-    ChunkEntry, ChunkId, DeltaEntry, FrameContents, FrameEntry, PackId, PackKind, Salt, record,
+    ChunkEntry, ChunkId, ChunkKind, DeltaEntry, FrameContents, FrameEntry, PackId, PackKind, Salt,
+    record,
 };
 
 /// A chunk's id and length in its pack's table.
@@ -148,6 +149,10 @@ pub struct ChunkLocation {
 impl ChunkLocation {
     pub fn entry(&self) -> ChunkEntry {
         self.frame.contents.chunks[self.position as usize]
+    }
+
+    pub fn kind(&self) -> ChunkKind {
+        self.frame.pack.kind.chunk_kind()
     }
 
     pub fn is_delta(&self) -> bool {

@@ -29,7 +29,8 @@ pub enum HashKind {
     Sha256 = 1,
 }
 
-/// The two kinds are hashed under different keys, so a file can never pass for a tree record.
+/// The two kinds are hashed under different keys. Where those are not secret, data can still be made
+/// to have the id of a tree chunk, so a chunk is known only by its kind and its id together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum ChunkKind {
     Data,

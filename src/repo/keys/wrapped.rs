@@ -199,7 +199,7 @@ impl WrappedKey {
         Ok(Sealer::encrypting(&key))
     }
 
-    fn unwrap_master(&self, credential: &Credential) -> Result<Option<Secret>> {
+    pub(super) fn unwrap_master(&self, credential: &Credential) -> Result<Option<Secret>> {
         let mut sealed = Zeroizing::new(self.wrapped.to_vec());
         let message = self.sealer(credential)?.open(Purpose::MasterKey, 0, &mut sealed).ok();
         Ok(message.and_then(|bytes| bytes.try_into().ok()).map(Secret::new))
@@ -275,12 +275,6 @@ impl Format {
 }
 
 impl Repository {
-    fn master(&self) -> Result<&Secret> {
-        self.keys
-            .master()
-            .map_or_else(|| refused("this repository is not encrypted, so it has no keys"), Ok)
-    }
-
     pub fn stored_keys(&self) -> Result<Vec<(KeyId, Result<WrappedKey>)>> {
         read_keys(&self.small_files())
     }
@@ -297,33 +291,5 @@ impl Repository {
             }
         }
         Ok(opened)
-    }
-
-    pub fn add_key(&self, credential: &Credential) -> Result<KeyId> {
-        let master = self.master()?;
-        if let Credential::Key(_) = credential {
-            self.config.format.check_key_files()?;
-        }
-        let id = WrappedKey::wrap(self.config.id, master, credential)?.save(&self.small_files())?;
-        // An old key may be removed on the strength of this one, so see that it really opens.
-        let stored = WrappedKey::decode(&SmallFile::Key(id).read_original(&*self.store)?)?;
-        if stored.unwrap_master(credential)?.as_ref() != Some(master) {
-            return damaged(format!("the new key {id} does not open"));
-        }
-        Ok(id)
-    }
-
-    /// Removes a key, provided that `survivor` is still there to open the repository. Hold an
-    /// exclusive lease, or two processes could each remove the other's key.
-    pub fn remove_key(&self, id: KeyId, survivor: KeyId) -> Result<()> {
-        if id == survivor {
-            return refused(
-                "this key is the one in use; open the repository with another password or key file to remove it",
-            );
-        }
-        if !self.stored_keys()?.iter().any(|(other, key)| *other == survivor && key.is_ok()) {
-            return refused("the key in use was removed meanwhile, so no other may go");
-        }
-        self.small_files().delete(SmallFile::Key(id))
     }
 }

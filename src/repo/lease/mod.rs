@@ -6,6 +6,7 @@
 //! full disk. A bucket over its quota refuses even an empty file; there a run can go without a
 //! lease of its own, and only watch for those of others.
 
+mod held;
 mod holder;
 mod listed;
 
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 
+pub use self::held::Held;
 use self::holder::THIS_PROCESS;
 pub use self::holder::host_name;
 pub use self::listed::{EXPIRY_SECONDS, ListedLease};
@@ -72,18 +74,18 @@ pub struct Lease {
 
 impl Lease {
     /// Fails if another process has taken the lease over or, if no lease was written, if a live
-    /// one that conflicts has appeared. Call it before committing or deleting.
-    pub fn confirm(&self) -> Result<()> {
+    /// one that conflicts has appeared. Otherwise it gives the means to delete.
+    pub fn confirm(&self) -> Result<Held<'_>> {
         let leases = ListedLease::all(&*self.store)?;
         if let Some(own) = &self.file {
             if leases.iter().any(|lease| lease.standing && lease.name == own.name) {
-                return Ok(());
+                return Ok(Held(self));
             }
             return Err(LockError::Lost.into());
         }
         match leases.iter().find(|lease| lease.rules_out(self.access) && !lease.is_dead()) {
             Some(rival) => Err(LockError::RivalAppeared { pid: rival.holder.pid }.into()),
-            None => Ok(()),
+            None => Ok(Held(self)),
         }
     }
 }
@@ -296,7 +298,8 @@ impl Repository {
         Ok(Attempt::Granted(lease))
     }
 
-    /// Takes a lease, waiting up to the context's `retry_lock` for others to end.
+    /// Takes a lease, waiting up to the context's `retry_lock` for others to end. The config is
+    /// then read again, and stays as it is while the lease stands.
     pub fn lease(&self, access: Access) -> Result<Lease> {
         if self.context.expects_no_lease && !self.context.without_lease {
             self.context
@@ -314,10 +317,7 @@ impl Repository {
         for tries in 1.. {
             // While waiting, look before claiming, so as not to be in anyone's way.
             let rival = match self.try_lease(access, tries > 1)? {
-                Attempt::Granted(lease) if access == Access::Exclusive => {
-                    return self.require_same_parity().map(|()| lease);
-                }
-                Attempt::Granted(lease) => return Ok(lease),
+                Attempt::Granted(lease) => return self.reload_config().map(|()| lease),
                 Attempt::Blocked(rival) => rival,
             };
             if tries >= LEAST_TRIES && start.elapsed() >= patience(&rival) {
@@ -326,6 +326,16 @@ impl Repository {
             self.context.cancel.sleep(random_pause(start.elapsed())?)?;
         }
         unreachable!("the tries never run out")
+    }
+
+    /// Whether `other` leads to the very same files. Names cannot tell, and a clone has the id of its
+    /// original. But a lease that is taken in a clone does not show in the original.
+    pub fn shares_files_with(&self, other: &Self) -> Result<bool> {
+        if self.config().id != other.config().id {
+            return Ok(false);
+        }
+        let Some(own) = &self.lease(Access::Shared)?.file else { return Ok(false) };
+        Ok(other.list(FileKind::Lock)?.iter().any(|file| file.name == own.name))
     }
 
     /// Removes the leases of processes that are dead, and no others.

@@ -7,7 +7,7 @@ use foldhash::HashSet;
 
 use crate::error::{Error, Result};
 use crate::repo::format::parity::{LARGEST_PARITY_FILE, SHARD_BYTES};
-use crate::repo::{LARGEST_PACK, PackId, ParityFile, Repository};
+use crate::repo::{LARGEST_PACK, PackId, ParityFile, Repository, SetAsideFile};
 use crate::runtime::parallel::lock;
 use crate::store::{FileKind, StoreErrorKind};
 
@@ -40,7 +40,7 @@ impl MendedPacks {
 impl Repository {
     /// Stores the parity file of a pack, if the repository keeps such. Returns its size.
     pub fn write_parity(&self, id: PackId, pack: &[u8]) -> Result<u64> {
-        let Some(parity) = self.config.parity else { return Ok(0) };
+        let Some(parity) = self.config().parity else { return Ok(0) };
         let file = parity.encode(id, pack)?;
         let size = file.len() as u64;
         self.store.put(FileKind::Parity, &id.to_string(), file.into())?;
@@ -67,7 +67,7 @@ impl Repository {
 
     /// The right bytes of a pack in which damage has been met, if its parity is enough for them.
     pub fn mended_pack(&self, id: PackId) -> Result<Option<Bytes>> {
-        if self.config.parity.is_none() {
+        if self.config().parity.is_none() {
             return Ok(None);
         }
         // Held throughout, so that threads which meet the same damage mend it once.
@@ -92,21 +92,46 @@ impl Repository {
     }
 
     fn mend(&self, id: PackId) -> Result<Option<Vec<u8>>> {
+        let name = id.to_string();
         let file =
-            self.read_around_bad_sectors(FileKind::Parity, id, MOST_BAD_SECTORS_OF_PARITY)?;
+            self.read_around_bad_sectors(FileKind::Parity, &name, MOST_BAD_SECTORS_OF_PARITY)?;
         let file = ParityFile::parse(id, &file)?;
-        let damaged = self.read_around_bad_sectors(FileKind::Pack, id, file.shard_count())?;
+        let damaged = self.read_around_bad_sectors(FileKind::Pack, &name, file.shard_count())?;
         Ok(file.mend(damaged))
     }
 
-    /// Makes a pack that is gone from its parity alone, which is enough for a very small one.
-    pub fn pack_from_parity(&self, id: PackId) -> Result<Option<Vec<u8>>> {
-        match self.read_around_bad_sectors(FileKind::Parity, id, MOST_BAD_SECTORS_OF_PARITY) {
-            Ok(file) => {
-                Ok(ParityFile::parse(id, &file).ok().and_then(|file| file.mend(Vec::new())))
+    /// Makes a pack that is gone from its parity, and from what has been `set_aside` of either. The
+    /// parity alone is enough for a very small pack.
+    pub fn lost_pack_from_parity(
+        &self,
+        id: PackId,
+        set_aside: &[SetAsideFile],
+    ) -> Result<Option<Vec<u8>>> {
+        let remains_of = |kind| {
+            let files = set_aside.iter().filter(move |file| file.was(kind, &id.0));
+            files.map(|file| (FileKind::Damaged, file.name.clone()))
+        };
+        let in_place = (FileKind::Parity, id.to_string());
+        for (kind, name) in [in_place].into_iter().chain(remains_of(FileKind::Parity)) {
+            let file = self.read_remains(kind, &name, MOST_BAD_SECTORS_OF_PARITY)?;
+            let Ok(file) = ParityFile::parse(id, &file) else { continue };
+            for (kind, name) in remains_of(FileKind::Pack) {
+                if let Some(pack) = file.mend(self.read_remains(kind, &name, file.shard_count())?) {
+                    return Ok(Some(pack));
+                }
             }
-            Err(error) if error.is_damage() => Ok(None),
-            Err(error) => Err(error),
+            if let Some(pack) = file.mend(Vec::new()) {
+                return Ok(Some(pack));
+            }
+        }
+        Ok(None)
+    }
+
+    /// What can be read of a file, which may be nothing.
+    fn read_remains(&self, kind: FileKind, name: &str, most_bad: usize) -> Result<Vec<u8>> {
+        match self.read_around_bad_sectors(kind, name, most_bad) {
+            Err(error) if error.is_damage() => Ok(Vec::new()),
+            result => result,
         }
     }
 
@@ -115,17 +140,16 @@ impl Repository {
     fn read_around_bad_sectors(
         &self,
         kind: FileKind,
-        id: PackId,
+        name: &str,
         most_bad: usize,
     ) -> Result<Vec<u8>> {
-        let name = id.to_string();
         let mut bytes = Vec::new();
         let mut bad_sectors = 0;
         // The lengths of the ranges that are still to be read, the next one last.
         let mut unread = vec![LARGEST_PACK];
         while let Some(len) = unread.pop() {
             self.context.cancel.check()?;
-            match self.store.get(kind, &name, bytes.len() as u64, len) {
+            match self.store.get(kind, name, bytes.len() as u64, len) {
                 Ok(piece) if (piece.len() as u64) < len && bytes.is_empty() => return Ok(piece),
                 Ok(piece) => {
                     bytes.extend(&piece);

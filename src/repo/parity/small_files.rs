@@ -10,7 +10,9 @@ use crate::error::{Error, Result, damaged};
 use crate::repo::open::LARGEST_CONFIG;
 use crate::repo::read::reread::read_range;
 use crate::repo::record::LARGEST_RECORD;
-use crate::repo::{CONFIG_NAME, Config, Format, KeyId, Repository, SnapshotId, content_name};
+use crate::repo::{
+    CONFIG_NAME, Config, Format, KeyId, Lease, Repository, SnapshotId, content_name,
+};
 use crate::store::{FileKind, Store, StoreErrorKind};
 
 const LARGEST_KEY: u64 = 1 << 16;
@@ -100,6 +102,12 @@ impl SmallFile {
         self.read_from(store, FileKind::Copy, &self.copy_name())
     }
 
+    /// The copy is looked for whatever the config says, since another process may have changed that.
+    pub(in crate::repo) fn delete_from(self, store: &dyn Store) -> Result<()> {
+        store.delete(FileKind::Copy, &self.copy_name())?;
+        Ok(store.delete(self.kind(), &self.name())?)
+    }
+
     /// Its bytes from the copy, after reading the file itself has ended in `error`.
     pub(in crate::repo) fn fall_back(
         self,
@@ -127,13 +135,13 @@ impl SmallFile {
 /// Reads and writes the small files of one repository, and keeps their copies in step.
 pub struct SmallFiles<'a> {
     pub(in crate::repo) store: &'a dyn Store,
-    pub(in crate::repo) config: &'a Config,
+    pub(in crate::repo) config: Config,
     pub(in crate::repo) mendings: &'a Mendings,
 }
 
 impl Repository {
     pub fn small_files(&self) -> SmallFiles<'_> {
-        SmallFiles { store: &*self.store, config: &self.config, mendings: &self.mendings }
+        SmallFiles { store: &*self.store, config: self.config(), mendings: &self.mendings }
     }
 }
 
@@ -181,7 +189,7 @@ impl SmallFiles<'_> {
     }
 
     /// Stores a new file.
-    pub fn put(&self, file: SmallFile, bytes: Bytes) -> Result<()> {
+    pub(in crate::repo) fn put(&self, file: SmallFile, bytes: Bytes) -> Result<()> {
         self.store.put(file.kind(), &file.name(), bytes.clone())?;
         if self.has_copies() {
             self.store.put(FileKind::Copy, &file.copy_name(), bytes)?;
@@ -189,21 +197,15 @@ impl SmallFiles<'_> {
         Ok(())
     }
 
-    /// The copy is looked for whatever the config says, since another process may have changed that.
-    pub fn delete(&self, file: SmallFile) -> Result<()> {
-        self.store.delete(FileKind::Copy, &file.copy_name())?;
-        Ok(self.store.delete(file.kind(), &file.name())?)
-    }
-
-    /// Removes the copies that stand for nothing. Hold an exclusive lease.
-    pub fn delete_stray_copies(&self) -> Result<()> {
+    /// Removes the copies that stand for nothing.
+    pub fn delete_stray_copies(&self, lease: &Lease) -> Result<()> {
         let copies = self.list_copies()?;
         let mut wanted = Vec::new();
         if self.has_copies() {
             wanted = self.all()?;
         }
         for stray in copies.into_iter().filter(|file| wanted.binary_search(file).is_err()) {
-            self.store.delete(FileKind::Copy, &stray.copy_name())?;
+            lease.confirm()?.delete(FileKind::Copy, &stray.copy_name())?;
         }
         Ok(())
     }

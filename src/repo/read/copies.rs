@@ -16,6 +16,19 @@ pub struct Recipe {
     pub bases: Vec<ChunkLocation>,
 }
 
+/// Where one copy of a chunk is. Its id would not tell, since even one frame may list an id twice.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct CopyKey {
+    pub frame: FrameKey,
+    pub position: u32,
+}
+
+impl CopyKey {
+    pub fn of(copy: &ChunkLocation) -> Self {
+        Self { frame: copy.frame.key(), position: copy.position }
+    }
+}
+
 /// Remembers the copies that have failed, so that none is tried twice.
 ///
 /// A reader calls [`choose`](Self::choose), reports each failure, and chooses again. When there is
@@ -23,15 +36,17 @@ pub struct Recipe {
 pub(super) struct CopyChooser<'a> {
     repository: &'a Repository,
     kind: ChunkKind,
-    /// If this is set, only copies in these frames will do, apart from bases.
-    only_frames: Option<&'a HashSet<FrameKey>>,
+    /// If this is set, each output of a window wants the one copy that has its number here.
+    on_trial: Option<&'a [CopyKey]>,
     damaged_frames: HashMap<FrameKey, Error>,
-    /// Single chunks that did not match their id, by their frame and their position in it.
-    damaged_chunks: HashMap<(FrameKey, u32), Error>,
+    /// Single chunks that did not match their id.
+    damaged_chunks: HashMap<CopyKey, Error>,
     /// Frames whose pack was not there, since the last listing.
     moved_frames: HashSet<FrameKey>,
     /// Listings since a chunk was last read.
     searches: usize,
+    /// Whether the packs have been listed since the snapshots last were.
+    may_have_missed_a_forget: bool,
 }
 
 impl<'a> CopyChooser<'a> {
@@ -39,17 +54,28 @@ impl<'a> CopyChooser<'a> {
         Self {
             repository,
             kind,
-            only_frames: None,
+            on_trial: None,
             damaged_frames: HashMap::default(),
             damaged_chunks: HashMap::default(),
             moved_frames: HashSet::default(),
             searches: 0,
+            may_have_missed_a_forget: true,
         }
     }
 
-    /// A chooser for trying out the data chunks in `frames`, for which no other copy may stand in.
-    pub fn within(repository: &'a Repository, frames: &'a HashSet<FrameKey>) -> Self {
-        Self { only_frames: Some(frames), ..Self::new(repository, ChunkKind::Data) }
+    /// A chooser for trying out `copies` of data chunks, for which no others may stand in.
+    pub fn for_trial(repository: &'a Repository, copies: &'a [CopyKey]) -> Self {
+        Self { on_trial: Some(copies), ..Self::new(repository, ChunkKind::Data) }
+    }
+
+    /// The way to read a chunk for one `output` of a window.
+    pub fn choose_for(&self, output: u32, id: &ChunkId, len: u32) -> Result<Option<Recipe>> {
+        let Some(copies) = self.on_trial else { return self.choose(id, Some(len)) };
+        let wanted = copies[output as usize];
+        match self.repository.locate_where(id, |copy| CopyKey::of(copy) == wanted)? {
+            Some(copy) => self.recipe_for(copy),
+            None => Ok(None),
+        }
     }
 
     /// The best way to read a chunk that has not failed. Copies in suspect packs come last. If the
@@ -73,8 +99,7 @@ impl<'a> CopyChooser<'a> {
 
     /// The way to read `copy`, unless it has failed, or one of its bases cannot be had.
     fn recipe_for(&self, copy: ChunkLocation) -> Result<Option<Recipe>> {
-        let is_allowed = self.only_frames.is_none_or(|frames| frames.contains(&copy.frame.key()));
-        if !is_allowed || copy.frame.pack.kind.chunk_kind() != self.kind || self.has_failed(&copy) {
+        if copy.kind() != self.kind || self.has_failed(&copy) {
             return Ok(None);
         }
         let mut bases = Vec::new();
@@ -95,7 +120,7 @@ impl<'a> CopyChooser<'a> {
 
     fn damage_at(&self, copy: &ChunkLocation) -> Option<&Error> {
         let frame = copy.frame.key();
-        self.damaged_frames.get(&frame).or_else(|| self.damaged_chunks.get(&(frame, copy.position)))
+        self.damaged_frames.get(&frame).or_else(|| self.damaged_chunks.get(&CopyKey::of(copy)))
     }
 
     /// Records that a frame could not be read. An error that is not about that frame is passed
@@ -103,7 +128,7 @@ impl<'a> CopyChooser<'a> {
     pub fn frame_failed(&mut self, frame: FrameKey, error: Error) -> Result<()> {
         if error.is_store(StoreErrorKind::NotFound) {
             self.frame_moved(frame);
-        } else if error.is_damage() || error.is_unusable_file() && self.only_frames.is_none() {
+        } else if error.is_damage() || error.is_unusable_file() && self.on_trial.is_none() {
             self.damaged_frames.insert(frame, error);
         } else {
             return Err(error);
@@ -118,12 +143,12 @@ impl<'a> CopyChooser<'a> {
 
     /// Records that one chunk of a frame does not match its id.
     pub fn chunk_failed(&mut self, frame: FrameKey, position: u32, error: Error) {
-        self.damaged_chunks.insert((frame, position), error);
+        self.damaged_chunks.insert(CopyKey { frame, position }, error);
     }
 
     /// The frames in which a single chunk has failed.
     pub fn frames_with_wrong_chunks(&self) -> impl Iterator<Item = FrameKey> {
-        self.damaged_chunks.keys().map(|(frame, _)| *frame)
+        self.damaged_chunks.keys().map(|copy| copy.frame)
     }
 
     /// Starts the count of searches again, since the last ones have come to an end.
@@ -133,12 +158,14 @@ impl<'a> CopyChooser<'a> {
 
     /// Lists the packs again, in case a prune has moved chunks. Returns false if there is no point.
     pub fn search_again(&mut self) -> Result<bool> {
-        if self.searches == MOST_SEARCHES || self.only_frames.is_some() {
+        if self.searches == MOST_SEARCHES || self.on_trial.is_some() {
             return Ok(false);
         }
         self.searches += 1;
         if self.moved_frames.is_empty() {
-            return self.repository.look_again();
+            let has_looked = self.repository.look_again()?;
+            self.may_have_missed_a_forget |= has_looked;
+            return Ok(has_looked);
         }
         self.moved_frames.clear();
         self.repository.refresh()?;
@@ -146,7 +173,11 @@ impl<'a> CopyChooser<'a> {
     }
 
     /// Why there is no copy of a chunk to be had.
-    pub fn explain_loss(&self, id: &ChunkId, len: Option<u32>) -> Result<Error> {
+    pub fn explain_loss(&mut self, id: &ChunkId, len: Option<u32>) -> Result<Error> {
+        if self.may_have_missed_a_forget {
+            self.repository.require_snapshots_relied_on()?;
+            self.may_have_missed_a_forget = false;
+        }
         let copies = self.repository.locate_all(id)?;
         if let Some(damage) = copies.iter().find_map(|copy| self.damage_at(copy)) {
             return Ok(damage.clone());

@@ -5,11 +5,10 @@ use std::sync::Mutex;
 
 use foldhash::{HashMap, HashSet};
 
-use super::copies::CopyChooser;
+use super::copies::{CopyChooser, CopyKey};
 use crate::error::{Error, Result};
 use crate::repo::{
-    ChunkEntry, ChunkId, ChunkLocation, ChunkSink, ChunkWindow, Destination, FrameKey, Piece,
-    Repository,
+    ChunkEntry, ChunkLocation, ChunkSink, ChunkWindow, Destination, FrameKey, Piece, Repository,
 };
 use crate::runtime::parallel::lock;
 
@@ -77,12 +76,12 @@ impl Repository {
         Ok(wrong)
     }
 
-    /// Applies the deltas of one frame. Returns the chunks that it failed to give, with the reasons.
+    /// Applies the deltas of one frame. Returns those that fail to give their chunks, with the reasons.
     /// A delta whose last base is missing is not tried, and so is not among them.
-    pub fn failing_deltas(&self, frame: FrameKey) -> Result<HashMap<ChunkId, Error>> {
+    pub fn failing_deltas(&self, frame: FrameKey) -> Result<HashMap<CopyKey, Error>> {
         let failures = Mutex::new(HashMap::default());
-        self.try_deltas(&[frame], &mut HashSet::default(), |id, error| {
-            lock(&failures).insert(id, error);
+        self.try_deltas(&[frame], &mut HashSet::default(), |copy, error| {
+            lock(&failures).insert(copy, error);
         })?;
         Ok(std::mem::take(&mut *lock(&failures)))
     }
@@ -91,17 +90,20 @@ impl Repository {
         &self,
         frames: &[FrameKey],
         wrong: &mut HashSet<FrameKey>,
-        on_failure: impl Fn(ChunkId, Error) + Sync,
+        on_failure: impl Fn(CopyKey, Error) + Sync,
     ) -> Result<()> {
         let frame_set: HashSet<FrameKey> = frames.iter().copied().collect();
         let try_list = |list: &[ListedDelta]| {
             for deltas in list.chunks(DELTAS_PER_WINDOW) {
                 let mut window = ChunkWindow::default();
-                for (ListedDelta { chunk, .. }, output) in deltas.iter().zip(0..) {
+                let mut on_trial = Vec::new();
+                for (delta, output) in deltas.iter().zip(0..) {
+                    let ListedDelta { chunk, frame, position, .. } = *delta;
                     window.want(chunk.id, chunk.len.into(), Destination { output, offset: 0 });
+                    on_trial.push(CopyKey { frame: frames[frame as usize], position });
                 }
-                let mut copies = CopyChooser::within(self, &frame_set);
-                let new_sink = || Ok(FailureSink { deltas, on_failure: &on_failure });
+                let mut copies = CopyChooser::for_trial(self, &on_trial);
+                let new_sink = || Ok(FailureSink { on_trial: &on_trial, on_failure: &on_failure });
                 window.read_copies(self, &mut copies, new_sink)?;
                 wrong.extend(
                     copies.frames_with_wrong_chunks().filter(|key| frame_set.contains(key)),
@@ -115,17 +117,17 @@ impl Repository {
 
 /// Drops the chunks that it is given, and tells of those that are lost.
 struct FailureSink<'a, F> {
-    deltas: &'a [ListedDelta],
+    on_trial: &'a [CopyKey],
     on_failure: &'a F,
 }
 
-impl<F: Fn(ChunkId, Error)> ChunkSink for FailureSink<'_, F> {
+impl<F: Fn(CopyKey, Error)> ChunkSink for FailureSink<'_, F> {
     fn deliver(&mut self, _output: u32, _pieces: &[Piece<'_>]) -> Result<()> {
         Ok(())
     }
 
     fn lose(&mut self, output: u32, damage: Error) -> Result<()> {
-        (self.on_failure)(self.deltas[output as usize].chunk.id, damage);
+        (self.on_failure)(self.on_trial[output as usize], damage);
         Ok(())
     }
 }

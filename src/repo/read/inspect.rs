@@ -185,7 +185,10 @@ impl Repository {
             was_mended = true;
         }
         let has_right_bytes = is_intact || was_mended;
-        if has_right_bytes && self.config.parity.is_some() && self.has_faulty_parity(id, &bytes)? {
+        if has_right_bytes
+            && self.config().parity.is_some()
+            && self.has_faulty_parity(id, &bytes)?
+        {
             lock(findings).with_faulty_parity.push(id);
         }
 

@@ -7,6 +7,7 @@
 //! - `queue` puts windows in a row, for whoever needs the chunks in order.
 //! - `tree_reader` reads tree chunks, whose ids are learnt only one from another.
 //! - `copies` tells all three which copy of a chunk to read, and what to do when that fails.
+//! - `forgotten` tells a chunk that was pruned with its snapshot from one that is lost.
 //! - `bases` reads single bases, for those who make deltas, and keeps its `downloads`.
 //! - `deltas` lists stored deltas in the order of their bases, and tries them out.
 //! - `fetch` gets tables and frames from the store, and notes the damage that it meets.
@@ -17,6 +18,7 @@ pub(super) mod copies;
 pub(super) mod deltas;
 mod downloads;
 pub(super) mod fetch;
+pub(super) mod forgotten;
 pub(super) mod inspect;
 pub(super) mod queue;
 pub(super) mod reread;

@@ -4,7 +4,6 @@
 //! add them to the open pack, and uploaders store full packs (`pipeline`). Every queue between them
 //! is bounded. `delta_encoder` and `matcher` make the deltas that a caller may add in the place of chunks.
 
-pub(super) mod dedup_guard;
 pub(super) mod delta_encoder;
 mod matcher;
 pub(super) mod options;

@@ -38,7 +38,7 @@ impl Default for WriteOptions {
 impl Repository {
     /// Fails if deltas are demanded, and the repository's format has none.
     pub fn check_write_options(&self, options: WriteOptions) -> Result<()> {
-        if options.deltas == Deltas::Always && !self.config.format.has_deltas() {
+        if options.deltas == Deltas::Always && !self.config().format.has_deltas() {
             return refused(format!(
                 "{} has format 1, which has no deltas; run `seqbak upgrade`, or use --deltas auto",
                 self.name
@@ -48,6 +48,6 @@ impl Repository {
     }
 
     pub fn makes_deltas(&self, options: WriteOptions) -> bool {
-        options.deltas != Deltas::Never && self.config.format.has_deltas()
+        options.deltas != Deltas::Never && self.config().format.has_deltas()
     }
 }

@@ -12,8 +12,8 @@ use crate::common::page_cache;
 use crate::error::{Error, Result};
 use crate::repo::format::pack::{PackBuilder, faulty_hardware};
 use crate::repo::{
-    ChunkId, FrameContents, FrameDecoder, FrameEncoder, PackHeader, PackKind, Repository,
-    WriteOptions,
+    ChunkId, ChunkKind, FrameContents, FrameDecoder, FrameEncoder, PackHeader, PackKind,
+    Repository, WriteOptions,
 };
 use crate::runtime::parallel::{BufferPool, FirstError, lock, worker_stopped};
 use crate::runtime::{Pending, Promise};
@@ -83,7 +83,7 @@ pub(super) struct Pipeline<'a> {
     /// The pack that is being filled, for each kind.
     pub open_packs: [Mutex<Option<PackBuilder>>; PackKind::ALL.len()],
     /// The chunks that have been accepted, and are not yet in the index.
-    pub pending: Mutex<HashSet<ChunkId>>,
+    pub pending: Mutex<HashSet<(ChunkKind, ChunkId)>>,
     /// How many frames and packs are queued or being worked on.
     unfinished: Mutex<usize>,
     work_finished: Condvar,
@@ -247,7 +247,7 @@ impl<'a> Pipeline<'a> {
         repository.index_pack(header)?;
         let mut pending = lock(&self.pending);
         for chunk in header.table.chunks() {
-            pending.remove(&chunk.id);
+            pending.remove(&(header.table.kind.chunk_kind(), chunk.id));
         }
         Ok(())
     }

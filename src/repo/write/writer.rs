@@ -136,22 +136,22 @@ impl<'a> Writer<'a> {
     }
 
     /// What the repository has of a chunk. One that is on its way counts as sound.
-    pub fn presence_of(&self, id: &ChunkId) -> Result<Presence> {
-        let is_on_its_way = lock(&self.pipeline.pending).contains(id);
-        if is_on_its_way { Ok(Presence::Sound) } else { self.repository().presence_of(id) }
+    pub fn presence_of(&self, kind: ChunkKind, id: &ChunkId) -> Result<Presence> {
+        let is_on_its_way = lock(&self.pipeline.pending).contains(&(kind, *id));
+        if is_on_its_way { Ok(Presence::Sound) } else { self.repository().presence_of(kind, id) }
     }
 
     /// Notes that a chunk is about to be added, and so is on its way from now on.
-    pub fn announce(&mut self, id: ChunkId) {
-        lock(&self.pipeline.pending).insert(id);
+    pub fn announce(&mut self, kind: ChunkKind, id: ChunkId) {
+        lock(&self.pipeline.pending).insert((kind, id));
     }
 
     /// Adds a chunk whole, unless there is a sound copy.
     pub fn add(&mut self, kind: ChunkKind, id: ChunkId, chunk: &[u8]) -> Result<()> {
-        if self.presence_of(&id)? == Presence::Sound {
+        if self.presence_of(kind, &id)? == Presence::Sound {
             return Ok(());
         }
-        self.announce(id);
+        self.announce(kind, id);
         self.add_copy(kind, id, chunk)
     }
 

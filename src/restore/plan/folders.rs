@@ -1,16 +1,29 @@
 //! Plans folders.
 
 use std::io;
+use std::os::fd::AsFd;
 
-use rustix::fs::FileType;
+use rustix::fs::{FileType, Mode, OFlags};
 
 use super::{Action, FolderPlace, PlannedFolder, Planner};
-use crate::fs::Status;
+use crate::fs::{Status, is_mount_point, list_folder};
 use crate::repo::TreeReader;
 use crate::restore::Overwrite;
 use crate::restore::selection::Choice;
 use crate::restore::target::{FolderNumber, Target};
 use crate::snapshot::{Entry, Flags};
+
+/// Whether the folder `name` has nothing but what making a file system puts there.
+fn is_top_of_new_disk(target: &mut Target, parent: FolderNumber, name: &[u8]) -> bool {
+    let Ok(parent) = target.enter(parent) else { return false };
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let Ok(folder) = rustix::fs::openat(parent, name, flags, Mode::empty()) else { return false };
+    match list_folder(folder.as_fd()).as_deref() {
+        Ok([]) => is_mount_point(parent, name),
+        Ok([only]) => only.text[..] == *b"lost+found",
+        _ => false,
+    }
+}
 
 impl Planner<'_> {
     /// Plans the waiting folder at `depth`, which goes into `parent`.
@@ -53,7 +66,10 @@ impl Planner<'_> {
         {
             return Err(io::Error::other(reason));
         }
-        let keeps_own_metadata = is_on_the_way || self.job.options.overwrite == Overwrite::Never;
+        let is_spared = self.job.options.overwrite == Overwrite::Never
+            && existing.is_some()
+            && !is_top_of_new_disk(target, parent, &entry.name);
+        let keeps_own_metadata = is_on_the_way || is_spared;
         let working_names = folder.working_names;
         Ok(PlannedFolder { parent, entry, existing, keeps_own_metadata, working_names })
     }

@@ -1,5 +1,6 @@
 //! How far `--delete` may reach: only to places that the snapshot stands for.
 
+mod original;
 mod placement;
 mod spellings;
 
@@ -24,6 +25,8 @@ pub struct DeletionScope {
     snapshot: String,
     /// The snapshot's sources, by their path in it.
     sources: BTreeMap<ByteString, Source>,
+    /// Whether the sources may have been other folders than their paths say.
+    has_doubtful_paths: bool,
     file_systems: Option<FileSystems>,
     /// The path in the snapshot of the folder whose entries go into the target.
     start: ByteString,
@@ -45,7 +48,7 @@ impl DeletionScope {
         excludes: &[Pattern],
         target: &Path,
     ) -> Result<Self> {
-        if snapshot.extension(GUESSED_PLACES).is_some() {
+        if snapshot.extension(GUESSED_PLACES).is_some() || snapshot.sources.is_empty() {
             return refused(format!(
                 "restic has not recorded which folders of snapshot {} were its sources, so nothing \
                  was changed; restore it without --delete",
@@ -61,6 +64,7 @@ impl DeletionScope {
         let mut scope = Self {
             snapshot: snapshot.id.short(),
             sources: snapshot.sources.iter().map(by_path).collect(),
+            has_doubtful_paths: snapshot.has_doubtful_paths(),
             file_systems: snapshot.file_systems()?,
             start,
             target: real_path_once_made(target).as_path().into(),

@@ -9,6 +9,7 @@ use std::ops::Bound;
 use std::os::fd::AsFd;
 
 use super::DeletionScope;
+use super::original::is_original_of;
 use crate::common::{ByteString, components, join_names, join_paths, path_and_parents, path_below};
 use crate::error::{Error, Result, refused};
 use crate::fs::{Status, list_folder};
@@ -73,6 +74,7 @@ pub(super) fn check(
         let Some(placement) = Placement::find(&mut trees, snapshot, scope, selection, path)? else {
             continue;
         };
+        placement.require_proof_if_doubtful(&mut trees, selection)?;
         if let Some(problem) = placement.problem(&mut trees, &homes, selection)? {
             return refused(format!(
                 "--delete would remove what is in {}, but {problem}; nothing was changed. {}",
@@ -176,6 +178,30 @@ impl<'a> Placement<'a> {
 
     fn is_in_place(&self) -> bool {
         !self.is_stream() && (self.lands_on(&self.listed_at) || self.lands_on(&self.read_at))
+    }
+
+    /// Refuses a destination that only a doubtful path leads to, unless it shows itself to be right.
+    fn require_proof_if_doubtful(
+        &self,
+        trees: &mut TreeReader<'_>,
+        selection: &Selection,
+    ) -> Result<()> {
+        let is_named_by_user = self.destination == self.scope.target
+            && !selection.start.is_empty()
+            && !self.is_in_place();
+        if !self.scope.has_doubtful_paths
+            || is_named_by_user
+            || is_original_of(trees, &self.entry, &self.destination)?
+        {
+            return Ok(());
+        }
+        refused(format!(
+            "--delete would remove what is in {}, but that is not known to be the folder which \
+             snapshot {} lists as {}: seqbak 1.1 imported relative paths as absolute ones, and \
+             none of the snapshot's files is there untouched; nothing was changed. Instead, \
+             restore into an empty folder, or without --delete",
+            self.destination, self.scope.snapshot, self.listed_at
+        ))
     }
 
     /// Why the destination is not to be made a mirror, if there is a reason.

@@ -36,9 +36,8 @@ impl OldFile {
         offset: u64,
         len: u64,
     ) -> Result<Option<&[u8]>> {
-        let keys = &repository.keys;
         let likely_offset = offset.wrapping_add(self.shift);
-        if holds_chunk(keys, &self.file, likely_offset, id, len, &mut self.buffer) {
+        if holds_chunk(repository, &self.file, likely_offset, id, len, &mut self.buffer) {
             return Ok(Some(&self.buffer));
         }
         let offsets = match &mut self.offsets {
@@ -46,7 +45,7 @@ impl OldFile {
             none => none.insert(chunk_offsets(repository, &self.file)?),
         };
         let Some(&old_offset) = offsets.get(&id.prefix()) else { return Ok(None) };
-        if !holds_chunk(keys, &self.file, old_offset, id, len, &mut self.buffer) {
+        if !holds_chunk(repository, &self.file, old_offset, id, len, &mut self.buffer) {
             return Ok(None);
         }
         self.shift = old_offset.wrapping_sub(offset);
@@ -65,8 +64,7 @@ fn chunk_offsets(repository: &Repository, mut file: &File) -> Result<HashMap<u64
         && let Ok(Some(chunk)) = chunks.next_chunk()
     {
         repository.context.cancel.check()?;
-        offsets
-            .insert(repository.keys.chunk_id(ChunkKind::Data, chunk.data).prefix(), chunk.offset);
+        offsets.insert(repository.chunk_id(ChunkKind::Data, chunk.data).prefix(), chunk.offset);
     }
     Ok(offsets)
 }

@@ -2,6 +2,7 @@
 
 mod by_arrival;
 
+use std::cmp::Reverse;
 use std::fmt;
 
 use jiff::tz::TimeZone;
@@ -10,6 +11,7 @@ use jiff::{Span, ZonedDateTime};
 use super::{GroupKey, SnapshotFile, TagSet};
 use crate::common::Time;
 use crate::error::{Result, refused};
+use crate::repo::Arrivals;
 
 /// A length of time in which a rule keeps one snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,57 +123,137 @@ impl Verdict {
     }
 }
 
-/// The verdict on a snapshot whose date is believable.
+/// A snapshot that the rules count, and the time at which they do.
 struct Dated<'a> {
     time: ZonedDateTime,
     verdict: &'a mut Verdict,
+}
+
+/// A snapshot, and then those that `rewrite` has saved beside it. Together they fill one slot.
+struct Family<'a> {
+    /// Never empty.
+    members: Vec<Dated<'a>>,
+    /// The position of the member with the earliest time, which is that of the family.
+    earliest: usize,
+}
+
+impl Family<'_> {
+    fn time(&self) -> &ZonedDateTime {
+        &self.members[self.earliest].time
+    }
+
+    fn is_partial(&self) -> bool {
+        self.members[0].verdict.snapshot.is_partial()
+    }
+
+    fn has_kept_head(&self) -> bool {
+        self.members[0].verdict.is_kept()
+    }
+
+    fn keep_all(&mut self, reason: KeepReason) {
+        for member in &mut self.members {
+            member.verdict.reasons.push(reason);
+        }
+    }
+
+    /// A forged snapshot can pose as the head, but it cannot arrive first.
+    fn keep_head(&mut self, reason: KeepReason) {
+        self.members[0].verdict.reasons.push(reason);
+        if self.earliest != 0 {
+            self.members[self.earliest].verdict.reasons.push(reason);
+        }
+    }
+}
+
+/// The time at which the rules count a snapshot, or else why it is kept without being counted.
+fn counted_time(
+    snapshot: &SnapshotFile,
+    arrivals: Option<&Arrivals>,
+    now: Time,
+    zone: &TimeZone,
+) -> Result<ZonedDateTime, KeepReason> {
+    if snapshot.is_in_future(now) {
+        return Err(KeepReason::InFuture);
+    }
+    let time = match arrivals {
+        Some(arrivals) => by_arrival::counted_time(snapshot, arrivals, now)?,
+        None => snapshot.time,
+    };
+    let time = time.timestamp().ok_or(KeepReason::OutsideCalendar)?;
+    Ok(time.to_zoned_datetime(zone.clone()))
+}
+
+/// Gathers `dated`, which comes in the snapshots' own order from the newest, into families. They
+/// come newest first too, by the time that counts.
+fn into_families(dated: Vec<Dated<'_>>) -> Vec<Family<'_>> {
+    let mut families: Vec<Family<'_>> = Vec::new();
+    for next in dated {
+        let is_beside =
+            |newer: &Dated<'_>| next.verdict.snapshot.is_rewritten_beside(&newer.verdict.snapshot);
+        match families.last_mut() {
+            Some(family) if family.members.last().is_some_and(is_beside) => {
+                if next.time < *family.time() {
+                    family.earliest = family.members.len();
+                }
+                family.members.push(next);
+            }
+            _ => families.push(Family { members: vec![next], earliest: 0 }),
+        }
+    }
+    families.sort_by_key(|family| Reverse(family.time().timestamp()));
+    families
 }
 
 /// Which snapshot stands for a period.
 #[derive(Clone, Copy)]
 enum Pick {
     Newest,
+    /// If that one is partial, the oldest complete one too, which is mostly its second try.
     Oldest,
 }
 
-/// Keeps one snapshot of each of the first `count` periods. `dated` comes newest first.
+/// Keeps one snapshot of each of the first `count` periods. `families` come newest first.
 fn keep_one_per_period(
-    dated: &mut [Dated<'_>],
+    families: &mut [Family<'_>],
     period: Period,
     count: u64,
     pick: Pick,
     reason: KeepReason,
 ) {
-    let count_as_one = |newer: &Dated<'_>, older: &Dated<'_>| {
-        period.holds_both(&newer.time, &older.time)
-            || older.verdict.snapshot.is_rewritten_beside(&newer.verdict.snapshot)
-    };
-    for in_period in dated.chunk_by_mut(count_as_one).take(count.try_into().unwrap_or(usize::MAX)) {
-        let picked = match (period, pick) {
-            (Period::Last, _) => 0..in_period.len(),
-            (_, Pick::Newest) => 0..1,
-            (_, Pick::Oldest) => in_period.len() - 1..in_period.len(),
-        };
-        in_period[picked].iter_mut().for_each(|each| each.verdict.reasons.push(reason));
+    let periods =
+        families.chunk_by_mut(|newer, older| period.holds_both(newer.time(), older.time()));
+    for in_period in periods.take(count.try_into().unwrap_or(usize::MAX)) {
+        let oldest = in_period.len() - 1;
+        match (period, pick) {
+            (Period::Last, _) => in_period[0].keep_all(reason),
+            (_, Pick::Newest) => in_period[0].keep_head(reason),
+            (_, Pick::Oldest) => {
+                in_period[oldest].keep_head(reason);
+                let complete = in_period.iter().rposition(|family| !family.is_partial());
+                if let Some(complete) = complete.filter(|&complete| complete != oldest) {
+                    in_period[complete].keep_head(reason);
+                }
+            }
+        }
     }
 }
 
-/// Keeps the newest complete snapshot if all newer ones are partial. `dated` comes newest first.
-fn keep_newest_complete(dated: &mut [Dated<'_>]) {
-    let newest_complete = dated.iter().position(|each| !each.verdict.snapshot.is_partial());
+/// Keeps the newest complete snapshot if all newer ones are partial. `families` come newest first.
+fn keep_newest_complete(families: &mut [Family<'_>]) {
+    let newest_complete = families.iter().position(|family| !family.is_partial());
     if let Some(position) = newest_complete
         && position > 0
-        && !dated[position].verdict.is_kept()
+        && !families[position].has_kept_head()
     {
-        dated[position].verdict.reasons.push(KeepReason::NewestComplete);
+        families[position].keep_head(KeepReason::NewestComplete);
     }
 }
 
-/// How many of `dated`, which comes newest first, lie within `span` before the newest.
-fn count_within(dated: &[Dated<'_>], span: Span) -> usize {
-    match dated.first().and_then(|newest| newest.time.checked_sub(span).ok()) {
-        Some(cutoff) => dated.iter().take_while(|each| each.time > cutoff).count(),
-        None => dated.len(),
+/// How many of `families`, which come newest first, lie within `span` before the newest.
+fn count_within(families: &[Family<'_>], span: Span) -> usize {
+    match families.first().and_then(|newest| newest.time().checked_sub(span).ok()) {
+        Some(cutoff) => families.iter().take_while(|family| *family.time() > cutoff).count(),
+        None => families.len(),
     }
 }
 
@@ -180,47 +262,57 @@ impl Policy {
         self.counts.is_empty() && self.within.is_empty() && self.tags.is_empty()
     }
 
-    /// Judges one group, given oldest first. A policy that would keep none of it is an error.
+    /// Judges one group, given oldest first. With `arrivals` it goes by the store's clock. A policy
+    /// that would keep none of the snapshots that it counts is an error.
     pub fn apply(
         &self,
         key: &GroupKey,
         group: &[&SnapshotFile],
+        arrivals: Option<&Arrivals>,
         now: Time,
         zone: &TimeZone,
     ) -> Result<Vec<Verdict>> {
         let mut verdicts: Vec<Verdict> = group.iter().copied().map(Verdict::undecided).collect();
         let mut dated = Vec::new();
         for verdict in verdicts.iter_mut().rev() {
-            if verdict.snapshot.is_in_future(now) {
-                verdict.reasons.push(KeepReason::InFuture);
-            } else if let Some(time) = verdict.snapshot.time.timestamp() {
-                dated.push(Dated { time: time.to_zoned_datetime(zone.clone()), verdict });
-            } else {
-                verdict.reasons.push(KeepReason::OutsideCalendar);
+            match counted_time(&verdict.snapshot, arrivals, now, zone) {
+                Ok(time) => dated.push(Dated { time, verdict }),
+                Err(reason) => verdict.reasons.push(reason),
             }
         }
+        let mut families = into_families(dated);
+        match arrivals {
+            Some(_) => self.with_days_for_keep_last().apply_rules(&mut families, Pick::Oldest),
+            None => self.apply_rules(&mut families, Pick::Newest),
+        }
 
-        self.apply_rules(&mut dated, Pick::Newest);
-        if !dated.is_empty() && !dated.iter().any(|each| each.verdict.is_kept()) {
+        let mut counted = families.iter().flat_map(|family| &family.members);
+        if !families.is_empty() && !counted.any(|member| member.verdict.is_kept()) {
             return refused(format!(
                 "this policy would remove every snapshot of {key}, so nothing was removed; check the \
                  --keep options, or forget snapshots by id"
             ));
         }
-        keep_newest_complete(&mut dated);
+        if arrivals.is_some()
+            && let Some(newest) = families.first_mut()
+            && !newest.has_kept_head()
+        {
+            newest.keep_head(KeepReason::LastToArrive);
+        }
+        keep_newest_complete(&mut families);
         Ok(verdicts)
     }
 
-    fn apply_rules(&self, dated: &mut [Dated<'_>], pick: Pick) {
+    fn apply_rules(&self, families: &mut [Family<'_>], pick: Pick) {
         for &(period, count) in &self.counts {
-            keep_one_per_period(dated, period, count, pick, KeepReason::Count(period));
+            keep_one_per_period(families, period, count, pick, KeepReason::Count(period));
         }
         for &(period, span) in &self.within {
-            let within = count_within(dated, span);
+            let within = count_within(families, span);
             let reason = KeepReason::Within(period, span);
-            keep_one_per_period(&mut dated[..within], period, u64::MAX, pick, reason);
+            keep_one_per_period(&mut families[..within], period, u64::MAX, pick, reason);
         }
-        for Dated { verdict, .. } in dated {
+        for Dated { verdict, .. } in families.iter_mut().flat_map(|family| &mut family.members) {
             if self.tags.iter().any(|tags| tags.matches(&verdict.snapshot)) {
                 verdict.reasons.push(KeepReason::Tag);
             }

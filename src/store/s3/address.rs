@@ -34,6 +34,10 @@ impl S3Address {
         Ok(Self { bucket: bucket.to_owned(), prefix })
     }
 
+    pub(in crate::store) fn shares_bucket_with(&self, other: &Self) -> bool {
+        self.bucket == other.bucket
+    }
+
     /// The key of a path below the repository's top folder.
     pub(super) fn key(&self, path: &str) -> String {
         format!("{}/{path}", self.prefix).trim_matches('/').to_owned()

@@ -5,6 +5,7 @@ use std::error::Error;
 use http::StatusCode;
 use http::response::Parts;
 
+use crate::error::speaks_of_full_store;
 use crate::store::context::printable;
 use crate::store::{StoreError, StoreErrorKind};
 
@@ -56,6 +57,12 @@ impl Failure {
         Self { status: Some(head.status), error }
     }
 
+    /// A range was answered with 200, and the answer does not say that it holds that range.
+    pub fn range_ignored() -> Self {
+        let error = StoreError::new(StoreErrorKind::Other, "the server ignored the range");
+        Self { status: Some(StatusCode::OK), error }
+    }
+
     /// Whether the server objects to the form of the request, such as to one of its headers.
     pub fn is_bad_request(&self) -> bool {
         matches!(self.status, Some(StatusCode::BAD_REQUEST | StatusCode::NOT_IMPLEMENTED))
@@ -83,10 +90,8 @@ fn kind_of(status: StatusCode, code: &str, explanation: &str) -> StoreErrorKind 
         (404, "NoSuchKey") => StoreErrorKind::NotFound,
         (304 | 412, _) => StoreErrorKind::Exists,
         (507, _) | (_, "QuotaExceeded" | "XMinioAdminBucketQuotaExceeded") => StoreErrorKind::Full,
-        // B2 has no code of its own for this. Its caps on downloads and requests are worded alike.
-        (403, _) if explanation.to_ascii_lowercase().contains("storage cap exceeded") => {
-            StoreErrorKind::Full
-        }
+        // B2 and Garage have no code of their own for this.
+        (403, _) if speaks_of_full_store(explanation) => StoreErrorKind::Full,
         (501 | 505, _) => StoreErrorKind::Other,
         (408 | 429 | 500.., _) => StoreErrorKind::Transient,
         (_, "RequestTimeout" | "SlowDown" | "InternalError" | "OperationAborted")

@@ -4,6 +4,7 @@
 mod address;
 mod failure;
 mod listing;
+mod range;
 mod runtime;
 mod settings;
 mod transport;
@@ -18,7 +19,7 @@ use object_store::aws::{AmazonS3, AmazonS3Builder, AwsCredential};
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
 use object_store::{
-    GetOptions, GetRange, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
+    GetOptions, GetRange, GetResult, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
     StaticCredentialProvider,
 };
 
@@ -126,19 +127,33 @@ impl S3Store {
         let options = GetOptions { range, ..GetOptions::default() };
         let mut data = match self.client.get_opts(key, options).await.map_err(Failure::from) {
             Err(failure) if failure.status == Some(StatusCode::RANGE_NOT_SATISFIABLE) => Vec::new(),
-            result => {
-                let found = result?;
-                let promised = found.range.end.saturating_sub(found.range.start);
-                let data = found.bytes().await?;
-                if data.len() as u64 != promised {
-                    let message = format!("the server sent {} of {promised} bytes", data.len());
-                    return Err(Failure::new(StoreErrorKind::Transient, message));
-                }
-                data.into()
+            Err(failure) if failure.status == Some(StatusCode::OK) => {
+                self.read_without_range(key, offset, len).await?
             }
+            result => content_of(result?).await?,
         };
         data.truncate(usize::try_from(len).unwrap_or(usize::MAX));
         Ok(data)
+    }
+
+    /// Cuts a range out of the whole file, for a server that has not said which bytes it sent.
+    async fn read_without_range(
+        &self,
+        key: &Path,
+        offset: u64,
+        len: u64,
+    ) -> Result<Vec<u8>, Failure> {
+        let whole = content_of(self.client.get(key).await?).await?;
+        let size = whole.len() as u64;
+        let start = offset.min(size);
+        let end = offset.saturating_add(len).min(size);
+        if start < end && end - start < size {
+            self.context.warn_once(&format!(
+                "the server of {} ignores ranges, so whole files are read, which is slow",
+                self.address
+            ));
+        }
+        Ok(whole[start as usize..end as usize].to_vec())
     }
 
     /// Looks first, because some servers refuse a conditional put and others ignore the condition.
@@ -170,6 +185,17 @@ impl S3Store {
         let belongs = in_folder && key.as_ref() == self.address.key(&kind.path(name));
         belongs.then(|| ListedFile { name: name.to_owned(), size, modified: None })
     }
+}
+
+/// The body of an answer, which must be as long as its head says.
+async fn content_of(found: GetResult) -> Result<Vec<u8>, Failure> {
+    let promised = found.range.end.saturating_sub(found.range.start);
+    let data = found.bytes().await?;
+    if data.len() as u64 != promised {
+        let message = format!("the server sent {} of {promised} bytes", data.len());
+        return Err(Failure::new(StoreErrorKind::Transient, message));
+    }
+    Ok(data.into())
 }
 
 impl Store for S3Store {

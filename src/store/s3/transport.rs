@@ -21,6 +21,7 @@ use reqwest::Certificate;
 
 use super::failure::Failure;
 use super::listing::{is_sound_page, without_strays};
+use super::range::{first_sent, first_wanted};
 use super::runtime::Resolver;
 use super::settings::Settings;
 use crate::common::Escaped;
@@ -123,10 +124,19 @@ impl Transport {
         let (mut head, ()) = http::Response::new(()).into_parts();
         head.status = response.status();
         head.headers = response.headers().clone();
+        if let Expected::File { first_wanted: Some(first) } = expected
+            && head.status == StatusCode::OK
+        {
+            // `rclone serve s3` sends the range with this status. Others send the whole file.
+            if first_sent(&head.headers) != Some(first) {
+                return Err(Failure::range_ignored());
+            }
+            head.status = StatusCode::PARTIAL_CONTENT;
+        }
         let is_file = head.status.is_success() && matches!(expected, Expected::File { .. });
         let most = if is_file { usize::MAX } else { LARGEST_DOCUMENT };
         let mut body = self.receive(response, most, progress).await?;
-        self.judge(&expected, &mut head, &body)?;
+        self.judge(&expected, &head, &body)?;
         if matches!(expected, Expected::Listing { .. }) {
             body = without_strays(&String::from_utf8_lossy(&body)).into_bytes();
         }
@@ -175,15 +185,10 @@ impl Transport {
 
     /// Checks an answer. `object_store` takes any 200 for a finished copy, and any XML for a
     /// complete listing.
-    fn judge(&self, expected: &Expected, head: &mut Parts, body: &[u8]) -> Result<(), Failure> {
+    fn judge(&self, expected: &Expected, head: &Parts, body: &[u8]) -> Result<(), Failure> {
         let text = || String::from_utf8_lossy(body);
         let believable = match expected {
             _ if !head.status.is_success() => false,
-            // Some servers ignore the range of an empty file; most refuse it.
-            Expected::File { ranged: true } if head.status == StatusCode::OK && body.is_empty() => {
-                head.status = StatusCode::RANGE_NOT_SATISFIABLE;
-                false
-            }
             Expected::Listing { token } if !is_sound_page(&text(), token.as_deref()) => {
                 let message = "the answer is not a complete S3 listing (ListObjectsV2)";
                 return Err(Failure::new(StoreErrorKind::Other, message));
@@ -197,7 +202,7 @@ impl Transport {
 
 #[derive(PartialEq, Eq)]
 enum Expected {
-    File { ranged: bool },
+    File { first_wanted: Option<u64> },
     Listing { token: Option<String> },
     Copy,
     Status,
@@ -215,7 +220,7 @@ impl Expected {
         } else if parameter("list-type").is_some() {
             Self::Listing { token: parameter("continuation-token") }
         } else if request.method() == http::Method::GET {
-            Self::File { ranged: request.headers().contains_key(header::RANGE) }
+            Self::File { first_wanted: first_wanted(request.headers()) }
         } else {
             Self::Status
         }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::num::NonZeroU16;
 
+const SSH_PORT: u16 = 22;
+
 /// An SFTP server, and a folder on it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SftpAddress {
@@ -48,6 +50,17 @@ impl SftpAddress {
             path: "/".into(),
             rclone_name: Some(name),
         }
+    }
+
+    /// Whether a login that reaches this folder also reaches the `other`.
+    pub(in crate::store) fn shares_login_with(&self, other: &Self) -> bool {
+        let port = |address: &Self| address.port.map_or(SSH_PORT, NonZeroU16::get);
+        // A URL may leave the user to ssh's config or to a command. A home folder depends on who it is.
+        let is_user_open =
+            (self.user.is_none() || other.user.is_none()) && other.path.starts_with('/');
+        self.host.eq_ignore_ascii_case(&other.host)
+            && port(self) == port(other)
+            && (self.user == other.user || is_user_open)
     }
 
     pub(super) fn is_rclone(&self) -> bool {

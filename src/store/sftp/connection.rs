@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, BufReader, BufWriter, Write};
-use std::process::{ChildStdin, ChildStdout};
+use std::process::{ChildStdin, ChildStdout, Command};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -86,13 +86,13 @@ fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
 
 impl Connection {
     pub fn open(
-        command: &[String],
+        command: Command,
         may_prompt: bool,
         timeout: Duration,
         stop_timer: &StopTimer,
     ) -> StoreResult<Self> {
+        let program = command.get_program().display().to_string();
         let mut connection = Self::start(command, may_prompt).map_err(|error| {
-            let program = command.first().map_or("the SFTP command", String::as_str);
             StoreError::new(StoreErrorKind::Other, format!("{program} did not start: {error}"))
         })?;
         match connection.wait(connection.send(Request::Init), timeout, stop_timer)? {
@@ -102,7 +102,7 @@ impl Connection {
         Ok(connection)
     }
 
-    fn start(command: &[String], may_prompt: bool) -> io::Result<Self> {
+    fn start(command: Command, may_prompt: bool) -> io::Result<Self> {
         let (process, input, output) = Process::start(command, may_prompt)?;
         let (outbox, packets) = mpsc::channel();
         let state = Arc::new(Mutex::new(State {

@@ -12,6 +12,7 @@ mod wire;
 mod write;
 
 use std::collections::HashSet;
+use std::process::Command;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Instant;
 
@@ -24,6 +25,7 @@ use write::Target;
 
 use super::context::{StopTimer, StoreContext, cannot_sync};
 use super::permissions::Permissions;
+use super::rclone;
 use super::{Bytes, FileKind, ListedFile, Store, StoreError, StoreErrorKind, StoreResult};
 use crate::runtime::parallel::lock;
 
@@ -99,17 +101,31 @@ impl SftpStore {
         result
     }
 
+    /// The process that is to speak SFTP.
+    fn server_command(&self, may_prompt: bool) -> StoreResult<Command> {
+        let words = self.command.clone().unwrap_or_else(|| self.address.ssh_command(may_prompt));
+        let Some((program, arguments)) = words.split_first() else {
+            return Err(StoreError::new(StoreErrorKind::Other, "the SFTP command is empty"));
+        };
+        let mut command = Command::new(program);
+        command.args(arguments);
+        if self.address.is_rclone() {
+            rclone::set_variables(&mut command, &self.context);
+        }
+        Ok(command)
+    }
+
     fn connect(&self, stop_timer: &StopTimer) -> StoreResult<Connection> {
         let first = !self.context.has_answered();
         let may_prompt = process::may_prompt();
-        let command = self.command.clone().unwrap_or_else(|| self.address.ssh_command(may_prompt));
+        let command = self.server_command(may_prompt)?;
         // rclone may have to log in to its storage first.
         let timeout = if may_prompt || self.address.is_rclone() {
             self.context.full_stall_timeout()
         } else {
             self.context.stall_timeout()
         };
-        let connection = match Connection::open(&command, may_prompt, timeout, stop_timer) {
+        let connection = match Connection::open(command, may_prompt, timeout, stop_timer) {
             // A wrong key or host does not mend itself, and repeated logins get an address banned.
             Err(error) if first && error.kind == StoreErrorKind::Transient => {
                 self.context.cancel.check()?;

@@ -34,12 +34,10 @@ pub fn may_prompt() -> bool {
 
 impl Process {
     pub fn start(
-        words: &[String],
+        mut command: Command,
         may_prompt: bool,
     ) -> io::Result<(Self, ChildStdin, ChildStdout)> {
-        let (program, arguments) = words.split_first().ok_or(io::Error::other("it is empty"))?;
-        let mut command = Command::new(program);
-        command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         // ssh has no use for a repository's password, and SendEnv could pass it on.
         for (name, _) in std::env::vars_os() {
             let text = name.to_string_lossy();

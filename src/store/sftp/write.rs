@@ -8,6 +8,7 @@ use bytes::{Buf, Bytes};
 use super::protocol::{POSIX_RENAME, STATVFS, status};
 use super::session::{Handle, Session, parent};
 use super::wire::{BLOCK, Reply, Request, full};
+use crate::error::speaks_of_full_store;
 use crate::store::permissions::Permissions;
 use crate::store::{StoreError, StoreErrorKind, StoreResult, temporary_name};
 
@@ -170,8 +171,12 @@ impl Session<'_> {
     fn explain(&self, error: StoreError, folder: &str) -> StoreError {
         // rclone answers with a broken pipe of its own, and logs the cause.
         if error.kind == StoreErrorKind::Other && self.address.is_rclone() {
-            return error
-                .reworded(format!("{error}; rclone said: {}", self.connection.last_words()));
+            let words = self.connection.last_words();
+            let mut explained = error.reworded(format!("{error}; rclone said: {words}"));
+            if speaks_of_full_store(&explained.to_string()) {
+                explained.kind = StoreErrorKind::Full;
+            }
+            return explained;
         }
         if error.kind != StoreErrorKind::Other || !self.connection.supports(STATVFS) {
             return error;

@@ -21,7 +21,7 @@ pub struct SmallFileFault {
 
 /// A file that merely has no copy yet is no fault, and one that is bad in both places is lost.
 pub fn audit_small_files(repository: &Repository) -> Result<Vec<SmallFileFault>> {
-    if repository.config.parity.is_none() {
+    if repository.config().parity.is_none() {
         return Ok(Vec::new());
     }
     let files = repository.small_files().all()?;
@@ -31,8 +31,8 @@ pub fn audit_small_files(repository: &Repository) -> Result<Vec<SmallFileFault>>
 
 fn audit(repository: &Repository, file: SmallFile) -> Result<Option<SmallFileFault>> {
     repository.context.cancel.check()?;
-    let original = file.read_original(&*repository.store);
-    let copy = file.read_copy(&*repository.store);
+    let original = repository.read_original(file);
+    let copy = repository.read_copy(file);
     let (bad_side, error) = match (original, copy) {
         (Err(error), _) | (_, Err(error)) if !error.is_damage() => return Err(error),
         (Ok(original), Ok(copy)) if original != copy => {

@@ -32,11 +32,11 @@ impl Coverage {
         let mut coverage = Self::default();
         let packs = repository.list_packs()?;
         let mut parity_sizes = HashMap::default();
-        for file in repository.store.list(FileKind::Parity)? {
+        for file in repository.list(FileKind::Parity)? {
             parity_sizes.extend(PackId::parse(&file.name).map(|id| (id, file.size)));
             coverage.bytes += file.size;
         }
-        let Some(parity) = repository.config.parity else {
+        let Some(parity) = repository.config().parity else {
             coverage.stray_parity = parity_sizes.into_keys().collect();
             return Ok(coverage);
         };
@@ -49,7 +49,7 @@ impl Coverage {
 
         coverage.bare_files = repository.small_files().all()?;
         let mut copied = Vec::new();
-        for file in repository.store.list(FileKind::Copy)? {
+        for file in repository.list(FileKind::Copy)? {
             copied.extend(SmallFile::with_copy_named(&file.name));
             coverage.bytes += file.size;
         }
@@ -124,9 +124,7 @@ fn protect_pack(repository: &Repository, id: PackId, size: u64) -> Result<()> {
 
 fn protect_small_file(repository: &Repository, file: SmallFile) -> Result<()> {
     repository.context.cancel.check()?;
-    let read = file.read_original(&*repository.store);
-    let bytes = read.map_err(|error| error.within(file.kind().path(&file.name())))?;
-    Ok(repository.store.put(FileKind::Copy, &file.copy_name(), bytes.into())?)
+    repository.add_copy(file)
 }
 
 /// Removes the parity and the copies of files that are gone, or all of them if parity is off.
@@ -137,21 +135,21 @@ pub(super) fn delete_strays(
 ) -> Result<()> {
     parallel::map(repository.deleters(), &coverage.stray_parity, |id| {
         repository.context.cancel.check()?;
-        lease.confirm()?;
-        Ok(repository.store.delete(FileKind::Parity, &id.to_string())?)
+        lease.confirm()?.delete(FileKind::Parity, &id.to_string())
     })?;
-    repository.small_files().delete_stray_copies()
+    repository.small_files().delete_stray_copies(lease)
 }
 
 /// Whether anything would be lost without parity. Only reading all packs can tell.
 fn is_relied_on(repository: &Repository) -> Result<bool> {
-    if repository.config.parity.is_none() {
+    if repository.config().parity.is_none() {
         return Ok(false);
     }
     let report = check(repository, Some(Subset::ALL))?;
     if !report.affected.is_empty() {
+        let set_aside = repository.files_set_aside()?;
         for missing_pack in Coverage::of(repository)?.stray_parity {
-            if repository.pack_from_parity(missing_pack)?.is_some() {
+            if repository.lost_pack_from_parity(missing_pack, &set_aside)?.is_some() {
                 return Ok(true);
             }
         }
@@ -161,9 +159,9 @@ fn is_relied_on(repository: &Repository) -> Result<bool> {
 
 /// Changes how much parity the repository keeps, for the files that it has too. After an
 /// interruption, the same call goes on where that left off.
-pub fn set_parity(repository: &mut Repository, parity: Option<Parity>) -> Result<Protected> {
+pub fn set_parity(repository: &Repository, parity: Option<Parity>) -> Result<Protected> {
     let lease = repository.lease(Access::Exclusive)?;
-    repository.store.settle()?;
+    repository.settle()?;
     if parity.is_none() && is_relied_on(repository)? {
         return refused("there is damage that parity can still mend, so run `seqbak repair` first");
     }

@@ -2,11 +2,12 @@
 
 use super::plan::{Plan, PlanOptions, SmallPacks};
 use super::rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
-use super::{PruneOptions, PruneSummary, has_files_set_aside, leftovers};
+use super::{PruneOptions, PruneSummary, leftovers, set_aside};
 use crate::error::Result;
 use crate::repo::{ChunkLocation, PACK_BYTES, PackKind, Parity, Repository, SnapshotId};
-use crate::upkeep::space::{SplitFrames, for_each_frame};
-use crate::upkeep::usage::is_needed;
+use crate::snapshot::read_beside_prune;
+use crate::upkeep::space::for_each_frame;
+use crate::usage::{SplitFrames, is_needed};
 
 /// How much more than the plan expects is in use of the packs to repack. The plan takes each chunk to
 /// compress as well as its frame.
@@ -36,6 +37,14 @@ pub fn estimate_prune(
     options: PruneOptions,
     forgotten: &[SnapshotId],
 ) -> Result<PruneSummary> {
+    read_beside_prune(repository, |_| estimate_once(repository, options, forgotten), |_| false)
+}
+
+fn estimate_once(
+    repository: &Repository,
+    options: PruneOptions,
+    forgotten: &[SnapshotId],
+) -> Result<PruneSummary> {
     let small_packs = SmallPacks::Merge;
     let plan = Plan::new(
         repository,
@@ -48,7 +57,12 @@ pub fn estimate_prune(
     {
         return Ok(summary);
     }
-    summarize(repository, &plan)
+    let mut summary = summarize(repository, &plan)?;
+    if options.drops_all_forgotten_content() {
+        summary.forgotten_in_damaged_folder =
+            set_aside::find_forgotten_content(repository, |copy| is_needed(&plan.marks, copy))?;
+    }
+    Ok(summary)
 }
 
 /// The parity that would be deleted. A small pack has far more than its share.
@@ -88,7 +102,7 @@ fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
         written = plan.rebasing.bytes_written;
         forgotten_base_bytes = 0;
     }
-    if let Some(parity) = repository.config.parity {
+    if let Some(parity) = repository.config().parity {
         written += parity.of(written) + parity_of_new_packs(plan, parity);
         freed += parity_of_old_packs(plan, parity);
     }
@@ -104,7 +118,7 @@ fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
         forgotten_base_bytes,
         room_needed_to_rebase: None,
         packs_without_room: 0,
-        has_files_set_aside: has_files_set_aside(repository)?,
+        forgotten_in_damaged_folder: None,
         damage: repository.unreadable_packs().into_values().collect(),
     })
 }

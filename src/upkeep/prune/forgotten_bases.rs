@@ -5,7 +5,7 @@ use foldhash::HashMap;
 
 use crate::error::Result;
 use crate::repo::{ChunkId, ChunkLocation, FrameKey, PackId, Repository};
-use crate::upkeep::usage::{ChunkSet, Marks, is_needed};
+use crate::usage::{ChunkSet, Marks, is_needed};
 
 /// Adds up some deltas and their forgotten bases.
 #[derive(Default)]

@@ -10,7 +10,7 @@ use crate::error::{Error, LockError, Problem, Result};
 use crate::repo::{FrameKey, Pack, PackId, Repository, SnapshotId};
 use crate::snapshot::{History, SnapshotFile};
 use crate::store::FileKind;
-use crate::upkeep::usage::{Marks, Scrutiny, UsageScan};
+use crate::usage::{Marks, Scrutiny, UsageScan};
 
 fn stop_message(cause: &str) -> String {
     format!("prune stopped and deleted nothing more, because {cause}; run `seqbak check`")
@@ -30,7 +30,7 @@ pub(super) fn load_snapshots(
     if let Some((_, error)) = unreadable.into_iter().find(|(id, _)| !forgotten.contains(id)) {
         return Err(stopped_by("a snapshot cannot be read", error));
     }
-    if repository.store.lacks_folder(FileKind::Snapshot)? {
+    if repository.lacks_folder(FileKind::Snapshot)? {
         return Err(Error::damaged(stop_message("the repository's snapshots folder is missing")));
     }
     snapshots.retain(|snapshot| !forgotten.contains(&snapshot.id));

@@ -12,12 +12,9 @@ pub(super) struct Leftover {
 
 pub(super) fn find(repository: &Repository) -> Result<Vec<Leftover>> {
     let mut leftovers = Vec::new();
-    let mut kinds = vec![FileKind::Pack, FileKind::Snapshot, FileKind::Key, FileKind::Top];
-    if repository.config.parity.is_some() {
-        kinds.extend([FileKind::Parity, FileKind::Copy]);
-    }
-    for kind in kinds {
-        for file in repository.store.list(kind)? {
+    // Also where parity is off by now. Only a lease is another run's, and has no content.
+    for kind in FileKind::ALL.into_iter().filter(|kind| *kind != FileKind::Lock) {
+        for file in repository.list(kind)? {
             // The top folder may hold the user's own files.
             let is_ours = kind != FileKind::Top || file.name.starts_with("config.");
             if is_ours && is_temporary(&file.name) {

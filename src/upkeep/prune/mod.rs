@@ -9,6 +9,7 @@ mod plan;
 mod rebase;
 mod rehearsal;
 mod repack;
+mod set_aside;
 
 use std::sync::Arc;
 
@@ -80,8 +81,8 @@ pub struct PruneSummary {
     pub room_needed_to_rebase: Option<u64>,
     /// Packs that were to be repacked, but there was no room for the copy.
     pub packs_without_room: usize,
-    /// Whether `repair` has set files aside, which prune never touches.
-    pub has_files_set_aside: bool,
+    /// If all forgotten content was to go, a file in the `damaged` folder that may have some.
+    pub forgotten_in_damaged_folder: Option<String>,
     /// Why packs had to be left as they are.
     pub damage: Vec<Error>,
 }
@@ -119,10 +120,6 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
     prune.finish()
 }
 
-fn has_files_set_aside(repository: &Repository) -> Result<bool> {
-    Ok(!repository.store.list(FileKind::Damaged)?.is_empty())
-}
-
 /// What the steps of one prune share.
 struct Prune<'a> {
     repository: &'a Repository,
@@ -139,7 +136,7 @@ impl<'a> Prune<'a> {
     fn lock(repository: &'a Repository, options: PruneOptions) -> Result<Self> {
         let lease = repository.lease(Access::Exclusive)?;
         // A snapshot that is gone must stay gone, and a copy that we rely on must stay.
-        repository.store.settle()?;
+        repository.settle()?;
         let summary =
             PruneSummary { bytes_before: repository.stored_bytes()?, ..PruneSummary::default() };
         Ok(Self { repository, lease, options, rebased_packs: Vec::new(), rebase_count: 0, summary })
@@ -153,9 +150,9 @@ impl<'a> Prune<'a> {
 
     fn delete_leftovers(&mut self) -> Result<()> {
         let leftovers = leftovers::find(self.repository)?;
-        self.lease.confirm()?;
+        let held = self.lease.confirm()?;
         for leftover in &leftovers {
-            self.repository.store.delete(leftover.kind, &leftover.file.name)?;
+            held.delete(leftover.kind, &leftover.file.name)?;
         }
         self.summary.leftovers_deleted = leftovers.len();
         Ok(())
@@ -247,14 +244,14 @@ impl<'a> Prune<'a> {
             parallel::map(repository.deleters(), group, |pack| {
                 repository.context.cancel.check()?;
                 // This machine may have slept since the last pack.
-                self.lease.confirm()?;
-                repository.store.delete(FileKind::Pack, &pack.id.to_string())?;
-                if repository.config.parity.is_some() {
-                    repository.store.delete(FileKind::Parity, &pack.id.to_string())?;
+                let held = self.lease.confirm()?;
+                held.delete(FileKind::Pack, &pack.id.to_string())?;
+                if repository.config().parity.is_some() {
+                    held.delete(FileKind::Parity, &pack.id.to_string())?;
                 }
                 Ok(())
             })?;
-            match self.lease.confirm() {
+            match self.lease.confirm().map(drop) {
                 Err(Error::Locked(_)) => return Err(LockError::LostWhileDeleting.into()),
                 result => result?,
             }
@@ -285,7 +282,10 @@ impl<'a> Prune<'a> {
         self.repository.refresh()?;
         self.repository.drop_cached_packs_that_are_gone()?;
         self.summary.damage.extend(self.repository.unreadable_packs().into_values());
-        self.summary.has_files_set_aside = has_files_set_aside(self.repository)?;
+        if self.options.drops_all_forgotten_content() {
+            self.summary.forgotten_in_damaged_folder =
+                set_aside::find_forgotten_content(self.repository, |_| true)?;
+        }
         self.summary.bytes_after = self.repository.stored_bytes()?;
         Ok(self.summary)
     }

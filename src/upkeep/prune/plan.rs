@@ -16,7 +16,7 @@ use crate::repo::{
     FrameKey, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
 };
 use crate::runtime::Phase;
-use crate::upkeep::usage::Marks;
+use crate::usage::Marks;
 
 /// What becomes of packs that are in full use, but far smaller than they could be.
 #[derive(Clone, Copy, PartialEq, Eq)]

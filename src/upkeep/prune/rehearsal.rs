@@ -5,7 +5,8 @@
 
 use super::{PruneOptions, PruneSummary, prune};
 use crate::error::{Error, Result};
-use crate::repo::{Repository, SnapshotId};
+use crate::repo::{Access, Repository, SnapshotId};
+use crate::upkeep::forget;
 
 /// The most work that a user who has asked about certain snapshots is made to wait for.
 pub const LARGEST_REHEARSAL: u64 = 1 << 30;
@@ -29,9 +30,7 @@ pub fn rehearse_prune(
 ) -> Result<Option<PruneSummary>> {
     let pretended = repository.for_dry_run();
     let bytes_before = repository.stored_bytes()?;
-    for id in forgotten {
-        pretended.delete_snapshot_file(*id)?;
-    }
+    forget::remove(&pretended, &pretended.lease(Access::Editing)?, forgotten)?;
     match prune(&pretended, options) {
         Ok(summary) if summary.room_needed_to_rebase.is_some() => Ok(None),
         Ok(summary) if summary.packs_without_room > 0 => Ok(None),

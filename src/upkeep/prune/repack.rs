@@ -2,7 +2,7 @@
 
 use crate::error::{Result, damaged};
 use crate::repo::{FRAME_BYTES, FrameDecoder, FrameKey, FrameRange, Pack, Repository, Writer};
-use crate::upkeep::usage::Marks;
+use crate::usage::Marks;
 
 /// Neighbouring frames are fetched together, up to this many bytes.
 const LARGEST_REQUEST: u64 = 8 << 20;

@@ -3,11 +3,9 @@
 //! A client can upload a file that is intact and yet in the way, such as one that claims to be from
 //! a later version. No repair would judge that to be damage, so the user has to.
 
-use foldhash::HashSet;
-
-use super::{Repair, RepairSummary};
+use super::{Repair, RepairSummary, run_or_rehearse, without_cache};
 use crate::error::{Error, Result, refused};
-use crate::repo::{Access, PackId, Repository};
+use crate::repo::{PackId, Repository};
 use crate::store::FileKind;
 
 /// So that a slip of the finger names nothing.
@@ -42,8 +40,13 @@ fn resolve(files: &[NamedFile], name: &str) -> Result<NamedFile> {
 
 /// Moves the files with these `names` to the `damaged` folder.
 pub fn set_aside(cached: &Repository, names: &[String], dry_run: bool) -> Result<RepairSummary> {
-    let lease = if dry_run { None } else { Some(cached.lease(Access::Exclusive)?) };
-    let repository = &if dry_run { cached.for_dry_run() } else { cached.without_cache() };
+    run_or_rehearse(cached, dry_run, || set_aside_once(cached, names, dry_run))
+}
+
+fn set_aside_once(cached: &Repository, names: &[String], dry_run: bool) -> Result<RepairSummary> {
+    let repository = &without_cache(cached, dry_run);
+    let mut repair =
+        Repair { skips_unsupported: true, ..Repair::start(repository, cached, dry_run)? };
     let snapshots = repository.snapshot_ids()?.into_iter();
     let pack_sizes = repository.list_packs()?;
     let mut files: Vec<NamedFile> =
@@ -54,13 +57,10 @@ pub fn set_aside(cached: &Repository, names: &[String], dry_run: bool) -> Result
     named.sort();
     named.dedup();
 
-    let mut repair =
-        Repair { repository, cached, lease, is_by_name: true, summary: RepairSummary::default() };
-    let named_packs = named.iter().filter(|file| file.kind == FileKind::Pack);
-    let named_packs: HashSet<PackId> = named_packs.map(|file| PackId(file.id)).collect();
     repository.refresh()?;
-    for id in &named_packs {
-        repair.save_from_named(*id, pack_sizes[id], &named_packs)?;
+    for file in named.iter().filter(|file| file.kind == FileKind::Pack) {
+        let id = PackId(file.id);
+        repair.save_from_named(id, pack_sizes[&id])?;
     }
     for NamedFile { kind, id } in named {
         let cause = Error::damaged(format!("{} was named", kind.path(&hex::encode(id))));

@@ -25,7 +25,11 @@ pub(super) fn identify(
     if found.kind == PackKind::Delta {
         return identify_delta(repository, reader, found);
     }
-    let id = repository.keys.chunk_id(found.kind.chunk_kind(), found.bytes);
+    // No table may list such a chunk, so the new pack could not be finished.
+    if found.bytes.is_empty() {
+        return Ok(Identity::Malformed);
+    }
+    let id = repository.chunk_id(found.kind.chunk_kind(), found.bytes);
     let chunk = ChunkEntry { id, len: found.bytes.len() as u32 };
     Ok(Identity::Known { chunk, bases: Vec::new() })
 }
@@ -43,7 +47,7 @@ fn identify_delta(
         bases.extend(listed_bases);
     } else {
         for prefix in delta.base_prefixes() {
-            let Some(id) = repository.base_with_prefix(prefix)? else {
+            let Some(id) = base_with_prefix(repository, reader, prefix)? else {
                 return Ok(Identity::Unknown);
             };
             bases.push(id);
@@ -63,6 +67,20 @@ fn identify_delta(
     if delta.apply(&base_data, &mut data).is_err() {
         return Ok(Identity::Malformed);
     }
-    let id = repository.keys.chunk_id(ChunkKind::Data, &data);
+    let id = repository.chunk_id(ChunkKind::Data, &data);
     Ok(Identity::Known { chunk: ChunkEntry { id, len: data.len() as u32 }, bases })
+}
+
+/// A table can list any id, so only a chunk that can be read shows which one is meant.
+fn base_with_prefix(
+    repository: &Repository,
+    reader: &mut BaseReader<'_>,
+    prefix: u64,
+) -> Result<Option<ChunkId>> {
+    for id in repository.bases_with_prefix(prefix)? {
+        if reader.read(&id)?.is_some() {
+            return Ok(Some(id));
+        }
+    }
+    Ok(None)
 }

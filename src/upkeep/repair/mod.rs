@@ -6,6 +6,7 @@
 mod bases;
 mod by_id;
 mod identify;
+mod lost_packs;
 mod packs;
 mod parity;
 mod salvage;
@@ -13,10 +14,9 @@ mod small_files;
 
 pub use self::by_id::set_aside;
 use super::Affected;
-use crate::common::Time;
 use crate::error::{Error, Result, damaged};
-use crate::repo::{Access, DamagedPack, Inspection, Lease, Repository, content_name};
-use crate::snapshot::History;
+use crate::repo::{Access, DamagedPack, Inspection, Lease, Repository, SetAsideFile, content_name};
+use crate::snapshot::{History, read_beside_prune};
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind};
 
 /// What a repair has done, or would do.
@@ -47,29 +47,40 @@ struct Repair<'a> {
     repository: &'a Repository,
     /// The same with its cache, which is only asked what it remembers.
     cached: &'a Repository,
-    /// `None` in a dry run.
-    lease: Option<Lease>,
-    /// Whether the user has named the files to set aside.
-    is_by_name: bool,
+    lease: Lease,
+    is_dry_run: bool,
+    /// Whether a frame of a later version is passed over, as in a file that the user sets aside.
+    skips_unsupported: bool,
     summary: RepairSummary,
 }
 
 /// Reads every file of the repository, and mends what can be mended.
 pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
-    let lease = if dry_run { None } else { Some(cached.lease(Access::Exclusive)?) };
-    let repository = &if dry_run { cached.for_dry_run() } else { cached.without_cache() };
-    let mut repair =
-        Repair { repository, cached, lease, is_by_name: false, summary: RepairSummary::default() };
+    run_or_rehearse(cached, dry_run, || repair_once(cached, dry_run))
+}
+
+/// The lease of a dry run is only pretended, and so keeps no prune away.
+fn run_or_rehearse(
+    cached: &Repository,
+    dry_run: bool,
+    run: impl Fn() -> Result<RepairSummary>,
+) -> Result<RepairSummary> {
+    if !dry_run {
+        return run();
+    }
+    read_beside_prune(&cached.without_cache(), |_| run(), |summary| !summary.affected.is_empty())
+}
+
+fn repair_once(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
+    let repository = &without_cache(cached, dry_run);
+    let mut repair = Repair::start(repository, cached, dry_run)?;
 
     repair.mend_from_copies()?;
     let Inspection { damaged: still_damaged, with_faulty_parity } = repair.mend_packs()?;
     repair.mend_snapshots()?;
     repair.mend_keys()?;
     let mut affected = repair.find_affected(&still_damaged)?;
-    if !affected.is_empty() && repair.put_back_missing_packs()? {
-        affected = repair.find_affected(&still_damaged)?;
-    }
-    if !affected.is_empty() && repair.mend_missing_packs()? {
+    if !affected.is_empty() && repair.recover_lost_packs(&still_damaged)? {
         affected = repair.find_affected(&still_damaged)?;
     }
     if !affected.is_empty() && repair.store_bases_whole()? {
@@ -82,35 +93,36 @@ pub fn repair(cached: &Repository, dry_run: bool) -> Result<RepairSummary> {
     Ok(RepairSummary { affected, ..repair.summary })
 }
 
-/// The name of a file in the `damaged` folder. It has the time, since a file that was put back may
-/// be set aside again.
-fn name_when_set_aside(kind: FileKind, id: &[u8; 32]) -> String {
-    format!("{}-{}-{}", kind.folder(), hex::encode(id), Time::now().as_nanoseconds())
+fn without_cache(cached: &Repository, dry_run: bool) -> Repository {
+    if dry_run { cached.for_dry_run() } else { cached.without_cache() }
 }
 
-impl Repair<'_> {
+impl<'a> Repair<'a> {
+    fn start(repository: &'a Repository, cached: &'a Repository, is_dry_run: bool) -> Result<Self> {
+        Ok(Self {
+            repository,
+            cached,
+            lease: repository.lease(Access::Exclusive)?,
+            is_dry_run,
+            skips_unsupported: false,
+            summary: RepairSummary::default(),
+        })
+    }
+
     fn find_affected(&self, damaged_packs: &[DamagedPack]) -> Result<Affected> {
         let history = History::load(self.repository)?;
         self.repository.refresh()?;
         Affected::find(self.repository, &history.snapshots, damaged_packs)
     }
 
-    fn confirm_lease(&self) -> Result<()> {
-        match &self.lease {
-            Some(lease) => lease.confirm(),
-            None => Ok(()),
-        }
-    }
-
     fn set_aside(&mut self, kind: FileKind, id: &[u8; 32], cause: Error) -> Result<()> {
-        let store = &self.repository.store;
         // The copies that take its place must be durable.
-        store.settle()?;
-        self.confirm_lease()?;
+        self.repository.settle()?;
         let had_guard = self.set_guard_aside(kind, id)?;
-        match store.set_aside(kind, &hex::encode(id), &name_when_set_aside(kind, id)) {
+        let new_name = SetAsideFile::new_name(kind, id);
+        match self.lease.confirm()?.set_aside(kind, &hex::encode(id), &new_name) {
             // Its second copy was all that was left of it.
-            Err(error) if had_guard && error.kind == StoreErrorKind::NotFound => {}
+            Err(error) if had_guard && error.is_store(StoreErrorKind::NotFound) => {}
             result => result?,
         }
         self.summary.set_aside.push(cause);
@@ -135,7 +147,11 @@ impl Repair<'_> {
         good: Vec<u8>,
         cause: Error,
     ) -> Result<()> {
-        self.repository.store.put(FileKind::Damaged, &name_when_set_aside(kind, id), bad.into())?;
+        self.lease.confirm()?.put(
+            FileKind::Damaged,
+            &SetAsideFile::new_name(kind, id),
+            bad.into(),
+        )?;
         self.put_back(kind, id, good)?;
         self.summary.set_aside.push(cause);
         Ok(())
@@ -149,8 +165,7 @@ impl Repair<'_> {
 
     fn write_again(&self, kind: FileKind, id: &[u8; 32], file: Bytes) -> Result<()> {
         let size = file.len() as u64;
-        self.confirm_lease()?;
-        self.repository.store.put(kind, &hex::encode(id), file)?;
+        self.lease.confirm()?.put(kind, &hex::encode(id), file)?;
         if !self.repository.reread(kind, id, size)?.is_intact {
             let path = kind.path(&hex::encode(id));
             return damaged(format!("{path} is still damaged after it was written again"));

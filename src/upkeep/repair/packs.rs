@@ -7,10 +7,10 @@ use super::identify::{Identity, identify};
 use super::salvage::{FoundPiece, Salvage};
 use crate::error::{Error, Result};
 use crate::repo::{
-    BaseReader, ChunkId, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry, Inspection,
-    PackHeader, PackId, WriteOptions,
+    BaseReader, ChunkId, ChunkKind, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry,
+    Inspection, PackHeader, PackId, Repository, Reread, Table, WriteOptions, content_name,
 };
-use crate::store::{FileKind, Store};
+use crate::store::{Bytes, FileKind};
 
 /// What has become of a damaged pack.
 #[derive(PartialEq, Eq)]
@@ -22,11 +22,19 @@ enum Outcome {
     PutOff,
 }
 
+/// All that is known of a damaged pack.
+struct Remains {
+    /// Its bytes as the store, the cache and its parity give them.
+    versions: Vec<Bytes>,
+    /// Its table as those and the cache's index have it.
+    headers: Vec<PackHeader>,
+}
+
 /// What was saved from one pack.
-struct Saved {
-    frames: usize,
+pub(super) struct Saved {
+    pub frames: usize,
     /// Whether a delta had to be passed over for lack of a base.
-    lacked_bases: bool,
+    pub lacked_bases: bool,
 }
 
 impl Repair<'_> {
@@ -42,7 +50,7 @@ impl Repair<'_> {
         for pack in damaged {
             if !pack.is_mendable() || !self.mend_from_parity(&pack)? {
                 damaged_packs.push(pack);
-            } else if self.lease.is_some() {
+            } else if !self.is_dry_run {
                 repository.suspects.clear(pack.id);
             }
         }
@@ -90,30 +98,24 @@ impl Repair<'_> {
             && let Some(copy) = self.intact_cached_copy(FileKind::Pack, &id.0)
         {
             self.replace(FileKind::Pack, &id.0, reading.bytes, copy, cause.clone())?;
-            if self.lease.is_some() {
+            if !self.is_dry_run {
                 repository.suspects.clear(*id);
             }
             return Ok(Outcome::Mended);
         }
 
-        let cached = self.cached_copy(FileKind::Pack, &id.0);
-        let mended = if reading.is_intact { None } else { repository.mended_pack(*id)? };
-        let versions: Vec<&[u8]> = [Some(&reading.bytes[..]), cached.as_deref(), mended.as_deref()]
-            .into_iter()
-            .flatten()
-            .collect();
-        let own_header = |bytes: &&[u8]| {
-            PackHeader::decode(&repository.keys, *id, bytes.len() as u64, bytes).ok()
-        };
-        let mut headers: Vec<PackHeader> = versions.iter().filter_map(own_header).collect();
-        headers.extend(self.cached.remembered_header(*id));
-        let saved = self.save_good_frames(&versions, &headers, damaged_packs)?;
+        let is_conclusive = reading.is_conclusive();
+        let Remains { versions, headers } = self.gather_remains(*id, reading)?;
+        // Only a whole copy is sure to have been verified. A delta's bases may have been out of reach.
+        let is_wanted =
+            |kind, id: &ChunkId| Ok(!self.has_elsewhere(kind, id, &[], damaged_packs)?);
+        let saved = self.save_good_frames(repository, &versions, &headers, is_wanted)?;
         if saved.lacked_bases && may_put_off && damaged_packs.len() > 1 {
             return Ok(Outcome::PutOff);
         }
         self.summary.frames_saved += saved.frames;
 
-        if !reading.is_conclusive() && !self.has_all_elsewhere(&headers, damaged_packs)? {
+        if !is_conclusive && !self.has_all_elsewhere(&headers, damaged_packs)? {
             return Ok(Outcome::LeftInPlace);
         }
         let mut cause = cause.clone();
@@ -127,32 +129,36 @@ impl Repair<'_> {
         Ok(Outcome::Mended)
     }
 
-    /// Stores again what is good in a pack that the user has named, unless a pack that stays has it.
-    /// A prune may have left it with the only copy of an old snapshot's chunks.
-    pub(super) fn save_from_named(
-        &mut self,
-        id: PackId,
-        size: u64,
-        named: &HashSet<PackId>,
-    ) -> Result<()> {
-        let bytes = self.repository.reread(FileKind::Pack, &id.0, size)?.bytes;
-        // Without a table it is in no index, so nothing relies on it.
-        if let Ok(header) =
-            PackHeader::decode(&self.repository.keys, id, bytes.len() as u64, &bytes)
-        {
-            self.summary.frames_saved += self.save_good_frames(&[&bytes], &[header], named)?.frames;
+    fn gather_remains(&self, id: PackId, reading: Reread) -> Result<Remains> {
+        let mut versions = vec![Bytes::from(reading.bytes)];
+        if !reading.is_intact {
+            versions.extend(self.cached_copy(FileKind::Pack, &id.0).map(Bytes::from));
+            versions.extend(self.repository.mended_pack(id)?);
         }
+        let own_header = |bytes: &Bytes| self.repository.header_in(id, bytes).ok();
+        let mut headers: Vec<PackHeader> = versions.iter().filter_map(own_header).collect();
+        headers.extend(self.cached.remembered_header(id));
+        Ok(Remains { versions, headers })
+    }
+
+    /// Stores again all that is good in a pack that the user has named. A prune may have left it with
+    /// the only copy of an old snapshot's chunks, whatever the tables of unread packs claim.
+    pub(super) fn save_from_named(&mut self, id: PackId, size: u64) -> Result<()> {
+        let reading = self.repository.reread(FileKind::Pack, &id.0, size)?;
+        let Remains { versions, headers } = self.gather_remains(id, reading)?;
+        let saved = self.save_good_frames(self.repository, &versions, &headers, |_, _| Ok(true))?;
+        self.summary.frames_saved += saved.frames;
         Ok(())
     }
 
-    /// Stores again the good pieces in some `versions` of a pack that no sound pack has.
-    fn save_good_frames(
+    /// Stores in `repository` the good pieces in some `versions` of a pack, as far as they are wanted.
+    pub(super) fn save_good_frames(
         &self,
-        versions: &[&[u8]],
+        repository: &Repository,
+        versions: &[Bytes],
         headers: &[PackHeader],
-        damaged_packs: &HashSet<PackId>,
+        is_wanted: impl Fn(ChunkKind, &ChunkId) -> Result<bool>,
     ) -> Result<Saved> {
-        let repository = self.repository;
         let mut base_reader = BaseReader::new(repository);
         let mut saved = HashSet::default();
         let mut lacked_bases = false;
@@ -160,8 +166,10 @@ impl Repair<'_> {
             let keep = |found: FoundPiece<'_>| {
                 match identify(repository, &mut base_reader, &found)? {
                     Identity::Known { chunk, bases } => {
-                        let is_needed = !self.has_elsewhere(&chunk.id, &bases, damaged_packs)?;
-                        if is_needed && saved.insert(chunk.id) {
+                        // A delta that could not be applied may be false, so it stands in for no other.
+                        if is_wanted(found.kind.chunk_kind(), &chunk.id)?
+                            && saved.insert((chunk.id, content_name(found.bytes)))
+                        {
                             writer.add_piece(found.kind, chunk, found.bytes, &bases)?;
                         }
                     }
@@ -171,7 +179,7 @@ impl Repair<'_> {
                 Ok(())
             };
             let mut salvage = Salvage::new(repository, keep)?;
-            salvage.skips_unsupported = self.is_by_name;
+            salvage.skips_unsupported = self.skips_unsupported;
             for version in versions {
                 salvage.search(version, headers)?;
             }
@@ -184,12 +192,14 @@ impl Repair<'_> {
     /// one, or one with the same bases. So a delta never stands in for what may be a base.
     fn has_elsewhere(
         &self,
+        kind: ChunkKind,
         id: &ChunkId,
         bases: &[ChunkId],
         damaged_packs: &HashSet<PackId>,
     ) -> Result<bool> {
         let is_as_good = |copy: &ChunkLocation| {
-            !damaged_packs.contains(&copy.frame.pack.id)
+            copy.kind() == kind
+                && !damaged_packs.contains(&copy.frame.pack.id)
                 && (!copy.is_delta() || copy.bases() == bases)
         };
         Ok(self.repository.locate_all(id)?.iter().any(is_as_good))
@@ -201,29 +211,16 @@ impl Repair<'_> {
         headers: &[PackHeader],
         damaged_packs: &HashSet<PackId>,
     ) -> Result<bool> {
-        for FrameEntry { contents, .. } in headers.iter().flat_map(|header| &header.table.frames) {
-            for (position, chunk) in contents.chunks.iter().enumerate() {
-                if !self.has_elsewhere(&chunk.id, contents.bases_of(position), damaged_packs)? {
-                    return Ok(false);
+        for Table { kind, frames } in headers.iter().map(|header| &header.table) {
+            for FrameEntry { contents, .. } in frames {
+                for (position, chunk) in contents.chunks.iter().enumerate() {
+                    let bases = contents.bases_of(position);
+                    if !self.has_elsewhere(kind.chunk_kind(), &chunk.id, bases, damaged_packs)? {
+                        return Ok(false);
+                    }
                 }
             }
         }
         Ok(!headers.is_empty())
-    }
-
-    /// Writes again the packs that the store has lost and the cache has. Returns whether it had any.
-    pub(super) fn put_back_missing_packs(&mut self) -> Result<bool> {
-        let Some(cache) = &self.cached.cache else { return Ok(false) };
-        let listed = self.repository.list_packs()?;
-        let before = self.summary.files_put_back;
-        for file in cache.copies().list(FileKind::Pack).unwrap_or_default() {
-            if let Some(id) = PackId::parse(&file.name)
-                && !listed.contains_key(&id)
-                && let Some(copy) = self.intact_cached_copy(FileKind::Pack, &id.0)
-            {
-                self.put_back(FileKind::Pack, &id.0, copy)?;
-            }
-        }
-        Ok(self.summary.files_put_back > before)
     }
 }

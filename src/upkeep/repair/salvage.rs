@@ -5,7 +5,7 @@ use foldhash::HashSet;
 use crate::error::{Error, Result};
 use crate::repo::{
     ChunkEntry, ChunkId, FrameContents, FrameDecoder, LARGEST_FRAME, PACK_CHUNKS, PackHeader,
-    PackKind, Repository, SALT_LEN, Salt, TRAILER_LEN, open_frame, stored_len,
+    PackKind, Repository, SALT_LEN, Salt, TRAILER_LEN, stored_len,
 };
 
 /// The most bytes to decrypt in vain while searching one pack for the start of a frame.
@@ -91,18 +91,17 @@ impl<'a, F: FnMut(FoundPiece<'_>) -> Result<()>> Salvage<'a, F> {
     ) -> Result<bool> {
         self.repository.context.cancel.check()?;
         stored.clone_into(&mut self.scratch);
-        let sealer = self.repository.keys.sealer(&sealing.salt);
-        let Ok(frame) = open_frame(&sealer, sealing.kind, offset as u32, &mut self.scratch) else {
-            return Ok(false);
-        };
+        let Sealing { salt, kind } = sealing;
+        let opened =
+            self.repository.open_loose_frame(&salt, kind, offset as u32, &mut self.scratch);
+        let Ok(frame) = opened else { return Ok(false) };
         match self.decoder.decode(frame) {
             Ok(decoded) if self.saved.insert((sealing, offset)) => {
-                let kind = sealing.kind;
                 for (position, bytes) in decoded.chunks().enumerate() {
                     let mut listed = None;
                     if let Some(contents) = contents
                         && kind == PackKind::Delta
-                        && contents.lists(&self.repository.keys, kind, position, bytes)
+                        && self.repository.is_listed_delta(contents, position, bytes)
                     {
                         listed = Some((contents.chunks[position], contents.bases_of(position)));
                     }

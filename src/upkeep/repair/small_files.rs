@@ -31,7 +31,7 @@ impl Repair<'_> {
             return Err(error.clone());
         }
         let name = hex::encode(id);
-        let listed = self.repository.store.list(kind)?;
+        let listed = self.repository.list(kind)?;
         let Some(file) = listed.iter().find(|file| file.name == name) else {
             let known = self.repository.small_files().list(kind)?;
             let has_copy = known.iter().any(|file| file.name() == name);

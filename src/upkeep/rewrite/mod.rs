@@ -4,24 +4,24 @@
 
 mod new_folder;
 mod places;
+mod rehearsal;
 mod removals;
 mod rules;
 mod tree;
 
+pub use rehearsal::{RehearsedRewrite, rehearse_rewrite};
 use removals::Removals;
 pub use removals::RemovedPath;
 pub use rules::RewriteRules;
 use tree::TreeRewriter;
 
-use super::{SoundnessCheck, forget};
+use super::forget;
 use crate::common::Time;
-use crate::error::{Error, Result, damaged};
-use crate::repo::{DedupGuard, Lease, Repository, SnapshotId, WriteOptions};
+use crate::error::{Error, Result};
+use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Writer};
 use crate::runtime::Phase;
-use crate::snapshot::{History, REWRITE_TAG, Snapshot, SnapshotFile, Totals};
-
-/// How often the trees are stored before damage that keeps turning up ends the run.
-const MOST_PASSES: usize = 3;
+use crate::snapshot::{Entry, History, REWRITE_TAG, Snapshot, SnapshotFile, Totals};
+use crate::transaction::{Transaction, Tree};
 
 /// The settings of one rewrite.
 pub struct RewriteOptions {
@@ -64,7 +64,6 @@ pub struct RewriteSummary {
 struct Draft<'s> {
     original: &'s SnapshotFile,
     record: Snapshot,
-    is_sound: bool,
 }
 
 /// The outcome of going through all trees once.
@@ -75,17 +74,18 @@ struct Pass<'s> {
     removals: Removals,
 }
 
-/// Rewrites `snapshots`, which come oldest first. The originals go only once all new ones are durable.
-pub fn rewrite(
+/// Rewrites the snapshots that `choose` gives, oldest first, once prune is shut out. The originals
+/// go only once all new ones are durable.
+pub fn rewrite<E: From<Error>>(
     repository: &Repository,
-    lease: &Lease,
-    snapshots: &[SnapshotFile],
     options: &RewriteOptions,
-) -> Result<RewriteSummary> {
-    let mut dedup_guard = repository.start_deduplicating()?;
-    let pass = store_sound_trees(repository, &mut dedup_guard, snapshots, options)?;
-    dedup_guard.confirm()?;
-    repository.store.settle()?;
+    choose: impl FnOnce() -> Result<Vec<SnapshotFile>, E>,
+) -> Result<RewriteSummary, E> {
+    let access = if options.forget { Access::Editing } else { Access::Shared };
+    let mut transaction = Transaction::begin(repository, access, options.write)?;
+    let snapshots = choose()?;
+    let (trees, pass) =
+        transaction.store_derived(|writer| store_trees(writer, &snapshots, &options.rules))?;
 
     // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
     let existing = History::load(&repository.without_cache())?.snapshots;
@@ -96,78 +96,55 @@ pub fn rewrite(
         removed: pass.removals.into_largest(),
         ..RewriteSummary::default()
     };
-    for draft in &pass.drafts {
+    for (draft, tree) in pass.drafts.iter().zip(&trees) {
         let beside_original = draft.beside_original();
         let record = if options.forget { &draft.record } else { &beside_original };
-        let new_id = match find_same(&existing, record) {
-            Some(id) => id,
-            None => record.save(repository, lease)?.0,
+        let saved = match find_same(&existing, record) {
+            Some(same) => transaction.reuse(tree, same)?,
+            None => transaction.commit(tree, record.clone())?,
         };
-        summary.rewritten.push(draft.describe(new_id));
+        summary.rewritten.push(draft.describe(tree, saved.id));
         if options.forget {
             summary.forgotten.push(draft.original.id);
-            summary.forgotten.extend(find_same(&existing, &beside_original));
+            summary.forgotten.extend(find_same(&existing, &beside_original).map(|same| same.id));
         }
     }
-    forget(repository, lease, &summary.forgotten)?;
+    forget::remove(repository, transaction.lease()?, &summary.forgotten)?;
     Ok(summary)
 }
 
 /// The snapshot that an earlier run has saved with just this record.
-fn find_same(existing: &[SnapshotFile], record: &Snapshot) -> Option<SnapshotId> {
-    existing.iter().find(|snapshot| snapshot.record == *record).map(|snapshot| snapshot.id)
+fn find_same<'s>(existing: &'s [SnapshotFile], record: &Snapshot) -> Option<&'s SnapshotFile> {
+    existing.iter().find(|snapshot| snapshot.record == *record)
 }
 
-/// Stores the new trees and reads them back, since a folder that seemed to be stored already may be
-/// damaged. If damage turns up, they are stored again without the packs that have it.
-fn store_sound_trees<'s>(
-    repository: &Repository,
-    dedup_guard: &mut DedupGuard<'_>,
-    snapshots: &'s [SnapshotFile],
-    options: &RewriteOptions,
-) -> Result<Pass<'s>> {
-    for _ in 0..MOST_PASSES {
-        let mut pass = store_trees(repository, snapshots, options)?;
-        let mut check = SoundnessCheck::new(repository)?;
-        for draft in &mut pass.drafts {
-            draft.is_sound = check.is_sound(&draft.record.root)?;
-        }
-        if !dedup_guard.take_new_damage() {
-            return Ok(pass);
-        }
-    }
-    damaged("damage keeps turning up, so no snapshot was changed; run `seqbak check`")
-}
-
+/// Returns the roots of the drafts too.
 fn store_trees<'s>(
-    repository: &Repository,
+    writer: &mut Writer<'_>,
     snapshots: &'s [SnapshotFile],
-    options: &RewriteOptions,
-) -> Result<Pass<'s>> {
-    let reporter = &repository.context.reporter;
+    rules: &RewriteRules,
+) -> Result<(Vec<Entry>, Pass<'s>)> {
+    let reporter = &writer.repository().context.reporter;
     reporter.phase(Phase::Rewriting);
     reporter.expect(snapshots.iter().map(|each| each.totals.bytes).fold(0, u64::saturating_add));
-    let (pass, _) = repository.write(options.write, |writer| {
-        let mut pass = Pass::default();
-        let mut rewriter = TreeRewriter::new(writer, &options.rules)?;
-        // The newest first, so that a removed path is listed with its latest size.
-        for original in snapshots.iter().rev() {
-            match rewriter.rewrite(original) {
-                Ok(Some(record)) => pass.drafts.push(Draft { original, record, is_sound: false }),
-                Ok(None) => {}
-                Err(error) if error.is_damage() || matches!(error, Error::Refused(_)) => {
-                    rewriter.check_writer()?;
-                    pass.failed.push((original.id, error));
-                }
-                Err(error) => return Err(error),
+    let mut pass = Pass::default();
+    let mut rewriter = TreeRewriter::new(writer, rules)?;
+    // The newest first, so that a removed path is listed with its latest size.
+    for original in snapshots.iter().rev() {
+        match rewriter.rewrite(original) {
+            Ok(Some(record)) => pass.drafts.push(Draft { original, record }),
+            Ok(None) => {}
+            Err(error) if error.is_damage() || matches!(error, Error::Refused(_)) => {
+                rewriter.check_writer()?;
+                pass.failed.push((original.id, error));
             }
+            Err(error) => return Err(error),
         }
-        pass.removals = rewriter.removals;
-        pass.drafts.reverse();
-        pass.failed.reverse();
-        Ok(pass)
-    })?;
-    Ok(pass)
+    }
+    pass.removals = rewriter.removals;
+    pass.drafts.reverse();
+    pass.failed.reverse();
+    Ok((pass.drafts.iter().map(|draft| draft.record.root.clone()).collect(), pass))
 }
 
 impl Draft<'_> {
@@ -182,7 +159,7 @@ impl Draft<'_> {
         record
     }
 
-    fn describe(&self, new_id: SnapshotId) -> Rewritten {
+    fn describe(&self, tree: &Tree, new_id: SnapshotId) -> Rewritten {
         let Totals { files, bytes, .. } = self.record.totals;
         Rewritten {
             old_id: self.original.id,
@@ -190,7 +167,7 @@ impl Draft<'_> {
             time: self.original.time,
             files_removed: self.original.totals.files.saturating_sub(files),
             bytes_removed: self.original.totals.bytes.saturating_sub(bytes),
-            is_sound: self.is_sound,
+            is_sound: tree.is_sound(),
         }
     }
 }

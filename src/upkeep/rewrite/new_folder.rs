@@ -49,8 +49,8 @@ impl Losses {
         self.0 = content_name(&[&self.0, &within.0, name].concat());
     }
 
-    /// The lineage of a snapshot after these losses. `copy` takes two snapshots of one lineage to
-    /// hold the same files, so it must be new; and it is the same wherever the same was taken out.
+    /// The lineage of a snapshot after these losses. Snapshots of one lineage must hold
+    /// the same files, so it is new; and it is the same wherever the same was taken out.
     pub fn lineage_after(self, lineage: SnapshotId) -> SnapshotId {
         SnapshotId(content_name(&[lineage.0, self.0].concat()))
     }

@@ -4,13 +4,11 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::per_chunk::PerChunk;
-use super::shares::{Shares, SplitFrames};
 use super::{for_each_frame, walk_snapshot};
 use crate::error::Result;
 use crate::repo::{ChunkLocation, FrameKey, Pack, Recipe, Repository};
 use crate::snapshot::SnapshotFile;
-use crate::upkeep::usage::{ChunkWalk, Visitor};
+use crate::usage::{ChunkWalk, PerChunk, Role, Shares, SplitFrames, Visitor};
 
 /// Which snapshots need a chunk. It is the number of the first, from 1 up, below some flags.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -71,7 +69,7 @@ struct UserFinder {
 }
 
 impl Visitor for UserFinder {
-    fn enter_tree_chunk(&mut self, copy: &ChunkLocation) -> bool {
+    fn enter_tree_chunk(&mut self, copy: &ChunkLocation, _: Role) -> bool {
         let users = self.users.get_mut(copy);
         let before = *users;
         users.add(self.snapshot, true);
@@ -191,7 +189,7 @@ fn add_own_chunks(
     // For a pack that would go as a whole, the figure is exact.
     if let [Some(owner)] = Vec::from_iter(owners)[..] {
         freed[owner].gain += pack.size as i64 - counted;
-        if let Some(parity) = repository.config.parity {
+        if let Some(parity) = repository.config().parity {
             freed[owner].extra_parity +=
                 parity.file_size(pack.size).saturating_sub(parity.of(pack.size));
         }

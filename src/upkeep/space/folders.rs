@@ -3,15 +3,13 @@
 //! A chunk that the snapshot uses several times is divided equally among those uses. A delta uses
 //! its bases too. So the entries of a folder add up to the folder, but for its own list of names.
 
-use super::per_chunk::UseCounts;
 use super::rows::{Row, Sizes};
-use super::shares::{Shares, SplitFrames};
 use super::{start_measuring, walk_snapshot};
 use crate::common::{ByteString, Escaped, components, push_name};
 use crate::error::{Result, refused};
-use crate::repo::{ChunkLocation, Recipe, Repository};
-use crate::snapshot::{Entry, SnapshotFile, find_path};
-use crate::upkeep::usage::{ChunkWalk, Marker, Scrutiny, Visitor};
+use crate::repo::{ChunkLocation, Recipe, Repository, forgotten_meanwhile};
+use crate::snapshot::{Entry, SnapshotFile, find_path, read_beside_prune};
+use crate::usage::{ChunkWalk, Marker, Role, Scrutiny, Shares, SplitFrames, UseCounts, Visitor};
 
 /// The figures of a folder or a large file, which would take long to work out again.
 #[derive(Clone, Copy, Default)]
@@ -62,7 +60,7 @@ impl Visitor for Counter {
         true
     }
 
-    fn enter_tree_chunk(&mut self, copy: &ChunkLocation) -> bool {
+    fn enter_tree_chunk(&mut self, copy: &ChunkLocation, _: Role) -> bool {
         self.uses.add(copy);
         true
     }
@@ -120,7 +118,7 @@ impl Visitor for Adder<'_> {
         self.charge(sizes);
     }
 
-    fn enter_tree_chunk(&mut self, copy: &ChunkLocation) -> bool {
+    fn enter_tree_chunk(&mut self, copy: &ChunkLocation, _: Role) -> bool {
         self.charge(self.costs.of_copy(copy));
         true
     }
@@ -161,7 +159,7 @@ impl Visitor for Lister<'_> {
         !has_subtotal(entry)
     }
 
-    fn enter_tree_chunk(&mut self, _: &ChunkLocation) -> bool {
+    fn enter_tree_chunk(&mut self, _: &ChunkLocation, _: Role) -> bool {
         true
     }
 
@@ -186,6 +184,23 @@ pub struct SpaceUsage<'a> {
 impl<'a> SpaceUsage<'a> {
     /// `history` has all snapshots of the repository.
     pub fn measure(
+        repository: &'a Repository,
+        snapshot: &SnapshotFile,
+        history: &[SnapshotFile],
+    ) -> Result<Self> {
+        read_beside_prune(
+            repository,
+            |remaining| {
+                if !remaining.has(snapshot) {
+                    return Err(forgotten_meanwhile(snapshot.id));
+                }
+                Self::measure_once(repository, snapshot, &remaining.of(history))
+            },
+            |usage| usage.damaged_paths > 0,
+        )
+    }
+
+    fn measure_once(
         repository: &'a Repository,
         snapshot: &SnapshotFile,
         history: &[SnapshotFile],

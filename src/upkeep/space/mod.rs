@@ -1,24 +1,21 @@
 //! Where the space goes: what each path of a snapshot takes, and what forgetting one would free.
 //!
-//! All of these are estimates, since chunks are compressed together. `shares` says how a frame is
-//! divided among its chunks.
+//! All of these are estimates, since chunks are compressed together. `usage::Shares` says how a
+//! frame is divided among its chunks.
 
 mod exclusive;
 mod folders;
-mod per_chunk;
 mod rows;
-mod shares;
 
 pub(super) use exclusive::{Exclusive, Freed, find_exclusive};
 pub use folders::SpaceUsage;
 pub use rows::{Order, Row, Sizes};
-pub(super) use shares::{Shares, SplitFrames};
 
-use super::usage::{ChunkWalk, Visitor};
 use crate::error::Result;
 use crate::repo::{ChunkLocation, FrameKey, Pack, Recipe, Repository};
 use crate::runtime::{Phase, Reporter};
 use crate::snapshot::{Entry, SnapshotFile};
+use crate::usage::{ChunkWalk, Role, Visitor};
 
 /// Progress is reported in steps of this many bytes of files.
 const PROGRESS_STEP: u64 = 4 << 20;
@@ -51,12 +48,12 @@ impl<V: Visitor> Visitor for Reporting<'_, V> {
         self.visitor.leave_entry();
     }
 
-    fn enter_tree_chunk(&mut self, copy: &ChunkLocation) -> bool {
-        self.visitor.enter_tree_chunk(copy)
+    fn enter_tree_chunk(&mut self, copy: &ChunkLocation, role: Role) -> bool {
+        self.visitor.enter_tree_chunk(copy, role)
     }
 
-    fn leave_tree_chunk(&mut self, copy: &ChunkLocation, is_whole: bool) {
-        self.visitor.leave_tree_chunk(copy, is_whole);
+    fn leave_tree_chunk(&mut self, copy: &ChunkLocation, role: Role, is_whole: bool) {
+        self.visitor.leave_tree_chunk(copy, role, is_whole);
     }
 
     fn data_chunk(&mut self, recipe: &Recipe) {

@@ -26,6 +26,20 @@ impl Stream for PlainFile {
     }
 }
 
+/// The output of the program that unpacks a compressed file.
+struct Unpacked(Piped);
+
+impl Stream for Unpacked {
+    fn open(&mut self) -> Result<BorrowedFd<'_>, Error> {
+        // The user has named no program, and must learn why one is missing.
+        self.0.open().map_err(|error| Error::system(format!("the archive is compressed: {error}")))
+    }
+
+    fn finish(&mut self) -> Result<(), Error> {
+        self.0.finish()
+    }
+}
+
 pub fn open(path: &Path) -> Result<Box<dyn Stream>> {
     if path == Path::new(STANDARD_INPUT) {
         if std::io::stdin().is_terminal() {
@@ -42,7 +56,8 @@ pub fn open(path: &Path) -> Result<Box<dyn Stream>> {
         Some(program) => {
             // xz and zstd pass over a symbolic link.
             let real_path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-            Box::new(Piped::new(vec![program.into(), "-dc".into(), "--".into(), real_path.into()]))
+            let command = vec![program.into(), "-dc".into(), "--".into(), real_path.into()];
+            Box::new(Unpacked(Piped::new(command)))
         }
         None => Box::new(PlainFile(file)),
     })

@@ -17,7 +17,7 @@ use seqbak::internal::{
 use serde::Serialize;
 
 use self::restic::{ComparisonJson, FromRestic};
-use self::restic_source::ResticPasswordArgs;
+use self::restic_source::ResticSourceArgs;
 use crate::cli::allocator::release_large_blocks;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::filter_of;
@@ -40,8 +40,8 @@ pub struct ImportArgs {
     #[arg(long, value_name = "REPO", group = "from")]
     from_restic: Option<Option<OsString>>,
     #[command(flatten)]
-    password: ResticPasswordArgs,
-    /// A tar archive, plain or compressed with gzip, xz, zstd or bzip2; - is a plain one on standard input
+    restic: ResticSourceArgs,
+    /// A tar archive, plain or compressed with gzip, xz, zstd, bzip2, lz4, lzip, lzop or compress; - is a plain one on standard input
     #[arg(long, value_name = "FILE", group = "from")]
     from_tar: Option<PathBuf>,
     /// The time to record for an archive, such as "2026-03-01 02:30:00" [default: now]
@@ -159,11 +159,10 @@ impl ImportArgs {
     fn import_restic(&self, session: &Session, write: WriteOptions) -> Result<Exit> {
         // Both places are found before either password is asked for.
         let location = self.from_restic.as_ref().and_then(Option::as_deref);
-        let source_opener = restic_source::find(session, location)?;
+        let source_opener = self.restic.find(session, location)?;
         let target_opener = session.opener()?;
         let found = target_opener.find()?;
-        let source =
-            self.password.unlock(session, &source_opener).context("restic's repository")?;
+        let source = self.restic.unlock(session, &source_opener).context("restic's repository")?;
         let target = session.unlock(found, &target_opener.name)?.repository;
         let import = FromRestic { ui: &session.ui, source: &source, target: &target, write };
         import.run(&self.snapshots, &filter_of(&self.host, &self.tag, &self.path))

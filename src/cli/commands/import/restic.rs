@@ -48,7 +48,7 @@ impl FromRestic<'_> {
             let outcome = import.import(original)?;
             self.record(original, outcome, &mut json)?;
         }
-        json.bytes_stored = import.bytes_stored;
+        json.bytes_stored = import.bytes_stored();
         drop(import);
         ui.report(format_args!(
             "{} imported, {} already there; added {}",

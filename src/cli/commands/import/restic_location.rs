@@ -2,28 +2,29 @@
 
 use std::ffi::{OsStr, OsString};
 
-/// A place in seqbak's spelling, with the `AWS_*` variables that go with it.
+use crate::cli::session::NamedServer;
+
+/// A place in seqbak's spelling, with the S3 server that this spelling leaves out.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Place {
     pub location: OsString,
-    pub aws: Vec<(String, String)>,
+    pub server: Option<NamedServer>,
 }
 
 impl Place {
     fn at(location: impl Into<OsString>) -> Self {
-        Self { location: location.into(), aws: Vec::new() }
+        Self { location: location.into(), server: None }
     }
 }
 
-/// The places that a location may mean, restic's own meaning first. `has_region` says whether a
-/// variable names the region for S3.
-pub fn places(location: &OsStr, has_region: bool) -> Result<Vec<Place>, String> {
+/// The places that a location may mean, restic's own meaning first.
+pub fn places(location: &OsStr) -> Result<Vec<Place>, String> {
     let Some((scheme, rest)) = location.to_str().and_then(|text| text.split_once(':')) else {
         return Ok(vec![Place::at(location)]);
     };
     match scheme {
         "local" => Ok(vec![Place::at(std::path::Path::new(".").join(rest))]),
-        "s3" => Ok(vec![s3_place(rest, has_region)?]),
+        "s3" => Ok(vec![s3_place(rest)?]),
         "sftp" => Ok(sftp_places(rest)),
         "rest" | "azure" | "gs" | "b2" | "swift" => Err(format!(
             "seqbak cannot reach `{scheme}:` itself; set that storage up in rclone, and write \
@@ -35,7 +36,7 @@ pub fn places(location: &OsStr, has_region: bool) -> Result<Vec<Place>, String> 
 
 /// restic names the server before the bucket: `s3:host/bucket`, `s3://host/bucket` or
 /// `s3:http://host/bucket`.
-fn s3_place(text: &str, has_region: bool) -> Result<Place, String> {
+fn s3_place(text: &str) -> Result<Place, String> {
     let (protocol, rest) = match text.split_once("://") {
         Some((protocol @ ("http" | "https"), rest)) => (protocol, rest),
         _ => ("https", text.strip_prefix("//").unwrap_or(text)),
@@ -48,16 +49,17 @@ fn s3_place(text: &str, has_region: bool) -> Result<Place, String> {
     if bucket_and_prefix.is_empty() {
         return Err("the bucket is missing; write s3:host/bucket/prefix".into());
     }
-    let mut place = Place::at(format!("s3://{bucket_and_prefix}"));
     let labels: Vec<&str> = server.split('.').collect();
-    if !has_region && let ["s3", region, _, _] = labels[..] {
-        place.aws.push(("AWS_REGION".into(), region.into()));
-    }
+    let region = match labels[..] {
+        ["s3", region, _, _] => Some(region.to_owned()),
+        _ => None,
+    };
     // AWS's general name leads to one region only, and the region's own name is the default.
-    if server != "s3.amazonaws.com" {
-        place.aws.push(("AWS_ENDPOINT_URL_S3".into(), format!("{protocol}://{server}")));
-    }
-    Ok(place)
+    let endpoint = (server != "s3.amazonaws.com").then(|| format!("{protocol}://{server}"));
+    Ok(Place {
+        location: format!("s3://{bucket_and_prefix}").into(),
+        server: Some(NamedServer { endpoint, region }),
+    })
 }
 
 /// In restic's `sftp://host/path` the path starts at the home folder, and in ours at the root.
@@ -84,12 +86,12 @@ mod tests {
     use super::*;
 
     fn meanings(text: &str) -> String {
-        let show = |Place { location, aws }: Place| {
-            let values: String = aws.iter().map(|(_, value)| format!(" {value}")).collect();
+        let show = |Place { location, server }: Place| {
+            let values = server.into_iter().flat_map(|server| [server.region, server.endpoint]);
+            let values: String = values.flatten().map(|value| format!(" {value}")).collect();
             format!("{}{values}", location.display())
         };
-        let all: Vec<String> =
-            places(text.as_ref(), false).unwrap().into_iter().map(show).collect();
+        let all: Vec<String> = places(text.as_ref()).unwrap().into_iter().map(show).collect();
         all.join(" or ")
     }
 

@@ -12,10 +12,10 @@ use crate::cli::environment::Environment;
 use crate::cli::exit::usage;
 use crate::cli::flags::read_location;
 use crate::cli::password::{PasswordSource, ask_and_open, unavailable};
-use crate::cli::session::Session;
+use crate::cli::session::{Session, SourceLocation};
 
 #[derive(Args)]
-pub struct ResticPasswordArgs {
+pub struct ResticSourceArgs {
     /// restic's password [env: SEQBAK_FROM_PASSWORD_FILE, RESTIC_PASSWORD_FILE, or either without _FILE]
     #[arg(long, value_name = "FILE", conflicts_with = "from_tar")]
     from_password_file: Option<PathBuf>,
@@ -29,6 +29,9 @@ pub struct ResticPasswordArgs {
     /// restic's repository has the empty password
     #[arg(long, conflicts_with_all = ["from_tar", "from_password_file", "from_password_command"])]
     from_insecure_no_password: bool,
+    /// Run this in place of ssh to reach restic's repository
+    #[arg(long, value_name = "COMMAND", conflicts_with = "from_tar")]
+    from_sftp_command: Option<String>,
 }
 
 fn location_from_variables(environment: &Environment) -> Result<OsString> {
@@ -43,28 +46,29 @@ fn location_from_variables(environment: &Environment) -> Result<OsString> {
     usage("name restic's repository after --from-restic, or in RESTIC_REPOSITORY")
 }
 
-/// The place of the restic repository at `location`, or at the one that restic's variables give.
-pub fn find(session: &Session, location: Option<&OsStr>) -> Result<RepositoryOpener> {
-    let environment = &session.environment;
-    let location = match location {
-        Some(location) => location.to_owned(),
-        None => location_from_variables(environment)?,
-    };
-    let has_region =
-        environment.get("AWS_REGION").or(environment.get("AWS_DEFAULT_REGION")).is_some();
-    let mut absence = None;
-    for Place { location, aws } in places(&location, has_region).or_else(usage)? {
-        let opener = session.opener_with(&location, &aws)?;
-        match ResticRepository::find(&opener) {
-            Ok(()) => return Ok(opener),
-            Err(error @ Error::NoRepository { .. }) => absence = absence.or(Some(error)),
-            Err(error) => return Err(error.into()),
+impl ResticSourceArgs {
+    /// The place of the restic repository at `location`, or at the one that restic's variables give.
+    pub fn find(&self, session: &Session, location: Option<&OsStr>) -> Result<RepositoryOpener> {
+        let location = match location {
+            Some(location) => location.to_owned(),
+            None => location_from_variables(&session.environment)?,
+        };
+        let mut absence = None;
+        for Place { location, server } in places(&location).or_else(usage)? {
+            let opener = session.opener_of_source(&SourceLocation {
+                location: &location,
+                sftp_command: self.from_sftp_command.as_deref(),
+                server: server.as_ref(),
+            })?;
+            match ResticRepository::find(&opener) {
+                Ok(()) => return Ok(opener),
+                Err(error @ Error::NoRepository { .. }) => absence = absence.or(Some(error)),
+                Err(error) => return Err(error.into()),
+            }
         }
+        Err(absence.unwrap_or_else(|| Error::system("the location names no place")).into())
     }
-    Err(absence.unwrap_or_else(|| Error::system("the location names no place")).into())
-}
 
-impl ResticPasswordArgs {
     fn source(&self, environment: &Environment) -> Option<PasswordSource> {
         let from_flags = PasswordSource::of(
             None,

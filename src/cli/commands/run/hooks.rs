@@ -1,91 +1,167 @@
 //! Runs the shell commands of a profile, and tells them how the run has gone.
 
-use anyhow::{Context, Result, bail};
-use seqbak::internal::Error;
+use std::sync::{Arc, Mutex};
 
-use super::RunState;
-use crate::cli::child::{Running, shell};
+use anyhow::{Context, Result, bail};
+use seqbak::internal::{Cancel, Error, lock};
+
+use super::outcome::Outcome;
+use crate::cli::child::{Duty, Running, shell};
 use crate::cli::exit::{Exit, describe};
 use crate::cli::output::Ui;
 use crate::cli::session::Session;
+use crate::cli::signals;
 
-fn hook(ui: &Ui, kind: &str, number: usize, script: &str, state: &RunState) -> Result<()> {
-    if state.dry_run {
-        return ui.report(format_args!("would run `{kind}` command {}", number + 1));
-    }
-    // Standard output is for our own result. The script is not quoted, since it may hold a secret.
-    let mut command = shell(script);
-    command.envs(state.variables.iter().cloned()).stdout(std::io::stderr());
-    let status = Running::start(&mut command).and_then(|mut running| running.wait());
-    match status.with_context(|| format!("cannot run `{kind}` command {}", number + 1))? {
-        status if status.success() => Ok(()),
-        status => bail!("`{kind}` command {} failed ({status})", number + 1),
-    }
+/// The commands of one key of a profile.
+struct Commands {
+    key: &'static str,
+    duty: Duty,
+    scripts: Vec<String>,
 }
 
-pub(super) fn hooks(
-    session: &Session,
-    kind: &str,
-    scripts: &[String],
-    state: &RunState,
-) -> Result<()> {
-    for (number, script) in scripts.iter().enumerate() {
-        session.context.cancel.check().map_err(Error::from)?;
-        hook(&session.ui, kind, number, script, state)?;
+/// How the run has ended, its closing commands included.
+#[derive(Clone)]
+pub(super) struct Closed {
+    pub outcome: Outcome,
+    /// What has gone wrong since the work ended.
+    pub failures: Vec<String>,
+}
+
+/// The hooks of one run. The thread that handles signals shares them, to close a run that is stuck.
+pub(super) struct Hooks {
+    before: Commands,
+    after: Commands,
+    finally: Commands,
+    on_failure: Commands,
+    ui: Arc<Ui>,
+    cancel: Cancel,
+    dry_run: bool,
+    variables: Mutex<Vec<(&'static str, String)>>,
+    /// It is locked while the closing commands run.
+    closed: Mutex<Option<Closed>>,
+}
+
+impl Hooks {
+    pub fn new(session: &Session, profile_name: &str, dry_run: bool) -> Self {
+        let profile = &session.profile;
+        let commands =
+            |key, duty, scripts: &[String]| Commands { key, duty, scripts: scripts.to_vec() };
+        Self {
+            before: commands("before", Duty::Work, &profile.before),
+            after: commands("after", Duty::Work, &profile.after),
+            finally: commands("finally", Duty::Closing, &profile.finally),
+            on_failure: commands("on-failure", Duty::Closing, &profile.on_failure),
+            ui: session.ui.clone(),
+            cancel: session.context.cancel.clone(),
+            dry_run,
+            variables: Mutex::new(vec![("SEQBAK_PROFILE_NAME", profile_name.to_owned())]),
+            closed: Mutex::new(None),
+        }
     }
-    Ok(())
-}
 
-/// How the run has gone so far.
-pub(super) struct Outcome {
-    pub exit: Exit,
-    /// Why it is no success; empty if it is one.
-    pub cause: String,
-}
+    /// Gives all later commands this variable.
+    pub fn set_variable(&self, name: &'static str, value: String) {
+        lock(&self.variables).push((name, value));
+    }
 
-impl Outcome {
-    pub fn of(session: &Session, result: &Result<Exit>) -> Self {
-        let (exit, cause) = match result {
-            Err(_) if session.context.cancel.is_requested() => {
-                (Exit::Interrupted, "interrupted".to_owned())
+    pub fn run_before(&self) -> Result<()> {
+        self.run_until_failure(&self.before)
+    }
+
+    pub fn run_after(&self) -> Result<()> {
+        self.run_until_failure(&self.after)
+    }
+
+    fn run_until_failure(&self, commands: &Commands) -> Result<()> {
+        if self.dry_run {
+            return self.announce(commands);
+        }
+        for position in 0..commands.scripts.len() {
+            self.cancel.check().map_err(Error::from)?;
+            self.run_one(commands, position)?;
+        }
+        Ok(())
+    }
+
+    /// Says what [`Hooks::close`] leaves undone in a dry run.
+    pub fn announce_closing(&self, exit: Exit) -> Result<()> {
+        self.announce(&self.finally)?;
+        if exit == Exit::Done { Ok(()) } else { self.announce(&self.on_failure) }
+    }
+
+    /// Cleans up and, if need be, raises the alarm. Only the first call does that; any other waits
+    /// for it, and gets its result. Nothing is printed meanwhile, since the log may block.
+    pub fn close(&self, outcome: Outcome) -> Closed {
+        lock(&self.closed).get_or_insert_with(|| self.run_closing(outcome)).clone()
+    }
+
+    fn run_closing(&self, mut outcome: Outcome) -> Closed {
+        if self.cancel.is_requested() {
+            signals::wait_out_repeats();
+        }
+        let mut failures = self.run_all(&self.finally, &outcome);
+        for failure in &failures {
+            outcome.add_failure(Exit::Failed, failure);
+        }
+        if let Some(loss) = self.ui.loss() {
+            // The alarm may be the only way in which anybody hears of it.
+            outcome.add_failure(Exit::Failed, loss);
+        }
+        failures.extend(outcome.note_interruption(&self.cancel));
+        if outcome.exit != Exit::Done {
+            for failure in self.run_all(&self.on_failure, &outcome) {
+                outcome.exit = outcome.exit.or(Exit::Failed);
+                failures.push(failure);
             }
-            Err(error) => (Exit::of(error), describe(error)),
-            Ok(Exit::Done) => (Exit::Done, String::new()),
-            Ok(Exit::Partial) => (Exit::Partial, "some sources were left out".to_owned()),
-            Ok(exit) => (*exit, "the repository is damaged".to_owned()),
-        };
-        Self { exit, cause }
+            failures.extend(outcome.note_interruption(&self.cancel));
+        }
+        Closed { outcome, failures }
     }
 
-    pub fn add_failure(&mut self, cause: String) {
-        self.exit = self.exit.or(Exit::Failed);
-        if !self.cause.is_empty() {
-            self.cause.push_str("; ");
+    /// Runs each command, even if the one before it has failed. Returns their failures.
+    fn run_all(&self, commands: &Commands, outcome: &Outcome) -> Vec<String> {
+        let mut failures = Vec::new();
+        if self.dry_run {
+            return failures;
         }
-        self.cause.push_str(&cause);
+        self.set_variable("SEQBAK_EXIT_CODE", (outcome.exit as u8).to_string());
+        self.set_variable("SEQBAK_ERROR", outcome.cause.replace('\0', ""));
+        for position in 0..commands.scripts.len() {
+            if let Err(error) = self.run_one(commands, position) {
+                failures.push(describe(&error));
+            }
+        }
+        failures
+    }
+
+    fn announce(&self, commands: &Commands) -> Result<()> {
+        for position in 0..commands.scripts.len() {
+            self.ui.report(format_args!("would run {}", commands.name(position)))?;
+        }
+        Ok(())
+    }
+
+    fn run_one(&self, commands: &Commands, position: usize) -> Result<()> {
+        // The script is not quoted, since it may hold a secret.
+        let name = commands.name(position);
+        let mut command = shell(&commands.scripts[position]);
+        command.envs(lock(&self.variables).clone());
+        let status = Running::start_hook(commands.duty, &mut command).and_then(|mut running| {
+            let status = running.wait();
+            if running.has_lost_output {
+                self.ui.note_loss_by(&name);
+            }
+            status
+        });
+        match status.with_context(|| format!("cannot run {name}"))? {
+            status if status.success() => Ok(()),
+            status => bail!("{name} failed ({status})"),
+        }
     }
 }
 
-/// Runs the hooks that clean up or raise the alarm, each even if the one before it failed. Returns
-/// their failures.
-pub(super) fn closing_hooks(
-    session: &Session,
-    kind: &str,
-    scripts: &[String],
-    outcome: &Outcome,
-    state: &mut RunState,
-) -> Vec<String> {
-    state.variables.extend([
-        ("SEQBAK_EXIT_CODE", (outcome.exit as u8).to_string()),
-        ("SEQBAK_ERROR", outcome.cause.replace('\0', "")),
-    ]);
-    let mut failures = Vec::new();
-    for (number, script) in scripts.iter().enumerate() {
-        if let Err(error) = hook(&session.ui, kind, number, script, state) {
-            let failure = describe(&error);
-            session.ui.complain(&failure);
-            failures.push(failure);
-        }
+impl Commands {
+    fn name(&self, position: usize) -> String {
+        format!("`{}` command {}", self.key, position + 1)
     }
-    failures
 }

@@ -1,14 +1,18 @@
 //! `seqbak run` does all that a profile says, with its hooks.
 
 mod hooks;
+mod outcome;
 mod overlap;
+
+use std::sync::Arc;
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{Access, Error, Filter, Reporter};
+use seqbak::internal::{Error, Filter, Reporter};
 use serde::Serialize;
 
-use self::hooks::{Outcome, closing_hooks, hooks};
+use self::hooks::{Closed, Hooks};
+use self::outcome::Outcome;
 use self::overlap::exclude_overlap;
 use super::backup::{BackupArgs, BackupJson};
 use super::check::CheckJson;
@@ -17,8 +21,8 @@ use super::prune::{PruneFlags, PruneJson, PruneMode};
 use crate::cli::config::{Check, Chosen};
 use crate::cli::exit::{Exit, describe, usage};
 use crate::cli::output::Ui;
-use crate::cli::series;
 use crate::cli::session::Session;
+use crate::cli::{series, signals};
 
 #[derive(Args)]
 pub struct RunArgs {
@@ -30,9 +34,9 @@ pub struct RunArgs {
     dry_run: bool,
 }
 
-/// What the hooks are told, and what `--json` prints.
+/// The hooks of a run, and what `--json` prints of it.
 struct RunState {
-    variables: Vec<(&'static str, String)>,
+    hooks: Arc<Hooks>,
     json: RunJson,
     dry_run: bool,
 }
@@ -56,10 +60,12 @@ struct RunJson {
 /// Stops at the first step that fails. A partial backup goes on, since it did save a snapshot.
 fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exit> {
     let profile = &session.profile;
-    hooks(session, "before", &profile.before, state)?;
+    state.hooks.run_before()?;
     let backup = BackupArgs::of_profile(state.dry_run).perform(session)?;
     state.json.backup = Some(backup.json);
-    state.variables.extend(backup.summary.id.map(|id| ("SEQBAK_SNAPSHOT_ID", id.to_string())));
+    if let Some(id) = backup.summary.id {
+        state.hooks.set_variable("SEQBAK_SNAPSHOT_ID", id.to_string());
+    }
     let repository = &backup.repository;
     let mut exit = backup.exit;
 
@@ -69,9 +75,7 @@ fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exi
         let paths = backup.summary.snapshot.paths().cloned().collect();
         let own =
             Filter { series: Some(series::for_retention(chosen, paths)), ..Filter::default() };
-        let lease = if state.dry_run { None } else { Some(repository.lease(Access::Editing)?) };
-        let forgotten =
-            apply_policy(session, repository, lease.as_ref(), &own, &profile.retention)?;
+        let forgotten = apply_policy(session, repository, own, &profile.retention, state.dry_run)?;
         if state.dry_run {
             session.ui.report("a real run also counts its new snapshot, and so may remove more")?;
         }
@@ -130,12 +134,7 @@ impl RunArgs {
         let sessions = self.names.iter().map(|name| session.with_profile(Some(name.clone())));
         let sessions: Vec<Session> = sessions.collect::<Result<_>>()?;
         for (name, own) in self.names.iter().zip(&sessions) {
-            if own.is_redirected_by_variable()? {
-                return usage(format!(
-                    "SEQBAK_REPOSITORY would take the place of the repository of the profile \
-                     {name:?}; unset it, or give --repo if all are to go there"
-                ));
-            }
+            own.refuse_redirection(name)?;
         }
         let mut worst = Exit::Done;
         let mut documents = Vec::new();
@@ -165,7 +164,6 @@ impl RunArgs {
         let Some(chosen) = &session.chosen else {
             return usage("`run` needs a profile");
         };
-        let profile = &session.profile;
         let ui = &session.ui;
         if session.is_redirected_by_variable()? {
             ui.note("SEQBAK_REPOSITORY takes the place of the profile's own repository");
@@ -176,36 +174,48 @@ impl RunArgs {
             session.metrics.discard();
         }
         let mut state = RunState {
-            variables: vec![("SEQBAK_PROFILE_NAME", chosen.name.clone())],
+            hooks: Arc::new(Hooks::new(session, &chosen.name, self.dry_run)),
             json: RunJson { profile: chosen.name.clone(), ..RunJson::default() },
             dry_run: self.dry_run,
         };
+        close_even_if_stuck(state.hooks.clone());
 
         let result = steps(session, chosen, &mut state).and_then(|exit| match exit {
-            Exit::Done => hooks(session, "after", &profile.after, &state).map(|()| exit),
+            Exit::Done => state.hooks.run_after().map(|()| exit),
             _ => Ok(exit),
         });
         ui.end_progress();
-        let mut outcome = Outcome::of(session, &result);
+        let outcome = Outcome::of(&result, &session.context.cancel);
         if result.is_err() {
             ui.complain(&outcome.cause);
-            state.json.error = Some(outcome.cause.clone());
+        }
+        if self.dry_run {
+            state.hooks.announce_closing(outcome.exit)?;
         }
 
-        for failure in closing_hooks(session, "finally", &profile.finally, &outcome, &mut state) {
-            outcome.add_failure(failure);
-            state.json.error = Some(outcome.cause.clone());
+        let cause_of_work = outcome.cause.clone();
+        let Closed { outcome, failures } = state.hooks.close(outcome);
+        for failure in &failures {
+            ui.complain(failure);
         }
-        if outcome.exit != Exit::Done {
-            let scripts = &profile.on_failure;
-            if !closing_hooks(session, "on-failure", scripts, &outcome, &mut state).is_empty() {
-                outcome.exit = outcome.exit.or(Exit::Failed);
-            }
+        if result.is_err() || outcome.cause != cause_of_work {
+            state.json.error = Some(outcome.cause);
         }
-        let exit = outcome.exit;
-        state.json.exit_code = exit as u8;
-        Ok(ProfileRun { exit, json: state.json })
+        state.json.exit_code = outcome.exit as u8;
+        Ok(ProfileRun { exit: outcome.exit, json: state.json })
     }
+}
+
+/// After a signal, this thread may never come back from a dead mount, a stalled store or a pipe.
+fn close_even_if_stuck(hooks: Arc<Hooks>) {
+    signals::before_ending_by_force(move || {
+        let Closed { mut outcome, .. } = hooks.close(Outcome::interrupted());
+        if outcome.exit != Exit::Interrupted {
+            // The run had been closed before the signal came.
+            outcome = Outcome::interrupted();
+        }
+        outcome.cause
+    });
 }
 
 /// Reports a profile that has done nothing.

@@ -51,13 +51,15 @@ impl Page<'_> {
             [
                 snapshot.id.short(),
                 local_time(snapshot.time),
+                snapshot.hostname.to_string(),
                 size(snapshot.totals.bytes),
                 size(stats.added_stored_bytes),
                 format!("{rough_mark}{}", size(stats.exclusive_bytes)),
                 list(snapshot.paths()),
             ]
         });
-        let mut lines = vec![table(["ID", "Time", ">Size", ">Added", ">Exclusive", "Paths"], rows)];
+        let mut lines =
+            vec![table(["ID", "Time", "Host", ">Size", ">Added", ">Exclusive", "Paths"], rows)];
         if unlisted > 0 {
             lines.push(format!("and {}, which --all lists", count(unlisted, "earlier snapshot")));
         }

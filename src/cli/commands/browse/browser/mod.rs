@@ -183,6 +183,7 @@ impl<'a> Browser<'a> {
     ) -> Result<()> {
         let Some(snapshot) = self.snapshot(id) else { return Ok(()) };
         let Self { repository, history, order, .. } = *self;
+        repository.rely_on(&[id]);
         let opened =
             screen.wait_for(|| OpenSnapshot::open(repository, snapshot, history, path, order))?;
         self.open = self.unless_failed(opened)?;
@@ -218,6 +219,7 @@ impl<'a> Browser<'a> {
         let of_host: Vec<&SnapshotFile> =
             self.history.iter().filter(|snapshot| snapshot.hostname == origin.hostname).collect();
         let repository = self.repository;
+        repository.rely_on(&[]);
         let found = screen.wait_for(|| versions_of(repository, &of_host, &path))?;
         let Some(found) = self.unless_failed(found)? else { return Ok(()) };
         if found.damaged_snapshots > 0 {

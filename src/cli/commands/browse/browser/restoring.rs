@@ -27,6 +27,7 @@ impl Browser<'_> {
             let has_several = wanted.by_snapshot.len() > 1;
             let folder = if has_several { target.join(id.short()) } else { target.clone() };
             let repository = self.repository;
+            repository.rely_on(&[id]);
             let summary =
                 screen.wait_for(|| restore_paths(repository, snapshot, paths, &folder))?;
             let Some(summary) = self.unless_failed(summary)? else { return Ok(()) };

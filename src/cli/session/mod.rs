@@ -1,10 +1,13 @@
 //! The settings of one run, from flags, the environment and the profile in that order, and the way
 //! from them to an open repository.
 
+mod aws;
+mod ssh;
+
 use std::cell::OnceCell;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use seqbak::chunker::Kernel;
@@ -13,6 +16,9 @@ use seqbak::internal::{
     Repository, RepositoryOpener, StoreOptions, UnopenedRepository, WriteOptions,
 };
 
+pub use self::aws::NamedServer;
+
+use self::aws::ServerSettings;
 use super::config::{self, Chosen, Profile};
 use super::environment::Environment;
 use super::exit::usage;
@@ -34,6 +40,16 @@ pub struct Session {
     pub cache_root: Option<PathBuf>,
     pub args: GlobalArgs,
     password: OnceCell<Given>,
+    /// Where `--sftp-command` leads. The sessions of all profiles of one run share this.
+    first_sftp_location: Arc<OnceLock<Location>>,
+}
+
+/// The repository that `copy` or `import` reads, as the command line gives it.
+pub struct SourceLocation<'a> {
+    pub location: &'a OsStr,
+    /// Its `--from-sftp-command`.
+    pub sftp_command: Option<&'a str>,
+    pub server: Option<&'a NamedServer>,
 }
 
 /// Whether a command uses the config file.
@@ -116,6 +132,7 @@ impl Session {
             cache_root,
             args,
             password: OnceCell::new(),
+            first_sftp_location: Arc::default(),
         })
     }
 
@@ -126,7 +143,11 @@ impl Session {
         let environment = self.environment.clone();
         let cancel = self.context.cancel.clone();
         let unwritten = Metrics::new("", None);
-        Self::new(args, Needs::Repository, environment, self.ui.clone(), cancel, unwritten)
+        let mut session =
+            Self::new(args, Needs::Repository, environment, self.ui.clone(), cancel, unwritten)?;
+        session.first_sftp_location = self.first_sftp_location.clone();
+        session.keep_sftp_command_to_one_server()?;
+        Ok(session)
     }
 
     /// How new data is to be compressed.
@@ -160,16 +181,39 @@ impl Session {
         if let Some(file) = &self.args.repository_file {
             return read_location(file).map(Some);
         }
+        self.location_in_variable()
+    }
+
+    fn location_in_variable(&self) -> Result<Option<OsString>> {
         if let Some(location) = self.environment.get("SEQBAK_REPOSITORY") {
             return Ok(Some(location));
         }
         self.environment.path("SEQBAK_REPOSITORY_FILE").as_deref().map(read_location).transpose()
     }
 
-    pub fn opener(&self) -> Result<RepositoryOpener> {
+    /// The location that the profile's settings for a server are meant for: its own, or the one in
+    /// the variable if it leaves that open.
+    fn profile_location(&self) -> Option<Location> {
+        let own = self.profile.repository.clone().map(OsString::from);
+        Location::parse(&own.or_else(|| self.location_in_variable().ok()?)?).ok()
+    }
+
+    /// For a command on several profiles, which would all go to one repository without a word.
+    pub fn refuse_redirection(&self, profile_name: &str) -> Result<()> {
+        if !self.is_redirected_by_variable()? {
+            return Ok(());
+        }
+        usage(format!(
+            "SEQBAK_REPOSITORY would take the place of the repository of the profile \
+             {profile_name:?}; unset it, or give --repo if that is right for all profiles"
+        ))
+    }
+
+    /// Where the repository is that the run is about.
+    fn location(&self) -> Result<Location> {
         let in_profile = self.profile.repository.clone().map(OsString::from);
         match self.named_location()?.or(in_profile) {
-            Some(location) => self.opener_at(&location),
+            Some(location) => parse_location(&location),
             None if self.environment.get("RESTIC_REPOSITORY").is_some() => usage(
                 "no repository was given; seqbak reads SEQBAK_REPOSITORY, and needs a repository of its \
                  own, which `seqbak import --from-restic` can fill",
@@ -178,44 +222,32 @@ impl Session {
         }
     }
 
-    pub fn opener_at(&self, location: &OsStr) -> Result<RepositoryOpener> {
-        self.opener_with(location, &[])
+    pub fn opener(&self) -> Result<RepositoryOpener> {
+        let location = self.location()?;
+        let sftp_command = self.sftp_command(&location)?;
+        self.opener_at(&location, sftp_command, self.server_settings(&location, None))
     }
 
-    /// The same, with `AWS_*` variables that override the environment's.
-    pub fn opener_with(
+    pub fn opener_of_source(&self, source: &SourceLocation) -> Result<RepositoryOpener> {
+        let location = parse_location(source.location)?;
+        let sftp_command = self.sftp_command_of_source(&location, source.sftp_command)?;
+        let settings = self.server_settings_of_source(&location, source.server)?;
+        self.opener_at(&location, sftp_command, settings)
+    }
+
+    fn opener_at(
         &self,
-        location: &OsStr,
-        own_aws: &[(String, String)],
+        location: &Location,
+        sftp_command: Option<Vec<String>>,
+        settings: ServerSettings,
     ) -> Result<RepositoryOpener> {
         let args = &self.args;
         let profile = &self.profile;
         let ui = self.ui.clone();
-        let location = Location::parse(location).or_else(|error| usage(error.to_string()))?;
-        let split = |command: &String| {
-            shlex::split(command)
-                .filter(|words| !words.is_empty())
-                .map_or_else(|| usage("--sftp-command is empty, or has an unclosed quote"), Ok)
-        };
-        let mut aws = self.environment.aws();
-        // Credentials belong together: a token from one place must not meet a key from another.
-        let has_key = self.environment.get("AWS_ACCESS_KEY_ID").is_some();
-        for (name, value) in &profile.aws {
-            if self.environment.get(name).is_none() && !(has_key && name == "AWS_SESSION_TOKEN") {
-                aws.push((name.clone(), value.0.clone()));
-            }
-        }
-        aws.extend_from_slice(own_aws);
         let options = StoreOptions {
-            aws,
-            root_certificates: if args.cacert.is_empty() { &profile.cacert } else { &args.cacert }
-                .clone(),
-            sftp_command: args
-                .sftp_command
-                .as_ref()
-                .or(profile.sftp_command.as_ref())
-                .map(split)
-                .transpose()?,
+            aws: settings.aws,
+            root_certificates: settings.root_certificates,
+            sftp_command,
             limit_upload: args.limit_upload.or(profile.limit_upload).filter(|&rate| rate > 0),
             limit_download: args.limit_download.or(profile.limit_download).filter(|&rate| rate > 0),
             stall_timeout: args.stall_timeout.or(profile.stall_timeout),
@@ -258,6 +290,10 @@ impl Session {
     pub fn open(&self) -> Result<Repository> {
         Ok(self.open_with_credential()?.repository)
     }
+}
+
+fn parse_location(text: &OsStr) -> Result<Location> {
+    Location::parse(text).or_else(|error| usage(error.to_string()))
 }
 
 /// An open repository and, if it is encrypted, what has opened it.

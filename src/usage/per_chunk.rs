@@ -6,7 +6,7 @@ use crate::repo::{ChunkLocation, PackId};
 
 /// A value for each chunk of the packs that have been touched. It starts as the default.
 #[derive(Default)]
-pub(super) struct PerChunk<T>(HashMap<PackId, Vec<T>>);
+pub struct PerChunk<T>(HashMap<PackId, Vec<T>>);
 
 fn place_in_pack(copy: &ChunkLocation) -> usize {
     (copy.frame.chunks_before + copy.position) as usize
@@ -31,7 +31,7 @@ impl<T: Copy + Default> PerChunk<T> {
 
 /// How often each chunk is used.
 #[derive(Default)]
-pub(super) struct UseCounts {
+pub struct UseCounts {
     counts: PerChunk<u8>,
     /// The uses that do not fit in those.
     further: HashMap<(PackId, usize), u64>,

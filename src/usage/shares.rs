@@ -20,7 +20,7 @@ const LEAST_DOUBT: u64 = 4 << 10;
 
 /// The frames whose chunks do not all have the same user.
 #[derive(Default)]
-pub(in crate::upkeep) struct SplitFrames {
+pub struct SplitFrames {
     /// Only those with the most doubt, the least first.
     by_doubt: BTreeMap<(u64, FrameKey), Arc<Frame>>,
 }
@@ -96,7 +96,7 @@ fn divide(stored: u64, chunks: &[ChunkAlone]) -> Vec<u64> {
 
 /// Tells what each chunk takes in the repository.
 #[derive(Default)]
-pub(in crate::upkeep) struct Shares {
+pub struct Shares {
     /// For the frames that have been read, what each chunk takes of them.
     weighed: HashMap<FrameKey, Vec<u64>>,
 }

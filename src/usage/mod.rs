@@ -1,24 +1,30 @@
-//! Finds the chunks that snapshots use. Prune, check and stats all start here.
+//! Finds the chunks that snapshots use. Prune, check and stats all start here, and so does a
+//! transaction that has met damage.
 
 mod keeper;
 mod marks;
+mod per_chunk;
+mod shares;
+mod soundness;
 mod walk;
 
 use std::cmp::Reverse;
 
 use foldhash::HashMap;
-pub(super) use keeper::Scrutiny;
-pub(super) use marks::{ChunkSet, Marks, is_needed};
-pub(super) use walk::{ChunkWalk, Visitor};
+pub use keeper::Scrutiny;
+pub use marks::{ChunkSet, Marks, is_needed};
+pub use per_chunk::{PerChunk, UseCounts};
+pub use shares::{Shares, SplitFrames};
+pub use soundness::{SoundnessCheck, is_whole_despite_damage, sound_snapshots};
+pub use walk::{ChunkWalk, Role, Visitor};
 
-use super::space::Shares;
 use crate::error::{Error, Result};
-use crate::repo::{ChunkLocation, FrameKey, PackId, PackKind, Recipe, Repository};
+use crate::repo::{ChunkLocation, DamagedPack, FrameKey, PackId, PackKind, Recipe, Repository};
 use crate::snapshot::Entry;
 
 /// The chunks that a walk was the first to mark.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Added {
+pub struct Added {
     /// The number of data chunks.
     pub chunks: u64,
     /// Their size before compression.
@@ -30,16 +36,18 @@ pub(super) struct Added {
 }
 
 /// Walks snapshots and marks one copy of each chunk that they use, with the bases of those that are
-/// deltas. A part of a tree that an earlier walk has found whole is skipped.
-pub(super) struct UsageScan<'a> {
+/// deltas. A part of a tree that an earlier walk has found whole, in the same role, is skipped.
+pub struct UsageScan<'a> {
     walk: ChunkWalk<'a>,
     pub marker: Marker,
 }
 
 /// The chunks that have been marked so far.
 #[derive(Default)]
-pub(super) struct Marker {
+pub struct Marker {
     pub marks: HashMap<PackId, Marks>,
+    /// The role in which each tree chunk was last found whole, with all below it.
+    whole_as: PerChunk<Option<Role>>,
     /// The frames with a marked delta, each with the number of those that had one before it.
     delta_frames: HashMap<FrameKey, usize>,
     added: Added,
@@ -51,9 +59,15 @@ impl<'a> UsageScan<'a> {
         Ok(Self { walk: ChunkWalk::new(repository, scrutiny)?, marker: Marker::default() })
     }
 
-    /// Takes the chunks of a frame for lost.
-    pub fn note_damaged(&mut self, frame: FrameKey, damage: Error) {
-        self.walk.keepers.note_damaged(frame, damage);
+    /// A scan that takes the bad frames of the `damaged_packs` for lost.
+    pub fn around(repository: &'a Repository, damaged_packs: &[DamagedPack]) -> Result<Self> {
+        let mut scan = Self::new(repository, Scrutiny::TrustIndex)?;
+        for pack in damaged_packs {
+            for &frame in &pack.bad_frames {
+                scan.walk.keepers.note_damaged(frame, pack.cause.clone());
+            }
+        }
+        Ok(scan)
     }
 
     /// Has the copies in this pack chosen before others that are as good.
@@ -73,14 +87,14 @@ impl<'a> UsageScan<'a> {
 }
 
 impl Visitor for Marker {
-    fn enter_tree_chunk(&mut self, copy: &ChunkLocation) -> bool {
-        !self.is_marked(copy)
+    fn enter_tree_chunk(&mut self, copy: &ChunkLocation, role: Role) -> bool {
+        self.mark_named(copy);
+        self.whole_as.get(copy) != Some(role)
     }
 
-    /// A tree chunk with all below it need never be walked again.
-    fn leave_tree_chunk(&mut self, copy: &ChunkLocation, is_whole: bool) {
+    fn leave_tree_chunk(&mut self, copy: &ChunkLocation, role: Role, is_whole: bool) {
         if is_whole {
-            self.mark_named(copy);
+            *self.whole_as.get_mut(copy) = Some(role);
         }
     }
 

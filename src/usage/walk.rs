@@ -6,6 +6,15 @@ use crate::error::{Error, Result};
 use crate::repo::{ChunkLocation, Recipe, Repository, TreeReader};
 use crate::snapshot::{Body, Content, Entry, Extent, Node};
 
+/// What an extent takes its tree chunk for. A chunk does not tell by itself: the same list of
+/// extents leads to pages in a folder, and to data chunks in a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Page,
+    ListOfFolder { level: u8, len: u64 },
+    ListOfFile { level: u8, len: u64 },
+}
+
 /// Is told of all that a [`ChunkWalk`] meets, in the order of the snapshot.
 pub trait Visitor {
     /// Returns whether to go through the entry's content. `leave_entry` follows either way.
@@ -16,10 +25,10 @@ pub trait Visitor {
     fn leave_entry(&mut self) {}
 
     /// Returns whether to look inside. Only then does `leave_tree_chunk` follow.
-    fn enter_tree_chunk(&mut self, copy: &ChunkLocation) -> bool;
+    fn enter_tree_chunk(&mut self, copy: &ChunkLocation, role: Role) -> bool;
 
     /// It `is_whole` if no damage was met below it.
-    fn leave_tree_chunk(&mut self, _copy: &ChunkLocation, _is_whole: bool) {}
+    fn leave_tree_chunk(&mut self, _copy: &ChunkLocation, _role: Role, _is_whole: bool) {}
 
     fn data_chunk(&mut self, recipe: &Recipe);
 }
@@ -35,7 +44,7 @@ struct ExtentTask {
 enum Task {
     VisitEntry(Box<Entry>),
     VisitExtent(ExtentTask),
-    LeaveTreeChunk { copy: ChunkLocation, damage_count_before: u64 },
+    LeaveTreeChunk { copy: ChunkLocation, role: Role, damage_count_before: u64 },
     LeaveEntry { parent_path_len: usize },
 }
 
@@ -84,8 +93,8 @@ impl<'a> ChunkWalk<'a> {
                     }
                     result => result?,
                 },
-                Task::LeaveTreeChunk { copy, damage_count_before } => {
-                    visitor.leave_tree_chunk(&copy, damage_count == damage_count_before)
+                Task::LeaveTreeChunk { copy, role, damage_count_before } => {
+                    visitor.leave_tree_chunk(&copy, role, damage_count == damage_count_before)
                 }
                 Task::LeaveEntry { parent_path_len } => {
                     path.truncate(parent_path_len);
@@ -120,10 +129,15 @@ impl<'a> ChunkWalk<'a> {
         }
 
         let copy = self.keepers.choose_tree(id)?;
-        if !visitor.enter_tree_chunk(&copy) {
+        let role = match (level, is_of_folder) {
+            (0, _) => Role::Page,
+            (_, true) => Role::ListOfFolder { level, len: extent.len },
+            (_, false) => Role::ListOfFile { level, len: extent.len },
+        };
+        if !visitor.enter_tree_chunk(&copy, role) {
             return Ok(());
         }
-        self.tasks.push(Task::LeaveTreeChunk { copy, damage_count_before: damage_count });
+        self.tasks.push(Task::LeaveTreeChunk { copy, role, damage_count_before: damage_count });
         if level > 0 {
             let list = Node::load_list(&mut self.trees, &extent, level)?;
             self.push_content(list, is_of_folder);

@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
-    ChunkId, ChunkKind, ChunkLocation, FrameDecoder, FrameKey, FrameRange, PackId, Recipe,
+    ChunkId, ChunkKind, ChunkLocation, CopyKey, FrameDecoder, FrameKey, FrameRange, PackId, Recipe,
     Repository, lost_base, missing_base, missing_chunk, wrong_length,
 };
 
@@ -32,7 +32,7 @@ pub(super) struct KeeperChooser<'a> {
     /// The frames that are known to be good, or to be damaged.
     known_frames: HashMap<FrameKey, Result<()>>,
     /// The deltas that failed to give their chunks when their frames were read.
-    failing_deltas: HashMap<(FrameKey, ChunkId), Error>,
+    failing_deltas: HashMap<CopyKey, Error>,
 }
 
 /// Ranks each pack by the share of its frames that have duplicates. The output of an unfinished
@@ -76,7 +76,7 @@ impl<'a> KeeperChooser<'a> {
     /// The copy of a chunk that counts, with those of its bases. They are the same every time.
     /// A copy that is not `len` bytes long is a false one.
     pub fn choose_data(&mut self, id: &ChunkId, len: u64) -> Result<Recipe> {
-        let is_data = |copy: &ChunkLocation| copy.frame.pack.kind.chunk_kind() == ChunkKind::Data;
+        let is_data = |copy: &ChunkLocation| copy.kind() == ChunkKind::Data;
         let fits = |copy: &ChunkLocation| is_data(copy) && u64::from(copy.entry().len) == len;
         let chosen = self.choose_among(id, fits, false);
         if chosen.is_err()
@@ -90,7 +90,7 @@ impl<'a> KeeperChooser<'a> {
 
     /// The copy of a tree chunk that counts.
     pub fn choose_tree(&mut self, id: &ChunkId) -> Result<ChunkLocation> {
-        let is_tree = |copy: &ChunkLocation| copy.frame.pack.kind.chunk_kind() == ChunkKind::Tree;
+        let is_tree = |copy: &ChunkLocation| copy.kind() == ChunkKind::Tree;
         Ok(self.choose_among(id, is_tree, false)?.copy)
     }
 
@@ -154,7 +154,7 @@ impl<'a> KeeperChooser<'a> {
             self.known_frames.insert(key, outcome);
         }
         self.known_frames.get(&key).cloned().unwrap_or(Ok(()))?;
-        match self.failing_deltas.get(&(key, id)) {
+        match self.failing_deltas.get(&CopyKey::of(&copy)) {
             Some(error) => Err(error.clone()),
             None => Ok(Recipe { copy, bases }),
         }
@@ -175,9 +175,7 @@ impl<'a> KeeperChooser<'a> {
         let frame = &copy.frame;
         repository.read_header(frame.pack.id, frame.pack.size)?;
         if copy.is_delta() {
-            for (id, error) in repository.failing_deltas(frame.key())? {
-                self.failing_deltas.insert((frame.key(), id), error);
-            }
+            self.failing_deltas.extend(repository.failing_deltas(frame.key())?);
             return Ok(());
         }
         let mut stored = repository.fetch(&FrameRange::of(frame.clone()))?;

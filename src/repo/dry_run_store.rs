@@ -37,10 +37,20 @@ impl Repository {
     /// The same repository, but whatever is done to it goes to temporary files. It has an index of
     /// its own, and sees no other process's leases.
     pub fn for_dry_run(&self) -> Self {
+        let config = self.config();
+        self.pretending(config.format.has_deltas() || config.parity.is_some())
+    }
+
+    /// The same, for a run that reads back all that it has pretended to write.
+    pub fn for_trial(&self) -> Self {
+        self.pretending(true)
+    }
+
+    fn pretending(&self, rereads_data: bool) -> Self {
         self.in_store(Arc::new(DryRunStore {
             real: self.store.clone(),
             keys: self.keys.clone(),
-            rereads_data: self.config.format.has_deltas() || self.config.parity.is_some(),
+            rereads_data,
             changes: Mutex::default(),
             scratch: Mutex::default(),
         }))
@@ -86,11 +96,15 @@ impl Store for DryRunStore {
     }
 
     fn put(&self, kind: FileKind, name: &str, data: Bytes) -> StoreResult<()> {
-        if kind != FileKind::Damaged {
+        if kind == FileKind::Damaged {
+            return Ok(());
+        }
+        // A lease is only ever listed, and a dry run that writes no more needs no temporary folder.
+        if kind != FileKind::Lock {
             self.write(kind, name, &data)
                 .map_err(|error| StoreError::io("write a temporary file for the dry run", error))?;
-            self.record(kind, name, Change::Written { size: data.len() as u64 });
         }
+        self.record(kind, name, Change::Written { size: data.len() as u64 });
         Ok(())
     }
 

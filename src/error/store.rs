@@ -5,8 +5,7 @@ use std::io;
 
 use rustix::io::Errno;
 
-use crate::error::Problem;
-use crate::runtime::Cancelled;
+use super::{Cancelled, Problem};
 
 pub type StoreResult<T> = Result<T, StoreError>;
 
@@ -38,6 +37,25 @@ pub struct StoreError {
 /// structure with the last two of these.
 fn is_media_error(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN))
+}
+
+/// Whether the words of a server or of rclone say that no space or quota is left.
+pub fn speaks_of_full_store(words: &str) -> bool {
+    const PHRASES: [&str; 6] = [
+        // B2. Its caps on downloads and requests are worded alike.
+        "storage cap exceeded",
+        // Garage, of bytes and of objects.
+        "quota is reached",
+        // The code of Ceph, and the end of those of MinIO and Google Drive.
+        "quotaexceeded",
+        // HTTP's status 507.
+        "insufficient storage",
+        // Linux.
+        "no space left on device",
+        "disk quota exceeded",
+    ];
+    let words = words.to_ascii_lowercase();
+    PHRASES.iter().any(|phrase| words.contains(phrase))
 }
 
 impl StoreError {

@@ -1,5 +1,8 @@
 //! Gives a restored file its owner, attributes, mode and time, and counts what could not be set.
 
+mod rights;
+
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::io;
@@ -9,13 +12,16 @@ use std::sync::Mutex;
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
 use rustix::io::Errno;
 
-use super::{Handle, Status};
+use self::rights::Rights;
+use super::{Handle, Status, acl};
 use crate::common::ByteString;
 use crate::runtime::parallel::lock;
 use crate::snapshot::{Body, Entry, Xattr};
 
 const SETUID: u32 = 0o4000;
 const SETGID: u32 = 0o2000;
+const CAPABILITIES: &[u8] = b"security.capability";
+const OWNER_NOT_SET: &str = "the owner could not be set";
 
 /// Something about a restored entry that a user or a file system may be unable to set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +33,7 @@ pub enum Attribute {
     Mode,
     Owner,
     SetIdBit,
+    Rights,
     SymbolicLink,
 }
 
@@ -40,6 +47,7 @@ impl fmt::Display for Attribute {
             Self::Mode => "mode",
             Self::Owner => "owner",
             Self::SetIdBit => "setuid or setgid bit",
+            Self::Rights => "full rights for the group and others",
             Self::SymbolicLink => "symbolic link (not created)",
         })
     }
@@ -65,6 +73,14 @@ impl Strays {
     pub fn possible_if(condition: bool) -> Self {
         if condition { Self::Possible } else { Self::None }
     }
+}
+
+/// The ACL that a file has once its extended attributes are set.
+enum AclInForce {
+    Wanted,
+    None,
+    /// It may have one that it has inherited, or that it had before.
+    Stray,
 }
 
 /// Sets metadata, and counts what cannot be set, so that it is told once and not once for each file.
@@ -103,6 +119,27 @@ pub fn open_up(folder: BorrowedFd<'_>, name: &[u8], status: &Status) {
 }
 
 impl Handle<'_> {
+    /// Takes away what the group and others may do now, and may not do with `entry`. It is for a
+    /// file or folder that was there before, and gets the entry's metadata later. If this fails, so
+    /// will that, and it is told then.
+    pub fn narrow_towards(self, entry: &Entry, status: &Status) {
+        if status.mode & 0o077 == 0 || status.kind == FileType::Symlink {
+            return;
+        }
+        let is_access = |xattr: &&Xattr| xattr.name[..] == *acl::ACCESS;
+        let has_same_acl = self
+            .xattrs()
+            .is_ok_and(|now| now.iter().find(is_access) == entry.xattrs.iter().find(is_access));
+        let mut rights = Rights::of(entry);
+        if status.gid != entry.gid || !has_same_acl {
+            rights = rights.for_anybody();
+        }
+        let mode = status.mode & rights.in_mode(status.mode);
+        if mode != status.mode {
+            let _ = self.chmod(mode);
+        }
+    }
+
     fn status(self) -> io::Result<Status> {
         match self {
             Self::Open(fd) => Status::of(fd),
@@ -158,7 +195,8 @@ impl MetadataSetter {
         std::mem::take(&mut lock(&self.not_set))
     }
 
-    /// Gives a file all of an entry's metadata.
+    /// Gives a file all of an entry's metadata. Where some cannot be set, nobody but whoever restores
+    /// gains a right by that.
     ///
     /// The order matters: a change of owner clears setuid and capabilities, and an ACL changes the mode.
     pub fn set(
@@ -168,17 +206,54 @@ impl MetadataSetter {
         strays: Strays,
         path: LazyPath<'_>,
     ) -> io::Result<()> {
-        let safe_mode = self.set_owner(file, entry, path)?;
-        self.set_xattrs(file, entry, strays, path)?;
-        self.set_mode_and_time(file, entry, safe_mode, path)
+        let before = file.status()?;
+        file.narrow_towards(entry, &before);
+        let status = self.set_owner(file, entry, before, path)?;
+
+        let saved = Rights::of(entry);
+        let mut rights = saved.clone();
+        let mut xattrs = Cow::Borrowed(&entry.xattrs[..]);
+        if status.gid != entry.gid {
+            rights = rights.for_other_group();
+            for xattr in xattrs.to_mut().iter_mut().filter(|xattr| xattr.name[..] == *acl::ACCESS) {
+                xattr.value = rights.acl();
+            }
+        }
+        // Like setuid, they are meant for a program that only its saved owner can change.
+        if status.uid != entry.uid && xattrs.iter().any(|xattr| xattr.name[..] == *CAPABILITIES) {
+            xattrs.to_mut().retain(|xattr| xattr.name[..] != *CAPABILITIES);
+            self.note_not_set(Attribute::Xattrs, path, OWNER_NOT_SET);
+        }
+        let was_narrowed = rights != saved;
+        let rights = match self.set_xattrs(file, &xattrs, strays, path)? {
+            AclInForce::Wanted => rights,
+            AclInForce::None => rights.without_acl(),
+            AclInForce::Stray => rights.for_anybody(),
+        };
+        let has_mode = !matches!(entry.body, Body::Symlink(_));
+        if has_mode && (was_narrowed || rights.in_mode(entry.mode) != entry.mode) {
+            let cause = "without the saved group or ACL, they would go to the wrong people";
+            self.note_not_set(Attribute::Rights, path, cause);
+        }
+
+        let mode = without_lent_ids(entry, &status);
+        if mode != entry.mode {
+            self.note_not_set(Attribute::SetIdBit, path, OWNER_NOT_SET);
+        }
+        self.set_mode_and_time(file, entry, rights.in_mode(mode), path)
     }
 
-    /// Sets the owner. Returns the entry's mode, less the setuid and setgid bits that would lend out
-    /// the rights of whoever restores.
-    fn set_owner(&self, file: Handle<'_>, entry: &Entry, path: LazyPath<'_>) -> io::Result<u32> {
+    /// Sets the owner of a file that had the status `before`. Returns the status that it has now.
+    fn set_owner(
+        &self,
+        file: Handle<'_>,
+        entry: &Entry,
+        before: Status,
+        path: LazyPath<'_>,
+    ) -> io::Result<Status> {
         let has_owner = |status: &Status| status.uid == entry.uid && status.gid == entry.gid;
-        if has_owner(&file.status()?) {
-            return Ok(entry.mode);
+        if has_owner(&before) {
+            return Ok(before);
         }
         let result = file.chown(Some(entry.uid), entry.gid);
         if result.is_err() {
@@ -188,51 +263,57 @@ impl MetadataSetter {
         if !has_owner(&status) {
             self.note_not_set(Attribute::Owner, path, result.err().unwrap_or(Errno::NOTSUP));
         }
-
-        let mut mode = entry.mode;
-        if !status.is_folder() && status.uid != entry.uid {
-            mode &= !SETUID;
-        }
-        if !status.is_folder() && status.gid != entry.gid {
-            mode &= !SETGID;
-        }
-        Ok(mode)
+        Ok(status)
     }
 
     fn set_xattrs(
         &self,
         file: Handle<'_>,
-        entry: &Entry,
+        xattrs: &[Xattr],
         strays: Strays,
         path: LazyPath<'_>,
-    ) -> io::Result<()> {
+    ) -> io::Result<AclInForce> {
         let mut last_failure = None;
+        let mut in_force = AclInForce::None;
         if strays == Strays::Possible {
-            for name in file.xattr_names().unwrap_or_default() {
-                let is_wanted = entry.xattrs.iter().any(|xattr| xattr.name == name);
-                if !is_wanted
-                    && !belongs_to_machine(&name)
-                    && let Err(error) = file.remove_xattr(&name)
-                {
-                    last_failure = Some(error);
+            // If they cannot be listed, as without `/proc`, an ACL may be among them.
+            for name in file.xattr_names().unwrap_or_else(|_| vec![acl::ACCESS.into()]) {
+                let is_wanted = xattrs.iter().any(|xattr| xattr.name == name);
+                if !is_wanted && !belongs_to_machine(&name) {
+                    match file.remove_xattr(&name) {
+                        Ok(()) => continue,
+                        Err(error) => last_failure = Some(error),
+                    }
+                }
+                if name[..] == *acl::ACCESS {
+                    in_force = AclInForce::Stray;
                 }
             }
         }
         // ACLs come last: they may take away the right to write, which the others need.
         let is_acl = |xattr: &&Xattr| xattr.name.starts_with(b"system.");
-        let others = entry.xattrs.iter().filter(|xattr| !is_acl(xattr));
-        for xattr in others.chain(entry.xattrs.iter().filter(is_acl)) {
+        let others = xattrs.iter().filter(|xattr| !is_acl(xattr));
+        for xattr in others.chain(xattrs.iter().filter(is_acl)) {
             match file.set_xattr(xattr) {
+                Ok(()) if xattr.name[..] == *acl::ACCESS => in_force = AclInForce::Wanted,
                 Ok(()) => {}
                 // These are failures, and no limit of this user or file system.
                 Err(error @ (Errno::IO | Errno::DQUOT | Errno::ROFS)) => return Err(error.into()),
-                Err(error) => last_failure = Some(error),
+                Err(error) => {
+                    last_failure = Some(error);
+                    // An inherited ACL must not stand in for the one that was saved.
+                    let is_removed =
+                        is_posix_acl(&xattr.name) && file.remove_xattr(&xattr.name).is_ok();
+                    if is_removed && xattr.name[..] == *acl::ACCESS {
+                        in_force = AclInForce::None;
+                    }
+                }
             }
         }
         if let Some(cause) = last_failure {
             self.note_not_set(Attribute::Xattrs, path, cause);
         }
-        Ok(())
+        Ok(in_force)
     }
 
     fn set_mode_and_time(
@@ -255,8 +336,6 @@ impl MetadataSetter {
                 }
                 Err(error) => self.note_not_set(Attribute::Mode, path, error),
             }
-        } else if mode != entry.mode {
-            self.note_not_set(Attribute::SetIdBit, path, "the owner could not be set");
         }
         if status.mtime != entry.mtime {
             match time_result {
@@ -270,9 +349,25 @@ impl MetadataSetter {
     }
 }
 
+/// The entry's mode, less the setuid and setgid bits that would lend out the rights of whoever restores.
+fn without_lent_ids(entry: &Entry, status: &Status) -> u32 {
+    let mut mode = entry.mode;
+    if !status.is_folder() && status.uid != entry.uid {
+        mode &= !SETUID;
+    }
+    if !status.is_folder() && status.gid != entry.gid {
+        mode &= !SETGID;
+    }
+    mode
+}
+
+fn is_posix_acl(name: &[u8]) -> bool {
+    name.starts_with(b"system.posix_acl_")
+}
+
 /// Whether an extended attribute is the target machine's business, as a security label is.
 fn belongs_to_machine(name: &[u8]) -> bool {
     let is_label = name.starts_with(b"security.") && !name.ends_with(b".capability");
-    let is_kernels = name.starts_with(b"system.") && !name.starts_with(b"system.posix_acl_");
+    let is_kernels = name.starts_with(b"system.") && !is_posix_acl(name);
     is_label || is_kernels
 }

@@ -6,44 +6,43 @@ use crate::error::{Result, damaged};
 use crate::repo::{DeltaScrutiny, PackId, Repository};
 
 /// What was known of the packs when a run began to rely on them.
-pub struct DedupGuard<'a> {
+pub(super) struct DedupGuard<'a> {
     repository: &'a Repository,
     vanished: u64,
     suspects: HashSet<PackId>,
+    /// The packs in which damage has been seen since.
+    new_suspects: HashSet<PackId>,
 }
 
-impl Repository {
+impl<'a> DedupGuard<'a> {
     /// Brings the index and the suspects up to date. Call this before any chunk is taken to exist.
-    pub fn start_deduplicating(&self) -> Result<DedupGuard<'_>> {
-        self.suspects.reload();
-        let vanished = self.refresh()?;
-        let packs = self.packs()?;
+    pub fn start(repository: &'a Repository) -> Result<Self> {
+        repository.suspects.reload();
+        let vanished = repository.refresh()?;
+        let packs = repository.packs()?;
 
-        let doubtful = self.suspects.doubtful();
+        let doubtful = repository.suspects.doubtful();
         let doubtful = packs.iter().filter(|pack| doubtful.contains(&pack.id));
         let doubtful: Vec<(PackId, u64)> = doubtful.map(|pack| (pack.id, pack.size)).collect();
-        self.inspect_packs(&doubtful, DeltaScrutiny::ApplyIfInDoubt)?;
+        repository.inspect_packs(&doubtful, DeltaScrutiny::ApplyIfInDoubt)?;
 
-        let suspects = self.suspects.all();
+        let suspects = repository.suspects.all();
         let damaged = packs.iter().filter(|pack| suspects.contains(&pack.id)).count();
         if damaged > 0 {
-            self.context.reporter.warn(&format!(
+            repository.context.reporter.warn(&format!(
                 "damage has been seen in {damaged} pack(s), so nothing new relies on them; run \
                  `seqbak check`"
             ));
         }
-        Ok(DedupGuard { repository: self, vanished, suspects })
+        Ok(Self { repository, vanished, suspects, new_suspects: HashSet::default() })
     }
-}
 
-impl DedupGuard<'_> {
-    /// Whether this process or another has met damage since the start, or since the last call.
-    /// Chunks that were taken to exist before then may not.
-    pub fn take_new_damage(&mut self) -> bool {
+    /// In how many packs this process or another has met damage since the start. Chunks that were
+    /// taken to exist before that may not.
+    pub fn count_new_suspects(&mut self) -> usize {
         self.repository.suspects.reload();
-        let before = self.suspects.len();
-        self.suspects.extend(self.repository.suspects.all());
-        self.suspects.len() > before
+        self.new_suspects.extend(self.repository.suspects.all().difference(&self.suspects));
+        self.new_suspects.len()
     }
 
     /// Fails if a pack has vanished meanwhile.

@@ -1,0 +1,47 @@
+//! The kernel's pseudo file systems. They show its state and hold nobody's data, but they have
+//! secrets such as the environment of each process, and files without an end.
+
+use std::os::fd::BorrowedFd;
+
+use super::mounts::{magic_at, mount_type};
+
+/// Their magic numbers and their names.
+const PSEUDO_TYPES: [(u32, &str); 21] = [
+    (0x0000_9FA0, "proc"),
+    (0x6265_6572, "sysfs"),
+    (0x0000_1CD1, "devpts"),
+    (0x0027_E0EB, "cgroup"),
+    (0x6367_7270, "cgroup2"),
+    (0x6462_6720, "debugfs"),
+    (0x7472_6163, "tracefs"),
+    (0x7363_6673, "securityfs"),
+    (0xF97C_FF8C, "selinuxfs"),
+    (0x4341_5D53, "smackfs"),
+    (0xCAFE_4A11, "bpf"),
+    (0x6165_676C, "pstore"),
+    (0xDE5E_81E4, "efivarfs"),
+    (0x6265_6570, "configfs"),
+    (0x4249_4E4D, "binfmt_misc"),
+    (0x6573_5543, "fusectl"),
+    (0x1980_0202, "mqueue"),
+    (0x6E66_7364, "nfsd"),
+    (0x6759_6969, "rpc_pipefs"),
+    (0x0765_5821, "resctrl"),
+    (0xABBA_1974, "xenfs"),
+];
+/// This one has the magic number of tmpfs, which does hold data.
+const DEVTMPFS: &str = "devtmpfs";
+
+/// The name of the pseudo file system at the folder `name` in `parent`, if it is on one. `device`
+/// is that folder's.
+pub(super) fn pseudo_type(
+    parent: BorrowedFd<'_>,
+    name: &[u8],
+    device: u64,
+) -> Option<&'static str> {
+    let magic = magic_at(parent, name)?;
+    if magic == libc::TMPFS_MAGIC as u32 {
+        return (mount_type(device)? == DEVTMPFS).then_some(DEVTMPFS);
+    }
+    PSEUDO_TYPES.iter().find(|(known, _)| *known == magic).map(|(_, name)| *name)
+}

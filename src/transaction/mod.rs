@@ -1,0 +1,235 @@
+//! The one way to add snapshots to a repository.
+//!
+//! A transaction takes the lease, stores trees, goes over them again if damage has turned up
+//! meanwhile, and commits. Only it can make a [`Tree`], and nothing else can be committed. So an
+//! operation supplies the content, and cannot skip a step.
+
+mod commit;
+mod dedup_guard;
+
+use foldhash::HashSet;
+
+use self::dedup_guard::DedupGuard;
+use crate::error::{Result, damaged, refused};
+use crate::repo::{Access, Lease, Repository, SnapshotId, WriteOptions, Writer, Written};
+use crate::snapshot::{Entry, Snapshot, SnapshotFile};
+use crate::usage::{SoundnessCheck, is_whole_despite_damage, sound_snapshots};
+
+/// How often a tree is stored before damage that keeps turning up ends the run.
+pub const MOST_PASSES: usize = 3;
+
+pub fn keeps_finding_damage<T>(repository: &Repository) -> Result<T> {
+    damaged(format!("damage keeps turning up in {}; run `seqbak check` on it", repository.name))
+}
+
+/// Whether the input of a tree can be read a second time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    Repeatable,
+    Once,
+}
+
+/// A tree that may be committed: all that was added for it is durable.
+pub struct Tree {
+    root: Entry,
+    is_sound: bool,
+}
+
+impl Tree {
+    pub fn root(&self) -> &Entry {
+        &self.root
+    }
+
+    /// Whether it is known to have all its chunks. One that comes from a snapshot may lack what
+    /// that lacks.
+    pub fn is_sound(&self) -> bool {
+        self.is_sound
+    }
+}
+
+/// The right and the means to add snapshots. Load the snapshots that it builds on after it has
+/// begun, and before it stores anything: their packs are then all in its first listing.
+pub struct Transaction<'a> {
+    repository: &'a Repository,
+    /// `None` in a dry run.
+    lease: Option<Lease>,
+    options: WriteOptions,
+    /// `None` until a chunk may be taken to exist.
+    dedup_guard: Option<DedupGuard<'a>>,
+    written: Written,
+    /// Whether the packs have been seen to be there and durable since the last tree was stored.
+    has_secured_packs: bool,
+}
+
+impl<'a> Transaction<'a> {
+    /// Takes a lease, which keeps prune away. A dry run takes none, and so can commit nothing.
+    pub fn begin(
+        repository: &'a Repository,
+        access: Access,
+        options: WriteOptions,
+    ) -> Result<Self> {
+        repository.check_write_options(options)?;
+        let lease = if options.dry_run { None } else { Some(repository.lease(access)?) };
+        Ok(Self {
+            repository,
+            lease,
+            options,
+            dedup_guard: None,
+            written: Written::default(),
+            has_secured_packs: false,
+        })
+    }
+
+    pub fn lease(&self) -> Result<&Lease> {
+        self.lease.as_ref().map_or_else(|| refused("a dry run changes nothing"), Ok)
+    }
+
+    /// All that has been added so far, snapshot files included.
+    pub fn written(&self) -> Written {
+        self.written
+    }
+
+    fn dedup_guard(&mut self) -> Result<&mut DedupGuard<'a>> {
+        let guard = match self.dedup_guard.take() {
+            Some(guard) => guard,
+            None => DedupGuard::start(self.repository)?,
+        };
+        Ok(self.dedup_guard.insert(guard))
+    }
+
+    /// Those of `snapshots` that have all their chunks, and none only in a suspect pack.
+    pub fn sound_snapshots(&mut self, snapshots: &[&SnapshotFile]) -> Result<HashSet<SnapshotId>> {
+        self.dedup_guard()?;
+        sound_snapshots(self.repository, snapshots)
+    }
+
+    fn write<T>(&mut self, fill: impl FnOnce(&mut Writer<'_>) -> Result<T>) -> Result<T> {
+        self.dedup_guard()?;
+        self.has_secured_packs = false;
+        let (value, written) = self.repository.write(self.options, fill)?;
+        self.written += written;
+        Ok(value)
+    }
+
+    /// Stores the tree whose root `fill` returns, and passes on the rest of its result. If the tree
+    /// relies on a pack that turns out to be damaged, it is stored again without that pack.
+    pub fn store<T>(
+        &mut self,
+        reading: Reading,
+        mut fill: impl FnMut(&mut Writer<'_>) -> Result<(Entry, T)>,
+    ) -> Result<(Tree, T)> {
+        let repository = self.repository;
+        let reporter = &repository.context.reporter;
+        for pass in 1..=MOST_PASSES {
+            let (root, value) = self.write(&mut fill)?;
+            if self.options.dry_run || !self.relies_on_damage(&root)? {
+                return Ok((Tree { root, is_sound: true }, value));
+            }
+            if reading == Reading::Once {
+                if !is_whole_despite_damage(repository, &root)? {
+                    return damaged(
+                        "damage was found in data that this run relies on, so no snapshot was \
+                         saved; run it again, and then `seqbak check`",
+                    );
+                }
+                reporter.warn(
+                    "damage was found beside data that this run relies on; run `seqbak check`",
+                );
+                return Ok((Tree { root, is_sound: true }, value));
+            }
+            if pass < MOST_PASSES {
+                reporter.warn(
+                    "damage was found in data that this run relies on, so it stores that data \
+                     again; run `seqbak check` afterwards",
+                );
+            }
+        }
+        keeps_finding_damage(repository)
+    }
+
+    /// Whether a tree needs a pack whose damage has come to light at any time in this transaction.
+    /// An operation may have chosen what to reuse long before it stores the tree.
+    fn relies_on_damage(&mut self, root: &Entry) -> Result<bool> {
+        let mut walked_with = 0;
+        // The walk itself may meet more.
+        loop {
+            let new_suspects = self.dedup_guard()?.count_new_suspects();
+            if new_suspects == walked_with {
+                return Ok(false);
+            }
+            if !SoundnessCheck::new(self.repository)?.is_sound(root)? {
+                return Ok(true);
+            }
+            walked_with = new_suspects;
+        }
+    }
+
+    /// Stores trees that `fill` makes from snapshots which they may replace. They are read back,
+    /// since a folder that seemed to be stored already may be damaged or false. If it is, they are
+    /// stored again without its pack.
+    pub fn store_derived<T>(
+        &mut self,
+        mut fill: impl FnMut(&mut Writer<'_>) -> Result<(Vec<Entry>, T)>,
+    ) -> Result<(Vec<Tree>, T)> {
+        for _ in 0..MOST_PASSES {
+            let suspects_before = self.dedup_guard()?.count_new_suspects();
+            let (roots, value) = self.write(&mut fill)?;
+            let mut check = SoundnessCheck::new(self.repository)?;
+            let mut trees = Vec::new();
+            for root in roots {
+                trees.push(Tree { is_sound: check.is_sound(&root)?, root });
+            }
+            if self.dedup_guard()?.count_new_suspects() == suspects_before {
+                return Ok((trees, value));
+            }
+        }
+        keeps_finding_damage(self.repository)
+    }
+
+    /// The tree of a snapshot that was loaded in this transaction, and so is safe from prune.
+    pub fn tree_of(&self, snapshot: &SnapshotFile) -> Tree {
+        Tree { root: snapshot.root.clone(), is_sound: false }
+    }
+
+    /// Fails if the trees may have lost chunks since they were stored. Otherwise it makes durable
+    /// what they rely on, which a run that crashed may never have synced.
+    fn secure_packs(&mut self) -> Result<()> {
+        let lease = self.lease()?;
+        if self.has_secured_packs {
+            return Ok(());
+        }
+        if let Some(guard) = &self.dedup_guard {
+            // A lost lease explains lost packs, so it is told first.
+            guard.confirm().map_err(|error| lease.confirm().err().unwrap_or(error))?;
+        }
+        self.repository.settle()?;
+        self.has_secured_packs = true;
+        Ok(())
+    }
+
+    /// Saves `record` with `tree` as its root.
+    pub fn commit(&mut self, tree: &Tree, record: Snapshot) -> Result<SnapshotFile> {
+        let record = Snapshot { root: tree.root.clone(), ..record };
+        self.secure_packs()?;
+        let (id, size) = commit::save(self.repository, self.lease()?, &record)?;
+        self.written.stored_bytes += size;
+        self.note_if_sound(tree, id);
+        Ok(SnapshotFile { id, record })
+    }
+
+    /// Lets a snapshot that has this very tree stand in for a commit.
+    pub fn reuse(&mut self, tree: &Tree, snapshot: &SnapshotFile) -> Result<SnapshotFile> {
+        if snapshot.root != tree.root {
+            return refused(format!("snapshot {} has other files", snapshot.id.short()));
+        }
+        self.secure_packs()?;
+        self.note_if_sound(tree, snapshot.id);
+        Ok(snapshot.clone())
+    }
+
+    fn note_if_sound(&self, tree: &Tree, id: SnapshotId) {
+        if tree.is_sound {
+            self.repository.mark_whole(id);
+        }
+    }
+}

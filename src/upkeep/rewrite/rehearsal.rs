@@ -1,0 +1,44 @@
+//! The dry run of a rewrite.
+
+use super::{RewriteOptions, RewriteSummary, rewrite};
+use crate::error::{Error, Result};
+use crate::repo::{Repository, SnapshotId};
+use crate::snapshot::{SnapshotFile, may_be_due_to_prune, read_beside_prune};
+use crate::upkeep::{PruneOptions, PruneSummary, estimate_prune};
+
+/// What a rewrite would do.
+pub struct RehearsedRewrite {
+    pub summary: RewriteSummary,
+    /// What `prune --max-unused 0` would then do without the originals. `None` if there are none.
+    pub forecast: Option<Result<PruneSummary>>,
+}
+
+impl RehearsedRewrite {
+    fn has_met_damage(&self) -> bool {
+        self.summary.failed.iter().any(|(_, error)| error.is_damage())
+            || self.summary.rewritten.iter().any(|each| !each.is_sound)
+            || matches!(&self.forecast, Some(Err(error)) if may_be_due_to_prune(error))
+    }
+}
+
+/// Rewrites `snapshots` in a store that only pretends to change.
+pub fn rehearse_rewrite(
+    repository: &Repository,
+    options: &RewriteOptions,
+    snapshots: &[SnapshotFile],
+) -> Result<RehearsedRewrite> {
+    let rehearse = |snapshots: Vec<SnapshotFile>| {
+        let pretended = repository.for_dry_run();
+        let summary = rewrite::<Error>(&pretended, options, || Ok(snapshots))?;
+        let originals: Vec<SnapshotId> = summary.rewritten.iter().map(|each| each.old_id).collect();
+        let thorough = PruneOptions::leaving_nothing_unused();
+        let forecast =
+            (!originals.is_empty()).then(|| estimate_prune(&pretended, thorough, &originals));
+        Ok(RehearsedRewrite { summary, forecast })
+    };
+    read_beside_prune(
+        repository,
+        |remaining| rehearse(remaining.of(snapshots)),
+        RehearsedRewrite::has_met_damage,
+    )
+}
