@@ -9,6 +9,8 @@ mod support;
 mod crashes;
 mod damage;
 mod histories;
+mod liar;
+mod lies;
 mod model;
 mod mutation;
 mod races;
