@@ -1,5 +1,6 @@
 //! The real binary on Ceph, behind a proxy that answers as other S3 services do.
 
+use crate::ceph::Bucket;
 use crate::commands::on_s3;
 use crate::proxy::{Fault, Proxy, Request};
 use crate::servers::s3_server;
@@ -102,6 +103,35 @@ fn only_the_storage_cap_of_b2_is_a_full_store() {
         assert_eq!(refused.err.contains("too full to take a lease"), is_full, "{}", refused.err);
     }
     world.ok("forget latest --prune --without-lease");
+}
+
+#[test]
+fn a_range_that_is_answered_with_200_gives_no_wrong_bytes() {
+    let (mut world, proxy) = proxied();
+    let bucket = Bucket::new();
+    bucket.set_policy(&format!(
+        r#"{{"Version": "2012-10-17", "Statement": [{{"Effect": "Allow", "Principal": "*",
+            "Action": "s3:GetObject", "Resource": "arn:aws:s3:::{}/*"}}]}}"#,
+        bucket.name
+    ));
+    world.set("SEQBAK_REPOSITORY", &bucket.url());
+    world.write("src/large", noise(2, 5 * MIB));
+    world.ok("init --no-encryption");
+    world.ok("backup src");
+    let faults: [fn(&str) -> Fault; 4] = [
+        |_| Fault::IgnoreRange(None),
+        |_| Fault::HideRange,
+        |wanted| Fault::IgnoreRange(Some(format!("bytes {wanted}/99999999"))),
+        |_| Fault::IgnoreRange(Some(format!("bytes 0-{0}/{0}", u64::MAX))),
+    ];
+    for fault in faults {
+        proxy.set_rule(move |request| match request.header("range") {
+            Some(range) => fault(range.trim_start_matches("bytes=")),
+            None => Fault::None,
+        });
+        world.ok("check --read-data --no-cache").says("ignores ranges");
+        world.assert_restores("latest --no-cache", &world.manifest("src"));
+    }
 }
 
 #[test]

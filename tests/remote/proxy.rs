@@ -25,6 +25,11 @@ pub enum Fault {
     StallAnswer,
     /// Answers with this status and body, without passing the request on.
     Answer(u16, String),
+    /// Answers a range with 200 and the whole file, and with this `Content-Range` if there is one.
+    /// The bucket must let anyone read.
+    IgnoreRange(Option<String>),
+    /// Answers a range with 200 and the right bytes, but does not say which those are.
+    HideRange,
 }
 
 impl Fault {
@@ -172,12 +177,36 @@ impl Shared {
             let head = format!("HTTP/1.1 {status} Spoiled\r\nContent-Length: {}", text.len());
             return Ok(format!("{head}\r\n{CLOSE}{text}").into());
         }
+        let mut head = head.to_vec();
+        if matches!(fault, Fault::IgnoreRange(_)) {
+            // The signature covers the range, so it must go too.
+            let dropped = ["range:", "authorization:"];
+            head.retain(|line| !dropped.iter().any(|name| line.to_lowercase().starts_with(name)));
+        }
         let mut server = TcpStream::connect(self.upstream)?;
         server.set_nodelay(true)?;
         server.write_all(format!("{}\r\n{CLOSE}", head.join("\r\n")).as_bytes())?;
         server.write_all(body)?;
         let mut answer = Vec::new();
         server.read_to_end(&mut answer)?;
-        Ok(answer)
+        Ok(match fault {
+            Fault::IgnoreRange(content_range) => with_status_200(&answer, content_range.as_deref()),
+            Fault::HideRange => with_status_200(&answer, None),
+            _ => answer,
+        })
     }
+}
+
+/// An answer that was a success, with 200 for its status and with another `Content-Range` or none.
+fn with_status_200(answer: &[u8], content_range: Option<&str>) -> Vec<u8> {
+    if !answer.starts_with(b"HTTP/1.1 2") {
+        return answer.to_vec();
+    }
+    let head_end = answer.windows(4).position(|bytes| bytes == b"\r\n\r\n").unwrap();
+    let (head, rest) = answer.split_at(head_end);
+    let mut lines = vec!["HTTP/1.1 200 OK".to_owned()];
+    lines.extend(content_range.map(|range| format!("Content-Range: {range}")));
+    let headers = str::from_utf8(head).unwrap().lines().skip(1).map(String::from);
+    lines.extend(headers.filter(|line| !line.to_lowercase().starts_with("content-range:")));
+    [lines.join("\r\n").as_bytes(), rest].concat()
 }

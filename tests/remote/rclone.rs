@@ -1,10 +1,11 @@
-//! `rclone:` locations, with a folder, WebDAV and S3 behind rclone.
+//! `rclone:` locations, with a folder, WebDAV and S3 behind rclone. CI runs these twice: with
+//! Debian's rclone on the `PATH`, and with a recent one.
 
 use std::net::TcpStream;
 
 use crate::ceph::Bucket;
 use crate::commands::every_command;
-use crate::servers::{SECRET_KEY, free_address, s3_server};
+use crate::servers::{SECRET_KEY, Sshd, free_address, from_conda_forge, s3_server};
 use crate::support::restic::{WithRestic, newest_restic};
 use crate::support::*;
 
@@ -62,6 +63,7 @@ fn rclones_own_settings_can_neither_lose_nor_hide_a_file() {
         "DRY_RUN=true",
         "MAX_SIZE=1K",
         "EXCLUDE=snapshots/*",
+        "HASH_FILTER=1/1000",
         "PROGRESS=true",
     ] {
         let (name, value) = setting.split_once('=').unwrap();
@@ -100,6 +102,71 @@ fn failures_are_named() {
     world.write("src/file", noise(1, 8 * MIB));
     world.run("backup src").exits(1).says("no space left");
     assert!(world.snapshot_ids().is_empty());
+}
+
+#[test]
+fn prune_makes_room_in_small_steps_on_a_full_disk() {
+    let world = on_disk(World::new());
+    let Some(_disk) = Mount::new(&world, "repo", "tmpfs", "size=15M") else { return };
+    world.ok("init --no-encryption -r repo");
+    for night in 0..6 {
+        world.write(format!("src/kept{night}"), noise(night, MIB));
+        world.write("src/dump", noise(100 + night, MIB));
+        world.ok("backup src -r repo");
+    }
+    let pruned = &world.json("forget --keep-last 1 --prune --max-unused 0")["prune"];
+    assert_eq!(number(&pruned["unused_bytes"]), 0);
+    world.assert_restores("latest", &world.manifest("src"));
+}
+
+#[test]
+fn a_remote_with_env_auth_gets_the_aws_variables() {
+    let bucket = Bucket::new().url().replace("s3://", "");
+    let settings = format!("provider=Ceph,env_auth=true,endpoint='http://{}'", s3_server());
+    let world = World::new()
+        .with("SEQBAK_REPOSITORY", &format!("rclone::s3,{settings}:{bucket}"))
+        .with("AWS_ACCESS_KEY_ID", "owner")
+        .with("AWS_SECRET_ACCESS_KEY", SECRET_KEY)
+        // Without the keys, rclone would go on to ask a cloud's metadata service.
+        .with("AWS_EC2_METADATA_DISABLED", "true");
+    world.write("src/file", noise(1, KIB));
+    world.ok("init --no-encryption");
+    world.ok("backup src");
+    world.assert_restores("latest", &world.manifest("src"));
+}
+
+#[test]
+fn rclone_asks_for_no_password() {
+    let world = World::new();
+    let config = "home/.config/rclone/rclone.conf";
+    world.write(config, format!("RCLONE_ENCRYPT_V0:\n{}\n", "A".repeat(120)));
+    world.run("snapshots -r rclone:any:repo").exits(1).says("RCLONE_CONFIG_PASS");
+
+    let sshd = Sshd::start();
+    let port = sshd.address.port();
+    let remote =
+        format!("[nas]\ntype = sftp\nhost = 127.0.0.1\nport = {port}\nask_password = true");
+    world.write(config, remote);
+    // Without a prompt, an agent is the last way to log in.
+    world.run("snapshots -r rclone:nas:repo").exits(1).says("ssh-agent");
+}
+
+#[test]
+fn a_recent_rclone_does_not_spin_in_a_prune() {
+    let mut world = on_disk(World::new());
+    world.ok("init --no-encryption -r repo");
+    for night in 0..12 {
+        world.write(format!("src/{night}"), noise(night, 100 * KIB));
+        world.ok("backup src -r repo");
+    }
+    // The limit is on the processor time of each rclone, of which a sound one needs a twentieth.
+    let rclone = from_conda_forge().join("rclone");
+    world.write("limited", format!("#!/bin/sh\nulimit -t 5; exec {} \"$@\"", rclone.display()));
+    world.sh("install -D limited bin/rclone");
+    world.set("PATH", &format!("{}:/usr/bin:/bin", world.path("bin").display()));
+    let pruned = &world.json("forget --keep-last 1 --prune --max-unused 0 --retry-for 0s")["prune"];
+    assert_eq!(number(&pruned["unused_bytes"]), 0);
+    world.assert_restores("latest", &world.manifest("src"));
 }
 
 #[test]

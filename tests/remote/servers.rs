@@ -24,6 +24,12 @@ pub fn s3_server() -> SocketAddr {
     address
 }
 
+/// The folder with Garage and a recent rclone.
+pub fn from_conda_forge() -> PathBuf {
+    let folder = std::env::var_os("SEQBAK_TEST_CONDA_BIN");
+    folder.expect("no Garage or recent rclone: run the tests through scripts/with-services").into()
+}
+
 /// Makes a bucket, and returns the URL of a repository in it.
 pub fn fresh_bucket() -> String {
     Bucket::new().url()
