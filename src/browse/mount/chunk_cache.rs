@@ -4,8 +4,8 @@ use std::sync::Mutex;
 
 use bytes::Bytes;
 use foldhash::HashSet;
-use lru::LruCache;
 
+use crate::common::WeightedCache;
 use crate::error::{Error, Result};
 use crate::repo::{
     ChunkEntry, ChunkId, ChunkSink, ChunkWindow, Destination, FRAME_BYTES, Frame, PackKind, Piece,
@@ -23,13 +23,12 @@ const WEIGHT_PER_CHUNK: usize = 128;
 /// beside what it reads now. So with a chunk, all others of its frame are wanted too.
 pub(super) struct ChunkCache {
     repository: &'static Repository,
-    chunks: LruCache<ChunkId, Bytes>,
-    weight: usize,
+    chunks: WeightedCache<ChunkId, Bytes>,
 }
 
 impl ChunkCache {
     pub fn new(repository: &'static Repository) -> Self {
-        Self { repository, chunks: LruCache::unbounded(), weight: 0 }
+        Self { repository, chunks: WeightedCache::new(MEMORY_LIMIT) }
     }
 
     /// A chunk that is expected to be `len` bytes long.
@@ -54,7 +53,7 @@ impl ChunkCache {
         let outcomes = lock(&outcomes);
         for ((id, _), outcome) in wanted.iter().zip(outcomes.iter()) {
             if let Ok(chunk) = outcome {
-                self.keep(*id, chunk.clone());
+                self.chunks.insert(*id, chunk.clone(), WEIGHT_PER_CHUNK + chunk.len());
             }
         }
         outcomes[wanted.len() - 1].clone()
@@ -80,16 +79,6 @@ impl ChunkCache {
             }
         }
         Ok(neighbours)
-    }
-
-    fn keep(&mut self, id: ChunkId, chunk: Bytes) {
-        self.weight += WEIGHT_PER_CHUNK + chunk.len();
-        while self.weight > MEMORY_LIMIT
-            && let Some((_, oldest)) = self.chunks.pop_lru()
-        {
-            self.weight -= WEIGHT_PER_CHUNK + oldest.len();
-        }
-        self.chunks.put(id, chunk);
     }
 }
 

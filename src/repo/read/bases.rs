@@ -8,6 +8,7 @@ use bytes::Bytes;
 use lru::LruCache;
 
 use super::downloads::{Download, Downloads};
+use crate::common::WeightedCache;
 use crate::common::page_cache::PathFootprint;
 use crate::error::Result;
 use crate::repo::{
@@ -18,7 +19,7 @@ use crate::runtime::parallel::{BufferPool, lock, worker_stopped};
 use crate::runtime::{Pending, Workers};
 
 /// The most memory for decoded frames, those that are being decoded ahead included.
-const CACHE_BYTES: u64 = 32 << 20;
+const CACHE_BYTES: usize = 32 << 20;
 const PACKS_LEFT_IN_PAGE_CACHE: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 
 enum State {
@@ -28,7 +29,6 @@ enum State {
 
 struct CachedFrame {
     state: State,
-    weight: u64,
     /// Which of its chunks have been checked against their ids.
     checked: Vec<bool>,
 }
@@ -96,8 +96,7 @@ impl Loader<'_> {
 pub struct BaseReader<'a> {
     repository: &'a Repository,
     loader: Arc<Loader<'a>>,
-    frames: LruCache<FrameKey, CachedFrame>,
-    cached_bytes: u64,
+    frames: WeightedCache<FrameKey, CachedFrame>,
     /// `None` if the store is local, or nothing is read ahead.
     downloads: Option<Downloads>,
     decoders: Workers<'a>,
@@ -116,8 +115,7 @@ impl<'a> BaseReader<'a> {
         Self {
             repository,
             loader: Arc::new(loader),
-            frames: LruCache::unbounded(),
-            cached_bytes: 0,
+            frames: WeightedCache::new(CACHE_BYTES),
             downloads: None,
             decoders: Workers::default(),
             downloaders: Workers::default(),
@@ -167,7 +165,7 @@ impl<'a> BaseReader<'a> {
         // A frame that is still to come must outlast those that have been used since it was asked for.
         let is_there = self.frames.get(&frame.key()).is_some();
         // The frames ahead must not push out those in use.
-        if is_there || frame.raw_len > CACHE_BYTES / 12 {
+        if is_there || frame.raw_len > CACHE_BYTES as u64 / 12 {
             return;
         }
         let load = self.prepare_load(frame);
@@ -190,21 +188,16 @@ impl<'a> BaseReader<'a> {
 
     fn keep(&mut self, frame: &Frame, state: State) {
         let checked = vec![false; frame.contents.chunks.len()];
-        let least_room = if fills_a_buffer(frame.raw_len) { FRAME_BYTES as u64 } else { 0 };
-        let weight = 1024 + frame.raw_len.max(least_room) + 5 * checked.len() as u64;
-        self.cached_bytes += weight;
-        while self.cached_bytes > CACHE_BYTES
-            && let Some((_, oldest)) = self.frames.pop_lru()
-        {
-            self.cached_bytes -= oldest.weight;
-            if let State::Done(Ok(decoded)) = oldest.state
+        let least_room = if fills_a_buffer(frame.raw_len) { FRAME_BYTES } else { 0 };
+        let weight = 1024 + (frame.raw_len as usize).max(least_room) + 5 * checked.len();
+        for evicted in self.frames.insert(frame.key(), CachedFrame { state, checked }, weight) {
+            if let State::Done(Ok(decoded)) = evicted.state
                 && fills_a_buffer(decoded.data.len() as u64)
                 && let Ok(buffer) = decoded.data.try_into_mut()
             {
                 self.loader.buffers.give(buffer.into());
             }
         }
-        self.frames.put(frame.key(), CachedFrame { state, weight, checked });
     }
 
     /// The bytes of a copy. [`verify`](Self::verify) them before anything relies on them.
@@ -214,7 +207,7 @@ impl<'a> BaseReader<'a> {
             let load = self.prepare_load(&copy.frame);
             self.keep(&copy.frame, State::Done(load()));
         }
-        let state = &mut self.frames.get_mut(&key).ok_or_else(worker_stopped)?.state;
+        let state = &mut self.frames.get(&key).ok_or_else(worker_stopped)?.state;
         if let State::Coming(coming) = state {
             *state = State::Done(coming.wait()?);
         }
@@ -228,7 +221,7 @@ impl<'a> BaseReader<'a> {
     /// Checks the bytes that [`unverified`](Self::unverified) gave against the chunk's id.
     pub fn verify(&mut self, copy: &ChunkLocation, data: &[u8]) -> Result<()> {
         let position = copy.position as usize;
-        let cached = self.frames.peek_mut(&copy.frame.key());
+        let cached = self.frames.peek(&copy.frame.key());
         if cached.as_ref().is_some_and(|frame| frame.checked[position]) {
             return Ok(());
         }

@@ -6,14 +6,14 @@
 use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
-use lru::LruCache;
 
+use crate::common::WeightedCache;
 use crate::error::Result;
 use crate::repo::{Frame, FrameKey, FrameRange, Repository};
 
-const CACHE_BYTES: u64 = 40 << 20;
+const CACHE_BYTES: usize = 40 << 20;
 /// A download counts as at least this large, which bounds their number.
-const LEAST_WEIGHT: u64 = 64 << 10;
+const LEAST_WEIGHT: usize = 64 << 10;
 
 /// One request for a range of frames. The first thread that wants its bytes makes it.
 pub(super) struct Download {
@@ -34,24 +34,19 @@ impl Download {
             Err(error) => Err(error.clone()),
         }
     }
-
-    fn weight(&self) -> u64 {
-        self.range.stored_len().max(LEAST_WEIGHT)
-    }
 }
 
 /// The downloads that were wanted last.
 pub(super) struct Downloads {
     /// By their first frames.
-    kept: LruCache<FrameKey, Arc<Download>>,
+    kept: WeightedCache<FrameKey, Arc<Download>>,
     /// The first frame of the download that each frame is in.
     first_frames: HashMap<FrameKey, FrameKey>,
-    kept_bytes: u64,
 }
 
 impl Downloads {
     pub fn new() -> Self {
-        Self { kept: LruCache::unbounded(), first_frames: HashMap::default(), kept_bytes: 0 }
+        Self { kept: WeightedCache::new(CACHE_BYTES), first_frames: HashMap::default() }
     }
 
     /// The download that has a frame. It is then the last to be dropped.
@@ -61,21 +56,17 @@ impl Downloads {
 
     /// Adds a download of frames that no other one has.
     pub fn add(&mut self, range: FrameRange) -> Arc<Download> {
+        let first = range.frames()[0].key();
+        let weight = (range.stored_len() as usize).max(LEAST_WEIGHT);
         let download = Arc::new(Download { range, bytes: OnceLock::new() });
-        self.kept_bytes += download.weight();
-        while self.kept_bytes > CACHE_BYTES
-            && let Some((_, oldest)) = self.kept.pop_lru()
-        {
-            self.kept_bytes -= oldest.weight();
-            for frame in oldest.range.frames() {
+        for evicted in self.kept.insert(first, download.clone(), weight) {
+            for frame in evicted.range.frames() {
                 self.first_frames.remove(&frame.key());
             }
         }
-        let first = download.range.frames()[0].key();
         for frame in download.range.frames() {
             self.first_frames.insert(frame.key(), first);
         }
-        self.kept.put(first, download.clone());
         download
     }
 }

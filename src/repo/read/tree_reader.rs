@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lru::LruCache;
 
 use super::copies::CopyChooser;
+use crate::common::WeightedCache;
 use crate::error::Result;
 use crate::repo::{
     ChunkId, ChunkKind, ChunkLocation, Decoded, Frame, FrameDecoder, FrameKey, FrameRange,
@@ -25,14 +25,7 @@ pub struct TreeReader<'a> {
     pub bytes_fetched: u64,
     copies: CopyChooser<'a>,
     decoder: FrameDecoder,
-    frames: LruCache<FrameKey, Decoded<Bytes>>,
-    cached_bytes: usize,
-    cache_limit: usize,
-}
-
-/// Roughly the memory that a cached frame takes.
-fn weight(frame: &Decoded<Bytes>) -> usize {
-    512 + frame.data.len() + 4 * frame.count()
+    frames: WeightedCache<FrameKey, Decoded<Bytes>>,
 }
 
 impl<'a> TreeReader<'a> {
@@ -47,9 +40,7 @@ impl<'a> TreeReader<'a> {
             bytes_fetched: 0,
             copies: CopyChooser::new(repository, ChunkKind::Tree),
             decoder: FrameDecoder::new()?,
-            frames: LruCache::unbounded(),
-            cached_bytes: 0,
-            cache_limit,
+            frames: WeightedCache::new(cache_limit),
         })
     }
 
@@ -103,12 +94,7 @@ impl<'a> TreeReader<'a> {
     }
 
     fn keep(&mut self, key: FrameKey, frame: Decoded<Bytes>) {
-        self.cached_bytes += weight(&frame);
-        while self.cached_bytes > self.cache_limit
-            && let Some((_, oldest)) = self.frames.pop_lru()
-        {
-            self.cached_bytes -= weight(&oldest);
-        }
-        self.frames.put(key, frame);
+        let weight = 512 + frame.data.len() + 4 * frame.count();
+        self.frames.insert(key, frame, weight);
     }
 }

@@ -1,7 +1,6 @@
 //! Remembers, during a rebase, which whole chunks have taken the place of each forgotten base.
 
-use lru::LruCache;
-
+use crate::common::WeightedCache;
 use crate::repo::{Candidate, ChunkId};
 
 const MEMORY_LIMIT: usize = 16 << 20;
@@ -10,34 +9,25 @@ const MOST_HEIRS_OF_A_BASE: usize = 3;
 
 /// The heirs of the forgotten bases that were met last.
 pub(super) struct Heirs {
-    by_base: LruCache<ChunkId, Vec<Candidate>>,
-    weight: usize,
-}
-
-fn weight_of(heir: &Candidate) -> usize {
-    256 + heir.data.len()
+    by_base: WeightedCache<ChunkId, Vec<Candidate>>,
 }
 
 impl Heirs {
     pub fn new() -> Self {
-        Self { by_base: LruCache::unbounded(), weight: 0 }
+        Self { by_base: WeightedCache::new(MEMORY_LIMIT) }
     }
 
     pub fn of(&mut self, base: &ChunkId) -> Option<&[Candidate]> {
-        self.by_base.get(base).map(Vec::as_slice)
+        self.by_base.get(base).map(|heirs| heirs.as_slice())
     }
 
     pub fn add(&mut self, base: ChunkId, heir: &Candidate) {
-        let heirs = self.by_base.get_or_insert_mut(base, Vec::new);
+        let mut heirs = self.by_base.remove(&base).unwrap_or_default();
         if heirs.len() == MOST_HEIRS_OF_A_BASE {
-            self.weight -= weight_of(&heirs.remove(0));
+            heirs.remove(0);
         }
         heirs.push(heir.clone());
-        self.weight += weight_of(heir);
-        while self.weight > MEMORY_LIMIT
-            && let Some((_, oldest)) = self.by_base.pop_lru()
-        {
-            self.weight -= oldest.iter().map(weight_of).sum::<usize>();
-        }
+        let weight = heirs.iter().map(|heir| 256 + heir.data.len()).sum();
+        self.by_base.insert(base, heirs, weight);
     }
 }
