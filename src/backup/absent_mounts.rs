@@ -11,7 +11,7 @@ use rustix::fs::{CWD, StatxFlags};
 
 use super::{Backup, Findings};
 use crate::common::{ByteString, join_paths, path_and_parents};
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::fs::{EntryLocation, Exclusions, Status, is_mount_point, is_subvolume_placeholder};
 use crate::repo::TreeReader;
 use crate::repo::record::{self, Extension};
@@ -231,10 +231,7 @@ impl<'a> MountWatch<'a> {
             (Expected::Mounted(_), None) => return Ok(0),
         };
         let trees = &mut TreeReader::new(self.backup.repository)?;
-        let top = match lookup_path(trees, &parent.root, path) {
-            Err(error) if error.is_damage() => None,
-            found => found?,
-        };
+        let top = unless_damaged(lookup_path(trees, &parent.root, path))?.flatten();
         let Some(top) = top else { return Ok(0) };
         let mut walk = Walk::new(&top, path);
         let mut files = 0;

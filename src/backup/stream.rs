@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{Backup, Findings, namesake};
 use crate::common::{ByteString, Time, components};
-use crate::error::{Error, Result, refused};
+use crate::error::{Error, Result, refused, unless_damaged};
 use crate::fs::SourcePath;
 use crate::ingest::{CancellableRead, Change, Feed, Stream};
 use crate::repo::TreeReader;
@@ -21,10 +21,8 @@ pub(super) fn source(path: &Path) -> Result<Source> {
 /// How the stream compares with the file of the same path in the parent snapshot.
 fn change_from_parent(backup: &Backup<'_>, path: &ByteString) -> Result<Change> {
     let Some(parent) = &backup.parent else { return Ok(Change::New) };
-    let before = match lookup_path(&mut TreeReader::new(backup.repository)?, &parent.root, path) {
-        Err(error) if error.is_damage() => None,
-        found => found?,
-    };
+    let trees = &mut TreeReader::new(backup.repository)?;
+    let before = unless_damaged(lookup_path(trees, &parent.root, path))?.flatten();
     let Some(content) = before.as_ref().and_then(Entry::file).cloned() else {
         return Ok(Change::New);
     };

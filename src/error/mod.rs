@@ -95,6 +95,14 @@ impl Error {
     }
 }
 
+/// The value, or `None` if it is lost to damage. Any other error stays one.
+pub fn unless_damaged<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.is_damage() => Ok(None),
+        result => result.map(Some),
+    }
+}
+
 /// Fails with an [`Error::Damaged`].
 pub fn damaged<T>(cause: impl Into<String>) -> Result<T> {
     Err(Error::damaged(cause))

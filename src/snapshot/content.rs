@@ -1,7 +1,7 @@
 //! Reads a tree of extents from left to right.
 
 use super::{Content, Extent, Node};
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::repo::{ChunkKind, TreeReader};
 
 struct OpenList {
@@ -69,10 +69,9 @@ pub fn content_exists(trees: &mut TreeReader<'_>, content: &Content) -> Result<b
             continue;
         }
         // The format's limit on levels bounds this recursion.
-        let exists = match Node::load_list(trees, extent, content.level) {
-            Ok(list) => content_exists(trees, &list)?,
-            Err(error) if error.is_damage() => false,
-            Err(error) => return Err(error),
+        let exists = match unless_damaged(Node::load_list(trees, extent, content.level))? {
+            Some(list) => content_exists(trees, &list)?,
+            None => false,
         };
         if !exists {
             return Ok(false);

@@ -9,7 +9,7 @@ use super::blobs::TreeBlobs;
 use super::id::ResticId;
 use super::tree::Node;
 use crate::common::{ByteString, path_and_parents, push_name};
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::repo::TreeReader;
 use crate::snapshot::{Content, Entry, Flags, FolderReader, Snapshot, find_child};
 
@@ -49,10 +49,7 @@ impl GuideFolder {
         new_nodes: &[Node],
     ) -> Result<Option<Self>> {
         let Some(content) = entry.folder().cloned() else { return Ok(None) };
-        let nodes = match trees.read(&tree) {
-            Err(error) if error.is_damage() => return Ok(None),
-            nodes => nodes?,
-        };
+        let Some(nodes) = unless_damaged(trees.read(&tree))? else { return Ok(None) };
         let has_vanished =
             |&position: &usize| position_of(new_nodes, &nodes[position].name).is_none();
         let vanished: Vec<usize> = (0..nodes.len()).filter(has_vanished).collect();
@@ -84,10 +81,7 @@ impl GuideFolder {
         let entry = if old.name == new.name {
             self.unread.advance_to(trees, &old.name)?
         } else {
-            match find_child(trees, &self.content, &old.name) {
-                Err(error) if error.is_damage() => None,
-                found => found?,
-            }
+            unless_damaged(find_child(trees, &self.content, &old.name))?.flatten()
         };
         let Some(entry) = entry else { return Ok(None) };
         let mut path = self.path.clone();

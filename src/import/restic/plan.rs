@@ -10,7 +10,7 @@ use super::id::ResticId;
 use super::splice::{self, BlobList, Piece};
 use super::tree::Node;
 use crate::common::{ByteString, push_name};
-use crate::error::{Error, Result, damaged};
+use crate::error::{Error, Result, damaged, unless_damaged};
 use crate::repo::TreeReader;
 use crate::snapshot::{Content, Entry, Flags, MAX_DEPTH, OwnerNames, Snapshot};
 
@@ -221,10 +221,7 @@ impl<'a> Plan<'a> {
         if let (Some(content), Some(old)) = (&content, &old)
             && content.size() == old.size()
         {
-            match splice::plan(&mut self.target_trees, content, old, &new) {
-                Err(error) if error.is_damage() => {}
-                planned => pieces = Some(planned?),
-            }
+            pieces = unless_damaged(splice::plan(&mut self.target_trees, content, old, &new))?;
         }
         let pieces = pieces.unwrap_or_else(|| new.read(0..new.size()).collect());
         self.ready.push_back(Step::File { entry, path, earlier: content });

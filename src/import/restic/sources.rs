@@ -16,7 +16,7 @@ use super::blobs::TreeBlobs;
 use super::id::ResticId;
 use super::tree::Node;
 use crate::common::{ByteString, components, join_names, join_paths, path_and_parents};
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::repo::record::Extension;
 use crate::snapshot::{GUESSED_PLACES, Snapshot, Source};
 
@@ -59,10 +59,7 @@ impl PathFinder<'_, '_> {
         if let Some(nodes) = self.parsed.get(&id) {
             return Ok(nodes.clone());
         }
-        let nodes: Rc<[Node]> = match self.trees.read(&id) {
-            Err(error) if error.is_damage() => Rc::default(),
-            nodes => nodes?.into(),
-        };
+        let nodes: Rc<[Node]> = unless_damaged(self.trees.read(&id))?.unwrap_or_default().into();
         self.parsed.insert(id, nodes.clone());
         Ok(nodes)
     }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use foldhash::HashSet;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, unless_damaged};
 use crate::repo::format::parity::{LARGEST_PARITY_FILE, SHARD_BYTES};
 use crate::repo::{LARGEST_PACK, PackId, ParityFile, Repository, SetAsideFile};
 use crate::runtime::parallel::lock;
@@ -78,11 +78,7 @@ impl Repository {
         if let Some(bytes) = packs.get(id) {
             return Ok(Some(bytes));
         }
-        let mended = match self.mend(id) {
-            Ok(mended) => mended.map(Bytes::from),
-            Err(error) if error.is_damage() => None,
-            Err(error) => return Err(error),
-        };
+        let mended = unless_damaged(self.mend(id))?.flatten().map(Bytes::from);
         if mended.is_some() {
             self.suspects.note(id);
             self.mendings.warn_once(FileKind::Pack.path(&id.to_string()), "damaged", "its parity");
@@ -129,10 +125,7 @@ impl Repository {
 
     /// What can be read of a file, which may be nothing.
     fn read_remains(&self, kind: FileKind, name: &str, most_bad: usize) -> Result<Vec<u8>> {
-        match self.read_around_bad_sectors(kind, name, most_bad) {
-            Err(error) if error.is_damage() => Ok(Vec::new()),
-            result => result,
-        }
+        Ok(unless_damaged(self.read_around_bad_sectors(kind, name, most_bad))?.unwrap_or_default())
     }
 
     /// A whole file, with zeros for the sectors that give I/O errors. A range that fails is halved,

@@ -10,7 +10,7 @@ use lru::LruCache;
 use super::downloads::{Download, Downloads};
 use crate::common::WeightedCache;
 use crate::common::page_cache::PathFootprint;
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::repo::{
     ChunkId, ChunkLocation, Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange,
     PackId, Repository,
@@ -236,9 +236,9 @@ impl<'a> BaseReader<'a> {
     pub fn read(&mut self, id: &ChunkId) -> Result<Option<Bytes>> {
         for copy in self.repository.locate_all(id)?.iter().filter(|copy| copy.can_be_base()) {
             let data = self.unverified(copy);
-            match data.and_then(|data| self.verify(copy, &data).map(|()| data)) {
-                Err(error) if error.is_damage() => {}
-                result => return result.map(Some),
+            let verified = data.and_then(|data| self.verify(copy, &data).map(|()| data));
+            if let Some(data) = unless_damaged(verified)? {
+                return Ok(Some(data));
             }
         }
         Ok(None)

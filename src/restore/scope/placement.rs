@@ -11,7 +11,7 @@ use std::os::fd::AsFd;
 use super::DeletionScope;
 use super::original::is_original_of;
 use crate::common::{ByteString, components, join_names, join_paths, path_and_parents, path_below};
-use crate::error::{Error, Result, refused};
+use crate::error::{Error, Result, refused, unless_damaged};
 use crate::fs::{Status, list_folder};
 use crate::repo::{Repository, TreeReader};
 use crate::restore::Selection;
@@ -133,13 +133,9 @@ impl<'a> Placement<'a> {
         {
             return Ok(None);
         }
-        let entry = match lookup_path(trees, &snapshot.root, path) {
-            Ok(Some(entry)) => entry,
-            Ok(None) => return Ok(None),
-            // A restore that meets damage deletes nothing.
-            Err(error) if error.is_damage() => return Ok(None),
-            Err(error) => return Err(error),
-        };
+        // A restore that meets damage deletes nothing.
+        let found = unless_damaged(lookup_path(trees, &snapshot.root, path))?;
+        let Some(entry) = found.flatten() else { return Ok(None) };
         if !selection.reaches(below_target, entry.folder().is_some()) {
             return Ok(None);
         }

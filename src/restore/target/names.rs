@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::common::ByteString;
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::repo::{TreeReader, content_name};
 use crate::snapshot::{Content, has_name_starting_with};
 
@@ -27,10 +27,8 @@ pub struct WorkingNames {
 impl WorkingNames {
     /// The names for the entries of the snapshot's `folder`.
     pub fn within(trees: &mut TreeReader<'_>, folder: &Content) -> Result<Self> {
-        let needs_salt = match has_name_starting_with(trees, folder, OWN_PREFIX.as_bytes()) {
-            Err(error) if error.is_damage() => true,
-            answer => answer?,
-        };
+        let has_clash = has_name_starting_with(trees, folder, OWN_PREFIX.as_bytes());
+        let needs_salt = unless_damaged(has_clash)?.unwrap_or(true);
         if !needs_salt {
             return Ok(Self::default());
         }

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use foldhash::{HashMap, HashSet};
 
 use super::Repair;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, unless_damaged};
 use crate::repo::{
     Access, ChunkId, DamagedPack, DeltaScrutiny, LARGEST_PACK, Lease, Pack, PackId, Repository,
     SetAsideFile,
@@ -120,11 +120,8 @@ impl Repair<'_> {
             if recovered.contains_key(&PackId(id)) {
                 continue;
             }
-            let bytes = match self.repository.read_file(FileKind::Damaged, &file.name, LARGEST_PACK)
-            {
-                Err(error) if error.is_damage() => continue,
-                read => Bytes::from(read?),
-            };
+            let read = self.repository.read_file(FileKind::Damaged, &file.name, LARGEST_PACK);
+            let Some(bytes) = unless_damaged(read)?.map(Bytes::from) else { continue };
             let headers = Vec::from_iter(trial.header_in(PackId(id), &bytes).ok());
             let is_wanted = |kind, id: &ChunkId| {
                 Ok(trial
