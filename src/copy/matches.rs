@@ -11,7 +11,7 @@ use foldhash::HashSet;
 
 use super::Copied;
 use crate::error::Result;
-use crate::repo::{Cache, Repository, content_name, make_private_folder, record};
+use crate::repo::{Cache, Repository, make_private_folder, record};
 use crate::snapshot::{Entry, SnapshotFile};
 
 /// The matches that are known. Without a cache they last until the process ends.
@@ -23,7 +23,7 @@ pub(super) struct Matches {
 }
 
 fn digest(root: &Entry) -> Result<String> {
-    Ok(hex::encode(content_name(&record::encode(root)?)))
+    Ok(hex::encode(record::digest(root)?))
 }
 
 fn digests(roots: Copied<&Entry>) -> Result<Copied<String>> {

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use crate::error::Result;
-use crate::repo::{Repository, TreeReader, content_name, record};
+use crate::repo::{Repository, TreeReader, record};
 use crate::snapshot::{Content, Entry, FolderReader, Snapshot, lookup_path};
 
 /// The hash of a folder's [`Content`].
@@ -91,6 +91,6 @@ impl TreeCounter {
 }
 
 fn open(content: &Content) -> Result<OpenFolder> {
-    let key = content_name(&record::encode(content)?);
+    let key = record::digest(content)?;
     Ok(OpenFolder { key, unread: FolderReader::new(content), tally: Tally::default() })
 }

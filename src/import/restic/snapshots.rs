@@ -8,8 +8,8 @@ use super::repository::{ResticFile, ResticRepository};
 use super::sources::{self, Places};
 use crate::common::{ByteString, Time, components};
 use crate::error::{Error, Result, refused};
+use crate::repo::SnapshotId;
 use crate::repo::record::{self, Extension};
-use crate::repo::{SnapshotId, content_name};
 use crate::runtime::parallel;
 use crate::snapshot::{Entry, Filter, Snapshot, SnapshotFile, Source, Totals};
 use crate::store::{FileKind, StoreErrorKind};
@@ -99,7 +99,7 @@ impl ResticMark {
     /// The made-up first id of an import. Two that lack different paths get different ones.
     pub fn lineage(self, import: &Snapshot) -> Result<SnapshotId> {
         let lacking: Vec<&ByteString> = import.omissions.iter().map(|each| &each.path).collect();
-        Ok(SnapshotId(content_name(&record::encode(&(self, import.totals.omitted, lacking))?)))
+        Ok(SnapshotId(record::digest(&(self, import.totals.omitted, lacking))?))
     }
 
     /// Whether `import` still has all that it was imported with, which `rewrite` would change.
@@ -123,7 +123,7 @@ impl ResticSnapshot {
     pub(super) fn parse(id: ResticId, json: &[u8]) -> Result<Self> {
         let json: SnapshotJson = parse_json(json)?;
         let first_id = json.original.unwrap_or(id);
-        let identity = content_name(&record::encode(&(first_id.0, json.time, &json.hostname))?);
+        let identity = record::digest(&(first_id.0, json.time, &json.hostname))?;
         let outline = Snapshot {
             time: json.time,
             started: json.summary.backup_start.unwrap_or(json.time),

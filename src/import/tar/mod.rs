@@ -18,7 +18,7 @@ use super::totals::TreeCounter;
 use crate::common::{ByteString, Time, join_paths};
 use crate::error::{Error, Result};
 use crate::ingest::{CancellableRead, Feed, Stream, ingest};
-use crate::repo::{Access, Repository, WriteOptions, content_name, record};
+use crate::repo::{Access, Repository, WriteOptions, record};
 use crate::runtime::Phase;
 use crate::snapshot::{Entry, History, OwnerNames, Snapshot, SnapshotFile, Source, Totals};
 use crate::transaction::{Reading, Transaction};
@@ -47,7 +47,7 @@ pub struct TarSummary {
 /// Where an archive that holds only a part is listed. In one group with the whole archive, or with
 /// the parts that it builds on, it would push those out. Their names may well be the same.
 fn folder_of_part(root: &Entry) -> Result<ByteString> {
-    let digest = content_name(&record::encode(root)?);
+    let digest = record::digest(root)?;
     Ok(format!("/partial/{}", hex::encode(&digest[..4])).as_str().into())
 }
 

@@ -3,6 +3,7 @@
 use bincode::config::{self, Config};
 use serde::{Deserialize, Serialize};
 
+use super::id::content_name;
 use crate::common::ByteString;
 use crate::error::{Error, Problem, Result, damaged, refused};
 
@@ -37,6 +38,11 @@ pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
     let mut out = Vec::new();
     encode_into(value, &mut out)?;
     Ok(out)
+}
+
+/// The hash of a value's encoding.
+pub fn digest(value: &impl Serialize) -> Result<[u8; 32]> {
+    Ok(content_name(&encode(value)?))
 }
 
 fn take<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8])> {

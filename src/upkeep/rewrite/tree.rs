@@ -11,7 +11,7 @@ use super::removals::{Removals, RemovedPath};
 use super::rules::{RewriteRules, Ruling};
 use crate::common::ByteString;
 use crate::error::{Error, Result, damaged, refused};
-use crate::repo::{TreeReader, Writer, content_name, record};
+use crate::repo::{TreeReader, Writer, record};
 use crate::runtime::ItemAction;
 use crate::snapshot::{
     Content, Entry, FolderBuilder, FolderReader, MAX_DEPTH, Snapshot, SnapshotFile, Totals, Walk,
@@ -26,7 +26,7 @@ type FolderKey = [u8; 32];
 fn folder_key(content: &Content, place: &Place) -> Result<FolderKey> {
     let paths = place.paths();
     let paths = [paths.on_disk, paths.in_snapshot, paths.below_source].map(ByteString::from);
-    Ok(content_name(&record::encode(&(content, paths))?))
+    record::digest(&(content, paths))
 }
 
 /// A folder that the walk is in.
