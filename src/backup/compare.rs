@@ -4,10 +4,9 @@ use std::thread::Scope;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::namesake;
 use super::parent::ParentTree;
 use crate::error::Result;
-use crate::fs::{ScanEvent, ScannedItem, Scanner, Sources};
+use crate::fs::{ScanEvent, ScannedItem, Scanner};
 use crate::runtime::parallel::{spawn, worker_stopped};
 use crate::runtime::{Promise, promise};
 use crate::snapshot::{Content, Entry, Flags};
@@ -55,15 +54,14 @@ impl Compared {
 
 /// Follows the scan in the parent snapshot.
 pub(super) struct Comparison<'a> {
-    sources: &'a Sources,
     scanner: Scanner<'a>,
     parent: ParentTree<'a>,
     has_changed_folder: bool,
 }
 
 impl<'a> Comparison<'a> {
-    pub fn new(sources: &'a Sources, scanner: Scanner<'a>, parent: ParentTree<'a>) -> Self {
-        Self { sources, scanner, parent, has_changed_folder: false }
+    pub fn new(scanner: Scanner<'a>, parent: ParentTree<'a>) -> Self {
+        Self { scanner, parent, has_changed_folder: false }
     }
 
     fn next(&mut self) -> Result<Option<Compared>> {
@@ -108,9 +106,9 @@ impl<'a> Comparison<'a> {
         if let Some(before) = self.parent.file(name)? {
             earlier.can_reuse = self.parent.can_reuse(&before, &item.status)?;
             earlier.entry = Some(Box::new(before));
-        } else if item.status.size >= namesake::SMALLEST_FILE {
-            let source = item.location.own_source().map(|number| &self.sources.list[number].record);
-            earlier.namesake = self.parent.namesake(name, source)?;
+        } else {
+            earlier.namesake =
+                self.parent.namesake(&item.location.in_snapshot, item.status.size)?;
         }
         Ok(earlier)
     }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use crate::common::{ByteString, Time};
 use crate::error::{Result, refused};
 use crate::repo::{Repository, SnapshotId};
-use crate::snapshot::{History, SnapshotFile, Source};
+use crate::snapshot::{History, Snapshot, SnapshotFile, Source};
 
 /// The repository's snapshots, each list with the most recently taken first.
 pub(super) struct PriorSnapshots<'a> {
@@ -43,8 +43,8 @@ impl<'a> PriorSnapshots<'a> {
         Ok(Self { repository, of_this_host, of_other_hosts })
     }
 
-    pub fn of_this_host(&self) -> &[SnapshotFile] {
-        &self.of_this_host
+    pub fn of_this_host(&self) -> impl Iterator<Item = &Snapshot> {
+        self.of_this_host.iter().map(|snapshot| &snapshot.record)
     }
 
     /// The `named` snapshot, or else this host's newest with the same sources, or with any of them.

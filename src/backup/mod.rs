@@ -10,7 +10,6 @@ mod findings;
 mod history;
 mod input;
 mod links;
-mod namesake;
 mod parent;
 mod plan;
 mod small_files;
@@ -28,7 +27,9 @@ use crate::error::Result;
 use crate::fs::look_up_names;
 use crate::ingest::Counts;
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Written};
-use crate::snapshot::{Entry, OwnerIds, Snapshot, SnapshotFile, Totals, profile_extension};
+use crate::snapshot::{
+    EarlierFiles, Entry, NewSnapshot, OwnerIds, Snapshot, SnapshotFile, Totals, profile_extension,
+};
 use crate::transaction::Transaction;
 
 /// The settings of one backup.
@@ -110,8 +111,14 @@ pub fn backup(
 }
 
 impl Backup<'_> {
-    fn makes_deltas(&self) -> bool {
-        self.repository.makes_deltas(self.options.write)
+    fn earlier_files(&self) -> EarlierFiles<'_> {
+        let new = NewSnapshot {
+            hostname: &self.options.hostname,
+            started: self.started,
+            guide: self.parent.as_deref(),
+            write: self.options.write,
+        };
+        EarlierFiles::new(self.repository, new, self.earlier.of_this_host())
     }
 
     /// Whether the parent has all attributes that this run would find on an unchanged file.

@@ -1,21 +1,16 @@
 //! Follows the parent snapshot beside the scan, and tells which files need not be read.
 
-use super::{Backup, BackupOptions, namesake};
+use super::{Backup, BackupOptions};
 use crate::common::{ByteString, Time};
 use crate::error::Result;
 use crate::fs::Status;
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, Entry, Flags, FolderReader, Source, content_exists};
+use crate::snapshot::{Content, EarlierFiles, Entry, Flags, FolderReader, content_exists};
 
 /// How far a file system's timestamps may lag behind the clock, in nanoseconds. A stamp without a
 /// fraction suggests a file system that counts in seconds, or in twos.
 const FINE_TICK: i128 = 50_000_000;
 const COARSE_TICK: i128 = 2_050_000_000;
-
-struct OpenFolder {
-    content: Content,
-    unread: FolderReader,
-}
 
 /// The parent snapshot, at the folder that the scan is in. Without a parent it has no entries.
 pub(super) struct ParentTree<'a> {
@@ -24,7 +19,8 @@ pub(super) struct ParentTree<'a> {
     is_whole: bool,
     trees: TreeReader<'a>,
     /// For each folder that the scan is in, the same folder of the parent, if it has one.
-    open_folders: Vec<Option<OpenFolder>>,
+    open_folders: Vec<Option<FolderReader>>,
+    earlier_files: EarlierFiles<'a>,
 }
 
 impl<'a> ParentTree<'a> {
@@ -34,7 +30,13 @@ impl<'a> ParentTree<'a> {
             None => false,
         };
         let trees = TreeReader::new(backup.repository)?;
-        Ok(Self { backup, is_whole, trees, open_folders: Vec::new() })
+        Ok(Self {
+            backup,
+            is_whole,
+            trees,
+            open_folders: Vec::new(),
+            earlier_files: backup.earlier_files(),
+        })
     }
 
     pub fn options(&self) -> &BackupOptions {
@@ -48,11 +50,7 @@ impl<'a> ParentTree<'a> {
         } else {
             self.entry(name)?
         };
-        let open = |content: &Content| OpenFolder {
-            content: content.clone(),
-            unread: FolderReader::new(content),
-        };
-        self.open_folders.push(entry.as_ref().and_then(Entry::folder).map(open));
+        self.open_folders.push(entry.as_ref().and_then(Entry::folder).map(FolderReader::new));
         Ok(entry)
     }
 
@@ -65,28 +63,14 @@ impl<'a> ParentTree<'a> {
         Ok(self.entry(name)?.filter(|entry| entry.file().is_some()))
     }
 
-    /// The earlier version of a file in the current folder that had another name then. `source` is
-    /// given if the file is itself a source.
-    pub fn namesake(
-        &mut self,
-        name: &ByteString,
-        source: Option<&Source>,
-    ) -> Result<Option<Content>> {
-        if !self.backup.makes_deltas() {
-            return Ok(None);
-        }
-        match (source, self.open_folders.last()) {
-            (Some(source), _) => namesake::of_source(self.backup, &mut self.trees, source),
-            (None, Some(Some(folder))) => {
-                namesake::in_folder(&mut self.trees, &folder.content, name)
-            }
-            (None, _) => Ok(None),
-        }
+    /// The earlier version of a file that the parent lacks.
+    pub fn namesake(&mut self, path: &[u8], size: u64) -> Result<Option<Content>> {
+        self.earlier_files.version_of_new(&mut self.trees, path, size)
     }
 
     fn entry(&mut self, name: &ByteString) -> Result<Option<Entry>> {
         match self.open_folders.last_mut() {
-            Some(Some(folder)) => folder.unread.advance_to(&mut self.trees, name),
+            Some(Some(folder)) => folder.advance_to(&mut self.trees, name),
             _ => Ok(None),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Backup, Findings, namesake};
+use super::{Backup, Findings};
 use crate::common::{ByteString, Time, components};
 use crate::error::{Error, Result, refused, unless_damaged};
 use crate::fs::SourcePath;
@@ -19,9 +19,12 @@ pub(super) fn source(path: &Path) -> Result<Source> {
 }
 
 /// How the stream compares with the file of the same path in the parent snapshot.
-fn change_from_parent(backup: &Backup<'_>, path: &ByteString) -> Result<Change> {
+fn change_from_parent(
+    backup: &Backup<'_>,
+    trees: &mut TreeReader<'_>,
+    path: &ByteString,
+) -> Result<Change> {
     let Some(parent) = &backup.parent else { return Ok(Change::New) };
-    let trees = &mut TreeReader::new(backup.repository)?;
     let before = unless_damaged(lookup_path(trees, &parent.root, path))?.flatten();
     let Some(content) = before.as_ref().and_then(Entry::file).cloned() else {
         return Ok(Change::New);
@@ -39,16 +42,13 @@ pub(super) fn feed(
     findings: &mut Findings,
 ) -> Result<()> {
     let options = backup.options;
-    let source = &findings.sources[0];
-    let path = &source.path;
+    let path = &findings.sources[0].path;
+    let trees = &mut TreeReader::new(backup.repository)?;
     // Before the data, which cannot be read again if this meets damage.
-    let change = change_from_parent(backup, path)?;
+    let change = change_from_parent(backup, trees, path)?;
     if let Change::UnmodifiedIfContent { content, .. } = &change {
         feed.follow(content)?;
-    } else if backup.makes_deltas()
-        && let Some(content) =
-            namesake::of_source(backup, &mut TreeReader::new(backup.repository)?, source)?
-    {
+    } else if let Some(content) = backup.earlier_files().version_of(trees, path, u64::MAX)? {
         feed.follow(&content)?;
     }
 

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, forgotten_meanwhile};
 use crate::runtime::Phase;
-use crate::snapshot::{GroupBy, History, Snapshot, SnapshotFile};
+use crate::snapshot::{EarlierFiles, GroupBy, History, NewSnapshot, Snapshot, SnapshotFile};
 use crate::transaction::{MOST_PASSES, Reading, Transaction, Tree, keeps_finding_damage};
 
 /// Something in the source repository, and its copy in the target.
@@ -161,8 +161,16 @@ impl<'a> Copying<'a> {
         let stored = self.transaction.store(Reading::Repeatable, |writer| {
             to.context.reporter.phase(Phase::Copying);
             to.context.reporter.expect(snapshot.totals.bytes);
+            let new = NewSnapshot {
+                hostname: &snapshot.hostname,
+                started: snapshot.started,
+                guide: guide.map(|guide| &guide.copy.record),
+                write: writer.options(),
+            };
+            let in_target = self.claims.values().flatten().map(|other| &other.record);
+            let earlier_files = EarlierFiles::new(to, new, in_target);
             let produce = |feed: &mut Feed<'_>| {
-                let fed = tree::feed(feed, from, to, snapshot, guide);
+                let fed = tree::feed(feed, from, to, snapshot, guide, earlier_files);
                 damage = fed.as_ref().err().filter(|error| error.is_damage()).cloned();
                 fed
             };

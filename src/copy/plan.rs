@@ -5,8 +5,8 @@ use crate::common::{ByteString, Escaped};
 use crate::error::Result;
 use crate::repo::TreeReader;
 use crate::snapshot::{
-    Content, Entry, Extents, FileSource, FolderReader, SnapshotFile, Upcoming, Walk, WalkEvent,
-    content_exists,
+    Content, EarlierFiles, Entry, Extents, FileSource, FolderReader, SnapshotFile, Upcoming, Walk,
+    WalkEvent, content_exists,
 };
 
 /// One step in feeding a snapshot to the target.
@@ -21,7 +21,7 @@ pub(super) enum CopyStep {
     Read {
         entry: Entry,
         path: ByteString,
-        /// What the guide's copy has at that path, in which to look for bases.
+        /// Its earlier version in the target.
         earlier: Option<Content>,
     },
 }
@@ -40,6 +40,7 @@ pub(super) struct CopyPlan<'a> {
     walk: Walk,
     open_folders: Vec<OpenFolder>,
     target_trees: TreeReader<'a>,
+    earlier_files: EarlierFiles<'a>,
     /// Whether all chunks of the guide's copy are known to be in the target.
     guide_is_whole: bool,
 }
@@ -57,6 +58,7 @@ impl<'a> CopyPlan<'a> {
         snapshot: &SnapshotFile,
         guide: Option<Copied<&SnapshotFile>>,
         target_trees: TreeReader<'a>,
+        earlier_files: EarlierFiles<'a>,
     ) -> Result<Self> {
         let mut root = OpenFolder { entry: snapshot.root.clone(), guide: None };
         let mut guide_is_whole = false;
@@ -65,7 +67,7 @@ impl<'a> CopyPlan<'a> {
             guide_is_whole = target_trees.repository.is_whole(copy.id)?;
         }
         let walk = Walk::new(&snapshot.root, b"/");
-        Ok(Self { walk, open_folders: vec![root], target_trees, guide_is_whole })
+        Ok(Self { walk, open_folders: vec![root], target_trees, earlier_files, guide_is_whole })
     }
 
     /// The entry of this name in the guide's current folder.
@@ -114,10 +116,16 @@ impl<'a> CopyPlan<'a> {
             CopyStep::Enter(name)
         } else if let Some(content) = entry.file() {
             extents = Some(Extents::new(content));
-            weight += self.walk.path().len();
-            let earlier = earlier.and_then(|Copied { copy, .. }| copy.file().cloned());
+            let path = self.walk.path();
+            weight += path.len();
+            let earlier = match earlier.as_ref().and_then(|earlier| earlier.copy.file()) {
+                Some(same_path) => Some(same_path.clone()),
+                None => {
+                    self.earlier_files.version_of_new(&mut self.target_trees, path, entry.size())?
+                }
+            };
             weight += earlier.as_ref().map_or(0, |content| size_of_val(&content.extents[..]));
-            CopyStep::Read { entry, path: self.walk.path().into(), earlier }
+            CopyStep::Read { entry, path: path.into(), earlier }
         } else {
             CopyStep::Add(entry)
         };

@@ -7,7 +7,7 @@ use super::plan::{CopyPlan, CopyStep};
 use crate::error::{Error, Result};
 use crate::ingest::{Change, Feed};
 use crate::repo::{ChunkQueue, Repository, TreeReader};
-use crate::snapshot::{FilePart, ReadAhead, SnapshotFile};
+use crate::snapshot::{EarlierFiles, FilePart, ReadAhead, SnapshotFile};
 
 // These are lower than other readers' limits, since the target's pipeline needs memory too.
 const DATA_MEMORY_LIMIT: u64 = 26 << 20;
@@ -20,8 +20,10 @@ pub(super) fn feed(
     to: &Repository,
     snapshot: &SnapshotFile,
     guide: Option<Copied<&SnapshotFile>>,
+    earlier_files: EarlierFiles<'_>,
 ) -> Result<()> {
-    let plan = CopyPlan::new(snapshot, guide, TreeReader::with_cache_limit(to, TREE_CACHE_LIMIT)?)?;
+    let target_trees = TreeReader::with_cache_limit(to, TREE_CACHE_LIMIT)?;
+    let plan = CopyPlan::new(snapshot, guide, target_trees, earlier_files)?;
     let mut source = Source {
         steps: ReadAhead::new(plan, ChunkQueue::new(from, DATA_MEMORY_LIMIT)),
         trees: TreeReader::with_cache_limit(from, TREE_CACHE_LIMIT)?,

@@ -60,11 +60,24 @@ impl FolderReader {
     }
 }
 
-/// The first entry whose name is `name` or sorts after it, by binary search over the pages.
-fn first_from(trees: &mut TreeReader<'_>, folder: &Content, name: &[u8]) -> Result<Option<Entry>> {
+/// The entries of a folder on both sides of a name.
+#[derive(Default)]
+pub(super) struct Around {
+    /// The last that sorts before the name. It is not searched for if the folder has the name.
+    pub before: Option<Entry>,
+    /// The first that has the name or sorts after it.
+    pub from: Option<Entry>,
+}
+
+/// Finds them by binary search over the pages.
+pub(super) fn entries_around(
+    trees: &mut TreeReader<'_>,
+    folder: &Content,
+    name: &[u8],
+) -> Result<Around> {
     let mut low = 0;
     let mut high = folder.size();
-    let mut first = None;
+    let mut around = Around::default();
     while low < high {
         let middle = low.midpoint(high - 1);
         let Some((start, extent)) = Extents::starting_at(folder, middle).next(trees)? else {
@@ -72,18 +85,20 @@ fn first_from(trees: &mut TreeReader<'_>, folder: &Content, name: &[u8]) -> Resu
         };
         let mut page = Node::load_page(trees, &extent)?;
         let position = page.partition_point(|entry| entry.name[..] < *name);
-        if position == page.len() {
+        let from = page.drain(position..).next();
+        around.before = page.pop().or(around.before);
+        let Some(from) = from else {
             low = start + extent.len;
             continue;
+        };
+        let is_certain = position > 0 || from.name[..] == *name;
+        around.from = Some(from);
+        if is_certain {
+            break;
         }
-        let entry = page.swap_remove(position);
-        if position > 0 || entry.name[..] == *name {
-            return Ok(Some(entry));
-        }
-        first = Some(entry);
         high = start;
     }
-    Ok(first)
+    Ok(around)
 }
 
 /// The entry called `name` in a folder.
@@ -92,33 +107,7 @@ pub fn find_child(
     folder: &Content,
     name: &[u8],
 ) -> Result<Option<Entry>> {
-    Ok(first_from(trees, folder, name)?.filter(|entry| entry.name[..] == *name))
-}
-
-/// The last entry of a folder whose name sorts before `name`, by binary search over the pages.
-pub fn find_child_before(
-    trees: &mut TreeReader<'_>,
-    folder: &Content,
-    name: &[u8],
-) -> Result<Option<Entry>> {
-    let mut low = 0;
-    let mut high = folder.size();
-    let mut last = None;
-    while low < high {
-        let middle = low.midpoint(high - 1);
-        let Some((start, extent)) = Extents::starting_at(folder, middle).next(trees)? else {
-            break;
-        };
-        let page = Node::load_page(trees, &extent)?;
-        match page.into_iter().rfind(|entry| entry.name[..] < *name) {
-            Some(entry) => {
-                last = Some(entry);
-                low = start + extent.len;
-            }
-            None => high = start,
-        }
-    }
-    Ok(last)
+    Ok(entries_around(trees, folder, name)?.from.filter(|entry| entry.name[..] == *name))
 }
 
 pub fn has_name_starting_with(
@@ -126,7 +115,8 @@ pub fn has_name_starting_with(
     folder: &Content,
     prefix: &[u8],
 ) -> Result<bool> {
-    Ok(first_from(trees, folder, prefix)?.is_some_and(|entry| entry.name.starts_with(prefix)))
+    let first = entries_around(trees, folder, prefix)?.from;
+    Ok(first.is_some_and(|entry| entry.name.starts_with(prefix)))
 }
 
 /// The entry at `path` below `root`, if there is one.

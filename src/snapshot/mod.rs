@@ -3,6 +3,7 @@
 mod beside_prune;
 mod build;
 mod content;
+mod earlier;
 mod entry;
 mod file;
 mod file_systems;
@@ -20,6 +21,7 @@ mod walk;
 pub use beside_prune::{may_be_due_to_prune, read_beside_prune};
 pub use build::{FolderBuilder, ListBuilder};
 pub use content::{Extents, content_exists};
+pub use earlier::{EarlierFiles, NewSnapshot};
 pub use entry::{
     Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, LinkGroup, MAX_DEPTH, Node, Xattr,
     check_name, sort_xattrs,
@@ -29,9 +31,7 @@ pub use file::{
     Totals,
 };
 pub use file_systems::{FileSystem, FileSystems};
-pub use folder::{
-    FolderReader, find_child, find_child_before, find_path, has_name_starting_with, lookup_path,
-};
+pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
 pub use group::{GroupBy, GroupKey};
 pub use omissions::Omissions;
 pub use owners::{Names, OwnerIds, OwnerNames};

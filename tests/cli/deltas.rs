@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use seqbak::internal::PackKind;
 use serde_json::Value;
 
+use crate::support::restic::{WithRestic, old_restic};
 use crate::support::*;
 
 const SIZE: usize = 5 * MIB;
@@ -117,21 +118,71 @@ fn a_device_gets_deltas() {
     assert_dumps(&world, &format!("latest {}", device.0), &new);
 }
 
-#[test]
-fn a_dated_name_finds_its_earlier_version_without_one_duplicate() {
+/// Has `save` store two versions under each pair of names, with no chunk in common. `NAME`
+/// in it stands for the name.
+fn assert_finds_dated_names(new_world: impl Fn() -> World, save: &str) {
     let old = noise(1, SIZE);
     let new = edited_all_over(&old, 1);
-    for backup in
-        ["backup src", "backup src/NAME", "backup --stdin --stdin-filename NAME <src/NAME"]
-    {
-        let world = World::new();
+    for (old_name, new_name) in [("db-2026-12-19.sql", "db-2026-12-20.sql"), ("db-9", "db-10")] {
+        let world = new_world();
         world.write("src/a", "another file");
-        world.write("src/db-2026-12-19.sql", &old);
-        world.sh(&format!("$SEQBAK {}", backup.replace("NAME", "db-2026-12-19.sql")));
-        world.write("src/db-2026-12-20.sql", &new);
-        let backup = backup.replace("NAME", "db-2026-12-20.sql");
-        assert_stored_deltas(&world.sh(&format!("$SEQBAK --json {backup}")).json());
+        for (name, data) in [(old_name, &old), (new_name, &new)] {
+            world.write(format!("src/{name}"), data);
+            world.sh(&save.replace("NAME", name));
+        }
+        assert!(world.size_of("repo") < SIZE as u64 / 20 * 21, "{save} of {new_name}");
+        let restored =
+            world.sh(&format!("$SEQBAK dump latest $($SEQBAK ls latest | grep {new_name})"));
+        assert!(restored.stdout == new, "{save} of {new_name}");
         world.ok("check --read-data");
+    }
+}
+
+/// A world with the empty repositories `repo` and `source`.
+fn with_source() -> World {
+    let world = World::new();
+    world.ok("init --no-encryption");
+    world.ok("init --no-encryption -r source");
+    world
+}
+
+/// The arguments with which seqbak and restic save a file in a folder, alone, and as a stream.
+const WAYS_TO_SAVE: [&str; 3] = ["src", "src/NAME", "--stdin --stdin-filename NAME <src/NAME"];
+
+#[test]
+fn a_dated_name_finds_its_earlier_version_in_a_backup_and_in_a_copy() {
+    for way in WAYS_TO_SAVE {
+        assert_finds_dated_names(with_source, &format!("$SEQBAK backup {way}"));
+        let copy = format!("$SEQBAK backup -r source {way} && $SEQBAK copy --from-repo source");
+        assert_finds_dated_names(with_source, &copy);
+    }
+}
+
+#[test]
+fn a_dated_name_finds_its_earlier_version_in_an_archive() {
+    for members in ["src", "src/NAME", "-C src NAME"] {
+        let import = format!("tar -c {members} | $SEQBAK import --from-tar -");
+        assert_finds_dated_names(with_source, &import);
+    }
+}
+
+#[test]
+fn a_dated_name_finds_its_earlier_version_in_an_import_from_restic() {
+    let Some(restic) = old_restic() else { return };
+    for way in WAYS_TO_SAVE {
+        let import =
+            format!("{restic} --no-cache backup {way} && $SEQBAK import --from-restic restic");
+        assert_finds_dated_names(|| WithRestic::new(restic.clone(), 2).world, &import);
+    }
+}
+
+#[test]
+fn a_dated_dump_finds_its_earlier_version_past_the_snapshots_of_other_jobs() {
+    let others = "$SEQBAK backup src/a";
+    let copy = "$SEQBAK backup -r source src/NAME && $SEQBAK copy --from-repo source";
+    let import = "tar -c src/NAME | $SEQBAK import --from-tar -";
+    for save in ["$SEQBAK backup src/NAME", copy, import] {
+        assert_finds_dated_names(with_source, &format!("{others} && {save}"));
     }
 }
 

@@ -72,7 +72,9 @@ impl Feeder<'_, '_, '_> {
                 self.feed.leave(folder)?;
             }
             Step::Add(entry) => self.feed.entry(entry, Change::Unmodified)?,
-            Step::File { entry, path, earlier } => self.feed_file(entry, path, earlier)?,
+            Step::File { entry, path, earlier, change } => {
+                self.feed_file(entry, path, earlier, change)?
+            }
             // The rest of a file that has been left out.
             Step::Piece(_) => {}
             Step::Omit { path, cause } => self.omit(path, &cause),
@@ -85,8 +87,8 @@ impl Feeder<'_, '_, '_> {
         entry: Entry,
         path: ByteString,
         earlier: Option<Content>,
+        change: Change,
     ) -> Result<()> {
-        let change = if earlier.is_some() { Change::Changed } else { Change::New };
         let earlier = earlier.unwrap_or_default();
         if earlier.size() > 0 {
             self.feed.follow(&earlier)?;

@@ -38,7 +38,7 @@ use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, PackId, Repository, SnapshotId, TreeReader, WriteOptions, Writer};
 use crate::runtime::{Phase, Workers};
-use crate::snapshot::{History, Omissions, Snapshot, SnapshotFile};
+use crate::snapshot::{EarlierFiles, History, NewSnapshot, Omissions, Snapshot, SnapshotFile};
 use crate::transaction::{Reading, Transaction, Tree};
 use crate::usage::sound_snapshots;
 
@@ -239,7 +239,15 @@ fn store_tree(
     let guide = imports.guide(&snapshot);
     let target_trees = TreeReader::with_cache_limit(target, TREE_CACHE_LIMIT)?;
     let ancestors = sources::ancestors(&snapshot.sources);
-    let mut plan = Plan::new(source_trees, target_trees, root, ancestors, guide)?;
+    let new = NewSnapshot {
+        hostname: &original.outline.hostname,
+        started: snapshot.started,
+        guide: guide.map(|guide| guide.snapshot),
+        write: writer.options(),
+    };
+    let imported = imports.sound.iter().map(|import| &import.snapshot.record);
+    let earlier_files = EarlierFiles::new(target, new, imported);
+    let mut plan = Plan::new(source_trees, target_trees, earlier_files, root, ancestors, guide)?;
     let mut omissions = Omissions::default();
     let produce = |feed: &mut Feed<'_>| {
         std::thread::scope(|scope| {

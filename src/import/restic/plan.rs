@@ -11,8 +11,9 @@ use super::splice::{self, BlobList, Piece};
 use super::tree::Node;
 use crate::common::{ByteString, push_name};
 use crate::error::{Error, Result, damaged, unless_damaged};
+use crate::ingest::Change;
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, Entry, Flags, MAX_DEPTH, OwnerNames, Snapshot};
+use crate::snapshot::{Content, EarlierFiles, Entry, Flags, MAX_DEPTH, OwnerNames, Snapshot};
 
 /// One step in feeding a snapshot.
 pub(super) enum Step {
@@ -24,8 +25,9 @@ pub(super) enum Step {
     File {
         entry: Entry,
         path: ByteString,
-        /// Its earlier version in the guide.
+        /// Its earlier version in the target, of which pieces may be reused.
         earlier: Option<Content>,
+        change: Change,
     },
     Piece(Piece),
     /// Something in the current folder, or all of it, cannot be imported.
@@ -54,6 +56,7 @@ struct OpenFolder {
 pub(super) struct Plan<'a> {
     source_trees: TreeBlobs<'a>,
     target_trees: TreeReader<'a>,
+    earlier_files: EarlierFiles<'a>,
     ancestors: HashSet<ByteString>,
     gaps: Gaps,
     open_folders: Vec<OpenFolder>,
@@ -67,6 +70,7 @@ impl<'a> Plan<'a> {
     pub fn new(
         mut source_trees: TreeBlobs<'a>,
         target_trees: TreeReader<'a>,
+        earlier_files: EarlierFiles<'a>,
         root: ResticId,
         ancestors: HashSet<ByteString>,
         guide: Option<Guide<'_>>,
@@ -86,6 +90,7 @@ impl<'a> Plan<'a> {
         let mut plan = Self {
             source_trees,
             target_trees,
+            earlier_files,
             ancestors,
             gaps: guide.map(|guide| Gaps::of(guide.snapshot)).unwrap_or_default(),
             open_folders: Vec::new(),
@@ -215,7 +220,7 @@ impl<'a> Plan<'a> {
             }
         };
 
-        let content = earlier.as_ref().and_then(|earlier| earlier.entry.file().cloned());
+        let mut content = earlier.as_ref().and_then(|earlier| earlier.entry.file().cloned());
         let old = earlier.and_then(|earlier| self.blob_list(&earlier.blobs).ok());
         let mut pieces = None;
         if let (Some(content), Some(old)) = (&content, &old)
@@ -224,7 +229,13 @@ impl<'a> Plan<'a> {
             pieces = unless_damaged(splice::plan(&mut self.target_trees, content, old, &new))?;
         }
         let pieces = pieces.unwrap_or_else(|| new.read(0..new.size()).collect());
-        self.ready.push_back(Step::File { entry, path, earlier: content });
+        let mut change = Change::Changed;
+        if content.is_none() {
+            change = Change::New;
+            content =
+                self.earlier_files.version_of_new(&mut self.target_trees, &path, new.size())?;
+        }
+        self.ready.push_back(Step::File { entry, path, earlier: content, change });
         self.ready.extend(pieces.into_iter().map(Step::Piece));
         Ok(())
     }

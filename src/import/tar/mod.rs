@@ -2,7 +2,6 @@
 
 mod archive;
 mod attributes;
-mod earlier;
 mod listing;
 mod member;
 mod read;
@@ -20,7 +19,9 @@ use crate::error::{Error, Result};
 use crate::ingest::{CancellableRead, Feed, Stream, ingest};
 use crate::repo::{Access, Repository, WriteOptions, record};
 use crate::runtime::Phase;
-use crate::snapshot::{Entry, History, OwnerNames, Snapshot, SnapshotFile, Source, Totals};
+use crate::snapshot::{
+    EarlierFiles, Entry, History, NewSnapshot, OwnerNames, Snapshot, SnapshotFile, Source, Totals,
+};
 use crate::transaction::{Reading, Transaction};
 
 /// The settings of the snapshot that an archive becomes.
@@ -66,16 +67,6 @@ fn source_at(place: ByteString, archive: &ByteString, part: Option<&ByteString>)
     Source { stored_at: (place != path).then_some(place), path, origin, files: None }
 }
 
-/// The root of the host's latest snapshot, whose files can be the bases of deltas.
-fn earlier_root(repository: &Repository, options: &TarOptions) -> Result<Option<Entry>> {
-    if !repository.makes_deltas(options.write) {
-        return Ok(None);
-    }
-    let all = History::load(repository)?.snapshots.into_iter();
-    let of_host = all.filter(|snapshot| snapshot.hostname == options.hostname);
-    Ok(of_host.max_by_key(|snapshot| snapshot.started).map(|snapshot| snapshot.record.root))
-}
-
 /// Saves the members of an archive as a new snapshot. An error leaves no snapshot.
 pub fn import_tar(
     repository: &Repository,
@@ -84,13 +75,17 @@ pub fn import_tar(
 ) -> Result<TarSummary> {
     let mut transaction = Transaction::begin(repository, Access::Shared, options.write)?;
     let started = Time::now();
-    let earlier = earlier_root(repository, options)?;
+    let existing = History::load(repository)?.snapshots;
     let (tree, contents) = transaction.store(Reading::Once, |writer| {
         repository.context.reporter.phase(Phase::Importing);
+        let new =
+            NewSnapshot { hostname: &options.hostname, started, guide: None, write: options.write };
+        let earlier =
+            EarlierFiles::new(repository, new, existing.iter().map(|other| &other.record));
         let mut contents = None;
         let produce = |feed: &mut Feed<'_>| {
             let input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
-            let reader = ArchiveReader::new(repository, input, &options.top, earlier.as_ref())?;
+            let reader = ArchiveReader::new(repository, input, &options.top, earlier)?;
             contents = Some(reader.feed_all(feed)?);
             stream.finish()
         };

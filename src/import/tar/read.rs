@@ -6,7 +6,6 @@ use std::io::Read;
 use foldhash::HashSet;
 
 use super::archive::{Archive, cut_short};
-use super::earlier::EarlierFiles;
 use super::member::{self, Kind, Member};
 use super::sparse::DataMap;
 use super::tree::MemberTree;
@@ -14,12 +13,10 @@ use super::volume::{Part, UnbrokenData};
 use crate::common::{ByteString, join_paths};
 use crate::error::{Error, Result, damaged, refused};
 use crate::ingest::{Feed, KeptContent};
-use crate::repo::Repository;
+use crate::repo::{Repository, TreeReader};
 use crate::runtime::{Reporter, Silent};
-use crate::snapshot::{Entry, Omission, Omissions, OwnerNames};
+use crate::snapshot::{EarlierFiles, Omission, Omissions, OwnerNames};
 
-/// A smaller file is not worth looking up in the earlier snapshot.
-const SMALLEST_FOLLOWED_FILE: u64 = 4 << 10;
 /// An incremental archive lacks most files, so only this many get a warning each.
 const NAMED_ABSENCES: usize = 10;
 
@@ -39,6 +36,7 @@ pub(super) struct ArchiveReader<'a, R> {
     top: &'a ByteString,
     reporter: &'a dyn Reporter,
     earlier: EarlierFiles<'a>,
+    earlier_trees: TreeReader<'a>,
     tree: MemberTree,
     omissions: Omissions,
     /// The paths of all omissions, of which `omissions` lists only the first.
@@ -50,13 +48,14 @@ impl<'a, R: Read> ArchiveReader<'a, R> {
         repository: &'a Repository,
         input: R,
         top: &'a ByteString,
-        earlier: Option<&'a Entry>,
+        earlier: EarlierFiles<'a>,
     ) -> Result<Self> {
         Ok(Self {
             archive: Archive::new(input),
             top,
             reporter: &*repository.context.reporter,
-            earlier: EarlierFiles::new(repository, earlier)?,
+            earlier,
+            earlier_trees: TreeReader::new(repository)?,
             tree: MemberTree::new(),
             omissions: Omissions::default(),
             lacking: HashSet::default(),
@@ -140,9 +139,7 @@ impl<'a, R: Read> ArchiveReader<'a, R> {
         map: &DataMap,
         data_end: u64,
     ) -> Result<KeptContent> {
-        if map.size >= SMALLEST_FOLLOWED_FILE
-            && let Some(earlier) = self.earlier.version_of(path)?
-        {
+        if let Some(earlier) = self.earlier.version_of(&mut self.earlier_trees, path, map.size)? {
             feed.follow(&earlier)?;
         }
         let stored_len = data_end.saturating_sub(self.archive.position());

@@ -1,0 +1,150 @@
+//! Finds the earlier version of a file, for every operation that stores files.
+//!
+//! The answer is only a hint of where to look for the bases of deltas. So any snapshot may give it,
+//! and what is damaged counts as absent.
+
+use super::folder::entries_around;
+use super::{Content, Entry, Snapshot, find_child, lookup_path};
+use crate::common::{ByteString, Time, components};
+use crate::error::{Result, unless_damaged};
+use crate::repo::{Repository, TreeReader, WriteOptions};
+
+/// A smaller file is not worth a look-up of its path.
+const SMALLEST_LOOKED_UP: u64 = 4 << 10;
+/// A smaller file is not worth a search under other names.
+const SMALLEST_SEARCHED: u64 = 32 << 10;
+/// A list of many files as sources would make each search long.
+const MOST_SOURCES_TO_SEARCH: usize = 1000;
+
+/// The snapshot that is being made.
+pub struct NewSnapshot<'a> {
+    pub hostname: &'a ByteString,
+    pub started: Time,
+    /// The snapshot that the operation follows to tell what is unchanged, if there is one.
+    pub guide: Option<&'a Snapshot>,
+    pub write: WriteOptions,
+}
+
+/// A folder on the latest path, and its content in the nearest snapshot.
+struct Ancestor {
+    name: ByteString,
+    content: Option<Content>,
+}
+
+/// The files that a new snapshot's files may be later versions of.
+pub struct EarlierFiles<'a> {
+    /// The nearest first.
+    snapshots: Vec<&'a Snapshot>,
+    /// Files mostly share their folders with the one before, so the way to that one is kept.
+    ancestors: Vec<Ancestor>,
+}
+
+/// Whether two names are like `db-2026-12-19.sql` and `db-2026-12-20.sql`.
+fn differ_only_in_digits(one: &[u8], other: &[u8]) -> bool {
+    let is_not_digit = |byte: &&u8| !byte.is_ascii_digit();
+    one.iter().filter(is_not_digit).eq(other.iter().filter(is_not_digit))
+}
+
+impl<'a> EarlierFiles<'a> {
+    /// Looks in the guide, and then in those of the `existing` snapshots that have the same host.
+    pub fn new(
+        repository: &Repository,
+        new: NewSnapshot<'a>,
+        existing: impl Iterator<Item = &'a Snapshot>,
+    ) -> Self {
+        let mut snapshots = Vec::new();
+        if repository.makes_deltas(new.write) {
+            let started = new.started.as_nanoseconds();
+            snapshots.extend(existing.filter(|other| other.hostname == *new.hostname));
+            snapshots.sort_by_key(|other| other.started.as_nanoseconds().abs_diff(started));
+            snapshots.splice(..0, new.guide);
+        }
+        Self { snapshots, ancestors: Vec::new() }
+    }
+
+    /// The earlier version of the file that is to be stored at `path`.
+    pub fn version_of(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        path: &[u8],
+        size: u64,
+    ) -> Result<Option<Content>> {
+        if size < SMALLEST_LOOKED_UP {
+            return Ok(None);
+        }
+        let takes_other_names = size >= SMALLEST_SEARCHED;
+        let in_folder = self.in_same_folder(trees, path, takes_other_names);
+        let mut found = unless_damaged(in_folder)?.flatten();
+        if found.is_none() && takes_other_names {
+            found = unless_damaged(self.among_sources(trees, path))?.flatten();
+        }
+        Ok(found)
+    }
+
+    /// The same for a file that the guide is known to lack.
+    pub fn version_of_new(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        path: &[u8],
+        size: u64,
+    ) -> Result<Option<Content>> {
+        if size < SMALLEST_SEARCHED { Ok(None) } else { self.version_of(trees, path, size) }
+    }
+
+    /// In the nearest snapshot, the file of the same name, or else a namesake that sorts next to it.
+    fn in_same_folder(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        path: &[u8],
+        takes_other_names: bool,
+    ) -> Result<Option<Content>> {
+        let mut names: Vec<&[u8]> = components(path).collect();
+        let Some(name) = names.pop() else { return Ok(None) };
+        let Some(folder) = self.go_to_folder(trees, &names)? else { return Ok(None) };
+        let around = entries_around(trees, folder, name)?;
+        let same = around.from.as_ref().filter(|entry| entry.name[..] == *name);
+        let mut neighbours = around.before.iter().chain(&around.from);
+        let namesake = neighbours.find(|entry| differ_only_in_digits(&entry.name, name));
+        let found = if takes_other_names { same.or(namesake) } else { same };
+        Ok(found.and_then(Entry::file).cloned())
+    }
+
+    /// The folder that `names` lead to in the nearest snapshot.
+    fn go_to_folder(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        names: &[&[u8]],
+    ) -> Result<Option<&Content>> {
+        let pairs = self.ancestors.iter().zip(names);
+        let shared = pairs.take_while(|(ancestor, name)| ancestor.name[..] == ***name).count();
+        self.ancestors.truncate(shared);
+        for &name in &names[shared..] {
+            let Some(folder) = self.innermost_folder() else { break };
+            let child = unless_damaged(find_child(trees, folder, name))?.flatten();
+            let content = child.as_ref().and_then(Entry::folder).cloned();
+            self.ancestors.push(Ancestor { name: name.into(), content });
+        }
+        Ok(self.innermost_folder())
+    }
+
+    fn innermost_folder(&self) -> Option<&Content> {
+        match self.ancestors.last() {
+            Some(ancestor) => ancestor.content.as_ref(),
+            None => self.snapshots.first()?.root.folder(),
+        }
+    }
+
+    /// The nearest namesake that was itself a source, as a dump that is saved alone is.
+    fn among_sources(&self, trees: &mut TreeReader<'_>, path: &[u8]) -> Result<Option<Content>> {
+        let sources = self.snapshots.iter().flat_map(|snapshot| {
+            snapshot.sources.iter().map(move |source| (snapshot, source.stored_at()))
+        });
+        for (snapshot, place) in sources.take(MOST_SOURCES_TO_SEARCH) {
+            if differ_only_in_digits(place, path) {
+                let entry = lookup_path(trees, &snapshot.root, place)?;
+                return Ok(entry.as_ref().and_then(Entry::file).cloned());
+            }
+        }
+        Ok(None)
+    }
+}
