@@ -7,6 +7,7 @@ mod earlier;
 mod entry;
 mod file;
 mod file_systems;
+mod fold;
 mod folder;
 mod group;
 mod omissions;
@@ -31,6 +32,7 @@ pub use file::{
     Totals,
 };
 pub use file_systems::{FileSystem, FileSystems};
+pub use fold::{EntryCounts, FinishedFolders, Fold, FolderKey};
 pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
 pub use group::{GroupBy, GroupKey};
 pub use omissions::Omissions;

@@ -33,12 +33,15 @@ pub use snapshots::ResticSnapshot;
 use snapshots::{ResticHistory, ResticMark};
 pub use tree::restic_entries;
 
-use super::totals::TreeCounter;
+use super::totals::fill_in_totals;
 use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, PackId, Repository, SnapshotId, TreeReader, WriteOptions, Writer};
 use crate::runtime::{Phase, Workers};
-use crate::snapshot::{EarlierFiles, History, NewSnapshot, Omissions, Snapshot, SnapshotFile};
+use crate::snapshot::{
+    EarlierFiles, EntryCounts, FinishedFolders, History, NewSnapshot, Omissions, Snapshot,
+    SnapshotFile,
+};
 use crate::transaction::{Reading, Transaction, Tree};
 use crate::usage::sound_snapshots;
 
@@ -112,7 +115,7 @@ pub struct ResticImport<'a> {
     imports: Imports,
     /// The marks of all snapshots that restic has now.
     present: HashSet<ResticMark>,
-    counter: TreeCounter,
+    counted: FinishedFolders<EntryCounts>,
 }
 
 impl<'a> ResticImport<'a> {
@@ -140,7 +143,7 @@ impl<'a> ResticImport<'a> {
             transaction,
             imports,
             present: history.snapshots.iter().map(|snapshot| snapshot.mark).collect(),
-            counter: TreeCounter::default(),
+            counted: FinishedFolders::default(),
         })
     }
 
@@ -197,7 +200,7 @@ impl<'a> ResticImport<'a> {
         tree: &Tree,
         mut record: Snapshot,
     ) -> Result<ResticOutcome> {
-        self.counter.fill_in(self.target, &mut record)?;
+        fill_in_totals(self.target, &mut record, &mut self.counted)?;
         record.original = Some(mark.lineage(&record)?);
         self.imports.drop_damaged(self.target)?;
         let Imports { sound, unsound, .. } = &mut self.imports;

@@ -13,14 +13,15 @@ mod volume;
 pub use archive::decompressor_for;
 use read::{ArchiveReader, Contents};
 
-use super::totals::TreeCounter;
+use super::totals::fill_in_totals;
 use crate::common::{ByteString, Time, join_paths};
 use crate::error::{Error, Result};
 use crate::ingest::{CancellableRead, Feed, Stream, ingest};
 use crate::repo::{Access, Repository, WriteOptions, record};
 use crate::runtime::Phase;
 use crate::snapshot::{
-    EarlierFiles, Entry, History, NewSnapshot, OwnerNames, Snapshot, SnapshotFile, Source, Totals,
+    EarlierFiles, Entry, FinishedFolders, History, NewSnapshot, OwnerNames, Snapshot, SnapshotFile,
+    Source, Totals,
 };
 use crate::transaction::{Reading, Transaction};
 
@@ -94,7 +95,7 @@ pub fn import_tar(
     })?;
 
     let mut record = describe(options, started, tree.root().clone(), contents)?;
-    TreeCounter::default().fill_in(repository, &mut record)?;
+    fill_in_totals(repository, &mut record, &mut FinishedFolders::default())?;
     let snapshot = transaction.commit(&tree, record)?;
     Ok(TarSummary { snapshot, bytes_stored: transaction.written().stored_bytes })
 }

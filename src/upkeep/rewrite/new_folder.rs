@@ -1,39 +1,7 @@
 //! What a rewrite has left of one folder.
 
-use std::ops::AddAssign;
-
 use crate::repo::{SnapshotId, content_name};
-use crate::snapshot::{Body, Content, Entry, Flags};
-
-/// How much is left in a folder, at all depths.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Counts {
-    pub regular_files: u64,
-    /// All entries but folders.
-    pub items: u64,
-    pub folders: u64,
-    pub bytes: u64,
-}
-
-impl Counts {
-    pub fn of(entry: &Entry) -> Self {
-        Self {
-            regular_files: entry.file().is_some().into(),
-            items: entry.folder().is_none().into(),
-            folders: entry.folder().is_some().into(),
-            bytes: entry.size(),
-        }
-    }
-}
-
-impl AddAssign for Counts {
-    fn add_assign(&mut self, more: Self) {
-        self.regular_files += more.regular_files;
-        self.items += more.items;
-        self.folders += more.folders;
-        self.bytes = self.bytes.saturating_add(more.bytes);
-    }
-}
+use crate::snapshot::{Body, Content, Entry, EntryCounts, Flags};
 
 /// A digest of the paths that a folder has lost, at all depths. It is the same in any repository.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -62,7 +30,7 @@ pub(super) struct NewFolder {
     pub content: Content,
     pub has_lost_entries: bool,
     pub losses: Losses,
-    pub counts: Counts,
+    pub counts: EntryCounts,
 }
 
 impl NewFolder {

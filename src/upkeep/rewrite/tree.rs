@@ -1,33 +1,19 @@
 //! Stores a snapshot's tree again, without the entries that the rules take out.
 
 use std::collections::BTreeSet;
-use std::num::NonZeroUsize;
 
-use lru::LruCache;
-
-use super::new_folder::{Counts, Losses, NewFolder};
+use super::new_folder::{Losses, NewFolder};
 use super::places::{Place, SourcePlaces};
 use super::removals::{Removals, RemovedPath};
 use super::rules::{RewriteRules, Ruling};
 use crate::common::ByteString;
-use crate::error::{Error, Result, damaged, refused};
+use crate::error::{Error, Result, refused};
 use crate::repo::{TreeReader, Writer, record};
 use crate::runtime::ItemAction;
 use crate::snapshot::{
-    Content, Entry, FolderBuilder, FolderReader, MAX_DEPTH, Snapshot, SnapshotFile, Totals, Walk,
-    WalkEvent,
+    Entry, EntryCounts, FinishedFolders, Fold, FolderBuilder, FolderKey, FolderReader, Snapshot,
+    SnapshotFile, Totals, Walk, WalkEvent,
 };
-
-const REMEMBERED_FOLDERS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
-
-/// A digest of all that decides what becomes of a folder with no source below it.
-type FolderKey = [u8; 32];
-
-fn folder_key(content: &Content, place: &Place) -> Result<FolderKey> {
-    let paths = place.paths();
-    let paths = [paths.on_disk, paths.in_snapshot, paths.below_source].map(ByteString::from);
-    record::digest(&(content, paths))
-}
 
 /// A folder that the walk is in.
 struct OpenFolder {
@@ -37,25 +23,25 @@ struct OpenFolder {
     marker: Option<ByteString>,
     unread: FolderReader,
     kept: FolderBuilder,
-    counts: Counts,
+    counts: EntryCounts,
     has_lost_entries: bool,
     losses: Losses,
 }
 
 /// The state of the walk through one snapshot.
-struct SnapshotWalk<'s> {
+struct SnapshotWalk<'s, 'r, 'a> {
+    rewriter: &'s mut TreeRewriter<'r, 'a>,
     places: SourcePlaces<'s>,
-    open: Vec<OpenFolder>,
     /// How many entries other than folders each source has left.
     items_by_source: Vec<u64>,
 }
 
-/// Rewrites snapshots one by one. A folder that several of them share is gone through once.
+/// Rewrites snapshots one by one.
 pub(super) struct TreeRewriter<'r, 'a> {
     writer: &'r mut Writer<'a>,
     rules: &'r RewriteRules,
     trees: TreeReader<'a>,
-    done: LruCache<FolderKey, NewFolder>,
+    finished: FinishedFolders<NewFolder>,
     spared: BTreeSet<ByteString>,
     pub removals: Removals,
 }
@@ -66,7 +52,7 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
             trees: TreeReader::new(writer.repository())?,
             writer,
             rules,
-            done: LruCache::new(REMEMBERED_FOLDERS),
+            finished: FinishedFolders::default(),
             spared: BTreeSet::new(),
             removals: Removals::default(),
         })
@@ -78,13 +64,15 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
 
     /// The record of `original` without what the rules take out, or `None` if that is nothing.
     pub fn rewrite(&mut self, original: &SnapshotFile) -> Result<Option<Snapshot>> {
-        let mut walk = SnapshotWalk {
-            places: SourcePlaces::new(&original.sources),
-            open: Vec::new(),
-            items_by_source: vec![0; original.sources.len()],
-        };
-        let new_root = self.rewrite_root(&mut walk, &original.root)?;
+        let places = SourcePlaces::new(&original.sources);
+        let root_place = places.root();
+        let root = self.open(original.root.clone(), root_place.clone())?;
+        let items_by_source = vec![0; original.sources.len()];
+        let mut walk = SnapshotWalk { rewriter: self, places, items_by_source };
+        let new_root = walk.fold(root)?;
         let counts = new_root.counts;
+        walk.count_source(&root_place, counts);
+        let items_by_source = walk.items_by_source;
         let reporter = &self.writer.repository().context.reporter;
         reporter.advance(original.totals.bytes.saturating_sub(counts.bytes));
         if new_root.losses.is_empty() {
@@ -97,7 +85,7 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
         }
 
         let mut sources = original.sources.clone();
-        for (source, items) in sources.iter_mut().zip(walk.items_by_source) {
+        for (source, items) in sources.iter_mut().zip(items_by_source) {
             // A count of 0 would tell the next backup that an empty source is nothing new.
             if source.files != Some(0) {
                 source.files = (items > 0).then_some(items);
@@ -120,27 +108,6 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
         }))
     }
 
-    fn rewrite_root(&mut self, walk: &mut SnapshotWalk<'_>, root: &Entry) -> Result<NewFolder> {
-        let mut folder = self.open(root.clone(), walk.places.root())?;
-        loop {
-            self.writer.check()?;
-            let in_folder = |error: Error| error.within(&folder.place.in_snapshot);
-            if let Some(entry) = folder.unread.next(&mut self.trees).map_err(in_folder)? {
-                if let Some(subfolder) = self.visit(walk, &mut folder, entry)? {
-                    walk.open.push(std::mem::replace(&mut folder, subfolder));
-                }
-                continue;
-            }
-            let (entry, place, new) = self.close(folder)?;
-            let Some(parent) = walk.open.pop() else {
-                walk.count_source(&place, new.counts);
-                return Ok(new);
-            };
-            folder = parent;
-            self.keep_folder(walk, &mut folder, entry, &place, new)?;
-        }
-    }
-
     fn open(&mut self, entry: Entry, place: Place) -> Result<OpenFolder> {
         let content = entry.folder().cloned().unwrap_or_default();
         let mut marker = None;
@@ -154,80 +121,10 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
             marker,
             unread: FolderReader::new(&content),
             kept: FolderBuilder::default(),
-            counts: Counts::default(),
+            counts: EntryCounts::default(),
             has_lost_entries: false,
             losses: Losses::default(),
         })
-    }
-
-    /// Removes or keeps one entry of `folder`. Returns it if it is a folder to go through.
-    fn visit(
-        &mut self,
-        walk: &mut SnapshotWalk<'_>,
-        folder: &mut OpenFolder,
-        entry: Entry,
-    ) -> Result<Option<OpenFolder>> {
-        let place = walk.places.child(&folder.place, &entry.name);
-        let is_beside_marker = folder.marker.as_ref().is_some_and(|name| *name != entry.name);
-        let ruling = self.rules.judge(&entry, &place);
-        if ruling == Ruling::Remove || is_beside_marker && !place.is_or_holds_source() {
-            folder.has_lost_entries = true;
-            folder.losses.add(&entry.name, Losses::default());
-            self.note_removal(&entry, place.in_snapshot)?;
-            return Ok(None);
-        }
-        if ruling == Ruling::Spare {
-            self.warn_of_spared(&place.in_snapshot);
-        }
-
-        let reporter = &self.writer.repository().context.reporter;
-        let Some(content) = entry.folder() else {
-            reporter.advance(entry.size());
-            walk.count_source(&place, Counts::of(&entry));
-            folder.counts += Counts::of(&entry);
-            folder.kept.push(self.writer, entry)?;
-            return Ok(None);
-        };
-        if !place.has_source_below
-            && let Some(new) = self.done.get(&folder_key(content, &place)?).cloned()
-        {
-            reporter.advance(new.counts.bytes);
-            self.keep_folder(walk, folder, entry, &place, new)?;
-            return Ok(None);
-        }
-        if walk.open.len() >= MAX_DEPTH {
-            return damaged(format!("a tree is more than {MAX_DEPTH} folders deep"));
-        }
-        self.open(entry, place).map(Some)
-    }
-
-    fn close(&mut self, folder: OpenFolder) -> Result<(Entry, Place, NewFolder)> {
-        let OpenFolder { entry, place, kept, counts, has_lost_entries, losses, .. } = folder;
-        let old = entry.folder().cloned().unwrap_or_default();
-        let key = folder_key(&old, &place)?;
-        let content = if losses.is_empty() { old } else { kept.finish(self.writer)? };
-        let new = NewFolder { content, has_lost_entries, losses, counts };
-        if !place.has_source_below {
-            self.done.put(key, new.clone());
-        }
-        Ok((entry, place, new))
-    }
-
-    fn keep_folder(
-        &mut self,
-        walk: &mut SnapshotWalk<'_>,
-        parent: &mut OpenFolder,
-        entry: Entry,
-        place: &Place,
-        new: NewFolder,
-    ) -> Result<()> {
-        walk.count_source(place, new.counts);
-        if !new.losses.is_empty() {
-            parent.losses.add(&entry.name, new.losses);
-        }
-        parent.counts += new.counts;
-        parent.counts += Counts::of(&entry);
-        parent.kept.push(self.writer, new.put_into(entry))
     }
 
     fn note_removal(&mut self, entry: &Entry, path: ByteString) -> Result<()> {
@@ -249,11 +146,96 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
     }
 }
 
-impl SnapshotWalk<'_> {
-    fn count_source(&mut self, place: &Place, counts: Counts) {
+impl SnapshotWalk<'_, '_, '_> {
+    /// Removes or keeps one entry of `folder`. Returns it if it is a folder to go through.
+    fn visit(&mut self, folder: &mut OpenFolder, entry: Entry) -> Result<Option<OpenFolder>> {
+        let place = self.places.child(&folder.place, &entry.name);
+        let is_beside_marker = folder.marker.as_ref().is_some_and(|name| *name != entry.name);
+        let ruling = self.rewriter.rules.judge(&entry, &place);
+        if ruling == Ruling::Remove || is_beside_marker && !place.is_or_holds_source() {
+            folder.has_lost_entries = true;
+            folder.losses.add(&entry.name, Losses::default());
+            self.rewriter.note_removal(&entry, place.in_snapshot)?;
+            return Ok(None);
+        }
+        if ruling == Ruling::Spare {
+            self.rewriter.warn_of_spared(&place.in_snapshot);
+        }
+        let counts = EntryCounts::of(&entry);
+        folder.counts += counts;
+        if entry.folder().is_some() {
+            return self.rewriter.open(entry, place).map(Some);
+        }
+        self.advance(counts.bytes);
+        self.count_source(&place, counts);
+        folder.kept.push(self.rewriter.writer, entry)?;
+        Ok(None)
+    }
+
+    fn advance(&self, bytes: u64) {
+        self.rewriter.writer.repository().context.reporter.advance(bytes);
+    }
+
+    fn count_source(&mut self, place: &Place, counts: EntryCounts) {
         if let Some(number) = place.own_source {
             self.items_by_source[number] = counts.items;
         }
+    }
+}
+
+impl Fold for SnapshotWalk<'_, '_, '_> {
+    type Folder = OpenFolder;
+    type Outcome = NewFolder;
+
+    fn finished(&mut self) -> &mut FinishedFolders<NewFolder> {
+        &mut self.rewriter.finished
+    }
+
+    fn key(folder: &OpenFolder) -> Result<Option<FolderKey>> {
+        if folder.place.has_source_below {
+            return Ok(None);
+        }
+        let paths = folder.place.paths();
+        let paths = [paths.on_disk, paths.in_snapshot, paths.below_source].map(ByteString::from);
+        record::digest(&(folder.entry.folder(), paths)).map(Some)
+    }
+
+    fn next_subfolder(&mut self, folder: &mut OpenFolder) -> Result<Option<OpenFolder>> {
+        loop {
+            self.rewriter.writer.check()?;
+            let in_folder = |error: Error| error.within(&folder.place.in_snapshot);
+            let next = folder.unread.next(&mut self.rewriter.trees).map_err(in_folder)?;
+            let Some(entry) = next else { return Ok(None) };
+            if let Some(subfolder) = self.visit(folder, entry)? {
+                return Ok(Some(subfolder));
+            }
+        }
+    }
+
+    fn finish(&mut self, folder: &mut OpenFolder) -> Result<NewFolder> {
+        let OpenFolder { has_lost_entries, losses, counts, .. } = *folder;
+        let content = if losses.is_empty() {
+            folder.entry.folder().cloned().unwrap_or_default()
+        } else {
+            std::mem::take(&mut folder.kept).finish(self.rewriter.writer)?
+        };
+        Ok(NewFolder { content, has_lost_entries, losses, counts })
+    }
+
+    fn add_subfolder(
+        &mut self,
+        parent: &mut OpenFolder,
+        subfolder: OpenFolder,
+        new: NewFolder,
+    ) -> Result<()> {
+        // That is all of it if its outcome was known, and nothing otherwise.
+        self.advance(new.counts.bytes - subfolder.counts.bytes);
+        self.count_source(&subfolder.place, new.counts);
+        if !new.losses.is_empty() {
+            parent.losses.add(&subfolder.entry.name, new.losses);
+        }
+        parent.counts += new.counts;
+        parent.kept.push(self.rewriter.writer, new.put_into(subfolder.entry))
     }
 }
 
