@@ -8,7 +8,7 @@ pub use crate::browse::{
     dump_file, dump_tar, find, mount, versions_of,
 };
 pub use crate::common::{
-    ByteString, Escaped, SplitMix, Time, as_path, close, components, join_names, join_paths,
+    ByteString, Escaped, SplitMix, Time, as_path, components, join_names, join_paths,
     steers_terminal,
 };
 pub use crate::copy::{Copied, copy};
@@ -49,6 +49,8 @@ pub use crate::store::{
     Bytes, Disk, FileKind, ListedFile, LocalStore, Location, RealDisk, Store, StoreError,
     StoreErrorKind, StoreOptions, StoreResult, is_own_file, is_temporary,
 };
+pub use crate::sys::process::ignores_signal;
+pub use crate::sys::{close, is_on_proc, release_large_blocks, use_built_in_name_services};
 pub use crate::upkeep::{
     Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,
     PruneOptions, PruneSummary, RehearsedRewrite, RemovedPath, RepairSummary, Retained, Retention,

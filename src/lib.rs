@@ -48,6 +48,8 @@ mod snapshot;
 #[cfg(feature = "cli")]
 mod store;
 #[cfg(feature = "cli")]
+mod sys;
+#[cfg(feature = "cli")]
 mod transaction;
 #[cfg(feature = "cli")]
 mod upkeep;

@@ -7,15 +7,16 @@ use std::collections::BTreeMap;
 use std::io;
 
 use foldhash::HashSet;
-use rustix::fs::{CWD, StatxFlags};
+use rustix::fs::CWD;
 
 use super::{Backup, Findings};
 use crate::common::{ByteString, join_paths, path_and_parents};
 use crate::error::{Result, unless_damaged};
-use crate::fs::{EntryLocation, Exclusions, Status, is_mount_point, is_subvolume_placeholder};
+use crate::fs::{EntryLocation, Exclusions};
 use crate::repo::TreeReader;
 use crate::repo::record::{self, Extension};
 use crate::snapshot::{FileSystem, FileSystems, Omission, Snapshot, Walk, WalkEvent, lookup_path};
+use crate::sys::{Status, is_mount_point, is_subvolume_placeholder};
 
 const EXTENSION_NAME: &str = "absent-mounts";
 
@@ -199,7 +200,7 @@ impl<'a> MountWatch<'a> {
         let on_disk = join_paths(&location.on_disk, &path[location.in_snapshot.len()..]);
         // With `-x`, the way there may lead through a mount that does not answer.
         let is_gone = !self.one_file_system
-            && Status::remembered(CWD, &on_disk, StatxFlags::empty())
+            && Status::remembered_device(CWD, &on_disk)
                 .is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
         if !is_gone {
             return self.pass_on(path, expected, findings);

@@ -7,15 +7,12 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use rustix::fs::SeekFrom;
-use rustix::io::Errno;
-
 use crate::chunker::Chunker;
-use crate::common::page_cache::CacheFootprint;
 use crate::error::Result;
-use crate::fs::Status;
 use crate::ingest::{Block, BlockPool, Feed};
 use crate::runtime::{Pending, Workers};
+use crate::sys::page_cache::CacheFootprint;
+use crate::sys::{Status, data_from, hole_from};
 
 /// About this much of one file is asked for at once.
 const BYTES_UNDER_WAY: usize = 6 << 20;
@@ -40,16 +37,9 @@ pub(super) fn next_data(file: &File, status: &Status, offset: u64) -> Range<u64>
     if !status.sparse {
         return offset..size;
     }
-    match rustix::fs::seek(file, SeekFrom::Data(offset)) {
-        Err(Errno::NXIO) => size..size,
-        Ok(start) if start >= offset => {
-            let hole = rustix::fs::seek(file, SeekFrom::Hole(start));
-            let end = hole.ok().filter(|&end| end > start).unwrap_or(size);
-            start.min(size)..end.min(size)
-        }
-        // The file system cannot tell.
-        _ => offset..size,
-    }
+    let Some(start) = data_from(file, offset) else { return size..size };
+    let end = hole_from(file, start).unwrap_or(size);
+    start.min(size)..end.min(size)
 }
 
 /// An open file, and the threads that may read it.

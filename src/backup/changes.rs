@@ -1,9 +1,9 @@
 //! Tells from a file's status whether it looks changed since the parent snapshot.
 
 use super::BackupOptions;
-use crate::fs::Status;
 use crate::ingest::Change;
 use crate::snapshot::Entry;
+use crate::sys::Status;
 
 impl BackupOptions {
     /// Whether a file's ctime counts. As in restic, ignoring the inode ignores the ctime too, since

@@ -8,9 +8,9 @@ use std::os::unix::fs::FileExt;
 use super::blocks::{OpenFile, Part, Parts, ReadAt};
 use crate::common::ByteString;
 use crate::error::Result;
-use crate::fs::{Handle, Status};
 use crate::ingest::Feed;
 use crate::snapshot::{Body, Content, Entry, Flags};
+use crate::sys::{Handle, Status};
 
 /// A file that keeps changing is tried three times up to this size, and twice above it.
 const SMALL_FILE: u64 = 64 << 20;

@@ -2,9 +2,9 @@
 
 use foldhash::HashMap;
 
-use crate::fs::{Identity, Status};
 use crate::repo::content_name;
 use crate::snapshot::LinkGroup;
+use crate::sys::{Identity, Status};
 
 /// Names outside the sources never come, so only this many entries are kept for their later
 /// names. Those of further inodes are read like any other file.

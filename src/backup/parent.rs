@@ -3,9 +3,9 @@
 use super::{Backup, BackupOptions};
 use crate::common::{ByteString, Time};
 use crate::error::Result;
-use crate::fs::Status;
 use crate::repo::TreeReader;
 use crate::snapshot::{Content, EarlierFiles, Entry, Flags, FolderReader, content_exists};
+use crate::sys::Status;
 
 /// How far a file system's timestamps may lag behind the clock, in nanoseconds. A stamp without a
 /// fraction suggests a file system that counts in seconds, or in twos.

@@ -8,8 +8,9 @@ use super::compare::{Compared, ComparedScan, Earlier, FOLDERS_OF_THREAD, MOST_UN
 use super::links::LinkedInodes;
 use super::small_files::{ReadFile, SmallFiles};
 use crate::error::Result;
-use crate::fs::{Identity, ReadConcurrency, ScanEvent, ScannedItem};
+use crate::fs::{ReadConcurrency, ScanEvent, ScannedItem};
 use crate::ingest::Feed;
+use crate::sys::Identity;
 
 /// The most steps that may wait for a small file.
 const MOST_STEPS: usize = 4096;

@@ -15,12 +15,13 @@ use super::blocks::{ReadAt, next_data};
 use super::file::FedFile;
 use crate::chunker::Chunker;
 use crate::common::ByteString;
-use crate::common::page_cache::CacheFootprint;
 use crate::error::Result;
-use crate::fs::{Handle, ItemHandle, ReadConcurrency, ScannedItem, Status, WaitWatch};
+use crate::fs::{ItemHandle, ReadConcurrency, ScannedItem, WaitWatch};
 use crate::ingest::{Block, BlockPool, Feed};
 use crate::runtime::{Cancel, Pending, Workers};
 use crate::snapshot::{Body, Content, Xattr};
+use crate::sys::page_cache::CacheFootprint;
+use crate::sys::{Handle, Status};
 
 /// About this many files are asked for at once. Each thread reads its share of them into one block,
 /// so that cached files cost few hand-overs.

@@ -17,11 +17,12 @@ use super::{Backup, BackupOptions, Findings};
 use crate::common::ByteString;
 use crate::error::{Result, refused};
 use crate::fs::{
-    EntryLocation, Exclusions, ReadConcurrency, ScanEvent, ScannedItem, Scanner, Sources, Status,
+    EntryLocation, Exclusions, ReadConcurrency, ScanEvent, ScannedItem, Scanner, Sources,
 };
 use crate::ingest::{Change, Feed};
 use crate::runtime::{Reporter, Workers};
 use crate::snapshot::{Body, Entry, Flags, LinkGroup, Omission};
+use crate::sys::Status;
 
 /// Scans the sources, and feeds all that is found.
 pub(super) fn feed(

@@ -9,9 +9,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use rustix::fs::{Mode, OFlags, PROC_SUPER_MAGIC, statfs};
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use seqbak::internal::{Escaped, Time, close, lock};
+use seqbak::internal::{Escaped, Time, close, is_on_proc, lock};
 
 use super::exit::Exit;
 
@@ -105,7 +105,7 @@ impl Labels {
 fn leads_to_descriptor(file: &Path) -> bool {
     let mut path = file.to_owned();
     for _ in 0..MOST_LINKS {
-        if statfs(folder_of(&path)).is_ok_and(|info| info.f_type == PROC_SUPER_MAGIC) {
+        if is_on_proc(folder_of(&path)) {
             return true;
         }
         let Ok(target) = path.read_link() else { break };

@@ -1,6 +1,5 @@
 //! The command line: arguments, output and exit codes. The work itself is the library's.
 
-mod allocator;
 mod child;
 mod commands;
 mod config;
@@ -9,7 +8,6 @@ mod exit;
 mod flags;
 mod help;
 mod metrics;
-mod name_services;
 mod output;
 mod parse;
 mod password;
@@ -34,6 +32,8 @@ use flags::GlobalArgs;
 use metrics::Metrics;
 use output::{OutputPurpose, Ui};
 use session::Session;
+
+use seqbak::internal::use_built_in_name_services;
 
 const AFTER_HELP: &str = "\
 A SNAPSHOT is an id, a unique prefix of one, or `latest`. SNAPSHOT:sub/folder starts inside it.
@@ -89,7 +89,7 @@ fn close_output(ui: &Ui, exit: Exit) -> Exit {
 
 pub fn main() -> ExitCode {
     spare_own_rights_from_umask();
-    name_services::use_built_in();
+    use_built_in_name_services();
     let environment = Environment::take();
     let matches = parse::parse_or_exit(Cli::command);
     let Cli { command, mut global } =

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use rustix::process::Signal;
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
-use seqbak::internal::{Cancel, cannot_start_thread, lock};
+use seqbak::internal::{Cancel, cannot_start_thread, ignores_signal, lock};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
@@ -43,19 +43,11 @@ pub fn wait_out_repeats() {
     thread::sleep(TIME_OF_ONE_REQUEST);
 }
 
-/// Whether SIGHUP would end this process. It is false under `nohup`, and where we cannot tell.
-fn hangup_is_fatal() -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    ignored.is_some_and(|mask| mask >> (SIGHUP - 1) & 1 == 0)
-}
-
 /// Starts the thread that handles signals.
 pub fn watch(cancel: Cancel, ui: Arc<Ui>, metrics: Metrics) -> Result<()> {
     let mut handled = vec![SIGINT, SIGTERM, SIGUSR1, SIGXFSZ];
-    if hangup_is_fatal() {
+    // Not under `nohup`, nor where we cannot tell.
+    if ignores_signal(SIGHUP) == Some(false) {
         handled.push(SIGHUP);
     }
     let mut signals = Signals::new(handled).context("cannot handle signals")?;

@@ -3,12 +3,11 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::SeekFrom;
-
 use crate::chunker::Params;
 use crate::error::Result;
 use crate::repo::{ChunkId, ChunkKind, Repository, TreeReader};
 use crate::snapshot::{Content, Extents};
+use crate::sys::data_from;
 
 /// Whether `file` has the chunk `id` at `offset`. If so, `buffer` now holds it.
 pub fn holds_chunk(
@@ -27,11 +26,7 @@ pub fn holds_chunk(
 
 fn holds_zeros(file: &File, mut offset: u64, end: u64, buffer: &mut Vec<u8>) -> bool {
     loop {
-        offset = match rustix::fs::seek(file, SeekFrom::Data(offset)) {
-            Ok(data) => data.max(offset),
-            Err(rustix::io::Errno::NXIO) => end,
-            Err(_) => offset,
-        };
+        offset = data_from(file, offset).unwrap_or(end);
         if offset >= end {
             return true;
         }

@@ -4,10 +4,10 @@ use std::sync::Mutex;
 
 use foldhash::HashMap;
 
-use super::devices::Storage;
 use super::{Sources, WaitWatch};
 use crate::runtime::Context;
 use crate::runtime::parallel::lock;
+use crate::sys::Storage;
 
 const SOLID_THREADS: usize = 8;
 const NETWORK_THREADS: usize = 32;

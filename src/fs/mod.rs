@@ -5,29 +5,22 @@ mod accounts;
 pub mod acl;
 mod compare;
 mod concurrency;
-mod devices;
 mod exclude;
+mod file_system;
 mod metadata;
-mod mounts;
-mod pseudo;
+mod open;
 mod scan;
 mod sources;
 mod stack;
-mod status;
 mod waits;
-mod xattr;
 
 pub use accounts::{OwnerMap, group_id, look_up_names, user_id, user_name};
 pub use compare::{holds_chunk, same_content};
 pub use concurrency::ReadConcurrency;
 pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker, restic_reading};
 pub use metadata::{Attribute, MetadataSetter, NotSet, Strays, open_up};
-pub use mounts::{is_mount_point, is_subvolume_placeholder, starts_file_system};
+pub use open::{ListedName, list_folder, list_folder_up_to, open_device, open_file};
 pub use scan::{EntryLocation, ItemHandle, ScanEvent, ScannedItem, Scanner};
 pub use sources::{SourcePath, Sources, absolute, real_path_once_made};
 pub use stack::{FolderHandle, FolderStack, StackedFolder};
-pub use status::{
-    Identity, ListedName, Status, list_folder, list_folder_up_to, open_device, open_file,
-};
 pub use waits::WaitWatch;
-pub use xattr::Handle;

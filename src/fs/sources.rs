@@ -6,10 +6,10 @@ use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::CWD;
 
-use super::Status;
 use crate::common::{ByteString, as_path, components, join_names, push_name};
 use crate::error::{Error, Result, refused};
 use crate::snapshot::{Source, check_name};
+use crate::sys::Status;
 
 /// The sources are listed in the snapshot's record, which has a limit.
 const LARGEST_LIST: usize = 48 << 20;

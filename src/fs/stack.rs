@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags};
 
-use super::{Identity, Status};
 use crate::common::ByteString;
+use crate::sys::{HANDLE_ONLY, Identity, Status};
 
 const KEPT_OPEN: usize = 3;
 
@@ -75,7 +75,7 @@ impl StackedFolder {
     }
 
     fn reopen(&self, from: BorrowedFd<'_>, name: &[u8]) -> io::Result<Arc<OwnedFd>> {
-        match open(from, name, OFlags::PATH)? {
+        match open(from, name, HANDLE_ONLY)? {
             (fd, status) if status.identity == self.identity => Ok(fd),
             _ => Err(io::Error::other("its folder was moved or replaced")),
         }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use nix::sys::resource::{UsageWho, getrusage};
+use crate::sys::process::sleep_count;
 
 /// Tells whether one kind of work is worth giving to other threads. They hide waiting, and use spare
 /// cores. Without either they only cost hand-overs.
@@ -11,11 +11,6 @@ pub struct WaitWatch {
     /// After this many pieces of work in a row without a wait, the source is taken to be cached.
     patience: usize,
     streak: AtomicUsize,
-}
-
-/// How often this thread has gone to sleep.
-fn sleep_count() -> Option<i64> {
-    getrusage(UsageWho::RUSAGE_THREAD).ok().map(|usage| usage.voluntary_context_switches())
 }
 
 impl WaitWatch {

@@ -13,8 +13,9 @@ use super::plan::PlannedFolder;
 use super::target::{Folder, FolderNumber, ROOT, Target, TargetName, WorkingNames, nodes};
 use crate::common::ByteString;
 use crate::error::{Error, Result, refused};
-use crate::fs::{Handle, Status, Strays, absolute, list_folder, open_up, real_path_once_made};
+use crate::fs::{Strays, absolute, list_folder, open_up, real_path_once_made};
 use crate::snapshot::{Body, Content, Entry, Flags};
+use crate::sys::{Handle, Status};
 
 /// The owner's rights to list, change and enter a folder.
 const OWNER_RIGHTS: u32 = 0o700;

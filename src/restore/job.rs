@@ -11,11 +11,12 @@ use rustix::io::Errno;
 use super::RestoreOptions;
 use crate::common::ByteString;
 use crate::error::{Error, Result};
-use crate::fs::{Attribute, Identity, MetadataSetter, NotSet};
+use crate::fs::{Attribute, MetadataSetter, NotSet};
 use crate::repo::Repository;
 use crate::runtime::parallel::lock;
 use crate::runtime::{ItemAction, Reporter};
 use crate::snapshot::Entry;
+use crate::sys::Identity;
 
 /// All failures are counted and reported as they happen; this many are kept for the summary.
 const LISTED_FAILURES: usize = 1000;

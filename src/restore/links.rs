@@ -12,8 +12,9 @@ use super::plan::PlannedItem;
 use super::target::{FolderNumber, Target, TargetName, nodes};
 use super::write::FileWriter;
 use crate::error::Result;
-use crate::fs::{Attribute, Status, open_file};
+use crate::fs::{Attribute, open_file};
 use crate::snapshot::{Entry, LinkGroup};
+use crate::sys::Status;
 
 /// The names of one inode.
 struct Group {

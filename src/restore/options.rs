@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use super::{DeletionScope, Selection};
-use crate::fs::{OwnerMap, Status};
+use crate::fs::OwnerMap;
 use crate::snapshot::Entry;
+use crate::sys::Status;
 
 /// When something that is in the target already is replaced.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

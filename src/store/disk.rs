@@ -3,11 +3,14 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
-use rustix::fs::{CWD, RenameFlags};
+use rustix::fs::CWD;
 use rustix::io::Errno;
+
+use crate::sys::rename_unless_taken;
 
 /// The calls that change a disk.
 pub trait Disk: Send + Sync {
@@ -48,16 +51,10 @@ impl Disk for RealDisk {
     }
 
     fn rename(&self, from: &Path, to: &Path, replace: bool) -> io::Result<()> {
-        if !replace {
-            match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
-                Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
-                result => return Ok(result?),
-            }
-            if to.symlink_metadata().is_ok() {
-                return Err(io::ErrorKind::AlreadyExists.into());
-            }
+        if replace {
+            return fs::rename(from, to);
         }
-        fs::rename(from, to)
+        rename_unless_taken(CWD, from.as_os_str().as_bytes(), to.as_os_str().as_bytes())
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {

@@ -59,3 +59,15 @@ fn only_a_transaction_saves_a_snapshot_and_the_binary_takes_no_lease() {
     assert_eq!(folders_with(".lease(Access::"), ["repo", "upkeep"].into());
     assert!(!folders_with(".lease(").contains("cli"));
 }
+
+#[test]
+fn only_sys_uses_what_only_linux_has() {
+    let signs = "\"/proc \"/sys libc:: getrusage statx Statx statfs( fadvise renameat_with syncfs \
+                 OFlags::PATH OFlags::NOATIME SeekFrom::Data SeekFrom::Hole fs::lgetxattr rustix::mount";
+    let sources = sources();
+    for sign in signs.split_whitespace() {
+        let users = sources.iter().filter(|(.., text)| text.contains(sign));
+        let folders: BTreeSet<&str> = users.map(|(folder, ..)| folder.as_str()).collect();
+        assert_eq!(folders, ["sys"].into(), "{sign}");
+    }
+}

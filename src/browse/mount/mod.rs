@@ -23,6 +23,7 @@ use crate::error::{Error, Result};
 use crate::repo::Repository;
 use crate::runtime::parallel::{cannot_start_thread, lock};
 use crate::snapshot::{Body, Entry, Filter};
+use crate::sys::detach_mount;
 
 /// Which snapshots a mount shows.
 pub struct Shown {
@@ -75,9 +76,8 @@ pub fn mount(
     ready();
     while !server.is_finished() {
         if let Err(cancelled) = repository.context.cancel.sleep(Duration::from_millis(50)) {
-            // Detaching works even while the mount is in use. Users other than root get the same
-            // from fusermount.
-            if rustix::mount::unmount(&folder, rustix::mount::UnmountFlags::DETACH).is_err() {
+            // Users other than root get the same from fusermount.
+            if detach_mount(&folder).is_err() {
                 unmounter.unmount().map_err(cannot("unmount"))?;
             }
             return Err(cancelled.into());

@@ -6,10 +6,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Copied, Deltas, Reporter, Repository, copy};
+use seqbak::internal::{Copied, Deltas, Reporter, Repository, copy, release_large_blocks};
 use serde::Serialize;
 
-use crate::cli::allocator::release_large_blocks;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::FilterArgs;
 use crate::cli::output::format::{count, size};

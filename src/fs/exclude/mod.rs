@@ -7,11 +7,12 @@ use std::os::fd::BorrowedFd;
 
 pub use patterns::{EntryPaths, ExcludePatterns, restic_reading};
 
-use super::{Identity, ListedName, Status, open_file};
+use super::{ListedName, open_file};
 use crate::common::{ByteString, Escaped};
 use crate::error::{Error, Result};
 use crate::parse::{Pattern, Patterns, Reading, decode_text, read_limited};
 use crate::repo::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Repository, RepositoryId};
+use crate::sys::{Identity, Status};
 
 const IGNORE_FILE: &[u8] = b".seqbakignore";
 

@@ -6,17 +6,18 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::Mutex;
 
-use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
+use rustix::fs::{AtFlags, FileType, Gid, Mode, Timespec, Timestamps, UTIME_OMIT, Uid};
 use rustix::io::Errno;
 
 use self::rights::Rights;
-use super::{Handle, Status, acl};
+use super::acl;
 use crate::common::ByteString;
 use crate::runtime::parallel::lock;
 use crate::snapshot::{Body, Entry, Xattr};
+use crate::sys::{Handle, Status, chmod_at};
 
 const SETUID: u32 = 0o4000;
 const SETGID: u32 = 0o2000;
@@ -91,25 +92,6 @@ pub struct MetadataSetter {
 
 /// Builds a path for a message. It is called only when there is something to tell.
 type LazyPath<'a> = &'a dyn Fn() -> ByteString;
-
-/// Changes a mode without following a link, even one that appears at this very moment.
-fn chmod_at(folder: BorrowedFd<'_>, name: &[u8], mode: u32) -> io::Result<()> {
-    let fd = rustix::fs::openat(
-        folder,
-        name,
-        OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC,
-        Mode::empty(),
-    )?;
-    if Status::of(&fd)?.kind == FileType::Symlink {
-        return Err(Errno::LOOP.into());
-    }
-    let mode = Mode::from_raw_mode(mode);
-    match rustix::fs::chmod(format!("/proc/self/fd/{}", fd.as_raw_fd()), mode) {
-        // No `/proc`, as in a rescue chroot.
-        Err(Errno::NOENT) => Ok(rustix::fs::chmodat(folder, name, mode, AtFlags::empty())?),
-        result => Ok(result?),
-    }
-}
 
 /// Lets the owner into a read-only folder. If that fails, so will whatever needed it.
 pub fn open_up(folder: BorrowedFd<'_>, name: &[u8], status: &Status) {
@@ -294,7 +276,7 @@ impl MetadataSetter {
         let is_acl = |xattr: &&Xattr| xattr.name.starts_with(b"system.");
         let others = xattrs.iter().filter(|xattr| !is_acl(xattr));
         for xattr in others.chain(xattrs.iter().filter(is_acl)) {
-            match file.set_xattr(xattr) {
+            match file.set_xattr(&xattr.name, &xattr.value) {
                 Ok(()) if xattr.name[..] == *acl::ACCESS => in_force = AclInForce::Wanted,
                 Ok(()) => {}
                 // These are failures, and no limit of this user or file system.

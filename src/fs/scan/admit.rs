@@ -5,13 +5,14 @@ use std::iter::successors;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use rustix::fs::{FileType, StatxFlags};
+use rustix::fs::FileType;
 
 use super::EntryLocation;
 use super::renames::Reached;
 use super::visit::Visit;
-use crate::fs::{EntryPaths, ListedName, Status, open_device};
+use crate::fs::{EntryPaths, ListedName, open_device};
 use crate::parse::Patterns;
+use crate::sys::Status;
 
 /// A `.seqbakignore` file of a folder that the scan is in.
 pub(super) struct IgnoreFile {
@@ -93,11 +94,11 @@ impl Visit<'_, '_> {
             return None;
         }
         // Another user's FUSE mount tells its device and nothing else, even to root.
-        let device_only = Status::remembered(folder, &name.text, StatxFlags::empty()).ok()?;
+        let device_only = Status::remembered_device(folder, &name.text).ok()?;
         if device_only.identity.device == location.enclosing?.device {
             return None;
         }
-        match Status::remembered(folder, &name.text, StatxFlags::BASIC_STATS) {
+        match Status::remembered(folder, &name.text) {
             Ok(status) => status.is_folder().then_some(status),
             Err(_) => name.is_folder.map(|_| Status { kind: FileType::Directory, ..device_only }),
         }

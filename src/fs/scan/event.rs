@@ -9,8 +9,9 @@ use rustix::fs::CWD;
 
 use super::renames::{Reached, Renames};
 use crate::common::ByteString;
-use crate::fs::{FolderHandle, Handle, Status, open_device, open_file};
+use crate::fs::{FolderHandle, open_device, open_file};
 use crate::snapshot::{Entry, FileSystem, Omission, Xattr};
+use crate::sys::{Handle, Status};
 
 /// One finding of a [`Scanner`](super::Scanner). They come in the order of the snapshot.
 pub enum ScanEvent {

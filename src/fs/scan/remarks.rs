@@ -4,8 +4,7 @@ use rustix::fs::{CWD, FileType};
 
 use super::ScanEvent;
 use crate::common::ByteString;
-use crate::fs::Status;
-use crate::fs::mounts::{is_mount_point, is_subvolume, is_subvolume_placeholder};
+use crate::sys::{Status, is_mount_point, is_subvolume, is_subvolume_placeholder};
 
 /// The remark on a source that is neither a file nor a folder, and so has no content saved.
 pub(super) fn on_node(path: &ByteString, status: &Status) -> Option<ScanEvent> {

@@ -11,9 +11,9 @@ use foldhash::HashMap;
 use rustix::fs::{Mode, OFlags};
 
 use crate::common::ByteString;
-use crate::fs::status::birth_time;
-use crate::fs::{Status, list_folder};
+use crate::fs::list_folder;
 use crate::runtime::parallel::lock;
+use crate::sys::{Status, birth_time};
 
 /// How often a folder that keeps changing is listed for one search.
 const MOST_TRIES: usize = 3;

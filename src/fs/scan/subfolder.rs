@@ -15,11 +15,10 @@ use super::visit::{Found, Visit};
 use super::{EntryLocation, ScanEvent, remarks};
 use crate::common::{ByteString, Time};
 use crate::fs::exclude::read_ignore_file;
-use crate::fs::mounts::is_subvolume_placeholder;
-use crate::fs::pseudo::pseudo_type;
 use crate::fs::sources::SourceNode;
-use crate::fs::{Handle, ListedName, StackedFolder, Status, list_folder_up_to, starts_file_system};
+use crate::fs::{ListedName, StackedFolder, list_folder_up_to};
 use crate::snapshot::{Body, Content, Entry, FileSystem, Flags, MAX_DEPTH};
+use crate::sys::{Handle, Status, is_subvolume_placeholder, pseudo_type, starts_file_system};
 
 /// An older listing is used only if its folder has not changed since. A file that has been moved
 /// into it meanwhile would otherwise be missed.

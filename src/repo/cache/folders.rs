@@ -8,6 +8,8 @@ use std::path::Path;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::sys::HANDLE_ONLY;
+
 /// Makes a folder and its missing parents, private to their owner.
 ///
 /// What root makes in another user's folder, as under `sudo -E`, is given to that user, who would
@@ -23,7 +25,7 @@ pub fn make_private_folder(folder: &Path) -> io::Result<()> {
     make_private_folder(parent)?;
     // Through handles, so that root never changes the owner of what a link leads to.
     let open = OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let parent = File::from(rustix::fs::open(parent, open | OFlags::PATH, Mode::empty())?);
+    let parent = File::from(rustix::fs::open(parent, open | HANDLE_ONLY, Mode::empty())?);
     match rustix::fs::mkdirat(&parent, name, Mode::RWXU) {
         Err(Errno::EXIST) if folder.is_dir() => return Ok(()),
         result => result?,

@@ -13,25 +13,7 @@ use std::time::UNIX_EPOCH;
 use crate::repo::format::config::CONFIG_NAME;
 use crate::repo::{content_name, host_name};
 use crate::store::Store;
-
-/// The `statfs` types of file systems that several hosts can mount: NFS, SMB in three versions,
-/// FUSE, Ceph, 9P, AFS in two, Lustre, GPFS, GFS2, OCFS2 and BeeGFS.
-const SHARED_FILE_SYSTEMS: [u32; 14] = [
-    0x6969,
-    0x517B,
-    0xFF53_4D42,
-    0xFE53_4D42,
-    0x6573_5546,
-    0x00C3_6400,
-    0x0102_1997,
-    0x5346_414F,
-    0x6B41_4653,
-    0x0BD0_0BD0,
-    0x4750_4653,
-    0x0116_1970,
-    0x7461_636F,
-    0x1983_0326,
-];
+use crate::sys::is_on_shared_file_system;
 
 /// When a file or folder was made, if its file system tells.
 fn birth_time(metadata: &Metadata) -> Option<i128> {
@@ -49,11 +31,6 @@ fn creation_time_of_config(top: &Path) -> Option<i128> {
     let config = top.join(CONFIG_NAME).metadata().ok()?;
     let changed = i128::from(config.ctime()) * 1_000_000_000 + i128::from(config.ctime_nsec());
     Some(birth_time(&config).unwrap_or(changed))
-}
-
-/// Whether other hosts may use this cache too, as with a home folder on NFS.
-fn is_shared(cache: &Path) -> bool {
-    rustix::fs::statfs(cache).is_ok_and(|info| SHARED_FILE_SYSTEMS.contains(&(info.f_type as u32)))
 }
 
 /// The name under which `cache` keeps what is known of the copy in `store`.
@@ -83,8 +60,9 @@ fn name_by(
             parts.extend(store.route().map(String::into_bytes));
         }
     }
-    // Only where it is needed, since a container has a new host name on every run.
-    if is_shared(cache) {
+    // Only where other hosts may use the cache too, as with a home folder on NFS, since a container
+    // has a new host name on every run.
+    if is_on_shared_file_system(cache) {
         parts.push(host_name());
     }
     hex::encode(&content_name(&parts.join(&0))[..8])

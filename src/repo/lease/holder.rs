@@ -1,13 +1,13 @@
 //! Who holds a lease, as its file name tells, and whether that process still lives.
 
 use std::fmt;
-use std::fs;
 use std::sync::LazyLock;
 
 use rustix::io::Errno;
 use rustix::process::{Pid, test_kill_process};
 
 use crate::repo::content_name;
+use crate::sys::process::{boot_id, boot_time, machine_id, namespace, process_status};
 
 /// The process that holds a lease.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,54 +33,22 @@ pub fn host_name() -> Vec<u8> {
     rustix::system::uname().nodename().to_bytes().to_vec()
 }
 
-/// A digest of `file` and `more`, or 0 if the file says nothing.
-fn fingerprint(file: &str, more: &[u8]) -> u64 {
-    let Some(content) = fs::read(file).ok().filter(|content| content.len() > 16) else { return 0 };
+/// A digest of `id` and `more`, or 0 if the id says nothing.
+fn fingerprint(id: Option<Vec<u8>>, more: &[u8]) -> u64 {
+    let Some(content) = id.filter(|content| content.len() > 16) else { return 0 };
     u64::from_le_bytes(
         content_name(&[b"seqbak lease", &content[..], more].concat()).as_chunks().0[0],
     )
-}
-
-/// What `/proc` says of a process.
-struct ProcessStatus {
-    pid: u32,
-    has_ended: bool,
-    /// In clock ticks since the boot.
-    started: u64,
-}
-
-fn process_status(process: impl fmt::Display) -> Option<ProcessStatus> {
-    // Positions among the fields that follow the command's name.
-    const STATE: usize = 0;
-    const START_TIME: usize = 19;
-    let stat =
-        String::from_utf8_lossy(&fs::read(format!("/proc/{process}/stat")).ok()?).into_owned();
-    // The command's name, in brackets, may hold anything.
-    let (_, after_name) = stat.rsplit_once(") ")?;
-    let fields: Vec<&str> = after_name.split(' ').collect();
-    Some(ProcessStatus {
-        pid: stat.split(' ').next()?.parse().ok()?,
-        has_ended: matches!(*fields.get(STATE)?, "Z" | "X"),
-        started: fields.get(START_TIME)?.parse().ok()?,
-    })
-}
-
-fn boot_time() -> Option<i64> {
-    fs::read_to_string("/proc/stat")
-        .ok()?
-        .lines()
-        .find_map(|line| line.strip_prefix("btime ")?.parse().ok())
 }
 
 pub(super) static THIS_PROCESS: LazyLock<Holder> = LazyLock::new(|| {
     let pid = std::process::id();
     // A `/proc` that belongs to another namespace would tell of other processes.
     let status = process_status("self").filter(|status| status.pid == pid);
-    let namespaces =
-        ["pid", "time"].map(|kind| fs::read_link(format!("/proc/self/ns/{kind}")).ok());
-    let boot = fingerprint("/proc/sys/kernel/random/boot_id", format!("{namespaces:?}").as_bytes());
+    let namespaces = ["pid", "time"].map(namespace);
+    let boot = fingerprint(boot_id(), format!("{namespaces:?}").as_bytes());
     Holder {
-        machine: fingerprint("/etc/machine-id", &host_name()),
+        machine: fingerprint(machine_id(), &host_name()),
         boot: if status.is_some() && namespaces[0].is_some() { boot } else { 0 },
         pid,
         started: status.map_or(0, |status| status.started),

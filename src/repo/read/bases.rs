@@ -9,7 +9,6 @@ use lru::LruCache;
 
 use super::downloads::{Download, Downloads};
 use crate::common::WeightedCache;
-use crate::common::page_cache::PathFootprint;
 use crate::error::{Result, unless_damaged};
 use crate::repo::{
     ChunkId, ChunkLocation, Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange,
@@ -17,6 +16,7 @@ use crate::repo::{
 };
 use crate::runtime::parallel::{BufferPool, lock, worker_stopped};
 use crate::runtime::{Pending, Workers};
+use crate::sys::page_cache::PathFootprint;
 
 /// The most memory for decoded frames, those that are being decoded ahead included.
 const CACHE_BYTES: usize = 32 << 20;

@@ -8,7 +8,6 @@ use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashSet;
 
-use crate::common::page_cache;
 use crate::error::{Error, Result};
 use crate::repo::format::pack::{PackBuilder, faulty_hardware};
 use crate::repo::{
@@ -18,6 +17,7 @@ use crate::repo::{
 use crate::runtime::parallel::{BufferPool, FirstError, lock, worker_stopped};
 use crate::runtime::{Pending, Promise};
 use crate::store::FileKind;
+use crate::sys::page_cache;
 
 /// A dry run has no index to put its chunks in, so it notices repeats among this many only.
 const DRY_RUN_CHUNKS: usize = 1_700_000;

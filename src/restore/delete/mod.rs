@@ -13,6 +13,7 @@ use super::selection::Choice;
 use super::target::{FolderNumber, ROOT, Target, TargetName, name_for_displaced, nodes};
 use crate::common::ByteString;
 use crate::error::{Error, Result};
+use crate::sys::sync_file_system;
 
 /// A file that stood where a folder was to go.
 struct DisplacedFile {
@@ -89,7 +90,7 @@ impl<'a> Deletions<'a> {
         }
         target
             .open(ROOT)
-            .and_then(|root| self.job.tolerate_no_sync(rustix::fs::syncfs(root)))
+            .and_then(|root| self.job.tolerate_no_sync(sync_file_system(root)))
             .map_err(Error::cannot("sync the target"))
     }
 

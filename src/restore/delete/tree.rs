@@ -8,11 +8,12 @@ use rustix::fs::AtFlags;
 
 use crate::common::{ByteString, Escaped, push_name};
 use crate::error::Result;
-use crate::fs::{FolderStack, Status, is_mount_point, list_folder, open_file, open_up};
+use crate::fs::{FolderStack, list_folder, open_file, open_up};
 use crate::repo::{CONFIG_NAME, Config};
 use crate::restore::job::Job;
 use crate::restore::selection::Choice;
 use crate::restore::target::{Target, TargetName};
+use crate::sys::{Status, is_mount_point};
 
 /// A folder that is being emptied.
 struct EmptiedFolder {

@@ -1,9 +1,9 @@
 //! What the planner decides.
 
-use crate::fs::Status;
 use crate::restore::selection::Choice;
 use crate::restore::target::{FolderNumber, TargetName, WorkingNames};
 use crate::snapshot::Entry;
+use crate::sys::Status;
 
 /// One thing to do to the target.
 pub enum Action {

@@ -5,9 +5,10 @@ use std::os::fd::AsFd;
 
 use super::{Action, Extra, FolderPlace, Planner};
 use crate::common::ByteString;
-use crate::fs::{Identity, Status, list_folder};
+use crate::fs::list_folder;
 use crate::restore::target::{FolderNumber, Target, TargetName};
 use crate::snapshot::Flags;
+use crate::sys::{Identity, Status};
 
 /// Whether `--delete` may remove things from a folder.
 #[derive(Clone, Copy, PartialEq, Eq)]

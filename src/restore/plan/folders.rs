@@ -6,12 +6,13 @@ use std::os::fd::AsFd;
 use rustix::fs::{FileType, Mode, OFlags};
 
 use super::{Action, FolderPlace, PlannedFolder, Planner};
-use crate::fs::{Status, is_mount_point, list_folder};
+use crate::fs::list_folder;
 use crate::repo::TreeReader;
 use crate::restore::Overwrite;
 use crate::restore::selection::Choice;
 use crate::restore::target::{FolderNumber, Target};
 use crate::snapshot::{Entry, Flags};
+use crate::sys::{Status, is_mount_point};
 
 /// Whether the folder `name` has nothing but what making a file system puts there.
 fn is_top_of_new_disk(target: &mut Target, parent: FolderNumber, name: &[u8]) -> bool {

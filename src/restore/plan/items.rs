@@ -4,10 +4,10 @@ use rustix::fs::{AtFlags, FileType};
 
 use super::{Action, Deletion, PlannedItem, Planner};
 use crate::error::Result;
-use crate::fs::Status;
 use crate::repo::TreeReader;
 use crate::restore::target::{FolderNumber, Target, TargetName};
 use crate::snapshot::{Entry, Flags};
+use crate::sys::Status;
 
 impl Planner<'_> {
     /// Plans an entry of the current folder, which is `folder` in the target.

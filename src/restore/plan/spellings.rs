@@ -10,11 +10,12 @@ use foldhash::{HashMap, HashSet};
 
 use super::OpenFolder;
 use crate::common::ByteString;
-use crate::fs::{Status, list_folder};
+use crate::fs::list_folder;
 use crate::parse::fold_case;
 use crate::repo::TreeReader;
 use crate::restore::target::{FolderNumber, Target, open_for_reading};
 use crate::snapshot::find_child;
+use crate::sys::Status;
 
 /// What is known of how an existing folder of the target spells its names.
 #[derive(Default)]

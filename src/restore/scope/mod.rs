@@ -12,10 +12,11 @@ use std::path::Path;
 use super::selection::Selection;
 use crate::common::{ByteString, join_paths, path_and_parents, path_below};
 use crate::error::{Result, refused};
-use crate::fs::{EntryPaths, ExcludePatterns, absolute, real_path_once_made, starts_file_system};
+use crate::fs::{EntryPaths, ExcludePatterns, absolute, real_path_once_made};
 use crate::parse::Pattern;
 use crate::repo::Repository;
 use crate::snapshot::{Entry, FileSystem, FileSystems, GUESSED_PLACES, SnapshotFile, Source};
+use crate::sys::starts_file_system;
 
 /// The limits of a restore's deletions. Making one refuses a target that the snapshot does not
 /// stand for, so a restore that has one is known to be aimed right.

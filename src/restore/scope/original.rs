@@ -3,9 +3,9 @@
 use rustix::fs::CWD;
 
 use crate::error::Result;
-use crate::fs::Status;
 use crate::repo::TreeReader;
 use crate::snapshot::{Entry, Walk};
+use crate::sys::Status;
 
 /// Whether `folder` on the disk still has one of the files of `stored`, untouched since the backup.
 /// No copy has both the inode number and the ctime of its original.

@@ -12,12 +12,13 @@ use super::DeletionScope;
 use super::original::is_original_of;
 use crate::common::{ByteString, components, join_names, join_paths, path_and_parents, path_below};
 use crate::error::{Error, Result, refused, unless_damaged};
-use crate::fs::{Status, list_folder};
+use crate::fs::list_folder;
 use crate::repo::{Repository, TreeReader};
 use crate::restore::Selection;
 use crate::snapshot::{
     Entry, FileSystem, FolderReader, SnapshotFile, Source, find_child, lookup_path,
 };
+use crate::sys::Status;
 
 /// A source, or the part of one that is restored, and the existing folder in its way.
 struct Placement<'a> {

@@ -12,7 +12,7 @@ pub(super) use layout::{Cursor, Folder, FolderNumber, Layout, ROOT, TargetName};
 pub(super) use names::{WorkingNames, name_for_displaced};
 use rustix::fs::{Mode, OFlags};
 
-use crate::fs::Status;
+use crate::sys::Status;
 
 /// The target as the restore's own thread sees it.
 pub(super) struct Target {

@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io;
 use std::os::fd::BorrowedFd;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::snapshot::Body;
+use crate::sys::{Status, rename_unless_taken};
 
 /// Runs `make`, which creates `temporary`, clearing that name if a killed run left it.
 fn fresh<T>(
@@ -42,7 +43,7 @@ pub fn reopen_file(folder: BorrowedFd<'_>, temporary: &[u8], inode: u64) -> io::
         FILE_FLAGS | OFlags::NONBLOCK,
         Mode::empty(),
     )?);
-    match crate::fs::Status::of(&file)? {
+    match Status::of(&file)? {
         status if status.identity.inode == inode && status.links <= 1 => Ok(file),
         _ => Err(io::Error::other("its temporary file was replaced; is another restore running?")),
     }
@@ -88,14 +89,10 @@ pub fn name_is_taken() -> io::Error {
 /// Renames in one step, unless an empty folder has to make way.
 pub fn rename(folder: BorrowedFd<'_>, from: &[u8], to: &[u8], replace: bool) -> io::Result<()> {
     if !replace {
-        match rustix::fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
-            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
-            Err(Errno::EXIST) => return Err(name_is_taken()),
-            result => return Ok(result?),
-        }
-        if crate::fs::Status::at(folder, to).is_ok() {
-            return Err(name_is_taken());
-        }
+        return match rename_unless_taken(folder, from, to) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Err(name_is_taken()),
+            result => result,
+        };
     }
     let rename = || rustix::fs::renameat(folder, from, folder, to);
     match rename() {

@@ -5,12 +5,12 @@ use std::io;
 use std::sync::{Mutex, MutexGuard};
 
 use crate::common::ByteString;
-use crate::fs::Status;
 use crate::repo::{ChunkId, ChunkWindow, Destination};
 use crate::restore::plan::PlannedItem;
 use crate::restore::target::{Cursor, FolderNumber, Layout, nodes};
 use crate::runtime::parallel::lock;
 use crate::snapshot::Entry;
+use crate::sys::Status;
 
 /// A batch is written once it takes this much memory. That is some 250,000 small files, or 24 GB of
 /// large ones.

@@ -22,12 +22,12 @@ use super::Overwrite;
 use super::job::Job;
 use super::plan::PlannedItem;
 use super::target::{Target, nodes};
-use crate::common::close;
 use crate::error::Result;
-use crate::fs::{Identity, Status, open_file};
+use crate::fs::open_file;
 use crate::repo::TreeReader;
 use crate::runtime::parallel;
 use crate::snapshot::{Content, Entry, Extents, LinkGroup};
+use crate::sys::{Identity, Status, close};
 
 /// Writes the items that the planner names.
 pub(super) struct FileWriter<'a> {

@@ -5,12 +5,13 @@ use std::io;
 use rustix::io::Errno;
 
 use crate::error::Result;
-use crate::fs::{Attribute, Handle, Strays};
+use crate::fs::{Attribute, Strays};
 use crate::restore::Overwrite;
 use crate::restore::job::Job;
 use crate::restore::plan::PlannedItem;
 use crate::restore::target::{Target, nodes};
 use crate::snapshot::Body;
+use crate::sys::Handle;
 
 /// Writes one such entry. Returns false if that failed, which has then been recorded.
 pub(super) fn write(job: &Job<'_>, target: &mut Target, item: &PlannedItem) -> Result<bool> {

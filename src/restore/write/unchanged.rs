@@ -5,11 +5,12 @@ use std::os::fd::AsFd;
 
 use super::FileWriter;
 use crate::error::Result;
-use crate::fs::{Handle, Status, Strays, same_content};
+use crate::fs::{Strays, same_content};
 use crate::repo::TreeReader;
 use crate::restore::plan::PlannedItem;
 use crate::restore::target::Target;
 use crate::snapshot::{Body, Entry};
+use crate::sys::{Handle, Status};
 
 const OWNER_WRITES: u32 = 0o200;
 

@@ -6,13 +6,13 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
 use super::batch::{PendingFile, Stage};
-use crate::common::close;
 use crate::error::{Error, Result};
-use crate::fs::{Handle, Strays, same_content};
+use crate::fs::{Strays, same_content};
 use crate::repo::{ChunkSink, Piece, TreeReader};
 use crate::restore::job::Job;
 use crate::restore::target::{Cursor, Layout, nodes};
 use crate::snapshot::Content;
+use crate::sys::{Handle, close};
 
 /// Each thread that verifies has a cache of its own, and needs only lists of extents in it.
 const TREE_CACHE_LIMIT: usize = 4 << 20;

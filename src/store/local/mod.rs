@@ -18,8 +18,8 @@ use super::permissions::{Permissions, shuts_others_out};
 use super::{
     Bytes, Disk, FileKind, ListedFile, RealDisk, Store, StoreError, StoreResult, temporary_name,
 };
-use crate::common::close;
 use crate::runtime::parallel::lock;
+use crate::sys::close;
 
 /// The kernel writes folders back within seconds; one untouched for this long is on the disk.
 const SETTLED_AFTER: Duration = Duration::from_secs(600);

@@ -12,13 +12,12 @@ use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
 use seqbak::internal::{
     Deltas, Reporter, SnapshotFile, SourcePath, TarOptions, TarSummary, Time, WriteOptions,
-    import_tar, join_names,
+    import_tar, join_names, release_large_blocks,
 };
 use serde::Serialize;
 
 use self::restic::{ComparisonJson, FromRestic};
 use self::restic_source::ResticSourceArgs;
-use crate::cli::allocator::release_large_blocks;
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::filter_of;
 use crate::cli::output::Ui;

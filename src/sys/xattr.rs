@@ -7,7 +7,6 @@ use rustix::fs::{CWD, XattrFlags};
 use rustix::io::Errno;
 
 use crate::common::ByteString;
-use crate::snapshot::{LARGEST_XATTRS, Xattr};
 
 /// A file that is open, or one that must not be opened: a link, a FIFO or a device.
 #[derive(Clone, Copy)]
@@ -50,36 +49,23 @@ impl Handle<'_> {
         }
     }
 
-    /// All extended attributes, sorted by name.
-    pub fn xattrs(self) -> io::Result<Vec<Xattr>> {
-        let mut xattrs = Vec::new();
-        let mut total = 0;
-        for name in self.xattr_names()? {
-            let value = fetch(|buffer| match self {
-                Self::Open(fd) => rustix::fs::fgetxattr(fd, &name[..], buffer),
-                Self::Named(folder, file) => {
-                    rustix::fs::lgetxattr(by_proc(folder, file), &name[..], buffer)
-                }
-            });
-            match value {
-                // Listed, but gone since or without a value.
-                Err(Errno::NODATA | Errno::NOTSUP) => {}
-                value => xattrs.push(Xattr { name, value: ByteString(value?) }),
-            }
-            total += xattrs.last().map_or(0, |last| last.name.len() + last.value.len());
-            if total > LARGEST_XATTRS {
-                return Err(io::Error::other("they are above the limit of 4 MiB"));
-            }
+    /// `None` for one that was listed, but is gone since or has no value.
+    pub fn xattr(self, name: &[u8]) -> io::Result<Option<ByteString>> {
+        let value = fetch(|buffer| match self {
+            Self::Open(fd) => rustix::fs::fgetxattr(fd, name, buffer),
+            Self::Named(folder, file) => rustix::fs::lgetxattr(by_proc(folder, file), name, buffer),
+        });
+        match value {
+            Err(Errno::NODATA | Errno::NOTSUP) => Ok(None),
+            value => Ok(Some(ByteString(value?))),
         }
-        xattrs.sort();
-        Ok(xattrs)
     }
 
-    pub fn set_xattr(self, Xattr { name, value }: &Xattr) -> rustix::io::Result<()> {
+    pub fn set_xattr(self, name: &[u8], value: &[u8]) -> rustix::io::Result<()> {
         match self {
-            Self::Open(fd) => rustix::fs::fsetxattr(fd, &name[..], value, XattrFlags::empty()),
+            Self::Open(fd) => rustix::fs::fsetxattr(fd, name, value, XattrFlags::empty()),
             Self::Named(folder, file) => {
-                rustix::fs::lsetxattr(by_proc(folder, file), &name[..], value, XattrFlags::empty())
+                rustix::fs::lsetxattr(by_proc(folder, file), name, value, XattrFlags::empty())
             }
         }
     }

@@ -1,4 +1,25 @@
-//! Where a statically linked binary looks up hosts, users and groups.
+//! Settings of the C library: its allocator, and where a static binary looks up hosts, users and groups.
+
+/// Has each block of a megabyte or more given back to the system when it is freed.
+///
+/// glibc would keep them in the heap of the thread that made them. A command that starts new threads
+/// for each of many snapshots would then hold the memory of several.
+#[cfg(target_env = "gnu")]
+#[allow(unsafe_code)]
+pub fn release_large_blocks() {
+    use std::ffi::c_int;
+
+    const M_MMAP_THRESHOLD: c_int = -3;
+    // SAFETY: This is glibc's declaration. The function takes no pointer, and locks the heap itself.
+    unsafe extern "C" {
+        safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
+    }
+    // If it fails, the run only takes more memory.
+    mallopt(M_MMAP_THRESHOLD, 1_000_000);
+}
+
+#[cfg(not(target_env = "gnu"))]
+pub fn release_large_blocks() {}
 
 /// Keeps glibc to the sources that are built into it: the files in `/etc`, and DNS.
 ///
@@ -6,7 +27,7 @@
 /// That can crash if the two versions differ. This must be called before any thread is started.
 #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
 #[allow(unsafe_code)]
-pub fn use_built_in() {
+pub fn use_built_in_name_services() {
     use std::ffi::{c_char, c_int};
 
     // SAFETY: This is the declaration in glibc's nss.h.
@@ -22,4 +43,4 @@ pub fn use_built_in() {
 }
 
 #[cfg(not(all(target_env = "gnu", target_feature = "crt-static")))]
-pub fn use_built_in() {}
+pub fn use_built_in_name_services() {}

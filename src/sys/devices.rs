@@ -31,7 +31,7 @@ const DEEPEST_STACK: usize = 8;
 
 /// What matters about storage when many reads are to be under way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Storage {
+pub enum Storage {
     /// Each further read costs a seek.
     Spinning,
     /// An SSD, a virtual disk or memory.

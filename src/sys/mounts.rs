@@ -3,12 +3,11 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxAttributes, StatxFlags};
 
-use super::status::{Status, birth_time};
-use crate::repo::content_name;
-use crate::snapshot::{FileSystem, MAX_DEPTH};
+use super::Status;
 
 const BTRFS_MAGIC: u32 = 0x9123_683E;
 /// The inode number of every btrfs subvolume's top folder.
@@ -57,11 +56,15 @@ fn is_on_btrfs(parent: BorrowedFd<'_>, name: &[u8], status: &Status) -> bool {
 pub(super) fn magic_at(parent: BorrowedFd<'_>, name: &[u8]) -> Option<u32> {
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let folder = rustix::fs::openat(parent, name, flags, Mode::empty()).ok()?;
-    Some(rustix::fs::fstatfs(folder).ok()?.f_type as u32)
+    magic_of(folder.as_fd()).ok()
+}
+
+pub fn magic_of(folder: BorrowedFd<'_>) -> io::Result<u32> {
+    Ok(rustix::fs::fstatfs(folder)?.f_type as u32)
 }
 
 /// The type and the source, such as `nfs4 server:/export`, of what is mounted from `device`.
-fn mount_source(device: u64) -> Option<Vec<u8>> {
+pub fn mount_source(device: u64) -> Option<Vec<u8>> {
     let wanted = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
     let table = std::fs::read("/proc/self/mountinfo").ok()?;
     table.split(|&byte| byte == b'\n').find_map(|line| {
@@ -79,54 +82,14 @@ pub(super) fn mount_type(device: u64) -> Option<String> {
 }
 
 /// The UUID under which udev lists a block device.
-fn uuid_of(device: u64) -> Option<Vec<u8>> {
+pub fn uuid_of(device: u64) -> Option<Vec<u8>> {
     let mut links = std::fs::read_dir("/dev/disk/by-uuid").ok()?.flatten();
     let link =
         links.find(|link| Status::following(&link.path()).is_ok_and(|node| node.rdev == device))?;
     Some(link.file_name().into_vec())
 }
 
-/// When the top folder of the mount that holds `folder` was made, if the file system tells.
-fn birth_of_mount(folder: BorrowedFd<'_>) -> Option<Vec<u8>> {
-    let mut top = folder.try_clone_to_owned().ok()?;
-    for _ in 0..MAX_DEPTH {
-        if starts_file_system(top.as_fd()) {
-            break;
-        }
-        top = rustix::fs::openat(&top, "..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
-    }
-    let birth = birth_time(top.as_fd(), b"")?;
-    Some(format!("{}.{}", birth.seconds, birth.nanoseconds).into_bytes())
-}
-
-/// Bytes that tell the file system of `folder`, which is on `device`, from others of its type.
-fn file_system_name(folder: BorrowedFd<'_>, device: u64) -> io::Result<Vec<u8>> {
-    // Most file systems derive this from their UUID.
-    let fsid = rustix::fs::fstatvfs(folder)?.f_fsid;
-    // Network file systems have none.
-    if fsid == 0 {
-        return Ok(mount_source(device).unwrap_or_default());
-    }
-    // XFS, FAT and others give the device number, which the next disk in that slot gets too.
-    let is_device_number = fsid == device || fsid.rotate_left(32) == device;
-    if !is_device_number {
-        return Ok(fsid.to_le_bytes().to_vec());
-    }
-    match uuid_of(device).or_else(|| birth_of_mount(folder)) {
-        Some(name) => Ok(name),
-        // Nothing tells this disk from another, so it is never taken for one that was seen before.
-        None => Ok(getrandom::u64().map_err(io::Error::other)?.to_le_bytes().to_vec()),
-    }
-}
-
-impl FileSystem {
-    /// The file system that `folder` is on.
-    pub fn of(folder: BorrowedFd<'_>) -> io::Result<Self> {
-        let identity = Status::of(folder)?.identity;
-        let magic = rustix::fs::fstatfs(folder)?.f_type as u32;
-        let name = file_system_name(folder, identity.device)?;
-        let digest = content_name(&[&magic.to_le_bytes()[..], &name].concat());
-        let top_inode = starts_file_system(folder).then_some(identity.inode);
-        Ok(Self { id: digest.as_chunks().0[0], top_inode })
-    }
+/// Unmounts `folder`, even while it is in use. Only root may.
+pub fn detach_mount(folder: &Path) -> io::Result<()> {
+    Ok(rustix::mount::unmount(folder, rustix::mount::UnmountFlags::DETACH)?)
 }

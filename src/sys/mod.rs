@@ -1,0 +1,26 @@
+//! All that only Linux has: its system calls and flags, `/proc`, `/sys` and glibc's settings. The
+//! other folders keep to POSIX.
+
+mod devices;
+mod file_system_types;
+mod files;
+mod glibc;
+mod mounts;
+pub mod page_cache;
+pub mod process;
+mod status;
+mod xattr;
+
+pub use devices::Storage;
+pub use file_system_types::{is_on_proc, is_on_shared_file_system, pseudo_type};
+pub use files::{
+    HANDLE_ONLY, KEEP_ACCESS_TIME, chmod_at, close, data_from, hole_from, rename_unless_taken,
+    sync_file_system,
+};
+pub use glibc::{release_large_blocks, use_built_in_name_services};
+pub use mounts::{
+    detach_mount, is_mount_point, is_subvolume, is_subvolume_placeholder, magic_of, mount_source,
+    starts_file_system, uuid_of,
+};
+pub use status::{Identity, Status, birth_time};
+pub use xattr::Handle;
