@@ -10,12 +10,9 @@ use std::sync::Arc;
 use crate::chunker::Chunker;
 use crate::error::Result;
 use crate::ingest::{Block, BlockPool, Feed};
-use crate::runtime::{Pending, Workers};
+use crate::runtime::{Pending, Workers, memory};
 use crate::sys::page_cache::CacheFootprint;
 use crate::sys::{Status, data_from, hole_from};
-
-/// About this much of one file is asked for at once.
-const BYTES_UNDER_WAY: usize = 6 << 20;
 
 /// Reads a file from an offset on.
 pub(super) struct ReadAt<'a> {
@@ -135,7 +132,7 @@ impl<'a> Parts<'a> {
             && is_long
             && is_worth_threads
         {
-            let most_under_way = BYTES_UNDER_WAY.div_ceil(self.blocks.capacity());
+            let most_under_way = memory::LARGE_FILE_BLOCKS.div_ceil(self.blocks.capacity());
             while self.under_way.len() < most_under_way && !self.unrequested.is_empty() {
                 let range = self.next_request();
                 let file = self.open.file.clone();

@@ -18,7 +18,7 @@ use crate::common::ByteString;
 use crate::error::Result;
 use crate::fs::{ItemHandle, ReadConcurrency, ScannedItem, WaitWatch};
 use crate::ingest::{Block, BlockPool, Feed};
-use crate::runtime::{Cancel, Pending, Workers};
+use crate::runtime::{Cancel, Pending, Workers, memory};
 use crate::snapshot::{Body, Content, Xattr};
 use crate::sys::page_cache::CacheFootprint;
 use crate::sys::{Handle, Status};
@@ -28,8 +28,6 @@ use crate::sys::{Handle, Status};
 const FILES_UNDER_WAY: usize = 1024;
 /// After this many groups in a row without a wait, the files are taken to be cached.
 const GROUPS_THAT_SHOW_A_CACHE: usize = 2;
-/// The memory for groups that are under way, for each thread.
-const BYTES_PER_THREAD: usize = 1 << 20;
 
 /// A file that has been read whole, and did not change meanwhile.
 struct SmallFile {
@@ -162,7 +160,8 @@ impl<'a> SmallFiles<'a> {
         if !self.reader.waits.is_worth_threads() {
             return self.under_way.is_empty();
         }
-        self.under_way.len() * self.reader.blocks.capacity() < BYTES_PER_THREAD * self.threads
+        self.under_way.len() * self.reader.blocks.capacity()
+            < memory::SMALL_FILES_PER_THREAD * self.threads
     }
 
     /// Whether the next file can be had without waiting.

@@ -4,10 +4,8 @@ use std::io::{self, Read, Write};
 
 use crate::error::Error;
 use crate::repo::TreeReader;
+use crate::runtime::memory;
 use crate::snapshot::{Content, FilePart, FileSource, ReadAhead};
-
-/// The most file data that a dump holds in memory.
-pub(super) const MEMORY_LIMIT: u64 = 80 << 20;
 
 /// Why a dump stopped. The two are told apart because a closed pipe is no fault of the repository.
 #[derive(Debug, thiserror::Error)]
@@ -31,7 +29,7 @@ pub fn dump_file(
     content: &Content,
     out: &mut dyn Write,
 ) -> Result<(), DumpError> {
-    let mut file = ReadAhead::of_file(trees, content, 0, MEMORY_LIMIT)?;
+    let mut file = ReadAhead::of_file(trees, content, 0, memory::DUMP_QUEUE)?;
     write_content(&mut file, trees, Holes::WriteZeros, out)
 }
 

@@ -3,11 +3,8 @@
 use crate::common::Time;
 use crate::error::Result;
 use crate::repo::{Repository, SnapshotId, TreeReader};
-use crate::runtime::Phase;
+use crate::runtime::{Phase, memory};
 use crate::snapshot::{Entry, SnapshotFile, lookup_path, read_beside_prune};
-
-/// A look-up needs few frames of each snapshot, and the caller may hold another reader.
-const TREE_CACHE_LIMIT: usize = 12 << 20;
 
 /// The content that a path had in some snapshots in a row.
 pub struct PathVersion {
@@ -54,7 +51,7 @@ fn look_up(
     let reporter = &repository.context.reporter;
     reporter.phase(Phase::Searching);
     reporter.expect(snapshots.len() as u64);
-    let mut trees = TreeReader::with_cache_limit(repository, TREE_CACHE_LIMIT)?;
+    let mut trees = TreeReader::with_cache_limit(repository, memory::SHARED_TREE_FRAMES)?;
     let mut found = PathVersions::default();
     for snapshot in snapshots {
         repository.context.cancel.check()?;

@@ -7,11 +7,8 @@ use super::plan::{CopyPlan, CopyStep};
 use crate::error::{Error, Result};
 use crate::ingest::{Change, Feed};
 use crate::repo::{ChunkQueue, Repository, TreeReader};
+use crate::runtime::memory;
 use crate::snapshot::{EarlierFiles, FilePart, ReadAhead, SnapshotFile};
-
-// These are lower than other readers' limits, since the target's pipeline needs memory too.
-const DATA_MEMORY_LIMIT: u64 = 26 << 20;
-const TREE_CACHE_LIMIT: usize = 12 << 20;
 
 /// Feeds the tree of `snapshot`. The `guide` is a similar snapshot that has been copied before.
 pub(super) fn feed(
@@ -22,11 +19,11 @@ pub(super) fn feed(
     guide: Option<Copied<&SnapshotFile>>,
     earlier_files: EarlierFiles<'_>,
 ) -> Result<()> {
-    let target_trees = TreeReader::with_cache_limit(to, TREE_CACHE_LIMIT)?;
+    let target_trees = TreeReader::with_cache_limit(to, memory::SHARED_TREE_FRAMES)?;
     let plan = CopyPlan::new(snapshot, guide, target_trees, earlier_files)?;
     let mut source = Source {
-        steps: ReadAhead::new(plan, ChunkQueue::new(from, DATA_MEMORY_LIMIT)),
-        trees: TreeReader::with_cache_limit(from, TREE_CACHE_LIMIT)?,
+        steps: ReadAhead::new(plan, ChunkQueue::new(from, memory::COPY_QUEUE)),
+        trees: TreeReader::with_cache_limit(from, memory::SHARED_TREE_FRAMES)?,
     };
     feed.enter(snapshot.root.name.clone())?;
     while let Some(step) = source.steps.next_item(&mut source.trees)? {

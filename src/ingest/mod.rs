@@ -25,11 +25,8 @@ pub use stream::{CancellableRead, Stream};
 use crate::error::Result;
 use crate::repo::{ChunkKind, Repository, Writer};
 use crate::runtime::parallel::{join, spawn};
-use crate::runtime::{Cancel, Pending};
+use crate::runtime::{Cancel, Pending, memory};
 use feed::{Batch, Event, HashJob};
-
-/// The file data in the pipeline, for each thread that hashes, the producer and the assembler.
-const BYTES_UNDER_WAY_PER_THREAD: usize = 1536 << 10;
 
 /// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.
 pub fn ingest(
@@ -42,7 +39,7 @@ pub fn ingest(
     let blocks = BlockPool::new(&chunker);
     let abandoned = &Cancel::default();
     // Fewer batches are allowed where chunks are huge.
-    let most_bytes = (threads + 2) * BYTES_UNDER_WAY_PER_THREAD;
+    let most_bytes = (threads + 2) * memory::BATCHES_PER_THREAD;
     let most_batches = most_bytes.div_ceil(blocks.capacity());
     std::thread::scope(|scope| {
         let deltas = DeltaWriter::start(scope, writer)?;

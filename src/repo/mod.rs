@@ -70,6 +70,8 @@ pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece};
 pub use set_aside::SetAsideFile;
 pub use write::delta_encoder::{Candidate, DeltaEncoder, NewDelta};
 pub use write::options::{Deltas, WriteOptions};
+#[cfg(test)]
+pub use write::writer::LOCAL_UPLOADERS;
 pub use write::writer::{FRAME_BYTES, Writer, Written};
 
 use crate::chunker::Chunker;

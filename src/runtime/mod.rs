@@ -2,6 +2,7 @@
 
 mod cancel;
 mod context;
+pub mod memory;
 pub mod parallel;
 mod pending;
 mod reporter;

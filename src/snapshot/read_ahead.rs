@@ -10,9 +10,7 @@ use bytes::Bytes;
 use super::{Content, Extent, Extents};
 use crate::error::{Error, Result};
 use crate::repo::{ChunkQueue, TreeReader};
-
-/// The most memory for the items and holes that have been looked at, and not yet handed out.
-const LOOKAHEAD_BYTES: usize = 8 << 20;
+use crate::runtime::memory;
 
 /// Tells a [`ReadAhead`] which files are going to be read.
 pub trait FileSource {
@@ -93,7 +91,7 @@ impl<'a> ReadAhead<'a, OneFile> {
         trees: &mut TreeReader<'a>,
         content: &Content,
         offset: u64,
-        memory_limit: u64,
+        memory_limit: usize,
     ) -> Result<Self> {
         let source = OneFile(Some(Extents::starting_at(content, offset)));
         let mut reader = Self::new(source, ChunkQueue::new(trees.repository, memory_limit));
@@ -150,7 +148,7 @@ impl<'a, S: FileSource> ReadAhead<'a, S> {
 
     fn is_full(&self) -> bool {
         let slot_weight = self.slots.len() * size_of::<Slot<S::Item>>();
-        self.chunks.is_full() || self.item_weight + slot_weight >= LOOKAHEAD_BYTES
+        self.chunks.is_full() || self.item_weight + slot_weight >= memory::UPCOMING_FILES
     }
 
     fn look_ahead(&mut self, trees: &mut TreeReader<'_>) {

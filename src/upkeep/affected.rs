@@ -10,14 +10,13 @@ use tempfile::SpooledTempFile;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};
 use crate::repo::{DamagedPack, Repository, SnapshotId, record};
+use crate::runtime::memory;
 use crate::runtime::parallel::lock;
 use crate::snapshot::SnapshotFile;
 use crate::usage::UsageScan;
 
 /// For each snapshot, all affected paths are counted and this many are listed.
 const LISTED_PATHS: usize = 1000;
-/// The compressed lists move from memory to a temporary file at this size.
-const LISTS_IN_MEMORY: usize = 16 << 20;
 
 /// A path that cannot be restored whole.
 #[derive(Debug, Serialize, Deserialize)]
@@ -47,7 +46,10 @@ pub struct Affected {
 
 impl Default for Affected {
     fn default() -> Self {
-        Self { snapshots: Vec::new(), lists: Mutex::new(SpooledTempFile::new(LISTS_IN_MEMORY)) }
+        Self {
+            snapshots: Vec::new(),
+            lists: Mutex::new(SpooledTempFile::new(memory::AFFECTED_PATHS)),
+        }
     }
 }
 

@@ -11,9 +11,9 @@ use crate::repo::{
     ChunkEntry, ChunkId, ChunkSink, ChunkWindow, Destination, FRAME_BYTES, Frame, PackKind, Piece,
     Repository, wrong_length,
 };
+use crate::runtime::memory;
 use crate::runtime::parallel::lock;
 
-const MEMORY_LIMIT: usize = 32 << 20;
 /// Roughly the memory that the cache needs for a chunk, apart from its bytes.
 const WEIGHT_PER_CHUNK: usize = 128;
 
@@ -28,7 +28,7 @@ pub(super) struct ChunkCache {
 
 impl ChunkCache {
     pub fn new(repository: &'static Repository) -> Self {
-        Self { repository, chunks: WeightedCache::new(MEMORY_LIMIT) }
+        Self { repository, chunks: WeightedCache::new(memory::MOUNT_CHUNKS) }
     }
 
     /// A chunk that is expected to be `len` bytes long.

@@ -8,6 +8,7 @@ use lru::LruCache;
 use super::chunk_cache::ChunkCache;
 use crate::error::Result;
 use crate::repo::{FRAME_BYTES, Repository, TreeReader};
+use crate::runtime::memory;
 use crate::snapshot::{Content, Extents, FilePart, OneFile, ReadAhead};
 
 /// A program that has read this much from the start of a file will probably read it all.
@@ -19,7 +20,6 @@ const LARGEST_JUMP: u64 = 1 << 20;
 /// How many files' streaks are followed.
 const MOST_STREAKS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const MOST_STREAMS: usize = 2;
-const STREAM_MEMORY_LIMIT: u64 = 40 << 20;
 /// A stream makes way for another once it has served none of this many reads.
 const IDLE_AFTER_READS: u64 = 64;
 
@@ -154,7 +154,7 @@ impl Stream {
         let first_extent = Extents::starting_at(content, offset).next(trees)?;
         Ok(Self {
             node,
-            parts: ReadAhead::of_file(trees, content, offset, STREAM_MEMORY_LIMIT)?,
+            parts: ReadAhead::of_file(trees, content, offset, memory::MOUNT_QUEUE)?,
             part: FilePart::Hole(0),
             part_start: first_extent.map_or(offset, |(start, _)| start),
             last_used: 0,

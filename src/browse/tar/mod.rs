@@ -11,9 +11,10 @@ use pax::PaxRecords;
 use sparse::SparseMap;
 use tar::{EntryType, Header};
 
-use super::dump::{DumpError, Holes, MEMORY_LIMIT, write_content};
+use super::dump::{DumpError, Holes, write_content};
 use crate::common::ByteString;
 use crate::repo::{ChunkQueue, TreeReader};
+use crate::runtime::memory;
 use crate::snapshot::{Body, Entry, ReadAhead};
 
 const BLOCK_BYTES: usize = 512;
@@ -31,7 +32,7 @@ pub fn dump_tar(
     out: &mut dyn Write,
 ) -> Result<(), DumpError> {
     let repository = trees.repository;
-    let chunks = ChunkQueue::new(repository, MEMORY_LIMIT);
+    let chunks = ChunkQueue::new(repository, memory::DUMP_QUEUE);
     let mut members = ReadAhead::new(Members::new(top, path), chunks);
     while let Some(member) = members.next_item(trees)? {
         let Some(kind) = entry_type(&member) else {

@@ -10,10 +10,12 @@ use super::index::{BlobCopy, Index};
 use super::repository::{LARGEST_DOCUMENT, ResticRepository, decompress};
 use super::tree::{Node, parse_tree};
 use crate::error::{Result, damaged};
+use crate::runtime::memory;
 
 /// The trees of one backup lie together, so a remote pack is read in pages of this size for them.
 const TREE_PAGE_BYTES: u64 = 256 << 10;
-const CACHED_TREE_PAGES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const CACHED_TREE_PAGES: NonZeroUsize =
+    NonZeroUsize::new(memory::RESTIC_TREE_PAGES / TREE_PAGE_BYTES as usize).unwrap();
 
 /// A blob, and the copy of it that is tried first.
 #[derive(Clone, Copy)]

@@ -37,15 +37,13 @@ use super::totals::fill_in_totals;
 use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, PackId, Repository, SnapshotId, TreeReader, WriteOptions, Writer};
-use crate::runtime::{Phase, Workers};
+use crate::runtime::{Phase, Workers, memory};
 use crate::snapshot::{
     EarlierFiles, EntryCounts, FinishedFolders, History, NewSnapshot, Omissions, Snapshot,
     SnapshotFile,
 };
 use crate::transaction::{Reading, Transaction, Tree};
 use crate::usage::sound_snapshots;
-
-const TREE_CACHE_LIMIT: usize = 12 << 20;
 
 /// What has become of one of restic's snapshots.
 #[derive(Debug)]
@@ -240,7 +238,7 @@ fn store_tree(
     let places = sources::place(&mut source_trees, root, &mut snapshot.sources, original.places)?;
 
     let guide = imports.guide(&snapshot);
-    let target_trees = TreeReader::with_cache_limit(target, TREE_CACHE_LIMIT)?;
+    let target_trees = TreeReader::with_cache_limit(target, memory::SHARED_TREE_FRAMES)?;
     let ancestors = sources::ancestors(&snapshot.sources);
     let new = NewSnapshot {
         hostname: &original.outline.hostname,
@@ -256,7 +254,7 @@ fn store_tree(
         std::thread::scope(|scope| {
             let workers = Workers::start(scope, "restic", blobs.source.readers());
             let steps = BlobReadAhead::new(&mut plan, blobs, workers)?;
-            let target_trees = TreeReader::with_cache_limit(target, TREE_CACHE_LIMIT)?;
+            let target_trees = TreeReader::with_cache_limit(target, memory::SHARED_TREE_FRAMES)?;
             feed::feed(feed, steps, target_trees, &mut omissions)
         })
     };

@@ -10,10 +10,8 @@ use super::id::ResticId;
 use super::plan::{Plan, Step};
 use super::splice::Piece;
 use crate::error::{Error, Result};
-use crate::runtime::{Pending, Workers};
+use crate::runtime::{Pending, Workers, memory};
 
-/// One batch is fed while the next is read.
-const BATCH_BYTES: u64 = 16 << 20;
 const BATCH_STEPS: usize = 4096;
 /// A request takes in further blobs until they decode to this much.
 const REQUEST_BYTES: u64 = 2 << 20;
@@ -96,7 +94,7 @@ impl<'a, 'p> BlobReadAhead<'a, 'p> {
         let mut steps = VecDeque::new();
         let mut wanted: HashMap<ResticId, Blob> = HashMap::default();
         let mut bytes = 0;
-        while bytes < BATCH_BYTES
+        while bytes < memory::RESTIC_BATCH as u64
             && steps.len() < BATCH_STEPS
             && let Some(step) = self.plan.next()?
         {

@@ -25,6 +25,7 @@ use crate::repo::{
     Candidate, ChunkEntry, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, FRAME_BYTES, NewDelta,
     PackId, PackKind, Presence, Repository, TreeReader, Writer,
 };
+use crate::runtime::memory;
 use crate::snapshot::Content;
 
 /// A shorter chunk would hardly be larger than the id of its base.
@@ -34,8 +35,6 @@ const MISSES_BEFORE_BACKING_OFF: u64 = 4;
 /// ...and only one chunk in this many is tried, until a duplicate or a delta turns up.
 const TRY_ONE_IN: u64 = 16;
 const MOST_CANDIDATES: usize = 8;
-/// Only the lists of one file are read at a time.
-const TREE_CACHE_LIMIT: usize = 8 << 20;
 
 /// The whole chunks at the position in the old data.
 #[derive(Default)]
@@ -103,7 +102,7 @@ impl<'a> DeltaWriter<'a> {
         Ok(Some(Self {
             repository,
             base_packs,
-            trees: TreeReader::with_cache_limit(repository, TREE_CACHE_LIMIT)?,
+            trees: TreeReader::with_cache_limit(repository, memory::DELTA_LIST_FRAMES)?,
             guide: None,
             trail: Trail::Lost,
             fetcher: BaseFetcher::start(scope, repository, options.deltas),

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, TransactionBehavior};
 
+use crate::runtime::memory;
+
 const SCHEMA_VERSION: i64 = 1;
 const SCHEMA: &str = "
     CREATE TABLE packs (no INTEGER PRIMARY KEY, data BLOB NOT NULL);
@@ -64,7 +66,8 @@ pub(super) fn connect(storage: IndexStorage<'_>) -> IndexResult<Connection> {
     };
     db.busy_timeout(BUSY_TIMEOUT)?;
     db.set_prepared_statement_cache_capacity(32);
-    db.execute_batch("PRAGMA page_size = 8192; PRAGMA cache_size = -8192;")?;
+    let cache_kib = memory::SQLITE_PAGES >> 10;
+    db.execute_batch(&format!("PRAGMA page_size = 8192; PRAGMA cache_size = -{cache_kib};"))?;
     if let IndexStorage::File(_) = storage {
         use_write_ahead_log(&db)?;
     }

@@ -8,9 +8,10 @@ use foldhash::{HashMap, HashSet};
 use super::db::{FRAMES, IndexError, IndexResult, PACKS};
 use super::{ChunkLocation, Frame, FrameKey, Index, Pack, runs};
 use crate::repo::{ChunkId, PackKind};
+use crate::runtime::memory;
 
-/// About 15 MB.
-const RECENT_IDS: usize = 220_000;
+/// Each takes about 70 bytes.
+const RECENT_IDS: usize = memory::RECENT_IDS / 70;
 
 /// The frames that were looked up last, with their chunks.
 #[derive(Default)]

@@ -15,11 +15,9 @@ use crate::repo::{
     PackId, Repository,
 };
 use crate::runtime::parallel::{BufferPool, lock, worker_stopped};
-use crate::runtime::{Pending, Workers};
+use crate::runtime::{Pending, Workers, memory};
 use crate::sys::page_cache::PathFootprint;
 
-/// The most memory for decoded frames, those that are being decoded ahead included.
-const CACHE_BYTES: usize = 32 << 20;
 const PACKS_LEFT_IN_PAGE_CACHE: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 
 enum State {
@@ -115,7 +113,7 @@ impl<'a> BaseReader<'a> {
         Self {
             repository,
             loader: Arc::new(loader),
-            frames: WeightedCache::new(CACHE_BYTES),
+            frames: WeightedCache::new(memory::BASE_FRAMES),
             downloads: None,
             decoders: Workers::default(),
             downloaders: Workers::default(),
@@ -165,7 +163,7 @@ impl<'a> BaseReader<'a> {
         // A frame that is still to come must outlast those that have been used since it was asked for.
         let is_there = self.frames.get(&frame.key()).is_some();
         // The frames ahead must not push out those in use.
-        if is_there || frame.raw_len > CACHE_BYTES as u64 / 12 {
+        if is_there || frame.raw_len > memory::BASE_FRAMES as u64 / 12 {
             return;
         }
         let load = self.prepare_load(frame);

@@ -10,10 +10,11 @@ use crate::error::{Error, Result};
 use crate::repo::{
     ChunkEntry, ChunkLocation, ChunkSink, ChunkWindow, Destination, FrameKey, Piece, Repository,
 };
+use crate::runtime::memory;
 use crate::runtime::parallel::lock;
 
-/// How many deltas are sorted together: those of about 16 GB of changed chunks, in 48 MB.
-const LONGEST_LIST: usize = 1 << 20;
+/// How many deltas are sorted together. Each takes 48 bytes of the list.
+const LONGEST_LIST: usize = memory::SORTED_DELTAS / 48;
 /// How many deltas are tried out in one window.
 const DELTAS_PER_WINDOW: usize = 1 << 16;
 

@@ -10,8 +10,8 @@ use foldhash::HashMap;
 use crate::common::WeightedCache;
 use crate::error::Result;
 use crate::repo::{Frame, FrameKey, FrameRange, Repository};
+use crate::runtime::memory;
 
-const CACHE_BYTES: usize = 40 << 20;
 /// A download counts as at least this large, which bounds their number.
 const LEAST_WEIGHT: usize = 64 << 10;
 
@@ -46,7 +46,7 @@ pub(super) struct Downloads {
 
 impl Downloads {
     pub fn new() -> Self {
-        Self { kept: WeightedCache::new(CACHE_BYTES), first_frames: HashMap::default() }
+        Self { kept: WeightedCache::new(memory::BASE_DOWNLOADS), first_frames: HashMap::default() }
     }
 
     /// The download that has a frame. It is then the last to be dropped.

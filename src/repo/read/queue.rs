@@ -9,10 +9,11 @@ use foldhash::HashSet;
 use super::window::{ChunkSink, ChunkWindow, Destination, Piece};
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, FrameKey, Repository};
+use crate::runtime::memory;
 use crate::runtime::parallel::lock;
 
-/// How many chunks are worth queueing: about a gigabyte of a large file, in 9 MB of memory.
-const LONGEST_QUEUE: usize = 1 << 16;
+/// How many chunks are worth queueing.
+const LONGEST_QUEUE: usize = memory::QUEUE_LIST / size_of::<QueuedChunk>();
 /// The first window is small, for a reader that soon stops. Each later one is twice as large, up to
 /// enough frames to keep all threads busy.
 const FIRST_WINDOW_BYTES: u64 = 4 << 20;
@@ -44,7 +45,8 @@ pub struct ChunkQueue<'a> {
 }
 
 impl<'a> ChunkQueue<'a> {
-    pub fn new(repository: &'a Repository, memory_limit: u64) -> Self {
+    pub fn new(repository: &'a Repository, memory_limit: usize) -> Self {
+        let memory_limit = memory_limit as u64;
         Self { repository, chunks: VecDeque::new(), memory_limit, window_bytes: FIRST_WINDOW_BYTES }
     }
 

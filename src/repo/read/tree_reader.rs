@@ -11,9 +11,8 @@ use crate::repo::{
     ChunkId, ChunkKind, ChunkLocation, Decoded, Frame, FrameDecoder, FrameKey, FrameRange,
     Repository,
 };
+use crate::runtime::memory;
 use crate::store::FileKind;
-
-const DEFAULT_CACHE_BYTES: usize = 40 << 20;
 
 /// Reads the chunks that hold folders and lists of extents.
 ///
@@ -30,7 +29,7 @@ pub struct TreeReader<'a> {
 
 impl<'a> TreeReader<'a> {
     pub fn new(repository: &'a Repository) -> Result<Self> {
-        Self::with_cache_limit(repository, DEFAULT_CACHE_BYTES)
+        Self::with_cache_limit(repository, memory::TREE_FRAMES)
     }
 
     /// A reader that keeps at most about `cache_limit` bytes of frames.

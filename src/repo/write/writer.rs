@@ -25,7 +25,7 @@ const FRAME_DELTAS: usize = 1024;
 const QUEUED_FRAMES: usize = 2;
 /// How many may wait for an earlier one, so that a slow frame leaves no thread idle.
 const EARLY_FRAMES: usize = 1;
-const LOCAL_UPLOADERS: usize = 3;
+pub const LOCAL_UPLOADERS: usize = 3;
 const REMOTE_UPLOADERS: usize = 4;
 
 /// How much a writer has added to the repository.

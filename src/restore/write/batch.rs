@@ -8,13 +8,10 @@ use crate::common::ByteString;
 use crate::repo::{ChunkId, ChunkWindow, Destination};
 use crate::restore::plan::PlannedItem;
 use crate::restore::target::{Cursor, FolderNumber, Layout, nodes};
+use crate::runtime::memory;
 use crate::runtime::parallel::lock;
 use crate::snapshot::Entry;
 use crate::sys::Status;
-
-/// A batch is written once it takes this much memory. That is some 250,000 small files, or 24 GB of
-/// large ones.
-const LARGEST_BATCH: usize = 100 << 20;
 
 /// How far the writing of a file has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,7 +98,7 @@ pub(super) struct Batch {
 
 impl Batch {
     pub fn is_full(&self) -> bool {
-        self.files_weight + self.chunks.weight() >= LARGEST_BATCH
+        self.files_weight + self.chunks.weight() >= memory::RESTORE_BATCH
     }
 
     pub fn begin_file(&mut self, PlannedItem { folder, entry, existing }: PlannedItem) {

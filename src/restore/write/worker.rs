@@ -11,11 +11,9 @@ use crate::fs::{Strays, same_content};
 use crate::repo::{ChunkSink, Piece, TreeReader};
 use crate::restore::job::Job;
 use crate::restore::target::{Cursor, Layout, nodes};
+use crate::runtime::memory;
 use crate::snapshot::Content;
 use crate::sys::{Handle, close};
-
-/// Each thread that verifies has a cache of its own, and needs only lists of extents in it.
-const TREE_CACHE_LIMIT: usize = 4 << 20;
 
 /// Why one file cannot be finished.
 pub(super) enum FileError {
@@ -139,9 +137,10 @@ impl<'a> Worker<'a> {
     fn verify(&mut self, handle: &File, content: &Content) -> Result<(), FileError> {
         let trees = match &mut self.trees {
             Some(trees) => trees,
-            none => {
-                none.insert(TreeReader::with_cache_limit(self.job.repository, TREE_CACHE_LIMIT)?)
-            }
+            none => none.insert(TreeReader::with_cache_limit(
+                self.job.repository,
+                memory::VERIFY_LIST_FRAMES,
+            )?),
         };
         if !same_content(trees, handle, content)? {
             return Err(io::Error::other("what was read back differs from what was written").into());

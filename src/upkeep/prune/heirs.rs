@@ -2,8 +2,8 @@
 
 use crate::common::WeightedCache;
 use crate::repo::{Candidate, ChunkId};
+use crate::runtime::memory;
 
-const MEMORY_LIMIT: usize = 16 << 20;
 /// Cuts move, so it can take several chunks to cover what one base held.
 const MOST_HEIRS_OF_A_BASE: usize = 3;
 
@@ -14,7 +14,7 @@ pub(super) struct Heirs {
 
 impl Heirs {
     pub fn new() -> Self {
-        Self { by_base: WeightedCache::new(MEMORY_LIMIT) }
+        Self { by_base: WeightedCache::new(memory::HEIRS) }
     }
 
     pub fn of(&mut self, base: &ChunkId) -> Option<&[Candidate]> {

@@ -12,8 +12,7 @@ use crate::repo::{
     BaseReader, Candidate, ChunkId, ChunkKind, ChunkLocation, ChunkQueue, DeltaEncoder, FrameKey,
     ListedDelta, NewDelta, PackId, PackKind, WriteOptions, Writer,
 };
-
-const QUEUE_MEMORY_LIMIT: u64 = 16 << 20;
+use crate::runtime::memory;
 
 /// About how many bytes of chunks are rebased on trial, to see what that gives.
 const SAMPLE_BYTES: u64 = 64 << 20;
@@ -116,7 +115,7 @@ impl Rebase<'_, '_> {
         let repository = self.writer.repository();
         let reporter = &repository.context.reporter;
         reporter.expect(list.iter().map(|delta| u64::from(delta.chunk.len)).sum());
-        let mut queue = ChunkQueue::new(repository, QUEUE_MEMORY_LIMIT);
+        let mut queue = ChunkQueue::new(repository, memory::REBASE_QUEUE);
         let mut unqueued = list.iter();
         for delta in list {
             while !queue.is_full()

@@ -6,10 +6,10 @@ use foldhash::HashSet;
 use super::Repair;
 use crate::error::Result;
 use crate::repo::{ChunkEntry, ChunkKind, ChunkQueue, FrameKey, PackKind, WriteOptions};
+use crate::runtime::memory;
 
 /// The most chunks to store in one go.
 const LONGEST_LIST: usize = 1 << 16;
-const QUEUE_MEMORY_LIMIT: u64 = 32 << 20;
 
 impl Repair<'_> {
     /// Returns whether it stored any base.
@@ -56,7 +56,7 @@ impl Repair<'_> {
         if chunks.is_empty() {
             return Ok(0);
         }
-        let mut queue = ChunkQueue::new(self.repository, QUEUE_MEMORY_LIMIT);
+        let mut queue = ChunkQueue::new(self.repository, memory::REPAIR_QUEUE);
         for chunk in chunks {
             queue.push(chunk.id, chunk.len.into())?;
         }

@@ -6,10 +6,8 @@ use crate::error::Result;
 use crate::fs::{ExcludePatterns, Exclusions, Marker};
 use crate::parse::Pattern;
 use crate::repo::{ChunkQueue, TreeReader};
+use crate::runtime::memory;
 use crate::snapshot::{Content, Entry, Extents, find_child};
-
-/// Enough to read one chunk of a marker.
-const QUEUE_MEMORY_LIMIT: u64 = 1 << 20;
 
 /// What a rewrite takes out.
 pub struct RewriteRules {
@@ -83,7 +81,7 @@ fn starts_with(trees: &mut TreeReader<'_>, content: &Content, header: &[u8]) -> 
         // A header is text, so it is never in a hole.
         let Some((_, extent)) = extents.next(trees)? else { return Ok(false) };
         let Some(id) = extent.id else { return Ok(false) };
-        let mut queue = ChunkQueue::new(trees.repository, QUEUE_MEMORY_LIMIT);
+        let mut queue = ChunkQueue::new(trees.repository, memory::MARKER_QUEUE);
         queue.push(id, extent.len)?;
         start.extend_from_slice(&queue.pop()?);
     }

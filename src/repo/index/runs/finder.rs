@@ -3,8 +3,9 @@
 use rusqlite::Connection;
 
 use super::filter::{self, Block};
-use super::run::{FILTER_BUDGET, MISSING, Run};
+use super::run::{MISSING, Run};
 use crate::repo::index::db::IndexResult;
+use crate::runtime::memory;
 
 struct KnownRun {
     run: Run,
@@ -55,7 +56,7 @@ impl Finder {
         let runs = Run::all(db)?;
         let mut loaded = std::mem::take(&mut self.runs);
         loaded.retain(|known| runs.contains(&known.run));
-        let mut budget = FILTER_BUDGET;
+        let mut budget = memory::INDEX_FILTERS as u64;
         for run in runs.into_iter().rev() {
             let position = loaded.iter().position(|known| known.run == run);
             let known = position.map(|position| loaded.swap_remove(position));

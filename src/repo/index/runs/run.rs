@@ -8,6 +8,7 @@ use rusqlite::Connection;
 use super::filter::{self, BLOCK_LEN, Block};
 use crate::repo::index::db::{BLOCKS, IndexError, IndexResult, RUNS, bump};
 use crate::repo::index::rows::take;
+use crate::runtime::memory;
 
 const KEY_LEN: usize = 12;
 const KEYS_PER_BUCKET: u64 = 192;
@@ -15,8 +16,6 @@ const KEYS_PER_BUCKET: u64 = 192;
 const ROWS_PER_RUN: i64 = 1 << 32;
 const FIRST_FILTER_ROW: i64 = ROWS_PER_RUN / 2;
 const BLOCKS_PER_PIECE: usize = 1 << 13;
-/// The most memory for all filters together. A run whose filter does not fit is asked in SQLite.
-pub(super) const FILTER_BUDGET: u64 = 48 << 20;
 pub(super) const MISSING: IndexError = IndexError::Corrupt("a block of keys is missing");
 
 /// Says that a frame holds a chunk whose id has this prefix.
@@ -119,7 +118,7 @@ impl<'a> RunWriter<'a> {
             buckets: most_keys.div_ceil(KEYS_PER_BUCKET).max(1),
             filter_blocks: filter::blocks_for(most_keys),
         };
-        if run.filter_bytes() > FILTER_BUDGET {
+        if run.filter_bytes() > memory::INDEX_FILTERS as u64 {
             run.filter_blocks = 0;
         }
         let piece = vec![Block::default(); BLOCKS_PER_PIECE.min(run.filter_blocks as usize)];

@@ -7,9 +7,8 @@ use super::frames::FrameList;
 use crate::error::Result;
 use crate::repo::read::copies::{CopyChooser, Recipe};
 use crate::repo::{ChunkLocation, FrameKey};
+use crate::runtime::memory;
 
-/// The most memory for the deltas of one plan, and for the bases that are held for them.
-const DELTA_MEMORY_LIMIT: usize = 24 << 20;
 /// Roughly what is allocated for a delta, apart from its own bytes and those of its bases.
 const WEIGHT_PER_DELTA: usize = size_of::<PlannedDelta>() + 96;
 
@@ -98,7 +97,7 @@ impl<'w> Plan<'w> {
     pub fn new(unplanned: &mut &'w mut [WantedChunk], copies: &CopyChooser<'_>) -> Result<Self> {
         let mut plan = Self::default();
         let mut planned = 0;
-        while planned < unplanned.len() && plan.weight < DELTA_MEMORY_LIMIT {
+        while planned < unplanned.len() && plan.weight < memory::WINDOW_DELTAS {
             let chunk = &mut unplanned[planned];
             chunk.source =
                 match copies.choose_for(chunk.destination.output, &chunk.id, chunk.len)? {

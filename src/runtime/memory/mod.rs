@@ -1,0 +1,76 @@
+//! The memory budgets, side by side. Each is the most bytes that one cache or queue may hold.
+//! docs/architecture.md has their sum for each command, and `tests.rs` adds them up.
+
+#[cfg(test)]
+mod tests;
+
+const MIB: usize = 1 << 20;
+
+// The index of each open repository.
+
+/// The Bloom filters of all runs. A run whose filter does not fit is asked in SQLite.
+pub const INDEX_FILTERS: usize = 48 * MIB;
+/// The ids of the frames that were looked up last.
+pub const RECENT_IDS: usize = 15 * MIB;
+pub const SQLITE_PAGES: usize = 8 * MIB;
+
+// The decoded frames of one `TreeReader`.
+
+/// For a reader that walks whole snapshots.
+pub const TREE_FRAMES: usize = 40 * MIB;
+/// For each of two readers that are open together.
+pub const SHARED_TREE_FRAMES: usize = 12 * MIB;
+/// For the making of deltas, which reads the lists of one file at a time.
+pub const DELTA_LIST_FRAMES: usize = 8 * MIB;
+/// For each thread of a restore that verifies files.
+pub const VERIFY_LIST_FRAMES: usize = 4 * MIB;
+
+// Storing.
+
+/// The small files that are under way, for each thread that reads.
+pub const SMALL_FILES_PER_THREAD: usize = MIB;
+/// The blocks of a large file that are under way.
+pub const LARGE_FILE_BLOCKS: usize = 6 * MIB;
+/// The file data in the pipeline, for each thread that hashes, the producer and the assembler.
+pub const BATCHES_PER_THREAD: usize = 3 * MIB / 2;
+/// The decoded frames of bases, those that are being decoded ahead included.
+pub const BASE_FRAMES: usize = 32 * MIB;
+/// The same frames as they came from a remote store.
+pub const BASE_DOWNLOADS: usize = 40 * MIB;
+/// One batch of restic's blobs is fed while the next is read.
+pub const RESTIC_BATCH: usize = 16 * MIB;
+pub const RESTIC_TREE_PAGES: usize = 16 * MIB;
+
+// Reading.
+
+/// The deltas of one window, and the bases that are held for them.
+pub const WINDOW_DELTAS: usize = 24 * MIB;
+/// The list of one `ChunkQueue`, which then reaches about a gigabyte ahead.
+pub const QUEUE_LIST: usize = 9 * MIB;
+/// The entries and holes that a `ReadAhead` has looked at, and not yet handed out.
+pub const UPCOMING_FILES: usize = 8 * MIB;
+/// The list of one batch of a restore: some 250,000 small files, or 24 GB of large ones.
+pub const RESTORE_BATCH: usize = 100 * MIB;
+/// The chunks that a mount has read for small or scattered requests.
+pub const MOUNT_CHUNKS: usize = 32 * MIB;
+
+// The file data in one `ChunkQueue`.
+
+pub const DUMP_QUEUE: usize = 80 * MIB;
+/// For each file that is read in order from a mount.
+pub const MOUNT_QUEUE: usize = 40 * MIB;
+/// It is low since the target's pipeline needs memory too.
+pub const COPY_QUEUE: usize = 26 * MIB;
+pub const REBASE_QUEUE: usize = 16 * MIB;
+pub const REPAIR_QUEUE: usize = 32 * MIB;
+/// Enough to read one chunk of a file that marks its folder as excluded.
+pub const MARKER_QUEUE: usize = MIB;
+
+// Upkeep.
+
+/// The list of deltas that are sorted together: those of about 16 GB of changed chunks.
+pub const SORTED_DELTAS: usize = 48 * MIB;
+/// The whole chunks that take the place of forgotten bases.
+pub const HEIRS: usize = 16 * MIB;
+/// The compressed lists of affected paths. Beyond it they move to a temporary file.
+pub const AFFECTED_PATHS: usize = 16 * MIB;

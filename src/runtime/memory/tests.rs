@@ -1,0 +1,41 @@
+use super::*;
+use crate::repo::{LOCAL_UPLOADERS, PACK_BYTES, PackKind};
+
+/// Each command, and the sum of the budgets that it can fill at one time.
+fn sums() -> Vec<(&'static str, usize)> {
+    let threads = 2;
+    let readers_of_an_ssd = 8;
+    let streams_of_a_mount = 2;
+
+    let index = INDEX_FILTERS + RECENT_IDS + SQLITE_PAGES;
+    let walk = index + TREE_FRAMES;
+    let packs = (PackKind::ALL.len() + LOCAL_UPLOADERS) * PACK_BYTES;
+    let ingest = packs + (threads + 2) * BATCHES_PER_THREAD + BASE_FRAMES + DELTA_LIST_FRAMES;
+    let sources = LARGE_FILE_BLOCKS + readers_of_an_ssd * SMALL_FILES_PER_THREAD;
+    let queue = QUEUE_LIST + WINDOW_DELTAS;
+    let two_walks = 2 * SHARED_TREE_FRAMES;
+    let stream = MOUNT_QUEUE + QUEUE_LIST + UPCOMING_FILES;
+    let rebase = SORTED_DELTAS + queue + REBASE_QUEUE + BASE_FRAMES + HEIRS;
+    vec![
+        ("backup", walk + sources + ingest),
+        ("copy", 2 * index + two_walks + UPCOMING_FILES + queue + COPY_QUEUE + ingest),
+        ("import --from-restic", index + two_walks + 2 * RESTIC_BATCH + RESTIC_TREE_PAGES + ingest),
+        ("import --from-tar", walk + ingest),
+        ("restore", walk + RESTORE_BATCH + WINDOW_DELTAS + threads * VERIFY_LIST_FRAMES),
+        ("dump", walk + UPCOMING_FILES + queue + DUMP_QUEUE),
+        ("mount", walk + MOUNT_CHUNKS + streams_of_a_mount * stream + WINDOW_DELTAS),
+        ("check", walk + SORTED_DELTAS + WINDOW_DELTAS + AFFECTED_PATHS),
+        ("prune", walk + rebase + packs),
+        ("repair", walk + SORTED_DELTAS + queue + REPAIR_QUEUE + AFFECTED_PATHS + packs),
+        ("rewrite", walk + queue + MARKER_QUEUE + packs),
+    ]
+}
+
+#[test]
+fn the_manual_has_the_sum_for_each_command() {
+    let manual = include_str!("../../../docs/architecture.md");
+    let row = |(command, sum)| format!("| `{command}` | {} |\n", sum / MIB);
+    let table: String = sums().into_iter().map(row).collect();
+    assert!(manual.contains(&table), "the manual should have\n{table}");
+    assert!(manual.contains(&format!("remote store adds {} MiB", BASE_DOWNLOADS / MIB)));
+}
