@@ -14,6 +14,7 @@ use crate::repo::keys::crypto::{HashKind, Keys, Secret, random_bytes};
 use crate::repo::keys::wrapped::{self, Credential, WrappedKey};
 use crate::runtime::Context;
 use crate::store::{Bytes, FileKind, Store, StoreErrorKind, is_temporary, temporary_name};
+use crate::sys::comes_with_new_disk;
 
 pub(super) const LARGEST_CONFIG: u64 = 1 << 16;
 
@@ -55,7 +56,7 @@ pub struct UnopenedRepository {
 
 /// Whether a name in the top folder is that of a fresh file system, or is left by an unfinished `init`.
 fn may_precede_init(name: &str) -> bool {
-    name == "lost+found"
+    comes_with_new_disk(name.as_bytes())
         || name.starts_with(CONFIG_NAME) && is_temporary(name)
         || FileKind::ALL.iter().any(|kind| kind.folder() == name)
 }

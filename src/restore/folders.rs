@@ -15,7 +15,7 @@ use crate::common::ByteString;
 use crate::error::{Error, Result, refused};
 use crate::fs::{Strays, absolute, list_folder, open_up, real_path_once_made};
 use crate::snapshot::{Body, Content, Entry, Flags};
-use crate::sys::{Handle, Status};
+use crate::sys::{Handle, Status, comes_with_new_disk};
 
 /// The owner's rights to list, change and enter a folder.
 const OWNER_RIGHTS: u32 = 0o700;
@@ -73,8 +73,7 @@ fn examine_root(job: &Job<'_>, target: &mut Target) -> io::Result<()> {
     let handle = target.enter(ROOT)?;
     let status = Status::of(handle)?;
     let names = list_folder(handle)?;
-    // A new disk is empty but for this.
-    let is_in_use = names.iter().any(|name| name.text[..] != *b"lost+found");
+    let is_in_use = !names.iter().all(|name| comes_with_new_disk(&name.text));
     target.layout[ROOT].existed = !names.is_empty();
     target.layout[ROOT].has_default_acl = has_default_acl(target, ROOT);
 

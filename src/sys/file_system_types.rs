@@ -72,3 +72,8 @@ pub fn is_on_shared_file_system(path: &Path) -> bool {
 pub fn is_on_proc(path: &Path) -> bool {
     statfs(path).is_ok_and(|info| info.f_type == PROC_SUPER_MAGIC)
 }
+
+/// Whether a name is the one that a new file system has before anything is put on it.
+pub fn comes_with_new_disk(name: &[u8]) -> bool {
+    name == b"lost+found"
+}

@@ -12,7 +12,9 @@ mod status;
 mod xattr;
 
 pub use devices::Storage;
-pub use file_system_types::{is_on_proc, is_on_shared_file_system, pseudo_type};
+pub use file_system_types::{
+    comes_with_new_disk, is_on_proc, is_on_shared_file_system, pseudo_type,
+};
 pub use files::{
     HANDLE_ONLY, KEEP_ACCESS_TIME, chmod_at, close, data_from, hole_from, rename_unless_taken,
     sync_file_system,

@@ -12,7 +12,7 @@ use crate::restore::Overwrite;
 use crate::restore::selection::Choice;
 use crate::restore::target::{FolderNumber, Target};
 use crate::snapshot::{Entry, Flags};
-use crate::sys::{Status, is_mount_point};
+use crate::sys::{Status, comes_with_new_disk, is_mount_point};
 
 /// Whether the folder `name` has nothing but what making a file system puts there.
 fn is_top_of_new_disk(target: &mut Target, parent: FolderNumber, name: &[u8]) -> bool {
@@ -21,7 +21,7 @@ fn is_top_of_new_disk(target: &mut Target, parent: FolderNumber, name: &[u8]) ->
     let Ok(folder) = rustix::fs::openat(parent, name, flags, Mode::empty()) else { return false };
     match list_folder(folder.as_fd()).as_deref() {
         Ok([]) => is_mount_point(parent, name),
-        Ok([only]) => only.text[..] == *b"lost+found",
+        Ok([only]) => comes_with_new_disk(&only.text),
         _ => false,
     }
 }

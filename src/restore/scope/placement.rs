@@ -18,7 +18,7 @@ use crate::restore::Selection;
 use crate::snapshot::{
     Entry, FileSystem, FolderReader, SnapshotFile, Source, find_child, lookup_path,
 };
-use crate::sys::Status;
+use crate::sys::{Status, comes_with_new_disk};
 
 /// A source, or the part of one that is restored, and the existing folder in its way.
 struct Placement<'a> {
@@ -144,7 +144,7 @@ impl<'a> Placement<'a> {
             File::open(destination.as_path()).and_then(|folder| list_folder(folder.as_fd()));
         let listing = listing.map_err(Error::cannot(format_args!("list {destination}")))?;
         let existing: Vec<ByteString> = listing.into_iter().map(|name| name.text).collect();
-        if existing.iter().all(|name| name[..] == *b"lost+found") {
+        if existing.iter().all(|name| comes_with_new_disk(name)) {
             return Ok(None);
         }
         Ok(Some(Self {
@@ -265,8 +265,7 @@ impl<'a> Placement<'a> {
         let Some(content) = self.entry.folder() else { return Ok(overlap) };
         let mut folder = FolderReader::new(content);
         while let Some(entry) = folder.next(trees)? {
-            // Every ext4 has one.
-            if entry.name[..] != *b"lost+found" {
+            if !comes_with_new_disk(&entry.name) {
                 overlap.in_snapshot += 1;
                 overlap.shared += usize::from(self.existing.binary_search(&entry.name).is_ok());
             }
