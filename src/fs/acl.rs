@@ -3,6 +3,7 @@
 use bytes::BufMut;
 
 use crate::common::ByteString;
+use crate::snapshot::Xattr;
 
 /// The extended attribute with a file's own ACL.
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
@@ -26,6 +27,11 @@ pub struct Line {
     pub id: u32,
     /// Read, write and execute, as in a mode.
     pub rights: u8,
+}
+
+/// The lines of the file's own ACL among its `xattrs`, if it has one.
+pub fn access_lines(xattrs: &[Xattr]) -> Option<Vec<Line>> {
+    xattrs.iter().find(|xattr| xattr.name[..] == *ACCESS).map(|xattr| decode(&xattr.value))
 }
 
 pub fn decode(value: &[u8]) -> Vec<Line> {

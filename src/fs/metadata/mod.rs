@@ -108,10 +108,9 @@ impl Handle<'_> {
         if status.mode & 0o077 == 0 || status.kind == FileType::Symlink {
             return;
         }
-        let is_access = |xattr: &&Xattr| xattr.name[..] == *acl::ACCESS;
         let has_same_acl = self
             .xattrs()
-            .is_ok_and(|now| now.iter().find(is_access) == entry.xattrs.iter().find(is_access));
+            .is_ok_and(|now| acl::access_lines(&now) == acl::access_lines(&entry.xattrs));
         let mut rights = Rights::of(entry);
         if status.gid != entry.gid || !has_same_acl {
             rights = rights.for_anybody();

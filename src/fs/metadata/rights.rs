@@ -21,11 +21,10 @@ pub(super) struct Rights {
 
 impl Rights {
     pub fn of(entry: &Entry) -> Self {
-        let access = entry.xattrs.iter().find(|xattr| xattr.name[..] == *acl::ACCESS);
         Self {
             group_bits: (entry.mode >> 3) as u8 & ALL,
             others: entry.mode as u8 & ALL,
-            acl: access.map(|xattr| acl::decode(&xattr.value)).unwrap_or_default(),
+            acl: acl::access_lines(&entry.xattrs).unwrap_or_default(),
         }
     }
 

@@ -111,12 +111,12 @@ pub(super) fn attributes_of(records: &Records) -> Attributes {
 /// If it has an ACL, the bits of the group are its mask, though bsdtar stores the group's own rights
 /// there. If its ACL is lost, whom that kept out is unknown, and so only the owner keeps any rights.
 pub(super) fn mode_for_acl(mode: u32, records: &Records, xattrs: &[Xattr]) -> u32 {
-    let Some(access) = xattrs.iter().find(|xattr| xattr.name[..] == *acl::ACCESS) else {
+    let Some(access) = acl::access_lines(xattrs) else {
         let had_acl = records.get("SCHILY.acl.access").is_some_and(has_mask)
             || records.iter().any(|record| record.key.ends_with(acl::ACCESS));
         return if had_acl { mode & !0o077 } else { mode };
     };
-    match acl::decode(&access.value).iter().find(|line| line.tag == acl::MASK) {
+    match access.iter().find(|line| line.tag == acl::MASK) {
         Some(mask) => mode & !0o070 | u32::from(mask.rights) << 3,
         None => mode,
     }
