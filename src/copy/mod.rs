@@ -85,8 +85,7 @@ fn describe_same_backup(one: &Snapshot, other: &Snapshot) -> bool {
 impl<'a> Copying<'a> {
     fn start(from: &'a Repository, to: &'a Repository, write: WriteOptions) -> Result<Self> {
         let transaction = Transaction::begin(to, Access::Shared, write)?;
-        // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
-        let in_target = History::load(&to.without_cache())?.snapshots;
+        let in_target = transaction.stored_snapshots()?;
         let mut copying = Self {
             from,
             to,

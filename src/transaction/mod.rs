@@ -12,7 +12,7 @@ use foldhash::HashSet;
 use self::dedup_guard::DedupGuard;
 use crate::error::{Result, damaged, refused};
 use crate::repo::{Access, Lease, Repository, SnapshotId, WriteOptions, Writer, Written};
-use crate::snapshot::{Entry, Snapshot, SnapshotFile};
+use crate::snapshot::{Entry, History, Snapshot, SnapshotFile};
 use crate::usage::{SoundnessCheck, is_whole_despite_damage, sound_snapshots};
 
 /// How often a tree is stored before damage that keeps turning up ends the run.
@@ -87,6 +87,12 @@ impl<'a> Transaction<'a> {
     /// All that has been added so far, snapshot files included.
     pub fn written(&self) -> Written {
         self.written
+    }
+
+    /// The snapshots that may stand in for a commit. They are read past the cache, whose good copy of
+    /// a snapshot file would hide a damaged one in the store.
+    pub fn stored_snapshots(&self) -> Result<Vec<SnapshotFile>> {
+        Ok(History::load(&self.repository.without_cache())?.snapshots)
     }
 
     fn dedup_guard(&mut self) -> Result<&mut DedupGuard<'a>> {

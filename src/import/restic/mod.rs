@@ -39,8 +39,7 @@ use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, PackId, Repository, SnapshotId, TreeReader, WriteOptions, Writer};
 use crate::runtime::{Phase, Workers, memory};
 use crate::snapshot::{
-    EarlierFiles, EntryCounts, FinishedFolders, History, NewSnapshot, Omissions, Snapshot,
-    SnapshotFile,
+    EarlierFiles, EntryCounts, FinishedFolders, NewSnapshot, Omissions, Snapshot, SnapshotFile,
 };
 use crate::transaction::{Reading, Transaction, Tree};
 use crate::usage::sound_snapshots;
@@ -125,8 +124,7 @@ impl<'a> ResticImport<'a> {
         write: WriteOptions,
     ) -> Result<Self> {
         let mut transaction = Transaction::begin(target, Access::Shared, write)?;
-        // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
-        let snapshots = History::load(&target.without_cache())?.snapshots;
+        let snapshots = transaction.stored_snapshots()?;
         let all = snapshots
             .into_iter()
             .filter_map(|snapshot| Some(Import { mark: ResticMark::of(&snapshot)?, snapshot }));

@@ -20,7 +20,7 @@ use crate::common::Time;
 use crate::error::{Error, Result};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Writer};
 use crate::runtime::Phase;
-use crate::snapshot::{Entry, History, REWRITE_TAG, Snapshot, SnapshotFile, Totals};
+use crate::snapshot::{Entry, REWRITE_TAG, Snapshot, SnapshotFile, Totals};
 use crate::transaction::{Transaction, Tree};
 
 /// The settings of one rewrite.
@@ -87,8 +87,7 @@ pub fn rewrite<E: From<Error>>(
     let (trees, pass) =
         transaction.store_derived(|writer| store_trees(writer, &snapshots, &options.rules))?;
 
-    // Past the cache, whose good copy of a snapshot file would hide a damaged one in the store.
-    let existing = History::load(&repository.without_cache())?.snapshots;
+    let existing = transaction.stored_snapshots()?;
     let mut summary = RewriteSummary {
         unchanged: snapshots.len() - pass.drafts.len() - pass.failed.len(),
         failed: pass.failed,
