@@ -14,7 +14,7 @@ pub struct ChunkSet {
 
 /// The word and the mask of the bit for a chunk of `frame`.
 fn bit_of(frame: &Frame, position: u32) -> (usize, u64) {
-    let in_pack = (frame.chunks_before + position) as usize;
+    let in_pack = frame.place_in_pack(position);
     (in_pack / 64, 1 << (in_pack % 64))
 }
 

@@ -8,20 +8,18 @@ use crate::repo::{ChunkLocation, PackId};
 #[derive(Default)]
 pub struct PerChunk<T>(HashMap<PackId, Vec<T>>);
 
-fn place_in_pack(copy: &ChunkLocation) -> usize {
-    (copy.frame.chunks_before + copy.position) as usize
-}
-
 impl<T: Copy + Default> PerChunk<T> {
     pub fn get(&self, copy: &ChunkLocation) -> T {
         let values = self.0.get(&copy.frame.pack.id);
-        values.and_then(|values| values.get(place_in_pack(copy)).copied()).unwrap_or_default()
+        values
+            .and_then(|values| values.get(copy.frame.place_in_pack(copy.position)).copied())
+            .unwrap_or_default()
     }
 
     pub fn get_mut(&mut self, copy: &ChunkLocation) -> &mut T {
         let pack = &copy.frame.pack;
         let values = self.0.entry(pack.id).or_default();
-        let place = place_in_pack(copy);
+        let place = copy.frame.place_in_pack(copy.position);
         if values.len() <= place {
             values.resize((pack.chunks as usize).max(place + 1), T::default());
         }
@@ -43,13 +41,17 @@ impl UseCounts {
         match count.checked_add(1) {
             Some(higher) => *count = higher,
             None => {
-                *self.further.entry((copy.frame.pack.id, place_in_pack(copy))).or_default() += 1
+                *self
+                    .further
+                    .entry((copy.frame.pack.id, copy.frame.place_in_pack(copy.position)))
+                    .or_default() += 1
             }
         }
     }
 
     pub fn get(&self, copy: &ChunkLocation) -> u64 {
-        let further = self.further.get(&(copy.frame.pack.id, place_in_pack(copy)));
+        let further =
+            self.further.get(&(copy.frame.pack.id, copy.frame.place_in_pack(copy.position)));
         u64::from(self.counts.get(copy)) + further.copied().unwrap_or(0)
     }
 }

@@ -65,6 +65,11 @@ pub struct Frame {
 }
 
 impl Frame {
+    /// The position among all chunks of the pack, of the one at `position` in this frame.
+    pub fn place_in_pack(&self, position: u32) -> usize {
+        (self.chunks_before + position) as usize
+    }
+
     pub fn key(&self) -> FrameKey {
         FrameKey { pack: self.pack.id, ordinal: self.ordinal }
     }
