@@ -92,13 +92,17 @@ fn find_file(environment: &Environment, is_required: bool) -> Option<PathBuf> {
     is_usable.then_some(system_file)
 }
 
+/// The config file that the flag or the variable names.
+fn named_file(environment: &Environment, flag: Option<PathBuf>) -> Option<PathBuf> {
+    flag.or_else(|| environment.path("SEQBAK_CONFIG"))
+}
+
 /// All profiles of the config file, if there is one.
 pub fn all_profiles(
     environment: &Environment,
     file: Option<PathBuf>,
 ) -> Result<BTreeMap<String, Profile>> {
-    let named_file = file.or_else(|| environment.path("SEQBAK_CONFIG"));
-    match named_file.or_else(|| find_file(environment, false)) {
+    match named_file(environment, file).or_else(|| find_file(environment, false)) {
         Some(file) => Ok(parse(&file)?.profiles),
         None => Ok(BTreeMap::new()),
     }
@@ -113,7 +117,7 @@ pub fn choose(
     command_needs_one: bool,
 ) -> Result<Option<Chosen>> {
     let name = name.or_else(|| environment.text("SEQBAK_PROFILE"));
-    let named_file = file.or_else(|| environment.path("SEQBAK_CONFIG"));
+    let named_file = named_file(environment, file);
     let is_named = name.is_some();
     let is_required = command_needs_one || is_named || named_file.is_some();
     let Some(file) = named_file.or_else(|| find_file(environment, is_required)) else {
