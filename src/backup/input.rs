@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Backup, Findings, Outcome, stream, tree};
+use super::{Backup, Findings, InputOutcome, stream, tree};
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, ScanEvent, Scanner, SourcePath, Sources};
 use crate::ingest::{Feed, Ingested, Stream, ingest};
@@ -62,7 +62,7 @@ impl<'a> Input<'a> {
         &mut self,
         backup: &Backup<'_>,
         writer: &mut Writer<'_>,
-    ) -> Result<(Entry, Outcome)> {
+    ) -> Result<(Entry, InputOutcome)> {
         let reporter = &backup.repository.context.reporter;
         let mut findings = Findings::new(self.sources());
         reporter.phase(Phase::BackingUp);
@@ -72,7 +72,7 @@ impl<'a> Input<'a> {
             backup.earlier.guard_against_emptied(&findings.sources)?;
         }
         reporter.phase(Phase::StoringLastPacks);
-        Ok((root, Outcome { counts, owners, findings }))
+        Ok((root, InputOutcome { counts, owners, findings }))
     }
 
     fn feed(

@@ -79,7 +79,7 @@ struct Backup<'a> {
 }
 
 /// What reading the sources has given, beside their tree.
-struct Outcome {
+struct InputOutcome {
     counts: Counts,
     owners: OwnerIds,
     findings: Findings,
@@ -129,8 +129,8 @@ impl Backup<'_> {
     }
 
     /// Describes the tree as a snapshot, which is not yet saved.
-    fn summarize(&self, root: Entry, outcome: Outcome) -> Result<BackupSummary> {
-        let Outcome { counts, owners, findings } = outcome;
+    fn summarize(&self, root: Entry, outcome: InputOutcome) -> Result<BackupSummary> {
+        let InputOutcome { counts, owners, findings } = outcome;
         let totals = Totals {
             files: counts.new + counts.changed + counts.unmodified,
             folders: counts.folders,

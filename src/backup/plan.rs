@@ -16,7 +16,7 @@ use crate::sys::Identity;
 const MOST_STEPS: usize = 4096;
 
 /// One event of the scan, with all that has been prepared for it.
-pub(super) struct Step {
+pub(super) struct BackupStep {
     pub event: ScanEvent,
     pub earlier: Earlier,
     pub read_ahead: Option<ReadFile>,
@@ -65,7 +65,11 @@ impl<'s, 'a> Planner<'s, 'a> {
     }
 
     /// The next step. `links` has the hard links of all steps so far.
-    pub fn next(&mut self, feed: &mut Feed<'_>, links: &LinkedInodes) -> Result<Option<Step>> {
+    pub fn next(
+        &mut self,
+        feed: &mut Feed<'_>,
+        links: &LinkedInodes,
+    ) -> Result<Option<BackupStep>> {
         while self.should_plan_further() {
             feed.check_cancel()?;
             let Some(compared) = self.scan.next()? else {
@@ -87,7 +91,7 @@ impl<'s, 'a> Planner<'s, 'a> {
             self.linked_inodes.remove(&item.status.identity);
             read_ahead = self.small_files.next(feed)?;
         }
-        Ok(Some(Step { event, earlier, read_ahead }))
+        Ok(Some(BackupStep { event, earlier, read_ahead }))
     }
 
     /// Whether the first step would have to wait for its file, and there is room for more.

@@ -3,7 +3,7 @@
 use crate::snapshot::Source;
 
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct SourceTally {
     /// The entries other than folders that have been saved.
     files: u64,
     has_omission: bool,
@@ -11,14 +11,14 @@ struct Tally {
 
 /// The counts of all sources. An entry counts for every source that it lies in.
 pub(super) struct SourceTallies {
-    by_source: Vec<Tally>,
+    by_source: Vec<SourceTally>,
     /// The numbers of the sources that the scan is in.
     enclosing: Vec<usize>,
 }
 
 impl SourceTallies {
     pub fn new(source_count: usize) -> Self {
-        Self { by_source: vec![Tally::default(); source_count], enclosing: Vec::new() }
+        Self { by_source: vec![SourceTally::default(); source_count], enclosing: Vec::new() }
     }
 
     pub fn enter_source(&mut self, number: usize) {

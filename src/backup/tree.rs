@@ -10,7 +10,7 @@ use super::compare::{ComparedScan, Comparison, Earlier, FOLDERS_OF_THREAD};
 use super::file::{FedFile, feed_device, feed_file};
 use super::links::{LaterName, LinkedInodes};
 use super::parent::ParentTree;
-use super::plan::{Planner, Step};
+use super::plan::{BackupStep, Planner};
 use super::small_files::{ReadFile, SmallFiles};
 use super::tally::SourceTallies;
 use super::{Backup, BackupOptions, Findings};
@@ -76,7 +76,7 @@ pub(super) fn feed(
     Ok(())
 }
 
-struct OpenFolder {
+struct FedFolder {
     entry: Entry,
     is_source: bool,
 }
@@ -96,7 +96,7 @@ struct TreeFeeder<'a, 's, 'f> {
     planner: Planner<'s, 'a>,
     concurrency: &'a ReadConcurrency,
     readers: &'a Workers<'static>,
-    open_folders: Vec<OpenFolder>,
+    open_folders: Vec<FedFolder>,
     links: LinkedInodes,
     tallies: SourceTallies,
     mounts: MountWatch<'a>,
@@ -131,7 +131,7 @@ impl TreeFeeder<'_, '_, '_> {
         self.mounts.report(self.findings)
     }
 
-    fn take(&mut self, Step { event, earlier, read_ahead }: Step) -> Result<()> {
+    fn take(&mut self, BackupStep { event, earlier, read_ahead }: BackupStep) -> Result<()> {
         match event {
             ScanEvent::Enter { entry, location } => self.enter_folder(*entry, location)?,
             ScanEvent::Leave { is_partial } => self.leave_folder(is_partial)?,
@@ -154,13 +154,13 @@ impl TreeFeeder<'_, '_, '_> {
         }
         self.reporter.working_on(&location.in_snapshot);
         self.feed.enter(entry.name.clone())?;
-        self.open_folders.push(OpenFolder { entry, is_source: location.is_source });
+        self.open_folders.push(FedFolder { entry, is_source: location.is_source });
         self.mounts.enter(location);
         Ok(())
     }
 
     fn leave_folder(&mut self, is_partial: bool) -> Result<()> {
-        let Some(OpenFolder { mut entry, is_source }) = self.open_folders.pop() else {
+        let Some(FedFolder { mut entry, is_source }) = self.open_folders.pop() else {
             return Ok(());
         };
         if is_source {

@@ -26,7 +26,7 @@ pub(super) enum CopyStep {
     },
 }
 
-struct OpenFolder {
+struct CopiedFolder {
     entry: Entry,
     /// The same folder in the guide, if that has it.
     guide: Option<Copied<FolderReader>>,
@@ -38,7 +38,7 @@ struct OpenFolder {
 /// body as the guide's original, the body of the guide's copy will do, and nothing is read.
 pub(super) struct CopyPlan<'a> {
     walk: Walk,
-    open_folders: Vec<OpenFolder>,
+    open_folders: Vec<CopiedFolder>,
     target_trees: TreeReader<'a>,
     earlier_files: EarlierFiles<'a>,
     /// Whether all chunks of the guide's copy are known to be in the target.
@@ -60,7 +60,7 @@ impl<'a> CopyPlan<'a> {
         target_trees: TreeReader<'a>,
         earlier_files: EarlierFiles<'a>,
     ) -> Result<Self> {
-        let mut root = OpenFolder { entry: snapshot.root.clone(), guide: None };
+        let mut root = CopiedFolder { entry: snapshot.root.clone(), guide: None };
         let mut guide_is_whole = false;
         if let Some(Copied { original, copy }) = guide {
             root.guide = open_guide(Copied { original: &original.root, copy: &copy.root });
@@ -76,7 +76,7 @@ impl<'a> CopyPlan<'a> {
         trees: &mut TreeReader<'_>,
         name: &ByteString,
     ) -> Result<Option<Copied<Entry>>> {
-        let Some(OpenFolder { guide: Some(guide), .. }) = self.open_folders.last_mut() else {
+        let Some(CopiedFolder { guide: Some(guide), .. }) = self.open_folders.last_mut() else {
             return Ok(None);
         };
         let original = guide.original.advance_to(trees, name)?;
@@ -112,7 +112,7 @@ impl<'a> CopyPlan<'a> {
             let guide = earlier.and_then(|Copied { original, copy }| {
                 open_guide(Copied { original: &original, copy: &copy })
             });
-            self.open_folders.push(OpenFolder { entry, guide });
+            self.open_folders.push(CopiedFolder { entry, guide });
             CopyStep::Enter(name)
         } else if let Some(content) = entry.file() {
             extents = Some(Extents::new(content));
@@ -140,7 +140,7 @@ impl FileSource for CopyPlan<'_> {
         match self.walk.next(trees)? {
             Some(WalkEvent::Entry(entry)) => self.plan_entry(trees, entry).map(Some),
             Some(WalkEvent::Leave) => {
-                Ok(self.open_folders.pop().map(|OpenFolder { entry, .. }| Upcoming {
+                Ok(self.open_folders.pop().map(|CopiedFolder { entry, .. }| Upcoming {
                     weight: entry.weight(),
                     item: CopyStep::Leave(entry),
                     extents: None,

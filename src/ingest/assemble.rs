@@ -31,7 +31,7 @@ pub struct Ingested {
     pub owners: OwnerIds,
 }
 
-struct OpenFolder {
+struct AssembledFolder {
     entries: FolderBuilder,
     parent_path_len: usize,
 }
@@ -45,7 +45,7 @@ pub(super) struct Assembler<'w, 'a> {
     file: ListBuilder,
     /// Those of the files whose entries come later.
     kept_contents: Vec<Content>,
-    open_folders: Vec<OpenFolder>,
+    open_folders: Vec<AssembledFolder>,
     /// The path of the innermost of those.
     path: Vec<u8>,
     /// The first name's entry, for each inode with names still to come.
@@ -147,7 +147,8 @@ impl<'w, 'a> Assembler<'w, 'a> {
 
     fn enter_folder(&mut self, name: &[u8]) {
         let parent_path_len = self.path.len();
-        self.open_folders.push(OpenFolder { entries: FolderBuilder::default(), parent_path_len });
+        self.open_folders
+            .push(AssembledFolder { entries: FolderBuilder::default(), parent_path_len });
         push_name(&mut self.path, name);
     }
 

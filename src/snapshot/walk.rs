@@ -15,14 +15,14 @@ pub enum WalkEvent {
     Damaged(Error),
 }
 
-struct OpenFolder {
+struct WalkedFolder {
     entries: FolderReader,
     path_len: usize,
 }
 
 /// A walk through a stored tree. It enters only the folders that its caller asks for.
 pub struct Walk {
-    stack: Vec<OpenFolder>,
+    stack: Vec<WalkedFolder>,
     path: Vec<u8>,
 }
 
@@ -31,7 +31,7 @@ impl Walk {
     pub fn new(top: &Entry, path: &[u8]) -> Self {
         let entries =
             top.folder().map_or_else(|| FolderReader::of_one(top.clone()), FolderReader::new);
-        Self { stack: vec![OpenFolder { entries, path_len: path.len() }], path: path.to_vec() }
+        Self { stack: vec![WalkedFolder { entries, path_len: path.len() }], path: path.to_vec() }
     }
 
     /// The path of the entry just returned, or of the folder that was left or found damaged.
@@ -49,13 +49,15 @@ impl Walk {
             return damaged(format!("a tree is more than {MAX_DEPTH} folders deep"));
         }
         self.stack
-            .push(OpenFolder { entries: FolderReader::new(folder), path_len: self.path.len() });
+            .push(WalkedFolder { entries: FolderReader::new(folder), path_len: self.path.len() });
         Ok(())
     }
 
     pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<WalkEvent>> {
         trees.repository.context.cancel.check()?;
-        let Some(OpenFolder { entries, path_len }) = self.stack.last_mut() else { return Ok(None) };
+        let Some(WalkedFolder { entries, path_len }) = self.stack.last_mut() else {
+            return Ok(None);
+        };
         self.path.truncate(*path_len);
         Ok(Some(match entries.next(trees) {
             Ok(Some(entry)) => {

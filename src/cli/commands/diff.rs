@@ -60,7 +60,7 @@ struct SizesJson {
 
 /// The entries other than folders that have changed in one way.
 #[derive(Clone, Copy, Default, Serialize)]
-struct Tally {
+struct DiffTotals {
     files: u64,
     old_bytes: u64,
     new_bytes: u64,
@@ -68,9 +68,9 @@ struct Tally {
 
 #[derive(Default, Serialize)]
 struct Totals {
-    added: Tally,
-    removed: Tally,
-    modified: Tally,
+    added: DiffTotals,
+    removed: DiffTotals,
+    modified: DiffTotals,
 }
 
 impl Totals {

@@ -65,7 +65,7 @@ struct Placed {
 }
 
 /// A folder whose entries are being printed.
-struct OpenFolder {
+struct PrintedFolder {
     path: ByteString,
     unprinted: std::vec::IntoIter<Row>,
 }
@@ -128,10 +128,10 @@ fn print_entries(
     depth: usize,
     layout: &Layout,
 ) -> Result<()> {
-    let mut open = |Placed { path, row }: Placed| -> Result<OpenFolder> {
+    let mut open = |Placed { path, row }: Placed| -> Result<PrintedFolder> {
         let mut rows = usage.list(&path, &row)?;
         layout.order.sort(&mut rows);
-        Ok(OpenFolder { path, unprinted: rows.into_iter() })
+        Ok(PrintedFolder { path, unprinted: rows.into_iter() })
     };
     let mut folders = vec![open(top)?];
     while let Some(folder) = folders.last_mut() {

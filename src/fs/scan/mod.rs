@@ -27,7 +27,7 @@ use crate::common::ByteString;
 use crate::runtime::parallel::spawn;
 
 /// A folder that has been entered and not yet left.
-struct OpenFolder<'a> {
+struct ScannedFolder<'a> {
     inherited: Inherited,
     unvisited: Unvisited<'a>,
     /// What the latest slice has given, and has not been handed out yet.
@@ -48,9 +48,9 @@ pub struct Scanner<'a> {
     exclusions: &'a Exclusions,
     look_ahead: Option<Arc<LookAhead<'a>>>,
     /// Stands for a folder above the root, in which only the root is.
-    outside: OpenFolder<'a>,
+    outside: ScannedFolder<'a>,
     /// From the root to the current folder.
-    open_folders: Vec<OpenFolder<'a>>,
+    open_folders: Vec<ScannedFolder<'a>>,
     /// The current folder's path in the snapshot.
     folder_path: Vec<u8>,
     /// Handles on the open folders.
@@ -115,7 +115,7 @@ impl<'a> Scanner<'a> {
         exclusions: &'a Exclusions,
         look_ahead: Option<Arc<LookAhead<'a>>>,
     ) -> Self {
-        let outside = OpenFolder {
+        let outside = ScannedFolder {
             inherited: Inherited::default(),
             unvisited: Unvisited::Here(Children::default()),
             found: VecDeque::new(),
@@ -139,7 +139,7 @@ impl<'a> Scanner<'a> {
         scanner
     }
 
-    fn current(&mut self) -> &mut OpenFolder<'a> {
+    fn current(&mut self) -> &mut ScannedFolder<'a> {
         self.open_folders.last_mut().unwrap_or(&mut self.outside)
     }
 
@@ -216,7 +216,7 @@ impl<'a> Scanner<'a> {
         let FoundFolder { entry, location, opened, inherited, unvisited, .. } = folder;
         let failure = folder.failure.map(|error| Found::Event(location.omitted(error)));
         let place = self.current().place.clone();
-        self.open_folders.push(OpenFolder {
+        self.open_folders.push(ScannedFolder {
             inherited,
             unvisited,
             found: failure.into_iter().collect(),

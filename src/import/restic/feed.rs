@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::plan::Step;
+use super::plan::ImportStep;
 use super::read_ahead::BlobReadAhead;
 use super::splice::Piece;
 use crate::common::ByteString;
@@ -59,25 +59,25 @@ pub(super) fn feed<'a, 'p>(
 }
 
 impl Feeder<'_, '_, '_> {
-    fn take(&mut self, step: Step) -> Result<()> {
+    fn take(&mut self, step: ImportStep) -> Result<()> {
         match step {
-            Step::Enter(name) => {
+            ImportStep::Enter(name) => {
                 self.is_partial.push(false);
                 self.feed.enter(name)?;
             }
-            Step::Leave(mut folder) => {
+            ImportStep::Leave(mut folder) => {
                 if self.is_partial.pop() == Some(true) {
                     folder.flags.set(Flags::PARTIAL);
                 }
                 self.feed.leave(folder)?;
             }
-            Step::Add(entry) => self.feed.entry(entry, Change::Unmodified)?,
-            Step::File { entry, path, earlier, change } => {
+            ImportStep::Add(entry) => self.feed.entry(entry, Change::Unmodified)?,
+            ImportStep::File { entry, path, earlier, change } => {
                 self.feed_file(entry, path, earlier, change)?
             }
             // The rest of a file that has been left out.
-            Step::Piece(_) => {}
-            Step::Omit { path, cause } => self.omit(path, &cause),
+            ImportStep::Piece(_) => {}
+            ImportStep::Omit { path, cause } => self.omit(path, &cause),
         }
         Ok(())
     }

@@ -16,7 +16,7 @@ use crate::repo::TreeReader;
 use crate::snapshot::{Content, EarlierFiles, Entry, Flags, MAX_DEPTH, OwnerNames, Snapshot};
 
 /// One step in feeding a snapshot.
-pub(super) enum Step {
+pub(super) enum ImportStep {
     Enter(ByteString),
     Leave(Entry),
     /// An entry without content, or with that of the guide.
@@ -44,7 +44,7 @@ pub(super) struct Guide<'a> {
     pub tree: ResticId,
 }
 
-struct OpenFolder {
+struct ImportedFolder {
     entry: Entry,
     path: ByteString,
     unplanned: std::vec::IntoIter<Node>,
@@ -59,8 +59,8 @@ pub(super) struct Plan<'a> {
     earlier_files: EarlierFiles<'a>,
     ancestors: HashSet<ByteString>,
     gaps: Gaps,
-    open_folders: Vec<OpenFolder>,
-    ready: VecDeque<Step>,
+    open_folders: Vec<ImportedFolder>,
+    ready: VecDeque<ImportStep>,
     /// The owners of the nodes that have been met.
     pub owners: OwnerNames,
 }
@@ -101,15 +101,15 @@ impl<'a> Plan<'a> {
         Ok(plan)
     }
 
-    pub fn next(&mut self) -> Result<Option<Step>> {
+    pub fn next(&mut self) -> Result<Option<ImportStep>> {
         while self.ready.is_empty()
             && let Some(folder) = self.open_folders.last_mut()
         {
             match folder.unplanned.next() {
                 Some(node) => self.plan_or_omit(&node)?,
-                None => {
-                    self.ready.extend(self.open_folders.pop().map(|left| Step::Leave(left.entry)))
-                }
+                None => self
+                    .ready
+                    .extend(self.open_folders.pop().map(|left| ImportStep::Leave(left.entry))),
             }
         }
         Ok(self.ready.pop_front())
@@ -122,9 +122,9 @@ impl<'a> Plan<'a> {
         nodes: Vec<Node>,
         guide: Option<GuideFolder>,
     ) {
-        self.ready.push_back(Step::Enter(entry.name.clone()));
+        self.ready.push_back(ImportStep::Enter(entry.name.clone()));
         let unplanned = nodes.into_iter();
-        self.open_folders.push(OpenFolder { entry, path, unplanned, latest_name: None, guide });
+        self.open_folders.push(ImportedFolder { entry, path, unplanned, latest_name: None, guide });
     }
 
     fn plan_or_omit(&mut self, node: &Node) -> Result<()> {
@@ -141,7 +141,7 @@ impl<'a> Plan<'a> {
         let entry = match entry {
             Ok(entry) => entry,
             Err(cause) => {
-                self.ready.push_back(Step::Omit { path, cause });
+                self.ready.push_back(ImportStep::Omit { path, cause });
                 return Ok(());
             }
         };
@@ -152,14 +152,14 @@ impl<'a> Plan<'a> {
         } else if entry.folder().is_some() {
             self.plan_folder(node, entry, path)
         } else {
-            self.ready.push_back(Step::Add(entry));
+            self.ready.push_back(ImportStep::Add(entry));
             Ok(())
         }
     }
 
     /// What the guide has for a file or folder of the current folder.
     fn earlier(&mut self, node: &Node) -> Result<Option<Earlier>> {
-        let Some(OpenFolder { guide: Some(guide), .. }) = self.open_folders.last_mut() else {
+        let Some(ImportedFolder { guide: Some(guide), .. }) = self.open_folders.last_mut() else {
             return Ok(None);
         };
         guide.earlier(&mut self.target_trees, node)
@@ -174,7 +174,8 @@ impl<'a> Plan<'a> {
             && earlier.subtree == node.subtree
             && self.gaps.is_exact(&earlier.path, &earlier.entry)
         {
-            self.ready.push_back(Step::Add(Entry { body: earlier.entry.body.clone(), ..entry }));
+            self.ready
+                .push_back(ImportStep::Add(Entry { body: earlier.entry.body.clone(), ..entry }));
             return Ok(());
         }
 
@@ -186,7 +187,7 @@ impl<'a> Plan<'a> {
         let nodes = match nodes {
             Err(cause) if cause.is_damage() => {
                 self.enter(entry, path.clone(), Vec::new(), None);
-                self.ready.push_back(Step::Omit { path, cause });
+                self.ready.push_back(ImportStep::Omit { path, cause });
                 return Ok(());
             }
             nodes => nodes?,
@@ -209,13 +210,14 @@ impl<'a> Plan<'a> {
         if let Some(earlier) = &earlier
             && earlier.blobs == node.content
         {
-            self.ready.push_back(Step::Add(Entry { body: earlier.entry.body.clone(), ..entry }));
+            self.ready
+                .push_back(ImportStep::Add(Entry { body: earlier.entry.body.clone(), ..entry }));
             return Ok(());
         }
         let new = match self.blob_list(&node.content) {
             Ok(new) => new,
             Err(cause) => {
-                self.ready.push_back(Step::Omit { path, cause });
+                self.ready.push_back(ImportStep::Omit { path, cause });
                 return Ok(());
             }
         };
@@ -235,8 +237,8 @@ impl<'a> Plan<'a> {
             content =
                 self.earlier_files.version_of_new(&mut self.target_trees, &path, new.size())?;
         }
-        self.ready.push_back(Step::File { entry, path, earlier: content, change });
-        self.ready.extend(pieces.into_iter().map(Step::Piece));
+        self.ready.push_back(ImportStep::File { entry, path, earlier: content, change });
+        self.ready.extend(pieces.into_iter().map(ImportStep::Piece));
         Ok(())
     }
 }

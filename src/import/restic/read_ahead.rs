@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::blobs::{Blob, Blobs};
 use super::id::ResticId;
-use super::plan::{Plan, Step};
+use super::plan::{ImportStep, Plan};
 use super::splice::Piece;
 use crate::error::{Error, Result};
 use crate::runtime::{Pending, Workers, memory};
@@ -26,7 +26,7 @@ struct Request {
 /// Some steps, and the requests for the blobs that they read.
 #[derive(Default)]
 struct Batch {
-    steps: VecDeque<Step>,
+    steps: VecDeque<ImportStep>,
     requests: Vec<Request>,
 }
 
@@ -35,7 +35,7 @@ pub(super) struct BlobReadAhead<'a, 'p> {
     plan: &'p mut Plan<'a>,
     blobs: Blobs<'a>,
     workers: Workers<'a>,
-    steps: VecDeque<Step>,
+    steps: VecDeque<ImportStep>,
     /// The blobs of those steps.
     decoded: HashMap<ResticId, Result<Bytes>>,
     next_batch: Batch,
@@ -55,7 +55,7 @@ impl<'a, 'p> BlobReadAhead<'a, 'p> {
         Ok(read_ahead)
     }
 
-    pub fn next(&mut self) -> Result<Option<Step>> {
+    pub fn next(&mut self) -> Result<Option<ImportStep>> {
         self.refill()?;
         Ok(self.steps.pop_front())
     }
@@ -63,7 +63,7 @@ impl<'a, 'p> BlobReadAhead<'a, 'p> {
     /// The next piece of the current file, or `None` at its end.
     pub fn next_piece(&mut self) -> Result<Option<Piece>> {
         match self.next()? {
-            Some(Step::Piece(piece)) => return Ok(Some(piece)),
+            Some(ImportStep::Piece(piece)) => return Ok(Some(piece)),
             Some(other) => self.steps.push_front(other),
             None => {}
         }
@@ -98,7 +98,7 @@ impl<'a, 'p> BlobReadAhead<'a, 'p> {
             && steps.len() < BATCH_STEPS
             && let Some(step) = self.plan.next()?
         {
-            if let Step::Piece(Piece::Read { blob, .. }) = &step
+            if let ImportStep::Piece(Piece::Read { blob, .. }) = &step
                 && wanted.insert(blob.id, *blob).is_none()
             {
                 bytes += blob.copy.plain_len();

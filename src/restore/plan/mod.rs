@@ -21,7 +21,7 @@ use crate::repo::TreeReader;
 use crate::snapshot::{Content, Entry, Flags, Walk, WalkEvent};
 
 /// A folder of the snapshot that the walk is in.
-struct OpenFolder {
+struct RestoredFolder {
     place: FolderPlace,
     choice: Choice,
     content: Content,
@@ -57,7 +57,7 @@ pub(super) struct Planner<'a> {
     job: &'a Job<'a>,
     walk: Walk,
     /// From the target itself to the current folder.
-    open_folders: Vec<OpenFolder>,
+    open_folders: Vec<RestoredFolder>,
     wanted: Option<Wanted>,
     /// Whether anything has been chosen, or there is no `--include`.
     has_match: bool,
@@ -68,7 +68,7 @@ pub(super) struct Planner<'a> {
 impl<'a> Planner<'a> {
     pub fn new(job: &'a Job<'a>, trees: &mut TreeReader<'_>, top: &Entry) -> Result<Self> {
         let selection = &job.options.selection;
-        let mut root = OpenFolder::new(job, trees, top.clone(), selection.root())?;
+        let mut root = RestoredFolder::new(job, trees, top.clone(), selection.root())?;
         root.place = FolderPlace::Made(ROOT);
         Ok(Self {
             job,
@@ -123,7 +123,7 @@ impl<'a> Planner<'a> {
         Ok(None)
     }
 
-    fn current_folder(&mut self) -> &mut OpenFolder {
+    fn current_folder(&mut self) -> &mut RestoredFolder {
         self.open_folders.last_mut().expect("the walk is inside the top folder")
     }
 
@@ -145,7 +145,7 @@ impl<'a> Planner<'a> {
             return Ok(());
         }
 
-        let folder = OpenFolder::new(self.job, trees, entry, choice)?;
+        let folder = RestoredFolder::new(self.job, trees, entry, choice)?;
         if choice == Choice::Search {
             self.walk.descend(&folder.content)?;
         } else {
@@ -162,7 +162,7 @@ impl<'a> Planner<'a> {
         target: &mut Target,
         wanted: Wanted,
     ) -> Result<Option<Action>> {
-        let is_settled = |folder: &OpenFolder| !matches!(folder.place, FolderPlace::Waiting(_));
+        let is_settled = |folder: &RestoredFolder| !matches!(folder.place, FolderPlace::Waiting(_));
         let depth = self.open_folders.iter().rposition(is_settled).unwrap_or(0);
         let FolderPlace::Made(folder) = self.open_folders[depth].place else {
             // A folder above it has failed, and that has been reported.
@@ -191,7 +191,7 @@ impl<'a> Planner<'a> {
     }
 }
 
-impl OpenFolder {
+impl RestoredFolder {
     fn new(
         job: &Job<'_>,
         trees: &mut TreeReader<'_>,

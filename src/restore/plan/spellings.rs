@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use foldhash::{HashMap, HashSet};
 
-use super::OpenFolder;
+use super::RestoredFolder;
 use crate::common::ByteString;
 use crate::fs::list_folder;
 use crate::parse::fold_case;
@@ -59,7 +59,7 @@ impl Spellings {
     }
 }
 
-impl OpenFolder {
+impl RestoredFolder {
     /// What has this name in the target now, where this folder has the number `folder`. It is an
     /// error if that is what another name of the snapshot stands for.
     pub(super) fn existing(

@@ -9,7 +9,7 @@ use crate::usage::{ChunkSet, Marks, is_needed};
 
 /// Adds up some deltas and their forgotten bases.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct ForgottenTotals {
     seen_bases: HashMap<PackId, ChunkSet>,
     /// An estimate of what the bases take in their packs. It is 0 only if there are none.
     pub bases_stored: u64,
@@ -19,7 +19,7 @@ pub(super) struct Tally {
     pub chunk_bytes: u64,
 }
 
-impl Tally {
+impl ForgottenTotals {
     pub fn add(&mut self, delta: &ChunkLocation, forgotten_bases: &[ChunkLocation]) {
         self.deltas_stored += delta.stored_share();
         self.chunk_bytes += u64::from(delta.entry().len);
@@ -74,8 +74,8 @@ impl ForgottenBases<'_> {
     }
 
     /// Adds up all forgotten bases, and the kept deltas that depend on them.
-    pub fn tally(&self) -> Result<Tally> {
-        let mut tally = Tally::default();
+    pub fn tally(&self) -> Result<ForgottenTotals> {
+        let mut tally = ForgottenTotals::default();
         if !self.marks.values().any(Marks::has_forgotten_bases) {
             return Ok(tally);
         }

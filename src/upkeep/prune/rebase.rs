@@ -5,7 +5,7 @@
 
 use foldhash::HashSet;
 
-use super::forgotten_bases::{ForgottenBases, Tally};
+use super::forgotten_bases::{ForgottenBases, ForgottenTotals};
 use super::heirs::Heirs;
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
@@ -24,13 +24,13 @@ struct Rebase<'r, 'a> {
     heirs: Heirs,
     base_reader: BaseReader<'a>,
     encoder: DeltaEncoder,
-    outcome: Outcome,
+    outcome: RebaseOutcome,
 }
 
 #[derive(Default)]
-struct Outcome {
+struct RebaseOutcome {
     /// The deltas that have been stored again.
-    replaced: Tally,
+    replaced: ForgottenTotals,
     /// Why some deltas could not be read, and so keep their bases.
     first_damage: Option<Error>,
 }
@@ -52,7 +52,7 @@ pub(super) fn rebase(
 pub(super) fn estimate_written(
     forgotten: &ForgottenBases<'_>,
     options: WriteOptions,
-    all: &Tally,
+    all: &ForgottenTotals,
 ) -> Result<u64> {
     let one_in = u32::try_from(all.chunk_bytes.div_ceil(SAMPLE_BYTES)).unwrap_or(u32::MAX);
     let trial = WriteOptions { dry_run: true, verify: false, ..options };
@@ -85,7 +85,7 @@ fn rebase_some(
     writer: &mut Writer<'_>,
     forgotten: &ForgottenBases<'_>,
     one_in: u32,
-) -> Result<Outcome> {
+) -> Result<RebaseOutcome> {
     let repository = writer.repository();
     let frames = &frames_to_search(forgotten)?;
     let mut rebase = Rebase {
@@ -95,7 +95,7 @@ fn rebase_some(
         frames,
         heirs: Heirs::new(),
         base_reader: BaseReader::new(repository),
-        outcome: Outcome::default(),
+        outcome: RebaseOutcome::default(),
     };
     let is_wanted = |delta: &ChunkLocation| {
         let is_in_use = forgotten.is_kept(delta) || forgotten.is_named_whole(&delta.entry().id)?;

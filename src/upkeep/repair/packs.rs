@@ -14,7 +14,7 @@ use crate::store::{Bytes, FileKind};
 
 /// What has become of a damaged pack.
 #[derive(PartialEq, Eq)]
-enum Outcome {
+enum PackOutcome {
     Mended,
     /// It is still in its place, and still damaged.
     LeftInPlace,
@@ -61,10 +61,10 @@ impl Repair<'_> {
         }
         let mut still_damaged = Vec::new();
         for (pack, mut outcome) in damaged_packs.into_iter().zip(outcomes) {
-            if outcome == Outcome::PutOff {
+            if outcome == PackOutcome::PutOff {
                 outcome = self.mend_pack(&pack, &damaged_ids, false)?;
             }
-            if outcome == Outcome::LeftInPlace {
+            if outcome == PackOutcome::LeftInPlace {
                 self.summary.left_in_place.push(Error::damaged(format!(
                     "{}; it was left in place, since the errors may pass. Run `seqbak repair` again \
                      later, or after the next backup",
@@ -81,7 +81,7 @@ impl Repair<'_> {
         pack: &DamagedPack,
         damaged_packs: &HashSet<PackId>,
         may_put_off: bool,
-    ) -> Result<Outcome> {
+    ) -> Result<PackOutcome> {
         let repository = self.repository;
         let DamagedPack { id, size, cause, .. } = pack;
         // All that follows goes by this one reading.
@@ -92,7 +92,7 @@ impl Repair<'_> {
                 .damaged
                 .is_empty()
         {
-            return Ok(Outcome::Mended);
+            return Ok(PackOutcome::Mended);
         }
         if !reading.is_intact
             && let Some(copy) = self.intact_cached_copy(FileKind::Pack, &id.0)
@@ -101,7 +101,7 @@ impl Repair<'_> {
             if !self.is_dry_run {
                 repository.suspects.clear(*id);
             }
-            return Ok(Outcome::Mended);
+            return Ok(PackOutcome::Mended);
         }
 
         let is_conclusive = reading.is_conclusive();
@@ -111,12 +111,12 @@ impl Repair<'_> {
             |kind, id: &ChunkId| Ok(!self.has_elsewhere(kind, id, &[], damaged_packs)?);
         let saved = self.save_good_frames(repository, &versions, &headers, is_wanted)?;
         if saved.lacked_bases && may_put_off && damaged_packs.len() > 1 {
-            return Ok(Outcome::PutOff);
+            return Ok(PackOutcome::PutOff);
         }
         self.summary.frames_saved += saved.frames;
 
         if !is_conclusive && !self.has_all_elsewhere(&headers, damaged_packs)? {
-            return Ok(Outcome::LeftInPlace);
+            return Ok(PackOutcome::LeftInPlace);
         }
         let mut cause = cause.clone();
         if saved.lacked_bases {
@@ -126,7 +126,7 @@ impl Repair<'_> {
             ));
         }
         self.set_aside(FileKind::Pack, &id.0, cause)?;
-        Ok(Outcome::Mended)
+        Ok(PackOutcome::Mended)
     }
 
     fn gather_remains(&self, id: PackId, reading: Reread) -> Result<Remains> {

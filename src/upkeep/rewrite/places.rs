@@ -8,7 +8,7 @@ use crate::snapshot::Source;
 
 /// Where one entry is.
 #[derive(Clone)]
-pub(super) struct Place {
+pub(super) struct EntryPlace {
     pub in_snapshot: ByteString,
     on_disk: ByteString,
     /// The length of the path of the source that it is in. `None` above all sources.
@@ -18,7 +18,7 @@ pub(super) struct Place {
     pub has_source_below: bool,
 }
 
-impl Place {
+impl EntryPlace {
     pub fn paths(&self) -> EntryPaths<'_> {
         let below_source = &self.in_snapshot[self.source_path_len.unwrap_or(0)..];
         EntryPaths { on_disk: &self.on_disk, in_snapshot: &self.in_snapshot, below_source }
@@ -51,8 +51,8 @@ impl<'s> SourcePlaces<'s> {
         Self { sources, by_path: paths.zip(0..).collect() }
     }
 
-    pub fn root(&self) -> Place {
-        self.with_sources(Place {
+    pub fn root(&self) -> EntryPlace {
+        self.with_sources(EntryPlace {
             in_snapshot: "/".into(),
             on_disk: "/".into(),
             source_path_len: None,
@@ -61,8 +61,8 @@ impl<'s> SourcePlaces<'s> {
         })
     }
 
-    pub fn child(&self, folder: &Place, name: &[u8]) -> Place {
-        let place = Place {
+    pub fn child(&self, folder: &EntryPlace, name: &[u8]) -> EntryPlace {
+        let place = EntryPlace {
             in_snapshot: joined(&folder.in_snapshot, name),
             on_disk: joined(&folder.on_disk, name),
             source_path_len: folder.source_path_len,
@@ -73,7 +73,7 @@ impl<'s> SourcePlaces<'s> {
     }
 
     /// Fills in what follows from the sources at and below a place.
-    fn with_sources(&self, mut place: Place) -> Place {
+    fn with_sources(&self, mut place: EntryPlace) -> EntryPlace {
         let first_below = self.first_below(&place.in_snapshot);
         place.has_source_below = first_below.is_some();
         place.own_source = self.by_path.get(&place.in_snapshot[..]).copied();

@@ -1,6 +1,6 @@
 //! Applies the exclude rules of a backup to what a snapshot has.
 
-use super::places::Place;
+use super::places::EntryPlace;
 use crate::common::ByteString;
 use crate::error::Result;
 use crate::fs::{ExcludePatterns, Exclusions, Marker};
@@ -34,7 +34,7 @@ impl RewriteRules {
 
     /// A backup saves a source folder whatever the patterns say. Here an absolute path can remove
     /// one, but a name such as `cache` must not take all of `/var/cache/app` with it.
-    pub(super) fn judge(&self, entry: &Entry, place: &Place) -> Ruling {
+    pub(super) fn judge(&self, entry: &Entry, place: &EntryPlace) -> Ruling {
         let is_folder = entry.folder().is_some();
         let excludes = |patterns: &ExcludePatterns| {
             patterns.find(place.paths(), is_folder).is_some_and(|found| found.positive)

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::new_folder::{Losses, NewFolder};
-use super::places::{Place, SourcePlaces};
+use super::places::{EntryPlace, SourcePlaces};
 use super::removals::{Removals, RemovedPath};
 use super::rules::{RewriteRules, Ruling};
 use crate::common::ByteString;
@@ -16,9 +16,9 @@ use crate::snapshot::{
 };
 
 /// A folder that the walk is in.
-struct OpenFolder {
+struct RewrittenFolder {
     entry: Entry,
-    place: Place,
+    place: EntryPlace,
     /// The name of the file that has all else in it left out.
     marker: Option<ByteString>,
     unread: FolderReader,
@@ -108,14 +108,14 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
         }))
     }
 
-    fn open(&mut self, entry: Entry, place: Place) -> Result<OpenFolder> {
+    fn open(&mut self, entry: Entry, place: EntryPlace) -> Result<RewrittenFolder> {
         let content = entry.folder().cloned().unwrap_or_default();
         let mut marker = None;
         if place.is_in_source() {
             let found = self.rules.find_marker(&mut self.trees, &content);
             marker = found.map_err(|error| error.within(&place.in_snapshot))?;
         }
-        Ok(OpenFolder {
+        Ok(RewrittenFolder {
             entry,
             place,
             marker,
@@ -148,7 +148,11 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
 
 impl SnapshotWalk<'_, '_, '_> {
     /// Removes or keeps one entry of `folder`. Returns it if it is a folder to go through.
-    fn visit(&mut self, folder: &mut OpenFolder, entry: Entry) -> Result<Option<OpenFolder>> {
+    fn visit(
+        &mut self,
+        folder: &mut RewrittenFolder,
+        entry: Entry,
+    ) -> Result<Option<RewrittenFolder>> {
         let place = self.places.child(&folder.place, &entry.name);
         let is_beside_marker = folder.marker.as_ref().is_some_and(|name| *name != entry.name);
         let ruling = self.rewriter.rules.judge(&entry, &place);
@@ -176,7 +180,7 @@ impl SnapshotWalk<'_, '_, '_> {
         self.rewriter.writer.repository().context.reporter.advance(bytes);
     }
 
-    fn count_source(&mut self, place: &Place, counts: EntryCounts) {
+    fn count_source(&mut self, place: &EntryPlace, counts: EntryCounts) {
         if let Some(number) = place.own_source {
             self.items_by_source[number] = counts.items;
         }
@@ -184,14 +188,14 @@ impl SnapshotWalk<'_, '_, '_> {
 }
 
 impl Fold for SnapshotWalk<'_, '_, '_> {
-    type Folder = OpenFolder;
+    type Folder = RewrittenFolder;
     type Outcome = NewFolder;
 
     fn finished(&mut self) -> &mut FinishedFolders<NewFolder> {
         &mut self.rewriter.finished
     }
 
-    fn key(folder: &OpenFolder) -> Result<Option<FolderKey>> {
+    fn key(folder: &RewrittenFolder) -> Result<Option<FolderKey>> {
         if folder.place.has_source_below {
             return Ok(None);
         }
@@ -200,7 +204,7 @@ impl Fold for SnapshotWalk<'_, '_, '_> {
         record::digest(&(folder.entry.folder(), paths)).map(Some)
     }
 
-    fn next_subfolder(&mut self, folder: &mut OpenFolder) -> Result<Option<OpenFolder>> {
+    fn next_subfolder(&mut self, folder: &mut RewrittenFolder) -> Result<Option<RewrittenFolder>> {
         loop {
             self.rewriter.writer.check()?;
             let in_folder = |error: Error| error.within(&folder.place.in_snapshot);
@@ -212,8 +216,8 @@ impl Fold for SnapshotWalk<'_, '_, '_> {
         }
     }
 
-    fn finish(&mut self, folder: &mut OpenFolder) -> Result<NewFolder> {
-        let OpenFolder { has_lost_entries, losses, counts, .. } = *folder;
+    fn finish(&mut self, folder: &mut RewrittenFolder) -> Result<NewFolder> {
+        let RewrittenFolder { has_lost_entries, losses, counts, .. } = *folder;
         let content = if losses.is_empty() {
             folder.entry.folder().cloned().unwrap_or_default()
         } else {
@@ -224,8 +228,8 @@ impl Fold for SnapshotWalk<'_, '_, '_> {
 
     fn add_subfolder(
         &mut self,
-        parent: &mut OpenFolder,
-        subfolder: OpenFolder,
+        parent: &mut RewrittenFolder,
+        subfolder: RewrittenFolder,
         new: NewFolder,
     ) -> Result<()> {
         // That is all of it if its outcome was known, and nothing otherwise.

@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{Credential, Error, RepositoryOpener, ResticRepository};
 
-use super::restic_location::{Place, places};
+use super::restic_location::{ResticLocation, places};
 use crate::cli::environment::Environment;
 use crate::cli::exit::usage;
 use crate::cli::flags::read_location;
@@ -54,7 +54,7 @@ impl ResticSourceArgs {
             None => location_from_variables(&session.environment)?,
         };
         let mut absence = None;
-        for Place { location, server } in places(&location).or_else(usage)? {
+        for ResticLocation { location, server } in places(&location).or_else(usage)? {
             let opener = session.opener_of_source(&SourceLocation {
                 location: &location,
                 sftp_command: self.from_sftp_command.as_deref(),

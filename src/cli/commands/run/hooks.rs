@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, bail};
 use seqbak::internal::{Cancel, Error, lock};
 
-use super::outcome::Outcome;
+use super::outcome::RunOutcome;
 use crate::cli::child::{Duty, Running, shell};
 use crate::cli::exit::{Exit, describe};
 use crate::cli::output::Ui;
@@ -22,7 +22,7 @@ struct Commands {
 /// How the run has ended, its closing commands included.
 #[derive(Clone)]
 pub(super) struct Closed {
-    pub outcome: Outcome,
+    pub outcome: RunOutcome,
     /// What has gone wrong since the work ended.
     pub failures: Vec<String>,
 }
@@ -91,11 +91,11 @@ impl Hooks {
 
     /// Cleans up and, if need be, raises the alarm. Only the first call does that; any other waits
     /// for it, and gets its result. Nothing is printed meanwhile, since the log may block.
-    pub fn close(&self, outcome: Outcome) -> Closed {
+    pub fn close(&self, outcome: RunOutcome) -> Closed {
         lock(&self.closed).get_or_insert_with(|| self.run_closing(outcome)).clone()
     }
 
-    fn run_closing(&self, mut outcome: Outcome) -> Closed {
+    fn run_closing(&self, mut outcome: RunOutcome) -> Closed {
         if self.cancel.is_requested() {
             signals::wait_out_repeats();
         }
@@ -119,7 +119,7 @@ impl Hooks {
     }
 
     /// Runs each command, even if the one before it has failed. Returns their failures.
-    fn run_all(&self, commands: &Commands, outcome: &Outcome) -> Vec<String> {
+    fn run_all(&self, commands: &Commands, outcome: &RunOutcome) -> Vec<String> {
         let mut failures = Vec::new();
         if self.dry_run {
             return failures;

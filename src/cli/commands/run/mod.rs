@@ -12,7 +12,7 @@ use seqbak::internal::{Error, Filter, Reporter};
 use serde::Serialize;
 
 use self::hooks::{Closed, Hooks};
-use self::outcome::Outcome;
+use self::outcome::RunOutcome;
 use self::overlap::exclude_overlap;
 use super::backup::{BackupArgs, BackupJson};
 use super::check::CheckJson;
@@ -185,7 +185,7 @@ impl RunArgs {
             _ => Ok(exit),
         });
         ui.end_progress();
-        let outcome = Outcome::of(&result, &session.context.cancel);
+        let outcome = RunOutcome::of(&result, &session.context.cancel);
         if result.is_err() {
             ui.complain(&outcome.cause);
         }
@@ -209,10 +209,10 @@ impl RunArgs {
 /// After a signal, this thread may never come back from a dead mount, a stalled store or a pipe.
 fn close_even_if_stuck(hooks: Arc<Hooks>) {
     signals::before_ending_by_force(move || {
-        let Closed { mut outcome, .. } = hooks.close(Outcome::interrupted());
+        let Closed { mut outcome, .. } = hooks.close(RunOutcome::interrupted());
         if outcome.exit != Exit::Interrupted {
             // The run had been closed before the signal came.
-            outcome = Outcome::interrupted();
+            outcome = RunOutcome::interrupted();
         }
         outcome.cause
     });

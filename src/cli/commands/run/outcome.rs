@@ -9,13 +9,13 @@ const INTERRUPTED: &str = "interrupted";
 
 /// How the run has gone so far.
 #[derive(Clone)]
-pub(super) struct Outcome {
+pub(super) struct RunOutcome {
     pub exit: Exit,
     /// Why it is no success; empty if it is one.
     pub cause: String,
 }
 
-impl Outcome {
+impl RunOutcome {
     pub fn interrupted() -> Self {
         Self { exit: Exit::Interrupted, cause: INTERRUPTED.to_owned() }
     }

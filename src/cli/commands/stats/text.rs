@@ -22,7 +22,7 @@ pub(super) struct Page<'a> {
 }
 
 /// The size after one way of saving.
-struct Step {
+struct Saving {
     name: &'static str,
     bytes: u64,
     remark: String,
@@ -98,14 +98,14 @@ impl Page<'_> {
         table(["Growth until", ">Snapshots", ">Added", ">Total", ""], rows)
     }
 
-    fn steps(&self) -> Vec<Step> {
+    fn steps(&self) -> Vec<Saving> {
         let totals = self.totals;
         let remark = format!("in {}", count(totals.snapshots, "snapshot"));
-        let mut steps = vec![Step { name: "files", bytes: totals.total_bytes, remark }];
+        let mut steps = vec![Saving { name: "files", bytes: totals.total_bytes, remark }];
         let mut add = |name, bytes, means: &str| {
             let before = steps[steps.len() - 1].bytes;
             let remark = format!("{} by {means}", share_saved(bytes, before));
-            steps.push(Step { name, bytes, remark });
+            steps.push(Saving { name, bytes, remark });
         };
         add("deduplicated", totals.unique_bytes, "deduplication");
         if totals.bytes_after_deltas != totals.unique_bytes {
@@ -114,7 +114,7 @@ impl Page<'_> {
         add("compressed", totals.used_bytes, "compression");
         if self.is_whole_repository {
             let remark = format!("{} in all", share_saved(totals.stored_bytes, totals.total_bytes));
-            steps.push(Step { name: "repository", bytes: totals.stored_bytes, remark });
+            steps.push(Saving { name: "repository", bytes: totals.stored_bytes, remark });
         }
         steps
     }
@@ -124,7 +124,7 @@ impl Page<'_> {
         let steps = self.steps();
         let largest = steps.iter().map(|step| step.bytes).max().unwrap_or(0);
         let mut lines = Vec::new();
-        for Step { name, bytes, remark } in steps {
+        for Saving { name, bytes, remark } in steps {
             let bar = self.bars.draw(bytes, largest, STEP_WIDTH);
             lines.push(format!("{name:<12}  {:>10}  {bar}  {remark}", size(bytes)));
         }

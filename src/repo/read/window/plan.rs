@@ -15,7 +15,7 @@ const WEIGHT_PER_DELTA: usize = size_of::<PlannedDelta>() + 96;
 /// Where a wanted chunk is to come from. Frames and deltas go by their numbers in the plan.
 #[derive(Clone, Copy)]
 pub(super) enum Source {
-    Whole(Place),
+    Whole(FramePosition),
     /// A delta whose bases are all in `frame`.
     Delta {
         frame: u32,
@@ -33,7 +33,7 @@ impl Source {
     /// The frame that is enough to deliver the chunk, if one is.
     fn frame(self) -> Option<u32> {
         match self {
-            Self::Whole(Place { frame, .. }) | Self::Delta { frame, .. } => Some(frame),
+            Self::Whole(FramePosition { frame, .. }) | Self::Delta { frame, .. } => Some(frame),
             Self::StraddlingDelta { .. } | Self::Nowhere => None,
         }
     }
@@ -41,7 +41,7 @@ impl Source {
 
 /// The number of a frame in its list, and a position in that frame.
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct FramePosition {
     pub frame: u32,
     pub position: u32,
 }
@@ -49,9 +49,9 @@ pub(super) struct Place {
 /// A delta that is to be applied.
 pub(super) struct PlannedDelta {
     /// In the plan's `delta_frames`.
-    pub place: Place,
+    pub place: FramePosition,
     /// In the plan's `frames`.
-    pub bases: Box<[Place]>,
+    pub bases: Box<[FramePosition]>,
     /// The delta itself, once it has been read.
     pub bytes: OnceLock<Box<[u8]>>,
     /// For a straddling delta, the bytes of those bases that have come.
@@ -60,7 +60,7 @@ pub(super) struct PlannedDelta {
 
 /// One base of a straddling delta.
 pub(super) struct BaseToHold<'w> {
-    pub place: Place,
+    pub place: FramePosition,
     /// Which of the delta's bases it is.
     pub slot: usize,
     pub delta: u32,
@@ -81,8 +81,8 @@ pub(super) struct Plan<'w> {
     weight: usize,
 }
 
-fn place_of(copy: &ChunkLocation, frames: &mut FrameList) -> Place {
-    Place { frame: frames.add(copy.frame.key()), position: copy.position }
+fn place_of(copy: &ChunkLocation, frames: &mut FrameList) -> FramePosition {
+    FramePosition { frame: frames.add(copy.frame.key()), position: copy.position }
 }
 
 /// The items of a `sorted` list that have this `key`.
@@ -116,7 +116,7 @@ impl<'w> Plan<'w> {
         if !copy.is_delta() {
             return Source::Whole(place_of(copy, &mut self.frames));
         }
-        let places: Box<[Place]> =
+        let places: Box<[FramePosition]> =
             bases.iter().map(|base| place_of(base, &mut self.frames)).collect();
         let delta = self.deltas.len() as u32;
         let frame = places[0].frame;
