@@ -212,7 +212,7 @@ fn new_key(ui: &Ui, path: &Path, repository_folder: Option<&Path>) -> anyhow::Re
     let shown = Escaped::path(path);
     let Ok(metadata) = path.metadata() else {
         let key = create_key_file(path).map_err(unavailable_because)?;
-        ui.report(format_args!("created the key file {shown}"))?;
+        ui.report(format_args!("created the key file {shown}"));
         return Ok(Credential::Key(key));
     };
     let key = read_key_file(path).map_err(unavailable_because)?;

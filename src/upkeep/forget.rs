@@ -117,7 +117,7 @@ pub fn retag<E: From<Error>>(
     repository: &Repository,
     edit: &TagEdit,
     choose: impl FnOnce() -> Result<Vec<SnapshotFile>, E>,
-    mut on_change: impl FnMut(SnapshotId, SnapshotId) -> Result<(), E>,
+    mut on_change: impl FnMut(SnapshotId, SnapshotId),
 ) -> Result<(), E> {
     let mut transaction = Transaction::begin(repository, Access::Editing, WriteOptions::default())?;
     for snapshot in choose()? {
@@ -129,7 +129,7 @@ pub fn retag<E: From<Error>>(
         let original = Some(snapshot.lineage());
         let retagged = transaction.commit(&tree, Snapshot { tags, original, ..snapshot.record })?;
         remove(repository, transaction.lease()?, &[snapshot.id])?;
-        on_change(snapshot.id, retagged.id)?;
+        on_change(snapshot.id, retagged.id);
     }
     Ok(())
 }

@@ -188,7 +188,7 @@ impl AnalyzeArgs {
                 })
                 .collect(),
             errors: unreadable,
-        })?;
+        });
         if !ui.json {
             ui.line(describe(main, kernel.name()))?;
             if self.compare {

@@ -57,9 +57,9 @@ impl CacheArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let ui = &session.ui;
         let caches = self.go_through(session)?;
-        ui.document(&caches)?;
+        ui.document(&caches);
         if self.cleanup {
-            ui.report(format_args!("removed {}", count(removed(&caches), "old cache")))?;
+            ui.report(format_args!("removed {}", count(removed(&caches), "old cache")));
         } else if !ui.json {
             if !caches.is_empty() {
                 ui.line(table(["Repository", ">Unused for", ">Size", ""], caches.iter().map(row)))?;

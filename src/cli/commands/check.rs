@@ -30,7 +30,7 @@ impl CheckArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let subset = if self.read_data { Some(Subset::ALL) } else { self.read_data_subset };
         let (json, exit) = perform(session, &session.open()?, subset)?;
-        session.ui.document(&json)?;
+        session.ui.document(&json);
         Ok(exit)
     }
 }
@@ -96,7 +96,7 @@ pub fn print_affected(ui: &Ui, affected: &Affected) -> Result<()> {
         if unlisted > 0 {
             lines.push(format!("  and {unlisted} more"));
         }
-        ui.finding(lines.join("\n"))?;
+        ui.finding(lines.join("\n"));
     }
     Ok(())
 }
@@ -123,9 +123,9 @@ fn describe_damage(report: &CheckReport) -> String {
 }
 
 /// Says how far behind the checks are, unless this one has read everything.
-fn report_rotation(session: &Session, report: &CheckReport, rotation: Rotation) -> Result<()> {
+fn report_rotation(session: &Session, report: &CheckReport, rotation: Rotation) {
     let Rotation { oldest_read, packs_never_read } = rotation;
-    let Some(oldest_read) = oldest_read else { return Ok(()) };
+    let Some(oldest_read) = oldest_read else { return };
     session.metrics.gauge(
         "check_oldest_read_timestamp_seconds",
         "When check last read the pack that it has left alone the longest.",
@@ -137,7 +137,7 @@ fn report_rotation(session: &Session, report: &CheckReport, rotation: Rotation) 
         packs_never_read as u64,
     );
     if report.packs_read >= report.packs {
-        return Ok(());
+        return;
     }
     let oldest = age(Time::now().seconds.abs_diff(oldest_read.seconds));
     let never_read = match packs_never_read {
@@ -145,7 +145,7 @@ fn report_rotation(session: &Session, report: &CheckReport, rotation: Rotation) 
         1 => "1 pack has never been read".to_owned(),
         packs => format!("{packs} packs have never been read"),
     };
-    session.ui.report(format_args!("{never_read}; the oldest check of a pack is {oldest} old"))
+    session.ui.report(format_args!("{never_read}; the oldest check of a pack is {oldest} old"));
 }
 
 /// Checks the repository and prints the findings. Returns the document, which the caller prints.
@@ -157,10 +157,10 @@ pub fn perform(
     let ui = &session.ui;
     let report = check(repository, read)?;
     for error in &report.damaged_files {
-        ui.finding(error)?;
+        ui.finding(error);
     }
     for error in &report.mendable_files {
-        ui.finding(format_args!("mendable: {error}"))?;
+        ui.finding(format_args!("mendable: {error}"));
     }
     print_affected(ui, &report.affected)?;
     let depth = match read {
@@ -176,14 +176,14 @@ pub fn perform(
         "checked {} and {}; {depth}",
         count(report.snapshots, "snapshot"),
         count(report.packs, "pack")
-    ))?;
+    ));
     if let Some(rotation) = report.rotation {
-        report_rotation(session, &report, rotation)?;
+        report_rotation(session, &report, rotation);
     }
     session.metrics.gauge("check_damage", "1 if check found damage.", (!report.is_sound()).into());
     warn_of_unprotected(ui, report.unprotected_files);
     if report.is_sound() {
-        ui.report("no damage found")?;
+        ui.report("no damage found");
     } else {
         ui.complain(&format!("damage found: {}", describe_damage(&report)));
     }

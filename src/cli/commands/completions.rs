@@ -25,7 +25,7 @@ impl CompletionsArgs {
         clap_complete::generate(self.shell, &mut definition, "seqbak", &mut script);
         let script = String::from_utf8(script)?;
         if session.ui.json {
-            session.ui.document(&CompletionsJson { script })?;
+            session.ui.document(&CompletionsJson { script });
         } else {
             session.ui.line(script.trim_end())?;
         }

@@ -80,7 +80,7 @@ impl CopyArgs {
 
         let mut copied = Vec::new();
         for Copied { original, copy } in &summary.copied {
-            ui.report(format_args!("copied snapshot {} as {}", original.short(), copy.short()))?;
+            ui.report(format_args!("copied snapshot {} as {}", original.short(), copy.short()));
             copied.push(CopiedJson { from_id: original.to_string(), id: copy.to_string() });
         }
         ui.report(format_args!(
@@ -88,13 +88,13 @@ impl CopyArgs {
             count(copied.len(), "snapshot"),
             summary.already_there,
             size(summary.bytes_stored)
-        ))?;
+        ));
         ui.document(&CopyJson {
             copied,
             already_there: summary.already_there,
             bytes_stored: summary.bytes_stored,
             errors: summary.failed.len(),
-        })?;
+        });
         for (id, error) in &summary.failed {
             ui.warn(&format!("snapshot {} was not copied: {error}", id.short()));
         }

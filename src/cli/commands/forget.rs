@@ -71,7 +71,7 @@ pub struct Forgotten {
 }
 
 /// Tells of the snapshots that have been removed, or would be.
-fn report(session: &Session, ids: Vec<SnapshotId>, dry_run: bool) -> Result<Forgotten> {
+fn report(session: &Session, ids: Vec<SnapshotId>, dry_run: bool) -> Forgotten {
     if !dry_run {
         session.metrics.gauge(
             "snapshots_removed",
@@ -80,7 +80,7 @@ fn report(session: &Session, ids: Vec<SnapshotId>, dry_run: bool) -> Result<Forg
         );
     }
     let verb = if dry_run { "would remove" } else { "removed" };
-    session.ui.report(format_args!("{verb} {}", count(ids.len(), "snapshot")))?;
+    session.ui.report(format_args!("{verb} {}", count(ids.len(), "snapshot")));
     let json = ForgetJson {
         removed: ids.iter().map(SnapshotId::to_string).collect(),
         kept: Vec::new(),
@@ -88,7 +88,7 @@ fn report(session: &Session, ids: Vec<SnapshotId>, dry_run: bool) -> Result<Forg
         bytes_to_free: None,
         prune: None,
     };
-    Ok(Forgotten { ids, json, exit: Exit::Done })
+    Forgotten { ids, json, exit: Exit::Done }
 }
 
 fn reasons(verdict: &Verdict) -> Vec<String> {
@@ -182,11 +182,11 @@ pub fn apply_policy(
     let Retained { groups, removed, arrivals, unreadable } =
         forget_by_policy(repository, &retention, dry_run)?;
     for (key, verdicts) in &groups {
-        ui.report(format_args!("{key}\n{}\n", verdict_table(verdicts, arrivals.as_ref())))?;
+        ui.report(format_args!("{key}\n{}\n", verdict_table(verdicts, arrivals.as_ref())));
     }
     warn_of_doubtful_dates(ui, groups.iter().flat_map(|(_, verdicts)| verdicts));
 
-    let mut forgotten = report(session, removed, dry_run)?;
+    let mut forgotten = report(session, removed, dry_run);
     for verdict in groups.iter().flat_map(|(_, verdicts)| verdicts).filter(|it| it.is_kept()) {
         let snapshot = SnapshotJson::new(&verdict.snapshot);
         forgotten.json.kept.push(KeptJson { snapshot, reasons: reasons(verdict) });
@@ -250,7 +250,7 @@ impl ForgetArgs {
             Some((filter, args)) => apply_policy(session, repository, filter, &args, self.dry_run)?,
             None => {
                 let ids = forget(repository, self.dry_run, || self.named(session, repository))?;
-                report(session, ids, self.dry_run)?
+                report(session, ids, self.dry_run)
             }
         };
 
@@ -264,7 +264,7 @@ impl ForgetArgs {
         } else if self.dry_run && !ids.is_empty() {
             json.bytes_to_free = self.prune_flags.forecast(session, repository, &ids)?;
         }
-        session.ui.document(&json)?;
+        session.ui.document(&json);
         Ok(exit)
     }
 }

@@ -83,12 +83,12 @@ impl InitArgs {
             config.id.short(),
             opener.shown(),
             config.parity.map_or_else(String::new, |parity| format!(", with {parity} parity"))
-        ))?;
+        ));
         if let Some(credential) = credential {
             let noun = credential.noun();
             ui.report(format_args!(
                 "Keep the {noun} somewhere else too: without it, nothing can be restored."
-            ))?;
+            ));
         } else {
             ui.warn("the repository is unencrypted: whoever can read its files can read your data");
         }
@@ -97,7 +97,7 @@ impl InitArgs {
             repository: opener.name,
             encrypted: config.encrypted,
             format_version: config.format.number(),
-        })?;
+        });
         Ok(Exit::Done)
     }
 }

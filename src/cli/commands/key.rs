@@ -92,7 +92,7 @@ fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Ex
             Err(error) => errors.push(error),
         }
     }
-    ui.document(&document)?;
+    ui.document(&document);
     if !ui.json {
         ui.line(table(["", "ID", "Created", "Kind"], rows))?;
     }
@@ -118,7 +118,7 @@ fn add(session: &Session, repository: &Repository, new: &Credential) -> Result<O
     if matches!(new, Credential::Key(_))
         && let Some(id) = repository.keys_opened_by(new)?.first()
     {
-        session.ui.report(format_args!("this key file is key {} already", id.short()))?;
+        session.ui.report(format_args!("this key file is key {} already", id.short()));
         return Ok(None);
     }
     Ok(Some(repository.add_key(new)?))
@@ -147,15 +147,15 @@ impl KeyArgs {
             }
         };
         if let Some(id) = added {
-            ui.report(format_args!("added key {}", id.short()))?;
+            ui.report(format_args!("added key {}", id.short()));
         }
         for id in &removed {
-            ui.report(format_args!("removed key {}", id.short()))?;
+            ui.report(format_args!("removed key {}", id.short()));
         }
         ui.document(&KeyChangeJson {
             added: added.map(|id| id.to_string()),
             removed: removed.first().map(|id| id.to_string()),
-        })?;
+        });
         Ok(Exit::Done)
     }
 }

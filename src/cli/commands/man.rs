@@ -36,8 +36,8 @@ impl ManArgs {
             written.with_context(|| format!("cannot write {}", Escaped::path(&path)))?;
         }
         let place = Escaped::path(&self.folder);
-        session.ui.report(format_args!("wrote {} below {place}", count(pages.len(), "page")))?;
-        session.ui.document(&ManJson { pages: pages.len() })?;
+        session.ui.report(format_args!("wrote {} below {place}", count(pages.len(), "page")));
+        session.ui.document(&ManJson { pages: pages.len() });
         Ok(Exit::Done)
     }
 }

@@ -50,7 +50,7 @@ impl MountArgs {
             result => result.map(|()| Exit::Done)?,
         };
         session.ui.note("unmounted");
-        session.ui.document(&MountJson { unmounted: true })?;
+        session.ui.document(&MountJson { unmounted: true });
         Ok(exit)
     }
 }

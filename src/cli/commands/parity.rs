@@ -59,12 +59,12 @@ impl ParityArgs {
         let coverage = Coverage::of(&repository)?;
         let parity = repository.config().parity;
         if protected.files > 0 {
-            ui.report(format_args!("wrote parity for {}", count(protected.files, "file")))?;
+            ui.report(format_args!("wrote parity for {}", count(protected.files, "file")));
         }
         ui.report(match parity {
             Some(parity) => format!("parity is {parity}, and takes {}", size(coverage.bytes)),
             None => "parity is off".to_owned(),
-        })?;
+        });
         if self.setting.is_some() && parity.is_some() && repository.config().format == Format::V1 {
             ui.note(
                 "seqbak 1.0 can still use this repository, but writes no parity and mends nothing",
@@ -76,7 +76,7 @@ impl ParityArgs {
             parity_written: protected.files,
             unprotected_files: coverage.unprotected_files(),
             errors: protected.damage.len(),
-        })?;
+        });
         for error in &protected.damage {
             ui.complain(&format!("{error}; run `seqbak repair`"));
         }

@@ -65,7 +65,7 @@ impl PruneArgs {
         let mode =
             if self.dry_run { PruneMode::DryRun { forgotten: &[] } } else { PruneMode::Real };
         let (json, exit) = self.flags.perform(session, &repository, mode)?;
-        session.ui.document(&json)?;
+        session.ui.document(&json);
         Ok(exit)
     }
 }
@@ -108,11 +108,11 @@ impl PruneFlags {
         ui.report(match freed {
             0 => format!("a prune would then free nothing of the repository's {before}"),
             _ => format!("a prune would then free about {} of {before}", size(freed)),
-        })?;
-        tell_if_rough(ui, &summary)?;
+        });
+        tell_if_rough(ui, &summary);
         if summary.unused_bytes > 0 {
             let unused = size(summary.unused_bytes);
-            ui.report(format_args!("about {unused} would stay unused, as --max-unused allows"))?;
+            ui.report(format_args!("about {unused} would stay unused, as --max-unused allows"));
         }
         Ok(Some(freed))
     }
@@ -142,9 +142,9 @@ impl PruneFlags {
             dry_run: matches!(mode, PruneMode::DryRun { .. }),
         };
 
-        print_summary(&session.ui, &json, summary.bytes_before)?;
-        tell_if_rough(&session.ui, &summary)?;
-        let forgotten_exit = tell_of_forgotten_content(&session.ui, &summary, options)?;
+        print_summary(&session.ui, &json, summary.bytes_before);
+        tell_if_rough(&session.ui, &summary);
+        let forgotten_exit = tell_of_forgotten_content(&session.ui, &summary, options);
         if !json.dry_run {
             let metrics = &session.metrics;
             metrics.gauge("prune_freed_bytes", "Bytes that prune freed.", json.bytes_freed);
@@ -161,21 +161,16 @@ impl PruneFlags {
     }
 }
 
-fn tell_if_rough(ui: &Ui, summary: &PruneSummary) -> Result<()> {
+fn tell_if_rough(ui: &Ui, summary: &PruneSummary) {
     if summary.is_rough {
         ui.report(
             "that is a rough figure, since deltas would be rebased and only a sample was tried",
-        )?;
+        );
     }
-    Ok(())
 }
 
 /// Says what old content stays. That is a failure if all of it was to go.
-fn tell_of_forgotten_content(
-    ui: &Ui,
-    summary: &PruneSummary,
-    options: PruneOptions,
-) -> Result<Exit> {
+fn tell_of_forgotten_content(ui: &Ui, summary: &PruneSummary, options: PruneOptions) -> Exit {
     let must_go = options.drops_all_forgotten_content();
     let mut exit = Exit::Done;
     if let Some(name) = &summary.forgotten_in_damaged_folder {
@@ -191,7 +186,7 @@ fn tell_of_forgotten_content(
         exit = Exit::Failed;
     }
     if summary.forgotten_base_bytes == 0 {
-        return Ok(exit);
+        return exit;
     }
     let stays = format!(
         "about {} of forgotten content stays as the bases of deltas",
@@ -209,12 +204,12 @@ fn tell_of_forgotten_content(
     } else if summary.room_needed_to_rebase.is_some() {
         ui.warn(&message);
     } else {
-        ui.report(format_args!("{message}; --max-unused 0 drops it"))?;
+        ui.report(format_args!("{message}; --max-unused 0 drops it"));
     }
-    Ok(Exit::failed_if(must_go))
+    Exit::failed_if(must_go)
 }
 
-fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) -> Result<()> {
+fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) {
     let verb = |done: &'static str, planned| if pruned.dry_run { planned } else { done };
     let unused = size(pruned.unused_bytes);
     let steps = [
@@ -229,7 +224,7 @@ fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) -> Result<()> {
         }
     }
     if !done.is_empty() {
-        ui.report(done.join("; "))?;
+        ui.report(done.join("; "));
     }
     let change = match pruned.stored_bytes.cmp(&bytes_before) {
         Ordering::Less => {
@@ -248,7 +243,7 @@ fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) -> Result<()> {
     if pruned.unused_bytes > 0 {
         line += &format!(", of which about {unused} is unused");
     }
-    ui.report(line)?;
+    ui.report(line);
     if pruned.packs_without_room > 0 {
         let packs = count(pruned.packs_without_room, "pack");
         ui.warn(&format!(
@@ -256,5 +251,4 @@ fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) -> Result<()> {
              unused; free 20 MiB and prune again"
         ));
     }
-    Ok(())
 }

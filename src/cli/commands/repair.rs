@@ -49,10 +49,10 @@ impl RepairArgs {
             set_aside(repository, &self.set_aside, self.dry_run)?
         };
         for cause in summary.mended.iter().chain(&summary.set_aside) {
-            ui.finding(cause)?;
+            ui.finding(cause);
         }
         print_affected(ui, &summary.affected)?;
-        ui.report(self.describe(&summary))?;
+        ui.report(self.describe(&summary));
 
         let complaints = complaints(&summary);
         ui.document(&RepairJson {
@@ -67,7 +67,7 @@ impl RepairArgs {
             left_in_place: summary.left_in_place.iter().map(Error::to_string).collect(),
             affected: AffectedJson(summary.affected),
             dry_run: self.dry_run,
-        })?;
+        });
         for complaint in &complaints {
             ui.complain(complaint);
         }

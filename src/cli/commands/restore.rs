@@ -210,8 +210,8 @@ impl RestoreArgs {
         };
         let summary = restore(&repository, &top, &options)?;
         let seconds = started.elapsed().as_secs_f64();
-        self.print_summary(ui, &snapshot, &summary, seconds)?;
-        ui.document(&self.document(&snapshot, &summary, seconds))?;
+        self.print_summary(ui, &snapshot, &summary, seconds);
+        ui.document(&self.document(&snapshot, &summary, seconds));
         warn_of_gaps(ui, &snapshot, &summary);
         if summary.errors > 0 {
             ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
@@ -256,7 +256,7 @@ impl RestoreArgs {
         snapshot: &SnapshotFile,
         summary: &RestoreSummary,
         seconds: f64,
-    ) -> Result<()> {
+    ) {
         let verb = |done: &'static str, planned| if self.dry_run { planned } else { done };
         ui.report(format_args!(
             "{} {} ({}) of snapshot {} to {} in {seconds:.2} s",
@@ -265,13 +265,13 @@ impl RestoreArgs {
             size(summary.total_bytes),
             snapshot.id.short(),
             Escaped::path(&self.target)
-        ))?;
+        ));
         if !self.dry_run && summary.bytes_fetched < summary.total_bytes {
             let fetched = size(summary.bytes_fetched);
             let savings = share_saved(summary.bytes_fetched, summary.total_bytes);
             ui.report(format_args!(
                 "fetched {fetched} for them ({savings} by deduplication and compression)"
-            ))?;
+            ));
         }
         if summary.files_skipped > 0 || self.delete {
             ui.report(format_args!(
@@ -279,9 +279,8 @@ impl RestoreArgs {
                 count(summary.files_skipped, "existing file"),
                 verb("deleted", "would delete"),
                 count(summary.deleted, "path")
-            ))?;
+            ));
         }
-        Ok(())
     }
 
     fn document(

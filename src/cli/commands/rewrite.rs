@@ -95,21 +95,21 @@ fn print_forecast(
         if pruned.is_rough { "very roughly" } else { "about" },
         size(freed),
         size(before)
-    ))?;
+    ));
     Ok(Some(freed))
 }
 
-fn print_paths(ui: &Ui, summary: &RewriteSummary) -> Result<()> {
+fn print_paths(ui: &Ui, summary: &RewriteSummary) {
     let row = |RemovedPath { path, kind, bytes }: &RemovedPath| {
         [size(*bytes), format!("{path}{}", if *kind == "dir" { "/" } else { "" })]
     };
-    ui.report(table([">Size", "Excluded"], summary.removed.iter().take(SHOWN_PATHS).map(row)))?;
+    ui.report(table([">Size", "Excluded"], summary.removed.iter().take(SHOWN_PATHS).map(row)));
     let unshown = summary.removed.len().saturating_sub(SHOWN_PATHS);
     if unshown > 0 {
         let over = if summary.has_more_removed { "over " } else { "" };
-        ui.report(format_args!("and {over}{}, which -v names", count(unshown, "smaller path")))?;
+        ui.report(format_args!("and {over}{}, which -v names", count(unshown, "smaller path")));
     }
-    ui.report("")
+    ui.report("");
 }
 
 /// Says which snapshots could not be rewritten, or are damaged still.
@@ -184,24 +184,24 @@ impl RewriteArgs {
         for warning in options.rules.exclusions.patterns.warnings() {
             ui.warn(&warning);
         }
-        self.print_summary(ui, &summary)?;
+        self.print_summary(ui, &summary);
         let mut bytes_to_free = None;
         if let Some(forecast) = forecast {
             bytes_to_free = print_forecast(ui, repository, forecast)?;
         }
-        ui.document(&self.document(&summary, bytes_to_free))?;
+        ui.document(&self.document(&summary, bytes_to_free));
         Ok(tell_of_failures(ui, &summary).or(selector.verdict(ui)))
     }
 
-    fn print_summary(&self, ui: &Ui, summary: &RewriteSummary) -> Result<()> {
+    fn print_summary(&self, ui: &Ui, summary: &RewriteSummary) {
         let unchanged = count(summary.unchanged, "snapshot");
         if summary.rewritten.is_empty() {
             if summary.failed.is_empty() {
                 ui.warn(&format!("nothing matches in {unchanged}, so nothing was changed"));
             }
-            return Ok(());
+            return;
         }
-        print_paths(ui, summary)?;
+        print_paths(ui, summary);
         let new_heading = if self.dry_run { "" } else { "New ID" };
         let row = |each: &Rewritten| {
             [
@@ -213,16 +213,16 @@ impl RewriteArgs {
             ]
         };
         let headings = ["ID", "Time", ">Files", ">Excluded", new_heading];
-        ui.report(format_args!("{}\n", table(headings, summary.rewritten.iter().map(row))))?;
+        ui.report(format_args!("{}\n", table(headings, summary.rewritten.iter().map(row))));
 
         let verb = if self.dry_run { "would rewrite" } else { "rewrote" };
         let mut line = format!("{verb} {}", count(summary.rewritten.len(), "snapshot"));
         if summary.unchanged > 0 {
             line += &format!("; nothing matches in {}", count(summary.unchanged, "other"));
         }
-        ui.report(line)?;
+        ui.report(line);
         match (self.dry_run, self.forget) {
-            (true, _) => Ok(()),
+            (true, _) => {}
             (false, true) => ui.report(
                 "the originals are forgotten; `seqbak prune --max-unused 0` removes their data",
             ),

@@ -72,7 +72,7 @@ impl SnapshotsArgs {
             snapshots.retain(|snapshot| newest.contains(&snapshot.id));
         }
         if ui.json {
-            print_json(ui, &snapshots, group_by)?;
+            print_json(ui, &snapshots, group_by);
             return Ok(selector.verdict(ui));
         }
         match group_by {
@@ -100,7 +100,7 @@ impl SnapshotsArgs {
     }
 }
 
-fn print_json(ui: &Ui, snapshots: &[SnapshotFile], group_by: Option<GroupBy>) -> Result<()> {
+fn print_json(ui: &Ui, snapshots: &[SnapshotFile], group_by: Option<GroupBy>) {
     let Some(group_by) = group_by else {
         return ui.document(&snapshots.iter().map(SnapshotJson::new).collect::<Vec<_>>());
     };
@@ -109,7 +109,7 @@ fn print_json(ui: &Ui, snapshots: &[SnapshotFile], group_by: Option<GroupBy>) ->
         let snapshots = group.into_iter().map(SnapshotJson::new).collect();
         groups.push(GroupJson { group_key: GroupKeyJson::new(key), snapshots });
     }
-    ui.document(&groups)
+    ui.document(&groups);
 }
 
 fn print_omissions(ui: &Ui, snapshot: &SnapshotFile) -> Result<()> {

@@ -15,7 +15,7 @@ struct StarterProfileJson {
 
 pub fn run(session: &Session) -> Result<Exit> {
     if session.ui.json {
-        session.ui.document(&StarterProfileJson { config: CONFIG })?;
+        session.ui.document(&StarterProfileJson { config: CONFIG });
     } else {
         session.ui.line(CONFIG.trim_end())?;
     }

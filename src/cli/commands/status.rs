@@ -258,12 +258,12 @@ impl StatusArgs {
             self.add_if_overdue(&mut found, asked);
         }
         let Found { jobs, mut exit, .. } = found;
-        ui.document(&jobs.iter().map(|job| job.json(self.max_age)).collect::<Vec<_>>())?;
+        ui.document(&jobs.iter().map(|job| job.json(self.max_age)).collect::<Vec<_>>());
         if jobs.is_empty() {
-            ui.report("there are no snapshots")?;
+            ui.report("there are no snapshots");
         } else {
             let headings = ["Snapshot", ">Age", ">Size", ">Growth", ">Added", "Job"];
-            ui.report(table(headings, jobs.iter().map(Job::row)))?;
+            ui.report(table(headings, jobs.iter().map(Job::row)));
         }
         if jobs.is_empty() && self.max_age.is_some() {
             ui.complain("there is no complete snapshot");

@@ -59,11 +59,11 @@ impl TagArgs {
             || selector.many(&self.snapshots),
             |old, new| {
                 changed.push(RetaggedJson { old_id: old.to_string(), new_id: new.to_string() });
-                ui.report(format_args!("snapshot {} is now {}", old.short(), new.short()))
+                ui.report(format_args!("snapshot {} is now {}", old.short(), new.short()));
             },
         )?;
-        ui.report(format_args!("changed the tags of {}", count(changed.len(), "snapshot")))?;
-        ui.document(&TagJson { changed })?;
+        ui.report(format_args!("changed the tags of {}", count(changed.len(), "snapshot")));
+        ui.document(&TagJson { changed });
         Ok(selector.verdict(ui))
     }
 }

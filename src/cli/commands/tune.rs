@@ -80,7 +80,7 @@ impl TuneArgs {
         let tuning = tune(&session.context, self.target, &self.paths)?;
         let best = &tuning.candidates[0].on_sample;
         let candidates = tuning.candidates.iter().map(CandidateJson::new).collect();
-        ui.document(&TuneJson { flags: flags(&best.params), candidates })?;
+        ui.document(&TuneJson { flags: flags(&best.params), candidates });
         if !ui.json {
             let sample =
                 if self.paths.is_empty() { "random data with insertions" } else { "your data" };

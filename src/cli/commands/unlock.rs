@@ -24,11 +24,11 @@ impl UnlockArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let ui = &session.ui;
         let outcome = session.open()?.unlock()?;
-        ui.report(format_args!("removed {}", count(outcome.removed, "dead lease")))?;
+        ui.report(format_args!("removed {}", count(outcome.removed, "dead lease")));
         for holder in &outcome.held {
-            ui.report(format_args!("still held: {holder}"))?;
+            ui.report(format_args!("still held: {holder}"));
         }
-        ui.document(&UnlockJson { removed: outcome.removed, held: outcome.held })?;
+        ui.document(&UnlockJson { removed: outcome.removed, held: outcome.held });
         Ok(Exit::Done)
     }
 }

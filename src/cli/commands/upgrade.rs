@@ -35,18 +35,18 @@ impl UpgradeArgs {
 
         let ui = &session.ui;
         if from == to {
-            ui.report(format_args!("the repository already has format {to}, which is the newest"))?;
+            ui.report(format_args!("the repository already has format {to}, which is the newest"));
         } else {
             let verb = if self.dry_run { "would upgrade" } else { "upgraded" };
             ui.report(format_args!(
                 "{verb} the repository from format {from} to format {to}, which seqbak 1.0 cannot open"
-            ))?;
+            ));
         }
         ui.document(&UpgradeJson {
             from_format_version: from,
             format_version: to,
             dry_run: self.dry_run,
-        })?;
+        });
         Ok(Exit::Done)
     }
 }

@@ -20,7 +20,7 @@ pub fn run(session: &Session) -> Result<Exit> {
         kernel: session.context.kernel.name(),
     };
     if session.ui.json {
-        session.ui.document(&json)?;
+        session.ui.document(&json);
     } else {
         let VersionJson { version, arch, kernel } = json;
         session.ui.line(format_args!("seqbak {version} on {arch}, with the {kernel} kernel"))?;

@@ -180,7 +180,7 @@ impl Ui {
 
     pub fn error(&self, message: &str, exit: Exit) {
         if self.json && !self.started.load(Ordering::Relaxed) {
-            let _ = self.document(&ErrorJson { error: message, exit_code: exit as u8 });
+            self.document(&ErrorJson { error: message, exit_code: exit as u8 });
         }
         self.complain(message);
     }
@@ -212,17 +212,18 @@ impl Ui {
     }
 
     /// A line about work that was done. If it cannot be printed, that is a [`Ui::loss`] and no error.
-    pub fn report(&self, line: impl Display) -> Result<()> {
-        if self.quiet { Ok(()) } else { self.finding(line) }
+    pub fn report(&self, line: impl Display) {
+        if !self.quiet {
+            self.finding(line);
+        }
     }
 
     /// Prints a line of bad news about the work, which `-q` does not hide.
-    pub fn finding(&self, line: impl Display) -> Result<()> {
+    pub fn finding(&self, line: impl Display) {
         self.end_progress();
         if !self.json {
             self.end_line_with(&harmless_lines(&line.to_string()));
         }
-        Ok(())
     }
 
     fn end_line_with(&self, text: &str) {
@@ -232,13 +233,12 @@ impl Ui {
     }
 
     /// The result, if JSON was asked for.
-    pub fn document(&self, value: &impl Serialize) -> Result<()> {
+    pub fn document(&self, value: &impl Serialize) {
         self.end_progress();
         if self.json {
             self.note_loss(write_json(&mut *lock(&self.out), value));
             self.end_line_with("");
         }
-        Ok(())
     }
 
     /// A listing of any length: a JSON array, which is closed even after an error, or lines.

@@ -109,7 +109,7 @@ impl BackupArgs {
 
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let finished = self.perform(session)?;
-        session.ui.document(&finished.json)?;
+        session.ui.document(&finished.json);
         Ok(finished.exit)
     }
 
@@ -133,7 +133,7 @@ impl BackupArgs {
 
         let options = self.options(session, &repository)?;
         let summary = backup(&repository, input, &options)?;
-        let json = summary::present(session, &summary, started.elapsed(), self.dry_run)?;
+        let json = summary::present(session, &summary, started.elapsed(), self.dry_run);
         let exit = if summary.snapshot.is_partial() { Exit::Partial } else { Exit::Done };
         Ok(Finished { repository, summary, json, exit, _scratch: scratch })
     }

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
 use seqbak::internal::{BackupSummary, Reporter};
 use serde::Serialize;
 
@@ -34,7 +33,7 @@ pub fn present(
     summary: &BackupSummary,
     elapsed: Duration,
     dry_run: bool,
-) -> Result<BackupJson> {
+) -> BackupJson {
     let BackupSummary { id, snapshot, counts, bytes_read, written } = summary;
     let ui = &session.ui;
     let kernel = session.context.kernel.name();
@@ -60,19 +59,19 @@ pub fn present(
     ui.report(format_args!(
         "files   {} new, {} changed, {} unmodified",
         counts.new, counts.changed, counts.unmodified
-    ))?;
+    ));
     ui.report(format_args!(
         "size    {}, of which {} read in {:.2} s ({kernel})",
         size(counts.bytes),
         size(*bytes_read),
         elapsed.as_secs_f64()
-    ))?;
+    ));
     if written.data_bytes < counts.bytes {
         ui.report(format_args!(
             "new     {} after deduplication ({})",
             size(written.data_bytes),
             share_saved(written.data_bytes, counts.bytes)
-        ))?;
+        ));
     }
     if written.delta_saved_bytes > 0 {
         let after_deltas = written.data_bytes - written.delta_saved_bytes;
@@ -80,19 +79,19 @@ pub fn present(
             "deltas  {} after deltas ({})",
             size(after_deltas),
             share_saved(after_deltas, written.data_bytes)
-        ))?;
+        ));
     }
     let mut stored =
         format!("stored  {} after compression, with metadata", size(written.stored_bytes));
     if written.stored_bytes < counts.bytes {
         stored += &format!(" ({} in all)", share_saved(written.stored_bytes, counts.bytes));
     }
-    ui.report(stored)?;
+    ui.report(stored);
     ui.report(match id {
         Some(id) => format!("snapshot {} saved", id.short()),
         None if dry_run => "dry run: nothing was written".to_owned(),
         None => "nothing has changed, so no snapshot was saved".to_owned(),
-    })?;
+    });
     if omitted > 0 {
         ui.end_progress();
         ui.warn(&format!(
@@ -100,7 +99,7 @@ pub fn present(
             count(omitted, "path")
         ));
     }
-    Ok(BackupJson {
+    BackupJson {
         snapshot_id: id.map(|id| id.to_string()),
         files_new: counts.new,
         files_changed: counts.changed,
@@ -115,5 +114,5 @@ pub fn present(
         seconds: elapsed.as_secs_f64(),
         kernel,
         dry_run,
-    })
+    }
 }

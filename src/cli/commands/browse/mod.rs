@@ -82,7 +82,7 @@ impl BrowseArgs {
 
         // What was done stays on the terminal, even if the run was then interrupted.
         for line in &browser.log.results {
-            ui.report(line)?;
+            ui.report(line);
         }
         for failure in &browser.log.failures {
             ui.complain(failure);

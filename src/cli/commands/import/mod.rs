@@ -99,13 +99,13 @@ impl ImportJson {
     }
 
     /// Prints the document, and gives the exit code.
-    fn finish(&self, ui: &Ui) -> Result<Exit> {
-        ui.document(self)?;
+    fn finish(&self, ui: &Ui) -> Exit {
+        ui.document(self);
         if self.errors > 0 {
             ui.complain(&format!("{} could not be imported", count(self.errors, "snapshot")));
-            return Ok(Exit::Failed);
+            return Exit::Failed;
         }
-        Ok(if self.partial > 0 { Exit::Partial } else { Exit::Done })
+        if self.partial > 0 { Exit::Partial } else { Exit::Done }
     }
 }
 
@@ -148,11 +148,11 @@ impl ImportArgs {
             size(snapshot.totals.bytes),
             snapshot.id.short(),
             size(bytes_stored)
-        ))?;
+        ));
         let imported = vec![ImportedJson::new(None, &snapshot)];
         let mut json = ImportJson { imported, bytes_stored, ..ImportJson::default() };
         json.note_if_partial(ui, &snapshot);
-        json.finish(ui)
+        Ok(json.finish(ui))
     }
 
     fn import_restic(&self, session: &Session, write: WriteOptions) -> Result<Exit> {

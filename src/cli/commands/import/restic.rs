@@ -46,7 +46,7 @@ impl FromRestic<'_> {
         let mut import = ResticImport::start(self.source, &history, self.target, self.write)?;
         for original in &chosen.snapshots {
             let outcome = import.import(original)?;
-            self.record(original, outcome, &mut json)?;
+            self.record(original, outcome, &mut json);
         }
         json.bytes_stored = import.bytes_stored();
         drop(import);
@@ -55,7 +55,7 @@ impl FromRestic<'_> {
             count(json.imported.len(), "snapshot"),
             json.already_there,
             size(json.bytes_stored)
-        ))?;
+        ));
 
         let comparison = ComparisonJson {
             restic_snapshots,
@@ -67,17 +67,12 @@ impl FromRestic<'_> {
         let present = json.imported.len() + json.already_there;
         let is_same_history =
             json.partial == 0 && present == restic_snapshots && present == comparison.snapshots;
-        ui.report(describe(&comparison, is_same_history))?;
+        ui.report(describe(&comparison, is_same_history));
         json.comparison = Some(comparison);
-        json.finish(ui)
+        Ok(json.finish(ui))
     }
 
-    fn record(
-        &self,
-        original: &ResticSnapshot,
-        outcome: ResticOutcome,
-        json: &mut ImportJson,
-    ) -> Result<()> {
+    fn record(&self, original: &ResticSnapshot, outcome: ResticOutcome, json: &mut ImportJson) {
         let from = original.id.short();
         let snapshot: SnapshotFile = match outcome {
             ResticOutcome::Imported(snapshot) => {
@@ -87,7 +82,7 @@ impl FromRestic<'_> {
                     snapshot.hostname,
                     size(snapshot.totals.bytes),
                     snapshot.id.short()
-                ))?;
+                ));
                 json.imported.push(ImportedJson::new(Some(original.id.to_string()), &snapshot));
                 *snapshot
             }
@@ -98,11 +93,10 @@ impl FromRestic<'_> {
             ResticOutcome::Lost(error) => {
                 self.ui.warn(&format!("restic's snapshot {from} was not imported: {error}"));
                 json.errors += 1;
-                return Ok(());
+                return;
             }
         };
         json.note_if_partial(self.ui, &snapshot);
-        Ok(())
     }
 }
 

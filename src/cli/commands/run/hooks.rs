@@ -74,7 +74,8 @@ impl Hooks {
 
     fn run_until_failure(&self, commands: &Commands) -> Result<()> {
         if self.dry_run {
-            return self.announce(commands);
+            self.announce(commands);
+            return Ok(());
         }
         for position in 0..commands.scripts.len() {
             self.cancel.check().map_err(Error::from)?;
@@ -84,9 +85,11 @@ impl Hooks {
     }
 
     /// Says what [`Hooks::close`] leaves undone in a dry run.
-    pub fn announce_closing(&self, exit: Exit) -> Result<()> {
-        self.announce(&self.finally)?;
-        if exit == Exit::Done { Ok(()) } else { self.announce(&self.on_failure) }
+    pub fn announce_closing(&self, exit: Exit) {
+        self.announce(&self.finally);
+        if exit != Exit::Done {
+            self.announce(&self.on_failure);
+        }
     }
 
     /// Cleans up and, if need be, raises the alarm. Only the first call does that; any other waits
@@ -134,11 +137,10 @@ impl Hooks {
         failures
     }
 
-    fn announce(&self, commands: &Commands) -> Result<()> {
+    fn announce(&self, commands: &Commands) {
         for position in 0..commands.scripts.len() {
-            self.ui.report(format_args!("would run {}", commands.name(position)))?;
+            self.ui.report(format_args!("would run {}", commands.name(position)));
         }
-        Ok(())
     }
 
     fn run_one(&self, commands: &Commands, position: usize) -> Result<()> {

@@ -77,7 +77,7 @@ fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exi
             Filter { series: Some(series::for_retention(chosen, paths)), ..Filter::default() };
         let forgotten = apply_policy(session, repository, own, &profile.retention, state.dry_run)?;
         if state.dry_run {
-            session.ui.report("a real run also counts its new snapshot, and so may remove more")?;
+            session.ui.report("a real run also counts its new snapshot, and so may remove more");
         }
         forgotten_ids = forgotten.ids;
         state.json.forget = Some(forgotten.json);
@@ -96,7 +96,8 @@ fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exi
     let subset = match profile.check {
         None | Some(Check::Off) => return Ok(exit),
         Some(_) if state.dry_run => {
-            return session.ui.report("would check the repository").map(|()| exit);
+            session.ui.report("would check the repository");
+            return Ok(exit);
         }
         Some(Check::Structure) => None,
         Some(Check::Read(subset)) => Some(subset),
@@ -118,7 +119,7 @@ impl RunArgs {
             return self.run_several(session);
         }
         let ProfileRun { exit, json } = self.run_profile(session)?;
-        session.ui.document(&json)?;
+        session.ui.document(&json);
         Ok(exit)
     }
 
@@ -140,7 +141,7 @@ impl RunArgs {
         let mut documents = Vec::new();
         for (name, mut own) in self.names.iter().zip(sessions) {
             session.context.cancel.check().map_err(Error::from)?;
-            ui.report(format_args!("profile {name:?}:"))?;
+            ui.report(format_args!("profile {name:?}:"));
             // These are the metrics that a signal makes the run write.
             own.metrics = session.metrics.clone();
             own.metrics.restart_for(name, own.profile.metrics_file.clone());
@@ -156,7 +157,7 @@ impl RunArgs {
             worst = if exit == Exit::Interrupted { exit } else { worst.or(exit) };
             documents.push(json);
         }
-        ui.document(&documents)?;
+        ui.document(&documents);
         Ok(worst)
     }
 
@@ -190,7 +191,7 @@ impl RunArgs {
             ui.complain(&outcome.cause);
         }
         if self.dry_run {
-            state.hooks.announce_closing(outcome.exit)?;
+            state.hooks.announce_closing(outcome.exit);
         }
 
         let cause_of_work = outcome.cause.clone();

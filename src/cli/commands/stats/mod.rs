@@ -96,7 +96,7 @@ impl StatsArgs {
             by_snapshot: stats.snapshots.iter().map(SnapshotStatsJson::new).collect(),
         };
 
-        ui.document(&totals)?;
+        ui.document(&totals);
         if !ui.json {
             let page = text::Page {
                 totals: &totals,
