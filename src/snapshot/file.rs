@@ -171,6 +171,11 @@ impl Snapshot {
         has_its_start && self.time == other.time && self.tags.contains(&REWRITE_TAG.into())
     }
 
+    /// Whether it shows that its job has succeeded.
+    pub fn vouches_for_job(&self, now: Time) -> bool {
+        !self.is_partial() && !self.is_in_future(now)
+    }
+
     /// Whether it is dated further ahead than a difference between two hosts' clocks explains.
     pub fn is_in_future(&self, now: Time) -> bool {
         self.time.seconds > now.seconds.saturating_add(5 * 60)

@@ -30,8 +30,7 @@ pub fn last_complete(
     snapshots: &[&SnapshotFile],
 ) -> Result<Option<LastComplete>> {
     let now = Time::now();
-    let mut complete =
-        snapshots.iter().filter(|each| !each.is_partial() && !each.is_in_future(now));
+    let mut complete = snapshots.iter().filter(|each| each.vouches_for_job(now));
     let Some(&last) = complete.next_back() else { return Ok(None) };
     let mut growth = None;
     if let Some(before) = complete.next_back() {

@@ -183,7 +183,7 @@ impl StatusArgs {
     fn add_if_overdue(&self, found: &mut Found, Asked { name, filter }: Asked) {
         let now = Time::now();
         let own = found.snapshots.iter().filter(|each| filter.matches(each));
-        let complete = own.filter(|each| !each.is_partial() && !each.is_in_future(now));
+        let complete = own.filter(|each| each.vouches_for_job(now));
         let newest = complete.max_by_key(|each| each.order());
         let shows_it = |job: &Job| match (&job.last, newest) {
             (Some(last), Some(newest)) => last.snapshot.id == newest.id,
