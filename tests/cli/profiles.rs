@@ -184,3 +184,13 @@ fn a_variable_does_not_send_several_profiles_to_one_repository() {
     world.sh("unset SEQBAK_REPOSITORY; $SEQBAK run --config config.toml near far");
     assert!(world.has("near/config") && world.has("far/config"));
 }
+
+#[test]
+fn a_command_of_one_word_needs_no_brackets() {
+    let world = World::new();
+    world.write("one.toml", "profiles.default.stdin-from-command = 'uname'");
+    world.ok("run --config one.toml");
+    assert_eq!(world.ok("dump latest /stdin").out(), "Linux\n");
+    world.write("two.toml", "profiles.default.stdin-from-command = 'uname -a'");
+    world.run("run --config two.toml").exits(1).says("give its words one by one");
+}

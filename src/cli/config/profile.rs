@@ -44,6 +44,7 @@ pub struct Profile {
     pub sources: Vec<PathBuf>,
     #[serde(deserialize_with = "deserialize::list")]
     pub files_from: Vec<PathBuf>,
+    #[serde(deserialize_with = "deserialize::list")]
     pub stdin_from_command: Vec<String>,
     pub stdin_filename: Option<PathBuf>,
     pub as_path: Option<PathBuf>,

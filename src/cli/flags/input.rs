@@ -210,8 +210,11 @@ impl Stream for Piped {
         if let Some((program, arguments)) = self.command.split_first() {
             let started =
                 Running::start(Command::new(program).args(arguments).stdout(Stdio::piped()));
-            self.running =
-                Some(started.map_err(Error::cannot(format_args!("run {}", self.program())))?);
+            let mut action = format!("run {}", self.program());
+            if arguments.is_empty() && program.as_encoded_bytes().contains(&b' ') {
+                action.push_str(" (no shell reads it, so give its words one by one)");
+            }
+            self.running = Some(started.map_err(Error::cannot(action))?);
         }
         match self.running.as_ref().and_then(|running| running.child.stdout.as_ref()) {
             Some(output) => Ok(output.as_fd()),
