@@ -116,8 +116,8 @@ fn describe_damage(report: &CheckReport) -> String {
         format!("{lost}; run `seqbak repair`, then back up again")
     } else {
         format!(
-            "{lost}; back up again to store what the sources still have, and `seqbak forget` the \
-             snapshots that stay affected"
+            "{lost}; back up again to store what the sources still have, and take what stays lost \
+             out with `seqbak rewrite`, or `seqbak forget` its snapshots"
         )
     }
 }
