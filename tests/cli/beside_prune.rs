@@ -2,12 +2,11 @@
 
 use crate::support::*;
 
-const SERVER: &str = "/usr/lib/openssh/sftp-server";
-
 /// Three nights, of which `read` is run on all or on the first. Once it has loaded the snapshots
 /// and asks for the packs, the first night is forgotten and pruned.
 fn overtaken_by_prune(read: &str) -> Option<(Ran, Vec<String>)> {
-    if !requires_program(SERVER) || !requires_program("python3") {
+    let server = sftp_server();
+    if !requires_program(server) || !requires_program("python3") {
         return None;
     }
     let world = World::new();
@@ -34,7 +33,7 @@ while request := os.read(0, 1 << 16):
     let location = format!("sftp://localhost{}", world.path("repo").display());
     let read = read.replace("FIRST", &ids[0]).replace("REPO", &location);
     let reader = world
-        .start(&format!("{read} --no-cache --sftp-command 'sh -c \"python3 hold.py | {SERVER}\"'"));
+        .start(&format!("{read} --no-cache --sftp-command 'sh -c \"python3 hold.py | {server}\"'"));
     wait_until("the reader to ask for the packs", || world.has("held"));
     world.ok(&format!("forget {} --prune --max-unused 0", ids[0]));
     world.write("go", "");

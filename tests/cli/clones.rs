@@ -36,7 +36,7 @@ fn damage_in_one_is_not_cleared_by_reading_the_other() {
 /// Over SFTP nothing tells the two disks apart.
 #[test]
 fn two_disks_may_take_turns_at_one_place() {
-    let server = "/usr/lib/openssh/sftp-server";
+    let server = sftp_server();
     for over_sftp in [false, true] {
         let mut world = World::new();
         if over_sftp {

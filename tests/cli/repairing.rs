@@ -57,7 +57,7 @@ fn the_index_finds_the_frames_of_a_pack_that_has_lost_both_ends() {
 
 #[test]
 fn the_caches_copies_of_a_remote_store_are_put_back() {
-    let server = "/usr/lib/openssh/sftp-server";
+    let server = sftp_server();
     if !requires_program(server) {
         return;
     }
@@ -136,12 +136,12 @@ fn the_frames_around_a_bad_sector_are_saved() {
 
 #[test]
 fn the_cached_copy_of_a_lost_pack_outlasts_other_commands() {
-    const SERVER: &str = "/usr/lib/openssh/sftp-server";
-    if !requires_program(SERVER) {
+    let server = sftp_server();
+    if !requires_program(server) {
         return;
     }
     let world = World::new();
-    let remote = format!("-r sftp://host{}/repo --sftp-command {SERVER}", world.top().display());
+    let remote = format!("-r sftp://host{}/repo --sftp-command {server}", world.top().display());
     world.write("src/file", noise(1, MIB));
     world.ok(&format!("init --no-encryption {remote}"));
     world.ok(&format!("backup src {remote}"));
@@ -197,7 +197,7 @@ fn parity_is_tried_however_a_pack_is_set_aside() {
 /// The old folders are still to be had from a laptop's cache, or from parity that a crash has left.
 #[test]
 fn a_pruned_pack_gives_back_what_is_needed_and_nothing_that_was_forgotten() {
-    let server = "/usr/lib/openssh/sftp-server";
+    let server = sftp_server();
     if !requires_program(server) {
         return;
     }

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::servers::{SECRET_KEY, Sshd, aws_variables, fresh_bucket, s3_server, sftp_server};
+use crate::servers::{SECRET_KEY, Sshd, aws_variables, fresh_bucket, s3_server};
 use crate::support::*;
 
 pub fn on_s3(mut world: World, server: std::net::SocketAddr) -> World {

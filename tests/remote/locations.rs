@@ -1,7 +1,7 @@
 //! A setting that leads to one server is not used for another.
 
 use crate::rclone_s3::ServedFolder;
-use crate::servers::{SECRET_KEY, sftp_server};
+use crate::servers::SECRET_KEY;
 use crate::support::restic::{WithRestic, newest_restic};
 use crate::support::*;
 

@@ -12,6 +12,7 @@ use seqbak::internal::StoreOptions;
 use tempfile::TempDir;
 
 use crate::ceph::Bucket;
+use crate::support::sftp_server;
 
 /// The secret key of both users that `scripts/with-services` makes.
 pub const SECRET_KEY: &str = "test/secret+key";
@@ -56,16 +57,6 @@ pub fn free_address() -> SocketAddr {
 fn installed(places: &[&'static str]) -> &'static str {
     let found = places.iter().find(|place| Path::new(place).exists());
     found.unwrap_or_else(|| panic!("install OpenSSH: there is none of {places:?}"))
-}
-
-/// OpenSSH's `sftp-server`, which serves as an SFTP command all by itself.
-pub fn sftp_server() -> &'static str {
-    installed(&[
-        "/usr/lib/openssh/sftp-server",
-        "/usr/libexec/openssh/sftp-server",
-        "/usr/lib/ssh/sftp-server",
-        "/usr/libexec/sftp-server",
-    ])
 }
 
 /// The URL by which `sftp_server()` reaches a folder of this machine.

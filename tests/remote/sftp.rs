@@ -10,8 +10,8 @@ use std::process::Command;
 use seqbak::internal::{FileKind, LocalStore, Store, StoreOptions};
 
 use crate::conformance::{self, file, listing, noise};
-use crate::servers::{Sshd, sftp_options, sftp_server, sftp_url};
-use crate::support::World;
+use crate::servers::{Sshd, sftp_options, sftp_url};
+use crate::support::{World, sftp_server};
 use crate::{assert_says, folders, open, warnings};
 
 #[test]

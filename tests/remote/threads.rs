@@ -1,7 +1,7 @@
 //! The real binary under a limit on threads.
 
 use crate::commands::on_s3;
-use crate::servers::{s3_server, sftp_server};
+use crate::servers::s3_server;
 use crate::support::*;
 
 /// Raises the limit until the command works. The limit counts all of a user's threads, so each

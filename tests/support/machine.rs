@@ -144,3 +144,14 @@ impl Drop for Mounted {
         }
     }
 }
+
+/// OpenSSH's `sftp-server`, which serves as an SFTP command all by itself. It may not be installed.
+pub fn sftp_server() -> &'static str {
+    let places = [
+        "/usr/lib/openssh/sftp-server",
+        "/usr/libexec/openssh/sftp-server",
+        "/usr/lib/ssh/sftp-server",
+        "/usr/libexec/sftp-server",
+    ];
+    places.into_iter().find(|place| std::fs::exists(place).unwrap_or(false)).unwrap_or(places[0])
+}

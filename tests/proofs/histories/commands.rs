@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{History, Listed, Route, SFTP_SERVER};
+use super::{History, Listed, Route};
 use crate::support::*;
 
 /// How many kinds of command there are to choose from.
@@ -35,7 +35,7 @@ impl History {
         let path = self.world.path("repo").display().to_string();
         let server = match route {
             Route::Local => return (path, String::new()),
-            Route::Sftp => SFTP_SERVER.to_owned(),
+            Route::Sftp => sftp_server().to_owned(),
             Route::AppendOnly => format!("{BINARY} serve --append-only {path}"),
         };
         (format!("sftp://localhost{path}"), format!("--sftp-command 'flock -s servers {server}'"))

@@ -16,7 +16,6 @@ use seqbak::internal::{SplitMix, Time};
 
 use crate::support::*;
 
-const SFTP_SERVER: &str = "/usr/lib/openssh/sftp-server";
 const DAY: i64 = 86_400;
 
 type Files = BTreeMap<String, Vec<u8>>;
@@ -239,7 +238,7 @@ impl History {
 }
 
 fn try_histories(settings: Settings) {
-    if settings.route == Route::Sftp && !requires_program(SFTP_SERVER) {
+    if settings.route == Route::Sftp && !requires_program(sftp_server()) {
         return;
     }
     for round in 0..if crate::is_long() { 20 } else { 1 } {
