@@ -51,16 +51,26 @@ fn snapshots_move_between_keys_and_only_once() {
 
 #[test]
 fn an_interrupted_copy_resumes() {
+    if !requires_program("strace") {
+        return;
+    }
     let world = two_repositories("");
     world.write("src/large", noise(1, 50 * MIB));
     world.ok("backup src");
-    let copy = world.start(&format!("{COPY} --limit-download 20M"));
+    // The end of the file is in the smallest pack of data, and the read of that never returns.
+    let data_packs = world.packs().into_iter().filter(|pack| len(pack) > MIB as u64);
+    let last_pack = data_packs.min_by_key(|pack| len(pack)).unwrap();
+    let stall = format!("-P {} -e inject=read,pread64:delay_enter=600s", last_pack.display());
+    world.write("copy.sh", format!("echo $$ >pid; exec {BINARY} {COPY}"));
+    let line = format!("-f -qq -o /dev/null {stall} sh copy.sh");
+    let tracer = Started::of(world.program("strace").args(line.split(' ')));
     wait_until("a pack", || {
         world.files("target/packs").iter().any(|path| path.extension().is_none())
     });
-    copy.signal(rustix::process::Signal::KILL);
-    copy.finish();
-    assert!(number(&world.json(COPY)["bytes_stored"]) < 36 * MIB as u64);
+    world.sh("kill -KILL $(cat pid)");
+    drop(tracer);
+    let stored = number(&world.json(COPY)["bytes_stored"]) as usize;
+    assert!((MIB..36 * MIB).contains(&stored), "{stored}");
     assert_eq!(
         world.ok("dump -r target -p target-password latest src/large").stdout,
         noise(1, 50 * MIB)
