@@ -60,3 +60,23 @@ impl Uploads {
         self.files.remove(file)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::FileKind;
+
+    #[test]
+    fn unfinished_files_never_take_more_than_256_mib_together() {
+        let mut uploads = Uploads::default();
+        let mut fill = |name: &str, len: u64| {
+            let file = FilePlace { kind: FileKind::Pack, name: name.to_owned() };
+            uploads.begin(&file).and_then(|()| uploads.write(&file, len - 1, b"x")).is_ok()
+        };
+        assert!(!fill("huge", u64::MAX));
+        assert!(fill("first", 200 << 20));
+        assert!(!fill("second", (56 << 20) + 1));
+        assert!(fill("third", 56 << 20));
+        assert!(!fill("fourth", 1));
+    }
+}

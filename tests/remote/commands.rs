@@ -124,3 +124,13 @@ fn s3_credentials_come_from_the_environment_or_the_profile() {
     );
     world.ok("init --no-encryption --config config.toml");
 }
+
+#[test]
+fn a_proxy_is_never_used_for_a_loopback_endpoint() {
+    let proxy = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    proxy.set_nonblocking(true).unwrap();
+    let url = format!("http://{}", proxy.local_addr().unwrap());
+    let world = on_s3(World::new(), s3_server()).with("HTTP_PROXY", &url).with("ALL_PROXY", &url);
+    world.ok("init --no-encryption --retry-for 0s");
+    assert_eq!(proxy.accept().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+}
