@@ -20,6 +20,7 @@ mod dry_run_store;
 mod files;
 mod format;
 mod index;
+mod inventory;
 mod keys;
 mod lease;
 mod open;
@@ -48,7 +49,9 @@ pub use format::pack::{
 pub use format::parity::{Parity, ParityFile};
 pub use format::record;
 pub use format::table::{ChunkEntry, DeltaEntry, FrameContents, FrameEntry, PackKind, Table};
+pub use index::sizes_by_pack;
 pub use index::{ChunkLocation, Frame, FrameKey, Pack, Presence};
+pub use inventory::Inventory;
 pub use keys::change::ReplacedKeys;
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
 pub use keys::key_file::{create_key_file, read_key_file, sync_key_file};
@@ -188,17 +191,6 @@ impl Repository {
             cache.retain(FileKind::Snapshot, listed);
         }
         Ok(ids)
-    }
-
-    /// Drops the cache's copies of packs that are gone. Call it once no snapshot can need them.
-    pub fn drop_cached_packs_that_are_gone(&self) -> Result<()> {
-        if let Some(cache) = self.file_cache() {
-            let listed = self.list_packs()?;
-            cache.retain(FileKind::Pack, |name| {
-                PackId::parse(name).is_some_and(|id| listed.contains_key(&id))
-            });
-        }
-        Ok(())
     }
 
     /// The size of every file in the repository together.

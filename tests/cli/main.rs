@@ -25,6 +25,7 @@ mod full_disk;
 mod healing;
 mod help;
 mod hostile_data;
+mod idle_prune;
 mod import_restic;
 mod import_tar;
 mod index;

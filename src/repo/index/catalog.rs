@@ -9,6 +9,7 @@ use super::{Index, IndexError, IndexResult, IndexStorage};
 use crate::error::{Error, Problem, Result};
 use crate::repo::{PackHeader, PackId, Repository, SnapshotId};
 use crate::runtime::parallel::lock;
+use crate::store::ListedFile;
 
 /// A store whose listing has been the same this many times in a row is taken to be still...
 const STILL_AFTER_LISTINGS: u32 = 2;
@@ -84,7 +85,7 @@ impl Repository {
         self.with_fallback(|catalog| {
             let index = match &mut catalog.index {
                 Some(index) => index,
-                None => self.open_and_sync(catalog)?,
+                None => self.open_and_sync(catalog)?.0,
             };
             Ok(work(index)?)
         })
@@ -93,9 +94,14 @@ impl Repository {
     /// Compares the index with the store. Returns how many packs have vanished since this
     /// repository was opened.
     pub fn refresh(&self) -> Result<u64> {
+        Ok(self.refresh_and_list()?.0)
+    }
+
+    /// The same, and the files in the folder of packs that it has found.
+    pub(in crate::repo) fn refresh_and_list(&self) -> Result<(u64, Vec<ListedFile>)> {
         self.with_fallback(|catalog| {
-            self.open_and_sync(catalog)?;
-            Ok(catalog.vanished)
+            let (_, files) = self.open_and_sync(catalog)?;
+            Ok((catalog.vanished, files))
         })
     }
 
@@ -117,13 +123,16 @@ impl Repository {
         }
     }
 
-    fn open_and_sync<'c>(&self, catalog: &'c mut Catalog) -> Result<&'c mut Index, CatalogError> {
+    fn open_and_sync<'c>(
+        &self,
+        catalog: &'c mut Catalog,
+    ) -> Result<(&'c mut Index, Vec<ListedFile>), CatalogError> {
         let mut index = match catalog.index.take() {
             Some(index) => index,
             None => self.open_index(catalog.fallback)?,
         };
-        self.sync(catalog, &mut index)?;
-        Ok(catalog.index.insert(index))
+        let files = self.sync(catalog, &mut index)?;
+        Ok((catalog.index.insert(index), files))
     }
 
     fn open_index(&self, fallback: Fallback) -> IndexResult<Index> {

@@ -21,6 +21,7 @@ use foldhash::HashMap;
 pub use queries::Presence;
 pub use rows::{ChunkLocation, Frame, FrameKey, Pack};
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
+pub use sync::sizes_by_pack;
 
 use super::{FrameEntry, PackHeader, PackId, SnapshotId, Table};
 

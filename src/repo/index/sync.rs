@@ -7,7 +7,7 @@ use super::{Index, Recorded};
 use crate::error::{Error, Result};
 use crate::repo::{PackId, Repository};
 use crate::runtime::parallel;
-use crate::store::{FileKind, StoreErrorKind};
+use crate::store::{FileKind, ListedFile, StoreErrorKind};
 
 /// Tables are read this many at a time, and then indexed together.
 const TABLES_AT_ONCE: usize = 16;
@@ -15,21 +15,27 @@ const TABLES_AT_ONCE: usize = 16;
 /// The packs whose tables cannot be read, each with the reason.
 type Unreadable = HashMap<PackId, Error>;
 
+/// The sizes of those `files` that are named as a pack is.
+pub fn sizes_by_pack(files: &[ListedFile]) -> HashMap<PackId, u64> {
+    files.iter().filter_map(|file| Some((PackId::parse(&file.name)?, file.size))).collect()
+}
+
 impl Repository {
     /// Every pack in the store, with its size.
     pub fn list_packs(&self) -> Result<HashMap<PackId, u64>> {
-        let files = self.store.list(FileKind::Pack)?;
-        Ok(files.iter().filter_map(|file| Some((PackId::parse(&file.name)?, file.size))).collect())
+        Ok(sizes_by_pack(&self.store.list(FileKind::Pack)?))
     }
 
-    /// Forgets the packs that are gone or have changed, and reads the tables of new ones.
+    /// Forgets the packs that are gone or have changed, and reads the tables of new ones. Returns
+    /// the listing that it went by.
     pub(super) fn sync(
         &self,
         catalog: &mut Catalog,
         index: &mut Index,
-    ) -> Result<(), CatalogError> {
+    ) -> Result<Vec<ListedFile>, CatalogError> {
         let recorded = index.recorded()?;
-        let mut listed = self.list_packs()?;
+        let files = self.list(FileKind::Pack)?;
+        let mut listed = sizes_by_pack(&files);
         if index.has_lost_rows(&recorded, &listed) {
             catalog.disturbances += 1;
         }
@@ -51,7 +57,7 @@ impl Repository {
         if let Some(cache) = self.file_cache() {
             cache.age_unlisted_packs(|id| listed.contains_key(&id));
         }
-        Ok(())
+        Ok(files)
     }
 
     /// A pack that was cut short has lost its table, but the index still knows its frames. So that it

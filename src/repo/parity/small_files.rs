@@ -198,16 +198,18 @@ impl SmallFiles<'_> {
     }
 
     /// Removes the copies that stand for nothing.
-    pub fn delete_stray_copies(&self, lease: &Lease) -> Result<()> {
-        let copies = self.list_copies()?;
+    /// Returns how many there were.
+    pub fn delete_stray_copies(&self, lease: &Lease) -> Result<usize> {
+        let mut strays = self.list_copies()?;
         let mut wanted = Vec::new();
         if self.has_copies() {
             wanted = self.all()?;
         }
-        for stray in copies.into_iter().filter(|file| wanted.binary_search(file).is_err()) {
+        strays.retain(|file| wanted.binary_search(file).is_err());
+        for stray in &strays {
             lease.confirm()?.delete(FileKind::Copy, &stray.copy_name())?;
         }
-        Ok(())
+        Ok(strays.len())
     }
 
     /// The config, the keys and the snapshots, sorted.

@@ -3,13 +3,12 @@
 mod audit;
 
 pub use audit::{Side, SmallFileFault, audit_small_files};
-use foldhash::HashMap;
 
 use super::{Subset, check};
 use crate::error::{Error, Result, refused};
-use crate::repo::{Access, Lease, PackId, Parity, Repository, SmallFile};
+use crate::repo::{Access, Lease, PackId, Parity, Repository, SmallFile, sizes_by_pack};
 use crate::runtime::{Phase, parallel};
-use crate::store::FileKind;
+use crate::store::{FileKind, ListedFile};
 
 /// Each holds a whole pack.
 const MOST_READERS: usize = 4;
@@ -29,18 +28,24 @@ pub struct Coverage {
 
 impl Coverage {
     pub fn of(repository: &Repository) -> Result<Self> {
-        let mut coverage = Self::default();
-        let packs = repository.list_packs()?;
-        let mut parity_sizes = HashMap::default();
-        for file in repository.list(FileKind::Parity)? {
-            parity_sizes.extend(PackId::parse(&file.name).map(|id| (id, file.size)));
-            coverage.bytes += file.size;
-        }
+        let packs = repository.list(FileKind::Pack)?;
+        Self::among(repository, &packs, &repository.list(FileKind::Parity)?)
+    }
+
+    /// The same, where the packs and their parity have just been listed.
+    pub(super) fn among(
+        repository: &Repository,
+        packs: &[ListedFile],
+        parity_files: &[ListedFile],
+    ) -> Result<Self> {
+        let bytes = parity_files.iter().map(|file| file.size).sum();
+        let mut coverage = Self { bytes, ..Self::default() };
+        let mut parity_sizes = sizes_by_pack(parity_files);
         let Some(parity) = repository.config().parity else {
             coverage.stray_parity = parity_sizes.into_keys().collect();
             return Ok(coverage);
         };
-        for (id, size) in packs {
+        for (id, size) in sizes_by_pack(packs) {
             if parity_sizes.remove(&id) != Some(parity.file_size(size)) {
                 coverage.bare_packs.push((id, size));
             }
@@ -128,16 +133,17 @@ fn protect_small_file(repository: &Repository, file: SmallFile) -> Result<()> {
 }
 
 /// Removes the parity and the copies of files that are gone, or all of them if parity is off.
+/// Returns how many files that was.
 pub(super) fn delete_strays(
     repository: &Repository,
     lease: &Lease,
     coverage: &Coverage,
-) -> Result<()> {
+) -> Result<usize> {
     parallel::map(repository.deleters(), &coverage.stray_parity, |id| {
         repository.context.cancel.check()?;
         lease.confirm()?.delete(FileKind::Parity, &id.to_string())
     })?;
-    repository.small_files().delete_stray_copies(lease)
+    Ok(coverage.stray_parity.len() + repository.small_files().delete_stray_copies(lease)?)
 }
 
 /// Whether anything would be lost without parity. Only reading all packs can tell.

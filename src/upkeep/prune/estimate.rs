@@ -89,7 +89,7 @@ fn parity_of_new_packs(plan: &Plan, parity: Parity) -> u64 {
 
 /// What a plan would do, by the sizes in the index.
 fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
-    let leftovers = leftovers::find(repository)?;
+    let leftovers = leftovers::find(&plan.inventory);
     let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
     let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
     freed = freed.saturating_add_signed(-misjudged_bytes(repository, plan)?);
@@ -106,7 +106,7 @@ fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
         written += parity.of(written) + parity_of_new_packs(plan, parity);
         freed += parity_of_old_packs(plan, parity);
     }
-    let bytes_before = repository.stored_bytes()?;
+    let bytes_before = plan.inventory.stored_bytes();
     Ok(PruneSummary {
         packs_deleted: plan.delete.len(),
         packs_repacked,

@@ -3,14 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
 use crate::common::Escaped;
 use crate::error::{Error, LockError, Problem, Result};
-use crate::repo::{FrameKey, Pack, PackId, Repository, SnapshotId};
+use crate::repo::{Inventory, Pack, PackId, Repository, SnapshotId};
 use crate::snapshot::{History, SnapshotFile};
 use crate::store::FileKind;
-use crate::usage::{Marks, Scrutiny, UsageScan};
+use crate::usage::{Scrutiny, UsageScan};
 
 fn stop_message(cause: &str) -> String {
     format!("prune stopped and deleted nothing more, because {cause}; run `seqbak check`")
@@ -37,42 +35,42 @@ pub(super) fn load_snapshots(
     Ok(snapshots)
 }
 
-/// All packs, and the chunks in them that are in use.
-pub(super) struct Usage {
+/// The state of the packs and the index before a walk. If either changes, a pack that the walk did
+/// not see would seem to be unused.
+pub(super) struct Baseline {
     pub packs: Vec<Arc<Pack>>,
-    pub marks: HashMap<PackId, Marks>,
-    pub delta_frames: Vec<FrameKey>,
+    vanished_packs: u64,
+    disturbances: u64,
 }
 
-/// Walks the snapshots. It fails if the packs or the index change meanwhile, since a pack that the
-/// walk did not see would seem to be unused.
-pub(super) fn find_usage(
-    repository: &Repository,
-    snapshots: &[SnapshotFile],
-    preferred: &[PackId],
-) -> Result<Usage> {
-    let vanished_before = repository.refresh()?;
-    repository.refuse_unknown_packs()?;
-    let disturbances_before = repository.index_disturbances();
-    repository.suspects.reload();
-    let packs = repository.packs()?;
-
-    let scan = mark_used_chunks(repository, snapshots, preferred);
-
-    let have_packs_vanished = repository.refresh()? != vanished_before;
-    // This comes first, since it also explains a chunk that seemed to be missing.
-    if repository.index_disturbances() != disturbances_before {
-        return Err(LockError::IndexChanged.into());
+impl Baseline {
+    /// The `inventory` must have been taken just now.
+    pub fn new(repository: &Repository, inventory: &Inventory) -> Result<Self> {
+        repository.refuse_unknown_packs()?;
+        let disturbances = repository.index_disturbances();
+        repository.suspects.reload();
+        let packs = repository.packs()?;
+        Ok(Self { packs, vanished_packs: inventory.vanished_packs, disturbances })
     }
-    let scan = scan?;
-    let ids = |packs: &[Arc<Pack>]| packs.iter().map(|pack| pack.id).collect::<BTreeSet<_>>();
-    if have_packs_vanished || ids(&repository.packs()?) != ids(&packs) {
-        return Err(LockError::PacksChanged.into());
+
+    /// Passes on what was concluded from a walk, unless something has changed since the baseline.
+    pub fn confirm<T>(&self, repository: &Repository, conclusion: Result<T>) -> Result<T> {
+        let have_packs_vanished = repository.refresh()? != self.vanished_packs;
+        // This comes first, since it also explains a chunk that seemed to be missing.
+        if repository.index_disturbances() != self.disturbances {
+            return Err(LockError::IndexChanged.into());
+        }
+        let conclusion = conclusion?;
+        let ids = |packs: &[Arc<Pack>]| packs.iter().map(|pack| pack.id).collect::<BTreeSet<_>>();
+        if have_packs_vanished || ids(&repository.packs()?) != ids(&self.packs) {
+            return Err(LockError::PacksChanged.into());
+        }
+        Ok(conclusion)
     }
-    Ok(Usage { packs, delta_frames: scan.marker.delta_frames(), marks: scan.marker.marks })
 }
 
-fn mark_used_chunks<'a>(
+/// Walks the snapshots.
+pub(super) fn mark_used_chunks<'a>(
     repository: &'a Repository,
     snapshots: &[SnapshotFile],
     preferred: &[PackId],

@@ -22,7 +22,7 @@ use super::parity::{Coverage, delete_strays, protect};
 use crate::error::{Error, LockError, Result};
 use crate::parse::Amount;
 use crate::repo::{
-    Access, FrameDecoder, Lease, PACK_BYTES, Pack, PackId, Repository, WriteOptions,
+    Access, FrameDecoder, Inventory, Lease, PACK_BYTES, Pack, PackId, Repository, WriteOptions,
 };
 use crate::runtime::{Phase, parallel};
 use crate::store::{FileKind, StoreErrorKind};
@@ -101,7 +101,12 @@ impl PruneSummary {
 pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSummary> {
     let mut prune = Prune::lock(repository, options)?;
     let mut plan = prune.plan(SmallPacks::Merge)?;
-    prune.delete_leftovers()?;
+    prune.summary.bytes_before = plan.inventory.stored_bytes();
+    prune.delete_leftovers(&plan)?;
+    if plan.is_idle() && prune.summary.leftovers_deleted == 0 {
+        prune.note_what_stays(&plan, &[]);
+        return prune.finish(plan.inventory);
+    }
     prune.delete_unused_packs(&plan)?;
     while prune.should_rebase(&plan) {
         prune.rebase(&plan)?;
@@ -116,8 +121,7 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
         prune.delete_unused_packs(&plan)?;
         prune.repack(&plan, SINGLE_PACK)?;
     }
-    prune.bring_parity_in_step()?;
-    prune.finish()
+    prune.finish(repository.inventory()?)
 }
 
 /// What the steps of one prune share.
@@ -137,8 +141,7 @@ impl<'a> Prune<'a> {
         let lease = repository.lease(Access::Exclusive)?;
         // A snapshot that is gone must stay gone, and a copy that we rely on must stay.
         repository.settle()?;
-        let summary =
-            PruneSummary { bytes_before: repository.stored_bytes()?, ..PruneSummary::default() };
+        let summary = PruneSummary::default();
         Ok(Self { repository, lease, options, rebased_packs: Vec::new(), rebase_count: 0, summary })
     }
 
@@ -148,8 +151,8 @@ impl<'a> Prune<'a> {
         Plan::new(self.repository, &PlanOptions { prune, small_packs, forgotten: &[], preferred })
     }
 
-    fn delete_leftovers(&mut self) -> Result<()> {
-        let leftovers = leftovers::find(self.repository)?;
+    fn delete_leftovers(&mut self, plan: &Plan) -> Result<()> {
+        let leftovers = leftovers::find(&plan.inventory);
         let held = self.lease.confirm()?;
         for leftover in &leftovers {
             held.delete(leftover.kind, &leftover.file.name)?;
@@ -204,10 +207,14 @@ impl<'a> Prune<'a> {
                 Err(error) => return Err(error),
             }
         }
-        self.summary.packs_without_room = left.len();
-        self.summary.forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
-        self.summary.unused_bytes = plan.unused_kept + plan.unused_in(left);
+        self.note_what_stays(plan, left);
         Ok(())
+    }
+
+    fn note_what_stays(&mut self, plan: &Plan, without_room: &[Arc<Pack>]) {
+        self.summary.packs_without_room = without_room.len();
+        self.summary.forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
+        self.summary.unused_bytes = plan.unused_kept + plan.unused_in(without_room);
     }
 
     /// Copies what is used of some packs, and then deletes them. A damaged one is left as it is.
@@ -260,10 +267,12 @@ impl<'a> Prune<'a> {
     }
 
     /// Makes up for runs that crashed between a file and its parity, and for those of seqbak 1.0.
-    fn bring_parity_in_step(&mut self) -> Result<()> {
+    /// Returns whether there was anything to do.
+    fn bring_parity_in_step(&mut self, inventory: &Inventory) -> Result<bool> {
         let repository = self.repository;
-        let coverage = Coverage::of(repository)?;
-        delete_strays(repository, &self.lease, &coverage)?;
+        let packs = inventory.of_kind(FileKind::Pack);
+        let coverage = Coverage::among(repository, packs, inventory.of_kind(FileKind::Parity))?;
+        let strays = delete_strays(repository, &self.lease, &coverage)?;
         match protect(repository, &coverage, &[]) {
             Ok(protected) => self.summary.damage.extend(protected.damage),
             Err(error) if error.is_store(StoreErrorKind::Full) => {
@@ -271,22 +280,25 @@ impl<'a> Prune<'a> {
             }
             Err(error) => return Err(error),
         }
-        Ok(())
+        Ok(strays + coverage.unprotected_files() > 0)
     }
 
     fn has_run_out_of_room(&self) -> bool {
         self.summary.packs_without_room > 0
     }
 
-    fn finish(mut self) -> Result<PruneSummary> {
-        self.repository.refresh()?;
-        self.repository.drop_cached_packs_that_are_gone()?;
+    /// The `inventory` must show all that has been done so far.
+    fn finish(mut self, mut inventory: Inventory) -> Result<PruneSummary> {
+        if self.bring_parity_in_step(&inventory)? {
+            inventory = self.repository.inventory()?;
+        }
+        self.repository.drop_cached_packs_that_are_gone(&inventory);
         self.summary.damage.extend(self.repository.unreadable_packs().into_values());
         if self.options.drops_all_forgotten_content() {
             self.summary.forgotten_in_damaged_folder =
                 set_aside::find_forgotten_content(self.repository, |_| true)?;
         }
-        self.summary.bytes_after = self.repository.stored_bytes()?;
+        self.summary.bytes_after = inventory.stored_bytes();
         Ok(self.summary)
     }
 }

@@ -8,14 +8,15 @@ use foldhash::HashMap;
 
 use super::PruneOptions;
 use super::forgotten_bases::ForgottenBases;
-use super::in_use::{Usage, find_usage, load_snapshots};
+use super::in_use::{Baseline, load_snapshots, mark_used_chunks};
 use super::rebase::estimate_written;
 use crate::error::Result;
 use crate::parse::Amount;
 use crate::repo::{
-    FrameKey, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
+    FrameKey, Inventory, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
 };
 use crate::runtime::Phase;
+use crate::snapshot::SnapshotFile;
 use crate::usage::Marks;
 
 /// What becomes of packs that are in full use, but far smaller than they could be.
@@ -72,6 +73,8 @@ impl Rebasing {
 pub(super) struct Plan {
     /// The snapshots that it was made for.
     snapshots: BTreeSet<SnapshotId>,
+    /// The files that there were then.
+    pub inventory: Inventory,
     /// The chunks that those snapshots use.
     pub marks: HashMap<PackId, Marks>,
     /// The frames with a delta in use, roughly from the newest to the oldest.
@@ -87,16 +90,35 @@ pub(super) struct Plan {
 
 impl Plan {
     pub fn new(repository: &Repository, options: &PlanOptions<'_>) -> Result<Self> {
-        let PlanOptions { prune, small_packs, forgotten, preferred } = *options;
+        let snapshots = load_snapshots(repository, options.forgotten)?;
+        let inventory = repository.inventory()?;
+        let baseline = Baseline::new(repository, &inventory)?;
+        match Self::decide(repository, options, &snapshots, inventory, baseline.packs.clone()) {
+            // It can do no harm, so the packs need not be listed again.
+            Ok(plan) if plan.is_idle() => Ok(plan),
+            decided => baseline.confirm(repository, decided),
+        }
+    }
+
+    fn decide(
+        repository: &Repository,
+        options: &PlanOptions<'_>,
+        snapshots: &[SnapshotFile],
+        inventory: Inventory,
+        packs: Vec<Arc<Pack>>,
+    ) -> Result<Self> {
+        let PlanOptions { prune, small_packs, preferred, .. } = *options;
         let max_unused = prune.max_unused;
-        let snapshots = load_snapshots(repository, forgotten)?;
-        let Usage { packs, marks, delta_frames } = find_usage(repository, &snapshots, preferred)?;
+        let marker = mark_used_chunks(repository, snapshots, preferred)?.marker;
+        let delta_frames = marker.delta_frames();
+        let marks = marker.marks;
         let forgotten_bases =
             ForgottenBases { repository, marks: &marks, delta_frames: &delta_frames };
         let allowed = max_unused.of(packs.iter().map(|pack| used_bytes(&marks, pack)).sum());
         let rebasing = Rebasing::weigh(&forgotten_bases, prune, allowed)?;
         let mut plan = Self {
             snapshots: snapshots.iter().map(|snapshot| snapshot.id).collect(),
+            inventory,
             marks,
             delta_frames,
             rebasing,
@@ -114,6 +136,11 @@ impl Plan {
         plan.repack.sort_by_key(|pack| (used_bytes(&plan.marks, pack), pack.id));
         plan.unused_kept = plan.unused_in(&kept);
         Ok(plan)
+    }
+
+    /// Whether all packs stay as they are.
+    pub fn is_idle(&self) -> bool {
+        self.delete.is_empty() && self.repack.is_empty() && !self.rebasing.is_due
     }
 
     /// Moves packs from `kept` to those to repack, until no more than `max_unused` is unused.
