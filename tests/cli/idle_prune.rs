@@ -31,3 +31,63 @@ fn an_idle_prune_lists_each_folder_of_packs_once() {
         }
     }
 }
+
+/// How much a command reads from packs.
+fn pack_bytes_read(world: &World, command: &str) -> u64 {
+    let log = over_sftp(world, command);
+    let closed = log.lines().filter(|line| line.starts_with("close ") && line.contains("/packs/"));
+    let bytes_read = |line: &str| line.rsplit(' ').nth(2).unwrap().parse::<u64>().unwrap();
+    closed.map(bytes_read).sum()
+}
+
+#[test]
+fn a_rejected_rebase_is_tried_again_only_once_it_may_pay() {
+    if !requires_program(sftp_server()) {
+        return;
+    }
+    let world = World::new();
+    let mut data = noise(1, 3 * MIB);
+    let mut back_up = |night: u64, edits: usize| {
+        data = edited(&data, night, edits);
+        world.write("src/db", edited_all_over(&data, night));
+        world.ok("backup src");
+        world.ok("forget --keep-last 2");
+    };
+    for night in 0..3 {
+        back_up(night, 10);
+    }
+    assert!(pack_bytes_read(&world, "prune") > 3 * MIB as u64);
+    assert_eq!(pack_bytes_read(&world, "prune"), 0);
+    back_up(3, 10);
+    assert!(pack_bytes_read(&world, "prune") < MIB as u64 / 2);
+
+    // Both snapshots now differ much from the bases, and little from each other.
+    back_up(4, 20_000);
+    back_up(5, 10);
+    over_sftp(&world, "prune");
+    assert!(world.size_of("repo") < 3 * MIB as u64 / 100 * 115);
+    world.assert_restores("latest", &world.manifest("src"));
+}
+
+#[test]
+fn what_the_cache_remembers_never_keeps_forgotten_content_from_max_unused_0() {
+    let world = World::new();
+    let data = noise(1, MIB);
+    for night in 0..2 {
+        world.write("src/db", edited_all_over(&data, night));
+        world.ok("backup src");
+    }
+    world.ok("forget --keep-last 1 --prune").says("forgotten content stays");
+    let mut notes = world.files("cache");
+    notes.retain(|file| file.ends_with("rebase-trial"));
+    let numbers = ["bases_stored", "deltas_stored", "chunk_bytes", "bytes_written"];
+    let all_set_to = |value: u64| {
+        let fields = numbers.map(|name| format!("\"{name}\":{value}"));
+        format!("{{{}}}", fields.join(","))
+    };
+    for garbage in [String::new(), all_set_to(0), all_set_to(u64::MAX)] {
+        world.write(&notes[0], garbage);
+        world.ok("prune").says("forgotten content stays");
+    }
+    assert_eq!(number(&world.json("prune --max-unused 0")["forgotten_base_bytes"]), 0);
+}

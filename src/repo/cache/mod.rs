@@ -124,6 +124,10 @@ impl Cache {
         self.folder.join("last-read")
     }
 
+    pub fn rebase_trial_path(&self) -> PathBuf {
+        self.folder.join("rebase-trial")
+    }
+
     /// The folder in which `copy` notes the trees that it has made here.
     pub fn matches_path(&self) -> PathBuf {
         self.folder.join("matches")

@@ -10,6 +10,7 @@ mod rebase;
 mod rehearsal;
 mod repack;
 mod set_aside;
+mod trial;
 
 use std::sync::Arc;
 

@@ -10,6 +10,7 @@ use super::PruneOptions;
 use super::forgotten_bases::ForgottenBases;
 use super::in_use::{Baseline, load_snapshots, mark_used_chunks};
 use super::rebase::estimate_written;
+use super::trial::RebaseTrial;
 use crate::error::Result;
 use crate::parse::Amount;
 use crate::repo::{
@@ -54,13 +55,24 @@ impl Rebasing {
     fn weigh(forgotten: &ForgottenBases<'_>, options: PruneOptions, allowed: u64) -> Result<Self> {
         let tally = forgotten.tally()?;
         let mut rebasing = Self { forgotten_base_bytes: tally.bases_stored, ..Self::default() };
-        if tally.stored() > allowed {
-            forgotten.repository.context.reporter.phase(Phase::Rebasing);
-            rebasing.chunk_bytes = tally.chunk_bytes;
-            rebasing.bytes_freed = tally.stored();
-            rebasing.bytes_written = estimate_written(forgotten, options.write, &tally)?;
-            rebasing.is_due = rebasing.gain() > allowed || options.drops_all_forgotten_content();
+        if tally.stored() <= allowed {
+            return Ok(rebasing);
         }
+        rebasing.chunk_bytes = tally.chunk_bytes;
+        rebasing.bytes_freed = tally.stored();
+        let repository = forgotten.repository;
+        let must_rebase = options.drops_all_forgotten_content();
+        if let Some(trial) = RebaseTrial::last(repository)
+            && trial.still_rejects(&tally, allowed)
+            && !must_rebase
+        {
+            rebasing.bytes_written = tally.stored().saturating_sub(trial.gain());
+            return Ok(rebasing);
+        }
+        repository.context.reporter.phase(Phase::Rebasing);
+        rebasing.bytes_written = estimate_written(forgotten, options.write, &tally)?;
+        RebaseTrial::new(&tally, rebasing.bytes_written).remember(repository);
+        rebasing.is_due = rebasing.gain() > allowed || must_rebase;
         Ok(rebasing)
     }
 
