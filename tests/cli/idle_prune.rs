@@ -1,5 +1,7 @@
 //! A prune costs what it frees.
 
+use seqbak::internal::PackKind;
+
 use crate::support::*;
 
 /// Runs a command on `repo` over SFTP. Returns what the server has logged.
@@ -90,4 +92,22 @@ fn what_the_cache_remembers_never_keeps_forgotten_content_from_max_unused_0() {
         world.ok("prune").says("forgotten content stays");
     }
     assert_eq!(number(&world.json("prune --max-unused 0")["forgotten_base_bytes"]), 0);
+}
+
+#[test]
+fn a_small_pack_is_not_copied_for_each_tiny_one() {
+    let world = World::new();
+    world.write("src/large", noise(0, 2 * MIB));
+    world.ok("backup src");
+    let first = world.packs_of(PackKind::Data).remove(0);
+    for night in 1..=20 {
+        world.write(format!("src/night-{night}"), noise(night, 10 * KIB));
+        world.ok("backup src");
+        world.ok("prune");
+    }
+    let packs = world.packs_of(PackKind::Data);
+    assert!(packs[0] == first && packs.len() == 6, "{packs:?}");
+    assert_eq!(number(&world.json("prune")["packs_repacked"]), 0);
+    world.ok("prune --max-unused 0");
+    assert_eq!(world.packs_of(PackKind::Data).len(), 1);
 }

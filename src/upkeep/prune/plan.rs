@@ -20,6 +20,10 @@ use crate::runtime::Phase;
 use crate::snapshot::SnapshotFile;
 use crate::usage::Marks;
 
+/// So many small packs of a kind may stay apart. One night's pack mostly falls out of use as a whole,
+/// while one that mixes many nights must be repacked for each that is forgotten.
+const SMALL_PACKS_LEFT_ALONE: usize = 16;
+
 /// What becomes of packs that are in full use, but far smaller than they could be.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SmallPacks {
@@ -143,7 +147,7 @@ impl Plan {
         plan.delete = kept.extract_if(.., |pack| plan.used(pack) == 0).collect();
         plan.repack_emptiest(&mut kept, max_unused);
         if small_packs == SmallPacks::Merge {
-            plan.merge_small_packs(&mut kept);
+            plan.merge_small_packs(&mut kept, prune.drops_all_forgotten_content());
         }
         plan.repack.sort_by_key(|pack| (used_bytes(&plan.marks, pack), pack.id));
         plan.unused_kept = plan.unused_in(&kept);
@@ -174,18 +178,32 @@ impl Plan {
     }
 
     /// Moves the small packs from `kept` to those to repack, where there is something to merge with.
-    fn merge_small_packs(&mut self, kept: &mut Vec<Arc<Pack>>) {
+    ///
+    /// Unless `merges_all`, a pack joins only if what it is merged with is as large as itself. A byte
+    /// is then copied about once for each doubling of its pack, and not once a night.
+    fn merge_small_packs(&mut self, kept: &mut Vec<Arc<Pack>>, merges_all: bool) {
+        kept.sort_by_key(|pack| (pack.size, pack.id));
         for kind in PackKind::ALL {
             let is_small = |pack: &Pack| {
                 pack.kind == kind
                     && pack.size < PACK_BYTES as u64 / 4
                     && (pack.chunks as usize) < PACK_CHUNKS / 4
             };
-            let small = kept.iter().filter(|pack| is_small(pack)).count();
-            let repacked_anyway = self.repack.iter().filter(|pack| pack.kind == kind).count();
-            if small + repacked_anyway > 1 {
-                self.repack.extend(kept.extract_if(.., |pack| is_small(pack)));
+            let small_count = kept.iter().filter(|pack| is_small(pack)).count();
+            if small_count <= SMALL_PACKS_LEFT_ALONE && !merges_all {
+                continue;
             }
+            let repacked_anyway = self.repack.iter().filter(|pack| pack.kind == kind);
+            let mut other_bytes: u64 = repacked_anyway.map(|pack| self.used(pack)).sum();
+            let mut largest_to_merge = 0;
+            for pack in kept.iter().filter(|pack| is_small(pack)) {
+                if other_bytes >= pack.size || merges_all && other_bytes > 0 {
+                    largest_to_merge = pack.size;
+                }
+                other_bytes += self.used(pack);
+            }
+            let is_merged = |pack: &mut Arc<Pack>| is_small(pack) && pack.size <= largest_to_merge;
+            self.repack.extend(kept.extract_if(.., is_merged));
         }
     }
 
