@@ -28,7 +28,8 @@ use crate::fs::look_up_names;
 use crate::ingest::Counts;
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{
-    EarlierFiles, Entry, NewSnapshot, OwnerIds, Snapshot, SnapshotFile, Totals, profile_extension,
+    EarlierFiles, Entry, NewSnapshot, OwnerIds, Snapshot, SnapshotFile, Source, Totals,
+    profile_extension,
 };
 use crate::transaction::Transaction;
 
@@ -111,10 +112,11 @@ pub fn backup(
 }
 
 impl Backup<'_> {
-    fn earlier_files(&self) -> EarlierFiles<'_> {
+    fn earlier_files<'s>(&'s self, sources: Vec<&'s Source>) -> EarlierFiles<'s> {
         let new = NewSnapshot {
             hostname: &self.options.hostname,
-            started: self.started,
+            time: self.options.time.unwrap_or(self.started),
+            sources,
             guide: self.parent.as_deref(),
             write: self.options.write,
         };

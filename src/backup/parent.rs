@@ -3,6 +3,7 @@
 use super::{Backup, BackupOptions};
 use crate::common::{ByteString, Time};
 use crate::error::Result;
+use crate::fs::Sources;
 use crate::repo::TreeReader;
 use crate::snapshot::{Content, EarlierFiles, Entry, Flags, FolderReader, content_exists};
 use crate::sys::Status;
@@ -24,19 +25,15 @@ pub(super) struct ParentTree<'a> {
 }
 
 impl<'a> ParentTree<'a> {
-    pub fn new(backup: &'a Backup<'a>) -> Result<Self> {
+    pub fn new(backup: &'a Backup<'a>, sources: &'a Sources) -> Result<Self> {
         let is_whole = match &backup.parent {
             Some(parent) => backup.repository.is_whole(parent.id)?,
             None => false,
         };
         let trees = TreeReader::new(backup.repository)?;
-        Ok(Self {
-            backup,
-            is_whole,
-            trees,
-            open_folders: Vec::new(),
-            earlier_files: backup.earlier_files(),
-        })
+        let earlier_files =
+            backup.earlier_files(sources.list.iter().map(|source| &source.record).collect());
+        Ok(Self { backup, is_whole, trees, open_folders: Vec::new(), earlier_files })
     }
 
     pub fn options(&self) -> &BackupOptions {

@@ -42,13 +42,16 @@ pub(super) fn feed(
     findings: &mut Findings,
 ) -> Result<()> {
     let options = backup.options;
-    let path = &findings.sources[0].path;
+    let source = &findings.sources[0];
+    let path = &source.path;
     let trees = &mut TreeReader::new(backup.repository)?;
     // Before the data, which cannot be read again if this meets damage.
     let change = change_from_parent(backup, trees, path)?;
     if let Change::UnmodifiedIfContent { content, .. } = &change {
         feed.follow(content)?;
-    } else if let Some(content) = backup.earlier_files().version_of(trees, path, u64::MAX)? {
+    } else if let Some(content) =
+        backup.earlier_files(vec![source]).version_of(trees, path, u64::MAX)?
+    {
         feed.follow(&content)?;
     }
 

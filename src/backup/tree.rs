@@ -38,7 +38,7 @@ pub(super) fn feed(
         let readers = &Workers::start(scope, "read", concurrency.threads());
         let small_files = SmallFiles::new(readers, concurrency, feed, context.cancel.clone());
         let scanner = Scanner::concurrent(scope, sources, exclusions, concurrency);
-        let comparison = Comparison::new(scanner, ParentTree::new(backup)?);
+        let comparison = Comparison::new(scanner, ParentTree::new(backup, sources)?);
         // A later backup has little to compress, which leaves room even on two cores.
         let has_idle_core = context.threads > 1 && backup.parent.is_some();
         let can_spare_a_thread = (concurrency.has_spare_cores() || has_idle_core)

@@ -162,7 +162,8 @@ impl<'a> Copying<'a> {
             to.context.reporter.expect(snapshot.totals.bytes);
             let new = NewSnapshot {
                 hostname: &snapshot.hostname,
-                started: snapshot.started,
+                time: snapshot.time,
+                sources: snapshot.sources.iter().collect(),
                 guide: guide.map(|guide| &guide.copy.record),
                 write: writer.options(),
             };

@@ -4,7 +4,7 @@
 //! and what is damaged counts as absent.
 
 use super::folder::entries_around;
-use super::{Content, Entry, Snapshot, find_child, lookup_path};
+use super::{Content, Entry, Snapshot, Source, find_child, lookup_path};
 use crate::common::{ByteString, Time, components};
 use crate::error::{Result, unless_damaged};
 use crate::repo::{Repository, TreeReader, WriteOptions};
@@ -19,7 +19,9 @@ const MOST_SOURCES_TO_SEARCH: usize = 1000;
 /// The snapshot that is being made.
 pub struct NewSnapshot<'a> {
     pub hostname: &'a ByteString,
-    pub started: Time,
+    pub time: Time,
+    /// Sorted by their places in the snapshot. It is empty if they are not yet known.
+    pub sources: Vec<&'a Source>,
     /// The snapshot that the operation follows to tell what is unchanged, if there is one.
     pub guide: Option<&'a Snapshot>,
     pub write: WriteOptions,
@@ -35,6 +37,7 @@ struct Ancestor {
 pub struct EarlierFiles<'a> {
     /// The nearest first.
     snapshots: Vec<&'a Snapshot>,
+    new_sources: Vec<&'a Source>,
     /// Files mostly share their folders with the one before, so the way to that one is kept.
     ancestors: Vec<Ancestor>,
 }
@@ -54,12 +57,12 @@ impl<'a> EarlierFiles<'a> {
     ) -> Self {
         let mut snapshots = Vec::new();
         if repository.makes_deltas(new.write) {
-            let started = new.started.as_nanoseconds();
+            let time = new.time.as_nanoseconds();
             snapshots.extend(existing.filter(|other| other.hostname == *new.hostname));
-            snapshots.sort_by_key(|other| other.started.as_nanoseconds().abs_diff(started));
+            snapshots.sort_by_key(|other| other.time.as_nanoseconds().abs_diff(time));
             snapshots.splice(..0, new.guide);
         }
-        Self { snapshots, ancestors: Vec::new() }
+        Self { snapshots, new_sources: new.sources, ancestors: Vec::new() }
     }
 
     /// The earlier version of the file that is to be stored at `path`.
@@ -73,10 +76,17 @@ impl<'a> EarlierFiles<'a> {
             return Ok(None);
         }
         let takes_other_names = size >= SMALLEST_SEARCHED;
-        let in_folder = self.in_same_folder(trees, path, takes_other_names);
-        let mut found = unless_damaged(in_folder)?.flatten();
+        let mut found = None;
+        // Two jobs may store different files at one place, as they do if they name them relatively.
+        if takes_other_names && let Some(own) = self.new_source_at(path) {
+            found = self.among_sources(trees, |old| differ_only_in_digits(&old.path, &own.path))?;
+        }
+        if found.is_none() {
+            found = unless_damaged(self.in_same_folder(trees, path, takes_other_names))?.flatten();
+        }
         if found.is_none() && takes_other_names {
-            found = unless_damaged(self.among_sources(trees, path))?.flatten();
+            found =
+                self.among_sources(trees, |old| differ_only_in_digits(old.stored_at(), path))?;
         }
         Ok(found)
     }
@@ -91,6 +101,11 @@ impl<'a> EarlierFiles<'a> {
         if size < SMALLEST_SEARCHED { Ok(None) } else { self.version_of(trees, path, size) }
     }
 
+    fn new_source_at(&self, path: &[u8]) -> Option<&Source> {
+        let found = self.new_sources.binary_search_by(|source| source.stored_at()[..].cmp(path));
+        found.ok().map(|number| self.new_sources[number])
+    }
+
     /// In the nearest snapshot, the file of the same name, or else a namesake that sorts next to it.
     fn in_same_folder(
         &mut self,
@@ -103,7 +118,8 @@ impl<'a> EarlierFiles<'a> {
         let Some(folder) = self.go_to_folder(trees, &names)? else { return Ok(None) };
         let around = entries_around(trees, folder, name)?;
         let same = around.from.as_ref().filter(|entry| entry.name[..] == *name);
-        let mut neighbours = around.before.iter().chain(&around.from);
+        let mut neighbours =
+            around.before.iter().chain(&around.from).filter(|entry| entry.file().is_some());
         let namesake = neighbours.find(|entry| differ_only_in_digits(&entry.name, name));
         let found = if takes_other_names { same.or(namesake) } else { same };
         Ok(found.and_then(Entry::file).cloned())
@@ -134,15 +150,20 @@ impl<'a> EarlierFiles<'a> {
         }
     }
 
-    /// The nearest namesake that was itself a source, as a dump that is saved alone is.
-    fn among_sources(&self, trees: &mut TreeReader<'_>, path: &[u8]) -> Result<Option<Content>> {
-        let sources = self.snapshots.iter().flat_map(|snapshot| {
-            snapshot.sources.iter().map(move |source| (snapshot, source.stored_at()))
-        });
-        for (snapshot, place) in sources.take(MOST_SOURCES_TO_SEARCH) {
-            if differ_only_in_digits(place, path) {
-                let entry = lookup_path(trees, &snapshot.root, place)?;
-                return Ok(entry.as_ref().and_then(Entry::file).cloned());
+    /// The nearest file that was itself a source, as a dump that is saved alone is, and `is_namesake`.
+    fn among_sources(
+        &self,
+        trees: &mut TreeReader<'_>,
+        is_namesake: impl Fn(&Source) -> bool,
+    ) -> Result<Option<Content>> {
+        let sources = self
+            .snapshots
+            .iter()
+            .flat_map(|snapshot| snapshot.sources.iter().map(move |source| (snapshot, source)));
+        for (snapshot, source) in sources.take(MOST_SOURCES_TO_SEARCH) {
+            if is_namesake(source) {
+                let entry = unless_damaged(lookup_path(trees, &snapshot.root, source.stored_at()))?;
+                return Ok(entry.flatten().as_ref().and_then(Entry::file).cloned());
             }
         }
         Ok(None)

@@ -126,6 +126,7 @@ fn assert_finds_dated_names(new_world: impl Fn() -> World, save: &str) {
     for (old_name, new_name) in [("db-2026-12-19.sql", "db-2026-12-20.sql"), ("db-9", "db-10")] {
         let world = new_world();
         world.write("src/a", "another file");
+        world.sh("ln -s a src/db-0");
         for (name, data) in [(old_name, &old), (new_name, &new)] {
             world.write(format!("src/{name}"), data);
             world.sh(&save.replace("NAME", name));
@@ -184,6 +185,31 @@ fn a_dated_dump_finds_its_earlier_version_past_the_snapshots_of_other_jobs() {
     for save in ["$SEQBAK backup src/NAME", copy, import] {
         assert_finds_dated_names(with_source, &format!("{others} && {save}"));
     }
+}
+
+#[test]
+fn two_jobs_that_use_one_relative_name_each_find_their_own_dumps() {
+    let world = with_source();
+    for night in 1..=2 {
+        for (job, seed) in [("one", 1), ("other", 2)] {
+            world.write(format!("{job}/dump-{night}"), edited_all_over(&noise(seed, SIZE), night));
+            world.sh(&format!("cd {job} && $SEQBAK backup -r ../source dump-{night}"));
+        }
+    }
+    world.ok("copy --from-repo source");
+    for repository in ["source", "repo"] {
+        assert!(world.size_of(repository) < SIZE as u64 / 10 * 21, "{repository}");
+    }
+}
+
+#[test]
+fn an_old_archive_finds_the_version_of_its_own_time() {
+    let world = with_source();
+    for (time, seed, night) in [("2020-01-01", 1, 1), ("2025-01-01", 2, 1), ("2020-01-02", 1, 2)] {
+        world.write("src/db", edited_all_over(&noise(seed, SIZE), night));
+        world.sh(&format!("tar -c src | $SEQBAK import --from-tar - --time {time}T00:00:00Z"));
+    }
+    assert!(world.size_of("repo") < SIZE as u64 / 10 * 21);
 }
 
 #[test]

@@ -240,7 +240,8 @@ fn store_tree(
     let ancestors = sources::ancestors(&snapshot.sources);
     let new = NewSnapshot {
         hostname: &original.outline.hostname,
-        started: snapshot.started,
+        time: snapshot.time,
+        sources: snapshot.sources.iter().collect(),
         guide: guide.map(|guide| guide.snapshot),
         write: writer.options(),
     };

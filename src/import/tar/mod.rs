@@ -79,8 +79,13 @@ pub fn import_tar(
     let existing = History::load(repository)?.snapshots;
     let (tree, contents) = transaction.store(Reading::Once, |writer| {
         repository.context.reporter.phase(Phase::Importing);
-        let new =
-            NewSnapshot { hostname: &options.hostname, started, guide: None, write: options.write };
+        let new = NewSnapshot {
+            hostname: &options.hostname,
+            time: options.time.unwrap_or(started),
+            sources: Vec::new(),
+            guide: None,
+            write: options.write,
+        };
         let earlier =
             EarlierFiles::new(repository, new, existing.iter().map(|other| &other.record));
         let mut contents = None;
