@@ -50,7 +50,11 @@ impl StoreContext {
         }
         Ok(Self {
             upload: limiter(options.limit_upload, "the upload limit", options.bytes_sent.clone())?,
-            download: limiter(options.limit_download, "the download limit", Arc::default())?,
+            download: limiter(
+                options.limit_download,
+                "the download limit",
+                options.bytes_received.clone(),
+            )?,
             cancel: options.cancel.clone(),
             options: options.clone(),
             answered: AtomicBool::new(false),

@@ -52,6 +52,8 @@ pub struct StoreOptions {
     /// Counts the bytes that are sent, piece by piece, with those of retries. A local store without a
     /// limit counts none.
     pub bytes_sent: Arc<AtomicU64>,
+    /// The same for the content of files that is received.
+    pub bytes_received: Arc<AtomicU64>,
     pub cancel: Cancel,
 }
 

@@ -11,7 +11,7 @@ const SNAPSHOT: &str = "id:s short_id:s time:s hostname:s username:s paths:a tag
 const ENTRY: &str = "path:s type:s size:n mode:n uid:n gid:n mtime:s";
 const PROBLEM: &str = "path:s reason:s";
 const BACKUP: &str = "snapshot_id:s? files_new:n files_changed:n files_unmodified:n total_bytes:n \
-                      bytes_read:n bytes_new:n bytes_saved_by_deltas:n bytes_stored:n \
+                      bytes_read:n bytes_new:n bytes_saved_by_deltas:n bytes_stored:n bytes_downloaded:n \
                       errors:n omissions:a seconds:n kernel:s dry_run:b";
 const FORGET: &str = "removed:a kept:a dry_run:b";
 const PRUNE: &str = "packs_deleted:n packs_repacked:n packs_without_room:n leftovers_deleted:n \

@@ -185,6 +185,8 @@ fn dense_changes_all_become_deltas_and_their_bases_come_once_in_few_requests() {
         let summary = world.json("backup src");
         let (requests, downloaded) = pack_reads(&proxy);
         assert!(requests < 16, "{requests}");
+        let told = number(&summary["bytes_downloaded"]) as usize;
+        assert!(told.abs_diff(downloaded) < 64 * KIB, "{told} {downloaded}");
         assert!((stored * 9 / 10..stored * 11 / 10).contains(&downloaded), "{stored} {downloaded}");
         assert!(number(&summary["bytes_saved_by_deltas"]) as usize > 62 * MIB, "{summary}");
     }

@@ -17,6 +17,8 @@ pub struct Activity {
     pub bytes_uploaded: AtomicU64,
     /// What the store has sent, which moves within a pack too.
     pub bytes_sent: Arc<AtomicU64>,
+    /// What all stores of this process have received.
+    pub bytes_received: Arc<AtomicU64>,
     path: Mutex<Vec<u8>>,
 }
 

@@ -253,6 +253,7 @@ impl Session {
             stall_timeout: args.stall_timeout.or(profile.stall_timeout),
             retry_for: args.retry_for.or(profile.retry_for),
             bytes_sent: self.ui.activity().bytes_sent.clone(),
+            bytes_received: self.ui.activity().bytes_received.clone(),
             warn: Some(Arc::new(move |message| ui.warn(message))),
             cancel: self.context.cancel.clone(),
         };

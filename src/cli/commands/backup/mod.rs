@@ -3,6 +3,7 @@
 mod summary;
 
 use std::path::Path;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -129,11 +130,14 @@ impl BackupArgs {
         };
         // A dry run that would create a repository makes it here.
         let scratch = if self.dry_run { tempfile::tempdir().ok() } else { None };
+        let received = || session.ui.activity().bytes_received.load(Ordering::Relaxed);
+        let received_before = received();
         let repository = self.open_or_create(session, opener, scratch.as_ref())?;
 
         let options = self.options(session, &repository)?;
         let summary = backup(&repository, input, &options)?;
-        let json = summary::present(session, &summary, started.elapsed(), self.dry_run);
+        let downloaded = repository.is_remote().then(|| received() - received_before);
+        let json = summary::present(session, &summary, downloaded, started.elapsed(), self.dry_run);
         let exit = if summary.snapshot.is_partial() { Exit::Partial } else { Exit::Done };
         Ok(Finished { repository, summary, json, exit, _scratch: scratch })
     }

@@ -20,6 +20,7 @@ pub struct BackupJson {
     bytes_new: u64,
     bytes_saved_by_deltas: u64,
     bytes_stored: u64,
+    bytes_downloaded: u64,
     errors: u64,
     omissions: Vec<ProblemJson>,
     seconds: f64,
@@ -28,9 +29,11 @@ pub struct BackupJson {
 }
 
 /// Prints the summary and records its metrics. Returns the document, which the caller prints.
+/// `downloaded` is `None` for a local repository.
 pub fn present(
     session: &Session,
     summary: &BackupSummary,
+    downloaded: Option<u64>,
     elapsed: Duration,
     dry_run: bool,
 ) -> BackupJson {
@@ -38,6 +41,7 @@ pub fn present(
     let ui = &session.ui;
     let kernel = session.context.kernel.name();
     let omitted = snapshot.totals.omitted;
+    let bytes_downloaded = downloaded.unwrap_or(0);
     for (name, help, value) in [
         ("backup_files_new", "Files that the parent snapshot lacked.", counts.new),
         ("backup_files_changed", "Files that had changed.", counts.changed),
@@ -51,6 +55,7 @@ pub fn present(
             written.delta_saved_bytes,
         ),
         ("backup_stored_bytes", "Bytes added to the repository.", written.stored_bytes),
+        ("backup_downloaded_bytes", "Bytes read from a remote repository.", bytes_downloaded),
         ("backup_errors", "Sources that were left out, in whole or in part.", omitted),
     ] {
         session.metrics.gauge(name, help, value);
@@ -87,6 +92,9 @@ pub fn present(
         stored += &format!(" ({} in all)", share_saved(written.stored_bytes, counts.bytes));
     }
     ui.report(stored);
+    if let Some(bytes) = downloaded {
+        ui.report(format_args!("down    {} downloaded from the repository", size(bytes)));
+    }
     ui.report(match id {
         Some(id) => format!("snapshot {} saved", id.short()),
         None if dry_run => "dry run: nothing was written".to_owned(),
@@ -109,6 +117,7 @@ pub fn present(
         bytes_new: written.data_bytes,
         bytes_saved_by_deltas: written.delta_saved_bytes,
         bytes_stored: written.stored_bytes,
+        bytes_downloaded,
         errors: omitted,
         omissions: ProblemJson::of_omissions(&snapshot.omissions),
         seconds: elapsed.as_secs_f64(),
