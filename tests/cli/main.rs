@@ -6,6 +6,7 @@ mod support;
 mod access;
 mod analysis;
 mod arrival;
+mod base_cache;
 mod basics;
 mod beside_prune;
 mod browser;

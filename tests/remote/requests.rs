@@ -149,7 +149,9 @@ fn bases_are_downloaded_only_where_that_pays() {
     let back_up = |data: &[u8], flags: &str| {
         world.write("src/db", data);
         proxy.take_log();
-        let saved = number(&world.json(&format!("backup src {flags}"))["bytes_saved_by_deltas"]);
+        let saved = number(
+            &world.json(&format!("backup src --base-cache 0 {flags}"))["bytes_saved_by_deltas"],
+        );
         let (_, downloaded) = pack_reads(&proxy);
         assert!(world.ok("dump latest /src/db").stdout == data);
         (saved as usize, downloaded)
@@ -182,7 +184,7 @@ fn dense_changes_all_become_deltas_and_their_bases_come_once_in_few_requests() {
         data = edited_all_over(&data, night);
         world.write("src/db", &data);
         proxy.take_log();
-        let summary = world.json("backup src");
+        let summary = world.json("backup src --base-cache 0");
         let (requests, downloaded) = pack_reads(&proxy);
         assert!(requests < 16, "{requests}");
         let told = number(&summary["bytes_downloaded"]) as usize;

@@ -70,6 +70,8 @@ pub struct Profile {
     pub compression: Option<Compression>,
     #[serde(deserialize_with = "deserialize::deltas")]
     pub deltas: Option<Deltas>,
+    #[serde(deserialize_with = "deserialize::size")]
+    pub base_cache: Option<u64>,
     pub ignore_inode: bool,
     pub ignore_ctime: bool,
     pub skip_if_unchanged: bool,

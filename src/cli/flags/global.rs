@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use seqbak::internal::{Compression, parse_duration};
+use seqbak::internal::{Compression, parse_duration, parse_size};
 
 use crate::cli::values::{parse_compression, parse_rate, parse_threads};
 
@@ -63,6 +63,9 @@ pub struct GlobalArgs {
     /// How to compress new data: a zstd level from -7 to 22, off, fastest (-1), better (7), max (19) or auto (a tuned 2) [default: auto]
     #[arg(long, global = true, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
     pub compression: Option<Compression>,
+    /// Keep up to this much of the bases from a remote store in the cache, to save downloads [default: 256M]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
+    pub base_cache: Option<u64>,
     /// Worker threads [default: the cores, up to 12]
     #[arg(long, global = true, value_name = "N", value_parser = parse_threads)]
     pub threads: Option<usize>,

@@ -157,10 +157,13 @@ impl Session {
 
     /// How new data is to be stored. `deltas` is the command's own flag.
     pub fn write_options(&self, deltas: Option<Deltas>) -> WriteOptions {
+        let default = WriteOptions::default();
+        let base_cache = self.args.base_cache.or(self.profile.base_cache);
         WriteOptions {
             compression: self.compression(),
             deltas: deltas.or(self.profile.deltas).unwrap_or_default(),
-            ..WriteOptions::default()
+            base_cache: base_cache.unwrap_or(default.base_cache),
+            ..default
         }
     }
 

@@ -9,7 +9,9 @@ use bytes::Bytes;
 use super::budget::Budget;
 use super::sweeps::{Sweep, Sweeps};
 use crate::error::{Error, Result};
-use crate::repo::{BaseReader, ChunkLocation, Deltas, Frame, FrameKey, FrameRange, Repository};
+use crate::repo::{
+    BaseReader, ChunkLocation, Deltas, Frame, FrameKey, FrameRange, Repository, WriteOptions,
+};
 
 /// A sweep goes on if one of this many frames is used next. A frame or two may have had no change,
 /// or have been packed out of order by seqbak 1.0.
@@ -36,16 +38,16 @@ impl<'a> BaseFetcher<'a> {
     pub fn start<'scope>(
         scope: &'scope Scope<'scope, '_>,
         repository: &'a Repository,
-        deltas: Deltas,
+        options: WriteOptions,
     ) -> Self
     where
         'a: 'scope,
     {
         let decoders = repository.context.threads.min(MOST_FRAMES_DECODED_AHEAD);
-        let has_budget = deltas == Deltas::Auto && repository.is_remote();
+        let has_budget = options.deltas == Deltas::Auto && repository.is_remote();
         Self {
             repository,
-            reader: BaseReader::with_helpers(scope, repository, decoders),
+            reader: BaseReader::with_helpers(scope, repository, decoders, options.base_cache),
             budget: has_budget.then(Budget::default),
             sweeps: Sweeps::default(),
             latest_frame: None,
@@ -85,7 +87,9 @@ impl<'a> BaseFetcher<'a> {
         if is_at_hand && self.latest_frame == Some(frame.key()) {
             return Ok(true);
         }
-        if !is_at_hand && !self.pay_for(frame, frame.stored_len.into()) {
+        if !self.reader.needs_no_request(frame.key())
+            && !self.pay_for(frame, frame.stored_len.into())
+        {
             return Ok(false);
         }
         self.latest_frame = Some(frame.key());
@@ -111,7 +115,7 @@ impl<'a> BaseFetcher<'a> {
         let count = self.frames_decoded_ahead.min(sweep.streak);
         sweep.look_ahead(self.repository, count, 0)?;
         for frame in sweep.ahead.iter().take(count) {
-            if !is_remote || self.reader.has(frame.key()) {
+            if !is_remote || self.reader.needs_no_request(frame.key()) {
                 self.reader.decode_ahead(frame);
             }
         }
@@ -125,7 +129,7 @@ impl<'a> BaseFetcher<'a> {
         let mut requests: Vec<FrameRange> = Vec::new();
         let mut distance = 0;
         for frame in &sweep.ahead {
-            let is_taken_care_of = self.reader.has(frame.key())
+            let is_taken_care_of = self.reader.needs_no_request(frame.key())
                 || requests.last_mut().is_some_and(|last| last.absorb(frame, REQUEST_BYTES));
             if !is_taken_care_of && distance < reach {
                 requests.push(FrameRange::of(frame.clone()));

@@ -105,7 +105,7 @@ impl<'a> DeltaWriter<'a> {
             trees: TreeReader::with_cache_limit(repository, memory::DELTA_LIST_FRAMES)?,
             guide: None,
             trail: Trail::Lost,
-            fetcher: BaseFetcher::start(scope, repository, options.deltas),
+            fetcher: BaseFetcher::start(scope, repository, options),
             encoder: DeltaEncoder::new(options.verify),
             misses: 0,
         }))

@@ -4,9 +4,10 @@
 //! seen/                  the local paths at which a repository has been found
 //! REPOSITORY/suspects/   the packs in which damage has been seen, in any copy
 //! REPOSITORY/COPY/       the index of one copy, when its packs were last checked, what was copied into
-//!                        it and, if it is remote, its snapshots and tree packs
+//!                        it and, if it is remote, its snapshots, tree packs and frames of bases
 //! ```
 
+mod bases;
 mod folders;
 mod identity;
 mod listing;
@@ -19,6 +20,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use bases::BaseCache;
 pub use folders::make_private_folder;
 pub use listing::{ListedCache, list_caches};
 pub use read_log::ReadLog;
@@ -124,6 +126,10 @@ impl Cache {
         self.folder.join("last-read")
     }
 
+    pub(super) fn bases_path(&self) -> PathBuf {
+        self.folder.join("bases")
+    }
+
     pub fn rebase_trial_path(&self) -> PathBuf {
         self.folder.join("rebase-trial")
     }
@@ -173,9 +179,10 @@ impl Cache {
         let _ = fs::remove_file(self.folder.join(kind.path(name)));
     }
 
-    /// Drops the copies of packs that the store has not listed for some time. They are not dropped at
-    /// once, because the store may have lost them, and `repair` can then put them back.
+    /// Drops what is kept of the packs that the store does not list. Copies of whole packs stay for
+    /// some time, because the store may have lost them, and `repair` can then put them back.
     pub(super) fn age_unlisted_packs(&self, is_listed: impl Fn(PackId) -> bool) {
+        BaseCache::drop_unlisted(&self.bases_path(), &is_listed);
         for file in self.copies().list(FileKind::Pack).unwrap_or_default() {
             let Some(id) = PackId::parse(&file.name) else { continue };
             // Its time tells when the pack was first missed.

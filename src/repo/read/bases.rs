@@ -10,9 +10,10 @@ use lru::LruCache;
 use super::downloads::{Download, Downloads};
 use crate::common::WeightedCache;
 use crate::error::{Result, unless_damaged};
+use crate::repo::cache::BaseCache;
 use crate::repo::{
     ChunkId, ChunkLocation, Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange,
-    PackId, Repository,
+    OpenFrame, PackId, Repository,
 };
 use crate::runtime::parallel::{BufferPool, lock, worker_stopped};
 use crate::runtime::{Pending, Workers, memory};
@@ -36,9 +37,19 @@ fn fills_a_buffer(raw_len: u64) -> bool {
     raw_len > FRAME_BYTES as u64 / 2
 }
 
+/// [`Repository::open_frame`], or its like for bytes from the cache.
+type FrameOpener = for<'a> fn(
+    &'a Repository,
+    &'a Frame,
+    &'a mut [u8],
+    &'a mut FrameDecoder,
+) -> Result<OpenFrame<'a>>;
+
 /// All that a thread needs to read and decode a frame.
 struct Loader<'a> {
     repository: &'a Repository,
+    /// `None` if the store is local, or there is no cache.
+    on_disk: Option<BaseCache>,
     idle_decoders: Mutex<Vec<FrameDecoder>>,
     buffers: BufferPool,
     /// What the local packs that were read last are going to take out of the page cache again.
@@ -46,17 +57,47 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    /// Without a `download`, the frame is read from the store.
     fn load(&self, frame: &Arc<Frame>, download: Option<Arc<Download>>) -> Result<Decoded<Bytes>> {
+        let idle = lock(&self.idle_decoders).pop();
+        let mut decoder = idle.map_or_else(FrameDecoder::new, Ok)?;
+        let decoded = match self.load_from_disk(frame, &mut decoder) {
+            Some(decoded) => Ok(decoded),
+            None => self.load_from_store(frame, download, &mut decoder),
+        };
+        lock(&self.idle_decoders).push(decoder);
+        decoded
+    }
+
+    fn is_on_disk(&self, frame: FrameKey) -> bool {
+        self.on_disk.as_ref().is_some_and(|cache| cache.has(frame))
+    }
+
+    /// A fault in what the cache has kept says nothing of the pack in the store.
+    fn load_from_disk(&self, frame: &Frame, decoder: &mut FrameDecoder) -> Option<Decoded<Bytes>> {
+        let cache = self.on_disk.as_ref().filter(|cache| cache.has(frame.key()))?;
+        let mut stored = cache.read(frame).unwrap_or_default();
+        let decoded = self.decode(frame, &mut stored, decoder, Repository::open_cached_frame).ok();
+        if decoded.is_none() {
+            cache.discard(frame.key());
+        }
+        decoded
+    }
+
+    /// Without a `download`, the frame is read with a request of its own.
+    fn load_from_store(
+        &self,
+        frame: &Arc<Frame>,
+        download: Option<Arc<Download>>,
+        decoder: &mut FrameDecoder,
+    ) -> Result<Decoded<Bytes>> {
         let mut stored = match download {
             Some(download) => download.stored_frame(self.repository, frame)?,
             None => self.read(frame)?,
         };
-        let idle = lock(&self.idle_decoders).pop();
-        let mut decoder = idle.map_or_else(FrameDecoder::new, Ok)?;
-        let decoded = self.decode(frame, &mut stored, &mut decoder);
-        lock(&self.idle_decoders).push(decoder);
-        decoded
+        if let Some(cache) = &self.on_disk {
+            cache.keep(frame.key(), &stored);
+        }
+        self.decode(frame, &mut stored, decoder, Repository::open_frame)
     }
 
     fn read(&self, frame: &Arc<Frame>) -> Result<Vec<u8>> {
@@ -72,8 +113,9 @@ impl Loader<'_> {
         frame: &Frame,
         stored: &mut [u8],
         decoder: &mut FrameDecoder,
+        open: FrameOpener,
     ) -> Result<Decoded<Bytes>> {
-        let decoded = self.repository.open_frame(frame, stored, decoder)?.decoded;
+        let decoded = open(self.repository, frame, stored, decoder)?.decoded;
         if !fills_a_buffer(frame.raw_len) {
             return Ok(decoded.into_owned());
         }
@@ -104,8 +146,13 @@ pub struct BaseReader<'a> {
 impl<'a> BaseReader<'a> {
     /// A reader that reads each frame when it is needed.
     pub fn new(repository: &'a Repository) -> Self {
+        Self::with_cache(repository, None)
+    }
+
+    fn with_cache(repository: &'a Repository, on_disk: Option<BaseCache>) -> Self {
         let loader = Loader {
             repository,
+            on_disk,
             idle_decoders: Mutex::default(),
             buffers: BufferPool::default(),
             footprints: Mutex::new(LruCache::new(PACKS_LEFT_IN_PAGE_CACHE)),
@@ -120,16 +167,20 @@ impl<'a> BaseReader<'a> {
         }
     }
 
-    /// A reader with threads that work ahead of it. They end when it is dropped.
+    /// A reader with threads that work ahead of it. They end when it is dropped. Up to `base_cache`
+    /// bytes of what it downloads are kept for later runs.
     pub fn with_helpers<'scope>(
         scope: &'scope Scope<'scope, '_>,
         repository: &'a Repository,
         decoders: usize,
+        base_cache: u64,
     ) -> Self
     where
         'a: 'scope,
     {
-        let mut reader = Self::new(repository);
+        let on_disk =
+            repository.file_cache().map(|cache| BaseCache::open(cache.bases_path(), base_cache));
+        let mut reader = Self::with_cache(repository, on_disk);
         reader.decoders = Workers::start(scope, "bases", decoders);
         if repository.is_remote() {
             reader.downloads = Some(Downloads::new());
@@ -138,11 +189,16 @@ impl<'a> BaseReader<'a> {
         reader
     }
 
-    /// Whether a frame can be had without a further request to the store. If so, it outlasts the
+    /// Whether a frame is in memory, or on its way there. If so, it outlasts the
     /// frames that have been used so far.
     pub fn has(&mut self, frame: FrameKey) -> bool {
         let download = self.downloads.as_mut().and_then(|downloads| downloads.find(frame));
         self.frames.contains(&frame) || download.is_some()
+    }
+
+    /// Whether a frame can be had without a further request to the store.
+    pub fn needs_no_request(&mut self, frame: FrameKey) -> bool {
+        self.has(frame) || self.loader.is_on_disk(frame)
     }
 
     /// Has a helper fetch frames that will probably be needed, and that the reader does not have.
@@ -177,7 +233,8 @@ impl<'a> BaseReader<'a> {
     ) -> impl FnOnce() -> Result<Decoded<Bytes>> + use<'a> {
         let frame = frame.clone();
         let loader = self.loader.clone();
-        let download = self.downloads.as_mut().map(|downloads| {
+        let downloads = self.downloads.as_mut().filter(|_| !loader.is_on_disk(frame.key()));
+        let download = downloads.map(|downloads| {
             let found = downloads.find(frame.key());
             found.unwrap_or_else(|| downloads.add(FrameRange::of(frame.clone())))
         });

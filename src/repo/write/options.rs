@@ -18,6 +18,8 @@ pub enum Deltas {
 pub struct WriteOptions {
     pub compression: Compression,
     pub deltas: Deltas,
+    /// The most bytes of bases from a remote store to keep in the cache.
+    pub base_cache: u64,
     /// Decode each frame and apply each delta, and compare with the input, before it is written.
     pub verify: bool,
     /// Do all the work, but store nothing.
@@ -29,6 +31,7 @@ impl Default for WriteOptions {
         Self {
             compression: Compression::default(),
             deltas: Deltas::default(),
+            base_cache: 256 << 20,
             verify: true,
             dry_run: false,
         }
