@@ -50,7 +50,9 @@ pub use crate::store::{
     StoreErrorKind, StoreOptions, StoreResult, is_own_file, is_temporary,
 };
 pub use crate::sys::process::ignores_signal;
-pub use crate::sys::{close, is_on_proc, release_large_blocks, use_built_in_name_services};
+pub use crate::sys::{
+    close, is_on_proc, release_large_blocks, spare_address_space, use_built_in_name_services,
+};
 pub use crate::upkeep::{
     Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,
     PruneOptions, PruneSummary, RehearsedRewrite, RemovedPath, RepairSummary, Retained, Retention,

@@ -33,7 +33,7 @@ use metrics::Metrics;
 use output::{OutputPurpose, Ui};
 use session::Session;
 
-use seqbak::internal::use_built_in_name_services;
+use seqbak::internal::{spare_address_space, use_built_in_name_services};
 
 const AFTER_HELP: &str = "\
 A SNAPSHOT is an id, a unique prefix of one, or `latest`. SNAPSHOT:sub/folder starts inside it.
@@ -90,6 +90,7 @@ fn close_output(ui: &Ui, exit: Exit) -> Exit {
 pub fn main() -> ExitCode {
     spare_own_rights_from_umask();
     use_built_in_name_services();
+    spare_address_space();
     let environment = Environment::take();
     let matches = parse::parse_or_exit(Cli::command);
     let Cli { command, mut global } =

@@ -4,6 +4,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{Builder, Scope, ScopedJoinHandle};
 
 use crate::error::{Error, Problem, Result};
+use crate::sys::is_address_space_limited;
 
 /// A panic elsewhere already ends the run, so a poisoned lock needs no handling of its own.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -21,8 +22,9 @@ pub fn spawn<'scope, T: Send + 'scope>(
 }
 
 pub fn cannot_start_thread(error: std::io::Error) -> Error {
+    let limit = if is_address_space_limited() { "memory (ulimit -v) or on tasks" } else { "tasks" };
     let message =
-        format!("cannot start a thread: {error}; raise the limit on tasks, or lower --threads");
+        format!("cannot start a thread: {error}; raise the limit on {limit}, or lower --threads");
     Error::System(Problem::caused_by(message, error))
 }
 

@@ -19,7 +19,9 @@ pub use files::{
     HANDLE_ONLY, KEEP_ACCESS_TIME, chmod_at, close, data_from, hole_from, rename_unless_taken,
     sync_file_system,
 };
-pub use glibc::{release_large_blocks, use_built_in_name_services};
+pub use glibc::{
+    is_address_space_limited, release_large_blocks, spare_address_space, use_built_in_name_services,
+};
 pub use mounts::{
     detach_mount, is_mount_point, is_subvolume, is_subvolume_placeholder, magic_of, mount_source,
     starts_file_system, uuid_of,

@@ -366,3 +366,14 @@ fn a_daemon_that_a_hook_starts_can_write_to_the_log_after_the_run() {
     world.sh("$SEQBAK -q run 2>log; touch ended");
     wait_until("the daemon's line", || world.read("log").ends_with(b"late\n"));
 }
+
+#[test]
+fn a_backup_and_a_restore_fit_into_512_mib_of_address_space() {
+    let world = World::encrypted();
+    let data = noise(1, 8 * MIB);
+    for night in 0..2 {
+        world.write("src/db", edited_all_over(&data, night));
+        world.sh("ulimit -v 524288; $SEQBAK backup src --threads 2");
+    }
+    world.sh("ulimit -v 524288; $SEQBAK restore latest --target out --threads 2 && cmp src/db out/src/db");
+}
