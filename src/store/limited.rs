@@ -60,6 +60,10 @@ impl<S: Store> Store for Limited<S> {
         self.inner.settle()
     }
 
+    fn bytes_sent(&self) -> Option<u64> {
+        self.context.upload.is_limited().then(|| self.context.upload.bytes_booked())
+    }
+
     fn local_path(&self) -> Option<&Path> {
         self.inner.local_path()
     }

@@ -28,6 +28,10 @@ impl RateLimiter {
         self.bytes_per_second.is_some()
     }
 
+    pub fn bytes_booked(&self) -> u64 {
+        self.bytes_booked.load(Ordering::Relaxed)
+    }
+
     /// How many bytes to book at once: at least 1, and otherwise no more than `most`.
     pub fn slice(&self, most: usize) -> usize {
         let slice = self.bytes_per_second.map_or(u64::MAX, |rate| rate.get() / SLICES_PER_SECOND);

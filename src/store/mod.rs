@@ -157,6 +157,12 @@ pub trait Store: Send + Sync {
         None
     }
 
+    /// A count of the bytes that have been sent, which moves within a file too. It is `None` where no
+    /// link or limit is in the way.
+    fn bytes_sent(&self) -> Option<u64> {
+        None
+    }
+
     /// The top folder, if it is on this machine.
     fn local_path(&self) -> Option<&Path> {
         None

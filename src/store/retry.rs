@@ -107,6 +107,10 @@ impl<S: Store> Store for Retrying<S> {
         self.retry(|_| self.inner.settle())
     }
 
+    fn bytes_sent(&self) -> Option<u64> {
+        Some(self.context.upload.bytes_booked())
+    }
+
     fn route(&self) -> Option<String> {
         self.inner.route()
     }

@@ -377,3 +377,23 @@ fn a_backup_and_a_restore_fit_into_512_mib_of_address_space() {
     }
     world.sh("ulimit -v 524288; $SEQBAK restore latest --target out --threads 2 && cmp src/db out/src/db");
 }
+
+#[test]
+fn a_slow_link_raises_the_automatic_level_and_no_named_one() {
+    let world = World::new();
+    // The noise fills the first pack at once, and keeps the link busy while the text is compressed.
+    let noise_len = 6 * MIB;
+    world.write("src/file", [noise(1, noise_len), prose(1, 24 * MIB)].concat());
+    let stored_text = |repository: &str, flags: &str| {
+        let summary = world.json(&format!("backup src --threads 2 -r {repository} {flags}"));
+        number(&summary["bytes_stored"]) - noise_len as u64
+    };
+    let fast = stored_text("fast", "");
+    let slow = stored_text("repo", "--limit-upload 768K");
+    assert!(slow < fast / 100 * 97, "{slow} {fast}");
+    world.assert_restores("latest", &world.manifest("src"));
+
+    let named = stored_text("named", "--compression 1");
+    let named_and_slow = stored_text("named-and-slow", "--compression 1 --limit-upload 2M");
+    assert!(named_and_slow.abs_diff(named) < named / 200, "{named_and_slow} {named}");
+}

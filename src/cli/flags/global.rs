@@ -60,7 +60,7 @@ pub struct GlobalArgs {
     /// Write Prometheus metrics of this run to a file
     #[arg(long, global = true, value_name = "FILE")]
     pub metrics_file: Option<PathBuf>,
-    /// How to compress new data: a zstd level from -7 to 22, off, fastest (-1), better (7), max (19) or auto (a tuned 2) [default: auto]
+    /// How to compress new data: a zstd level from -7 to 22, off, fastest (-1), better (7), max (19) or auto (a tuned 2, and more on a slow link) [default: auto]
     #[arg(long, global = true, value_name = "LEVEL|off", value_parser = parse_compression, allow_negative_numbers = true)]
     pub compression: Option<Compression>,
     /// Keep up to this much of the bases from a remote store in the cache, to save downloads [default: 256M]

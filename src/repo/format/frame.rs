@@ -21,9 +21,11 @@ pub const LARGEST_FRAME: usize = 32 << 20;
 pub enum Compression {
     Off,
     /// Level 2, searching the whole frame and for longer matches only. docs/performance.md weighs
-    /// it against level 3.
+    /// it against level 3. A writer raises it while it would otherwise wait for a link.
     #[default]
     Auto,
+    /// A level that `Auto` has been raised to. Its tables are small, since every thread has them.
+    Raised(i32),
     Zstd(i32),
 }
 
@@ -41,6 +43,9 @@ impl FrameEncoder {
         let (level, tuning) = match compression {
             Compression::Off => return Ok(Self(None)),
             Compression::Auto => (2, &[CParameter::WindowLog(21), CParameter::MinMatch(7)][..]),
+            Compression::Raised(level) => {
+                (level, &[CParameter::HashLog(20), CParameter::ChainLog(20)][..])
+            }
             Compression::Zstd(level) => (level, &[][..]),
         };
         let mut compressor = Compressor::new(level).map_err(Error::cannot("start zstd"))?;

@@ -104,6 +104,11 @@ impl PackBuilder {
         })
     }
 
+    /// Its size so far, without its table.
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
     /// Given a `scratch` buffer, the sealed frame is opened there and compared with `frame`.
     pub fn add(
         &mut self,

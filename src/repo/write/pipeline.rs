@@ -3,16 +3,18 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError};
+use std::time::Instant;
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashSet;
 
+use super::pace::{LinkReading, Pace};
 use crate::error::{Error, Result};
 use crate::repo::format::pack::{PackBuilder, faulty_hardware};
 use crate::repo::{
-    ChunkId, ChunkKind, FrameContents, FrameDecoder, FrameEncoder, PackHeader, PackKind,
-    Repository, WriteOptions,
+    ChunkId, ChunkKind, Compression, FrameContents, FrameDecoder, FrameEncoder, PackHeader,
+    PackKind, Repository, WriteOptions,
 };
 use crate::runtime::parallel::{BufferPool, FirstError, lock, worker_stopped};
 use crate::runtime::{Pending, Promise};
@@ -59,13 +61,24 @@ impl Drop for Ticket<'_> {
 
 /// What one compressing thread keeps from frame to frame.
 pub(super) struct Compressor {
+    compression: Compression,
     encoder: FrameEncoder,
     decoder: FrameDecoder,
 }
 
 impl Compressor {
     pub fn new(options: WriteOptions) -> Result<Self> {
-        Ok(Self { encoder: FrameEncoder::new(options.compression)?, decoder: FrameDecoder::new()? })
+        let compression = options.compression;
+        let encoder = FrameEncoder::new(compression)?;
+        Ok(Self { compression, encoder, decoder: FrameDecoder::new()? })
+    }
+
+    fn switch_to(&mut self, compression: Compression) -> Result<()> {
+        if compression != self.compression {
+            self.encoder = FrameEncoder::new(compression)?;
+            self.compression = compression;
+        }
+        Ok(())
     }
 
     /// Whether `encoded` gives `frame` back.
@@ -90,12 +103,20 @@ pub(super) struct Pipeline<'a> {
     pub frame_buffers: BufferPool,
     pub encoded_buffers: BufferPool,
     pack_buffers: BufferPool,
+    /// `None` if the level is fixed, or no link is in the way.
+    pace: Option<Mutex<Pace>>,
     pub stored_bytes: AtomicU64,
     pub failure: FirstError,
 }
 
+fn read_link(repository: &Repository) -> Option<LinkReading> {
+    Some(LinkReading { bytes_sent: repository.store.bytes_sent()?, time: Instant::now() })
+}
+
 impl<'a> Pipeline<'a> {
     pub fn new(repository: &'a Repository, options: WriteOptions) -> Self {
+        let adapts = options.compression == Compression::Auto && !options.dry_run;
+        let link = read_link(repository).filter(|_| adapts);
         Self {
             repository,
             options,
@@ -106,9 +127,26 @@ impl<'a> Pipeline<'a> {
             frame_buffers: BufferPool::default(),
             encoded_buffers: BufferPool::default(),
             pack_buffers: BufferPool::default(),
+            pace: link.map(|now| Mutex::new(Pace::new(repository.context.threads, now))),
             stored_bytes: AtomicU64::new(0),
             failure: FirstError::default(),
         }
+    }
+
+    /// Runs `work` if the level adapts. The link is read under the lock, so readings come in order.
+    fn with_pace<T>(&self, work: impl FnOnce(&mut Pace, LinkReading) -> T) -> Option<T> {
+        let mut pace = lock(self.pace.as_ref()?);
+        Some(work(&mut pace, read_link(self.repository)?))
+    }
+
+    /// Gives a pack to the threads that store them, and waits if all are busy.
+    pub fn hand_over(
+        &'a self,
+        uploads: &Sender<Queued<'a, PackBuilder>>,
+        pack: PackBuilder,
+    ) -> Result<()> {
+        self.with_pace(|pace, now| pace.note_handed_over(pack.len(), now));
+        self.send(uploads, pack)
     }
 
     /// Puts work into a queue, and waits if that is full.
@@ -158,7 +196,14 @@ impl<'a> Pipeline<'a> {
         self.check()?;
         let mut encoded = self.encoded_buffers.take();
         let lengths = frame.contents.piece_lens().collect();
+        let effort = self.with_pace(|pace, now| pace.effort(now));
+        compressor
+            .switch_to(effort.map_or(self.options.compression, |effort| effort.compression))?;
+        let started = Instant::now();
         compressor.encoder.encode(lengths, &frame.bytes, &mut encoded)?;
+        if let Some(effort) = effort {
+            self.with_pace(|pace, _| pace.note_frame(effort, started.elapsed(), encoded.len()));
+        }
         if self.options.verify && !compressor.decodes_to(&encoded, frame) {
             return Err(faulty_hardware());
         }
@@ -190,8 +235,9 @@ impl<'a> Pipeline<'a> {
         };
         pack.add(&bytes, contents, self.options.verify.then_some(scratch))?;
         self.encoded_buffers.give(bytes);
-        if pack.is_full() {
-            return self.send(uploads, pack);
+        let is_wanted_early = self.with_pace(|pace, _| pack.len() >= pace.pack_bytes);
+        if pack.is_full() || is_wanted_early == Some(true) {
+            return self.hand_over(uploads, pack);
         }
         *open_pack = Some(pack);
         Ok(())
@@ -199,6 +245,7 @@ impl<'a> Pipeline<'a> {
 
     /// Finishes a pack, and makes it durable and known to the index.
     pub fn upload(&self, pack: PackBuilder) -> Result<()> {
+        let handed_len = pack.len();
         let (header, bytes) = pack.finish(&self.repository.keys)?;
         let bytes = Bytes::from(bytes);
         if !self.options.dry_run {
@@ -206,6 +253,7 @@ impl<'a> Pipeline<'a> {
         } else if lock(&self.pending).len() > DRY_RUN_CHUNKS {
             lock(&self.pending).clear();
         }
+        self.with_pace(|pace, now| pace.note_stored(handed_len, now));
         self.stored_bytes.fetch_add(header.size, Ordering::Relaxed);
         if header.table.kind == PackKind::Data
             && let Ok(buffer) = bytes.try_into_mut()

@@ -230,7 +230,7 @@ impl<'a> Writer<'a> {
         self.pipeline.wait_until_idle()?;
         for open_pack in &self.pipeline.open_packs {
             if let Some(pack) = lock(open_pack).take() {
-                self.pipeline.send(&self.uploads, pack)?;
+                self.pipeline.hand_over(&self.uploads, pack)?;
             }
         }
         self.pipeline.wait_until_idle()?;
