@@ -44,14 +44,21 @@ impl<K: Hash + Eq, V> WeightedCache<K, V> {
     /// Adds or replaces a value. Returns those that have had to make way for it.
     pub fn insert(&mut self, key: K, value: V, weight: usize) -> Vec<V> {
         let mut evicted = Vec::from_iter(self.remove(&key));
+        evicted.extend(self.make_room(weight));
         self.weight += weight;
-        while self.weight > self.limit
+        self.entries.put(key, Weighed { value, weight });
+        evicted
+    }
+
+    /// Takes out values until others of this `weight` would fit, and returns them.
+    pub fn make_room(&mut self, weight: usize) -> Vec<V> {
+        let mut evicted = Vec::new();
+        while self.weight + weight > self.limit
             && let Some((_, oldest)) = self.entries.pop_lru()
         {
             self.weight -= oldest.weight;
             evicted.push(oldest.value);
         }
-        self.entries.put(key, Weighed { value, weight });
         evicted
     }
 }

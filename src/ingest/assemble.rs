@@ -165,6 +165,9 @@ impl<'w, 'a> Assembler<'w, 'a> {
     fn add_entry(&mut self, FedEntry { mut entry, origin, change }: FedEntry) -> Result<()> {
         if let Some(deltas) = &mut self.deltas {
             deltas.end_file();
+            if matches!(origin, Origin::Given) {
+                deltas.pass_file(entry.size());
+            }
         }
         match origin {
             Origin::Fed => {

@@ -34,6 +34,11 @@ impl Extents {
         Self { stack: vec![content.clone().into()], offset: 0, from }
     }
 
+    /// Leaves out, from now on, the extents that end at or before `from`.
+    pub fn skip_to(&mut self, from: u64) {
+        self.from = from;
+    }
+
     /// The next extent and its offset. After an error, the walk goes on past the unreadable part.
     pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(u64, Extent)>> {
         while let Some(OpenList { level, rest }) = self.stack.last_mut() {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags, SeekFrom};
+use rustix::fs::{AtFlags, FallocateFlags, FileType, Mode, OFlags, RenameFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::Status;
@@ -60,6 +60,12 @@ pub fn rename_unless_taken(folder: BorrowedFd<'_>, from: &[u8], to: &[u8]) -> io
 /// Makes all that has been written to the file system of `folder` durable.
 pub fn sync_file_system(folder: impl AsFd) -> rustix::io::Result<()> {
     rustix::fs::syncfs(folder)
+}
+
+/// Gives the disk back the room of `len` bytes of a file, which then read as zeros.
+pub fn punch_hole(file: &File, offset: u64, len: u64) -> rustix::io::Result<()> {
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    rustix::fs::fallocate(file, flags, offset, len)
 }
 
 /// Where the next data starts, at or after `offset`, or `None` if only a hole follows. A file system

@@ -4,15 +4,6 @@ use seqbak::internal::PackKind;
 
 use crate::support::*;
 
-/// Runs a command on `repo` over SFTP. Returns what the server has logged.
-fn over_sftp(world: &World, command: &str) -> String {
-    world.write("log", "");
-    let location = format!("sftp://localhost{}", world.path("repo").display());
-    let server = format!("sh -c \"{} -e -l INFO 2>>log\"", sftp_server());
-    world.ok(&format!("{command} -r {location} --sftp-command '{server}'"));
-    String::from_utf8(world.read("log")).unwrap()
-}
-
 #[test]
 fn an_idle_prune_lists_each_folder_of_packs_once() {
     if !requires_program(sftp_server()) {
@@ -25,21 +16,13 @@ fn an_idle_prune_lists_each_folder_of_packs_once() {
         world.ok("backup src");
     }
     world.ok("forget --keep-last 1 --prune");
-    let log = over_sftp(&world, "prune");
+    let log = world.sftp_log("prune");
     for top in ["repo/packs", "repo/parity"] {
         for folder in std::fs::read_dir(world.path(top)).unwrap() {
             let listing = format!("opendir \"{}\"", folder.unwrap().path().display());
             assert_eq!(log.matches(&listing).count(), 1, "{listing}");
         }
     }
-}
-
-/// How much a command reads from packs.
-fn pack_bytes_read(world: &World, command: &str) -> u64 {
-    let log = over_sftp(world, command);
-    let closed = log.lines().filter(|line| line.starts_with("close ") && line.contains("/packs/"));
-    let bytes_read = |line: &str| line.rsplit(' ').nth(2).unwrap().parse::<u64>().unwrap();
-    closed.map(bytes_read).sum()
 }
 
 #[test]
@@ -58,15 +41,15 @@ fn a_rejected_rebase_is_tried_again_only_once_it_may_pay() {
     for night in 0..3 {
         back_up(night, 10);
     }
-    assert!(pack_bytes_read(&world, "prune") > 3 * MIB as u64);
-    assert_eq!(pack_bytes_read(&world, "prune"), 0);
+    assert!(world.pack_bytes_read("prune") > 3 * MIB as u64);
+    assert_eq!(world.pack_bytes_read("prune"), 0);
     back_up(3, 10);
-    assert!(pack_bytes_read(&world, "prune") < MIB as u64 / 2);
+    assert!(world.pack_bytes_read("prune") < MIB as u64 / 2);
 
     // Both snapshots now differ much from the bases, and little from each other.
     back_up(4, 20_000);
     back_up(5, 10);
-    over_sftp(&world, "prune");
+    world.sftp_log("prune");
     assert!(world.size_of("repo") < 3 * MIB as u64 / 100 * 115);
     world.assert_restores("latest", &world.manifest("src"));
 }

@@ -48,6 +48,7 @@ mod restic_scripts;
 mod restoring;
 mod retention;
 mod rewriting;
+mod scattered;
 mod serving;
 mod shares;
 mod sources;

@@ -8,6 +8,7 @@ pub mod forger;
 mod machine;
 mod manifest;
 pub mod restic;
+mod sftp_log;
 pub mod share;
 
 use std::ffi::OsStr;

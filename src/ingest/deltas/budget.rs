@@ -23,20 +23,25 @@ pub(super) struct Outlook {
 #[derive(Default)]
 pub(super) struct Budget {
     pub outlook: Outlook,
-    pub downloaded: u64,
+    downloaded: u64,
     /// An estimate of the upload that deltas have saved.
     pub saved: u64,
     pub stored_whole: u64,
 }
 
 impl Budget {
-    /// Whether `len` bytes may be downloaded, the first of which are those of `frame`.
-    pub fn allows(&self, frame: &Frame, len: u64) -> bool {
+    /// Counts the download of a frame, unless it is not allowed. Returns whether it is.
+    pub fn pay_for(&mut self, frame: &Frame) -> bool {
         let mut limit = DOWNLOAD_PER_BYTE_SAVED * self.saved;
         if self.would_pay(frame) {
             limit += FIRST_CREDIT + self.stored_whole / WHOLE_BYTES_PER_CREDIT;
         }
-        self.downloaded + len <= limit
+        let downloaded = self.downloaded + u64::from(frame.stored_len);
+        if downloaded > limit {
+            return false;
+        }
+        self.downloaded = downloaded;
+        true
     }
 
     /// Whether a frame would be worth its download if every new chunk found its base there.

@@ -2,65 +2,91 @@
 //! fetching, and which to read ahead.
 
 use std::sync::Arc;
-use std::thread::Scope;
 
 use bytes::Bytes;
 
 use super::budget::Budget;
-use super::sweeps::{Sweep, Sweeps};
+use super::forecast::Forecast;
 use crate::error::{Error, Result};
 use crate::repo::{
-    BaseReader, ChunkLocation, Deltas, Frame, FrameKey, FrameRange, Repository, WriteOptions,
+    ChunkLocation, Deltas, FRAME_BYTES, Frame, PieceReader, Repository, TreeReader, WriteOptions,
 };
+use crate::snapshot::Content;
 
-/// A sweep goes on if one of this many frames is used next. A frame or two may have had no change,
-/// or have been packed out of order by seqbak 1.0.
-const FRAMES_IN_SIGHT: usize = 3;
-const STREAK_BEFORE_READING_AHEAD: usize = 2;
-const MOST_FRAMES_DECODED_AHEAD: usize = 8;
-/// The most that one request asks for. Each frame of a streak lets one more be under way.
-const REQUEST_BYTES: u64 = 2560 << 10;
-const MOST_REQUESTS_AHEAD: usize = 7;
+/// Changes count as dense, so that every frame will be needed, until this many bytes go by without one.
+const LONGEST_GAP: u64 = 2 * FRAME_BYTES as u64;
 
 /// Gets the bytes of old chunks, where that is worth it. A failure only means that there is no base.
 pub(super) struct BaseFetcher<'a> {
     repository: &'a Repository,
-    reader: BaseReader<'a>,
+    reader: PieceReader<'a>,
     /// `None` where every base is worth its frame.
     pub budget: Option<Budget>,
-    sweeps: Sweeps,
-    latest_frame: Option<FrameKey>,
-    frames_decoded_ahead: usize,
+    /// `None` unless the current file has an earlier version.
+    forecast: Option<Forecast>,
+    /// For how many bytes of the source the changes have been dense.
+    dense_len: u64,
+    /// The bytes since a base was last wanted.
+    gap_len: u64,
     has_given_up: bool,
 }
 
 impl<'a> BaseFetcher<'a> {
-    pub fn start<'scope>(
-        scope: &'scope Scope<'scope, '_>,
-        repository: &'a Repository,
-        options: WriteOptions,
-    ) -> Self
-    where
-        'a: 'scope,
-    {
-        let decoders = repository.context.threads.min(MOST_FRAMES_DECODED_AHEAD);
+    pub fn new(repository: &'a Repository, options: WriteOptions) -> Self {
         let has_budget = options.deltas == Deltas::Auto && repository.is_remote();
         Self {
             repository,
-            reader: BaseReader::with_helpers(scope, repository, decoders, options.base_cache),
+            reader: PieceReader::for_bases(repository, options.base_cache),
             budget: has_budget.then(Budget::default),
-            sweeps: Sweeps::default(),
-            latest_frame: None,
-            frames_decoded_ahead: (decoders + 1).min(MOST_FRAMES_DECODED_AHEAD),
+            forecast: None,
+            dense_len: 0,
+            gap_len: 0,
             has_given_up: false,
         }
     }
 
+    /// Says whose chunks the next ones are going to replace, if that is known.
+    pub fn follow(&mut self, earlier: Option<&Content>) {
+        self.reader.expect_nothing();
+        self.forecast = earlier.map(Forecast::new);
+    }
+
+    /// Notes that `len` bytes of the source have gone by, and the `position` in the earlier version
+    /// that they have led to.
+    pub fn advance(&mut self, len: u64, position: Option<u64>) {
+        if let (Some(forecast), Some(position)) = (&mut self.forecast, position) {
+            forecast.advance(position, len);
+        }
+        self.gap_len = self.gap_len.saturating_add(len);
+        let is_dense = self.gap_len <= LONGEST_GAP;
+        self.dense_len = if is_dense { self.dense_len.saturating_add(len) } else { 0 };
+    }
+
+    /// Whether a chunk's frame has been read, and would have to be read again for it.
+    pub fn has_let_go_of(&self, copy: &ChunkLocation) -> bool {
+        !self.reader.has(copy) && self.reader.has_read(&copy.frame)
+    }
+
     /// The bytes of an old chunk, unless they cannot be had or are not worth fetching. They are not
     /// yet known to be [genuine](Self::is_genuine).
-    pub fn get(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
-        if self.has_given_up || !self.move_to(&copy.frame)? {
+    pub fn get(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        copy: &ChunkLocation,
+    ) -> Result<Option<Bytes>> {
+        self.gap_len = 0;
+        if self.has_given_up {
             return Ok(None);
+        }
+        if !self.reader.has(copy) {
+            if !self.pay_for(&copy.frame) {
+                return Ok(None);
+            }
+            if let Some(forecast) = &mut self.forecast {
+                forecast.tell(&mut self.reader, trees)?;
+            }
+            let ahead = self.choose_frames_ahead(copy)?;
+            self.reader.load(&copy.frame, ahead)?;
         }
         match self.reader.unverified(copy) {
             Ok(data) => Ok(Some(data)),
@@ -81,78 +107,21 @@ impl<'a> BaseFetcher<'a> {
         self.reader.verify(copy, data).is_ok()
     }
 
-    /// Notes that `frame` is wanted, and reads ahead of it. Returns false if it is not worth fetching.
-    fn move_to(&mut self, frame: &Arc<Frame>) -> Result<bool> {
-        let is_at_hand = self.reader.has(frame.key());
-        if is_at_hand && self.latest_frame == Some(frame.key()) {
-            return Ok(true);
+    /// The frames to read along with that of `copy`. They cover half as much as the changes have been
+    /// dense for, so that at most a third of all that is read is read in vain.
+    fn choose_frames_ahead(&mut self, copy: &ChunkLocation) -> Result<Vec<Arc<Frame>>> {
+        let len = usize::try_from(self.dense_len / 2).unwrap_or(usize::MAX);
+        let mut frames = self.reader.frames_expected_after(copy, len)?;
+        if frames.is_empty() {
+            frames = self.reader.frames_stored_after(&copy.frame, len)?;
         }
-        if !self.reader.needs_no_request(frame.key())
-            && !self.pay_for(frame, frame.stored_len.into())
-        {
-            return Ok(false);
-        }
-        self.latest_frame = Some(frame.key());
-        let mut sweep = match self.sweeps.advance_to(frame) {
-            Some(sweep) => sweep,
-            None if is_at_hand => return Ok(true),
-            None => Sweep::begin_at(frame),
-        };
-        sweep.look_ahead(self.repository, FRAMES_IN_SIGHT, 0)?;
-        if sweep.streak >= STREAK_BEFORE_READING_AHEAD {
-            self.read_ahead(&mut sweep)?;
-        }
-        self.sweeps.keep(sweep);
-        Ok(true)
+        Ok(frames.into_iter().take_while(|frame| self.pay_for(frame)).collect())
     }
 
-    /// Starts on the next frames of a sweep: the more, the longer its streak.
-    fn read_ahead(&mut self, sweep: &mut Sweep) -> Result<()> {
-        let is_remote = self.repository.is_remote();
-        if is_remote {
-            self.download_ahead(sweep)?;
-        }
-        let count = self.frames_decoded_ahead.min(sweep.streak);
-        sweep.look_ahead(self.repository, count, 0)?;
-        for frame in sweep.ahead.iter().take(count) {
-            if !is_remote || self.reader.needs_no_request(frame.key()) {
-                self.reader.decode_ahead(frame);
-            }
-        }
-        Ok(())
-    }
-
-    fn download_ahead(&mut self, sweep: &mut Sweep) -> Result<()> {
-        let reach = (sweep.streak - 1).min(MOST_REQUESTS_AHEAD) as u64 * REQUEST_BYTES;
-        // A request that starts within reach may end beyond it.
-        sweep.look_ahead(self.repository, 0, reach + REQUEST_BYTES)?;
-        let mut requests: Vec<FrameRange> = Vec::new();
-        let mut distance = 0;
-        for frame in &sweep.ahead {
-            let is_taken_care_of = self.reader.needs_no_request(frame.key())
-                || requests.last_mut().is_some_and(|last| last.absorb(frame, REQUEST_BYTES));
-            if !is_taken_care_of && distance < reach {
-                requests.push(FrameRange::of(frame.clone()));
-            }
-            distance += u64::from(frame.stored_len);
-        }
-        for request in requests {
-            if !self.pay_for(&request.frames()[0], request.stored_len()) {
-                break;
-            }
-            self.reader.download_ahead(request);
-        }
-        Ok(())
-    }
-
-    /// Takes `len` bytes from `frame` on out of the budget. Returns false if they are not in it.
-    fn pay_for(&mut self, frame: &Frame, len: u64) -> bool {
+    /// Takes the download of a frame out of the budget. Returns false if it is not in it.
+    fn pay_for(&mut self, frame: &Frame) -> bool {
         let Some(budget) = &mut self.budget else { return true };
-        let is_allowed = budget.allows(frame, len);
-        if is_allowed {
-            budget.downloaded += len;
-        }
-        is_allowed
+        self.reader.is_in_cache_of_bases(frame) || budget.pay_for(frame)
     }
 
     /// Notes that a delta is `len` bytes shorter than its chunk, which would have compressed about

@@ -28,7 +28,7 @@ pub(super) struct Guide {
     chunks: VecDeque<OldChunk>,
     /// Where each of those ends; `None` for one that repeats, and so tells nothing.
     ends: HashMap<ChunkId, Option<u64>>,
-    position: u64,
+    pub position: u64,
 }
 
 impl Guide {

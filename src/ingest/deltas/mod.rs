@@ -3,15 +3,13 @@
 //! No index of similar chunks is needed. New data mostly runs in step with old data, so it is enough
 //! to keep a position in the old: in the earlier version of the same file (`guide`), or else in the
 //! order in which chunks were stored (`trail`). `fetch` reads the chunks there, where that pays
-//! (`budget`), and reads ahead where they come in order (`sweeps`).
+//! (`budget`), and has the earlier version's `forecast` to read each frame only once.
 
 mod budget;
 mod fetch;
+mod forecast;
 mod guide;
-mod sweeps;
 mod trail;
-
-use std::thread::Scope;
 
 use foldhash::HashSet;
 
@@ -81,13 +79,7 @@ pub(super) struct DeltaWriter<'a> {
 
 impl<'a> DeltaWriter<'a> {
     /// Returns `None` if no deltas are wanted, or there is nothing to base them on.
-    pub fn start<'scope>(
-        scope: &'scope Scope<'scope, '_>,
-        writer: &Writer<'a>,
-    ) -> Result<Option<Self>>
-    where
-        'a: 'scope,
-    {
+    pub fn new(writer: &Writer<'a>) -> Result<Option<Self>> {
         let repository = writer.repository();
         let options = writer.options();
         if !repository.makes_deltas(options) {
@@ -105,7 +97,7 @@ impl<'a> DeltaWriter<'a> {
             trees: TreeReader::with_cache_limit(repository, memory::DELTA_LIST_FRAMES)?,
             guide: None,
             trail: Trail::Lost,
-            fetcher: BaseFetcher::start(scope, repository, options),
+            fetcher: BaseFetcher::new(repository, options),
             encoder: DeltaEncoder::new(options.verify),
             misses: 0,
         }))
@@ -137,6 +129,7 @@ impl<'a> DeltaWriter<'a> {
 
     /// Says that the file which follows is a later version of `earlier`.
     pub fn follow(&mut self, earlier: Content) {
+        self.fetcher.follow(Some(&earlier));
         self.guide = Some(Guide::new(earlier));
         self.misses = 0;
     }
@@ -149,7 +142,19 @@ impl<'a> DeltaWriter<'a> {
     }
 
     pub fn end_file(&mut self) {
-        self.guide = None;
+        if self.guide.take().is_some() {
+            self.fetcher.follow(None);
+        }
+    }
+
+    /// Moves past a file that has not been read, since it is unchanged.
+    pub fn pass_file(&mut self, size: u64) {
+        self.fetcher.advance(size, None);
+    }
+
+    /// Tells the fetcher that the guide has moved past `len` bytes.
+    fn advance(&mut self, len: u64) {
+        self.fetcher.advance(len, self.guide.as_ref().map(|guide| guide.position));
     }
 
     /// Moves past a hole in the current file, or past a chunk that is stored whole.
@@ -157,6 +162,7 @@ impl<'a> DeltaWriter<'a> {
         if let Some(guide) = &mut self.guide {
             guide.pass(len);
         }
+        self.advance(len);
     }
 
     /// Adds the next chunk of the current file, unless there is a sound copy.
@@ -190,10 +196,11 @@ impl<'a> DeltaWriter<'a> {
     pub fn pass_duplicate(&mut self, id: ChunkId, len: u64) -> Result<()> {
         self.misses = 0;
         self.trail = Trail::After(id);
-        match &mut self.guide {
-            Some(guide) => guide.pass_duplicate(&mut self.trees, &id, len),
-            None => Ok(()),
+        if let Some(guide) = &mut self.guide {
+            guide.pass_duplicate(&mut self.trees, &id, len)?;
         }
+        self.advance(len);
+        Ok(())
     }
 
     fn is_worth_trying(&mut self, id: &ChunkId, chunk: &[u8]) -> Result<bool> {
@@ -221,6 +228,10 @@ impl<'a> DeltaWriter<'a> {
         }
         if found.is_none() {
             let mut on_trail = self.trail.neighbourhood(self.repository, reach(chunk.len()))?;
+            if !old.copies.is_empty() {
+                // The guide has had its say, so the trail is too long a shot to read a frame again.
+                on_trail.copies.retain(|copy| !self.fetcher.has_let_go_of(copy));
+            }
             if old.is_indirect || !on_trail.copies.iter().all(|copy| old.has(copy)) {
                 for copy in old.copies {
                     on_trail.add(copy);
@@ -234,6 +245,7 @@ impl<'a> DeltaWriter<'a> {
         if let Some(guide) = &mut self.guide {
             guide.pass_delta(&delta, chunk.len() as u64);
         }
+        self.advance(chunk.len() as u64);
         if let Some(base) = old.copies.into_iter().find(|copy| copy.entry().id == delta.last_base) {
             self.fetcher.note_saving(&base.frame, (chunk.len() - delta.bytes.len()) as u64);
             self.trail = Trail::At { copy: base, offset: delta.end_offset as u64 };
@@ -248,7 +260,7 @@ impl<'a> DeltaWriter<'a> {
         for copy in old.copies.iter().take(MOST_CANDIDATES) {
             let may_be_base =
                 self.base_packs.contains(&copy.frame.pack.id) && !self.repository.is_suspect(copy);
-            if may_be_base && let Some(data) = self.fetcher.get(copy)? {
+            if may_be_base && let Some(data) = self.fetcher.get(&mut self.trees, copy)? {
                 copies.push(copy);
                 candidates.push(Candidate { id: copy.entry().id, data });
             }

@@ -60,7 +60,8 @@ fn frame_files(folder: &Path) -> impl Iterator<Item = FrameFile> {
     })
 }
 
-fn free_bytes(folder: &Path) -> u64 {
+/// How much room the disk of a folder has; none if it does not tell.
+pub fn free_bytes(folder: &Path) -> u64 {
     rustix::fs::statvfs(folder).map_or(0, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
 }
 

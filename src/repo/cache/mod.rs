@@ -20,7 +20,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use bases::BaseCache;
+pub use bases::{BaseCache, free_bytes};
 pub use folders::make_private_folder;
 pub use listing::{ListedCache, list_caches};
 pub use read_log::ReadLog;

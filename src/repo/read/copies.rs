@@ -146,6 +146,11 @@ impl<'a> CopyChooser<'a> {
         self.damaged_chunks.insert(CopyKey { frame, position }, error);
     }
 
+    /// Records that a delta does not give its chunk, though its bases are good.
+    pub fn delta_failed(&mut self, delta: CopyKey) {
+        self.damaged_chunks.insert(delta, self.repository.note_wrong_chunk(delta.frame.pack));
+    }
+
     /// The frames in which a single chunk has failed.
     pub fn frames_with_wrong_chunks(&self) -> impl Iterator<Item = FrameKey> {
         self.damaged_chunks.keys().map(|copy| copy.frame)

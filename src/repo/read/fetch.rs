@@ -9,11 +9,17 @@ use bytes::Bytes;
 use crate::error::{Error, Result, damaged};
 use crate::repo::format::pack::{LARGEST_PACK, LENGTH_LEN, open_frame};
 use crate::repo::read::reread::read_range;
-use crate::repo::{Decoded, Frame, FrameDecoder, PackHeader, PackId, PackKind, Repository};
+use crate::repo::{
+    ChunkId, ChunkKind, Decoded, Delta, Frame, FrameDecoder, PackHeader, PackId, PackKind,
+    Repository,
+};
 use crate::store::{FileKind, Store, StoreErrorKind};
 
 /// Enough for the table of most packs, so that one request does.
 const TAIL_GUESS: u64 = 256 << 10;
+
+/// Neighbouring frames of a remote store are fetched together, up to this many bytes.
+pub(super) const LARGEST_REMOTE_REQUEST: u64 = 4 << 20;
 
 /// Frames of one pack, in order, that are fetched with one request.
 pub struct FrameRange {
@@ -60,16 +66,11 @@ impl FrameRange {
         fits
     }
 
-    /// Where `frame` is among the `len` bytes that came for the span; short if the pack is.
-    pub fn place_of(&self, frame: &Frame, len: usize) -> Range<usize> {
-        let start = ((u64::from(frame.offset) - self.start()) as usize).min(len);
-        start..(start + frame.stored_len as usize).min(len)
-    }
-
-    /// The part of the span's `bytes` that is `frame`.
+    /// The part of the span's `bytes` that is `frame`; short if the pack is.
     pub fn part<'a>(&self, frame: &Frame, bytes: &'a mut [u8]) -> &'a mut [u8] {
-        let place = self.place_of(frame, bytes.len());
-        &mut bytes[place]
+        let start = ((u64::from(frame.offset) - self.start()) as usize).min(bytes.len());
+        let end = (start + frame.stored_len as usize).min(bytes.len());
+        &mut bytes[start..end]
     }
 }
 
@@ -166,6 +167,28 @@ impl Repository {
         self.noting_damage(pack, fetched)
     }
 
+    /// Gives `visit` the stored bytes of each frame of a span, or the reason why it has none.
+    pub(super) fn fetch_each(
+        &self,
+        range: &FrameRange,
+        visit: &mut impl FnMut(&Frame, Result<&mut [u8]>) -> Result<()>,
+    ) -> Result<()> {
+        let mut fetched = self.fetch(range);
+        for frame in range.frames() {
+            match &mut fetched {
+                Ok(stored) => visit(frame, Ok(range.part(frame, stored)))?,
+                // A bad sector in one frame must not cost its neighbours.
+                Err(error)
+                    if error.is_store(StoreErrorKind::Unreadable) && range.frames.len() > 1 =>
+                {
+                    self.fetch_each(&FrameRange::of(frame.clone()), visit)?
+                }
+                Err(error) => visit(frame, Err(error.clone()))?,
+            }
+        }
+        Ok(())
+    }
+
     /// A tree frame of a remote store from the cache, which takes in its whole pack on first use.
     pub(in crate::repo) fn fetch_cached(&self, frame: &Frame) -> Option<Vec<u8>> {
         if frame.pack.kind != PackKind::Tree {
@@ -255,6 +278,24 @@ impl Repository {
             return Ok(());
         }
         Err(self.note_wrong_chunk(frame.pack.id))
+    }
+
+    /// Applies a delta, and appends the chunk to `out`. Returns false if it is not the chunk with this
+    /// `id`. A right result vouches for the bases, so they need checking only to find who is at fault.
+    pub(super) fn rebuild(
+        &self,
+        id: &ChunkId,
+        delta: &[u8],
+        bases: &[&[u8]],
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let start = out.len();
+        let applied = Delta::parse(delta).and_then(|delta| delta.apply(bases, out));
+        let is_right = applied.is_ok() && self.keys.chunk_id(ChunkKind::Data, &out[start..]) == *id;
+        if !is_right {
+            out.truncate(start);
+        }
+        is_right
     }
 
     /// Makes a pack a suspect because it gave the wrong bytes for a chunk, and returns the error.

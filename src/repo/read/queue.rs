@@ -1,53 +1,44 @@
 //! Reads data chunks in a given order, in bounded memory.
 
 use std::collections::VecDeque;
-use std::sync::Mutex;
 
 use bytes::Bytes;
-use foldhash::HashSet;
 
-use super::window::{ChunkSink, ChunkWindow, Destination, Piece};
+use super::copies::{CopyChooser, CopyKey, Recipe};
+use super::pieces::PieceReader;
 use crate::error::{Error, Result};
-use crate::repo::{ChunkId, FrameKey, Repository};
+use crate::repo::{ChunkEntry, ChunkId, ChunkKind, ChunkLocation, Repository};
 use crate::runtime::memory;
-use crate::runtime::parallel::lock;
 
-/// How many chunks are worth queueing.
-const LONGEST_QUEUE: usize = memory::QUEUE_LIST / size_of::<QueuedChunk>();
-/// The first window is small, for a reader that soon stops. Each later one is twice as large, up to
-/// enough frames to keep all threads busy.
-const FIRST_WINDOW_BYTES: u64 = 4 << 20;
-const LARGEST_WINDOW_BYTES: u64 = 32 << 20;
-
-struct QueuedChunk {
-    id: ChunkId,
-    len: u64,
-    /// The frame that it is likely to be read from.
-    frame: Option<FrameKey>,
-    /// Room for its bytes while it is in a window. The thread that pops allocates it: glibc keeps a
-    /// heap for each thread, and each reading thread's would otherwise grow to the memory limit.
-    buffer: Vec<u8>,
-    /// Its bytes, or the reason why they are lost, once it has been read.
-    outcome: Option<Result<Bytes>>,
-}
+/// How many chunks are worth queueing. Each takes about 100 bytes, here and in the reader.
+const LONGEST_QUEUE: usize = memory::ITINERARY / 100;
+/// Little is read ahead at first, for a reader that soon stops. It doubles each time.
+const FIRST_BYTES_AHEAD: usize = 3 << 20;
 
 /// A queue of wanted chunks: push their ids well ahead, and pop their bytes.
-///
-/// When the first chunk has not been read yet, a window is read that holds the next few megabytes.
-/// The frames of a much-edited file also hold chunks that are wanted far later. Those join the
-/// window as far as memory allows, the nearest first, so that their frames are not decoded again.
 pub struct ChunkQueue<'a> {
     repository: &'a Repository,
-    chunks: VecDeque<QueuedChunk>,
-    /// The most bytes of chunks to hold at once.
-    memory_limit: u64,
-    window_bytes: u64,
+    chunks: VecDeque<ChunkEntry>,
+    /// How many chunks have left the queue. This is the time of the reader's itinerary.
+    popped: u64,
+    copies: CopyChooser<'a>,
+    reader: PieceReader<'a>,
+    memory_limit: usize,
+    bytes_ahead: usize,
 }
 
 impl<'a> ChunkQueue<'a> {
+    /// A queue that holds at most about `memory_limit` bytes of file data in memory.
     pub fn new(repository: &'a Repository, memory_limit: usize) -> Self {
-        let memory_limit = memory_limit as u64;
-        Self { repository, chunks: VecDeque::new(), memory_limit, window_bytes: FIRST_WINDOW_BYTES }
+        Self {
+            repository,
+            chunks: VecDeque::new(),
+            popped: 0,
+            copies: CopyChooser::new(repository, ChunkKind::Data),
+            reader: PieceReader::new(repository, memory_limit),
+            memory_limit,
+            bytes_ahead: FIRST_BYTES_AHEAD,
+        }
     }
 
     /// Whether it looks far enough ahead, so that nothing more need be pushed for now.
@@ -57,88 +48,114 @@ impl<'a> ChunkQueue<'a> {
 
     /// Adds a chunk, which is expected to be `len` bytes long.
     pub fn push(&mut self, id: ChunkId, len: u64) -> Result<()> {
-        let frame = match self.repository.locate(&id)? {
-            Some(copy) => Some(self.repository.main_frame(&copy)?.key()),
-            None => None,
-        };
-        self.chunks.push_back(QueuedChunk { id, len, frame, buffer: Vec::new(), outcome: None });
+        // No chunk is that long, so such a length is reported as damage.
+        let chunk = ChunkEntry { id, len: u32::try_from(len).unwrap_or(u32::MAX) };
+        self.expect(chunk, self.chunks.len())?;
+        self.chunks.push_back(chunk);
+        Ok(())
+    }
+
+    /// Tells the reader of the pieces of the chunk at this place in the queue.
+    fn expect(&mut self, chunk: ChunkEntry, place: usize) -> Result<()> {
+        let due = self.popped + place as u64;
+        if let Some(Recipe { copy, bases }) = self.copies.choose(&chunk.id, Some(chunk.len))? {
+            self.reader.expect_verified(&copy, due);
+            for base in &bases {
+                self.reader.expect(base, due);
+            }
+        }
         Ok(())
     }
 
     /// The bytes of the oldest chunk, checked against its id.
     pub fn pop(&mut self) -> Result<Bytes> {
-        if self.chunks.front().is_some_and(|first| first.outcome.is_none()) {
-            self.read_window()?;
-        }
-        let outcome = self.chunks.pop_front().and_then(|first| first.outcome);
-        outcome.unwrap_or_else(|| Err(Error::system("a chunk was read before it was asked for")))
+        let Some(&first) = self.chunks.front() else {
+            return Err(Error::system("a chunk was read before it was asked for"));
+        };
+        self.reader.advance_to(self.popped);
+        let outcome = self.read(first);
+        self.skip();
+        outcome
     }
 
     /// Drops the oldest chunk, whether or not it has been read.
     pub fn skip(&mut self) {
         self.chunks.pop_front();
+        self.popped += 1;
     }
 
-    fn read_window(&mut self) -> Result<()> {
-        let window = self.plan_window();
-        let chunks = Mutex::new(&mut self.chunks);
-        window.read(self.repository, || Ok(QueueSink { chunks: &chunks }))?;
-        let largest = LARGEST_WINDOW_BYTES.min(self.memory_limit / 2);
-        self.window_bytes = largest.min(2 * self.window_bytes);
-        Ok(())
+    /// Any good whole copy of a chunk. The bases of the chunk that was popped last cost no reading.
+    pub fn read_base(&mut self, id: &ChunkId) -> Result<Option<Bytes>> {
+        self.reader.read_base(id)
     }
 
-    /// Chooses the chunks to read next, and drops far ones for which there is no longer room.
-    fn plan_window(&mut self) -> ChunkWindow {
-        let mut window = ChunkWindow::default();
-        let mut frames = HashSet::default();
-        let mut distance: u64 = 0;
-        let mut held: u64 = 0;
-        for (position, chunk) in self.chunks.iter_mut().enumerate() {
-            let is_near = distance < self.window_bytes;
-            distance = distance.saturating_add(chunk.len);
-            let is_read = chunk.outcome.is_some();
-            if is_near && !is_read {
-                frames.insert(chunk.frame);
-            }
-            if !is_read && !frames.contains(&chunk.frame) {
-                continue;
-            }
-            if held >= self.memory_limit {
-                chunk.outcome = None;
-                continue;
-            }
-            held = held.saturating_add(chunk.len);
-            if !is_read {
-                chunk.buffer = Vec::with_capacity(chunk.len.min(self.memory_limit) as usize);
-                window.want(
-                    chunk.id,
-                    chunk.len,
-                    Destination { output: position as u32, offset: 0 },
-                );
+    fn read(&mut self, chunk: ChunkEntry) -> Result<Bytes> {
+        loop {
+            if let Some(recipe) = self.copies.choose(&chunk.id, Some(chunk.len))? {
+                if let Some(bytes) = self.try_recipe(&recipe)? {
+                    self.copies.reset_searches();
+                    return Ok(bytes);
+                }
+            } else if self.copies.search_again()? {
+                self.plan_again()?;
+            } else {
+                return Err(self.copies.explain_loss(&chunk.id, Some(chunk.len))?);
             }
         }
-        window
     }
-}
 
-/// Puts each chunk at its position in the queue.
-struct QueueSink<'s, 'q> {
-    chunks: &'s Mutex<&'q mut VecDeque<QueuedChunk>>,
-}
-
-impl ChunkSink for QueueSink<'_, '_> {
-    fn deliver(&mut self, position: u32, pieces: &[Piece<'_>]) -> Result<()> {
-        for piece in pieces {
-            let mut buffer = std::mem::take(&mut lock(self.chunks)[position as usize].buffer);
-            buffer.extend_from_slice(piece.data);
-            lock(self.chunks)[position as usize].outcome = Some(Ok(buffer.into()));
+    /// A prune may have moved any of the chunks.
+    fn plan_again(&mut self) -> Result<()> {
+        self.reader = PieceReader::new(self.repository, self.memory_limit);
+        self.reader.advance_to(self.popped);
+        for place in 0..self.chunks.len() {
+            self.expect(self.chunks[place], place)?;
         }
         Ok(())
     }
 
-    fn lose(&mut self, position: u32, damage: Error) -> Result<()> {
-        lock(self.chunks)[position as usize].outcome = Some(Err(damage));
-        Ok(())
+    /// Returns `None` if a piece has failed, and tells the chooser of copies which one.
+    fn try_recipe(&mut self, Recipe { copy, bases }: &Recipe) -> Result<Option<Bytes>> {
+        let Some(piece) = self.unverified(copy)? else { return Ok(None) };
+        if !self.is_genuine(copy, &piece) {
+            return Ok(None);
+        }
+        if !copy.is_delta() {
+            // A slice would keep its whole frame in memory.
+            return Ok(Some(Bytes::copy_from_slice(&piece)));
+        }
+        let mut base_data = Vec::new();
+        for base in bases {
+            let Some(data) = self.unverified(base)? else { return Ok(None) };
+            base_data.push(data);
+        }
+        let base_data: Vec<&[u8]> = base_data.iter().map(|data| &data[..]).collect();
+        let ChunkEntry { id, len } = copy.entry();
+        let mut chunk = Vec::with_capacity(len as usize);
+        if self.repository.rebuild(&id, &piece, &base_data, &mut chunk) {
+            return Ok(Some(chunk.into()));
+        }
+        if bases.iter().zip(base_data).all(|(base, data)| self.is_genuine(base, data)) {
+            self.copies.delta_failed(CopyKey::of(copy));
+        }
+        Ok(None)
+    }
+
+    fn unverified(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
+        if !self.reader.has(copy) {
+            let ahead = self.reader.frames_expected_after(copy, self.bytes_ahead)?;
+            self.bytes_ahead = self.bytes_ahead.saturating_mul(2);
+            self.reader.load(&copy.frame, ahead)?;
+        }
+        match self.reader.unverified(copy) {
+            Ok(piece) => Ok(Some(piece)),
+            Err(error) => self.copies.frame_failed(copy.frame.key(), error).map(|()| None),
+        }
+    }
+
+    fn is_genuine(&mut self, copy: &ChunkLocation, piece: &[u8]) -> bool {
+        let Err(error) = self.reader.verify(copy, piece) else { return true };
+        self.copies.chunk_failed(copy.frame.key(), copy.position, error);
+        false
     }
 }

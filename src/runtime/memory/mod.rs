@@ -33,20 +33,24 @@ pub const SMALL_FILES_PER_THREAD: usize = MIB;
 pub const LARGE_FILE_BLOCKS: usize = 6 * MIB;
 /// The file data in the pipeline, for each thread that hashes, the producer and the assembler.
 pub const BATCHES_PER_THREAD: usize = 3 * MIB / 2;
-/// The decoded frames of bases, those that are being decoded ahead included.
-pub const BASE_FRAMES: usize = 32 * MIB;
-/// The same frames as they came from a remote store.
-pub const BASE_DOWNLOADS: usize = 40 * MIB;
+/// The bases that are at hand, and those that have been read ahead.
+pub const BASES: usize = 48 * MIB;
+/// The same for a remote store, whose latency calls for reading further ahead.
+pub const REMOTE_BASES: usize = 84 * MIB;
 /// One batch of restic's blobs is fed while the next is read.
 pub const RESTIC_BATCH: usize = 16 * MIB;
 pub const RESTIC_TREE_PAGES: usize = 16 * MIB;
 
 // Reading.
 
-/// The deltas of one window, and the bases that are held for them.
-pub const WINDOW_DELTAS: usize = 24 * MIB;
-/// The list of one `ChunkQueue`, which then reaches about a gigabyte ahead.
-pub const QUEUE_LIST: usize = 9 * MIB;
+/// The list of the deltas that a window reads in one pass: those of about 3 GB of chunks.
+pub const WINDOW_PLAN: usize = 24 * MIB;
+/// Those deltas, and the bases that are held for them. The rest go to a scratch file.
+pub const WINDOW_SHELF: usize = 16 * MIB;
+/// The list of what a `PieceReader` is going to want, which then reaches about 2.5 GB ahead.
+pub const ITINERARY: usize = 16 * MIB;
+/// Its list of the pieces that it keeps although they were not expected.
+pub const UNFORESEEN_PIECES: usize = 4 * MIB;
 /// The entries and holes that a `ReadAhead` has looked at, and not yet handed out.
 pub const UPCOMING_FILES: usize = 8 * MIB;
 /// The list of one batch of a restore: some 250,000 small files, or 24 GB of large ones.
@@ -61,7 +65,7 @@ pub const DUMP_QUEUE: usize = 80 * MIB;
 pub const MOUNT_QUEUE: usize = 40 * MIB;
 /// It is low since the target's pipeline needs memory too.
 pub const COPY_QUEUE: usize = 26 * MIB;
-pub const REBASE_QUEUE: usize = 16 * MIB;
+pub const REBASE_QUEUE: usize = 48 * MIB;
 pub const REPAIR_QUEUE: usize = 32 * MIB;
 /// Enough to read one chunk of a file that marks its folder as excluded.
 pub const MARKER_QUEUE: usize = MIB;

@@ -10,24 +10,25 @@ fn sums() -> Vec<(&'static str, usize)> {
     let index = INDEX_FILTERS + RECENT_IDS + SQLITE_PAGES;
     let walk = index + TREE_FRAMES;
     let packs = (PackKind::ALL.len() + LOCAL_UPLOADERS) * PACK_BYTES;
-    let ingest = packs + (threads + 2) * BATCHES_PER_THREAD + BASE_FRAMES + DELTA_LIST_FRAMES;
+    let lists = ITINERARY + UNFORESEEN_PIECES;
+    let ingest = packs + (threads + 2) * BATCHES_PER_THREAD + BASES + lists + DELTA_LIST_FRAMES;
     let sources = LARGE_FILE_BLOCKS + readers_of_an_ssd * SMALL_FILES_PER_THREAD;
-    let queue = QUEUE_LIST + WINDOW_DELTAS;
+    let window = WINDOW_PLAN + WINDOW_SHELF;
     let two_walks = 2 * SHARED_TREE_FRAMES;
-    let stream = MOUNT_QUEUE + QUEUE_LIST + UPCOMING_FILES;
-    let rebase = SORTED_DELTAS + queue + REBASE_QUEUE + BASE_FRAMES + HEIRS;
+    let stream = MOUNT_QUEUE + lists + UPCOMING_FILES;
+    let rebase = SORTED_DELTAS + lists + REBASE_QUEUE + HEIRS;
     vec![
         ("backup", walk + sources + ingest),
-        ("copy", 2 * index + two_walks + UPCOMING_FILES + queue + COPY_QUEUE + ingest),
+        ("copy", 2 * index + two_walks + UPCOMING_FILES + lists + COPY_QUEUE + ingest),
         ("import --from-restic", index + two_walks + 2 * RESTIC_BATCH + RESTIC_TREE_PAGES + ingest),
         ("import --from-tar", walk + ingest),
-        ("restore", walk + RESTORE_BATCH + WINDOW_DELTAS + threads * VERIFY_LIST_FRAMES),
-        ("dump", walk + UPCOMING_FILES + queue + DUMP_QUEUE),
-        ("mount", walk + MOUNT_CHUNKS + streams_of_a_mount * stream + WINDOW_DELTAS),
-        ("check", walk + SORTED_DELTAS + WINDOW_DELTAS + AFFECTED_PATHS),
+        ("restore", walk + RESTORE_BATCH + window + threads * VERIFY_LIST_FRAMES),
+        ("dump", walk + UPCOMING_FILES + lists + DUMP_QUEUE),
+        ("mount", walk + MOUNT_CHUNKS + streams_of_a_mount * stream + window),
+        ("check", walk + SORTED_DELTAS + window + AFFECTED_PATHS),
         ("prune", walk + rebase + packs),
-        ("repair", walk + SORTED_DELTAS + queue + REPAIR_QUEUE + AFFECTED_PATHS + packs),
-        ("rewrite", walk + queue + MARKER_QUEUE + packs),
+        ("repair", walk + SORTED_DELTAS + window + REPAIR_QUEUE + AFFECTED_PATHS + packs),
+        ("rewrite", walk + lists + MARKER_QUEUE + packs),
     ]
 }
 
@@ -37,5 +38,5 @@ fn the_manual_has_the_sum_for_each_command() {
     let row = |(command, sum)| format!("| `{command}` | {} |\n", sum / MIB);
     let table: String = sums().into_iter().map(row).collect();
     assert!(manual.contains(&table), "the manual should have\n{table}");
-    assert!(manual.contains(&format!("remote store adds {} MiB", BASE_DOWNLOADS / MIB)));
+    assert!(manual.contains(&format!("remote store adds {} MiB", (REMOTE_BASES - BASES) / MIB)));
 }

@@ -9,8 +9,8 @@ use super::forgotten_bases::{ForgottenBases, ForgottenTotals};
 use super::heirs::Heirs;
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
-    BaseReader, Candidate, ChunkId, ChunkKind, ChunkLocation, ChunkQueue, DeltaEncoder, FrameKey,
-    ListedDelta, NewDelta, PackId, PackKind, WriteOptions, Writer,
+    Candidate, ChunkId, ChunkKind, ChunkLocation, ChunkQueue, DeltaEncoder, FrameKey, ListedDelta,
+    NewDelta, PackId, PackKind, WriteOptions, Writer,
 };
 use crate::runtime::memory;
 
@@ -22,7 +22,8 @@ struct Rebase<'r, 'a> {
     forgotten: &'r ForgottenBases<'r>,
     frames: &'r [FrameKey],
     heirs: Heirs,
-    base_reader: BaseReader<'a>,
+    /// The chunks that are to be stored again.
+    queue: ChunkQueue<'a>,
     encoder: DeltaEncoder,
     outcome: RebaseOutcome,
 }
@@ -94,7 +95,7 @@ fn rebase_some(
         forgotten,
         frames,
         heirs: Heirs::new(),
-        base_reader: BaseReader::new(repository),
+        queue: ChunkQueue::new(repository, memory::REBASE_QUEUE),
         outcome: RebaseOutcome::default(),
     };
     let is_wanted = |delta: &ChunkLocation| {
@@ -115,15 +116,14 @@ impl Rebase<'_, '_> {
         let repository = self.writer.repository();
         let reporter = &repository.context.reporter;
         reporter.expect(list.iter().map(|delta| u64::from(delta.chunk.len)).sum());
-        let mut queue = ChunkQueue::new(repository, memory::REBASE_QUEUE);
         let mut unqueued = list.iter();
         for delta in list {
-            while !queue.is_full()
+            while !self.queue.is_full()
                 && let Some(ListedDelta { chunk, .. }) = unqueued.next()
             {
-                queue.push(chunk.id, chunk.len.into())?;
+                self.queue.push(chunk.id, chunk.len.into())?;
             }
-            match queue.pop() {
+            match self.queue.pop() {
                 Ok(data) => {
                     let old = self.old_copy(delta)?;
                     self.store_again(&old, Candidate { id: delta.chunk.id, data })?;
@@ -180,7 +180,7 @@ impl Rebase<'_, '_> {
         let mut candidates: Vec<Candidate> = Vec::new();
         for &id in old.bases() {
             if !forgotten.contains(&id) {
-                candidates.extend(self.base_reader.read(&id)?.map(|data| Candidate { id, data }));
+                candidates.extend(self.queue.read_base(&id)?.map(|data| Candidate { id, data }));
                 continue;
             }
             let Some(heirs) = self.heirs.of(&id) else { return Ok(None) };

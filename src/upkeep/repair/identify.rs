@@ -2,7 +2,7 @@
 
 use super::salvage::FoundPiece;
 use crate::error::Result;
-use crate::repo::{BaseReader, ChunkEntry, ChunkId, ChunkKind, Delta, PackKind, Repository};
+use crate::repo::{ChunkEntry, ChunkId, ChunkKind, Delta, PackKind, PieceReader, Repository};
 
 /// What has become known of a piece.
 pub(super) enum Identity {
@@ -19,7 +19,7 @@ pub(super) enum Identity {
 /// Names a piece by its content.
 pub(super) fn identify(
     repository: &Repository,
-    reader: &mut BaseReader<'_>,
+    reader: &mut PieceReader<'_>,
     found: &FoundPiece<'_>,
 ) -> Result<Identity> {
     if found.kind == PackKind::Delta {
@@ -38,7 +38,7 @@ pub(super) fn identify(
 /// bases, since a later backup may bring those back.
 fn identify_delta(
     repository: &Repository,
-    reader: &mut BaseReader<'_>,
+    reader: &mut PieceReader<'_>,
     found: &FoundPiece<'_>,
 ) -> Result<Identity> {
     let Ok(delta) = Delta::parse(found.bytes) else { return Ok(Identity::Malformed) };
@@ -56,7 +56,7 @@ fn identify_delta(
 
     let mut base_data = Vec::new();
     for id in &bases {
-        match (reader.read(id)?, found.listed) {
+        match (reader.read_base(id)?, found.listed) {
             (Some(data), _) => base_data.push(data),
             (None, Some((chunk, _))) => return Ok(Identity::Known { chunk, bases }),
             (None, None) => return Ok(Identity::Unknown),
@@ -74,11 +74,11 @@ fn identify_delta(
 /// A table can list any id, so only a chunk that can be read shows which one is meant.
 fn base_with_prefix(
     repository: &Repository,
-    reader: &mut BaseReader<'_>,
+    reader: &mut PieceReader<'_>,
     prefix: u64,
 ) -> Result<Option<ChunkId>> {
     for id in repository.bases_with_prefix(prefix)? {
-        if reader.read(&id)?.is_some() {
+        if reader.read_base(&id)?.is_some() {
             return Ok(Some(id));
         }
     }

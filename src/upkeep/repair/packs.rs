@@ -7,9 +7,10 @@ use super::identify::{Identity, identify};
 use super::salvage::{FoundPiece, Salvage};
 use crate::error::{Error, Result};
 use crate::repo::{
-    BaseReader, ChunkId, ChunkKind, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry,
-    Inspection, PackHeader, PackId, Repository, Reread, Table, WriteOptions, content_name,
+    ChunkId, ChunkKind, ChunkLocation, DamagedPack, DeltaScrutiny, FrameEntry, Inspection,
+    PackHeader, PackId, PieceReader, Repository, Reread, Table, WriteOptions, content_name,
 };
+use crate::runtime::memory;
 use crate::store::{Bytes, FileKind};
 
 /// What has become of a damaged pack.
@@ -159,7 +160,7 @@ impl Repair<'_> {
         headers: &[PackHeader],
         is_wanted: impl Fn(ChunkKind, &ChunkId) -> Result<bool>,
     ) -> Result<Saved> {
-        let mut base_reader = BaseReader::new(repository);
+        let mut base_reader = PieceReader::new(repository, memory::REPAIR_QUEUE);
         let mut saved = HashSet::default();
         let mut lacked_bases = false;
         let (frames, _) = repository.write(WriteOptions::default(), |writer| {

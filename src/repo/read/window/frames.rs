@@ -9,12 +9,9 @@ use foldhash::HashMap;
 use super::ReadCost;
 use crate::error::Result;
 use crate::repo::read::copies::CopyChooser;
+use crate::repo::read::fetch::LARGEST_REMOTE_REQUEST;
 use crate::repo::{FrameDecoder, FrameKey, FrameRange, OpenFrame, Repository};
 use crate::runtime::parallel::{self, lock};
-use crate::store::StoreErrorKind;
-
-/// Neighbouring frames of a remote store are fetched together, up to this many bytes.
-const LARGEST_REMOTE_REQUEST: u64 = 4 << 20;
 
 /// Some frames, numbered in the order in which they were first needed.
 #[derive(Default)]
@@ -131,32 +128,16 @@ impl<'r, 'a> FrameReader<'r, 'a> {
         decoder: &mut FrameDecoder,
         visit: &mut impl FnMut(OpenFrame<'_>) -> Result<()>,
     ) -> Result<()> {
-        let mut stored = match self.repository.fetch(range) {
-            Ok(stored) => stored,
-            Err(error)
-                if error.is_store(StoreErrorKind::Unreadable) && range.frames().len() > 1 =>
-            {
-                // A bad sector in one frame must not cost its neighbours.
-                for frame in range.frames() {
-                    self.serve(&FrameRange::of(frame.clone()), decoder, visit)?;
-                }
-                return Ok(());
+        self.repository.fetch_each(range, &mut |frame, stored| {
+            let opened = stored.and_then(|stored| {
+                self.bytes_fetched.fetch_add(stored.len() as u64, Ordering::Relaxed);
+                self.frames_decoded.fetch_add(1, Ordering::Relaxed);
+                self.repository.open_frame(frame, stored, decoder)
+            });
+            match opened {
+                Ok(open) => visit(open),
+                Err(error) => lock(&self.copies).frame_failed(frame.key(), error),
             }
-            Err(error) => {
-                for frame in range.frames() {
-                    lock(&self.copies).frame_failed(frame.key(), error.clone())?;
-                }
-                return Ok(());
-            }
-        };
-        self.bytes_fetched.fetch_add(stored.len() as u64, Ordering::Relaxed);
-        for frame in range.frames() {
-            self.frames_decoded.fetch_add(1, Ordering::Relaxed);
-            match self.repository.open_frame(frame, range.part(frame, &mut stored), decoder) {
-                Ok(open) => visit(open)?,
-                Err(error) => lock(&self.copies).frame_failed(frame.key(), error)?,
-            }
-        }
-        Ok(())
+        })
     }
 }

@@ -13,8 +13,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use self::plan::{Plan, Source};
 use super::copies::CopyChooser;
+use super::shelf::Shelf;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, ChunkKind, Repository};
+use crate::runtime::memory;
 
 /// Where the bytes of a wanted chunk belong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -113,14 +115,19 @@ impl ChunkWindow {
     ) -> Result<ReadCost> {
         let mut sink = new_sink()?;
         let mut cost = ReadCost::default();
+        let mut shelf = Shelf::new(repository, memory::WINDOW_SHELF);
         while !self.wanted.is_empty() {
             let mut has_tried_any = false;
-            // One plan takes in all chunks, unless their deltas would not fit in memory.
+            // One plan takes in all chunks, unless it or its deltas would not fit.
             let mut unplanned = &mut self.wanted[..];
             while !unplanned.is_empty() {
-                let plan = Plan::new(&mut unplanned, copies)?;
+                let plan = Plan::new(&mut unplanned, copies, &shelf)?;
                 has_tried_any |= !plan.frames.is_empty();
-                cost += round::run(repository, &plan, copies, &new_sink)?;
+                cost += round::run(repository, &plan, &shelf, copies, &new_sink)?;
+                if shelf.has_failed() {
+                    // The plans keep to the limit then, but for one chunk.
+                    shelf = Shelf::in_memory(repository);
+                }
             }
 
             let wanted_before = self.wanted.len();

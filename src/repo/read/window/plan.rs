@@ -1,16 +1,22 @@
 //! Chooses a copy of each wanted chunk, and sorts the work by the frames that it needs.
 
-use std::sync::{Mutex, OnceLock};
+use std::cell::LazyCell;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use foldhash::HashSet;
 
 use super::WantedChunk;
 use super::frames::FrameList;
 use crate::error::Result;
-use crate::repo::read::copies::{CopyChooser, Recipe};
-use crate::repo::{ChunkLocation, FrameKey};
+use crate::repo::ChunkLocation;
+use crate::repo::read::copies::{CopyChooser, CopyKey, Recipe};
+use crate::repo::read::shelf::{Shelf, Shelved};
 use crate::runtime::memory;
 
 /// Roughly what is allocated for a delta, apart from its own bytes and those of its bases.
-const WEIGHT_PER_DELTA: usize = size_of::<PlannedDelta>() + 96;
+const WEIGHT_PER_DELTA: usize = size_of::<PlannedDelta>() + 32;
+/// The same for each base of a straddling delta.
+const WEIGHT_PER_HELD_BASE: usize = size_of::<BaseToHold<'_>>() + 32;
 
 /// Where a wanted chunk is to come from. Frames and deltas go by their numbers in the plan.
 #[derive(Clone, Copy)]
@@ -40,7 +46,7 @@ impl Source {
 }
 
 /// The number of a frame in its list, and a position in that frame.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct FramePosition {
     pub frame: u32,
     pub position: u32,
@@ -53,9 +59,9 @@ pub(super) struct PlannedDelta {
     /// In the plan's `frames`.
     pub bases: Box<[FramePosition]>,
     /// The delta itself, once it has been read.
-    pub bytes: OnceLock<Box<[u8]>>,
-    /// For a straddling delta, the bytes of those bases that have come.
-    pub held_bases: Mutex<Vec<Option<Vec<u8>>>>,
+    pub bytes: OnceLock<Shelved>,
+    /// For a straddling delta, those bases that have come. Other deltas may share them.
+    pub held_bases: Mutex<Vec<Option<Arc<Shelved>>>>,
 }
 
 /// One base of a straddling delta.
@@ -78,7 +84,11 @@ pub(super) struct Plan<'w> {
     wanted: &'w [WantedChunk],
     delta_numbers: Vec<u32>,
     bases_to_hold: Vec<BaseToHold<'w>>,
+    /// The memory that these lists take.
     weight: usize,
+    held_places: HashSet<FramePosition>,
+    /// The bytes of the deltas, and of the bases at those places.
+    shelved_len: u64,
 }
 
 fn place_of(copy: &ChunkLocation, frames: &mut FrameList) -> FramePosition {
@@ -93,11 +103,24 @@ fn with_key<T, K: Ord>(sorted: &[T], key: K, key_of: impl Fn(&T) -> K) -> &[T] {
 }
 
 impl<'w> Plan<'w> {
-    /// Plans for as many of the `unplanned` chunks as memory allows, and leaves the others there.
-    pub fn new(unplanned: &mut &'w mut [WantedChunk], copies: &CopyChooser<'_>) -> Result<Self> {
+    /// Plans for as many of the `unplanned` chunks as memory and the `shelf` allow, and leaves the
+    /// others there.
+    pub fn new(
+        unplanned: &mut &'w mut [WantedChunk],
+        copies: &CopyChooser<'_>,
+        shelf: &Shelf<'_>,
+    ) -> Result<Self> {
+        // The chunks may be written to the shelf's own disk.
+        let output_len = unplanned.iter().map(|chunk| u64::from(chunk.len)).sum();
+        let room_on_disk = LazyCell::new(|| shelf.room_on_disk(output_len));
+        let has_room = |plan: &Self| {
+            let beyond_memory = plan.shelved_len.saturating_sub(memory::WINDOW_SHELF as u64);
+            plan.weight < memory::WINDOW_PLAN
+                && (beyond_memory == 0 || beyond_memory < *room_on_disk)
+        };
         let mut plan = Self::default();
         let mut planned = 0;
-        while planned < unplanned.len() && plan.weight < memory::WINDOW_DELTAS {
+        while planned < unplanned.len() && has_room(&plan) {
             let chunk = &mut unplanned[planned];
             chunk.source =
                 match copies.choose_for(chunk.destination.output, &chunk.id, chunk.len)? {
@@ -121,10 +144,16 @@ impl<'w> Plan<'w> {
         let delta = self.deltas.len() as u32;
         let frame = places[0].frame;
         let mut source = Source::Delta { frame, delta };
-        self.weight += WEIGHT_PER_DELTA + copy.piece_len() as usize;
+        self.weight += WEIGHT_PER_DELTA;
+        self.shelved_len += u64::from(copy.piece_len());
         if places.iter().any(|place| place.frame != frame) {
             source = Source::StraddlingDelta { delta };
-            self.weight += bases.iter().map(|base| base.entry().len as usize).sum::<usize>();
+            for (base, place) in bases.iter().zip(&places) {
+                self.weight += WEIGHT_PER_HELD_BASE;
+                if self.held_places.insert(*place) {
+                    self.shelved_len += u64::from(base.entry().len);
+                }
+            }
         }
         self.deltas.push(PlannedDelta {
             place: place_of(copy, &mut self.delta_frames),
@@ -149,7 +178,7 @@ impl<'w> Plan<'w> {
                 }
             }
         }
-        self.bases_to_hold.sort_by_key(|base| base.place.frame);
+        self.bases_to_hold.sort_by_key(|base| base.place);
     }
 
     /// The deltas that are stored in one of the `delta_frames`.
@@ -163,11 +192,12 @@ impl<'w> Plan<'w> {
         with_key(self.wanted, Some(frame), |chunk| chunk.source.frame())
     }
 
+    /// In the order of their positions.
     pub fn bases_to_hold_from(&self, frame: u32) -> &[BaseToHold<'w>] {
         with_key(&self.bases_to_hold, frame, |base| base.place.frame)
     }
 
-    pub fn frame_of(&self, delta: &PlannedDelta) -> FrameKey {
-        self.delta_frames.key(delta.place.frame)
+    pub fn copy_of(&self, delta: &PlannedDelta) -> CopyKey {
+        CopyKey { frame: self.delta_frames.key(delta.place.frame), position: delta.place.position }
     }
 }

@@ -1,13 +1,18 @@
 //! Carries out a plan: reads its deltas, then its frames of whole chunks, and hands out each chunk
 //! once it has been checked against its id.
 
+use std::sync::Arc;
+
+use bytes::Bytes;
+
 use super::frames::FrameReader;
 use super::outbox::{Buffer, Outbox};
 use super::plan::{BaseToHold, Plan, PlannedDelta, Source};
 use super::{ChunkSink, ReadCost, WantedChunk};
 use crate::error::Result;
 use crate::repo::read::copies::CopyChooser;
-use crate::repo::{ChunkKind, Delta, OpenFrame, Repository};
+use crate::repo::read::shelf::{Shelf, Shelved};
+use crate::repo::{OpenFrame, Repository};
 use crate::runtime::parallel::lock;
 
 /// One try at each chunk of a plan. Each failure is reported to the chooser of copies, and the
@@ -15,16 +20,18 @@ use crate::runtime::parallel::lock;
 struct Round<'r, 'a> {
     repository: &'r Repository,
     plan: &'r Plan<'r>,
+    shelf: &'r Shelf<'r>,
     reader: FrameReader<'r, 'a>,
 }
 
 pub(super) fn run<S: ChunkSink>(
     repository: &Repository,
     plan: &Plan<'_>,
+    shelf: &Shelf<'_>,
     copies: &mut CopyChooser<'_>,
     new_sink: &(impl Fn() -> Result<S> + Sync),
 ) -> Result<ReadCost> {
-    let round = Round { repository, plan, reader: FrameReader::new(repository, copies) };
+    let round = Round { repository, plan, shelf, reader: FrameReader::new(repository, copies) };
     round.reader.read(
         &plan.delta_frames,
         || Ok(()),
@@ -59,8 +66,10 @@ impl Round<'_, '_> {
 
     fn keep_deltas(&self, number: u32, frame: &mut OpenFrame<'_>) {
         for delta in self.plan.deltas_in(number) {
-            if let Some(bytes) = self.verified(frame, delta.place.position) {
-                delta.bytes.get_or_init(|| bytes.into());
+            if let Some(bytes) = self.verified(frame, delta.place.position)
+                && let Some(shelved) = self.shelf.put(bytes)
+            {
+                delta.bytes.get_or_init(|| shelved);
             }
         }
     }
@@ -118,13 +127,12 @@ impl Round<'_, '_> {
         frame: &mut OpenFrame<'_>,
         outbox: &mut Outbox<impl ChunkSink>,
     ) -> Result<()> {
-        let Some(bytes) = delta.bytes.get() else { return Ok(()) };
+        let Some(bytes) = self.bytes_of(delta) else { return Ok(()) };
         let mut bases = Vec::new();
         for base in &delta.bases {
             bases.push(frame.decoded.run(base.position as usize, 1)?);
         }
-        // A right result vouches for the bases, so they are checked only to find who is at fault.
-        if !self.rebuild(chunk, bytes, &bases, outbox)
+        if !self.rebuild(chunk, &bytes, &bases, outbox)
             && delta.bases.iter().all(|base| self.verified(frame, base.position).is_some())
         {
             self.blame(delta);
@@ -139,23 +147,44 @@ impl Round<'_, '_> {
         frame: &mut OpenFrame<'_>,
         outbox: &mut Outbox<impl ChunkSink>,
     ) -> Result<()> {
-        for &BaseToHold { place, slot, delta, chunk } in self.plan.bases_to_hold_from(number) {
-            let delta = &self.plan.deltas[delta as usize];
-            let Some(bytes) = delta.bytes.get() else { continue };
-            let Some(base) = self.verified(frame, place.position) else { continue };
-            let mut held = lock(&delta.held_bases);
-            held.resize(delta.bases.len(), None);
-            held[slot] = Some(base.to_vec());
-            let bases: Option<Vec<&[u8]>> = held.iter().map(Option::as_deref).collect();
-            let Some(bases) = bases else { continue };
-            if self.rebuild(chunk, bytes, &bases, outbox) {
-                outbox.send(chunk.destination.output, &[])?;
-            } else {
-                self.blame(delta);
+        let same_place = |one: &BaseToHold<'_>, next: &BaseToHold<'_>| one.place == next.place;
+        for uses in self.plan.bases_to_hold_from(number).chunk_by(same_place) {
+            let Some(base) = self.verified(frame, uses[0].place.position) else { continue };
+            let Some(base) = self.shelf.put(base).map(Arc::new) else { continue };
+            for to_hold in uses {
+                self.hold_base(to_hold, base.clone(), outbox)?;
             }
-            held.clear();
         }
         Ok(())
+    }
+
+    fn hold_base(
+        &self,
+        &BaseToHold { slot, delta, chunk, .. }: &BaseToHold<'_>,
+        base: Arc<Shelved>,
+        outbox: &mut Outbox<impl ChunkSink>,
+    ) -> Result<()> {
+        let delta = &self.plan.deltas[delta as usize];
+        let mut held = lock(&delta.held_bases);
+        held.resize(delta.bases.len(), None);
+        held[slot] = Some(base);
+        if held.iter().any(Option::is_none) {
+            return Ok(());
+        }
+        let held = std::mem::take(&mut *held).into_iter().flatten();
+        let bases: Option<Vec<Bytes>> = held.map(|base| self.shelf.get(&base)).collect();
+        let (Some(bytes), Some(bases)) = (self.bytes_of(delta), bases) else { return Ok(()) };
+        let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
+        if self.rebuild(chunk, &bytes, &bases, outbox) {
+            return outbox.send(chunk.destination.output, &[]);
+        }
+        self.blame(delta);
+        Ok(())
+    }
+
+    /// `None` if the delta could not be read, or the shelf has failed.
+    fn bytes_of(&self, delta: &PlannedDelta) -> Option<Bytes> {
+        self.shelf.get(delta.bytes.get()?)
     }
 
     /// Applies a delta, and puts the chunk in the outbox. Returns false if it is not that chunk.
@@ -167,10 +196,7 @@ impl Round<'_, '_> {
         outbox: &mut Outbox<impl ChunkSink>,
     ) -> bool {
         let start = outbox.rebuilt.len();
-        let applied = Delta::parse(delta).and_then(|delta| delta.apply(bases, &mut outbox.rebuilt));
-        let rebuilt = &outbox.rebuilt[start..];
-        if applied.is_err() || self.repository.keys.chunk_id(ChunkKind::Data, rebuilt) != chunk.id {
-            outbox.rebuilt.truncate(start);
+        if !self.repository.rebuild(&chunk.id, delta, bases, &mut outbox.rebuilt) {
             return false;
         }
         outbox.push(chunk.destination.offset, Buffer::Rebuilt, start..outbox.rebuilt.len());
@@ -178,10 +204,7 @@ impl Round<'_, '_> {
         true
     }
 
-    /// Reports a delta that does not give its chunk, though its bases are good.
     fn blame(&self, delta: &PlannedDelta) {
-        let frame = self.plan.frame_of(delta);
-        let error = self.repository.note_wrong_chunk(frame.pack);
-        lock(&self.reader.copies).chunk_failed(frame, delta.place.position, error);
+        lock(&self.reader.copies).delta_failed(self.plan.copy_of(delta));
     }
 }

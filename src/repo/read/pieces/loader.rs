@@ -1,0 +1,200 @@
+//! Fetches and decodes a few frames at once, from the store or from the cache of bases.
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use lru::LruCache;
+
+use crate::error::Result;
+use crate::repo::cache::BaseCache;
+use crate::repo::read::fetch::LARGEST_REMOTE_REQUEST;
+use crate::repo::{
+    Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange, OpenFrame, PackId, Repository,
+};
+use crate::runtime::parallel::{self, BufferPool, lock};
+use crate::sys::page_cache::PathFootprint;
+
+const PACKS_LEFT_IN_PAGE_CACHE: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+
+/// A decoded frame.
+pub(super) struct LoadedFrame {
+    pub pieces: Decoded<Bytes>,
+    /// Which of them have been checked against their ids.
+    pub checked: Vec<bool>,
+}
+
+/// Whether a frame is large enough to be kept in one of the buffers that are used again.
+fn fills_a_buffer(raw_len: u64) -> bool {
+    raw_len > FRAME_BYTES as u64 / 2
+}
+
+/// The memory that a frame takes once it is loaded.
+pub(super) fn weight_of(frame: &Frame) -> usize {
+    let least_room = if fills_a_buffer(frame.raw_len) { FRAME_BYTES } else { 0 };
+    1024 + (frame.raw_len as usize).max(least_room) + 5 * frame.contents.chunks.len()
+}
+
+/// [`Repository::open_frame`], or its like for bytes from the cache.
+type FrameOpener = for<'a> fn(
+    &'a Repository,
+    &'a Frame,
+    &'a mut [u8],
+    &'a mut FrameDecoder,
+) -> Result<OpenFrame<'a>>;
+
+pub(super) struct FrameLoader<'a> {
+    repository: &'a Repository,
+    on_disk: Option<BaseCache>,
+    idle_decoders: Mutex<Vec<FrameDecoder>>,
+    buffers: BufferPool,
+    /// What the local packs that were read last are going to take out of the page cache again.
+    /// `None` if they may stay there.
+    footprints: Option<Mutex<LruCache<PackId, PathFootprint>>>,
+}
+
+impl<'a> FrameLoader<'a> {
+    pub fn new(repository: &'a Repository) -> Self {
+        Self {
+            repository,
+            on_disk: None,
+            idle_decoders: Mutex::default(),
+            buffers: BufferPool::default(),
+            footprints: None,
+        }
+    }
+
+    /// A loader that keeps up to `base_cache` bytes of its downloads for later runs, and leaves the
+    /// page cache as it finds it.
+    pub fn for_bases(repository: &'a Repository, base_cache: u64) -> Self {
+        let cache = repository.file_cache();
+        Self {
+            on_disk: cache.map(|cache| BaseCache::open(cache.bases_path(), base_cache)),
+            footprints: Some(Mutex::new(LruCache::new(PACKS_LEFT_IN_PAGE_CACHE))),
+            ..Self::new(repository)
+        }
+    }
+
+    pub fn is_on_disk(&self, frame: FrameKey) -> bool {
+        self.on_disk.as_ref().is_some_and(|cache| cache.has(frame))
+    }
+
+    /// Each of `frames`, or why it cannot be had. `finish` gets the good ones, on their threads.
+    pub fn load(
+        &self,
+        frames: &[Arc<Frame>],
+        finish: impl Fn(&Frame, &mut LoadedFrame) + Sync,
+    ) -> Result<HashMap<FrameKey, Result<LoadedFrame>>> {
+        let outcomes = Mutex::new(HashMap::default());
+        let serve = |(): &mut (), range: FrameRange| {
+            let idle = lock(&self.idle_decoders).pop();
+            let mut decoder = idle.map_or_else(FrameDecoder::new, Ok)?;
+            self.load_range(&range, &mut decoder, &mut |frame, mut outcome| {
+                if let Ok(loaded) = &mut outcome {
+                    finish(frame, loaded);
+                }
+                lock(&outcomes).insert(frame.key(), outcome);
+            })?;
+            lock(&self.idle_decoders).push(decoder);
+            Ok(())
+        };
+        let requests = self.requests_for(frames).into_iter();
+        parallel::for_each(self.repository.readers(), requests, || Ok(()), serve)?;
+        Ok(std::mem::take(&mut *lock(&outcomes)))
+    }
+
+    /// Neighbours in a remote store share a request.
+    fn requests_for(&self, frames: &[Arc<Frame>]) -> Vec<FrameRange> {
+        let is_download =
+            |frame: &Frame| self.repository.is_remote() && !self.is_on_disk(frame.key());
+        let mut frames = frames.to_vec();
+        frames.sort_by_key(|frame| frame.key());
+        let mut requests: Vec<FrameRange> = Vec::new();
+        for frame in frames {
+            let open_request = requests.last_mut().filter(|last| is_download(&last.frames()[0]));
+            let has_joined = is_download(&frame)
+                && open_request.is_some_and(|last| last.absorb(&frame, LARGEST_REMOTE_REQUEST));
+            if !has_joined {
+                requests.push(FrameRange::of(frame));
+            }
+        }
+        requests
+    }
+
+    fn load_range(
+        &self,
+        range: &FrameRange,
+        decoder: &mut FrameDecoder,
+        deliver: &mut impl FnMut(&Frame, Result<LoadedFrame>),
+    ) -> Result<()> {
+        let first = &range.frames()[0];
+        if range.frames().len() == 1
+            && let Some(loaded) = self.load_from_disk(first, decoder)
+        {
+            deliver(first, Ok(loaded));
+            return Ok(());
+        }
+        self.note_footprint(first);
+        self.repository.fetch_each(range, &mut |frame, stored| {
+            let loaded = stored.and_then(|stored| {
+                if let Some(cache) = &self.on_disk {
+                    cache.keep(frame.key(), stored);
+                }
+                self.decode(frame, stored, decoder, Repository::open_frame)
+            });
+            deliver(frame, loaded);
+            Ok(())
+        })
+    }
+
+    /// A fault in what the cache has kept says nothing of the pack in the store.
+    fn load_from_disk(&self, frame: &Frame, decoder: &mut FrameDecoder) -> Option<LoadedFrame> {
+        let cache = self.on_disk.as_ref().filter(|cache| cache.has(frame.key()))?;
+        let mut stored = cache.read(frame).unwrap_or_default();
+        let loaded = self.decode(frame, &mut stored, decoder, Repository::open_cached_frame).ok();
+        if loaded.is_none() {
+            cache.discard(frame.key());
+        }
+        loaded
+    }
+
+    fn note_footprint(&self, frame: &Frame) {
+        let pack = &frame.pack;
+        if let Some(footprints) = &self.footprints
+            && let Some(path) = self.repository.pack_path(pack.id)
+        {
+            lock(footprints).get_or_insert(pack.id, || PathFootprint::new(path, pack.size));
+        }
+    }
+
+    fn decode(
+        &self,
+        frame: &Frame,
+        stored: &mut [u8],
+        decoder: &mut FrameDecoder,
+        open: FrameOpener,
+    ) -> Result<LoadedFrame> {
+        let decoded = open(self.repository, frame, stored, decoder)?.decoded;
+        let checked = vec![false; decoded.count()];
+        if !fills_a_buffer(frame.raw_len) {
+            return Ok(LoadedFrame { pieces: decoded.into_owned(), checked });
+        }
+        let mut buffer = self.buffers.take_empty(FRAME_BYTES);
+        if !decoded.was_compressed {
+            buffer.extend_from_slice(decoded.data);
+            return Ok(LoadedFrame { pieces: decoded.with_data(buffer.into()), checked });
+        }
+        let bounds = decoded.with_data(());
+        Ok(LoadedFrame { pieces: bounds.with_data(decoder.swap_buffer(buffer).into()), checked })
+    }
+
+    /// Takes back the buffer of a frame that is no longer needed.
+    pub fn recycle(&self, frame: LoadedFrame) {
+        if fills_a_buffer(frame.pieces.data.len() as u64)
+            && let Ok(buffer) = frame.pieces.data.try_into_mut()
+        {
+            self.buffers.give(buffer.into());
+        }
+    }
+}
