@@ -35,6 +35,7 @@ mod json;
 mod keys;
 mod layers;
 mod leases;
+mod likeness;
 mod local_store;
 mod mounting;
 mod owners;

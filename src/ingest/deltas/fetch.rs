@@ -4,13 +4,16 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use foldhash::HashSet;
 
 use super::budget::Budget;
 use super::forecast::Forecast;
 use crate::error::{Error, Result};
 use crate::repo::{
-    ChunkLocation, Deltas, FRAME_BYTES, Frame, PieceReader, Repository, TreeReader, WriteOptions,
+    ChunkLocation, Deltas, FRAME_BYTES, Frame, PackId, PieceReader, Repository, TreeReader,
+    WriteOptions,
 };
+use crate::runtime::memory;
 use crate::snapshot::Content;
 
 /// Changes count as dense, so that every frame will be needed, until this many bytes go by without one.
@@ -19,6 +22,11 @@ const LONGEST_GAP: u64 = 2 * FRAME_BYTES as u64;
 /// Gets the bytes of old chunks, where that is worth it. A failure only means that there is no base.
 pub(super) struct BaseFetcher<'a> {
     repository: &'a Repository,
+    /// The packs that may give bases. Those of this run are left out: data that is new to the
+    /// repository seldom resembles itself, and trying would slow it down.
+    old_packs: HashSet<PackId>,
+    /// For the lists of the earlier version's chunks.
+    pub trees: TreeReader<'a>,
     reader: PieceReader<'a>,
     /// `None` where every base is worth its frame.
     pub budget: Option<Budget>,
@@ -32,17 +40,23 @@ pub(super) struct BaseFetcher<'a> {
 }
 
 impl<'a> BaseFetcher<'a> {
-    pub fn new(repository: &'a Repository, options: WriteOptions) -> Self {
+    pub fn new(
+        repository: &'a Repository,
+        old_packs: HashSet<PackId>,
+        options: WriteOptions,
+    ) -> Result<Self> {
         let has_budget = options.deltas == Deltas::Auto && repository.is_remote();
-        Self {
+        Ok(Self {
             repository,
+            old_packs,
+            trees: TreeReader::with_cache_limit(repository, memory::DELTA_LIST_FRAMES)?,
             reader: PieceReader::for_bases(repository, options.base_cache),
             budget: has_budget.then(Budget::default),
             forecast: None,
             dense_len: 0,
             gap_len: 0,
             has_given_up: false,
-        }
+        })
     }
 
     /// Says whose chunks the next ones are going to replace, if that is known.
@@ -62,6 +76,11 @@ impl<'a> BaseFetcher<'a> {
         self.dense_len = if is_dense { self.dense_len.saturating_add(len) } else { 0 };
     }
 
+    /// Whether a chunk can be had without reading its frame.
+    pub fn has(&self, copy: &ChunkLocation) -> bool {
+        self.reader.has(copy)
+    }
+
     /// Whether a chunk's frame has been read, and would have to be read again for it.
     pub fn has_let_go_of(&self, copy: &ChunkLocation) -> bool {
         !self.reader.has(copy) && self.reader.has_read(&copy.frame)
@@ -69,21 +88,18 @@ impl<'a> BaseFetcher<'a> {
 
     /// The bytes of an old chunk, unless they cannot be had or are not worth fetching. They are not
     /// yet known to be [genuine](Self::is_genuine).
-    pub fn get(
-        &mut self,
-        trees: &mut TreeReader<'_>,
-        copy: &ChunkLocation,
-    ) -> Result<Option<Bytes>> {
-        self.gap_len = 0;
-        if self.has_given_up {
+    pub fn get(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
+        let is_old = self.old_packs.contains(&copy.frame.pack.id);
+        if self.has_given_up || !is_old || self.repository.is_suspect(copy) {
             return Ok(None);
         }
+        self.gap_len = 0;
         if !self.reader.has(copy) {
             if !self.pay_for(&copy.frame) {
                 return Ok(None);
             }
             if let Some(forecast) = &mut self.forecast {
-                forecast.tell(&mut self.reader, trees)?;
+                forecast.tell(&mut self.reader, &mut self.trees)?;
             }
             let ahead = self.choose_frames_ahead(copy)?;
             self.reader.load(&copy.frame, ahead)?;

@@ -32,13 +32,13 @@ pub(super) struct Guide {
 }
 
 impl Guide {
-    pub fn new(content: Content) -> Self {
+    pub fn new(content: Content, position: u64) -> Self {
         Self {
-            unread: Extents::new(&content),
+            unread: Extents::starting_at(&content, position),
             content,
             chunks: VecDeque::new(),
             ends: HashMap::default(),
-            position: 0,
+            position,
         }
     }
 

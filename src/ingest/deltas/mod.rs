@@ -2,13 +2,15 @@
 //!
 //! No index of similar chunks is needed. New data mostly runs in step with old data, so it is enough
 //! to keep a position in the old: in the earlier version of the same file (`guide`), or else in the
-//! order in which chunks were stored (`trail`). `fetch` reads the chunks there, where that pays
-//! (`budget`), and has the earlier version's `forecast` to read each frame only once.
+//! order in which chunks were stored (`trail`). A lost position is found again by a duplicate, or by
+//! `likeness`. `fetch` reads the chunks there, where that pays (`budget`), and has the earlier
+//! version's `forecast` to read each frame only once.
 
 mod budget;
 mod fetch;
 mod forecast;
 mod guide;
+mod likeness;
 mod trail;
 
 use foldhash::HashSet;
@@ -16,14 +18,14 @@ use foldhash::HashSet;
 use self::budget::Outlook;
 use self::fetch::BaseFetcher;
 use self::guide::Guide;
+use self::likeness::Likeness;
 use self::trail::Trail;
 use super::feed::{Batch, Event, Origin};
 use crate::error::Result;
 use crate::repo::{
     Candidate, ChunkEntry, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, FRAME_BYTES, NewDelta,
-    PackId, PackKind, Presence, Repository, TreeReader, Writer,
+    PackId, PackKind, Presence, Repository, Writer,
 };
-use crate::runtime::memory;
 use crate::snapshot::Content;
 
 /// A shorter chunk would hardly be larger than the id of its base.
@@ -62,14 +64,22 @@ fn reach(chunk_len: usize) -> u64 {
     (chunk_len + chunk_len / 4) as u64
 }
 
+/// What is known of the earlier version of the current file.
+struct EarlierVersion {
+    guide: Guide,
+    likeness: Likeness,
+}
+
+/// A delta, and the old chunks that it was made from.
+struct FoundDelta {
+    delta: NewDelta,
+    old: Neighbourhood,
+}
+
 /// Adds the data chunks of one ingest to a writer, as deltas where it can.
 pub(super) struct DeltaWriter<'a> {
     repository: &'a Repository,
-    /// The packs that may give bases. Those of this run are left out: data that is new to the
-    /// repository seldom resembles itself, and trying would slow it down.
-    base_packs: HashSet<PackId>,
-    trees: TreeReader<'a>,
-    guide: Option<Guide>,
+    earlier: Option<EarlierVersion>,
     trail: Trail,
     fetcher: BaseFetcher<'a>,
     encoder: DeltaEncoder,
@@ -86,18 +96,15 @@ impl<'a> DeltaWriter<'a> {
             return Ok(None);
         }
         let packs = repository.packs()?;
-        let data_packs = packs.iter().filter(|pack| pack.kind == PackKind::Data);
-        let base_packs: HashSet<PackId> = data_packs.map(|pack| pack.id).collect();
-        if base_packs.is_empty() {
+        if !packs.iter().any(|pack| pack.kind == PackKind::Data) {
             return Ok(None);
         }
+        let old_packs: HashSet<PackId> = packs.iter().map(|pack| pack.id).collect();
         Ok(Some(Self {
             repository,
-            base_packs,
-            trees: TreeReader::with_cache_limit(repository, memory::DELTA_LIST_FRAMES)?,
-            guide: None,
+            earlier: None,
             trail: Trail::Lost,
-            fetcher: BaseFetcher::new(repository, options),
+            fetcher: BaseFetcher::new(repository, old_packs, options)?,
             encoder: DeltaEncoder::new(options.verify),
             misses: 0,
         }))
@@ -130,19 +137,20 @@ impl<'a> DeltaWriter<'a> {
     /// Says that the file which follows is a later version of `earlier`.
     pub fn follow(&mut self, earlier: Content) {
         self.fetcher.follow(Some(&earlier));
-        self.guide = Some(Guide::new(earlier));
+        let likeness = Likeness::new(&earlier);
+        self.earlier = Some(EarlierVersion { guide: Guide::new(earlier, 0), likeness });
         self.misses = 0;
     }
 
     /// Says that the current file is going to be read again from its start.
     pub fn restart_file(&mut self) {
-        if let Some(guide) = self.guide.take() {
-            self.follow(guide.content);
+        if let Some(earlier) = self.earlier.take() {
+            self.follow(earlier.guide.content);
         }
     }
 
     pub fn end_file(&mut self) {
-        if self.guide.take().is_some() {
+        if self.earlier.take().is_some() {
             self.fetcher.follow(None);
         }
     }
@@ -154,13 +162,13 @@ impl<'a> DeltaWriter<'a> {
 
     /// Tells the fetcher that the guide has moved past `len` bytes.
     fn advance(&mut self, len: u64) {
-        self.fetcher.advance(len, self.guide.as_ref().map(|guide| guide.position));
+        self.fetcher.advance(len, self.earlier.as_ref().map(|earlier| earlier.guide.position));
     }
 
     /// Moves past a hole in the current file, or past a chunk that is stored whole.
     pub fn pass(&mut self, len: u64) {
-        if let Some(guide) = &mut self.guide {
-            guide.pass(len);
+        if let Some(earlier) = &mut self.earlier {
+            earlier.guide.pass(len);
         }
         self.advance(len);
     }
@@ -176,19 +184,13 @@ impl<'a> DeltaWriter<'a> {
         // A chunk that was stored before and is lost goes in whole, since it may be a base.
         if presence == Presence::Absent
             && self.is_worth_trying(&id, chunk)?
-            && let Some(delta) = self.find_delta(chunk)?
+            && let Some(found) = self.find_delta(&id, chunk)?
         {
-            self.misses = 0;
-            return writer.add_delta(
-                ChunkEntry { id, len: len as u32 },
-                &delta.bytes,
-                &delta.bases,
-            );
+            self.pass_delta(&found, len);
+            let NewDelta { bytes, bases, .. } = &found.delta;
+            return writer.add_delta(ChunkEntry { id, len: len as u32 }, bytes, bases);
         }
-        self.misses += 1;
-        self.fetcher.note_stored_whole(len);
-        self.trail.pass(len);
-        self.pass(len);
+        self.pass_unmatched(len);
         writer.add_copy(ChunkKind::Data, id, chunk)
     }
 
@@ -196,11 +198,36 @@ impl<'a> DeltaWriter<'a> {
     pub fn pass_duplicate(&mut self, id: ChunkId, len: u64) -> Result<()> {
         self.misses = 0;
         self.trail = Trail::After(id);
-        if let Some(guide) = &mut self.guide {
-            guide.pass_duplicate(&mut self.trees, &id, len)?;
+        if let Some(EarlierVersion { guide, likeness }) = &mut self.earlier {
+            guide.pass_duplicate(&mut self.fetcher.trees, &id, len)?;
+            likeness.note_duplicate(guide.position, len);
         }
         self.advance(len);
         Ok(())
+    }
+
+    /// Moves past a chunk of `len` bytes for which a delta has been found.
+    fn pass_delta(&mut self, FoundDelta { delta, old }: &FoundDelta, len: u64) {
+        self.misses = 0;
+        if let Some(EarlierVersion { guide, likeness }) = &mut self.earlier {
+            guide.pass_delta(delta, len);
+            likeness.note_match(guide.position, len);
+        }
+        self.advance(len);
+        if let Some(base) = old.copies.iter().find(|copy| copy.entry().id == delta.last_base) {
+            self.fetcher.note_saving(&base.frame, len - delta.bytes.len() as u64);
+            self.trail = Trail::At { copy: base.clone(), offset: delta.end_offset as u64 };
+        }
+    }
+
+    fn pass_unmatched(&mut self, len: u64) {
+        self.misses += 1;
+        if let Some(earlier) = &mut self.earlier {
+            earlier.likeness.note_unmatched(len);
+        }
+        self.fetcher.note_stored_whole(len);
+        self.trail.pass(len);
+        self.pass(len);
     }
 
     fn is_worth_trying(&mut self, id: &ChunkId, chunk: &[u8]) -> Result<bool> {
@@ -209,58 +236,67 @@ impl<'a> DeltaWriter<'a> {
         if is_backing_off || chunk.len() < SHORTEST_CHUNK {
             return Ok(false);
         }
-        match &mut self.guide {
-            // If the earlier file had it, it has been lost too.
-            Some(guide) => Ok(!guide.lists(&mut self.trees, id, reach(chunk.len()))?),
-            None => Ok(true),
+        let Some(earlier) = &mut self.earlier else { return Ok(true) };
+        // If the earlier file had it, it has been lost too.
+        Ok(!earlier.guide.lists(&mut self.fetcher.trees, id, reach(chunk.len()))?)
+    }
+
+    fn find_delta(&mut self, id: &ChunkId, chunk: &[u8]) -> Result<Option<FoundDelta>> {
+        match self.try_in_step(chunk)? {
+            Some(found) => Ok(Some(found)),
+            None => self.try_by_likeness(id, chunk),
         }
     }
 
-    /// Tries the guide, and the trail where that is not enough. Both then move on past the delta.
-    fn find_delta(&mut self, chunk: &[u8]) -> Result<Option<NewDelta>> {
-        let mut old = match &self.guide {
-            Some(guide) => guide.neighbourhood(self.repository, reach(chunk.len()))?,
+    /// Tries the guide, and the trail where that is not enough.
+    fn try_in_step(&mut self, chunk: &[u8]) -> Result<Option<FoundDelta>> {
+        let guided = match &self.earlier {
+            Some(earlier) => earlier.guide.neighbourhood(self.repository, reach(chunk.len()))?,
             None => Neighbourhood::default(),
         };
-        let mut found = None;
-        if !old.is_indirect {
-            found = self.encode(chunk, &old)?;
+        if !guided.is_indirect
+            && let Some(delta) = self.encode(chunk, &guided)?
+        {
+            return Ok(Some(FoundDelta { delta, old: guided }));
         }
-        if found.is_none() {
-            let mut on_trail = self.trail.neighbourhood(self.repository, reach(chunk.len()))?;
-            if !old.copies.is_empty() {
-                // The guide has had its say, so the trail is too long a shot to read a frame again.
-                on_trail.copies.retain(|copy| !self.fetcher.has_let_go_of(copy));
-            }
-            if old.is_indirect || !on_trail.copies.iter().all(|copy| old.has(copy)) {
-                for copy in old.copies {
-                    on_trail.add(copy);
-                }
-                old = on_trail;
-                found = self.encode(chunk, &old)?;
-            }
+        let mut old = self.trail.neighbourhood(self.repository, reach(chunk.len()))?;
+        if !guided.copies.is_empty() {
+            // The guide has had its say, so the trail is too long a shot to read a frame again.
+            old.copies.retain(|copy| !self.fetcher.has_let_go_of(copy));
         }
-        let Some(delta) = found else { return Ok(None) };
+        if !guided.is_indirect && old.copies.iter().all(|copy| guided.has(copy)) {
+            return Ok(None);
+        }
+        for copy in guided.copies {
+            old.add(copy);
+        }
+        Ok(self.encode(chunk, &old)?.map(|delta| FoundDelta { delta, old }))
+    }
 
-        if let Some(guide) = &mut self.guide {
-            guide.pass_delta(&delta, chunk.len() as u64);
+    /// Tries a place in the earlier version that is like the chunk. If that works, the guide goes there.
+    fn try_by_likeness(&mut self, id: &ChunkId, chunk: &[u8]) -> Result<Option<FoundDelta>> {
+        let Some(EarlierVersion { guide, likeness }) = &mut self.earlier else { return Ok(None) };
+        let Some(position) = likeness.find(chunk, &guide.content, &mut self.fetcher)? else {
+            return Ok(None);
+        };
+        let mut guide = Guide::new(guide.content.clone(), position);
+        if guide.lists(&mut self.fetcher.trees, id, reach(chunk.len()))? {
+            return Ok(None);
         }
-        self.advance(chunk.len() as u64);
-        if let Some(base) = old.copies.into_iter().find(|copy| copy.entry().id == delta.last_base) {
-            self.fetcher.note_saving(&base.frame, (chunk.len() - delta.bytes.len()) as u64);
-            self.trail = Trail::At { copy: base, offset: delta.end_offset as u64 };
+        let old = guide.neighbourhood(self.repository, reach(chunk.len()))?;
+        let Some(delta) = self.encode(chunk, &old)? else { return Ok(None) };
+        if let Some(earlier) = &mut self.earlier {
+            earlier.guide = guide;
         }
-        Ok(Some(delta))
+        Ok(Some(FoundDelta { delta, old }))
     }
 
     /// The delta of `chunk` against those of the old chunks that can be had, if it is worth storing.
     fn encode(&mut self, chunk: &[u8], old: &Neighbourhood) -> Result<Option<NewDelta>> {
         let mut copies = Vec::new();
         let mut candidates = Vec::new();
-        for copy in old.copies.iter().take(MOST_CANDIDATES) {
-            let may_be_base =
-                self.base_packs.contains(&copy.frame.pack.id) && !self.repository.is_suspect(copy);
-            if may_be_base && let Some(data) = self.fetcher.get(&mut self.trees, copy)? {
+        for copy in old.copies.iter().filter(|copy| copy.can_be_base()).take(MOST_CANDIDATES) {
+            if let Some(data) = self.fetcher.get(copy)? {
                 copies.push(copy);
                 candidates.push(Candidate { id: copy.entry().id, data });
             }

@@ -37,6 +37,8 @@ pub const BATCHES_PER_THREAD: usize = 3 * MIB / 2;
 pub const BASES: usize = 48 * MIB;
 /// The same for a remote store, whose latency calls for reading further ahead.
 pub const REMOTE_BASES: usize = 84 * MIB;
+/// The anchors by which a lost position in a file's earlier version is found again.
+pub const ANCHORS: usize = 6 * MIB;
 /// One batch of restic's blobs is fed while the next is read.
 pub const RESTIC_BATCH: usize = 16 * MIB;
 pub const RESTIC_TREE_PAGES: usize = 16 * MIB;
