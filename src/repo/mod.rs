@@ -99,7 +99,7 @@ pub struct Repository {
     /// The packs in which damage has been seen.
     pub suspects: Arc<Suspects>,
     catalog: Mutex<index::catalog::Catalog>,
-    mendings: parity::Mendings,
+    mendings: Arc<parity::Mendings>,
     /// The snapshots that this process cannot go on without.
     relied_on: Mutex<Vec<SnapshotId>>,
 }
@@ -120,6 +120,11 @@ impl Repository {
         self.in_store(self.store.clone())
     }
 
+    /// The same, for threads that fetch frames and cannot borrow it.
+    fn for_fetching(&self) -> Self {
+        Self { mendings: self.mendings.clone(), ..self.without_cache() }
+    }
+
     /// The same, with its files read from and written to `store`.
     fn in_store(&self, store: Arc<dyn Store>) -> Self {
         let opener = RepositoryOpener {
@@ -128,7 +133,7 @@ impl Repository {
             cache_root: None,
             context: self.context.clone(),
         };
-        let mendings = parity::Mendings::new(Arc::new(Silent));
+        let mendings = Arc::new(parity::Mendings::new(Arc::new(Silent)));
         Self { suspects: self.suspects.clone(), mendings, ..self.reopen(&opener) }
     }
 

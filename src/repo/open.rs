@@ -271,7 +271,7 @@ impl RepositoryOpener {
             suspects: Arc::new(cache.as_ref().map(Cache::load_suspects).unwrap_or_default()),
             cache,
             catalog: Default::default(),
-            mendings: self.mendings(),
+            mendings: Arc::new(self.mendings()),
             relied_on: Default::default(),
         }
     }

@@ -12,4 +12,4 @@ pub use cancel::Cancel;
 pub use context::Context;
 pub use pending::{Pending, Promise, promise};
 pub use reporter::{ItemAction, Phase, Reporter, Silent};
-pub use workers::Workers;
+pub use workers::{OwnedWorkers, Workers};

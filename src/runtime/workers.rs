@@ -1,13 +1,19 @@
 //! A pool of threads for jobs that mostly wait, and whose results are needed in a fixed order.
 
-use std::thread::Scope;
+use std::thread::{Builder, JoinHandle, Scope};
 
-use crossbeam_channel::{Sender, unbounded};
+use crossbeam_channel::{Receiver, Sender, unbounded};
 
 use super::parallel::spawn;
 use super::{Pending, promise};
 
 type Job<'a> = Box<dyn FnOnce() + Send + 'a>;
+
+fn serve(queue: Receiver<Job<'_>>) {
+    for job in queue {
+        job();
+    }
+}
 
 /// Runs jobs in the order in which they are given. The threads end when this is dropped.
 #[derive(Default)]
@@ -26,7 +32,7 @@ impl<'a> Workers<'a> {
         let mut jobs = None;
         for _ in 0..count {
             let queue = queue.clone();
-            if spawn(scope, name, move || queue.into_iter().for_each(|job| job())).is_err() {
+            if spawn(scope, name, move || serve(queue)).is_err() {
                 break;
             }
             jobs = Some(sender.clone());
@@ -44,5 +50,39 @@ impl<'a> Workers<'a> {
             None => job(),
         }
         result
+    }
+}
+
+/// The same for an owner that has no scope. Dropping it waits until the jobs are done.
+pub struct OwnedWorkers {
+    workers: Workers<'static>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl OwnedWorkers {
+    /// Starts `count` threads, or as many as the system allows.
+    pub fn start(name: &str, count: usize) -> Self {
+        let (sender, queue) = unbounded::<Job<'static>>();
+        let start_thread = |_| {
+            let queue = queue.clone();
+            Builder::new().name(name.into()).spawn(move || serve(queue)).ok()
+        };
+        let threads: Vec<JoinHandle<()>> = (0..count).map_while(start_thread).collect();
+        let jobs = if threads.is_empty() { None } else { Some(sender) };
+        Self { workers: Workers { jobs }, threads }
+    }
+
+    pub fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Pending<T> {
+        self.workers.run(work)
+    }
+}
+
+impl Drop for OwnedWorkers {
+    fn drop(&mut self) {
+        self.workers.jobs = None;
+        for thread in self.threads.drain(..) {
+            // Whoever has waited for the job of a thread that panicked has had an error.
+            let _ = thread.join();
+        }
     }
 }

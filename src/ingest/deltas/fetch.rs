@@ -16,7 +16,7 @@ use crate::repo::{
 use crate::runtime::memory;
 use crate::snapshot::Content;
 
-/// Changes count as dense, so that every frame will be needed, until this many bytes go by without one.
+/// Changes count as dense, so that every frame will be needed, until this many bytes go by without a delta.
 const LONGEST_GAP: u64 = 2 * FRAME_BYTES as u64;
 
 /// Gets the bytes of old chunks, where that is worth it. A failure only means that there is no base.
@@ -32,9 +32,9 @@ pub(super) struct BaseFetcher<'a> {
     pub budget: Option<Budget>,
     /// `None` unless the current file has an earlier version.
     forecast: Option<Forecast>,
-    /// For how many bytes of the source the changes have been dense.
+    /// The length of the frames that have been needed since the changes became dense.
     dense_len: u64,
-    /// The bytes since a base was last wanted.
+    /// The bytes since the last delta.
     gap_len: u64,
     has_given_up: bool,
 }
@@ -72,8 +72,9 @@ impl<'a> BaseFetcher<'a> {
             forecast.advance(position, len);
         }
         self.gap_len = self.gap_len.saturating_add(len);
-        let is_dense = self.gap_len <= LONGEST_GAP;
-        self.dense_len = if is_dense { self.dense_len.saturating_add(len) } else { 0 };
+        if self.gap_len > LONGEST_GAP {
+            self.dense_len = 0;
+        }
     }
 
     /// Whether a chunk can be had without reading its frame.
@@ -93,7 +94,6 @@ impl<'a> BaseFetcher<'a> {
         if self.has_given_up || !is_old || self.repository.is_suspect(copy) {
             return Ok(None);
         }
-        self.gap_len = 0;
         if !self.reader.has(copy) {
             if !self.pay_for(&copy.frame) {
                 return Ok(None);
@@ -103,6 +103,7 @@ impl<'a> BaseFetcher<'a> {
             }
             let ahead = self.choose_frames_ahead(copy)?;
             self.reader.load(&copy.frame, ahead)?;
+            self.dense_len += copy.frame.raw_len;
         }
         match self.reader.unverified(copy) {
             Ok(data) => Ok(Some(data)),
@@ -123,26 +124,24 @@ impl<'a> BaseFetcher<'a> {
         self.reader.verify(copy, data).is_ok()
     }
 
-    /// The frames to read along with that of `copy`. They cover half as much as the changes have been
-    /// dense for, so that at most a third of all that is read is read in vain.
+    /// The frames to read along with that of `copy`. They are half as much as the dense changes have
+    /// needed, so that at most a third of all that is read is read in vain.
     fn choose_frames_ahead(&mut self, copy: &ChunkLocation) -> Result<Vec<Arc<Frame>>> {
         let len = usize::try_from(self.dense_len / 2).unwrap_or(usize::MAX);
-        let mut frames = self.reader.frames_expected_after(copy, len)?;
-        if frames.is_empty() {
-            frames = self.reader.frames_stored_after(&copy.frame, len)?;
-        }
+        let frames = self.reader.frames_ahead(copy, len)?;
         Ok(frames.into_iter().take_while(|frame| self.pay_for(frame)).collect())
     }
 
     /// Takes the download of a frame out of the budget. Returns false if it is not in it.
     fn pay_for(&mut self, frame: &Frame) -> bool {
         let Some(budget) = &mut self.budget else { return true };
-        self.reader.is_in_cache_of_bases(frame) || budget.pay_for(frame)
+        self.reader.is_free_to_read(frame) || budget.pay_for(frame)
     }
 
     /// Notes that a delta is `len` bytes shorter than its chunk, which would have compressed about
     /// as well as the `frame` of its base.
     pub fn note_saving(&mut self, frame: &Frame, len: u64) {
+        self.gap_len = 0;
         if let Some(budget) = &mut self.budget {
             budget.saved += frame.compressed_len(len);
         }

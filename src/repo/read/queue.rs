@@ -143,7 +143,7 @@ impl<'a> ChunkQueue<'a> {
 
     fn unverified(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
         if !self.reader.has(copy) {
-            let ahead = self.reader.frames_expected_after(copy, self.bytes_ahead)?;
+            let ahead = self.reader.frames_ahead(copy, self.bytes_ahead)?;
             self.bytes_ahead = self.bytes_ahead.saturating_mul(2);
             self.reader.load(&copy.frame, ahead)?;
         }

@@ -1,10 +1,9 @@
-//! Fetches and decodes a few frames at once, from the store or from the cache of bases.
+//! Fetches and decodes frames on any thread, from the store or from the cache of bases.
 
 use std::num::NonZeroUsize;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use lru::LruCache;
 
 use crate::error::Result;
@@ -13,7 +12,7 @@ use crate::repo::read::fetch::LARGEST_REMOTE_REQUEST;
 use crate::repo::{
     Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange, OpenFrame, PackId, Repository,
 };
-use crate::runtime::parallel::{self, BufferPool, lock};
+use crate::runtime::parallel::{BufferPool, lock};
 use crate::sys::page_cache::PathFootprint;
 
 const PACKS_LEFT_IN_PAGE_CACHE: NonZeroUsize = NonZeroUsize::new(8).unwrap();
@@ -23,6 +22,25 @@ pub(super) struct LoadedFrame {
     pub pieces: Decoded<Bytes>,
     /// Which of them have been checked against their ids.
     pub checked: Vec<bool>,
+}
+
+/// A frame that is to be read.
+pub(super) struct Order {
+    pub frame: Arc<Frame>,
+    /// The positions of the pieces to check against their ids. A bad one is only left unchecked.
+    pub to_check: Vec<u32>,
+}
+
+impl Order {
+    pub fn weight(&self) -> usize {
+        weight_of(&self.frame)
+    }
+}
+
+/// A frame that has been read, or why it cannot be had.
+pub(super) struct Arrival {
+    pub frame: Arc<Frame>,
+    pub outcome: Result<LoadedFrame>,
 }
 
 /// Whether a frame is large enough to be kept in one of the buffers that are used again.
@@ -44,8 +62,8 @@ type FrameOpener = for<'a> fn(
     &'a mut FrameDecoder,
 ) -> Result<OpenFrame<'a>>;
 
-pub(super) struct FrameLoader<'a> {
-    repository: &'a Repository,
+pub(super) struct FrameLoader {
+    repository: Repository,
     on_disk: Option<BaseCache>,
     idle_decoders: Mutex<Vec<FrameDecoder>>,
     buffers: BufferPool,
@@ -54,10 +72,10 @@ pub(super) struct FrameLoader<'a> {
     footprints: Option<Mutex<LruCache<PackId, PathFootprint>>>,
 }
 
-impl<'a> FrameLoader<'a> {
-    pub fn new(repository: &'a Repository) -> Self {
+impl FrameLoader {
+    pub fn new(repository: &Repository) -> Self {
         Self {
-            repository,
+            repository: repository.for_fetching(),
             on_disk: None,
             idle_decoders: Mutex::default(),
             buffers: BufferPool::default(),
@@ -67,7 +85,7 @@ impl<'a> FrameLoader<'a> {
 
     /// A loader that keeps up to `base_cache` bytes of its downloads for later runs, and leaves the
     /// page cache as it finds it.
-    pub fn for_bases(repository: &'a Repository, base_cache: u64) -> Self {
+    pub fn for_bases(repository: &Repository, base_cache: u64) -> Self {
         let cache = repository.file_cache();
         Self {
             on_disk: cache.map(|cache| BaseCache::open(cache.bases_path(), base_cache)),
@@ -80,72 +98,87 @@ impl<'a> FrameLoader<'a> {
         self.on_disk.as_ref().is_some_and(|cache| cache.has(frame))
     }
 
-    /// Each of `frames`, or why it cannot be had. `finish` gets the good ones, on their threads.
-    pub fn load(
-        &self,
-        frames: &[Arc<Frame>],
-        finish: impl Fn(&Frame, &mut LoadedFrame) + Sync,
-    ) -> Result<HashMap<FrameKey, Result<LoadedFrame>>> {
-        let outcomes = Mutex::new(HashMap::default());
-        let serve = |(): &mut (), range: FrameRange| {
-            let idle = lock(&self.idle_decoders).pop();
-            let mut decoder = idle.map_or_else(FrameDecoder::new, Ok)?;
-            self.load_range(&range, &mut decoder, &mut |frame, mut outcome| {
-                if let Ok(loaded) = &mut outcome {
-                    finish(frame, loaded);
-                }
-                lock(&outcomes).insert(frame.key(), outcome);
-            })?;
-            lock(&self.idle_decoders).push(decoder);
-            Ok(())
-        };
-        let requests = self.requests_for(frames).into_iter();
-        parallel::for_each(self.repository.readers(), requests, || Ok(()), serve)?;
-        Ok(std::mem::take(&mut *lock(&outcomes)))
+    pub fn readers(&self) -> usize {
+        self.repository.readers()
     }
 
-    /// Neighbours in a remote store share a request.
-    fn requests_for(&self, frames: &[Arc<Frame>]) -> Vec<FrameRange> {
-        let is_download =
-            |frame: &Frame| self.repository.is_remote() && !self.is_on_disk(frame.key());
-        let mut frames = frames.to_vec();
-        frames.sort_by_key(|frame| frame.key());
-        let mut requests: Vec<FrameRange> = Vec::new();
-        for frame in frames {
-            let open_request = requests.last_mut().filter(|last| is_download(&last.frames()[0]));
-            let has_joined = is_download(&frame)
-                && open_request.is_some_and(|last| last.absorb(&frame, LARGEST_REMOTE_REQUEST));
-            if !has_joined {
-                requests.push(FrameRange::of(frame));
+    /// Neighbours in a remote store share a request. The requests keep the order of their first frames.
+    pub fn group_by_request(&self, orders: Vec<Order>) -> Vec<Vec<Order>> {
+        let mut requests: Vec<Vec<Order>> = Vec::new();
+        // The requests that are downloads, by their numbers.
+        let mut downloads: Vec<(usize, FrameRange)> = Vec::new();
+        for order in orders {
+            if self.repository.is_remote() && !self.is_on_disk(order.frame.key()) {
+                let joined = downloads.iter_mut().find_map(|(number, range)| {
+                    range.absorb(&order.frame, LARGEST_REMOTE_REQUEST).then_some(*number)
+                });
+                if let Some(number) = joined {
+                    requests[number].push(order);
+                    continue;
+                }
+                downloads.push((requests.len(), FrameRange::of(order.frame.clone())));
             }
+            requests.push(vec![order]);
         }
         requests
     }
 
+    /// Reads the frames of one request.
+    pub fn load(&self, orders: Vec<Order>) -> Result<Vec<Arrival>> {
+        let idle = lock(&self.idle_decoders).pop();
+        let mut decoder = idle.map_or_else(FrameDecoder::new, Ok)?;
+        let mut range = FrameRange::of(orders[0].frame.clone());
+        for order in &orders[1..] {
+            range.absorb(&order.frame, LARGEST_REMOTE_REQUEST);
+        }
+        let outcomes = self.load_range(&range, &mut decoder)?;
+        lock(&self.idle_decoders).push(decoder);
+
+        let mut arrivals = Vec::new();
+        for (order, mut outcome) in orders.into_iter().zip(outcomes) {
+            if let Ok(loaded) = &mut outcome {
+                self.check(&order, loaded);
+            }
+            arrivals.push(Arrival { frame: order.frame, outcome });
+        }
+        Ok(arrivals)
+    }
+
+    fn check(&self, order: &Order, loaded: &mut LoadedFrame) {
+        for position in order.to_check.iter().map(|&position| position as usize) {
+            if let Ok(piece) = loaded.pieces.run(position, 1)
+                && !loaded.checked[position]
+            {
+                loaded.checked[position] =
+                    self.repository.verify(&order.frame, position, piece).is_ok();
+            }
+        }
+    }
+
+    /// The outcome for each frame of a range.
     fn load_range(
         &self,
         range: &FrameRange,
         decoder: &mut FrameDecoder,
-        deliver: &mut impl FnMut(&Frame, Result<LoadedFrame>),
-    ) -> Result<()> {
+    ) -> Result<Vec<Result<LoadedFrame>>> {
         let first = &range.frames()[0];
         if range.frames().len() == 1
             && let Some(loaded) = self.load_from_disk(first, decoder)
         {
-            deliver(first, Ok(loaded));
-            return Ok(());
+            return Ok(vec![Ok(loaded)]);
         }
         self.note_footprint(first);
+        let mut outcomes = Vec::new();
         self.repository.fetch_each(range, &mut |frame, stored| {
-            let loaded = stored.and_then(|stored| {
+            outcomes.push(stored.and_then(|stored| {
                 if let Some(cache) = &self.on_disk {
                     cache.keep(frame.key(), stored);
                 }
                 self.decode(frame, stored, decoder, Repository::open_frame)
-            });
-            deliver(frame, loaded);
+            }));
             Ok(())
-        })
+        })?;
+        Ok(outcomes)
     }
 
     /// A fault in what the cache has kept says nothing of the pack in the store.
@@ -175,7 +208,7 @@ impl<'a> FrameLoader<'a> {
         decoder: &mut FrameDecoder,
         open: FrameOpener,
     ) -> Result<LoadedFrame> {
-        let decoded = open(self.repository, frame, stored, decoder)?.decoded;
+        let decoded = open(&self.repository, frame, stored, decoder)?.decoded;
         let checked = vec![false; decoded.count()];
         if !fills_a_buffer(frame.raw_len) {
             return Ok(LoadedFrame { pieces: decoded.into_owned(), checked });

@@ -2,11 +2,12 @@
 //!
 //! One piece costs its whole frame, and the pieces of an old file lie in more frames than memory
 //! holds. So the caller says in an `itinerary` which ones it is going to want. That tells which
-//! frames the `loader` should read ahead, and which pieces to put on a shelf when their frame has to
-//! make way.
+//! frames to get `under_way` on the threads of the `loader`, and which pieces to put on a shelf when
+//! their frame has to make way.
 
 mod itinerary;
 mod loader;
+mod under_way;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +16,8 @@ use bytes::Bytes;
 use foldhash::HashSet;
 
 use self::itinerary::{Itinerary, KeptPiece, Visit};
-use self::loader::{FrameLoader, LoadedFrame, weight_of};
+use self::loader::{Arrival, FrameLoader, LoadedFrame, Order, weight_of};
+use self::under_way::UnderWay;
 use super::shelf::{Shelf, Shelved};
 use crate::common::WeightedCache;
 use crate::error::{Result, unless_damaged};
@@ -37,15 +39,30 @@ struct CachedFrame {
     was_read_before: bool,
 }
 
+/// The first of `frames`, as far as they fit in `room` bytes.
+fn first_that_fit(
+    frames: impl Iterator<Item = Result<Arc<Frame>>>,
+    mut room: usize,
+) -> Result<Vec<Arc<Frame>>> {
+    let mut fitting = Vec::new();
+    for frame in frames.take(MOST_FRAMES_AHEAD) {
+        let frame = frame?;
+        let Some(left) = room.checked_sub(weight_of(&frame)) else { break };
+        room = left;
+        fitting.push(frame);
+    }
+    Ok(fitting)
+}
+
 /// Reads pieces, and each of their frames once if it is told in advance, and else at most twice.
 /// That holds as long as the shelf has room.
 pub struct PieceReader<'a> {
     repository: &'a Repository,
-    loader: FrameLoader<'a>,
+    under_way: UnderWay,
     itinerary: Itinerary,
     frames: WeightedCache<FrameKey, CachedFrame>,
-    /// The most bytes of frames to read at once, so that they do not push out those in use.
-    largest_batch: usize,
+    /// The most bytes of frames to have under way.
+    most_ahead: usize,
     shelf: Shelf<'a>,
     /// All pieces of the frames that had to be read again, since nobody knows which come next.
     unforeseen: WeightedCache<FrameKey, Vec<Shelved>>,
@@ -56,15 +73,18 @@ pub struct PieceReader<'a> {
 impl<'a> PieceReader<'a> {
     /// A reader that holds at most about `memory_limit` bytes of file data in memory.
     pub fn new(repository: &'a Repository, memory_limit: usize) -> Self {
-        let for_shelf = memory_limit / 3;
-        let for_frames = memory_limit - for_shelf;
+        Self::with_loader(repository, memory_limit, FrameLoader::new(repository))
+    }
+
+    fn with_loader(repository: &'a Repository, memory_limit: usize, loader: FrameLoader) -> Self {
+        let quarter = memory_limit / 4;
         Self {
             repository,
-            loader: FrameLoader::new(repository),
+            under_way: UnderWay::new(loader),
             itinerary: Itinerary::default(),
-            frames: WeightedCache::new(for_frames),
-            largest_batch: for_frames / 2,
-            shelf: Shelf::new(repository, for_shelf),
+            frames: WeightedCache::new(quarter),
+            most_ahead: quarter,
+            shelf: Shelf::new(repository, 2 * quarter),
             unforeseen: WeightedCache::new(UNFORESEEN_BYTES),
             numbers_read: HashSet::default(),
         }
@@ -75,8 +95,7 @@ impl<'a> PieceReader<'a> {
     pub fn for_bases(repository: &'a Repository, base_cache: u64) -> Self {
         let memory_limit =
             if repository.is_remote() { memory::REMOTE_BASES } else { memory::BASES };
-        let loader = FrameLoader::for_bases(repository, base_cache);
-        Self { loader, ..Self::new(repository, memory_limit) }
+        Self::with_loader(repository, memory_limit, FrameLoader::for_bases(repository, base_cache))
     }
 
     /// Says that a piece may be wanted at the time `due`, which is no sooner than that of any other.
@@ -101,7 +120,7 @@ impl<'a> PieceReader<'a> {
         self.itinerary = Itinerary::default();
     }
 
-    /// Whether a piece can be had without reading its frame.
+    /// Whether a piece can be had without a [`load`](Self::load).
     pub fn has(&self, copy: &ChunkLocation) -> bool {
         let key = copy.frame.key();
         self.has_frame(key) || self.itinerary.kept(key, copy.position).is_some()
@@ -115,26 +134,36 @@ impl<'a> PieceReader<'a> {
         self.numbers_read.contains(&frame.number())
     }
 
-    /// Whether reading a frame takes no request to the store.
-    pub fn is_in_cache_of_bases(&self, frame: &Frame) -> bool {
-        self.loader.is_on_disk(frame.key())
+    /// Whether reading a frame takes no further request to the store.
+    pub fn is_free_to_read(&self, frame: &Frame) -> bool {
+        self.under_way.has(frame.key()) || self.under_way.loader.is_on_disk(frame.key())
     }
 
-    /// Up to `len` bytes of the frames that are expected after that of `copy`, the soonest first.
-    pub fn frames_expected_after(
-        &self,
-        copy: &ChunkLocation,
-        len: usize,
-    ) -> Result<Vec<Arc<Frame>>> {
-        let Some(due) = self.itinerary.next_due(copy) else { return Ok(Vec::new()) };
-        let is_missing = |key: &FrameKey| *key != copy.frame.key() && !self.has_frame(*key);
+    /// The frames to read along with that of `copy`, so that up to `len` bytes are under way after
+    /// it: those that are expected next or, if frames are being read in their stored order, those
+    /// that were stored next.
+    pub fn frames_ahead(&self, copy: &ChunkLocation, len: usize) -> Result<Vec<Arc<Frame>>> {
+        let len = len.min(self.most_ahead);
+        let under_way = self.under_way.weight_after(copy.frame.key());
+        // Several at a time can share a request.
+        if under_way > len / 2 {
+            return Ok(Vec::new());
+        }
+        match self.itinerary.next_due(copy) {
+            Some(due) => self.frames_expected_from(due, &copy.frame, len - under_way),
+            None => self.frames_stored_after(&copy.frame, len - under_way),
+        }
+    }
+
+    fn frames_expected_from(&self, due: u64, but: &Frame, len: usize) -> Result<Vec<Arc<Frame>>> {
+        let is_missing = |key: &FrameKey| {
+            *key != but.key() && !self.has_frame(*key) && !self.under_way.has(*key)
+        };
         let keys = self.itinerary.frames_from(due).into_iter().filter(is_missing);
-        self.take_batch(keys.filter_map(|key| self.repository.frame(key).transpose()), len)
+        first_that_fit(keys.filter_map(|key| self.repository.frame(key).transpose()), len)
     }
 
-    /// Up to `len` bytes of the frames that were stored after `frame`, if frames are being read in
-    /// that order.
-    pub fn frames_stored_after(&self, frame: &Frame, len: usize) -> Result<Vec<Arc<Frame>>> {
+    fn frames_stored_after(&self, frame: &Frame, len: usize) -> Result<Vec<Arc<Frame>>> {
         let mut just_before =
             frame.number().saturating_sub(1 + MOST_FRAMES_SKIPPED)..frame.number();
         if !just_before.any(|number| self.numbers_read.contains(&number)) {
@@ -142,59 +171,38 @@ impl<'a> PieceReader<'a> {
         }
         let after = |frame: &Frame| self.repository.data_frame_after(frame).transpose();
         let later = std::iter::successors(after(frame), |last| after(last.as_ref().ok()?));
-        let is_read = |next: &Result<Arc<Frame>>| next.as_ref().is_ok_and(|it| self.has_read(it));
-        self.take_batch(later.take_while(|next| !is_read(next)), len)
+        let unread = later.take_while(|next| !next.as_ref().is_ok_and(|it| self.has_read(it)));
+        let missing =
+            unread.filter(|next| !next.as_ref().is_ok_and(|it| self.under_way.has(it.key())));
+        first_that_fit(missing, len)
     }
 
-    /// The first of `frames`, as far as they fit in `len` bytes and in memory.
-    fn take_batch(
-        &self,
-        frames: impl Iterator<Item = Result<Arc<Frame>>>,
-        len: usize,
-    ) -> Result<Vec<Arc<Frame>>> {
-        let mut room = len.min(self.largest_batch);
-        let mut batch = Vec::new();
-        for frame in frames.take(MOST_FRAMES_AHEAD) {
-            let frame = frame?;
-            let Some(left) = room.checked_sub(weight_of(&frame)) else { break };
-            room = left;
-            batch.push(frame);
-        }
-        Ok(batch)
-    }
-
-    /// Reads the frame that is `needed` now, and with it some frames `ahead`, on several threads.
+    /// Gets the frame that is `needed` now, and has other threads read some frames `ahead`.
     /// A frame that cannot be read gives its error when a piece of it is asked for.
-    pub fn load(&mut self, needed: &Arc<Frame>, ahead: Vec<Arc<Frame>>) -> Result<()> {
-        // The last to go into the cache is sure to be there afterwards.
-        let mut frames = ahead;
-        frames.reverse();
-        frames.push(needed.clone());
-
+    pub fn load(&mut self, needed: &Arc<Frame>, mut ahead: Vec<Arc<Frame>>) -> Result<()> {
+        let mut arriving = self.under_way.weight_until(needed.key());
+        if !self.under_way.has(needed.key()) {
+            arriving += weight_of(needed);
+            ahead.insert(0, needed.clone());
+        }
         self.itinerary.drop_past();
-        let evicted = self.frames.make_room(frames.iter().map(|frame| weight_of(frame)).sum());
+        let evicted = self.frames.make_room(arriving);
         self.shelve_from(evicted)?;
-        let mut outcomes = self.loader.load(&frames, |frame, loaded| self.check(frame, loaded))?;
-        for frame in frames {
+
+        self.under_way.start(ahead.into_iter().map(|frame| self.order_for(frame)).collect());
+        for Arrival { frame, outcome } in self.under_way.take_until(needed.key())? {
             let key = frame.key();
-            let outcome = outcomes.remove(&key).ok_or_else(worker_stopped)?;
             let was_read_before = !self.numbers_read.insert(frame.number());
             let cached = CachedFrame { key, outcome, was_read_before };
-            self.frames.insert(key, cached, weight_of(&frame));
+            let evicted = self.frames.insert(key, cached, weight_of(&frame));
+            self.shelve_from(evicted)?;
         }
         Ok(())
     }
 
-    /// Checks the pieces that are going to be verified. A bad one fails again when it is.
-    fn check(&self, frame: &Frame, loaded: &mut LoadedFrame) {
-        for visit in self.itinerary.visits_to(frame.key()).filter(|visit| visit.is_for_checking) {
-            let position = visit.position as usize;
-            if let Ok(piece) = loaded.pieces.run(position, 1)
-                && !loaded.checked[position]
-            {
-                loaded.checked[position] = self.repository.verify(frame, position, piece).is_ok();
-            }
-        }
+    fn order_for(&self, frame: Arc<Frame>) -> Order {
+        let visits = self.itinerary.visits_to(frame.key()).filter(|visit| visit.is_for_checking);
+        Order { to_check: visits.map(|visit| visit.position).collect(), frame }
     }
 
     /// Puts on the shelf what is still wanted of frames that have had to make way.
@@ -208,7 +216,7 @@ impl<'a> PieceReader<'a> {
             if !self.unforeseen.contains(&key) && self.itinerary.visits_to(key).next().is_some() {
                 still_wanted.push((key, frame));
             } else {
-                self.loader.recycle(frame);
+                self.under_way.loader.recycle(frame);
             }
         }
         let shelve = |(key, frame): &(FrameKey, LoadedFrame)| Ok(self.shelve_expected(*key, frame));
@@ -217,7 +225,7 @@ impl<'a> PieceReader<'a> {
             for (position, piece) in pieces {
                 self.itinerary.keep(key, position, piece);
             }
-            self.loader.recycle(frame);
+            self.under_way.loader.recycle(frame);
         }
         Ok(())
     }
