@@ -85,3 +85,28 @@ fn appended_data_causes_no_search_of_what_has_matched() {
     let read = world.pack_bytes_read("backup src --deltas always");
     assert!(read < 3 * MIB as u64, "{read}");
 }
+
+#[test]
+fn a_file_that_is_wholly_new_has_only_a_part_of_its_earlier_version_read() {
+    if !requires_program(sftp_server()) {
+        return;
+    }
+    let world = World::new();
+    world.write("src/dump.gz", noise(1, 256 * MIB));
+    world.ok("backup src --compression off");
+    world.write("src/dump.gz", noise(2, 256 * MIB));
+    let read = world.pack_bytes_read("backup src --compression off --deltas always");
+    assert!(read < 150 * MIB as u64, "{read}");
+}
+
+#[test]
+fn a_short_new_stretch_does_not_cost_the_edited_chunks_after_it() {
+    let world = World::new();
+    let mut data = noise(1, SIZE);
+    back_up_edited(&world, &data, 0);
+    for (block, seed) in data.chunks_mut(MIB).zip(2..) {
+        block[..128 * KIB].copy_from_slice(&noise(seed, 128 * KIB));
+    }
+    let stored = back_up_edited(&world, &data, 1);
+    assert!(stored < SIZE / 8 + SIZE / 16, "{stored}");
+}

@@ -44,6 +44,7 @@ mod profiles;
 mod pruning;
 mod reading;
 mod rebasing;
+mod renewal;
 mod repairing;
 mod restic_scripts;
 mod restoring;

@@ -30,19 +30,26 @@ fn shuffled() -> World {
     world
 }
 
+/// Asserts that a backup has stored little more than the third that has changed.
+fn assert_has_deltas(world: &World, size_before: u64) {
+    let stored = world.size_of("repo") - size_before;
+    assert!(stored < SIZE as u64 / 10 * 4, "{stored}");
+}
+
 #[test]
 fn every_command_reads_the_frames_of_a_shuffled_file_about_once() {
     if !requires_program(sftp_server()) {
         return;
     }
     let world = shuffled();
+    let size_before = world.size_of("repo");
     let assert_reads_at_most = |tenths: u64, command: &str| {
         let limit = world.size_of("repo") * tenths / 10;
         let read = world.pack_bytes_read(command);
         assert!((SIZE as u64..limit).contains(&read), "{command}: {read} of {limit}");
     };
     assert_reads_at_most(11, "backup src --compression off --deltas always --base-cache 0");
-    assert!(world.size_of("repo") < SIZE as u64 / 10 * 15);
+    assert_has_deltas(&world, size_before);
     assert_reads_at_most(11, "restore latest -t out");
     assert_reads_at_most(11, "dump latest /src/image >dumped");
     world.sh("cmp src/image out/src/image && cmp src/image dumped");
@@ -54,9 +61,10 @@ fn every_command_reads_the_frames_of_a_shuffled_file_about_once() {
 #[test]
 fn a_scratch_file_that_cannot_be_had_costs_only_time() {
     let world = shuffled();
+    let size_before = world.size_of("repo");
     let without_folder = "TMPDIR=missing $SEQBAK --no-cache";
     world.sh(&format!("{without_folder} backup src --compression off"));
-    assert!(world.size_of("repo") < SIZE as u64 / 10 * 15);
+    assert_has_deltas(&world, size_before);
     world.sh(&format!("{without_folder} restore latest -t out && cmp src/image out/src/image"));
 
     // Here the writes begin to fail midway.

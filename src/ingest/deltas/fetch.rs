@@ -82,9 +82,9 @@ impl<'a> BaseFetcher<'a> {
         self.reader.has(copy)
     }
 
-    /// Whether a chunk's frame has been read, and would have to be read again for it.
+    /// Whether a chunk was not foreseen, and its frame would have to be read again for it.
     pub fn has_let_go_of(&self, copy: &ChunkLocation) -> bool {
-        !self.reader.has(copy) && self.reader.has_read(&copy.frame)
+        !self.reader.has(copy) && self.reader.has_read(&copy.frame) && !self.reader.expects(copy)
     }
 
     /// The bytes of an old chunk, unless they cannot be had or are not worth fetching. They are not
@@ -117,6 +117,24 @@ impl<'a> BaseFetcher<'a> {
                 Ok(None)
             }
         }
+    }
+
+    /// The same for any copy of an old chunk, which is rebuilt if it is a delta.
+    pub fn get_chunk(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
+        let Some(piece) = self.get(copy)? else { return Ok(None) };
+        if !copy.is_delta() {
+            return Ok(Some(piece));
+        }
+        let mut bases = Vec::new();
+        for id in copy.bases() {
+            let Some(base) = self.repository.locate_base(id)? else { return Ok(None) };
+            let Some(data) = self.get(&base)? else { return Ok(None) };
+            bases.push(data);
+        }
+        let bases: Vec<&[u8]> = bases.iter().map(|data| &data[..]).collect();
+        let mut chunk = Vec::new();
+        let is_right = self.repository.rebuild(&copy.entry().id, &piece, &bases, &mut chunk);
+        Ok(is_right.then(|| chunk.into()))
     }
 
     /// Whether the bytes that were got for a chunk match its id. If not, its pack becomes a suspect.

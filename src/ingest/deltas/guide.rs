@@ -86,6 +86,14 @@ impl Guide {
         self.chunks.range(self.current()..).take_while(move |chunk| chunk.start < end)
     }
 
+    /// The chunks that have a part in the next `len` bytes, or in a quarter as many on either side.
+    pub fn ids_around(&self, len: u64) -> impl Iterator<Item = ChunkId> {
+        let start = self.position.saturating_sub(len / 4);
+        let end = self.position.saturating_add(len + len / 4);
+        let first = self.chunks.partition_point(|chunk| chunk.end <= start);
+        self.chunks.range(first..).take_while(move |chunk| chunk.start < end).map(|chunk| chunk.id)
+    }
+
     /// Whether the old file has this chunk, before the position or within `distance` after it.
     pub fn lists(
         &mut self,

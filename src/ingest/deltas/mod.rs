@@ -3,14 +3,16 @@
 //! No index of similar chunks is needed. New data mostly runs in step with old data, so it is enough
 //! to keep a position in the old: in the earlier version of the same file (`guide`), or else in the
 //! order in which chunks were stored (`trail`). A lost position is found again by a duplicate, or by
-//! `likeness`. `fetch` reads the chunks there, where that pays (`budget`), and has the earlier
-//! version's `forecast` to read each frame only once.
+//! `likeness`. `fetch` reads the chunks there, where that pays (`streak`, `budget`), and has the earlier
+//! version's `forecast` to read each frame only once. `renewal` replaces bases that have grown stale.
 
 mod budget;
 mod fetch;
 mod forecast;
 mod guide;
 mod likeness;
+mod renewal;
+mod streak;
 mod trail;
 
 use foldhash::HashSet;
@@ -19,6 +21,8 @@ use self::budget::Outlook;
 use self::fetch::BaseFetcher;
 use self::guide::Guide;
 use self::likeness::Likeness;
+use self::renewal::Applicant;
+use self::streak::Streak;
 use self::trail::Trail;
 use super::feed::{Batch, Event, Origin};
 use crate::error::Result;
@@ -30,10 +34,6 @@ use crate::snapshot::Content;
 
 /// A shorter chunk would hardly be larger than the id of its base.
 const SHORTEST_CHUNK: usize = 128;
-/// After this many chunks in a row without a delta, the data is taken to be really new...
-const MISSES_BEFORE_BACKING_OFF: u64 = 4;
-/// ...and only one chunk in this many is tried, until a duplicate or a delta turns up.
-const TRY_ONE_IN: u64 = 16;
 const MOST_CANDIDATES: usize = 8;
 
 /// The whole chunks at the position in the old data.
@@ -76,6 +76,12 @@ struct FoundDelta {
     old: Neighbourhood,
 }
 
+impl FoundDelta {
+    fn last_base(&self) -> Option<&ChunkLocation> {
+        self.old.copies.iter().find(|copy| copy.entry().id == self.delta.last_base)
+    }
+}
+
 /// Adds the data chunks of one ingest to a writer, as deltas where it can.
 pub(super) struct DeltaWriter<'a> {
     repository: &'a Repository,
@@ -83,8 +89,7 @@ pub(super) struct DeltaWriter<'a> {
     trail: Trail,
     fetcher: BaseFetcher<'a>,
     encoder: DeltaEncoder,
-    /// New chunks since the last duplicate or delta.
-    misses: u64,
+    streak: Streak,
 }
 
 impl<'a> DeltaWriter<'a> {
@@ -106,7 +111,7 @@ impl<'a> DeltaWriter<'a> {
             trail: Trail::Lost,
             fetcher: BaseFetcher::new(repository, old_packs, options)?,
             encoder: DeltaEncoder::new(options.verify),
-            misses: 0,
+            streak: Streak::default(),
         }))
     }
 
@@ -139,7 +144,7 @@ impl<'a> DeltaWriter<'a> {
         self.fetcher.follow(Some(&earlier));
         let likeness = Likeness::new(&earlier);
         self.earlier = Some(EarlierVersion { guide: Guide::new(earlier, 0), likeness });
-        self.misses = 0;
+        self.streak = Streak::default();
     }
 
     /// Says that the current file is going to be read again from its start.
@@ -186,8 +191,16 @@ impl<'a> DeltaWriter<'a> {
             && self.is_worth_trying(&id, chunk)?
             && let Some(found) = self.find_delta(&id, chunk)?
         {
-            self.pass_delta(&found, len);
             let NewDelta { bytes, bases, .. } = &found.delta;
+            let is_renewed =
+                self.is_renewed(Applicant { id, chunk, delta_len: bytes.len() as u64 })?;
+            self.pass_delta(&found, len);
+            if is_renewed {
+                return writer.add_copy(ChunkKind::Data, id, chunk);
+            }
+            if let Some(base) = found.last_base() {
+                self.fetcher.note_saving(&base.frame, len - bytes.len() as u64);
+            }
             return writer.add_delta(ChunkEntry { id, len: len as u32 }, bytes, bases);
         }
         self.pass_unmatched(len);
@@ -196,7 +209,7 @@ impl<'a> DeltaWriter<'a> {
 
     /// Moves past a chunk that the repository has.
     pub fn pass_duplicate(&mut self, id: ChunkId, len: u64) -> Result<()> {
-        self.misses = 0;
+        self.streak = Streak::default();
         self.trail = Trail::After(id);
         if let Some(EarlierVersion { guide, likeness }) = &mut self.earlier {
             guide.pass_duplicate(&mut self.fetcher.trees, &id, len)?;
@@ -207,21 +220,20 @@ impl<'a> DeltaWriter<'a> {
     }
 
     /// Moves past a chunk of `len` bytes for which a delta has been found.
-    fn pass_delta(&mut self, FoundDelta { delta, old }: &FoundDelta, len: u64) {
-        self.misses = 0;
+    fn pass_delta(&mut self, found: &FoundDelta, len: u64) {
+        self.streak.note_delta();
         if let Some(EarlierVersion { guide, likeness }) = &mut self.earlier {
-            guide.pass_delta(delta, len);
+            guide.pass_delta(&found.delta, len);
             likeness.note_match(guide.position, len);
         }
         self.advance(len);
-        if let Some(base) = old.copies.iter().find(|copy| copy.entry().id == delta.last_base) {
-            self.fetcher.note_saving(&base.frame, len - delta.bytes.len() as u64);
-            self.trail = Trail::At { copy: base.clone(), offset: delta.end_offset as u64 };
+        if let Some(base) = found.last_base() {
+            self.trail = Trail::At { copy: base.clone(), offset: found.delta.end_offset as u64 };
         }
     }
 
     fn pass_unmatched(&mut self, len: u64) {
-        self.misses += 1;
+        self.streak.note_miss();
         if let Some(earlier) = &mut self.earlier {
             earlier.likeness.note_unmatched(len);
         }
@@ -231,9 +243,7 @@ impl<'a> DeltaWriter<'a> {
     }
 
     fn is_worth_trying(&mut self, id: &ChunkId, chunk: &[u8]) -> Result<bool> {
-        let is_backing_off =
-            self.misses >= MISSES_BEFORE_BACKING_OFF && !self.misses.is_multiple_of(TRY_ONE_IN);
-        if is_backing_off || chunk.len() < SHORTEST_CHUNK {
+        if !self.streak.is_worth_a_try() || chunk.len() < SHORTEST_CHUNK {
             return Ok(false);
         }
         let Some(earlier) = &mut self.earlier else { return Ok(true) };
@@ -241,11 +251,18 @@ impl<'a> DeltaWriter<'a> {
         Ok(!earlier.guide.lists(&mut self.fetcher.trees, id, reach(chunk.len()))?)
     }
 
+    fn is_renewed(&mut self, applicant: Applicant<'_>) -> Result<bool> {
+        let Some(earlier) = &self.earlier else { return Ok(false) };
+        applicant.is_renewed(&earlier.guide, &mut self.fetcher, &mut self.encoder)
+    }
+
     fn find_delta(&mut self, id: &ChunkId, chunk: &[u8]) -> Result<Option<FoundDelta>> {
-        match self.try_in_step(chunk)? {
-            Some(found) => Ok(Some(found)),
-            None => self.try_by_likeness(id, chunk),
+        if self.streak.is_worth_a_try_in_step()
+            && let Some(found) = self.try_in_step(chunk)?
+        {
+            return Ok(Some(found));
         }
+        self.try_by_likeness(id, chunk)
     }
 
     /// Tries the guide, and the trail where that is not enough.
@@ -296,6 +313,9 @@ impl<'a> DeltaWriter<'a> {
         let mut copies = Vec::new();
         let mut candidates = Vec::new();
         for copy in old.copies.iter().filter(|copy| copy.can_be_base()).take(MOST_CANDIDATES) {
+            if !self.streak.is_worth_reading_again() && self.fetcher.has_let_go_of(copy) {
+                continue;
+            }
             if let Some(data) = self.fetcher.get(copy)? {
                 copies.push(copy);
                 candidates.push(Candidate { id: copy.entry().id, data });

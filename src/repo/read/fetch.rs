@@ -282,13 +282,7 @@ impl Repository {
 
     /// Applies a delta, and appends the chunk to `out`. Returns false if it is not the chunk with this
     /// `id`. A right result vouches for the bases, so they need checking only to find who is at fault.
-    pub(super) fn rebuild(
-        &self,
-        id: &ChunkId,
-        delta: &[u8],
-        bases: &[&[u8]],
-        out: &mut Vec<u8>,
-    ) -> bool {
+    pub fn rebuild(&self, id: &ChunkId, delta: &[u8], bases: &[&[u8]], out: &mut Vec<u8>) -> bool {
         let start = out.len();
         let applied = Delta::parse(delta).and_then(|delta| delta.apply(bases, out));
         let is_right = applied.is_ok() && self.keys.chunk_id(ChunkKind::Data, &out[start..]) == *id;

@@ -10,7 +10,8 @@ use crate::error::Result;
 use crate::repo::cache::BaseCache;
 use crate::repo::read::fetch::LARGEST_REMOTE_REQUEST;
 use crate::repo::{
-    Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange, OpenFrame, PackId, Repository,
+    Decoded, FRAME_BYTES, Frame, FrameDecoder, FrameKey, FrameRange, OpenFrame, PackId, PackKind,
+    Repository,
 };
 use crate::runtime::parallel::{BufferPool, lock};
 use crate::sys::page_cache::PathFootprint;
@@ -171,7 +172,10 @@ impl FrameLoader {
         let mut outcomes = Vec::new();
         self.repository.fetch_each(range, &mut |frame, stored| {
             outcomes.push(stored.and_then(|stored| {
-                if let Some(cache) = &self.on_disk {
+                // The next run needs the same bases, but other deltas.
+                if let Some(cache) = &self.on_disk
+                    && frame.pack.kind == PackKind::Data
+                {
                     cache.keep(frame.key(), stored);
                 }
                 self.decode(frame, stored, decoder, Repository::open_frame)

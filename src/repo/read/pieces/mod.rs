@@ -130,6 +130,10 @@ impl<'a> PieceReader<'a> {
         self.frames.contains(&key) || self.unforeseen.contains(&key)
     }
 
+    pub fn expects(&self, copy: &ChunkLocation) -> bool {
+        self.itinerary.next_due(copy).is_some()
+    }
+
     pub fn has_read(&self, frame: &Frame) -> bool {
         self.numbers_read.contains(&frame.number())
     }
