@@ -1,13 +1,14 @@
 //! Chooses the one copy of each chunk that counts as used. Prune drops all others.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use foldhash::{HashMap, HashSet};
 
 use crate::error::{Error, Result, damaged};
 use crate::repo::{
-    ChunkId, ChunkKind, ChunkLocation, CopyKey, FrameDecoder, FrameKey, FrameRange, PackId, Recipe,
-    Repository, lost_base, missing_base, missing_chunk, wrong_length,
+    ChunkId, ChunkKind, ChunkLocation, CopyKey, FrameDecoder, FrameKey, FrameRange, Pack, PackId,
+    PackKind, Recipe, Repository, lost_base, missing_base, missing_chunk, wrong_length,
 };
 
 /// How sure to be that the chosen copy is good.
@@ -31,7 +32,10 @@ pub(super) struct KeeperChooser<'a> {
     ranks: HashMap<PackId, u64>,
     /// The frames that are known to be good, or to be damaged.
     known_frames: HashMap<FrameKey, Result<()>>,
-    /// The deltas that failed to give their chunks when their frames were read.
+    /// The same for the tables of packs.
+    known_tables: HashMap<PackId, Result<()>>,
+    /// The frames whose deltas have been applied, and the deltas that did not give their chunks.
+    tried_frames: HashSet<FrameKey>,
     failing_deltas: HashMap<CopyKey, Error>,
 }
 
@@ -61,6 +65,8 @@ impl<'a> KeeperChooser<'a> {
             frames_with_duplicates,
             ranks,
             known_frames: HashMap::default(),
+            known_tables: HashMap::default(),
+            tried_frames: HashSet::default(),
             failing_deltas: HashMap::default(),
         })
     }
@@ -78,7 +84,7 @@ impl<'a> KeeperChooser<'a> {
     pub fn choose_data(&mut self, id: &ChunkId, len: u64) -> Result<Recipe> {
         let is_data = |copy: &ChunkLocation| copy.kind() == ChunkKind::Data;
         let fits = |copy: &ChunkLocation| is_data(copy) && u64::from(copy.entry().len) == len;
-        let chosen = self.choose_among(id, fits, false);
+        let chosen = self.choose_among(id, fits);
         if chosen.is_err()
             && self.repository.locate_where(id, fits)?.is_none()
             && self.repository.locate_where(id, is_data)?.is_some()
@@ -91,18 +97,17 @@ impl<'a> KeeperChooser<'a> {
     /// The copy of a tree chunk that counts.
     pub fn choose_tree(&mut self, id: &ChunkId) -> Result<ChunkLocation> {
         let is_tree = |copy: &ChunkLocation| copy.kind() == ChunkKind::Tree;
-        Ok(self.choose_among(id, is_tree, false)?.copy)
+        Ok(self.choose_among(id, is_tree)?.copy)
     }
 
     fn choose_among(
         &mut self,
         id: &ChunkId,
         is_eligible: impl Fn(&ChunkLocation) -> bool,
-        must_read: bool,
     ) -> Result<Recipe> {
         let mut copies = self.copies_by_preference(id)?;
         copies.retain(is_eligible);
-        let must_read = must_read || copies.len() > 1 && self.scrutiny == Scrutiny::ReadDuplicates;
+        let must_read = copies.len() > 1 && self.scrutiny == Scrutiny::ReadDuplicates;
         let mut last_damage = None;
         for copy in copies {
             match self.try_copy(copy, must_read) {
@@ -162,23 +167,53 @@ impl<'a> KeeperChooser<'a> {
 
     /// A base is a whole copy, which has no bases in turn. Two hosts may each have stored one of
     /// two chunks as a delta of the other, so no other copy will do.
+    ///
+    /// With `must_read`, applying the delta checks the base's bytes, which leaves only its table.
     fn choose_base(&mut self, id: &ChunkId, must_read: bool) -> Result<ChunkLocation> {
         if self.repository.locate_base(id)?.is_none() {
             return Err(missing_base(self.repository, id)?);
         }
-        Ok(self.choose_among(id, ChunkLocation::can_be_base, must_read)?.copy)
+        let base = self.choose_among(id, ChunkLocation::can_be_base)?.copy;
+        if must_read {
+            self.read_table(&base.frame.pack)?;
+        }
+        Ok(base)
+    }
+
+    fn read_table(&mut self, pack: &Pack) -> Result<()> {
+        let read = || self.repository.read_header(pack.id, pack.size).map(drop);
+        self.known_tables.entry(pack.id).or_insert_with(read).clone()
     }
 
     /// Reads a frame and its pack's table, since another host needs both. Deltas are applied.
     fn read_frame(&mut self, copy: &ChunkLocation) -> Result<()> {
         let repository = self.repository;
         let frame = &copy.frame;
-        repository.read_header(frame.pack.id, frame.pack.size)?;
+        self.read_table(&frame.pack)?;
         if copy.is_delta() {
-            self.failing_deltas.extend(repository.failing_deltas(frame.key())?);
-            return Ok(());
+            return self.try_deltas(frame.key());
         }
         let mut stored = repository.fetch(&FrameRange::of(frame.clone()))?;
         repository.open_frame(frame, &mut stored, &mut FrameDecoder::new()?)?.verify_all()
+    }
+
+    /// Applies the deltas of a frame. Those of the packs that rank alike are likely to be chosen too,
+    /// and share their bases with them, so they are applied in the same sweep.
+    fn try_deltas(&mut self, frame: FrameKey) -> Result<()> {
+        if self.tried_frames.contains(&frame) {
+            return Ok(());
+        }
+        let rank = self.ranks.get(&frame.pack);
+        let mut packs = self.repository.packs()?;
+        packs.retain(|pack| pack.kind == PackKind::Delta && self.ranks.get(&pack.id) == rank);
+        let packs: HashSet<PackId> = packs.iter().map(|pack| pack.id).collect();
+        let mut frames = BTreeSet::from([frame]);
+        frames.extend(self.frames_with_duplicates.iter().filter(|key| packs.contains(&key.pack)));
+        let frames = Vec::from_iter(frames);
+        self.repository.try_deltas(&frames, |delta, fault| {
+            self.failing_deltas.insert(delta, fault.into());
+        })?;
+        self.tried_frames.extend(frames);
+        Ok(())
     }
 }

@@ -73,3 +73,31 @@ fn a_scratch_file_that_cannot_be_had_costs_only_time() {
     world.sh(&format!("{with_limit} check --read-data"));
     assert_eq!(world.files("cache").iter().filter(|file| len(file) > 4 << 20).count(), 0);
 }
+
+#[test]
+fn check_and_prune_read_the_bases_of_very_many_deltas_about_once() {
+    if !requires_program(sftp_server()) {
+        return;
+    }
+    let world = World::new();
+    world.ok("init --no-encryption --min-size 512 --max-size 1024");
+    let mut data = noise(1, 24 * MIB);
+    for night in 0..4 {
+        for (block, new) in data.chunks_mut(400).zip(noise(2 + night, MIB)) {
+            block[0] = new;
+        }
+        world.write("src/image", &data);
+        world.ok("backup src");
+    }
+    let chunks = number(&world.json("stats")["chunks"]);
+    assert!(chunks > 130_000, "{chunks}");
+
+    let size = world.size_of("repo");
+    let checked = world.pack_bytes_read("check --read-data");
+    assert!(checked < size * 25 / 10, "{checked} of {size}");
+    // Nearly all of this repository is bases. They are read to rebase and to repack, and their heirs
+    // are read back as chunks and as bases.
+    let pruned = world.pack_bytes_read("forget --keep-last 2 --prune --max-unused 0");
+    assert!(pruned < size * 35 / 10, "{pruned} of {size}");
+    world.assert_restores("latest", &world.manifest("src"));
+}

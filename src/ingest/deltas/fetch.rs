@@ -131,10 +131,7 @@ impl<'a> BaseFetcher<'a> {
             let Some(data) = self.get(&base)? else { return Ok(None) };
             bases.push(data);
         }
-        let bases: Vec<&[u8]> = bases.iter().map(|data| &data[..]).collect();
-        let mut chunk = Vec::new();
-        let is_right = self.repository.rebuild(&copy.entry().id, &piece, &bases, &mut chunk);
-        Ok(is_right.then(|| chunk.into()))
+        Ok(self.repository.rebuilt(copy.entry(), &piece, &bases))
     }
 
     /// Whether the bytes that were got for a chunk match its id. If not, its pack becomes a suspect.

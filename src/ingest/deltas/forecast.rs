@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use crate::error::Result;
-use crate::repo::{PieceReader, TreeReader};
+use crate::repo::{CopyKey, PieceReader, TreeReader};
 use crate::runtime::memory;
 use crate::snapshot::{Content, Extent, Extents};
 
@@ -57,7 +57,7 @@ impl Forecast {
             match self.unread.next(trees) {
                 Ok(Some((start, Extent { id: Some(id), len }))) => {
                     for base in trees.repository.whole_chunks_behind(&id)? {
-                        reader.expect(&base, start + len);
+                        reader.expect(CopyKey::of(&base), start + len);
                     }
                     self.ends.push_back(start + len);
                 }

@@ -145,6 +145,13 @@ impl Repository {
         self.with_index(|index| index.frame(key))
     }
 
+    /// The chunks of a frame; none if its pack has vanished.
+    pub fn copies_in(&self, key: FrameKey) -> Result<Vec<ChunkLocation>> {
+        let Some(frame) = self.frame(key)? else { return Ok(Vec::new()) };
+        let positions = 0..frame.contents.chunks.len() as u32;
+        Ok(positions.map(|position| ChunkLocation { frame: frame.clone(), position }).collect())
+    }
+
     /// The packs whose tables have been read.
     pub fn packs(&self) -> Result<Vec<Arc<Pack>>> {
         self.with_index(|index| Ok(index.packs().cloned().collect()))

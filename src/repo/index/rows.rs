@@ -44,7 +44,7 @@ impl Pack {
 }
 
 /// Names a frame in a way that outlasts a rebuild of the index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct FrameKey {
     pub pack: PackId,
     pub ordinal: u32,

@@ -2,6 +2,7 @@
 //! damaged frames, and chunks that a running prune has moved to another pack.
 
 use foldhash::{HashMap, HashSet};
+use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Problem, Result};
 use crate::repo::{ChunkId, ChunkKind, ChunkLocation, FrameKey, Repository};
@@ -17,7 +18,7 @@ pub struct Recipe {
 }
 
 /// Where one copy of a chunk is. Its id would not tell, since even one frame may list an id twice.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CopyKey {
     pub frame: FrameKey,
     pub position: u32,
@@ -36,8 +37,6 @@ impl CopyKey {
 pub(super) struct CopyChooser<'a> {
     repository: &'a Repository,
     kind: ChunkKind,
-    /// If this is set, each output of a window wants the one copy that has its number here.
-    on_trial: Option<&'a [CopyKey]>,
     damaged_frames: HashMap<FrameKey, Error>,
     /// Single chunks that did not match their id.
     damaged_chunks: HashMap<CopyKey, Error>,
@@ -54,27 +53,11 @@ impl<'a> CopyChooser<'a> {
         Self {
             repository,
             kind,
-            on_trial: None,
             damaged_frames: HashMap::default(),
             damaged_chunks: HashMap::default(),
             moved_frames: HashSet::default(),
             searches: 0,
             may_have_missed_a_forget: true,
-        }
-    }
-
-    /// A chooser for trying out `copies` of data chunks, for which no others may stand in.
-    pub fn for_trial(repository: &'a Repository, copies: &'a [CopyKey]) -> Self {
-        Self { on_trial: Some(copies), ..Self::new(repository, ChunkKind::Data) }
-    }
-
-    /// The way to read a chunk for one `output` of a window.
-    pub fn choose_for(&self, output: u32, id: &ChunkId, len: u32) -> Result<Option<Recipe>> {
-        let Some(copies) = self.on_trial else { return self.choose(id, Some(len)) };
-        let wanted = copies[output as usize];
-        match self.repository.locate_where(id, |copy| CopyKey::of(copy) == wanted)? {
-            Some(copy) => self.recipe_for(copy),
-            None => Ok(None),
         }
     }
 
@@ -128,7 +111,7 @@ impl<'a> CopyChooser<'a> {
     pub fn frame_failed(&mut self, frame: FrameKey, error: Error) -> Result<()> {
         if error.is_store(StoreErrorKind::NotFound) {
             self.frame_moved(frame);
-        } else if error.is_damage() || error.is_unusable_file() && self.on_trial.is_none() {
+        } else if error.is_unusable_file() {
             self.damaged_frames.insert(frame, error);
         } else {
             return Err(error);
@@ -151,11 +134,6 @@ impl<'a> CopyChooser<'a> {
         self.damaged_chunks.insert(delta, self.repository.note_wrong_chunk(delta.frame.pack));
     }
 
-    /// The frames in which a single chunk has failed.
-    pub fn frames_with_wrong_chunks(&self) -> impl Iterator<Item = FrameKey> {
-        self.damaged_chunks.keys().map(|copy| copy.frame)
-    }
-
     /// Starts the count of searches again, since the last ones have come to an end.
     pub fn reset_searches(&mut self) {
         self.searches = 0;
@@ -163,7 +141,7 @@ impl<'a> CopyChooser<'a> {
 
     /// Lists the packs again, in case a prune has moved chunks. Returns false if there is no point.
     pub fn search_again(&mut self) -> Result<bool> {
-        if self.searches == MOST_SEARCHES || self.on_trial.is_some() {
+        if self.searches == MOST_SEARCHES {
             return Ok(false);
         }
         self.searches += 1;

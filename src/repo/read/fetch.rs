@@ -10,8 +10,8 @@ use crate::error::{Error, Result, damaged};
 use crate::repo::format::pack::{LARGEST_PACK, LENGTH_LEN, open_frame};
 use crate::repo::read::reread::read_range;
 use crate::repo::{
-    ChunkId, ChunkKind, Decoded, Delta, Frame, FrameDecoder, PackHeader, PackId, PackKind,
-    Repository,
+    ChunkEntry, ChunkId, ChunkKind, Decoded, Delta, Frame, FrameDecoder, PackHeader, PackId,
+    PackKind, Repository,
 };
 use crate::store::{FileKind, Store, StoreErrorKind};
 
@@ -282,7 +282,13 @@ impl Repository {
 
     /// Applies a delta, and appends the chunk to `out`. Returns false if it is not the chunk with this
     /// `id`. A right result vouches for the bases, so they need checking only to find who is at fault.
-    pub fn rebuild(&self, id: &ChunkId, delta: &[u8], bases: &[&[u8]], out: &mut Vec<u8>) -> bool {
+    pub(super) fn rebuild(
+        &self,
+        id: &ChunkId,
+        delta: &[u8],
+        bases: &[&[u8]],
+        out: &mut Vec<u8>,
+    ) -> bool {
         let start = out.len();
         let applied = Delta::parse(delta).and_then(|delta| delta.apply(bases, out));
         let is_right = applied.is_ok() && self.keys.chunk_id(ChunkKind::Data, &out[start..]) == *id;
@@ -290,6 +296,13 @@ impl Repository {
             out.truncate(start);
         }
         is_right
+    }
+
+    /// The same, into a buffer of its own.
+    pub fn rebuilt(&self, chunk: ChunkEntry, delta: &[u8], bases: &[Bytes]) -> Option<Bytes> {
+        let bases: Vec<&[u8]> = bases.iter().map(|base| &base[..]).collect();
+        let mut data = Vec::with_capacity(chunk.len as usize);
+        self.rebuild(&chunk.id, delta, &bases, &mut data).then(|| data.into())
     }
 
     /// Makes a pack a suspect because it gave the wrong bytes for a chunk, and returns the error.

@@ -1,13 +1,14 @@
 //! Reads packs whole, finds out what in them is good, and updates the suspects.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 
 use foldhash::HashMap;
 
 use crate::error::{Error, Result};
 use crate::repo::{
-    FrameDecoder, FrameKey, PackHeader, PackId, PackKind, Repository, Reread, open_frame,
+    DeltaFault, FrameDecoder, FrameKey, PackHeader, PackId, PackKind, Repository, Reread,
+    open_frame,
 };
 use crate::runtime::Phase;
 use crate::runtime::parallel::{self, lock};
@@ -142,7 +143,13 @@ impl Repository {
             frames.extend((0..*frame_count).map(|ordinal| FrameKey { pack: *id, ordinal }));
             sizes.insert(*id, *size);
         }
-        for frame in self.frames_with_wrong_deltas(&frames)? {
+        let mut wrong_frames = BTreeSet::new();
+        self.try_deltas(&frames, |delta, fault| {
+            if matches!(fault, DeltaFault::Wrong(_)) {
+                wrong_frames.insert(delta.frame);
+            }
+        })?;
+        for frame in wrong_frames {
             let id = frame.pack;
             let pack = findings.damaged.entry(id).or_insert_with(|| DamagedPack {
                 id,

@@ -9,12 +9,11 @@
 //! - `tree_reader` reads tree chunks, whose ids are learnt only one from another.
 //! - `copies` tells all readers which copy of a chunk to read, and what to do when that fails.
 //! - `forgotten` tells a chunk that was pruned with its snapshot from one that is lost.
-//! - `deltas` lists stored deltas in the order of their bases, and tries them out.
+//! - `sweep` applies stored deltas in the order of their bases.
 //! - `fetch` gets tables and frames from the store, and notes the damage that it meets.
 //! - `inspect` and `reread` read whole files for `check` and `repair`.
 
 pub(super) mod copies;
-pub(super) mod deltas;
 pub(super) mod fetch;
 pub(super) mod forgotten;
 pub(super) mod inspect;
@@ -22,5 +21,6 @@ pub(super) mod pieces;
 pub(super) mod queue;
 pub(super) mod reread;
 mod shelf;
+pub(super) mod sweep;
 pub(super) mod tree_reader;
 pub(super) mod window;

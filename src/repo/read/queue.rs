@@ -12,8 +12,6 @@ use crate::runtime::memory;
 
 /// How many chunks are worth queueing. Each takes about 100 bytes, here and in the reader.
 const LONGEST_QUEUE: usize = memory::ITINERARY / 100;
-/// Little is read ahead at first, for a reader that soon stops. It doubles each time.
-const FIRST_BYTES_AHEAD: usize = 3 << 20;
 
 /// A queue of wanted chunks: push their ids well ahead, and pop their bytes.
 pub struct ChunkQueue<'a> {
@@ -24,7 +22,6 @@ pub struct ChunkQueue<'a> {
     copies: CopyChooser<'a>,
     reader: PieceReader<'a>,
     memory_limit: usize,
-    bytes_ahead: usize,
 }
 
 impl<'a> ChunkQueue<'a> {
@@ -37,7 +34,6 @@ impl<'a> ChunkQueue<'a> {
             copies: CopyChooser::new(repository, ChunkKind::Data),
             reader: PieceReader::new(repository, memory_limit),
             memory_limit,
-            bytes_ahead: FIRST_BYTES_AHEAD,
         }
     }
 
@@ -59,9 +55,9 @@ impl<'a> ChunkQueue<'a> {
     fn expect(&mut self, chunk: ChunkEntry, place: usize) -> Result<()> {
         let due = self.popped + place as u64;
         if let Some(Recipe { copy, bases }) = self.copies.choose(&chunk.id, Some(chunk.len))? {
-            self.reader.expect_verified(&copy, due);
+            self.reader.expect_verified(CopyKey::of(&copy), due);
             for base in &bases {
-                self.reader.expect(base, due);
+                self.reader.expect(CopyKey::of(base), due);
             }
         }
         Ok(())
@@ -82,11 +78,6 @@ impl<'a> ChunkQueue<'a> {
     pub fn skip(&mut self) {
         self.chunks.pop_front();
         self.popped += 1;
-    }
-
-    /// Any good whole copy of a chunk. The bases of the chunk that was popped last cost no reading.
-    pub fn read_base(&mut self, id: &ChunkId) -> Result<Option<Bytes>> {
-        self.reader.read_base(id)
     }
 
     fn read(&mut self, chunk: ChunkEntry) -> Result<Bytes> {
@@ -129,25 +120,17 @@ impl<'a> ChunkQueue<'a> {
             let Some(data) = self.unverified(base)? else { return Ok(None) };
             base_data.push(data);
         }
-        let base_data: Vec<&[u8]> = base_data.iter().map(|data| &data[..]).collect();
-        let ChunkEntry { id, len } = copy.entry();
-        let mut chunk = Vec::with_capacity(len as usize);
-        if self.repository.rebuild(&id, &piece, &base_data, &mut chunk) {
-            return Ok(Some(chunk.into()));
+        if let Some(chunk) = self.repository.rebuilt(copy.entry(), &piece, &base_data) {
+            return Ok(Some(chunk));
         }
-        if bases.iter().zip(base_data).all(|(base, data)| self.is_genuine(base, data)) {
+        if bases.iter().zip(&base_data).all(|(base, data)| self.is_genuine(base, data)) {
             self.copies.delta_failed(CopyKey::of(copy));
         }
         Ok(None)
     }
 
     fn unverified(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
-        if !self.reader.has(copy) {
-            let ahead = self.reader.frames_ahead(copy, self.bytes_ahead)?;
-            self.bytes_ahead = self.bytes_ahead.saturating_mul(2);
-            self.reader.load(&copy.frame, ahead)?;
-        }
-        match self.reader.unverified(copy) {
+        match self.reader.next_unverified(copy) {
             Ok(piece) => Ok(Some(piece)),
             Err(error) => self.copies.frame_failed(copy.frame.key(), error).map(|()| None),
         }

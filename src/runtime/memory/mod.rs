@@ -67,15 +67,22 @@ pub const DUMP_QUEUE: usize = 80 * MIB;
 pub const MOUNT_QUEUE: usize = 40 * MIB;
 /// It is low since the target's pipeline needs memory too.
 pub const COPY_QUEUE: usize = 26 * MIB;
-pub const REBASE_QUEUE: usize = 48 * MIB;
 pub const REPAIR_QUEUE: usize = 32 * MIB;
 /// Enough to read one chunk of a file that marks its folder as excluded.
 pub const MARKER_QUEUE: usize = MIB;
 
+// A sweep of deltas.
+
+/// Where its deltas and the bases that wait are: about 300,000 of those bases, or 4 GB.
+pub const SWEEP_LISTS: usize = 32 * MIB;
+/// The deltas that have been sorted, and have not yet gone to the scratch file.
+pub const UNSHELVED_DELTAS: usize = 16 * MIB;
+pub const SWEEP_PIECES: usize = 32 * MIB;
+/// The chunks that are made from their deltas at once, with their bases.
+pub const SWEEP_BATCH: usize = 4 * MIB;
+
 // Upkeep.
 
-/// The list of deltas that are sorted together: those of about 16 GB of changed chunks.
-pub const SORTED_DELTAS: usize = 48 * MIB;
 /// The whole chunks that take the place of forgotten bases.
 pub const HEIRS: usize = 16 * MIB;
 /// The compressed lists of affected paths. Beyond it they move to a temporary file.

@@ -17,7 +17,7 @@ fn sums() -> Vec<(&'static str, usize)> {
     let window = WINDOW_PLAN + WINDOW_SHELF;
     let two_walks = 2 * SHARED_TREE_FRAMES;
     let stream = MOUNT_QUEUE + lists + UPCOMING_FILES;
-    let rebase = SORTED_DELTAS + lists + REBASE_QUEUE + HEIRS;
+    let sweep = SWEEP_LISTS + UNSHELVED_DELTAS + SWEEP_PIECES + UNFORESEEN_PIECES + SWEEP_BATCH;
     vec![
         ("backup", walk + sources + ingest),
         ("copy", 2 * index + two_walks + UPCOMING_FILES + lists + COPY_QUEUE + ingest),
@@ -26,9 +26,9 @@ fn sums() -> Vec<(&'static str, usize)> {
         ("restore", walk + RESTORE_BATCH + window + threads * VERIFY_LIST_FRAMES),
         ("dump", walk + UPCOMING_FILES + lists + DUMP_QUEUE),
         ("mount", walk + MOUNT_CHUNKS + streams_of_a_mount * stream + window),
-        ("check", walk + SORTED_DELTAS + window + AFFECTED_PATHS),
-        ("prune", walk + rebase + packs),
-        ("repair", walk + SORTED_DELTAS + window + REPAIR_QUEUE + AFFECTED_PATHS + packs),
+        ("check", walk + sweep + AFFECTED_PATHS),
+        ("prune", walk + sweep + HEIRS + packs),
+        ("repair", walk + sweep + REPAIR_QUEUE + AFFECTED_PATHS + packs),
         ("rewrite", walk + lists + MARKER_QUEUE + packs),
     ]
 }

@@ -57,7 +57,7 @@ fn estimate_once(
     {
         return Ok(summary);
     }
-    let mut summary = summarize(repository, &plan)?;
+    let mut summary = summarize(repository, &plan, options)?;
     if options.drops_all_forgotten_content() {
         summary.forgotten_in_damaged_folder =
             set_aside::find_forgotten_content(repository, |copy| is_needed(&plan.marks, copy))?;
@@ -88,7 +88,7 @@ fn parity_of_new_packs(plan: &Plan, parity: Parity) -> u64 {
 }
 
 /// What a plan would do, by the sizes in the index.
-fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
+fn summarize(repository: &Repository, plan: &Plan, options: PruneOptions) -> Result<PruneSummary> {
     let leftovers = leftovers::find(&plan.inventory);
     let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
     let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
@@ -99,7 +99,7 @@ fn summarize(repository: &Repository, plan: &Plan) -> Result<PruneSummary> {
     if plan.rebasing.is_due {
         packs_repacked += plan.kept_packs_with_forgotten_bases();
         freed += plan.rebasing.bytes_freed;
-        written = plan.rebasing.bytes_written;
+        written = plan.bytes_to_rebase(repository, options.write)?;
         forgotten_base_bytes = 0;
     }
     if let Some(parity) = repository.config().parity {

@@ -1,6 +1,8 @@
 //! Finds the *forgotten bases*: chunks that no snapshot names any more, and that are kept only
 //! because deltas are based on them.
 
+use std::collections::BTreeSet;
+
 use foldhash::HashMap;
 
 use crate::error::Result;
@@ -11,6 +13,8 @@ use crate::usage::{ChunkSet, Marks, is_needed};
 #[derive(Default)]
 pub(super) struct ForgottenTotals {
     seen_bases: HashMap<PackId, ChunkSet>,
+    /// The frames that hold the last forgotten base of a delta.
+    pub base_frames: BTreeSet<FrameKey>,
     /// An estimate of what the bases take in their packs. It is 0 only if there are none.
     pub bases_stored: u64,
     /// The same for the deltas.
@@ -23,6 +27,7 @@ impl ForgottenTotals {
     pub fn add(&mut self, delta: &ChunkLocation, forgotten_bases: &[ChunkLocation]) {
         self.deltas_stored += delta.stored_share();
         self.chunk_bytes += u64::from(delta.entry().len);
+        self.base_frames.extend(forgotten_bases.last().map(|base| base.frame.key()));
         for base in forgotten_bases {
             if self.seen_bases.entry(base.frame.pack.id).or_default().insert(base) {
                 self.bases_stored += base.stored_share();

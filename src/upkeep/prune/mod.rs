@@ -15,7 +15,6 @@ mod trial;
 use std::sync::Arc;
 
 pub use estimate::estimate_prune;
-use forgotten_bases::ForgottenBases;
 use plan::{Plan, PlanOptions, SmallPacks};
 pub(super) use rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
 
@@ -180,12 +179,11 @@ impl<'a> Prune<'a> {
         repository.context.reporter.phase(Phase::Rebasing);
         self.rebase_count += 1;
         let packs_before = repository.list_packs()?;
-        let forgotten =
-            ForgottenBases { repository, marks: &plan.marks, delta_frames: &plan.delta_frames };
-        match rebase::rebase(&forgotten, self.options.write) {
+        match rebase::rebase(&plan.forgotten_bases(repository), self.options.write) {
             Ok(damage) => self.summary.damage.extend(damage),
             Err(error) if error.is_store(StoreErrorKind::Full) => {
-                self.summary.room_needed_to_rebase = Some(plan.rebasing.bytes_written)
+                let room = plan.bytes_to_rebase(repository, self.options.write)?;
+                self.summary.room_needed_to_rebase = Some(room);
             }
             Err(error) => return Err(error),
         }

@@ -15,8 +15,8 @@ use crate::error::Result;
 use crate::parse::Amount;
 use crate::repo::{
     FrameKey, Inventory, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
+    WriteOptions,
 };
-use crate::runtime::Phase;
 use crate::snapshot::SnapshotFile;
 use crate::usage::Marks;
 
@@ -49,7 +49,8 @@ pub(super) struct Rebasing {
     /// The length of the chunks that would be stored again.
     pub chunk_bytes: u64,
     pub bytes_freed: u64,
-    pub bytes_written: u64,
+    /// `None` if that has not been tried, since the answer could not matter.
+    bytes_written: Option<u64>,
     /// Whether to rebase first, and then plan again.
     pub is_due: bool,
 }
@@ -64,24 +65,25 @@ impl Rebasing {
         }
         rebasing.chunk_bytes = tally.chunk_bytes;
         rebasing.bytes_freed = tally.stored();
+        if options.drops_all_forgotten_content() {
+            return Ok(Self { is_due: true, ..rebasing });
+        }
         let repository = forgotten.repository;
-        let must_rebase = options.drops_all_forgotten_content();
         if let Some(trial) = RebaseTrial::last(repository)
             && trial.still_rejects(&tally, allowed)
-            && !must_rebase
         {
-            rebasing.bytes_written = tally.stored().saturating_sub(trial.gain());
+            rebasing.bytes_written = Some(tally.stored().saturating_sub(trial.gain()));
             return Ok(rebasing);
         }
-        repository.context.reporter.phase(Phase::Rebasing);
-        rebasing.bytes_written = estimate_written(forgotten, options.write, &tally)?;
-        RebaseTrial::new(&tally, rebasing.bytes_written).remember(repository);
-        rebasing.is_due = rebasing.gain() > allowed || must_rebase;
+        let bytes_written = estimate_written(forgotten, options.write, &tally)?;
+        RebaseTrial::new(&tally, bytes_written).remember(repository);
+        rebasing.bytes_written = Some(bytes_written);
+        rebasing.is_due = rebasing.gain() > allowed;
         Ok(rebasing)
     }
 
     fn gain(&self) -> u64 {
-        self.bytes_freed.saturating_sub(self.bytes_written)
+        self.bytes_written.map_or(0, |written| self.bytes_freed.saturating_sub(written))
     }
 }
 
@@ -152,6 +154,19 @@ impl Plan {
         plan.repack.sort_by_key(|pack| (used_bytes(&plan.marks, pack), pack.id));
         plan.unused_kept = plan.unused_in(&kept);
         Ok(plan)
+    }
+
+    pub fn forgotten_bases<'a>(&'a self, repository: &'a Repository) -> ForgottenBases<'a> {
+        ForgottenBases { repository, marks: &self.marks, delta_frames: &self.delta_frames }
+    }
+
+    /// An estimate of what rebasing would write.
+    pub fn bytes_to_rebase(&self, repository: &Repository, options: WriteOptions) -> Result<u64> {
+        if let Some(bytes) = self.rebasing.bytes_written {
+            return Ok(bytes);
+        }
+        let forgotten = self.forgotten_bases(repository);
+        estimate_written(&forgotten, options, &forgotten.tally()?)
     }
 
     /// Whether all packs stay as they are.

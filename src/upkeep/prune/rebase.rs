@@ -4,15 +4,16 @@
 //! become deltas of the heir. This only adds copies; the next plan drops the old ones.
 
 use foldhash::HashSet;
+use serde::{Deserialize, Serialize};
 
 use super::forgotten_bases::{ForgottenBases, ForgottenTotals};
 use super::heirs::Heirs;
-use crate::error::{Error, Result, damaged};
+use crate::error::{Error, Result};
 use crate::repo::{
-    Candidate, ChunkId, ChunkKind, ChunkLocation, ChunkQueue, DeltaEncoder, FrameKey, ListedDelta,
-    NewDelta, PackId, PackKind, WriteOptions, Writer,
+    Candidate, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, DeltaFault, DeltaVisitor, FrameKey,
+    NewDelta, PackId, PackKind, Rebuilt, SweptDelta, WriteOptions, Writer,
 };
-use crate::runtime::memory;
+use crate::runtime::Phase;
 
 /// About how many bytes of chunks are rebased on trial, to see what that gives.
 const SAMPLE_BYTES: u64 = 64 << 20;
@@ -20,12 +21,19 @@ const SAMPLE_BYTES: u64 = 64 << 20;
 struct Rebase<'r, 'a> {
     writer: &'r mut Writer<'a>,
     forgotten: &'r ForgottenBases<'r>,
-    frames: &'r [FrameKey],
+    /// On trial, only the dependants of the bases in these frames are rebased.
+    sample: Option<&'r HashSet<FrameKey>>,
     heirs: Heirs,
-    /// The chunks that are to be stored again.
-    queue: ChunkQueue<'a>,
     encoder: DeltaEncoder,
     outcome: RebaseOutcome,
+}
+
+/// What is noted of a delta with forgotten bases.
+#[derive(Serialize, Deserialize)]
+struct Dependant {
+    forgotten_bases: Vec<ChunkId>,
+    /// One that is not kept belongs to a chunk that is whole already.
+    is_kept: bool,
 }
 
 #[derive(Default)]
@@ -43,7 +51,7 @@ pub(super) fn rebase(
     options: WriteOptions,
 ) -> Result<Option<Error>> {
     let (outcome, _) =
-        forgotten.repository.write(options, |writer| rebase_some(writer, forgotten, 1))?;
+        forgotten.repository.write(options, |writer| rebase_some(writer, forgotten, None))?;
     Ok(outcome.first_damage)
 }
 
@@ -55,10 +63,13 @@ pub(super) fn estimate_written(
     options: WriteOptions,
     all: &ForgottenTotals,
 ) -> Result<u64> {
-    let one_in = u32::try_from(all.chunk_bytes.div_ceil(SAMPLE_BYTES)).unwrap_or(u32::MAX);
+    forgotten.repository.context.reporter.phase(Phase::Rebasing);
+    let one_in = all.chunk_bytes.div_ceil(SAMPLE_BYTES).max(1) as usize;
+    let sample = all.base_frames.iter().copied().step_by(one_in).collect();
     let trial = WriteOptions { dry_run: true, verify: false, ..options };
-    let (outcome, written) =
-        forgotten.repository.write(trial, |writer| rebase_some(writer, forgotten, one_in))?;
+    let (outcome, written) = forgotten
+        .repository
+        .write(trial, |writer| rebase_some(writer, forgotten, Some(&sample)))?;
     let scaled = u128::from(written.stored_bytes) * u128::from(all.stored());
     let estimate = scaled.checked_div(outcome.replaced.stored().into());
     Ok(estimate.map_or(all.stored(), |bytes| bytes as u64))
@@ -81,106 +92,80 @@ fn frames_to_search(forgotten: &ForgottenBases<'_>) -> Result<Vec<FrameKey>> {
     Ok(frames)
 }
 
-/// Rebases the dependants of one in `one_in` of the frames of bases.
 fn rebase_some(
     writer: &mut Writer<'_>,
     forgotten: &ForgottenBases<'_>,
-    one_in: u32,
+    sample: Option<&HashSet<FrameKey>>,
 ) -> Result<RebaseOutcome> {
-    let repository = writer.repository();
-    let frames = &frames_to_search(forgotten)?;
     let mut rebase = Rebase {
         encoder: DeltaEncoder::new(writer.options().verify),
         writer,
         forgotten,
-        frames,
+        sample,
         heirs: Heirs::new(),
-        queue: ChunkQueue::new(repository, memory::REBASE_QUEUE),
         outcome: RebaseOutcome::default(),
     };
-    let is_wanted = |delta: &ChunkLocation| {
-        let is_in_use = forgotten.is_kept(delta) || forgotten.is_named_whole(&delta.entry().id)?;
-        Ok(is_in_use && !forgotten.of(delta)?.is_empty())
-    };
-    repository.list_deltas(frames, is_wanted, |list| {
-        let by_base_frame = list.chunk_by(|one, next| one.base_frame == next.base_frame);
-        let chosen: Vec<&ListedDelta> =
-            by_base_frame.step_by(one_in.max(1) as usize).flatten().collect();
-        rebase.rebase_list(&chosen)
-    })?;
+    forgotten.repository.sweep_deltas(&frames_to_search(forgotten)?, &mut rebase)?;
     Ok(rebase.outcome)
 }
 
+impl DeltaVisitor for Rebase<'_, '_> {
+    type Note = Dependant;
+
+    fn choose(&mut self, delta: &ChunkLocation) -> Result<Option<Dependant>> {
+        let is_kept = self.forgotten.is_kept(delta);
+        if !is_kept && !self.forgotten.is_named_whole(&delta.entry().id)? {
+            return Ok(None);
+        }
+        let bases = self.forgotten.of(delta)?;
+        let Some(last) = bases.last() else { return Ok(None) };
+        if self.sample.is_some_and(|sample| !sample.contains(&last.frame.key())) {
+            return Ok(None);
+        }
+        if is_kept {
+            self.outcome.replaced.add(delta, &bases);
+        }
+        self.forgotten.repository.context.reporter.expect(delta.entry().len.into());
+        let forgotten_bases = bases.iter().map(|base| base.entry().id).collect();
+        Ok(Some(Dependant { forgotten_bases, is_kept }))
+    }
+
+    /// Stores the chunk as a delta without forgotten bases or, failing that, as their heir.
+    fn take(&mut self, old: SweptDelta<Dependant>, rebuilt: Rebuilt) -> Result<()> {
+        self.writer.check()?;
+        self.forgotten.repository.context.reporter.advance(old.chunk.len.into());
+        if old.note.is_kept {
+            if let Some(delta) = self.new_delta(&old, &rebuilt)? {
+                return self.writer.add_delta(old.chunk, &delta.bytes, &delta.bases);
+            }
+            self.writer.add_copy(ChunkKind::Data, old.chunk.id, &rebuilt.chunk)?;
+        }
+        let heir = Candidate { id: old.chunk.id, data: rebuilt.chunk };
+        for base in old.note.forgotten_bases {
+            self.heirs.add(base, &heir);
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, old: SweptDelta<Dependant>, fault: DeltaFault) {
+        if old.note.is_kept {
+            self.outcome.first_damage.get_or_insert(fault.into());
+        }
+    }
+}
+
 impl Rebase<'_, '_> {
-    fn rebase_list(&mut self, list: &[&ListedDelta]) -> Result<()> {
-        let repository = self.writer.repository();
-        let reporter = &repository.context.reporter;
-        reporter.expect(list.iter().map(|delta| u64::from(delta.chunk.len)).sum());
-        let mut unqueued = list.iter();
-        for delta in list {
-            while !self.queue.is_full()
-                && let Some(ListedDelta { chunk, .. }) = unqueued.next()
-            {
-                self.queue.push(chunk.id, chunk.len.into())?;
-            }
-            match self.queue.pop() {
-                Ok(data) => {
-                    let old = self.old_copy(delta)?;
-                    self.store_again(&old, Candidate { id: delta.chunk.id, data })?;
-                }
-                Err(error) if error.is_damage() => {
-                    self.outcome.first_damage.get_or_insert(error);
-                }
-                Err(error) => return Err(error),
-            }
-            self.writer.check()?;
-            reporter.advance(delta.chunk.len.into());
-        }
-        Ok(())
-    }
-
-    fn old_copy(&self, delta: &ListedDelta) -> Result<ChunkLocation> {
-        let frame = self.frames[delta.frame as usize];
-        let copies = self.writer.repository().locate_all(&delta.chunk.id)?;
-        let is_listed =
-            |copy: &ChunkLocation| copy.frame.key() == frame && copy.position == delta.position;
-        match copies.into_iter().find(is_listed) {
-            Some(copy) => Ok(copy),
-            None => damaged(format!("pack {} has vanished", frame.pack)),
-        }
-    }
-
-    /// Stores a chunk as a delta without forgotten bases or, failing that, as their heir.
-    fn store_again(&mut self, old: &ChunkLocation, chunk: Candidate) -> Result<()> {
-        let forgotten_bases = self.forgotten.of(old)?;
-        let forgotten: HashSet<ChunkId> =
-            forgotten_bases.iter().map(|base| base.entry().id).collect();
-        // A delta that is not kept belongs to a chunk that is whole already.
-        if self.forgotten.is_kept(old) {
-            self.outcome.replaced.add(old, &forgotten_bases);
-            if let Some(delta) = self.new_delta(old, &chunk.data, &forgotten)? {
-                return self.writer.add_delta(old.entry(), &delta.bytes, &delta.bases);
-            }
-            self.writer.add_copy(ChunkKind::Data, chunk.id, &chunk.data)?;
-        }
-        for base in forgotten {
-            self.heirs.add(base, &chunk);
-        }
-        Ok(())
-    }
-
-    /// The delta of a chunk with heirs in the place of its `forgotten` bases, if each has one, and
+    /// The delta of a chunk with heirs in the place of its forgotten bases, if each has one, and
     /// if it is not much worse than the `old` one.
     fn new_delta(
         &mut self,
-        old: &ChunkLocation,
-        chunk: &[u8],
-        forgotten: &HashSet<ChunkId>,
+        old: &SweptDelta<Dependant>,
+        Rebuilt { chunk, bases }: &Rebuilt,
     ) -> Result<Option<NewDelta>> {
         let mut candidates: Vec<Candidate> = Vec::new();
-        for &id in old.bases() {
-            if !forgotten.contains(&id) {
-                candidates.extend(self.queue.read_base(&id)?.map(|data| Candidate { id, data }));
+        for (&id, data) in old.bases.iter().zip(bases) {
+            if !old.note.forgotten_bases.contains(&id) {
+                candidates.push(Candidate { id, data: data.clone() });
                 continue;
             }
             let Some(heirs) = self.heirs.of(&id) else { return Ok(None) };
@@ -191,7 +176,7 @@ impl Rebase<'_, '_> {
             }
         }
         // A much larger delta means that the heirs lack a part which other chunks will need too.
-        let largest = old.piece_len() as usize + chunk.len() / 4;
+        let largest = old.bytes.len() + chunk.len() / 4;
         Ok(self.encoder.encode(chunk, &candidates, 0)?.filter(|delta| delta.bytes.len() <= largest))
     }
 }

@@ -1,7 +1,7 @@
 //! Finds out which chunk a piece from a damaged pack gives.
 
 use super::salvage::FoundPiece;
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::repo::{ChunkEntry, ChunkId, ChunkKind, Delta, PackKind, PieceReader, Repository};
 
 /// What has become known of a piece.
@@ -56,7 +56,7 @@ fn identify_delta(
 
     let mut base_data = Vec::new();
     for id in &bases {
-        match (reader.read_base(id)?, found.listed) {
+        match (unless_damaged(reader.read_base(id))?, found.listed) {
             (Some(data), _) => base_data.push(data),
             (None, Some((chunk, _))) => return Ok(Identity::Known { chunk, bases }),
             (None, None) => return Ok(Identity::Unknown),
@@ -78,7 +78,7 @@ fn base_with_prefix(
     prefix: u64,
 ) -> Result<Option<ChunkId>> {
     for id in repository.bases_with_prefix(prefix)? {
-        if reader.read_base(&id)?.is_some() {
+        if unless_damaged(reader.read_base(&id))?.is_some() {
             return Ok(Some(id));
         }
     }

@@ -18,13 +18,16 @@ use foldhash::HashSet;
 use self::itinerary::{Itinerary, KeptPiece, Visit};
 use self::loader::{Arrival, FrameLoader, LoadedFrame, Order, weight_of};
 use self::under_way::UnderWay;
+use super::copies::{CopyKey, missing_base};
 use super::shelf::{Shelf, Shelved};
 use crate::common::WeightedCache;
-use crate::error::{Result, unless_damaged};
+use crate::error::Result;
 use crate::repo::{ChunkId, ChunkLocation, Frame, FrameKey, Repository};
 use crate::runtime::memory;
 use crate::runtime::parallel::{self, worker_stopped};
 
+/// Little is read ahead at first, for a caller that soon stops. It doubles each time.
+const FIRST_BYTES_AHEAD: usize = 3 << 20;
 const MOST_FRAMES_AHEAD: usize = 64;
 /// Frames count as read in their stored order if no more than this many are left out.
 const MOST_FRAMES_SKIPPED: u32 = 3;
@@ -63,6 +66,8 @@ pub struct PieceReader<'a> {
     frames: WeightedCache<FrameKey, CachedFrame>,
     /// The most bytes of frames to have under way.
     most_ahead: usize,
+    /// How much [`next_unverified`](Self::next_unverified) reads ahead by now.
+    bytes_ahead: usize,
     shelf: Shelf<'a>,
     /// All pieces of the frames that had to be read again, since nobody knows which come next.
     unforeseen: WeightedCache<FrameKey, Vec<Shelved>>,
@@ -84,6 +89,7 @@ impl<'a> PieceReader<'a> {
             itinerary: Itinerary::default(),
             frames: WeightedCache::new(quarter),
             most_ahead: quarter,
+            bytes_ahead: FIRST_BYTES_AHEAD,
             shelf: Shelf::new(repository, 2 * quarter),
             unforeseen: WeightedCache::new(UNFORESEEN_BYTES),
             numbers_read: HashSet::default(),
@@ -99,15 +105,15 @@ impl<'a> PieceReader<'a> {
     }
 
     /// Says that a piece may be wanted at the time `due`, which is no sooner than that of any other.
-    pub fn expect(&mut self, copy: &ChunkLocation, due: u64) {
+    pub fn expect(&mut self, copy: CopyKey, due: u64) {
         let visit = Visit { due, position: copy.position, is_for_checking: false };
-        self.itinerary.add(copy.frame.key(), visit);
+        self.itinerary.add(copy.frame, visit);
     }
 
     /// The same for a piece that is going to be verified.
-    pub fn expect_verified(&mut self, copy: &ChunkLocation, due: u64) {
+    pub fn expect_verified(&mut self, copy: CopyKey, due: u64) {
         let visit = Visit { due, position: copy.position, is_for_checking: true };
-        self.itinerary.add(copy.frame.key(), visit);
+        self.itinerary.add(copy.frame, visit);
     }
 
     /// Says that the pieces which were due before `now` are no longer wanted.
@@ -280,6 +286,17 @@ impl<'a> PieceReader<'a> {
         }
     }
 
+    /// The same for a caller that is going to want all that it expects, so that reading ahead is
+    /// never in vain.
+    pub fn next_unverified(&mut self, copy: &ChunkLocation) -> Result<Bytes> {
+        if !self.has(copy) {
+            let ahead = self.frames_ahead(copy, self.bytes_ahead)?;
+            self.bytes_ahead = self.bytes_ahead.saturating_mul(2);
+            self.load(&copy.frame, ahead)?;
+        }
+        self.unverified(copy)
+    }
+
     /// Checks the bytes that [`unverified`](Self::unverified) gave against the pack's table.
     pub fn verify(&mut self, copy: &ChunkLocation, data: &[u8]) -> Result<()> {
         let key = copy.frame.key();
@@ -298,15 +315,16 @@ impl<'a> PieceReader<'a> {
         Ok(())
     }
 
-    /// Any good whole copy of a chunk, checked against its id. `None` if there is none.
-    pub fn read_base(&mut self, id: &ChunkId) -> Result<Option<Bytes>> {
+    /// Any good whole copy of a chunk, checked against its id.
+    pub fn read_base(&mut self, id: &ChunkId) -> Result<Bytes> {
+        let mut damage = None;
         for copy in self.repository.locate_all(id)?.iter().filter(|copy| copy.can_be_base()) {
             let data = self.unverified(copy);
-            let verified = data.and_then(|data| self.verify(copy, &data).map(|()| data));
-            if let Some(data) = unless_damaged(verified)? {
-                return Ok(Some(data));
+            match data.and_then(|data| self.verify(copy, &data).map(|()| data)) {
+                Err(error) if error.is_damage() => damage = Some(error),
+                outcome => return outcome,
             }
         }
-        Ok(None)
+        Err(damage.map_or_else(|| missing_base(self.repository, id), Ok)?)
     }
 }

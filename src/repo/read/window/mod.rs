@@ -99,20 +99,11 @@ impl ChunkWindow {
     /// It goes in rounds. The first nearly always delivers everything; later ones try other copies
     /// of what it did not, and follow a prune that is under way.
     pub fn read<S: ChunkSink>(
-        self,
-        repository: &Repository,
-        new_sink: impl Fn() -> Result<S> + Sync,
-    ) -> Result<ReadCost> {
-        self.read_copies(repository, &mut CopyChooser::new(repository, ChunkKind::Data), new_sink)
-    }
-
-    /// The same, from the copies that `copies` chooses.
-    pub(super) fn read_copies<S: ChunkSink>(
         mut self,
         repository: &Repository,
-        copies: &mut CopyChooser<'_>,
         new_sink: impl Fn() -> Result<S> + Sync,
     ) -> Result<ReadCost> {
+        let copies = &mut CopyChooser::new(repository, ChunkKind::Data);
         let mut sink = new_sink()?;
         let mut cost = ReadCost::default();
         let mut shelf = Shelf::new(repository, memory::WINDOW_SHELF);

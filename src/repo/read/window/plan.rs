@@ -122,11 +122,10 @@ impl<'w> Plan<'w> {
         let mut planned = 0;
         while planned < unplanned.len() && has_room(&plan) {
             let chunk = &mut unplanned[planned];
-            chunk.source =
-                match copies.choose_for(chunk.destination.output, &chunk.id, chunk.len)? {
-                    Some(recipe) => plan.add(&recipe),
-                    None => Source::Nowhere,
-                };
+            chunk.source = match copies.choose(&chunk.id, Some(chunk.len))? {
+                Some(recipe) => plan.add(&recipe),
+                None => Source::Nowhere,
+            };
             planned += 1;
         }
         let (wanted, rest) = std::mem::take(unplanned).split_at_mut(planned);
