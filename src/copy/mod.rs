@@ -1,18 +1,22 @@
 //! Copies snapshots to another repository. Chunk ids depend on the key, so the data is read and
 //! fed through the target's own pipeline; what an earlier copy brought over is not read again.
 
+mod batch;
 mod matches;
+mod neighbours;
 mod plan;
 mod tree;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
+use self::batch::{Batch, Waiting};
 use self::matches::Matches;
+use self::neighbours::Neighbours;
 use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, forgotten_meanwhile};
 use crate::runtime::Phase;
-use crate::snapshot::{EarlierFiles, GroupBy, History, NewSnapshot, Snapshot, SnapshotFile};
+use crate::snapshot::{EarlierFiles, History, NewSnapshot, Snapshot, SnapshotFile};
 use crate::transaction::{MOST_PASSES, Reading, Transaction, Tree, keeps_finding_damage};
 
 /// Something in the source repository, and its copy in the target.
@@ -32,6 +36,14 @@ pub struct CopySummary {
     pub bytes_stored: u64,
 }
 
+/// What has become of a snapshot that the target lacked.
+enum Outcome {
+    Copied(SnapshotId),
+    Damaged(Error),
+    /// It left the source before it could be copied.
+    Forgotten,
+}
+
 /// What the copies of all snapshots share.
 struct Copying<'a> {
     from: &'a Repository,
@@ -44,9 +56,9 @@ struct Copying<'a> {
     matches: Matches,
     /// By the id of an original, a snapshot of the target that is known to hold the same.
     copies: HashMap<SnapshotId, SnapshotFile>,
-    /// The snapshots that left the source before they could be copied.
-    forgotten: HashSet<SnapshotId>,
-    summary: CopySummary,
+    neighbours: Neighbours,
+    /// By the id of the original.
+    outcomes: HashMap<SnapshotId, Outcome>,
 }
 
 /// Copies `snapshots` of `from`, which come oldest first, into `to`.
@@ -60,9 +72,7 @@ pub fn copy(
     for _ in 0..MOST_PASSES {
         let unfinished = copying.without_sound_copy(snapshots)?;
         let suspects = to.suspects.all();
-        for snapshot in unfinished {
-            copying.copy_snapshot(snapshot)?;
-        }
+        copying.copy_snapshots(&unfinished)?;
         // Damage that was met on the way may affect a copy that had passed for sound.
         if to.suspects.all() == suspects {
             return Ok(copying.finish(snapshots));
@@ -94,24 +104,34 @@ impl<'a> Copying<'a> {
             claims: HashMap::default(),
             matches: Matches::load(from, to, &in_target)?,
             copies: HashMap::default(),
-            forgotten: HashSet::default(),
-            summary: CopySummary::default(),
+            neighbours: Neighbours::default(),
+            outcomes: HashMap::default(),
         };
         for snapshot in in_target {
+            copying.neighbours.add_snapshot(snapshot.id, snapshot.record.clone());
             copying.claims.entry(snapshot.lineage()).or_default().push(snapshot);
         }
         copying.copies = copying.known_copies()?;
+        for original in &copying.originals {
+            if let Some(copy) = copying.copies.get(&original.id) {
+                copying.neighbours.add_guide(original, copy.record.clone(), Some(copy.id));
+            }
+        }
         Ok(copying)
     }
 
-    fn finish(self, snapshots: &[SnapshotFile]) -> CopySummary {
-        let CopySummary { copied, failed, .. } = &self.summary;
-        let not_there_before = copied.len() + failed.len() + self.forgotten.len();
-        CopySummary {
-            already_there: snapshots.len() - not_there_before,
-            bytes_stored: self.transaction.written().stored_bytes,
-            ..self.summary
+    fn finish(mut self, snapshots: &[SnapshotFile]) -> CopySummary {
+        let bytes_stored = self.transaction.written().stored_bytes;
+        let mut summary = CopySummary { bytes_stored, ..CopySummary::default() };
+        for original in snapshots.iter().map(|snapshot| snapshot.id) {
+            match self.outcomes.remove(&original) {
+                Some(Outcome::Copied(copy)) => summary.copied.push(Copied { original, copy }),
+                Some(Outcome::Damaged(damage)) => summary.failed.push((original, damage)),
+                Some(Outcome::Forgotten) => {}
+                None => summary.already_there += 1,
+            }
         }
+        summary
     }
 
     /// The snapshots of the target that are copies of `original`, if their trees are what they claim.
@@ -155,7 +175,7 @@ impl<'a> Copying<'a> {
     /// Stores a snapshot's tree in the target. The inner error is damage in the source.
     fn store_tree(&mut self, snapshot: &SnapshotFile) -> Result<Result<Tree>> {
         let Self { from, to, .. } = *self;
-        let guide = nearest_copied(snapshot, &self.originals, &self.copies);
+        let guide = self.neighbours.guide_for(snapshot);
         let mut damage = None;
         let stored = self.transaction.store(Reading::Repeatable, |writer| {
             to.context.reporter.phase(Phase::Copying);
@@ -164,11 +184,10 @@ impl<'a> Copying<'a> {
                 hostname: &snapshot.hostname,
                 time: snapshot.time,
                 sources: snapshot.sources.iter().collect(),
-                guide: guide.map(|guide| &guide.copy.record),
+                guide: guide.map(|guide| &guide.copy),
                 write: writer.options(),
             };
-            let in_target = self.claims.values().flatten().map(|other| &other.record);
-            let earlier_files = EarlierFiles::new(to, new, in_target);
+            let earlier_files = EarlierFiles::new(to, new, self.neighbours.near(snapshot));
             let produce = |feed: &mut Feed<'_>| {
                 let fed = tree::feed(feed, from, to, snapshot, guide, earlier_files);
                 damage = fed.as_ref().err().filter(|error| error.is_damage()).cloned();
@@ -183,59 +202,76 @@ impl<'a> Copying<'a> {
         }
     }
 
-    /// Copies one snapshot, unless it is damaged in the source.
-    fn copy_snapshot(&mut self, snapshot: &SnapshotFile) -> Result<()> {
-        self.summary.copied.retain(|ids| ids.original != snapshot.id);
-        self.summary.failed.retain(|(id, _)| *id != snapshot.id);
-        self.forgotten.remove(&snapshot.id);
-        let was_known = self.copies.contains_key(&snapshot.id);
-        let stored_before = self.transaction.written().stored_bytes;
-        let tree = match self.store_tree(snapshot)? {
-            Ok(tree) => tree,
-            Err(_) if self.from.is_forgotten(snapshot.id)? => {
-                self.from.context.reporter.note(&forgotten_meanwhile(snapshot.id).to_string());
-                self.forgotten.insert(snapshot.id);
-                return Ok(());
+    fn copy_snapshots(&mut self, snapshots: &[&SnapshotFile]) -> Result<()> {
+        let mut left = snapshots.iter();
+        while left.len() > 0 {
+            let mut batch = Batch::new(self.to.packs()?.len());
+            for snapshot in left.by_ref() {
+                batch.trees.extend(self.store_snapshot(snapshot)?);
+                if batch.is_due() {
+                    break;
+                }
             }
-            Err(damage) => {
-                self.summary.failed.push((snapshot.id, damage));
-                return Ok(());
+            for waiting in batch.trees {
+                self.commit_copy(waiting)?;
             }
-        };
-        let copy = self.commit(snapshot, &tree)?;
-        // Otherwise it was there already, and only this machine did not know.
-        if was_known || self.transaction.written().stored_bytes > stored_before {
-            self.summary.copied.push(Copied { original: snapshot.id, copy: copy.id });
         }
-        self.matches.add(Copied { original: &snapshot.root, copy: &copy.root })?;
-        self.copies.insert(snapshot.id, copy);
         Ok(())
     }
 
-    /// Returns the copy of `snapshot` that has this tree. It is saved unless the target has it.
-    fn commit(&mut self, snapshot: &SnapshotFile, tree: &Tree) -> Result<SnapshotFile> {
-        let same = self.claimed_copies(snapshot).find(|copy| copy.root == *tree.root()).cloned();
-        if let Some(copy) = same {
-            return self.transaction.reuse(tree, &copy);
+    /// Stores the tree of a snapshot, unless it is damaged in the source.
+    fn store_snapshot<'s>(&mut self, original: &'s SnapshotFile) -> Result<Option<Waiting<'s>>> {
+        self.outcomes.remove(&original.id);
+        let stored_before = self.transaction.written().stored_bytes;
+        let tree = match self.store_tree(original)? {
+            Ok(tree) => tree,
+            Err(_) if self.from.is_forgotten(original.id)? => {
+                self.from.context.reporter.note(&forgotten_meanwhile(original.id).to_string());
+                self.outcomes.insert(original.id, Outcome::Forgotten);
+                return Ok(None);
+            }
+            Err(damage) => {
+                self.outcomes.insert(original.id, Outcome::Damaged(damage));
+                return Ok(None);
+            }
+        };
+        let copy = Snapshot { root: tree.root().clone(), ..original.record.clone() };
+        self.neighbours.add_snapshot(original.id, copy.clone());
+        self.neighbours.add_guide(original, copy, None);
+        let has_added_chunks = self.transaction.written().stored_bytes > stored_before;
+        Ok(Some(Waiting { original, tree, has_added_chunks }))
+    }
+
+    fn commit_copy(&mut self, waiting: Waiting<'_>) -> Result<()> {
+        let Waiting { original, tree, has_added_chunks } = waiting;
+        match self.transaction.confirm_sound(&tree) {
+            // It is new, so the next pass stores the tree again.
+            Err(damage) if damage.is_damage() => {
+                self.outcomes.insert(original.id, Outcome::Damaged(damage));
+                return Ok(());
+            }
+            result => result?,
         }
-        let lineage = snapshot.lineage();
-        let record = Snapshot { parent: None, original: Some(lineage), ..snapshot.record.clone() };
+        let same = self.claimed_copies(original).find(|copy| copy.root == *tree.root()).cloned();
+        let copy = match &same {
+            Some(copy) => self.transaction.reuse(&tree, copy)?,
+            None => self.commit_new(original, &tree)?,
+        };
+        // Otherwise it was there already, and only this machine did not know.
+        if same.is_none() || has_added_chunks || self.copies.contains_key(&original.id) {
+            self.outcomes.insert(original.id, Outcome::Copied(copy.id));
+        }
+        self.matches.add(Copied { original: &original.root, copy: &copy.root })?;
+        self.neighbours.add_guide(original, copy.record.clone(), Some(copy.id));
+        self.copies.insert(original.id, copy);
+        Ok(())
+    }
+
+    fn commit_new(&mut self, original: &SnapshotFile, tree: &Tree) -> Result<SnapshotFile> {
+        let lineage = original.lineage();
+        let record = Snapshot { parent: None, original: Some(lineage), ..original.record.clone() };
         let copy = self.transaction.commit(tree, record)?;
         self.claims.entry(lineage).or_default().push(copy.clone());
         Ok(copy)
     }
-}
-
-/// Of the `originals` that have `copies`, the one of the same host and paths that is nearest in time.
-fn nearest_copied<'s>(
-    snapshot: &SnapshotFile,
-    originals: &'s [SnapshotFile],
-    copies: &'s HashMap<SnapshotId, SnapshotFile>,
-) -> Option<Copied<&'s SnapshotFile>> {
-    let key = GroupBy::default().key(snapshot);
-    let relatives = originals.iter().filter(|other| GroupBy::default().key(other) == key);
-    let copied =
-        relatives.filter_map(|original| Some(Copied { original, copy: copies.get(&original.id)? }));
-    let time = snapshot.time.as_nanoseconds();
-    copied.min_by_key(|pair| pair.original.time.as_nanoseconds().abs_diff(time))
 }

@@ -1,6 +1,7 @@
 //! Walks a snapshot of the source, and decides which of its files must be read.
 
 use super::Copied;
+use super::neighbours::Guide;
 use crate::common::{ByteString, Escaped};
 use crate::error::Result;
 use crate::repo::TreeReader;
@@ -56,15 +57,16 @@ impl<'a> CopyPlan<'a> {
     /// The plan starts inside the snapshot's root, and ends by leaving it.
     pub fn new(
         snapshot: &SnapshotFile,
-        guide: Option<Copied<&SnapshotFile>>,
+        guide: Option<&Guide>,
         target_trees: TreeReader<'a>,
         earlier_files: EarlierFiles<'a>,
     ) -> Result<Self> {
         let mut root = CopiedFolder { entry: snapshot.root.clone(), guide: None };
         let mut guide_is_whole = false;
-        if let Some(Copied { original, copy }) = guide {
-            root.guide = open_guide(Copied { original: &original.root, copy: &copy.root });
-            guide_is_whole = target_trees.repository.is_whole(copy.id)?;
+        if let Some(guide) = guide {
+            root.guide =
+                open_guide(Copied { original: &guide.original_root, copy: &guide.copy.root });
+            guide_is_whole = guide.is_whole(target_trees.repository)?;
         }
         let walk = Walk::new(&snapshot.root, b"/");
         Ok(Self { walk, open_folders: vec![root], target_trees, earlier_files, guide_is_whole })

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::Copied;
+use super::neighbours::Guide;
 use super::plan::{CopyPlan, CopyStep};
 use crate::error::{Error, Result};
 use crate::ingest::{Change, Feed};
@@ -16,7 +16,7 @@ pub(super) fn feed(
     from: &Repository,
     to: &Repository,
     snapshot: &SnapshotFile,
-    guide: Option<Copied<&SnapshotFile>>,
+    guide: Option<&Guide>,
     earlier_files: EarlierFiles<'_>,
 ) -> Result<()> {
     let target_trees = TreeReader::with_cache_limit(to, memory::SHARED_TREE_FRAMES)?;

@@ -45,6 +45,11 @@ impl<'a> DedupGuard<'a> {
         self.new_suspects.len()
     }
 
+    /// What [`Self::count_new_suspects`] has last returned.
+    pub fn last_count(&self) -> usize {
+        self.new_suspects.len()
+    }
+
     /// Fails if a pack has vanished meanwhile.
     pub fn confirm(&self) -> Result<()> {
         if self.repository.refresh()? == self.vanished {

@@ -22,6 +22,13 @@ pub fn keeps_finding_damage<T>(repository: &Repository) -> Result<T> {
     damaged(format!("damage keeps turning up in {}; run `seqbak check` on it", repository.name))
 }
 
+fn not_saved_for_damage<T>() -> Result<T> {
+    damaged(
+        "damage was found in data that this run relies on, so no snapshot was saved; run it again, \
+         and then `seqbak check`",
+    )
+}
+
 /// Whether the input of a tree can be read a second time.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reading {
@@ -33,6 +40,8 @@ pub enum Reading {
 pub struct Tree {
     root: Entry,
     is_sound: bool,
+    /// How many new suspects the transaction knew when it judged the tree.
+    judged_with: usize,
 }
 
 impl Tree {
@@ -128,20 +137,17 @@ impl<'a> Transaction<'a> {
         let reporter = &repository.context.reporter;
         for pass in 1..=MOST_PASSES {
             let (root, value) = self.write(&mut fill)?;
-            if self.options.dry_run || !self.relies_on_damage(&root)? {
-                return Ok((Tree { root, is_sound: true }, value));
+            if self.options.dry_run || !self.relies_on_damage(&root, 0)? {
+                return Ok((self.judged(root, true), value));
             }
             if reading == Reading::Once {
                 if !is_whole_despite_damage(repository, &root)? {
-                    return damaged(
-                        "damage was found in data that this run relies on, so no snapshot was \
-                         saved; run it again, and then `seqbak check`",
-                    );
+                    return not_saved_for_damage();
                 }
                 reporter.warn(
                     "damage was found beside data that this run relies on; run `seqbak check`",
                 );
-                return Ok((Tree { root, is_sound: true }, value));
+                return Ok((self.judged(root, true), value));
             }
             if pass < MOST_PASSES {
                 reporter.warn(
@@ -153,10 +159,23 @@ impl<'a> Transaction<'a> {
         keeps_finding_damage(repository)
     }
 
-    /// Whether a tree needs a pack whose damage has come to light at any time in this transaction.
-    /// An operation may have chosen what to reuse long before it stores the tree.
-    fn relies_on_damage(&mut self, root: &Entry) -> Result<bool> {
-        let mut walked_with = 0;
+    fn judged(&self, root: Entry, is_sound: bool) -> Tree {
+        let judged_with = self.dedup_guard.as_ref().map_or(0, DedupGuard::last_count);
+        Tree { root, is_sound, judged_with }
+    }
+
+    /// Fails if a tree that was sound needs a pack in which damage has been seen since.
+    pub fn confirm_sound(&mut self, tree: &Tree) -> Result<()> {
+        if tree.is_sound && self.relies_on_damage(&tree.root, tree.judged_with)? {
+            return not_saved_for_damage();
+        }
+        Ok(())
+    }
+
+    /// Whether a tree needs a pack whose damage has come to light at any time in this transaction,
+    /// since an operation may have chosen what to reuse long before it stores the tree. It is known
+    /// to need none of the first `walked_with` such packs.
+    fn relies_on_damage(&mut self, root: &Entry, mut walked_with: usize) -> Result<bool> {
         // The walk itself may meet more.
         loop {
             let new_suspects = self.dedup_guard()?.count_new_suspects();
@@ -183,7 +202,8 @@ impl<'a> Transaction<'a> {
             let mut check = SoundnessCheck::new(self.repository)?;
             let mut trees = Vec::new();
             for root in roots {
-                trees.push(Tree { is_sound: check.is_sound(&root)?, root });
+                let is_sound = check.is_sound(&root)?;
+                trees.push(self.judged(root, is_sound));
             }
             if self.dedup_guard()?.count_new_suspects() == suspects_before {
                 return Ok((trees, value));
@@ -194,7 +214,7 @@ impl<'a> Transaction<'a> {
 
     /// The tree of a snapshot that was loaded in this transaction, and so is safe from prune.
     pub fn tree_of(&self, snapshot: &SnapshotFile) -> Tree {
-        Tree { root: snapshot.root.clone(), is_sound: false }
+        self.judged(snapshot.root.clone(), false)
     }
 
     /// Fails if the trees may have lost chunks since they were stored. Otherwise it makes durable
@@ -217,6 +237,7 @@ impl<'a> Transaction<'a> {
     pub fn commit(&mut self, tree: &Tree, record: Snapshot) -> Result<SnapshotFile> {
         let record = Snapshot { root: tree.root.clone(), ..record };
         self.secure_packs()?;
+        self.confirm_sound(tree)?;
         let (id, size) = commit::save(self.repository, self.lease()?, &record)?;
         self.written.stored_bytes += size;
         self.note_if_sound(tree, id);
@@ -229,6 +250,7 @@ impl<'a> Transaction<'a> {
             return refused(format!("snapshot {} has other files", snapshot.id.short()));
         }
         self.secure_packs()?;
+        self.confirm_sound(tree)?;
         self.note_if_sound(tree, snapshot.id);
         Ok(snapshot.clone())
     }

@@ -1,4 +1,4 @@
-use seqbak::internal::Snapshot;
+use seqbak::internal::{PackKind, Snapshot};
 
 use crate::exactness::menagerie;
 use crate::support::forger::Forger;
@@ -155,4 +155,56 @@ fn a_snapshot_in_the_target_does_not_pass_for_a_copy_by_saying_so() {
         target.ok(&format!("dump {} /src/file", copied["copied"][0]["id"])).out(),
         "genuine"
     );
+}
+
+#[test]
+fn many_snapshots_share_a_listing_of_the_packs() {
+    if !requires_program(sftp_server()) {
+        return;
+    }
+    let world = World::new();
+    world.ok("init --no-encryption");
+    world.ok("init --no-encryption -r source --hash sha256");
+    let mut data = noise(0, 64 * KIB);
+    for night in 0..150 {
+        data[night * 400] ^= 1;
+        world.write(format!("db-{night}"), &data);
+        world.ok(&format!("backup -r source db-{night}"));
+    }
+    let log = world.sftp_log("copy --from-repo source");
+    let listing = format!("opendir \"{}\"", world.path("repo/packs").display());
+    // A listing and a sync for each would make 300.
+    let count = log.matches(&listing).count();
+    assert!(count < 150, "{count}");
+    assert_eq!(world.snapshot_ids().len(), 150);
+    // Each has found its earlier version, though that may have been waiting for its commit.
+    assert!(world.size_of("repo") < 1500 * KIB as u64, "{}", world.size_of("repo"));
+    assert_eq!(world.ok("dump latest /db-149").stdout, data);
+    world.ok("check --read-data");
+}
+
+#[test]
+fn a_copy_that_waits_for_its_commit_is_stored_again_if_damage_turns_up() {
+    let world = World::new();
+    let data = noise(0, MIB);
+    world.write("src/file", &data);
+    world.ok("backup src");
+    let pack_of_file = world.packs_of(PackKind::Data).remove(0);
+    for number in 0..40 {
+        world.write("filler", noise(number, KIB));
+        world.ok("backup filler");
+    }
+    flip(&pack_of_file, 1000);
+
+    // The first copy relies on the pack without reading it. The second reads it for its bases.
+    world.ok("init --no-encryption -r source");
+    let first = world.backup("-r source src");
+    world.write("src/file", edited_all_over(&data, 1));
+    world.ok("backup -r source src");
+    let summary = world.json("copy --from-repo source");
+    assert_eq!(summary["copied"][0]["from_id"], first);
+    assert_eq!(world.ok(&format!("dump {} /src/file", summary["copied"][0]["id"])).stdout, data);
+    let second = world.ok(&format!("dump {} /src/file", summary["copied"][1]["id"]));
+    assert_eq!(second.stdout, world.read("src/file"));
+    assert_eq!(world.snapshot_ids().len(), 43);
 }

@@ -164,9 +164,11 @@ impl Repository {
 
     /// Whether all of a snapshot's chunks are known to have sound copies, without looking for them.
     pub fn is_whole(&self, snapshot: SnapshotId) -> Result<bool> {
+        Ok(!self.has_suspect_pack()? && self.with_index(|index| index.is_whole(snapshot))?)
+    }
+
+    pub fn has_suspect_pack(&self) -> Result<bool> {
         let suspects = self.suspects.all();
-        self.with_index(|index| {
-            Ok(!suspects.iter().any(|pack| index.has_pack(pack)) && index.is_whole(snapshot)?)
-        })
+        self.with_index(|index| Ok(suspects.iter().any(|pack| index.has_pack(pack))))
     }
 }
