@@ -49,8 +49,9 @@ fn a_rejected_rebase_is_tried_again_only_once_it_may_pay() {
     // Both snapshots now differ much from the bases, and little from each other.
     back_up(4, 20_000);
     back_up(5, 10);
-    world.sftp_log("prune");
-    assert!(world.size_of("repo") < 3 * MIB as u64 / 100 * 115);
+    let summary = world.json("prune");
+    assert_eq!(number(&summary["forgotten_base_bytes"]), 0);
+    assert!(number(&summary["bytes_freed"]) > MIB as u64 / 2, "{summary}");
     world.assert_restores("latest", &world.manifest("src"));
 }
 
