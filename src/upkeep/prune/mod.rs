@@ -15,6 +15,7 @@ mod trial;
 use std::sync::Arc;
 
 pub use estimate::estimate_prune;
+use foldhash::HashSet;
 use plan::{Plan, PlanOptions, SmallPacks};
 pub(super) use rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
 
@@ -107,12 +108,12 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
         prune.note_what_stays(&plan, &[]);
         return prune.finish(plan.inventory);
     }
-    prune.delete_unused_packs(&plan)?;
     while prune.should_rebase(&plan) {
+        prune.make_room_to_rebase(&plan)?;
         prune.rebase(&plan)?;
         plan = prune.plan(SmallPacks::Merge)?;
-        prune.delete_unused_packs(&plan)?;
     }
+    prune.delete_unused_packs(&plan)?;
     prune.repack(&plan, BATCH_BYTES)?;
 
     if prune.has_run_out_of_room() {
@@ -164,6 +165,17 @@ impl<'a> Prune<'a> {
     fn delete_unused_packs(&mut self, plan: &Plan) -> Result<()> {
         self.delete_packs(plan, &plan.delete)?;
         self.summary.packs_deleted += plan.delete.len();
+        Ok(())
+    }
+
+    /// Deletes the unused packs, but for those that may tell of the heirs of an interrupted rebase.
+    fn make_room_to_rebase(&mut self, plan: &Plan) -> Result<()> {
+        let frames = rebase::frames_of_replaced_deltas(self.repository)?;
+        let telling: HashSet<PackId> = frames.iter().map(|frame| frame.pack).collect();
+        let mut packs = plan.delete.clone();
+        packs.retain(|pack| !telling.contains(&pack.id));
+        self.delete_packs(plan, &packs)?;
+        self.summary.packs_deleted += packs.len();
         Ok(())
     }
 

@@ -11,7 +11,7 @@ use super::heirs::Heirs;
 use crate::error::{Error, Result};
 use crate::repo::{
     Candidate, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, DeltaFault, DeltaVisitor, FrameKey,
-    NewDelta, PackId, PackKind, Rebuilt, SweptDelta, WriteOptions, Writer,
+    NewDelta, PackId, PackKind, Rebuilt, Repository, SweptDelta, WriteOptions, Writer,
 };
 use crate::runtime::Phase;
 
@@ -75,14 +75,20 @@ pub(super) fn estimate_written(
     Ok(estimate.map_or(all.stored(), |bytes| bytes as u64))
 }
 
-/// The frames of deltas to go through. Those with second copies come first: a prune that was
-/// interrupted has left heirs, whose old deltas tell which bases they stand for.
-fn frames_to_search(forgotten: &ForgottenBases<'_>) -> Result<Vec<FrameKey>> {
-    let packs = forgotten.repository.packs()?;
+/// The frames of deltas whose chunks may have second copies. A prune that was interrupted has left
+/// heirs, whose old deltas tell which bases they stand for.
+pub(super) fn frames_of_replaced_deltas(repository: &Repository) -> Result<HashSet<FrameKey>> {
+    let packs = repository.packs()?;
     let delta_packs: HashSet<PackId> =
         packs.iter().filter(|pack| pack.kind == PackKind::Delta).map(|pack| pack.id).collect();
-    let mut with_duplicates = forgotten.repository.frames_with_duplicates()?;
-    with_duplicates.retain(|frame| delta_packs.contains(&frame.pack));
+    let mut frames = repository.frames_with_duplicates()?;
+    frames.retain(|frame| delta_packs.contains(&frame.pack));
+    Ok(frames)
+}
+
+/// The frames of deltas to go through. Those that may tell of heirs come first.
+fn frames_to_search(forgotten: &ForgottenBases<'_>) -> Result<Vec<FrameKey>> {
+    let mut with_duplicates = frames_of_replaced_deltas(forgotten.repository)?;
     for frame in forgotten.delta_frames {
         with_duplicates.remove(frame);
     }
