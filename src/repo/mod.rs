@@ -96,6 +96,8 @@ pub struct Repository {
     /// The key that the password or key file opened.
     pub key_id: Option<KeyId>,
     pub cache: Option<Cache>,
+    /// The cache's folder, which holds scratch files even where the rest of the cache is not trusted.
+    scratch_folder: Option<PathBuf>,
     /// The packs in which damage has been seen.
     pub suspects: Arc<Suspects>,
     catalog: Mutex<index::catalog::Catalog>,
@@ -134,7 +136,8 @@ impl Repository {
             context: self.context.clone(),
         };
         let mendings = Arc::new(parity::Mendings::new(Arc::new(Silent)));
-        Self { suspects: self.suspects.clone(), mendings, ..self.reopen(&opener) }
+        let scratch_folder = self.scratch_folder.clone();
+        Self { suspects: self.suspects.clone(), mendings, scratch_folder, ..self.reopen(&opener) }
     }
 
     pub fn chunker(&self) -> Result<Chunker> {

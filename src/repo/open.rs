@@ -269,6 +269,7 @@ impl RepositoryOpener {
             keys,
             key_id,
             suspects: Arc::new(cache.as_ref().map(Cache::load_suspects).unwrap_or_default()),
+            scratch_folder: cache.as_ref().map(|cache| cache.repository_folder.clone()),
             cache,
             catalog: Default::default(),
             mendings: Arc::new(self.mendings()),

@@ -41,7 +41,8 @@ fn every_command_reads_the_frames_of_a_shuffled_file_about_once() {
     if !requires_program(sftp_server()) {
         return;
     }
-    let world = shuffled();
+    // The scratch file of each command is in the cache.
+    let world = shuffled().with("TMPDIR", "missing");
     let size_before = world.size_of("repo");
     let assert_reads_at_most = |tenths: u64, command: &str| {
         let limit = world.size_of("repo") * tenths / 10;

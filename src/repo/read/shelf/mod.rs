@@ -69,7 +69,9 @@ impl<'a> Shelf<'a> {
     }
 
     fn scratch(&self) -> Option<&ScratchFile> {
-        self.scratch.get_or_init(|| ScratchFile::create(self.repository.cache.as_ref())).as_ref()
+        self.scratch
+            .get_or_init(|| ScratchFile::create(self.repository.scratch_folder.clone()))
+            .as_ref()
     }
 
     /// How many bytes may go to disk, if `other_bytes` are about to be written there too.

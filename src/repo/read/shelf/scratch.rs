@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use bytes::Bytes;
 
-use crate::repo::cache::{Cache, free_bytes};
+use crate::repo::cache::free_bytes;
 use crate::repo::keys::crypto::{Purpose, Sealer, Secret, TAG_LEN, random_bytes};
 use crate::runtime::parallel::lock;
 use crate::sys::punch_hole;
@@ -80,9 +80,9 @@ fn temporary_folder() -> PathBuf {
 }
 
 impl ScratchFile {
-    /// Makes it in the cache or, without one, in the temporary folder.
-    pub fn create(cache: Option<&Cache>) -> Option<Self> {
-        let folder = cache.map_or_else(temporary_folder, |cache| cache.repository_folder.clone());
+    /// Makes it in `folder` or, without one, in the temporary folder.
+    pub fn create(folder: Option<PathBuf>) -> Option<Self> {
+        let folder = folder.unwrap_or_else(temporary_folder);
         let file = tempfile::tempfile_in(&folder).ok()?;
         let key = Secret::new(random_bytes().ok()?);
         Some(Self {
