@@ -10,7 +10,7 @@ use crate::transaction::Tree;
 
 /// Each tree of a batch pays for the listing of about this many packs.
 const PACKS_PER_TREE: usize = 32;
-/// A batch is committed once it has taken this long, since an interruption wastes its reading.
+/// No tree joins a batch that has taken this long, since an interruption wastes its reading.
 const LONGEST_BATCH: Duration = Duration::from_secs(60);
 
 /// A tree that waits for its commit.
@@ -23,17 +23,19 @@ pub(super) struct Waiting<'s> {
 
 pub(super) struct Batch<'s> {
     pub trees: Vec<Waiting<'s>>,
+    most_trees: usize,
     started: Instant,
-    packs_in_target: usize,
 }
 
 impl Batch<'_> {
-    pub fn new(packs_in_target: usize) -> Self {
-        Self { trees: Vec::new(), started: Instant::now(), packs_in_target }
+    /// It takes no more trees than this run has `done`. So runs that are always cut off in one large
+    /// snapshot still bring over all before it.
+    pub fn new(packs_in_target: usize, done: usize) -> Self {
+        let most_trees = packs_in_target.div_ceil(PACKS_PER_TREE).min(done).max(1);
+        Self { trees: Vec::new(), most_trees, started: Instant::now() }
     }
 
-    pub fn is_due(&self) -> bool {
-        self.trees.len() * PACKS_PER_TREE >= self.packs_in_target
-            || self.started.elapsed() >= LONGEST_BATCH
+    pub fn has_room(&self) -> bool {
+        self.trees.len() < self.most_trees && self.started.elapsed() < LONGEST_BATCH
     }
 }

@@ -203,18 +203,28 @@ impl<'a> Copying<'a> {
     }
 
     fn copy_snapshots(&mut self, snapshots: &[&SnapshotFile]) -> Result<()> {
-        let mut left = snapshots.iter();
+        let mut left = snapshots.iter().copied();
+        let mut done = 0;
         while left.len() > 0 {
-            let mut batch = Batch::new(self.to.packs()?.len());
-            for snapshot in left.by_ref() {
-                batch.trees.extend(self.store_snapshot(snapshot)?);
-                if batch.is_due() {
-                    break;
-                }
-            }
-            for waiting in batch.trees {
-                self.commit_copy(waiting)?;
-            }
+            let mut batch = Batch::new(self.to.packs()?.len(), done);
+            let filled = self.fill(&mut batch, &mut left);
+            done += batch.trees.len();
+            // The trees before a failure are sound.
+            let committed = batch.trees.into_iter().try_for_each(|tree| self.commit_copy(tree));
+            filled.and(committed)?;
+        }
+        Ok(())
+    }
+
+    fn fill<'s>(
+        &mut self,
+        batch: &mut Batch<'s>,
+        snapshots: &mut impl Iterator<Item = &'s SnapshotFile>,
+    ) -> Result<()> {
+        while batch.has_room()
+            && let Some(snapshot) = snapshots.next()
+        {
+            batch.trees.extend(self.store_snapshot(snapshot)?);
         }
         Ok(())
     }

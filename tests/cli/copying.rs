@@ -183,6 +183,27 @@ fn many_snapshots_share_a_listing_of_the_packs() {
     world.ok("check --read-data");
 }
 
+/// Gives `repo` 20 snapshots and `source` two, so that the next two of `source` share a batch.
+fn prepare_batch_of_two(world: &World) {
+    world.ok("init --no-encryption -r source");
+    for number in 0..22 {
+        world.write("filler", noise(number, KIB));
+        world.ok(if number < 20 { "backup filler" } else { "backup filler -r source" });
+    }
+}
+
+#[test]
+fn a_failure_does_not_hold_back_the_copy_before_it() {
+    let world = World::new();
+    prepare_batch_of_two(&world);
+    for size in [KIB, 4 * MIB] {
+        world.write("src/file", noise(0, size));
+        world.ok("backup -r source src");
+    }
+    world.shell("ulimit -f 2000; $SEQBAK copy --from-repo source").exits(1);
+    assert_eq!(world.snapshot_ids().len(), 23);
+}
+
 #[test]
 fn a_copy_that_waits_for_its_commit_is_stored_again_if_damage_turns_up() {
     let world = World::new();
@@ -190,21 +211,17 @@ fn a_copy_that_waits_for_its_commit_is_stored_again_if_damage_turns_up() {
     world.write("src/file", &data);
     world.ok("backup src");
     let pack_of_file = world.packs_of(PackKind::Data).remove(0);
-    for number in 0..40 {
-        world.write("filler", noise(number, KIB));
-        world.ok("backup filler");
-    }
+    prepare_batch_of_two(&world);
     flip(&pack_of_file, 1000);
 
     // The first copy relies on the pack without reading it. The second reads it for its bases.
-    world.ok("init --no-encryption -r source");
     let first = world.backup("-r source src");
     world.write("src/file", edited_all_over(&data, 1));
     world.ok("backup -r source src");
     let summary = world.json("copy --from-repo source");
-    assert_eq!(summary["copied"][0]["from_id"], first);
-    assert_eq!(world.ok(&format!("dump {} /src/file", summary["copied"][0]["id"])).stdout, data);
-    let second = world.ok(&format!("dump {} /src/file", summary["copied"][1]["id"]));
+    assert_eq!(summary["copied"][2]["from_id"], first);
+    assert_eq!(world.ok(&format!("dump {} /src/file", summary["copied"][2]["id"])).stdout, data);
+    let second = world.ok(&format!("dump {} /src/file", summary["copied"][3]["id"]));
     assert_eq!(second.stdout, world.read("src/file"));
-    assert_eq!(world.snapshot_ids().len(), 43);
+    assert_eq!(world.snapshot_ids().len(), 25);
 }
