@@ -95,3 +95,25 @@ fn a_small_pack_is_not_copied_for_each_tiny_one() {
     world.ok("prune --max-unused 0");
     assert_eq!(world.packs_of(PackKind::Data).len(), 1);
 }
+
+#[test]
+fn the_trial_of_a_rebase_takes_its_bases_from_the_cache() {
+    if !requires_program(sftp_server()) {
+        return;
+    }
+    let world = World::new();
+    world.ok("init --no-encryption");
+    let data = noise(1, 3 * MIB);
+    for night in 0..3 {
+        world.write("src/db", edited_all_over(&data, night));
+        world.sftp_log("backup src");
+    }
+    world.ok("forget --keep-last 2");
+    let read = world.pack_bytes_read("prune");
+    assert!((1..MIB as u64 / 2).contains(&read), "{read}");
+    // A real rebase believes only the store.
+    flip(&world.packs_of(PackKind::Data)[0], 1000);
+    let location = format!("sftp://localhost{}", world.path("repo").display());
+    let purge = format!("prune --max-unused 0 -r {location} --sftp-command {}", sftp_server());
+    world.run(&purge).exits(1);
+}

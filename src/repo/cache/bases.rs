@@ -2,7 +2,7 @@
 //! the same ones.
 //!
 //! Each is a file with the frame's sealed bytes, so its tag tells whether it is intact. Only the
-//! making of deltas reads them, and only for packs that the store lists.
+//! making of deltas and prune's trial read them, and only for packs that the store lists.
 
 use std::cmp::Reverse;
 use std::fs::{self, File};
@@ -84,6 +84,12 @@ impl BaseCache {
         }
         kept.room = kept.room.min(free_bytes(&folder) / SHARE_OF_FREE_SPACE);
         Self { folder, kept: Mutex::new(kept) }
+    }
+
+    /// The cache as the backups have left it, for one who does not know their limit. It takes no more.
+    pub fn as_it_is(folder: PathBuf) -> Self {
+        let keys = frame_files(&folder).map(|file| file.key).collect();
+        Self { folder, kept: Mutex::new(KeptFrames { keys, room: 0 }) }
     }
 
     /// Drops the frames in `folder` whose packs the store no longer lists.

@@ -118,6 +118,10 @@ fn rebase_some(
 impl DeltaVisitor for Rebase<'_, '_> {
     type Note = Dependant;
 
+    fn is_only_estimating(&self) -> bool {
+        self.sample.is_some()
+    }
+
     fn choose(&mut self, delta: &ChunkLocation) -> Result<Option<Dependant>> {
         let is_kept = self.forgotten.is_kept(delta);
         if !is_kept && !self.forgotten.is_named_whole(&delta.entry().id)? {

@@ -95,6 +95,12 @@ impl FrameLoader {
         }
     }
 
+    /// A loader that takes a frame from the cache of bases if that has it.
+    pub fn through_cache(repository: &Repository) -> Self {
+        let on_disk = repository.file_cache().map(|cache| BaseCache::as_it_is(cache.bases_path()));
+        Self { on_disk, ..Self::new(repository) }
+    }
+
     pub fn is_on_disk(&self, frame: FrameKey) -> bool {
         self.on_disk.as_ref().is_some_and(|cache| cache.has(frame))
     }

@@ -104,6 +104,11 @@ impl<'a> PieceReader<'a> {
         Self::with_loader(repository, memory_limit, FrameLoader::for_bases(repository, base_cache))
     }
 
+    /// A reader that takes a frame from the cache of bases if that has it.
+    pub fn through_cache(repository: &'a Repository, memory_limit: usize) -> Self {
+        Self::with_loader(repository, memory_limit, FrameLoader::through_cache(repository))
+    }
+
     /// Says that a piece may be wanted at the time `due`, which is no sooner than that of any other.
     pub fn expect(&mut self, copy: CopyKey, due: u64) {
         let visit = Visit { due, position: copy.position, is_for_checking: false };

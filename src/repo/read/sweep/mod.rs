@@ -58,6 +58,11 @@ impl From<DeltaFault> for Error {
 pub trait DeltaVisitor {
     type Note: Serialize + DeserializeOwned + Sync;
 
+    /// Whether the cache of bases may stand in for the store, since nothing will rest on the outcome.
+    fn is_only_estimating(&self) -> bool {
+        false
+    }
+
     /// Returns `None` for a delta that is not wanted.
     fn choose(&mut self, delta: &ChunkLocation) -> Result<Option<Self::Note>>;
 
@@ -74,7 +79,11 @@ impl Repository {
     pub fn sweep_deltas(&self, frames: &[FrameKey], visitor: &mut impl DeltaVisitor) -> Result<()> {
         let mut groups = frames.chunks(FRAMES_PER_GROUP);
         while groups.len() > 0 {
-            let mut reader = PieceReader::new(self, memory::SWEEP_PIECES);
+            let mut reader = if visitor.is_only_estimating() {
+                PieceReader::through_cache(self, memory::SWEEP_PIECES)
+            } else {
+                PieceReader::new(self, memory::SWEEP_PIECES)
+            };
             let mut sorted = SortedDeltas::new(self);
             while sorted.has_room()
                 && let Some(group) = groups.next()
