@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::store::{FileKind, ListedFile};
 
 /// Every file of the repository, temporary ones too.
+#[derive(Clone)]
 pub struct Inventory {
     files: BTreeMap<FileKind, Vec<ListedFile>>,
     /// What [`Repository::refresh`] would have returned.

@@ -97,6 +97,36 @@ fn a_small_pack_is_not_copied_for_each_tiny_one() {
 }
 
 #[test]
+fn second_copies_that_stay_cost_no_reading() {
+    if !requires_program(sftp_server()) {
+        return;
+    }
+    let world = World::new();
+    world.ok("init --no-encryption");
+    world.sh("cp -a repo twin");
+    // Two hosts store the same small file at once, each beside a large one of its own.
+    world.write("shared", noise(0, 50 * KIB));
+    for (seed, repository) in [(1, "repo"), (2, "twin")] {
+        world.write("own", noise(seed, 2 * MIB));
+        world.ok(&format!("backup shared own -r {repository}"));
+    }
+    world.sh("cp -a twin/packs twin/snapshots repo");
+    world.sftp_log("prune");
+    assert_eq!(world.pack_bytes_read("prune"), 0);
+
+    // Before one of them goes, the other is read. Whichever is preferred, the good one stays.
+    for pack in world.packs_of(PackKind::Data) {
+        world.sh("rm -rf trial trial-cache; cp -a repo trial");
+        let place = pack.strip_prefix(world.path("repo")).unwrap();
+        let bytes = world.read(&pack);
+        let shared = bytes.windows(64).position(|window| window == noise(0, 64)).unwrap();
+        flip(&world.path("trial").join(place), shared as u64);
+        world.run("prune --max-unused 0.1% -r trial --cache-dir trial-cache");
+        assert_eq!(world.ok("dump latest /shared -r trial").stdout, noise(0, 50 * KIB));
+    }
+}
+
+#[test]
 fn the_trial_of_a_rebase_takes_its_bases_from_the_cache() {
     if !requires_program(sftp_server()) {
         return;
@@ -116,4 +146,25 @@ fn the_trial_of_a_rebase_takes_its_bases_from_the_cache() {
     let location = format!("sftp://localhost{}", world.path("repo").display());
     let purge = format!("prune --max-unused 0 -r {location} --sftp-command {}", sftp_server());
     world.run(&purge).exits(1);
+}
+
+#[test]
+fn a_rebase_leaves_the_next_prune_nothing_to_read() {
+    if !requires_program(sftp_server()) {
+        return;
+    }
+    let world = World::new();
+    let mut drifting = noise(1, MIB);
+    let steady = noise(2, 2 * MIB);
+    world.write("src/steady", &steady);
+    world.ok("backup src --tag kept");
+    for (night, edits) in [(0, 0), (1, 5000), (2, 0)] {
+        drifting = edited(&drifting, night, edits);
+        world.write("src/drifting", edited_all_over(&drifting, night));
+        world.write("src/steady", edited(&steady, night, 20_000));
+        world.ok("backup src");
+    }
+    world.ok("forget --keep-last 2 --keep-tag kept");
+    assert_eq!(number(&world.json("prune --max-unused 3%")["forgotten_base_bytes"]), 0);
+    assert!(world.open().frames_with_duplicates().unwrap().is_empty());
 }

@@ -74,8 +74,9 @@ pub(super) fn mark_used_chunks<'a>(
     repository: &'a Repository,
     snapshots: &[SnapshotFile],
     preferred: &[PackId],
+    scrutiny: Scrutiny,
 ) -> Result<UsageScan<'a>> {
-    let mut usage = UsageScan::new(repository, Scrutiny::ReadDuplicates)?;
+    let mut usage = UsageScan::new(repository, scrutiny)?;
     for pack in preferred {
         usage.prefer(*pack);
     }

@@ -1,5 +1,6 @@
 //! Frees the space that no snapshot uses.
 
+mod duplicates;
 mod estimate;
 mod forgotten_bases;
 mod heirs;
@@ -15,7 +16,6 @@ mod trial;
 use std::sync::Arc;
 
 pub use estimate::estimate_prune;
-use foldhash::HashSet;
 use plan::{Plan, PlanOptions, SmallPacks};
 pub(super) use rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
 
@@ -170,10 +170,8 @@ impl<'a> Prune<'a> {
 
     /// Deletes the unused packs, but for those that may tell of the heirs of an interrupted rebase.
     fn make_room_to_rebase(&mut self, plan: &Plan) -> Result<()> {
-        let frames = rebase::frames_of_replaced_deltas(self.repository)?;
-        let telling: HashSet<PackId> = frames.iter().map(|frame| frame.pack).collect();
         let mut packs = plan.delete.clone();
-        packs.retain(|pack| !telling.contains(&pack.id));
+        packs.retain(|pack| !plan.duplicates.has_delta_in(pack));
         self.delete_packs(plan, &packs)?;
         self.summary.packs_deleted += packs.len();
         Ok(())

@@ -7,18 +7,19 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::PruneOptions;
+use super::duplicates::Duplicates;
 use super::forgotten_bases::ForgottenBases;
 use super::in_use::{Baseline, load_snapshots, mark_used_chunks};
 use super::rebase::estimate_written;
 use super::trial::RebaseTrial;
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::parse::Amount;
 use crate::repo::{
     FrameKey, Inventory, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
     WriteOptions,
 };
 use crate::snapshot::SnapshotFile;
-use crate::usage::Marks;
+use crate::usage::{Marks, Scrutiny};
 
 /// So many small packs of a kind may stay apart. One night's pack mostly falls out of use as a whole,
 /// while one that mixes many nights must be repacked for each that is forgotten.
@@ -97,6 +98,7 @@ pub(super) struct Plan {
     pub marks: HashMap<PackId, Marks>,
     /// The frames with a delta in use, roughly from the newest to the oldest.
     pub delta_frames: Vec<FrameKey>,
+    pub duplicates: Duplicates,
     pub rebasing: Rebasing,
     /// Packs with nothing in use.
     pub delete: Vec<Arc<Pack>>,
@@ -111,23 +113,53 @@ impl Plan {
         let snapshots = load_snapshots(repository, options.forgotten)?;
         let inventory = repository.inventory()?;
         let baseline = Baseline::new(repository, &inventory)?;
-        match Self::decide(repository, options, &snapshots, inventory, baseline.packs.clone()) {
+        match Self::decide(repository, options, &snapshots, inventory, &baseline.packs) {
             // It can do no harm, so the packs need not be listed again.
             Ok(plan) if plan.is_idle() => Ok(plan),
             decided => baseline.confirm(repository, decided),
         }
     }
 
+    /// A copy is read before another one goes in its favour. Second copies that stay, as they may for
+    /// months, cost no reading.
     fn decide(
         repository: &Repository,
         options: &PlanOptions<'_>,
         snapshots: &[SnapshotFile],
         inventory: Inventory,
-        packs: Vec<Arc<Pack>>,
+        packs: &[Arc<Pack>],
+    ) -> Result<Self> {
+        let draft = |scrutiny| {
+            Self::draft(repository, options, snapshots, inventory.clone(), packs, scrutiny)
+        };
+        let will_drop_copies =
+            options.prune.drops_all_forgotten_content() || !options.preferred.is_empty();
+        if !will_drop_copies {
+            // Reading may find a way around damage.
+            let plan = unless_damaged(draft(Scrutiny::TrustIndex))?;
+            if let Some(plan) = plan.filter(|plan| !plan.may_lose_a_second_copy()) {
+                return Ok(plan);
+            }
+        }
+        draft(Scrutiny::ReadDuplicates)
+    }
+
+    fn may_lose_a_second_copy(&self) -> bool {
+        let mut leaving = self.delete.iter().chain(&self.repack);
+        leaving.any(|pack| self.duplicates.may_lose_a_copy_with(pack))
+    }
+
+    fn draft(
+        repository: &Repository,
+        options: &PlanOptions<'_>,
+        snapshots: &[SnapshotFile],
+        inventory: Inventory,
+        packs: &[Arc<Pack>],
+        scrutiny: Scrutiny,
     ) -> Result<Self> {
         let PlanOptions { prune, small_packs, preferred, .. } = *options;
         let max_unused = prune.max_unused;
-        let marker = mark_used_chunks(repository, snapshots, preferred)?.marker;
+        let marker = mark_used_chunks(repository, snapshots, preferred, scrutiny)?.marker;
         let delta_frames = marker.delta_frames();
         let marks = marker.marks;
         let forgotten_bases =
@@ -139,14 +171,18 @@ impl Plan {
             inventory,
             marks,
             delta_frames,
+            duplicates: Duplicates::find(repository)?,
             rebasing,
             delete: Vec::new(),
             repack: Vec::new(),
             unused_kept: 0,
         };
 
-        let mut kept = packs;
+        let mut kept = packs.to_vec();
         plan.delete = kept.extract_if(.., |pack| plan.used(pack) == 0).collect();
+        if !preferred.is_empty() {
+            plan.repack_replaced_deltas(&mut kept);
+        }
         plan.repack_emptiest(&mut kept, max_unused);
         if small_packs == SmallPacks::Merge {
             plan.merge_small_packs(&mut kept, prune.drops_all_forgotten_content());
@@ -172,6 +208,15 @@ impl Plan {
     /// Whether all packs stay as they are.
     pub fn is_idle(&self) -> bool {
         self.delete.is_empty() && self.repack.is_empty() && !self.rebasing.is_due
+    }
+
+    /// Moves the packs with the old deltas of a rebase from `kept` to those to repack. The new copies
+    /// have just been read, and a later prune would have to read them again.
+    fn repack_replaced_deltas(&mut self, kept: &mut Vec<Arc<Pack>>) {
+        let has_replaced =
+            |pack: &mut Arc<Pack>| self.duplicates.has_delta_in(pack) && self.unused(pack) > 0;
+        let packs: Vec<Arc<Pack>> = kept.extract_if(.., has_replaced).collect();
+        self.repack.extend(packs);
     }
 
     /// Moves packs from `kept` to those to repack, until no more than `max_unused` is unused.

@@ -6,12 +6,13 @@
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
+use super::duplicates::Duplicates;
 use super::forgotten_bases::{ForgottenBases, ForgottenTotals};
 use super::heirs::Heirs;
 use crate::error::{Error, Result};
 use crate::repo::{
     Candidate, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, DeltaFault, DeltaVisitor, FrameKey,
-    NewDelta, PackId, PackKind, Rebuilt, Repository, SweptDelta, WriteOptions, Writer,
+    NewDelta, Rebuilt, SweptDelta, WriteOptions, Writer,
 };
 use crate::runtime::Phase;
 
@@ -75,20 +76,10 @@ pub(super) fn estimate_written(
     Ok(estimate.map_or(all.stored(), |bytes| bytes as u64))
 }
 
-/// The frames of deltas whose chunks may have second copies. A prune that was interrupted has left
-/// heirs, whose old deltas tell which bases they stand for.
-pub(super) fn frames_of_replaced_deltas(repository: &Repository) -> Result<HashSet<FrameKey>> {
-    let packs = repository.packs()?;
-    let delta_packs: HashSet<PackId> =
-        packs.iter().filter(|pack| pack.kind == PackKind::Delta).map(|pack| pack.id).collect();
-    let mut frames = repository.frames_with_duplicates()?;
-    frames.retain(|frame| delta_packs.contains(&frame.pack));
-    Ok(frames)
-}
-
-/// The frames of deltas to go through. Those that may tell of heirs come first.
+/// The frames of deltas to go through. Those with second copies come first: a prune that was
+/// interrupted has left heirs, whose old deltas tell which bases they stand for.
 fn frames_to_search(forgotten: &ForgottenBases<'_>) -> Result<Vec<FrameKey>> {
-    let mut with_duplicates = frames_of_replaced_deltas(forgotten.repository)?;
+    let mut with_duplicates = Duplicates::find(forgotten.repository)?.delta_frames;
     for frame in forgotten.delta_frames {
         with_duplicates.remove(frame);
     }
