@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-pub(super) use super::simd::Vector;
+pub(super) use super::simd::{Vector, prefetch};
 use super::{Params, scalar};
 
 /// An implementation of the scan. A value exists only if this CPU can run it.
@@ -47,7 +47,7 @@ impl Kernel {
     pub(super) fn find_sequence(self, params: &Params, data: &[u8]) -> Option<usize> {
         match self.0 {
             Some(vector) => vector.find_sequence(params, data),
-            None => scalar::find_sequence(params, data, scalar::Scan::start(params)),
+            None => scalar::find_sequence(params, data),
         }
     }
 
@@ -80,6 +80,9 @@ impl fmt::Display for Kernel {
         f.pad(self.name())
     }
 }
+
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+pub(super) fn prefetch(_: &[u8], _: usize) {}
 
 /// Other architectures have no vector kernel.
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]

@@ -18,6 +18,7 @@ mod cutter;
 mod kernel;
 mod params;
 mod scalar;
+mod scan;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[allow(unsafe_code)]
 mod simd;
@@ -101,6 +102,10 @@ impl Chunker {
     pub fn cut(&self, data: &[u8]) -> Cut {
         let min = self.params.min_size as usize;
         let max = self.params.max_size as usize;
+        // On other data this stops at once, and it is far quicker than the scan.
+        if data.len() > max && is_constant(&data[min - WINDOW..max]) {
+            return Cut { len: max, reason: Reason::MaxSize };
+        }
         if data.len() > min
             && let Some(len) = self.kernel.find_sequence(&self.params, data)
         {
@@ -109,10 +114,10 @@ impl Chunker {
         if data.len() <= max {
             return Cut { len: data.len(), reason: Reason::End };
         }
-        let region = &data[min - WINDOW..max];
-        if !self.params.fallback || is_constant(region) {
+        if !self.params.fallback {
             return Cut { len: max, reason: Reason::MaxSize };
         }
+        let region = &data[min - WINDOW..max];
         Cut { len: min + self.kernel.lowest_window(region), reason: Reason::Fallback }
     }
 

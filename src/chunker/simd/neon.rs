@@ -3,9 +3,9 @@
 use std::arch::aarch64::*;
 use std::arch::{asm, is_aarch64_feature_detected};
 
-use super::{Simd, fallback, scan, summary};
+use super::{Simd, fallback, summary};
 use crate::chunker::cutter::Summary;
-use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR};
+use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR, scan};
 
 /// Proof that this CPU runs NEON: only [`Vector::detect`] makes one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ impl Vector {
 
     pub fn find_sequence(self, params: &Params, data: &[u8]) -> Option<usize> {
         // SAFETY: `detect` saw NEON.
-        unsafe { scan::find_sequence::<Neon>(params, data) }
+        unsafe { super::find_sequence::<Neon>(params, data) }
     }
 
     /// What is in the stretch whose first window is at `start`.
@@ -39,7 +39,7 @@ impl Vector {
 }
 
 #[inline(always)]
-pub(super) fn prefetch(data: &[u8], at: usize) {
+pub(in crate::chunker) fn prefetch(data: &[u8], at: usize) {
     let address = data.as_ptr().wrapping_add(at);
     // SAFETY: a prefetch never faults, whatever the address, and changes nothing.
     unsafe {
@@ -63,6 +63,7 @@ unsafe fn to_mask([a, b, c, d]: [uint8x16_t; 4]) -> u64 {
     }
 }
 
+#[derive(Clone, Copy)]
 struct Neon;
 
 // Each method is intrinsics alone, under the contract of the trait.

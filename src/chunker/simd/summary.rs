@@ -3,8 +3,8 @@
 use super::Simd;
 use super::arch::prefetch;
 use super::fallback::lowest_scores;
-use super::scan::{BLOCK, run_ends};
 use crate::chunker::cutter::{LEAD, STRETCH, STRETCH_BYTES, Summary};
+use crate::chunker::scan::{BLOCK, run_ends};
 use crate::chunker::{Mode, Params, WINDOW};
 
 /// Stretches are mostly read in order, so the bytes this far ahead are asked for early.

@@ -4,13 +4,13 @@ use std::arch::x86_64::*;
 
 use super::sse::Sse;
 use crate::chunker::cutter::Summary;
-use crate::chunker::simd::{Simd, fallback, scan, summary};
-use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR};
+use crate::chunker::simd::{self, Simd, fallback, summary};
+use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR, scan};
 
 #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
 pub(super) fn find_sequence<const PDEP: bool>(params: &Params, data: &[u8]) -> Option<usize> {
     // SAFETY: this function runs only with the features that it enables.
-    unsafe { scan::find_sequence::<Avx2<PDEP>>(params, data) }
+    unsafe { simd::find_sequence::<Avx2<PDEP>>(params, data) }
 }
 
 #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
@@ -25,6 +25,7 @@ pub(super) fn summarize(params: &Params, data: &[u8], start: usize) -> Summary {
     unsafe { summary::summarize::<Avx2<false>>(params, data, start) }
 }
 
+#[derive(Clone, Copy)]
 struct Avx2<const PDEP: bool>;
 
 // Each method is intrinsics alone, under the contract of the trait.

@@ -10,7 +10,7 @@ use crate::chunker::Params;
 use crate::chunker::cutter::Summary;
 
 #[inline(always)]
-pub(super) fn prefetch(data: &[u8], at: usize) {
+pub(in crate::chunker) fn prefetch(data: &[u8], at: usize) {
     // SAFETY: a prefetch never faults, whatever the address, and SSE is part of x86-64.
     unsafe { _mm_prefetch::<_MM_HINT_T1>(data.as_ptr().wrapping_add(at).cast()) }
 }

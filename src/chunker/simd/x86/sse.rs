@@ -3,13 +3,13 @@
 use std::arch::x86_64::*;
 
 use crate::chunker::cutter::Summary;
-use crate::chunker::simd::{Simd, fallback, scan, summary};
-use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR};
+use crate::chunker::simd::{self, Simd, fallback, summary};
+use crate::chunker::{Params, SCORE_ADDEND, SCORE_FACTOR, scan};
 
 #[target_feature(enable = "sse4.1,popcnt")]
 pub(super) fn find_sequence(params: &Params, data: &[u8]) -> Option<usize> {
     // SAFETY: this function runs only with the features that it enables.
-    unsafe { scan::find_sequence::<Sse>(params, data) }
+    unsafe { simd::find_sequence::<Sse>(params, data) }
 }
 
 #[target_feature(enable = "sse4.1,popcnt")]
@@ -24,6 +24,7 @@ pub(super) fn summarize(params: &Params, data: &[u8], start: usize) -> Summary {
     unsafe { summary::summarize::<Sse>(params, data, start) }
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Sse;
 
 // Each method is intrinsics alone, under the contract of the trait.

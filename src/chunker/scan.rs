@@ -1,43 +1,64 @@
-//! The search for a run, 64 bytes at a time.
+//! The search for a run, 64 bytes at a time. Every kernel uses it.
 
-use super::Simd;
-use super::arch::prefetch;
-use crate::chunker::scalar::{self, Scan};
-use crate::chunker::{Mode, Params};
+use super::kernel::prefetch;
+use super::{Mode, Params};
 
 pub(super) const BLOCK: usize = 64;
 
-/// # Safety
-///
-/// The CPU must have the features of `S`.
-#[inline(always)]
-pub(super) unsafe fn find_sequence<S: Simd>(params: &Params, data: &[u8]) -> Option<usize> {
-    // SAFETY: passed on from the caller.
-    unsafe {
-        // The presets' length is a constant here, which unrolls `run_ends`.
-        match (params.mode, params.seq_length) {
-            (Mode::Increasing, 5) => scan::<S>(params, data, false, 5),
-            (Mode::Decreasing, 5) => scan::<S>(params, data, true, 5),
-            (mode, length) => scan::<S>(params, data, mode == Mode::Decreasing, length),
-        }
+/// What a kernel does for the scan in its own way.
+pub(super) trait BlockOps: Copy {
+    /// Bit `k` of the masks says that `bytes[k + 1]` is greater, or less, than `bytes[k]`.
+    fn steps(self, bytes: &[u8; BLOCK + 1]) -> (u64, u64);
+    /// The position of the set bit that has `rank` set bits below it, which must exist.
+    fn select(self, mask: u64, rank: u32) -> u32;
+}
+
+/// A scan in progress: `data[at]` is the next byte to compare with the one before it.
+struct Scan {
+    at: usize,
+    run: u32,
+    /// Opposing steps left until the next jump.
+    until_skip: u32,
+}
+
+impl Scan {
+    fn start(params: &Params) -> Self {
+        // A jump of nothing changes nothing, so it need never trigger.
+        let until_skip = if params.skip_size == 0 { u32::MAX } else { params.skip_trigger };
+        Self { at: (params.min_size - params.seq_length) as usize, run: 0, until_skip }
     }
 }
 
 #[inline(always)]
-unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -> Option<usize> {
+pub(super) fn find_sequence(ops: impl BlockOps, params: &Params, data: &[u8]) -> Option<usize> {
+    // The presets' length is a constant here, which unrolls `run_ends`.
+    match (params.mode, params.seq_length) {
+        (Mode::Increasing, 5) => scan(ops, params, data, false, 5),
+        (Mode::Decreasing, 5) => scan(ops, params, data, true, 5),
+        (mode, length) => scan(ops, params, data, mode == Mode::Decreasing, length),
+    }
+}
+
+#[inline(always)]
+fn scan(
+    ops: impl BlockOps,
+    params: &Params,
+    data: &[u8],
+    flip: bool,
+    length: u32,
+) -> Option<usize> {
     let Scan { mut at, mut run, mut until_skip } = Scan::start(params);
-    assert!(at >= 1);
     let skip = params.skip_size as usize;
     let end = data.len().min(params.max_size as usize);
-    let blocks_end = end.min(data.len().saturating_sub(BLOCK - 1));
     // From one landing to the next, where half of all steps oppose.
     let hop = skip + 2 * params.skip_trigger.min(1 << 16) as usize;
     for n in 0..AHEAD {
         prefetch_landing(data, at + n * hop);
     }
-    while at < blocks_end {
-        // SAFETY: `1 <= at` and `at + BLOCK <= data.len()`; the caller vouches for the CPU.
-        let (rising, falling) = unsafe { S::steps(data.as_ptr().add(at)) };
+    while at < end
+        && let Some(block) = data[at - 1..].first_chunk()
+    {
+        let (rising, falling) = ops.steps(block);
         let (with, against) = if flip { (falling, rising) } else { (rising, falling) };
 
         let mut ends = run_ends(with, length);
@@ -54,8 +75,7 @@ unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -
             }
         }
         if opposing >= until_skip {
-            // SAFETY: `against` has at least `until_skip` bits; the caller vouches for the CPU.
-            at += unsafe { S::select(against, until_skip - 1) } as usize + skip + 1;
+            at += ops.select(against, until_skip - 1) as usize + skip + 1;
             run = 0;
             until_skip = params.skip_trigger;
             prefetch_landing(data, at + (AHEAD - 1) * hop);
@@ -67,7 +87,31 @@ unsafe fn scan<S: Simd>(params: &Params, data: &[u8], flip: bool, length: u32) -
             prefetch(data, at + NEXT_SCAN_DISTANCE);
         }
     }
-    if at < end { scalar::find_sequence(params, data, Scan { at, run, until_skip }) } else { None }
+    if at < end { scan_bytes(params, data, Scan { at, run, until_skip }) } else { None }
+}
+
+/// Goes on through the last bytes of an input, which do not fill a block.
+fn scan_bytes(params: &Params, data: &[u8], scan: Scan) -> Option<usize> {
+    let Scan { mut at, mut run, mut until_skip } = scan;
+    let data = &data[..data.len().min(params.max_size as usize)];
+    // Inverting every byte turns falling into rising.
+    let flip = if params.mode == Mode::Decreasing { u8::MAX } else { 0 };
+    while at < data.len() {
+        let before = data[at - 1] ^ flip;
+        let byte = data[at] ^ flip;
+        // Arithmetic, because a branch on the direction would be mispredicted half the time.
+        run = (run + 1) & u32::from(byte > before).wrapping_neg();
+        until_skip -= u32::from(byte < before);
+        at += 1;
+        if run == params.seq_length {
+            return Some(at);
+        }
+        if until_skip == 0 {
+            until_skip = params.skip_trigger;
+            at += params.skip_size as usize;
+        }
+    }
+    None
 }
 
 /// Bit `k` says that `length` set bits of `steps` end at bit `k`.
@@ -97,7 +141,7 @@ fn prefetch_landing(data: &[u8], at: usize) {
     }
 }
 
-/// [`Simd::select`] without `pdep`: find the byte by prefix sums, then look the bit up.
+/// [`BlockOps::select`] without `pdep`: find the byte by prefix sums, then look the bit up.
 #[inline(always)]
 pub(super) fn select_by_table(mask: u64, rank: u32) -> u32 {
     const ONES: u64 = 0x0101_0101_0101_0101;
