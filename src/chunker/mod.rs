@@ -61,8 +61,8 @@ pub struct Cut {
 }
 
 /// Whether all bytes are the same.
-fn is_constant(bytes: &[u8]) -> bool {
-    bytes[1..] == bytes[..bytes.len() - 1]
+pub(crate) fn is_constant(bytes: &[u8]) -> bool {
+    bytes.is_empty() || bytes[1..] == bytes[..bytes.len() - 1]
 }
 
 /// Finds cut points. It holds no state between chunks.

@@ -8,6 +8,7 @@ mod assemble;
 mod block;
 mod deltas;
 mod feed;
+mod naming;
 mod pieces;
 mod stream;
 
@@ -23,10 +24,11 @@ pub use feed::{Change, Feed, KeptContent};
 pub use stream::{CancellableRead, Stream};
 
 use crate::error::Result;
-use crate::repo::{ChunkKind, Repository, Writer};
+use crate::repo::{Repository, Writer};
 use crate::runtime::parallel::{join, spawn};
 use crate::runtime::{Cancel, Pending, memory};
 use feed::{Batch, Event, HashJob};
+use naming::ChunkNamer;
 
 /// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.
 pub fn ingest(
@@ -66,10 +68,11 @@ pub fn ingest(
 
 /// Fills in the chunk ids of each batch, and sends the batch on to the slot that comes with it.
 fn hash_batches(repository: &Repository, jobs: Receiver<HashJob>) {
+    let mut namer = ChunkNamer::new(repository);
     for HashJob { mut batch, when_done } in jobs {
         for event in &mut batch {
             if let Event::Chunk { data, id } = event {
-                *id = repository.chunk_id(ChunkKind::Data, data);
+                *id = namer.id_of(data);
             }
         }
         when_done.fulfil(batch);

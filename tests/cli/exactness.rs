@@ -349,3 +349,19 @@ fn what_the_target_cannot_hold_is_summed_up_once() {
     world.ok("backup src");
     assert_eq!(world.ok("restore latest -t out").says("50 paths").err.lines().count(), 1);
 }
+
+#[test]
+fn runs_of_one_byte_are_told_apart_by_their_byte_their_length_and_any_stray_byte() {
+    let world = World::new();
+    let mut with_strays = vec![0xFF; MIB];
+    for at in [100 * KIB, 256 * KIB - 1, 512 * KIB] {
+        with_strays[at] = 0xFE;
+    }
+    world.write("src/image", [vec![0; MIB], vec![0xFF; MIB], with_strays, vec![0xFF; 77]].concat());
+    for (name, byte, len) in [("a", 1, 100), ("b", 1, 101), ("c", 2, 101)] {
+        world.write(format!("src/{name}"), vec![byte; len]);
+    }
+    world.ok("backup src --threads 1");
+    world.assert_restores("latest", &world.manifest("src"));
+    world.ok("check --read-data");
+}
