@@ -89,7 +89,10 @@ fn close_output(ui: &Ui, exit: Exit) -> Exit {
 
 pub fn main() -> ExitCode {
     spare_own_rights_from_umask();
-    use_built_in_name_services();
+    // Only the binary's own crate is built with this feature, so the library cannot tell.
+    if cfg!(target_feature = "crt-static") {
+        use_built_in_name_services();
+    }
     spare_address_space();
     let environment = Environment::take();
     let matches = parse::parse_or_exit(Cli::command);

@@ -42,11 +42,11 @@ pub fn spare_address_space() {
     }
 }
 
-/// Keeps glibc to the sources that are built into it: the files in `/etc`, and DNS.
+/// Keeps a static glibc to the sources that are built into it: the files in `/etc`, and DNS.
 ///
 /// For any other that `/etc/nsswitch.conf` names, it would load a module of the machine's own glibc.
 /// That can crash if the two versions differ. This must be called before any thread is started.
-#[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+#[cfg(target_env = "gnu")]
 #[allow(unsafe_code)]
 pub fn use_built_in_name_services() {
     use std::ffi::c_char;
@@ -63,5 +63,5 @@ pub fn use_built_in_name_services() {
     }
 }
 
-#[cfg(not(all(target_env = "gnu", target_feature = "crt-static")))]
+#[cfg(not(target_env = "gnu"))]
 pub fn use_built_in_name_services() {}
