@@ -167,7 +167,7 @@ impl<'a> DeltaWriter<'a> {
 
     /// Tells the fetcher that the guide has moved past `len` bytes.
     fn advance(&mut self, len: u64) {
-        self.fetcher.advance(len, self.earlier.as_ref().map(|earlier| earlier.guide.position));
+        self.fetcher.advance(len, self.earlier.as_ref().map(|earlier| earlier.guide.position()));
     }
 
     /// Moves past a hole in the current file, or past a chunk that is stored whole.
@@ -213,7 +213,7 @@ impl<'a> DeltaWriter<'a> {
         self.trail = Trail::After(id);
         if let Some(EarlierVersion { guide, likeness }) = &mut self.earlier {
             guide.pass_duplicate(&mut self.fetcher.trees, &id, len)?;
-            likeness.note_duplicate(guide.position, len);
+            likeness.note_duplicate(guide.position(), len);
         }
         self.advance(len);
         Ok(())
@@ -224,7 +224,7 @@ impl<'a> DeltaWriter<'a> {
         self.streak.note_delta();
         if let Some(EarlierVersion { guide, likeness }) = &mut self.earlier {
             guide.pass_delta(&found.delta, len);
-            likeness.note_match(guide.position, len);
+            likeness.note_match(guide.position(), len);
         }
         self.advance(len);
         if let Some(base) = found.last_base() {

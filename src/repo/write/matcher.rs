@@ -22,15 +22,32 @@ pub(super) struct Matcher {
     windows: Vec<u32>,
 }
 
+/// Which byte of two words is the first to differ, unless they are the same.
+fn first_difference(word: &[u8; 8], other: &[u8; 8]) -> Option<usize> {
+    let difference = u64::from_le_bytes(*word) ^ u64::from_le_bytes(*other);
+    if difference == 0 { None } else { Some(difference.trailing_zeros() as usize / 8) }
+}
+
+/// This runs twice for each byte that has no match, and then nearly always ends in the first word.
+#[inline(always)]
 fn common_prefix_len(one: &[u8], other: &[u8]) -> usize {
-    // Most matches are long, and blocks of this size are compared with vector instructions.
+    if let Some(word) = one.first_chunk()
+        && let Some(other_word) = other.first_chunk()
+        && let Some(len) = first_difference(word, other_word)
+    {
+        return len;
+    }
+    long_common_prefix_len(one, other)
+}
+
+fn long_common_prefix_len(one: &[u8], other: &[u8]) -> usize {
+    // Blocks of this size are compared with vector instructions.
     let blocks = one.as_chunks::<32>().0.iter().zip(other.as_chunks::<32>().0);
     let mut len = 32 * blocks.take_while(|(block, other_block)| block == other_block).count();
     let words = one[len..].as_chunks::<8>().0.iter().zip(other[len..].as_chunks::<8>().0);
     for (word, other_word) in words {
-        let difference = u64::from_le_bytes(*word) ^ u64::from_le_bytes(*other_word);
-        if difference != 0 {
-            return len + difference.trailing_zeros() as usize / 8;
+        if let Some(position) = first_difference(word, other_word) {
+            return len + position;
         }
         len += 8;
     }
