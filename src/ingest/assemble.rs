@@ -1,5 +1,6 @@
 //! The consumer's end of the pipeline: it stores new chunks and builds the trees, in source order.
 
+use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::deltas::DeltaWriter;
@@ -85,7 +86,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
         }
         for event in batch {
             match event {
-                Event::Chunk { data, id } => self.add_chunk(id, &data)?,
+                Event::Chunk { data, id } => self.add_chunk(id, data)?,
                 Event::Hole(len) => self.add_hole(len)?,
                 Event::StoredChunk { id, len } => self.add_stored_chunk(id, len)?,
                 Event::Follow(earlier) => self.follow(*earlier),
@@ -97,15 +98,19 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 Event::Leave(entry) => self.leave_folder(*entry)?,
             }
         }
-        Ok(())
+        match &mut self.deltas {
+            Some(deltas) => deltas.end_batch(self.writer),
+            None => Ok(()),
+        }
     }
 
-    fn add_chunk(&mut self, id: ChunkId, chunk: &[u8]) -> Result<()> {
+    fn add_chunk(&mut self, id: ChunkId, chunk: Bytes) -> Result<()> {
+        let len = chunk.len() as u64;
         match &mut self.deltas {
             Some(deltas) => deltas.add(self.writer, id, chunk)?,
-            None => self.writer.add(ChunkKind::Data, id, chunk)?,
+            None => self.writer.add(ChunkKind::Data, id, &chunk)?,
         }
-        self.file.push(self.writer, Extent { id: Some(id), len: chunk.len() as u64 })
+        self.file.push(self.writer, Extent { id: Some(id), len })
     }
 
     fn add_stored_chunk(&mut self, id: ChunkId, len: u64) -> Result<()> {
@@ -242,7 +247,10 @@ impl<'w, 'a> Assembler<'w, 'a> {
         Ok(())
     }
 
-    pub fn finish(self) -> Result<Ingested> {
+    pub fn finish(mut self) -> Result<Ingested> {
+        if let Some(deltas) = &mut self.deltas {
+            deltas.flush(self.writer)?;
+        }
         let root = self.root.ok_or_else(out_of_step)?;
         Ok(Ingested { root, counts: self.counts, owners: self.owners })
     }

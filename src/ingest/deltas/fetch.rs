@@ -88,7 +88,7 @@ impl<'a> BaseFetcher<'a> {
     }
 
     /// The bytes of an old chunk, unless they cannot be had or are not worth fetching. They are not
-    /// yet known to be [genuine](Self::is_genuine).
+    /// yet checked against its id.
     pub fn get(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
         let is_old = self.old_packs.contains(&copy.frame.pack.id);
         if self.has_given_up || !is_old || self.repository.is_suspect(copy) {
@@ -132,11 +132,6 @@ impl<'a> BaseFetcher<'a> {
             bases.push(data);
         }
         Ok(self.repository.rebuilt(copy.entry(), &piece, &bases))
-    }
-
-    /// Whether the bytes that were got for a chunk match its id. If not, its pack becomes a suspect.
-    pub fn is_genuine(&mut self, copy: &ChunkLocation, data: &[u8]) -> bool {
-        self.reader.verify(copy, data).is_ok()
     }
 
     /// The frames to read along with that of `copy`. They are half as much as the dense changes have

@@ -5,6 +5,7 @@
 //! order in which chunks were stored (`trail`). A lost position is found again by a duplicate, or by
 //! `likeness`. `fetch` reads the chunks there, where that pays (`streak`, `budget`), and has the earlier
 //! version's `forecast` to read each frame only once. `renewal` replaces bases that have grown stale.
+//! All that is done on one thread, and the `verifier` has others check the results.
 
 mod budget;
 mod fetch;
@@ -14,7 +15,11 @@ mod likeness;
 mod renewal;
 mod streak;
 mod trail;
+mod verifier;
 
+use std::thread::Scope;
+
+use bytes::Bytes;
 use foldhash::HashSet;
 
 use self::budget::Outlook;
@@ -24,12 +29,14 @@ use self::likeness::Likeness;
 use self::renewal::Applicant;
 use self::streak::Streak;
 use self::trail::Trail;
+use self::verifier::{ReadBase, Verifier};
 use super::feed::{Batch, Event, Origin};
 use crate::error::Result;
 use crate::repo::{
-    Candidate, ChunkEntry, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, FRAME_BYTES, NewDelta,
-    PackId, PackKind, Presence, Repository, Writer,
+    Candidate, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, FRAME_BYTES, NewDelta, PackId,
+    PackKind, Presence, Repository, Writer,
 };
+use crate::runtime::Workers;
 use crate::snapshot::Content;
 
 /// A shorter chunk would hardly be larger than the id of its base.
@@ -70,15 +77,16 @@ struct EarlierVersion {
     likeness: Likeness,
 }
 
-/// A delta, and the old chunks that it was made from.
+/// A delta, and the bases that it was made from.
 struct FoundDelta {
     delta: NewDelta,
-    old: Neighbourhood,
+    bases: Vec<ReadBase>,
 }
 
 impl FoundDelta {
     fn last_base(&self) -> Option<&ChunkLocation> {
-        self.old.copies.iter().find(|copy| copy.entry().id == self.delta.last_base)
+        let mut copies = self.bases.iter().map(|base| &base.copy);
+        copies.find(|copy| copy.entry().id == self.delta.last_base)
     }
 }
 
@@ -89,12 +97,19 @@ pub(super) struct DeltaWriter<'a> {
     trail: Trail,
     fetcher: BaseFetcher<'a>,
     encoder: DeltaEncoder,
+    verifier: Verifier<'a>,
     streak: Streak,
 }
 
 impl<'a> DeltaWriter<'a> {
     /// Returns `None` if no deltas are wanted, or there is nothing to base them on.
-    pub fn new(writer: &Writer<'a>) -> Result<Option<Self>> {
+    pub fn new<'scope>(
+        scope: &'scope Scope<'scope, '_>,
+        writer: &Writer<'a>,
+    ) -> Result<Option<Self>>
+    where
+        'a: 'scope,
+    {
         let repository = writer.repository();
         let options = writer.options();
         if !repository.makes_deltas(options) {
@@ -110,7 +125,8 @@ impl<'a> DeltaWriter<'a> {
             earlier: None,
             trail: Trail::Lost,
             fetcher: BaseFetcher::new(repository, old_packs, options)?,
-            encoder: DeltaEncoder::new(options.verify),
+            encoder: DeltaEncoder::default(),
+            verifier: Verifier::new(Workers::start(scope, "verify", repository.context.threads)),
             streak: Streak::default(),
         }))
     }
@@ -137,6 +153,15 @@ impl<'a> DeltaWriter<'a> {
         }
         budget.outlook = outlook;
         Ok(())
+    }
+
+    pub fn end_batch(&mut self, writer: &mut Writer<'a>) -> Result<()> {
+        self.verifier.end_group(writer)
+    }
+
+    /// Gives the writer the chunks that are still being verified.
+    pub fn flush(&mut self, writer: &mut Writer<'a>) -> Result<()> {
+        self.verifier.flush(writer)
     }
 
     /// Says that the file which follows is a later version of `earlier`.
@@ -179,7 +204,7 @@ impl<'a> DeltaWriter<'a> {
     }
 
     /// Adds the next chunk of the current file, unless there is a sound copy.
-    pub fn add(&mut self, writer: &mut Writer<'_>, id: ChunkId, chunk: &[u8]) -> Result<()> {
+    pub fn add(&mut self, writer: &mut Writer<'a>, id: ChunkId, chunk: Bytes) -> Result<()> {
         let len = chunk.len() as u64;
         let presence = writer.presence_of(ChunkKind::Data, &id)?;
         if presence == Presence::Sound {
@@ -188,23 +213,22 @@ impl<'a> DeltaWriter<'a> {
         writer.announce(ChunkKind::Data, id);
         // A chunk that was stored before and is lost goes in whole, since it may be a base.
         if presence == Presence::Absent
-            && self.is_worth_trying(&id, chunk)?
-            && let Some(found) = self.find_delta(&id, chunk)?
+            && self.is_worth_trying(&id, &chunk)?
+            && let Some(found) = self.find_delta(&id, &chunk)?
         {
-            let NewDelta { bytes, bases, .. } = &found.delta;
-            let is_renewed =
-                self.is_renewed(Applicant { id, chunk, delta_len: bytes.len() as u64 })?;
+            let delta_len = found.delta.bytes.len() as u64;
+            let is_renewed = self.is_renewed(Applicant { id, chunk: &chunk, delta_len })?;
             self.pass_delta(&found, len);
             if is_renewed {
-                return writer.add_copy(ChunkKind::Data, id, chunk);
+                return writer.add_copy(ChunkKind::Data, id, &chunk);
             }
             if let Some(base) = found.last_base() {
-                self.fetcher.note_saving(&base.frame, len - bytes.len() as u64);
+                self.fetcher.note_saving(&base.frame, len - delta_len);
             }
-            return writer.add_delta(ChunkEntry { id, len: len as u32 }, bytes, bases);
+            return self.verifier.add(writer, id, chunk, found.delta, found.bases);
         }
         self.pass_unmatched(len);
-        writer.add_copy(ChunkKind::Data, id, chunk)
+        writer.add_copy(ChunkKind::Data, id, &chunk)
     }
 
     /// Moves past a chunk that the repository has.
@@ -272,9 +296,9 @@ impl<'a> DeltaWriter<'a> {
             None => Neighbourhood::default(),
         };
         if !guided.is_indirect
-            && let Some(delta) = self.encode(chunk, &guided)?
+            && let Some(found) = self.encode(chunk, &guided)?
         {
-            return Ok(Some(FoundDelta { delta, old: guided }));
+            return Ok(Some(found));
         }
         let mut old = self.trail.neighbourhood(self.repository, reach(chunk.len()))?;
         if !guided.copies.is_empty() {
@@ -287,7 +311,7 @@ impl<'a> DeltaWriter<'a> {
         for copy in guided.copies {
             old.add(copy);
         }
-        Ok(self.encode(chunk, &old)?.map(|delta| FoundDelta { delta, old }))
+        self.encode(chunk, &old)
     }
 
     /// Tries a place in the earlier version that is like the chunk. If that works, the guide goes there.
@@ -301,15 +325,15 @@ impl<'a> DeltaWriter<'a> {
             return Ok(None);
         }
         let old = guide.neighbourhood(self.repository, reach(chunk.len()))?;
-        let Some(delta) = self.encode(chunk, &old)? else { return Ok(None) };
+        let Some(found) = self.encode(chunk, &old)? else { return Ok(None) };
         if let Some(earlier) = &mut self.earlier {
             earlier.guide = guide;
         }
-        Ok(Some(FoundDelta { delta, old }))
+        Ok(Some(found))
     }
 
     /// The delta of `chunk` against those of the old chunks that can be had, if it is worth storing.
-    fn encode(&mut self, chunk: &[u8], old: &Neighbourhood) -> Result<Option<NewDelta>> {
+    fn encode(&mut self, chunk: &[u8], old: &Neighbourhood) -> Result<Option<FoundDelta>> {
         let mut copies = Vec::new();
         let mut candidates = Vec::new();
         for copy in old.copies.iter().filter(|copy| copy.can_be_base()).take(MOST_CANDIDATES) {
@@ -324,16 +348,14 @@ impl<'a> DeltaWriter<'a> {
         if candidates.is_empty() {
             return Ok(None);
         }
-        let Some(delta) = self.encoder.encode(chunk, &candidates, old.start)? else {
+        let Some(delta) = self.encoder.encode(chunk, &candidates, old.start) else {
             return Ok(None);
         };
-        for (copy, candidate) in copies.into_iter().zip(&candidates) {
-            if delta.bases.contains(&candidate.id)
-                && !self.fetcher.is_genuine(copy, &candidate.data)
-            {
-                return Ok(None);
-            }
+        let mut bases = Vec::new();
+        for &number in &delta.candidates {
+            let data = candidates[number].data.clone();
+            bases.push(ReadBase { copy: copies[number].clone(), data });
         }
-        Ok(Some(delta))
+        Ok(Some(FoundDelta { delta, bases }))
     }
 }

@@ -50,7 +50,7 @@ impl Applicant<'_> {
         }
         // Data that changes this much every night would gain nothing from a fresh base.
         let last_version = last_version(guide, chunk_len, fetcher)?;
-        let Some(fresh) = encoder.encode(self.chunk, &last_version, 0)? else { return Ok(false) };
+        let Some(fresh) = encoder.encode(self.chunk, &last_version, 0) else { return Ok(false) };
         let payment = self.delta_len.saturating_sub(fresh.bytes.len() as u64);
         Ok(lot < payment)
     }

@@ -10,8 +10,8 @@ use crate::error::{Error, Result, damaged};
 use crate::repo::format::pack::{LARGEST_PACK, LENGTH_LEN, open_frame};
 use crate::repo::read::reread::read_range;
 use crate::repo::{
-    ChunkEntry, ChunkId, ChunkKind, Decoded, Delta, Frame, FrameDecoder, PackHeader, PackId,
-    PackKind, Repository,
+    ChunkEntry, ChunkId, ChunkKind, ChunkLocation, Decoded, Delta, Frame, FrameDecoder, PackHeader,
+    PackId, PackKind, Repository,
 };
 use crate::store::{FileKind, Store, StoreErrorKind};
 
@@ -278,6 +278,11 @@ impl Repository {
             return Ok(());
         }
         Err(self.note_wrong_chunk(frame.pack.id))
+    }
+
+    /// Whether the bytes that were read for a copy match its id. If not, its pack becomes a suspect.
+    pub fn is_genuine(&self, copy: &ChunkLocation, data: &[u8]) -> bool {
+        self.verify(&copy.frame, copy.position as usize, data).is_ok()
     }
 
     /// Applies a delta, and appends the chunk to `out`. Returns false if it is not the chunk with this

@@ -28,10 +28,21 @@ pub struct Candidate {
 pub struct NewDelta {
     pub bytes: Vec<u8>,
     pub bases: Vec<ChunkId>,
+    /// Which of the candidates those are.
+    pub candidates: Vec<usize>,
     /// The base of the last copy.
     pub last_base: ChunkId,
     /// The offset in that base, or beyond it, which corresponds to the end of the chunk.
     pub end_offset: usize,
+}
+
+impl NewDelta {
+    /// Fails unless applying it to the data of its `bases` gives `chunk`.
+    pub fn verify(&self, chunk: &[u8], bases: &[&[u8]], scratch: &mut Vec<u8>) -> Result<()> {
+        scratch.clear();
+        let applied = Delta::parse(&self.bytes).and_then(|delta| delta.apply(bases, scratch));
+        if applied.is_ok() && scratch == chunk { Ok(()) } else { Err(faulty_hardware()) }
+    }
 }
 
 /// A match within one candidate.
@@ -43,9 +54,8 @@ struct CandidateMatch {
 }
 
 /// Makes deltas. It keeps its buffers from one to the next.
+#[derive(Default)]
 pub struct DeltaEncoder {
-    /// Whether to apply each delta, and compare the result with its chunk.
-    verifies: bool,
     matcher: Matcher,
     scratch: Vec<u8>,
 }
@@ -84,10 +94,6 @@ fn choose_bases(parts: &[CandidateMatch], candidate_count: usize) -> Vec<usize> 
 }
 
 impl DeltaEncoder {
-    pub fn new(verifies: bool) -> Self {
-        Self { verifies, matcher: Matcher::default(), scratch: Vec::new() }
-    }
-
     /// The delta of `chunk`, if one can be had that is under half its length. The chunk is
     /// expected to begin at `start` in the `candidates`, laid end to end.
     pub fn encode(
@@ -95,7 +101,7 @@ impl DeltaEncoder {
         chunk: &[u8],
         candidates: &[Candidate],
         start: usize,
-    ) -> Result<Option<NewDelta>> {
+    ) -> Option<NewDelta> {
         let largest_delta = chunk.len() / 2;
         self.scratch.clear();
         for candidate in candidates {
@@ -104,14 +110,12 @@ impl DeltaEncoder {
             }
             self.scratch.extend_from_slice(&candidate.data);
         }
-        let Some(matches) = self.matcher.find(chunk, &self.scratch, start, largest_delta) else {
-            return Ok(None);
-        };
+        let matches = self.matcher.find(chunk, &self.scratch, start, largest_delta)?;
 
         let mut parts = split_by_candidate(&matches, candidates);
         let chosen = choose_bases(&parts, candidates.len());
         parts.retain(|part| chosen.contains(&part.candidate));
-        let Some(last) = parts.last() else { return Ok(None) };
+        let last = parts.last()?;
         let in_chosen_bases = |part: &CandidateMatch| {
             let earlier = chosen.iter().filter(|&&base| base < part.candidate);
             let start: usize = earlier.map(|&base| candidates[base].data.len()).sum();
@@ -121,26 +125,15 @@ impl DeltaEncoder {
         let bases: Vec<ChunkId> = chosen.iter().map(|&base| candidates[base].id).collect();
         let bytes = Delta::encode(chunk, &bases, &matches);
         if bytes.len() + TABLE_BYTES_PER_BASE * bases.len() >= largest_delta {
-            return Ok(None);
+            return None;
         }
-
-        let base_data: Vec<&[u8]> = chosen.iter().map(|&base| &*candidates[base].data).collect();
-        if self.verifies && !self.gives(chunk, &bytes, &base_data) {
-            return Err(faulty_hardware());
-        }
-        Ok(Some(NewDelta {
+        Some(NewDelta {
             bytes,
             bases,
+            candidates: chosen,
             last_base: candidates[last.candidate].id,
             end_offset: last.within.from + (chunk.len() - last.within.at),
-        }))
-    }
-
-    /// Whether applying `delta` to `bases` gives `chunk`.
-    fn gives(&mut self, chunk: &[u8], delta: &[u8], bases: &[&[u8]]) -> bool {
-        self.scratch.clear();
-        let applied = Delta::parse(delta).and_then(|delta| delta.apply(bases, &mut self.scratch));
-        applied.is_ok() && self.scratch == chunk
+        })
     }
 }
 
@@ -157,9 +150,8 @@ mod tests {
         old.chunks(len).zip(0..).map(candidate).collect()
     }
 
-    /// Encodes without the encoder's own check, and checks here.
     fn round_trip(chunk: &[u8], candidates: &[Candidate], start: usize) -> Option<NewDelta> {
-        let delta = DeltaEncoder::new(false).encode(chunk, candidates, start).unwrap()?;
+        let delta = DeltaEncoder::default().encode(chunk, candidates, start)?;
         let data_of = |id: &ChunkId| &*candidates[usize::from(id.0[0])].data;
         let bases: Vec<&[u8]> = delta.bases.iter().map(data_of).collect();
         let mut rebuilt = Vec::new();
@@ -179,6 +171,17 @@ mod tests {
             assert_eq!(delta.bytes.len(), 21);
             assert_eq!(delta.end_offset, 10_000);
         }
+    }
+
+    #[test]
+    fn a_delta_with_a_flipped_bit_fails_its_verification() {
+        let old = SplitMix(1).bytes(10_000);
+        let mut chunk = old.clone();
+        chunk[5000] ^= 1;
+        let mut delta = round_trip(&chunk, &candidates(&old, 10_000), 0).unwrap();
+        assert!(delta.verify(&chunk, &[&old], &mut Vec::new()).is_ok());
+        *delta.bytes.last_mut().unwrap() ^= 2;
+        assert!(delta.verify(&chunk, &[&old], &mut Vec::new()).is_err());
     }
 
     #[test]

@@ -37,6 +37,9 @@ pub const BATCHES_PER_THREAD: usize = 3 * MIB / 2;
 pub const BASES: usize = 48 * MIB;
 /// The same for a remote store, whose latency calls for reading further ahead.
 pub const REMOTE_BASES: usize = 84 * MIB;
+/// The bases of the new deltas that are verified together. There is a group for each thread, and two
+/// more. Each keeps a batch in memory too.
+pub const BASES_OF_A_GROUP: usize = 3 * MIB / 2;
 /// The anchors by which a lost position in a file's earlier version is found again.
 pub const ANCHORS: usize = 6 * MIB;
 /// One batch of restic's blobs is fed while the next is read.

@@ -95,7 +95,7 @@ fn rebase_some(
     sample: Option<&HashSet<FrameKey>>,
 ) -> Result<RebaseOutcome> {
     let mut rebase = Rebase {
-        encoder: DeltaEncoder::new(writer.options().verify),
+        encoder: DeltaEncoder::default(),
         writer,
         forgotten,
         sample,
@@ -178,6 +178,15 @@ impl Rebase<'_, '_> {
         }
         // A much larger delta means that the heirs lack a part which other chunks will need too.
         let largest = old.bytes.len() + chunk.len() / 4;
-        Ok(self.encoder.encode(chunk, &candidates, 0)?.filter(|delta| delta.bytes.len() <= largest))
+        let delta = self.encoder.encode(chunk, &candidates, 0);
+        let Some(delta) = delta.filter(|delta| delta.bytes.len() <= largest) else {
+            return Ok(None);
+        };
+        if self.writer.options().verify {
+            let bases: Vec<&[u8]> =
+                delta.candidates.iter().map(|&number| &*candidates[number].data).collect();
+            delta.verify(chunk, &bases, &mut Vec::new())?;
+        }
+        Ok(Some(delta))
     }
 }
