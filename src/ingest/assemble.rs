@@ -1,5 +1,7 @@
 //! The consumer's end of the pipeline: it stores new chunks and builds the trees, in source order.
 
+use std::collections::VecDeque;
+
 use bytes::Bytes;
 use foldhash::HashMap;
 
@@ -8,7 +10,7 @@ use super::feed::{Batch, Change, Event, FedEntry, KeptContent, Origin};
 use crate::common::push_name;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, ChunkKind, Writer};
-use crate::runtime::ItemAction;
+use crate::runtime::{ItemAction, memory};
 use crate::snapshot::{
     Body, Content, Entry, Extent, FolderBuilder, LinkGroup, ListBuilder, OwnerIds,
 };
@@ -42,6 +44,7 @@ pub(super) struct Assembler<'w, 'a> {
     pub writer: &'w mut Writer<'a>,
     /// `None` if all chunks are stored whole.
     deltas: Option<DeltaWriter<'a>>,
+    waiting: VecDeque<Batch>,
     /// The extents of the current file.
     file: ListBuilder,
     /// Those of the files whose entries come later.
@@ -66,6 +69,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
         Self {
             writer,
             deltas,
+            waiting: VecDeque::new(),
             file: ListBuilder::default(),
             kept_contents: Vec::new(),
             open_folders: Vec::new(),
@@ -78,8 +82,32 @@ impl<'w, 'a> Assembler<'w, 'a> {
         }
     }
 
-    /// Works through a batch.
+    /// Takes the next batch. It may wait a little for its turn, so that its bases can be read meanwhile.
     pub fn take(&mut self, batch: Batch) -> Result<()> {
+        let mut most_waiting = 0;
+        if let Some(deltas) = &mut self.deltas {
+            deltas.foresee(self.writer, &batch)?;
+            most_waiting = memory::FORESEEN_BATCHES;
+        }
+        self.waiting.push_back(batch);
+        self.work_until(most_waiting)
+    }
+
+    /// Works through all batches that it has taken.
+    pub fn catch_up(&mut self) -> Result<()> {
+        self.work_until(0)
+    }
+
+    fn work_until(&mut self, most_waiting: usize) -> Result<()> {
+        while self.waiting.len() > most_waiting
+            && let Some(batch) = self.waiting.pop_front()
+        {
+            self.work_through(batch)?;
+        }
+        Ok(())
+    }
+
+    fn work_through(&mut self, batch: Batch) -> Result<()> {
         self.writer.check()?;
         if let Some(deltas) = &mut self.deltas {
             deltas.preview(self.writer, &batch)?;

@@ -87,9 +87,12 @@ fn assemble_batches(
     loop {
         match slots.recv_timeout(Duration::from_millis(100)) {
             Ok(slot) => assembler.take(slot.wait()?)?,
-            // A slow source must not hide that the store has failed.
-            Err(RecvTimeoutError::Timeout) => assembler.writer.check()?,
-            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            // A slow source must not hold back what has come, nor hide that the store has failed.
+            Err(RecvTimeoutError::Timeout) => {
+                assembler.catch_up()?;
+                assembler.writer.check()?;
+            }
+            Err(RecvTimeoutError::Disconnected) => return assembler.catch_up(),
         }
     }
 }

@@ -8,6 +8,7 @@ use foldhash::HashSet;
 
 use super::budget::Budget;
 use super::forecast::Forecast;
+use super::upcoming::UpcomingFrames;
 use crate::error::{Error, Result};
 use crate::repo::{
     ChunkLocation, Deltas, FRAME_BYTES, Frame, PackId, PieceReader, Repository, TreeReader,
@@ -32,6 +33,7 @@ pub(super) struct BaseFetcher<'a> {
     pub budget: Option<Budget>,
     /// `None` unless the current file has an earlier version.
     forecast: Option<Forecast>,
+    pub upcoming: UpcomingFrames,
     /// The length of the frames that have been needed since the changes became dense.
     dense_len: u64,
     /// The bytes since the last delta.
@@ -53,6 +55,7 @@ impl<'a> BaseFetcher<'a> {
             reader: PieceReader::for_bases(repository, options.base_cache),
             budget: has_budget.then(Budget::default),
             forecast: None,
+            upcoming: UpcomingFrames::default(),
             dense_len: 0,
             gap_len: 0,
             has_given_up: false,
@@ -87,11 +90,15 @@ impl<'a> BaseFetcher<'a> {
         !self.reader.has(copy) && self.reader.has_read(&copy.frame) && !self.reader.expects(copy)
     }
 
+    fn gives_bases(&self, frame: &Frame) -> bool {
+        let pack = &frame.pack.id;
+        self.old_packs.contains(pack) && !self.repository.is_suspect_pack(pack)
+    }
+
     /// The bytes of an old chunk, unless they cannot be had or are not worth fetching. They are not
     /// yet checked against its id.
     pub fn get(&mut self, copy: &ChunkLocation) -> Result<Option<Bytes>> {
-        let is_old = self.old_packs.contains(&copy.frame.pack.id);
-        if self.has_given_up || !is_old || self.repository.is_suspect(copy) {
+        if self.has_given_up || !self.gives_bases(&copy.frame) {
             return Ok(None);
         }
         if !self.reader.has(copy) {
@@ -134,11 +141,16 @@ impl<'a> BaseFetcher<'a> {
         Ok(self.repository.rebuilt(copy.entry(), &piece, &bases))
     }
 
-    /// The frames to read along with that of `copy`. They are half as much as the dense changes have
-    /// needed, so that at most a third of all that is read is read in vain.
+    /// The frames to read along with that of `copy`: those that upcoming files need, or else a guess.
+    /// That is half as much as the dense changes have needed, so that at most a third of all that is
+    /// read is read in vain.
     fn choose_frames_ahead(&mut self, copy: &ChunkLocation) -> Result<Vec<Arc<Frame>>> {
-        let len = usize::try_from(self.dense_len / 2).unwrap_or(usize::MAX);
-        let frames = self.reader.frames_ahead(copy, len)?;
+        let mut frames = self.upcoming.take_after(&copy.frame, &self.reader);
+        frames.retain(|frame| self.gives_bases(frame));
+        if frames.is_empty() {
+            let len = usize::try_from(self.dense_len / 2).unwrap_or(usize::MAX);
+            frames = self.reader.frames_ahead(copy, len)?;
+        }
         Ok(frames.into_iter().take_while(|frame| self.pay_for(frame)).collect())
     }
 

@@ -4,7 +4,7 @@
 //! to keep a position in the old: in the earlier version of the same file (`guide`), or else in the
 //! order in which chunks were stored (`trail`). A lost position is found again by a duplicate, or by
 //! `likeness`. `fetch` reads the chunks there, where that pays (`streak`, `budget`), and has the earlier
-//! version's `forecast` to read each frame only once. `renewal` replaces bases that have grown stale.
+//! version's `forecast`, and the `upcoming` small files, to read each frame early and only once. `renewal` replaces bases that have grown stale.
 //! All that is done on one thread, and the `verifier` has others check the results.
 
 mod budget;
@@ -15,6 +15,7 @@ mod likeness;
 mod renewal;
 mod streak;
 mod trail;
+mod upcoming;
 mod verifier;
 
 use std::thread::Scope;
@@ -129,6 +130,14 @@ impl<'a> DeltaWriter<'a> {
             verifier: Verifier::new(Workers::start(scope, "verify", repository.context.threads)),
             streak: Streak::default(),
         }))
+    }
+
+    /// Looks at a batch some time before its turn. Where downloads must pay, nothing is sure to be needed.
+    pub fn foresee(&mut self, writer: &Writer<'_>, batch: &Batch) -> Result<()> {
+        if self.fetcher.budget.is_some() {
+            return Ok(());
+        }
+        self.fetcher.upcoming.add_batch(writer, batch)
     }
 
     /// Looks at how much has changed in the next batch, if that decides which bases are fetched.

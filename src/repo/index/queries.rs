@@ -37,7 +37,11 @@ impl Repository {
     }
 
     pub fn is_suspect(&self, place: &ChunkLocation) -> bool {
-        self.suspects.contains(&place.frame.pack.id)
+        self.is_suspect_pack(&place.frame.pack.id)
+    }
+
+    pub fn is_suspect_pack(&self, pack: &PackId) -> bool {
+        self.suspects.contains(pack)
     }
 
     /// A copy of a chunk that `will_do`, and in a suspect pack only if there is no other.

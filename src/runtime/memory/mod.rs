@@ -33,6 +33,8 @@ pub const SMALL_FILES_PER_THREAD: usize = MIB;
 pub const LARGE_FILE_BLOCKS: usize = 6 * MIB;
 /// The file data in the pipeline, for each thread that hashes, the producer and the assembler.
 pub const BATCHES_PER_THREAD: usize = 3 * MIB / 2;
+/// How many more batches wait for their turn while their bases are being read.
+pub const FORESEEN_BATCHES: usize = 3;
 /// The bases that are at hand, and those that have been read ahead.
 pub const BASES: usize = 48 * MIB;
 /// The same for a remote store, whose latency calls for reading further ahead.

@@ -12,7 +12,12 @@ fn sums() -> Vec<(&'static str, usize)> {
     let packs = (PackKind::ALL.len() + LOCAL_UPLOADERS) * PACK_BYTES;
     let lists = ITINERARY + UNFORESEEN_PIECES;
     let verifier = (threads + 2) * (BASES_OF_A_GROUP + BATCHES_PER_THREAD);
-    let deltas = BASES + verifier + lists + ANCHORS + DELTA_LIST_FRAMES;
+    let deltas = BASES
+        + FORESEEN_BATCHES * BATCHES_PER_THREAD
+        + verifier
+        + lists
+        + ANCHORS
+        + DELTA_LIST_FRAMES;
     let ingest = packs + (threads + 2) * BATCHES_PER_THREAD + deltas;
     let sources = LARGE_FILE_BLOCKS + readers_of_an_ssd * SMALL_FILES_PER_THREAD;
     let window = WINDOW_PLAN + WINDOW_SHELF;

@@ -149,9 +149,18 @@ impl<'a> PieceReader<'a> {
         self.numbers_read.contains(&frame.number())
     }
 
+    pub fn is_under_way(&self, frame: &Frame) -> bool {
+        self.under_way.has(frame.key())
+    }
+
+    /// How much is still under way once this frame has been loaded.
+    pub fn bytes_under_way_after(&self, frame: &Frame) -> usize {
+        self.under_way.weight_after(frame.key())
+    }
+
     /// Whether reading a frame takes no further request to the store.
     pub fn is_free_to_read(&self, frame: &Frame) -> bool {
-        self.under_way.has(frame.key()) || self.under_way.loader.is_on_disk(frame.key())
+        self.is_under_way(frame) || self.under_way.loader.is_on_disk(frame.key())
     }
 
     /// The frames to read along with that of `copy`, so that up to `len` bytes are under way after
@@ -159,7 +168,7 @@ impl<'a> PieceReader<'a> {
     /// that were stored next.
     pub fn frames_ahead(&self, copy: &ChunkLocation, len: usize) -> Result<Vec<Arc<Frame>>> {
         let len = len.min(self.most_ahead);
-        let under_way = self.under_way.weight_after(copy.frame.key());
+        let under_way = self.bytes_under_way_after(&copy.frame);
         // Several at a time can share a request.
         if under_way > len / 2 {
             return Ok(Vec::new());
