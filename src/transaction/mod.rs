@@ -135,9 +135,15 @@ impl<'a> Transaction<'a> {
     ) -> Result<(Tree, T)> {
         let repository = self.repository;
         let reporter = &repository.context.reporter;
+        let suspects_before = self.dedup_guard()?.last_count();
         for pass in 1..=MOST_PASSES {
             let (root, value) = self.write(&mut fill)?;
             if self.options.dry_run || !self.relies_on_damage(&root, 0)? {
+                if pass == 1 && self.dedup_guard()?.last_count() > suspects_before {
+                    reporter.warn(
+                        "damage was found in data that this run does not rely on; run `seqbak check`",
+                    );
+                }
                 return Ok((self.judged(root, true), value));
             }
             if reading == Reading::Once {

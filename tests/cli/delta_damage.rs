@@ -4,6 +4,7 @@ use std::fs;
 
 use seqbak::internal::{ChunkEntry, ChunkId, ChunkKind, Delta, FrameKey, PackKind, WriteOptions};
 
+use crate::support::forger::{ForgedFrame, ForgedPiece, Forger};
 use crate::support::*;
 
 /// Three frames.
@@ -70,6 +71,34 @@ fn a_base_that_cannot_be_read_is_no_error_of_the_backup() {
         let path = if backup.contains("stdin") { "/stdin" } else { "/src/db" };
         assert!(world.ok(&format!("dump latest {path} --cache-dir other")).stdout == new);
         world.run("check").exits(1).says("1 of its 3 frames");
+    }
+}
+
+#[test]
+fn a_chunk_whose_base_does_not_match_its_id_is_stored_whole() {
+    // The deltas of a small file are verified at once, and those of a large one by other threads.
+    for size in [40 * KIB, SIZE] {
+        for backup in ["backup src", "backup src --no-extra-verify", "backup --stdin <src/db"] {
+            let world = World::new();
+            world.ok("init --no-encryption");
+            let old = noise(1, size);
+            let mut forger = Forger::new(&world, 1);
+            let mut pieces = Vec::new();
+            for chunk in forger.repository.chunker().unwrap().chunks(&old) {
+                pieces.push(ForgedPiece::whole(forger.data_id(chunk), edited_all_over(chunk, 2)));
+            }
+            forger.pack(PackKind::Data, &[ForgedFrame::of(pieces)]);
+            world.write("src/db", &old);
+            world.sh(&format!("$SEQBAK {backup}"));
+
+            let new = edited_all_over(&old, 1);
+            world.write("src/db", &new);
+            let summary = world.sh(&format!("$SEQBAK --json {backup}")).says("seqbak check").json();
+            assert_eq!(number(&summary["bytes_saved_by_deltas"]), 0, "{backup}");
+            assert_eq!(world.packs_of(PackKind::Delta).len(), 0, "{backup}");
+            let path = if backup.contains("stdin") { "/stdin" } else { "/src/db" };
+            assert!(world.ok(&format!("dump latest {path} --cache-dir other")).stdout == new);
+        }
     }
 }
 
