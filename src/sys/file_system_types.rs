@@ -1,11 +1,11 @@
 //! The types of file system that need a treatment of their own.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use rustix::fs::{PROC_SUPER_MAGIC, statfs};
 
-use super::mounts::{magic_at, mount_type};
+use super::mounts::{magic_at, magic_of, mount_type};
 
 /// The `statfs` types of file systems that several hosts can mount: NFS, SMB in three versions,
 /// FUSE, Ceph, 9P, AFS in two, Lustre, GPFS, GFS2, OCFS2 and BeeGFS.
@@ -67,6 +67,12 @@ pub fn pseudo_type(parent: BorrowedFd<'_>, name: &[u8], device: u64) -> Option<&
 /// Whether several hosts can mount the file system that `path` is on.
 pub fn is_on_shared_file_system(path: &Path) -> bool {
     statfs(path).is_ok_and(|info| SHARED_FILE_SYSTEMS.contains(&(info.f_type as u32)))
+}
+
+/// Whether a file is on ext4 or XFS. btrfs, for one, would not compress what goes into reserved room.
+pub fn gains_by_preallocation(file: impl AsFd) -> bool {
+    let suitable = [libc::EXT4_SUPER_MAGIC as u32, libc::XFS_SUPER_MAGIC as u32];
+    magic_of(file.as_fd()).is_ok_and(|magic| suitable.contains(&magic))
 }
 
 pub fn is_on_proc(path: &Path) -> bool {

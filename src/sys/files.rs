@@ -62,6 +62,11 @@ pub fn sync_file_system(folder: impl AsFd) -> rustix::io::Result<()> {
     rustix::fs::syncfs(folder)
 }
 
+/// Reserves the room for `len` bytes of a file, and leaves its length as it is.
+pub fn preallocate(file: &File, offset: u64, len: u64) -> rustix::io::Result<()> {
+    rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset, len)
+}
+
 /// Gives the disk back the room of `len` bytes of a file, which then read as zeros.
 pub fn punch_hole(file: &File, offset: u64, len: u64) -> rustix::io::Result<()> {
     let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;

@@ -40,6 +40,7 @@ mod local_store;
 mod mounting;
 mod owners;
 mod parity;
+mod preallocation;
 mod profiles;
 mod pruning;
 mod reading;

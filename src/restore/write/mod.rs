@@ -5,6 +5,7 @@
 
 mod batch;
 mod old_file;
+mod reservation;
 mod special;
 mod unchanged;
 mod worker;
