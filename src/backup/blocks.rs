@@ -91,7 +91,7 @@ impl<'a> Parts<'a> {
             status,
             blocks: feed.blocks().clone(),
             chunker: feed.chunker(),
-            footprint: CacheFootprint::new(&open.file, status.size),
+            footprint: CacheFootprint::new(&open.file, status),
             offset: 0,
             unrequested: 0..0,
             under_way: VecDeque::new(),

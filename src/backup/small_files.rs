@@ -52,7 +52,7 @@ fn read_file(handle: &ItemHandle, block: &mut Block, chunker: &Chunker) -> Optio
     }
     let xattrs = Handle::Open(file.as_fd()).xattrs().ok()?;
     let mut start = block.data().len();
-    let _footprint = CacheFootprint::new(&file, status.size);
+    let _footprint = CacheFootprint::new(&file, &status);
     let count = block.fill(&mut ReadAt { file: &file, offset: 0 }, size).ok()?;
     // Some files hold more than they claim.
     let has_ended = count == size && file.read_at(&mut [0], status.size).ok()? == 0;

@@ -7,9 +7,12 @@ use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use nix::sys::resource::{UsageWho, getrusage};
 use rustix::fs::{Advice, Mode, OFlags, fadvise};
+
+use super::Status;
 
 /// The cache is examined and cleared in steps of this many bytes. It is a multiple of the largest
 /// unit in which Linux caches a file, since a unit is dropped only as a whole.
@@ -17,19 +20,30 @@ const STEP: u64 = 16 << 20;
 /// The cache is examined this far ahead of the reads, which is further than the kernel reads ahead.
 const DISTANCE: u64 = 4 * STEP;
 
+/// The latest device on which [`cached_page_count`] has been seen to count. There, a count of none
+/// can be believed, which saves three system calls for each small file.
+static COUNTING_DEVICE: AtomicU64 = AtomicU64::new(u64::MAX);
+
 /// The parts of a file that were not cached before it was read. They are dropped afterwards.
 pub struct CacheFootprint<'a> {
     file: &'a File,
     size: u64,
+    device: u64,
     examined_until: u64,
     /// In order. None crosses from one step into the next.
     uncached: VecDeque<Range<u64>>,
 }
 
 impl<'a> CacheFootprint<'a> {
-    /// For a file of `size` bytes that is going to be read from its start to its end.
-    pub fn new(file: &'a File, size: u64) -> Self {
-        let mut footprint = Self { file, size, examined_until: 0, uncached: VecDeque::new() };
+    /// For a file that is going to be read from its start to its end.
+    pub fn new(file: &'a File, status: &Status) -> Self {
+        let mut footprint = Self {
+            file,
+            size: status.size,
+            device: status.identity.device,
+            examined_until: 0,
+            uncached: VecDeque::new(),
+        };
         footprint.advance_to(0);
         footprint
     }
@@ -53,10 +67,19 @@ impl<'a> CacheFootprint<'a> {
         self.uncached.is_empty()
     }
 
+    fn is_on_counting_device(&self) -> bool {
+        COUNTING_DEVICE.load(Ordering::Relaxed) == self.device
+    }
+
     fn examine(&mut self, start: u64, len: u64) {
         let page_size = rustix::param::page_size() as u64;
-        if cached_page_count(self.file, start, len) == Some(len.div_ceil(page_size)) {
-            return;
+        let page_count = len.div_ceil(page_size);
+        match cached_page_count(self.file, start, len) {
+            Some(count) if count == page_count => return,
+            Some(0) if self.is_on_counting_device() => {
+                return self.uncached.push_back(start..start + page_count * page_size);
+            }
+            _ => {}
         }
         // Where the kernel does not tell, nothing is dropped.
         let pages = cached_pages(self.file, start, len, page_size).unwrap_or_default();
@@ -75,6 +98,12 @@ impl<'a> CacheFootprint<'a> {
 impl Drop for CacheFootprint<'_> {
     fn drop(&mut self) {
         while let Some(range) = self.uncached.pop_front() {
+            // It has just been read, so its pages are there to be counted.
+            if !self.is_on_counting_device()
+                && cached_page_count(self.file, range.start, range.end - range.start) > Some(0)
+            {
+                COUNTING_DEVICE.store(self.device, Ordering::Relaxed);
+            }
             evict(self.file, range);
         }
     }
@@ -87,10 +116,12 @@ pub struct PathFootprint {
 }
 
 impl PathFootprint {
-    pub fn new(path: PathBuf, size: u64) -> Self {
+    pub fn new(path: PathBuf) -> Self {
         let mut uncached = VecDeque::new();
-        if let Some(file) = open(&path) {
-            uncached = std::mem::take(&mut CacheFootprint::new(&file, size).uncached);
+        if let Some(file) = open(&path)
+            && let Ok(status) = Status::of(&file)
+        {
+            uncached = std::mem::take(&mut CacheFootprint::new(&file, &status).uncached);
         }
         Self { path, uncached }
     }
@@ -131,7 +162,7 @@ fn evict(file: &File, range: Range<u64>) {
 }
 
 /// How many pages of a range are cached, from `cachestat` in Linux 6.5 and later. It is quicker than
-/// [`cached_pages`], but counts too few on overlayfs.
+/// [`cached_pages`], but counts none on overlayfs.
 #[allow(unsafe_code)]
 fn cached_page_count(file: &File, start: u64, len: u64) -> Option<u64> {
     /// The same on all architectures but Alpha and MIPS, where it is no valid number.

@@ -149,7 +149,8 @@ fn a_backup_drops_from_the_page_cache_just_what_it_has_brought_in() {
     let expected = BTreeMap::from(files.map(|(name, size, uncached_from)| {
         (name, Vec::from_iter(uncached_from.map(|start| start..size)))
     }));
-    for concurrency in [1, 8] {
+    // On overlayfs, the quick way of asking says that nothing is cached.
+    for (concurrency, is_overlaid) in [(1, false), (8, false), (1, true)] {
         world.sh("rm -rf disk/src calls; mkdir disk/src calls");
         for (name, size, _) in files {
             // A clone shares the blocks on the disk, and is sure to have no page in the cache.
@@ -158,12 +159,20 @@ fn a_backup_drops_from_the_page_cache_just_what_it_has_brought_in() {
                 "cp --reflink=always disk/original {path} && truncate -s {size} {path}"
             ));
         }
+        let mut overlay = None;
+        if is_overlaid {
+            world.sh("mkdir disk/empty");
+            let layers = [world.path("disk/src"), world.path("disk/empty")];
+            let options = format!("lowerdir={}:{}", layers[0].display(), layers[1].display());
+            overlay = Mount::new(&world, "disk/src", "overlay", &options);
+        }
         // Each thread gets a log of its own, since in a shared one their lines would break up.
         let strace = "strace -ff --seccomp-bpf -ttt -y -s 0 -e trace=pread64,fadvise64 -o calls/of";
         let backup = format!("$SEQBAK backup disk/src --force --read-concurrency {concurrency}");
         world.sh(&format!("python3 locked.py {strace} {backup}"));
         let calls = world.sh("sort calls/*").out();
-        assert_eq!(dropped_ranges(&calls), expected, "{concurrency}");
+        assert_eq!(dropped_ranges(&calls), expected, "{concurrency} {is_overlaid}");
+        drop(overlay);
     }
 }
 

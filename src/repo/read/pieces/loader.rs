@@ -207,7 +207,7 @@ impl FrameLoader {
         if let Some(footprints) = &self.footprints
             && let Some(path) = self.repository.pack_path(pack.id)
         {
-            lock(footprints).get_or_insert(pack.id, || PathFootprint::new(path, pack.size));
+            lock(footprints).get_or_insert(pack.id, || PathFootprint::new(path));
         }
     }
 
