@@ -174,6 +174,20 @@ mod tests {
     }
 
     #[test]
+    fn a_match_after_a_long_gap_is_found_from_its_first_byte() {
+        let old = SplitMix(1).bytes(10_000);
+        for gap in 2000..2064 {
+            let new = SplitMix(2).bytes(gap);
+            // The old data goes on in step, or where it had stopped.
+            for rest in [&old[1000 + gap..], &old[1000..]] {
+                let chunk = [&old[..1000], &new, rest].concat();
+                let delta = round_trip(&chunk, &candidates(&old, 10_000), 0).unwrap();
+                assert!(delta.bytes.len() <= gap + 23, "{gap}: {}", delta.bytes.len());
+            }
+        }
+    }
+
+    #[test]
     fn a_delta_with_a_flipped_bit_fails_its_verification() {
         let old = SplitMix(1).bytes(10_000);
         let mut chunk = old.clone();

@@ -15,6 +15,16 @@ const CONVINCING_LEN: usize = 24;
 const WINDOW: usize = 16;
 const STRIDE: usize = 8;
 
+/// How far to move on from a byte without a match, after `unmatched_len` such bytes in a row. A long
+/// gap mostly goes on. The steps are odd, so that they still meet the windows of a long match.
+fn step_after(unmatched_len: usize) -> usize {
+    match unmatched_len {
+        ..128 => 1,
+        128..512 => 3,
+        _ => 7,
+    }
+}
+
 /// Finds matches. It keeps its table from one chunk to the next, to reuse the memory.
 #[derive(Default)]
 pub(super) struct Matcher {
@@ -54,8 +64,11 @@ fn long_common_prefix_len(one: &[u8], other: &[u8]) -> usize {
     len + one[len..].iter().zip(&other[len..]).take_while(|(a, b)| a == b).count()
 }
 
-fn common_suffix_len(one: &[u8], other: &[u8]) -> usize {
-    one.iter().rev().zip(other.iter().rev()).take_while(|(a, b)| a == b).count()
+/// A match together with as much of the unmatched bytes `before` it as `old` has there too.
+fn extended_back(Match { at, from, len }: Match, before: &[u8], old: &[u8]) -> Match {
+    let pairs = before.iter().rev().zip(old[..from].iter().rev());
+    let more = pairs.take_while(|(one, other)| one == other).count();
+    Match { at: at - more, from: from - more, len: len + more }
 }
 
 /// The place of a window in a table of `slots`, which is a power of two.
@@ -90,13 +103,15 @@ impl Matcher {
                 found = self.search(chunk, at, matched_until, old).unwrap_or(found);
             }
             if found.len < SHORTEST_MATCH {
-                at += 1;
-                from += 1;
+                let step = step_after(at - matched_until);
+                at += step;
+                from += step;
                 if at - matched_bytes > most_unmatched {
                     return None;
                 }
                 continue;
             }
+            let found = extended_back(found, &chunk[matched_until..found.at], old);
             matches.push(found);
             matched_bytes += found.len;
             at = found.at + found.len;
@@ -120,8 +135,7 @@ impl Matcher {
         if ahead < WINDOW {
             return None;
         }
-        let behind = common_suffix_len(&chunk[earliest..at], &old[..from]);
-        let found = Match { at: at - behind, from: from - behind, len: behind + ahead };
+        let found = extended_back(Match { at, from, len: ahead }, &chunk[earliest..at], old);
         if found.len >= CONVINCING_LEN { Some(found) } else { None }
     }
 
