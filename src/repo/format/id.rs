@@ -3,13 +3,37 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
-use serde::{Deserialize, Serialize};
+use serde::de::{Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+/// Reads the bytes of an id in a loop. serde's own code for arrays makes a call for each of them.
+struct IdVisitor;
+
+impl<'de> Visitor<'de> for IdVisitor {
+    type Value = [u8; 32];
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("32 bytes")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut input: A) -> Result<Self::Value, A::Error> {
+        let mut bytes = [0; 32];
+        for (count, byte) in bytes.iter_mut().enumerate() {
+            *byte = input.next_element()?.ok_or_else(|| Error::invalid_length(count, &self))?;
+        }
+        Ok(bytes)
+    }
+}
+
+fn deserialize_id<'de, D: Deserializer<'de>>(input: D) -> Result<[u8; 32], D::Error> {
+    input.deserialize_tuple(32, IdVisitor)
+}
 
 macro_rules! id {
     ($(#[$doc:meta] $name:ident),* $(,)?) => {$(
         #[$doc]
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-        pub struct $name(pub [u8; 32]);
+        pub struct $name(#[serde(deserialize_with = "deserialize_id")] pub [u8; 32]);
 
         impl $name {
             /// Parses the 64 lower-case hex digits of a file name.
