@@ -85,8 +85,9 @@ impl<'w, 'a> Assembler<'w, 'a> {
     /// Takes the next batch. It may wait a little for its turn, so that its bases can be read meanwhile.
     pub fn take(&mut self, batch: Batch) -> Result<()> {
         let mut most_waiting = 0;
-        if let Some(deltas) = &mut self.deltas {
-            deltas.foresee(self.writer, &batch)?;
+        if let Some(deltas) = &mut self.deltas
+            && deltas.foresee(self.writer, &batch)?
+        {
             most_waiting = memory::FORESEEN_BATCHES;
         }
         self.waiting.push_back(batch);

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use rustix::process::Signal;
-use seqbak::internal::SplitMix;
+use seqbak::internal::{PackKind, SplitMix};
 
 use crate::support::*;
 
@@ -164,4 +164,31 @@ fn a_backup_reads_each_frame_of_bases_once_however_far_it_reads_ahead() {
     // The file itself, and its bases.
     let read = bytes_read(&world, "$SEQBAK backup src --threads 12");
     assert!((size as u64 * 19 / 10..size as u64 * 23 / 10).contains(&read), "{read}");
+}
+
+#[test]
+fn a_backup_of_small_changed_files_reads_just_the_frames_of_their_bases() {
+    let world = World::new();
+    // Each frame holds 64 files.
+    let file_len = 32 * KIB;
+    let name = |number: u64| format!("src/{number:04}");
+    for number in 0..24 * 64 {
+        world.write(name(number), noise(number, file_len));
+    }
+    settle();
+    world.ok("backup src");
+    let packs_before = world.packs_of(PackKind::Data).len();
+    // Two files change in every third frame, and two in each of the others are only written again.
+    for frame in 0..24 {
+        for number in [64 * frame + 20, 64 * frame + 40] {
+            let data = noise(number, file_len);
+            let is_changed = frame % 3 == 0;
+            world.write(name(number), if is_changed { edited_all_over(&data, 1) } else { data });
+        }
+    }
+    let read = bytes_read(&world, "$SEQBAK backup src --threads 12") as usize;
+    let needed = 8 * 2 * MIB + 48 * file_len;
+    assert!((needed..needed + 2 * MIB).contains(&read), "{read}");
+    assert_eq!(world.packs_of(PackKind::Data).len(), packs_before, "all changes are deltas");
+    world.assert_restores("latest", &world.manifest("src"));
 }

@@ -28,9 +28,7 @@ pub(super) struct Guide {
     chunks: VecDeque<OldChunk>,
     /// Where each of those ends; `None` for one that repeats, and so tells nothing.
     ends: HashMap<ChunkId, Option<u64>>,
-    position: u64,
-    /// The number of the first chunk that ends after the position.
-    current: usize,
+    pub position: u64,
 }
 
 impl Guide {
@@ -41,22 +39,6 @@ impl Guide {
             chunks: VecDeque::new(),
             ends: HashMap::default(),
             position,
-            current: 0,
-        }
-    }
-
-    pub fn position(&self) -> u64 {
-        self.position
-    }
-
-    /// Nearly all moves are by one chunk, so stepping there is quicker than a search.
-    fn move_to(&mut self, position: u64) {
-        self.position = position;
-        while self.current > 0 && self.chunks[self.current - 1].end > position {
-            self.current -= 1;
-        }
-        while self.chunks.get(self.current).is_some_and(|chunk| chunk.end <= position) {
-            self.current += 1;
         }
     }
 
@@ -77,10 +59,8 @@ impl Guide {
             && let Some(oldest) = self.chunks.pop_front()
         {
             self.ends.remove(&oldest.id);
-            self.current = self.current.saturating_sub(1);
         }
         self.chunks.push_back(chunk);
-        self.move_to(self.position);
         match self.ends.entry(chunk.id) {
             Entry::Vacant(entry) => drop(entry.insert(Some(chunk.end))),
             Entry::Occupied(mut entry) => drop(entry.insert(None)),
@@ -95,10 +75,15 @@ impl Guide {
         Ok(())
     }
 
+    /// The number of the first chunk that ends after the position.
+    fn current(&self) -> usize {
+        self.chunks.partition_point(|chunk| chunk.end <= self.position)
+    }
+
     /// The chunks that have a part in the `distance` bytes from the position on.
     fn chunks_within(&self, distance: u64) -> impl Iterator<Item = &OldChunk> {
         let end = self.position.saturating_add(distance);
-        self.chunks.range(self.current..).take_while(move |chunk| chunk.start < end)
+        self.chunks.range(self.current()..).take_while(move |chunk| chunk.start < end)
     }
 
     /// The chunks that have a part in the next `len` bytes, or in a quarter as many on either side.
@@ -122,7 +107,7 @@ impl Guide {
 
     /// Moves past new data that is taken to replace as much old data.
     pub fn pass(&mut self, len: u64) {
-        self.move_to(self.position.saturating_add(len));
+        self.position = self.position.saturating_add(len);
     }
 
     /// Moves past a chunk that the repository has: to its end in the old file, if it is there.
@@ -141,10 +126,10 @@ impl Guide {
         self.read_ahead(trees, len)?;
         let in_step = self.chunks_within(len).find(|chunk| chunk.id == *id).copied();
         if let Some(chunk) = in_step {
-            self.move_to(chunk.end);
+            self.position = chunk.end;
             return Ok(());
         }
-        let mut chunks_ahead = self.chunks.len() - self.current;
+        let mut chunks_ahead = self.chunks.len() - self.current();
         while !self.ends.contains_key(id)
             && chunks_ahead < SEARCH_DISTANCE
             && self.read_one(trees)?
@@ -152,7 +137,7 @@ impl Guide {
             chunks_ahead += 1;
         }
         match self.ends.get(id) {
-            Some(&Some(end)) => self.move_to(end),
+            Some(&Some(end)) => self.position = end,
             _ => self.pass(len),
         }
         Ok(())
@@ -171,7 +156,7 @@ impl Guide {
                 nearest_cut.filter(|cut| cut.abs_diff(expected) < len / 4).unwrap_or(expected)
             }
         };
-        self.move_to(position);
+        self.position = position;
     }
 
     /// The whole chunks behind the `distance` bytes from the position on, which must have been read.

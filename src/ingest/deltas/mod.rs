@@ -132,10 +132,11 @@ impl<'a> DeltaWriter<'a> {
         }))
     }
 
-    /// Looks at a batch some time before its turn. Where downloads must pay, nothing is sure to be needed.
-    pub fn foresee(&mut self, writer: &Writer<'_>, batch: &Batch) -> Result<()> {
+    /// Looks at a batch before its turn. Returns whether it has bases that can be read meanwhile.
+    pub fn foresee(&mut self, writer: &Writer<'_>, batch: &Batch) -> Result<bool> {
+        // Where downloads must pay, no base is sure to be read.
         if self.fetcher.budget.is_some() {
-            return Ok(());
+            return Ok(false);
         }
         self.fetcher.upcoming.add_batch(writer, batch)
     }
@@ -201,7 +202,7 @@ impl<'a> DeltaWriter<'a> {
 
     /// Tells the fetcher that the guide has moved past `len` bytes.
     fn advance(&mut self, len: u64) {
-        self.fetcher.advance(len, self.earlier.as_ref().map(|earlier| earlier.guide.position()));
+        self.fetcher.advance(len, self.earlier.as_ref().map(|earlier| earlier.guide.position));
     }
 
     /// Moves past a hole in the current file, or past a chunk that is stored whole.
@@ -246,7 +247,7 @@ impl<'a> DeltaWriter<'a> {
         self.trail = Trail::After(id);
         if let Some(EarlierVersion { guide, likeness }) = &mut self.earlier {
             guide.pass_duplicate(&mut self.fetcher.trees, &id, len)?;
-            likeness.note_duplicate(guide.position(), len);
+            likeness.note_duplicate(guide.position, len);
         }
         self.advance(len);
         Ok(())
@@ -257,7 +258,7 @@ impl<'a> DeltaWriter<'a> {
         self.streak.note_delta();
         if let Some(EarlierVersion { guide, likeness }) = &mut self.earlier {
             guide.pass_delta(&found.delta, len);
-            likeness.note_match(guide.position(), len);
+            likeness.note_match(guide.position, len);
         }
         self.advance(len);
         if let Some(base) = found.last_base() {

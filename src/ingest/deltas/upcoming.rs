@@ -47,7 +47,9 @@ fn replaced_chunks(
 }
 
 impl UpcomingFrames {
-    pub fn add_batch(&mut self, writer: &Writer<'_>, batch: &[Event]) -> Result<()> {
+    /// Returns whether the batch needs any.
+    pub fn add_batch(&mut self, writer: &Writer<'_>, batch: &[Event]) -> Result<bool> {
+        let mut needs_any = false;
         for (number, event) in batch.iter().enumerate() {
             // A larger file has lists of chunks, from which a `Forecast` is made.
             if let Event::Follow(earlier) = event
@@ -57,11 +59,12 @@ impl UpcomingFrames {
                 for id in replaced_chunks(writer, earlier, &now)? {
                     for base in writer.repository().whole_chunks_behind(&id)? {
                         self.add(base.frame);
+                        needs_any = true;
                     }
                 }
             }
         }
-        Ok(())
+        Ok(needs_any)
     }
 
     fn add(&mut self, frame: Arc<Frame>) {
