@@ -38,12 +38,21 @@ struct Stop {
 }
 
 impl Stop {
+    /// How many visits are due before `time`. Every load asks that of every frame, and for nearly
+    /// all the answer is none.
+    fn count_before(&self, time: u64) -> usize {
+        if self.visits.front().is_none_or(|first| first.due >= time) {
+            return 0;
+        }
+        self.visits.partition_point(|visit| visit.due < time)
+    }
+
     fn visits_from(&self, time: u64) -> impl Iterator<Item = &Visit> {
-        self.visits.range(self.visits.partition_point(|visit| visit.due < time)..)
+        self.visits.range(self.count_before(time)..)
     }
 
     fn drop_past(&mut self, now: u64) {
-        let past = self.visits.partition_point(|visit| visit.due < now);
+        let past = self.count_before(now);
         if past > 0 {
             self.visits.drain(..past);
             self.kept.retain(|_, piece| piece.until >= now);
