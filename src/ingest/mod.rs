@@ -44,7 +44,7 @@ pub fn ingest(
     let most_bytes = (threads + 2) * memory::BATCHES_PER_THREAD;
     let most_batches = most_bytes.div_ceil(blocks.capacity());
     std::thread::scope(|scope| {
-        let deltas = DeltaWriter::new(scope, writer)?;
+        let deltas = DeltaWriter::new(writer)?;
         let (in_order, hashed) = bounded(most_batches);
         let (to_hash, unhashed) = unbounded();
         for _ in 0..threads {

@@ -122,8 +122,8 @@ impl Repository {
         self.in_store(self.store.clone())
     }
 
-    /// The same, for threads that fetch frames and cannot borrow it.
-    fn for_fetching(&self) -> Self {
+    /// The same, for threads that fetch or check frames and cannot borrow it.
+    pub(crate) fn for_fetching(&self) -> Self {
         Self { mendings: self.mendings.clone(), ..self.without_cache() }
     }
 

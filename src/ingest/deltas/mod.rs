@@ -18,8 +18,6 @@ mod trail;
 mod upcoming;
 mod verifier;
 
-use std::thread::Scope;
-
 use bytes::Bytes;
 use foldhash::HashSet;
 
@@ -37,7 +35,6 @@ use crate::repo::{
     Candidate, ChunkId, ChunkKind, ChunkLocation, DeltaEncoder, FRAME_BYTES, NewDelta, PackId,
     PackKind, Presence, Repository, Writer,
 };
-use crate::runtime::Workers;
 use crate::snapshot::Content;
 
 /// A shorter chunk would hardly be larger than the id of its base.
@@ -98,19 +95,13 @@ pub(super) struct DeltaWriter<'a> {
     trail: Trail,
     fetcher: BaseFetcher<'a>,
     encoder: DeltaEncoder,
-    verifier: Verifier<'a>,
+    verifier: Verifier,
     streak: Streak,
 }
 
 impl<'a> DeltaWriter<'a> {
     /// Returns `None` if no deltas are wanted, or there is nothing to base them on.
-    pub fn new<'scope>(
-        scope: &'scope Scope<'scope, '_>,
-        writer: &Writer<'a>,
-    ) -> Result<Option<Self>>
-    where
-        'a: 'scope,
-    {
+    pub fn new(writer: &Writer<'a>) -> Result<Option<Self>> {
         let repository = writer.repository();
         let options = writer.options();
         if !repository.makes_deltas(options) {
@@ -127,7 +118,7 @@ impl<'a> DeltaWriter<'a> {
             trail: Trail::Lost,
             fetcher: BaseFetcher::new(repository, old_packs, options)?,
             encoder: DeltaEncoder::default(),
-            verifier: Verifier::new(Workers::start(scope, "verify", repository.context.threads)),
+            verifier: Verifier::new(repository),
             streak: Streak::default(),
         }))
     }
@@ -165,12 +156,12 @@ impl<'a> DeltaWriter<'a> {
         Ok(())
     }
 
-    pub fn end_batch(&mut self, writer: &mut Writer<'a>) -> Result<()> {
+    pub fn end_batch(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.verifier.end_group(writer)
     }
 
     /// Gives the writer the chunks that are still being verified.
-    pub fn flush(&mut self, writer: &mut Writer<'a>) -> Result<()> {
+    pub fn flush(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.verifier.flush(writer)
     }
 
@@ -214,7 +205,7 @@ impl<'a> DeltaWriter<'a> {
     }
 
     /// Adds the next chunk of the current file, unless there is a sound copy.
-    pub fn add(&mut self, writer: &mut Writer<'a>, id: ChunkId, chunk: Bytes) -> Result<()> {
+    pub fn add(&mut self, writer: &mut Writer<'_>, id: ChunkId, chunk: Bytes) -> Result<()> {
         let len = chunk.len() as u64;
         let presence = writer.presence_of(ChunkKind::Data, &id)?;
         if presence == Presence::Sound {

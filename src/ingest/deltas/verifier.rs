@@ -5,12 +5,13 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::error::Result;
 use crate::repo::{ChunkEntry, ChunkId, ChunkKind, ChunkLocation, NewDelta, Repository, Writer};
-use crate::runtime::{Pending, Workers, memory};
+use crate::runtime::{OwnedWorkers, Pending, memory};
 
 /// A group with fewer bytes of bases is verified at once, since a hand-over would cost more.
 const WORTH_A_THREAD: usize = 128 << 10;
@@ -106,24 +107,36 @@ impl Group {
 }
 
 /// Holds new deltas back until they have been verified, and keeps their order.
-pub(super) struct Verifier<'a> {
-    workers: Workers<'a>,
+pub(super) struct Verifier {
+    repository: Arc<Repository>,
+    /// They are started when there first is a group that is worth it.
+    workers: Option<OwnedWorkers>,
     gathered: Group,
     under_way: VecDeque<Pending<Result<Group>>>,
     /// The `base_data` of a group that has been written.
     spare_buffer: Vec<u8>,
 }
 
-impl<'a> Verifier<'a> {
-    pub fn new(workers: Workers<'a>) -> Self {
-        let gathered = Group::default();
-        Self { workers, gathered, under_way: VecDeque::new(), spare_buffer: Vec::new() }
+impl Verifier {
+    pub fn new(repository: &Repository) -> Self {
+        Self {
+            repository: Arc::new(repository.for_fetching()),
+            workers: None,
+            gathered: Group::default(),
+            under_way: VecDeque::new(),
+            spare_buffer: Vec::new(),
+        }
+    }
+
+    fn workers(&mut self) -> &OwnedWorkers {
+        let threads = self.repository.context.threads;
+        self.workers.get_or_insert_with(|| OwnedWorkers::start("verify", threads))
     }
 
     /// Takes a chunk, its delta, and that delta's bases.
     pub fn add(
         &mut self,
-        writer: &mut Writer<'a>,
+        writer: &mut Writer<'_>,
         id: ChunkId,
         chunk: Bytes,
         delta: NewDelta,
@@ -137,25 +150,25 @@ impl<'a> Verifier<'a> {
 
     /// Has the deltas that were gathered verified. Each keeps the block of its chunk in use, so
     /// this is due after every batch.
-    pub fn end_group(&mut self, writer: &mut Writer<'a>) -> Result<()> {
+    pub fn end_group(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         if self.gathered.deltas.is_empty() {
             return Ok(());
         }
-        let repository = writer.repository();
+        let repository = self.repository.clone();
         self.write_all_but(repository.context.threads, writer)?;
         let next = Group { base_data: std::mem::take(&mut self.spare_buffer), ..Group::default() };
         let mut group = std::mem::replace(&mut self.gathered, next);
         let is_worth_a_thread = group.base_data.len() >= WORTH_A_THREAD;
         let applies_deltas = writer.options().verify;
         let verify = move || {
-            group.check_bases(repository);
+            group.check_bases(&repository);
             if applies_deltas {
                 group.apply_deltas()?;
             }
             Ok(group)
         };
         let verified =
-            if is_worth_a_thread { self.workers.run(verify) } else { Pending::ready(verify()) };
+            if is_worth_a_thread { self.workers().run(verify) } else { Pending::ready(verify()) };
         self.under_way.push_back(verified);
         Ok(())
     }
@@ -173,7 +186,7 @@ impl<'a> Verifier<'a> {
     }
 
     /// Gives the writer all that has been held back.
-    pub fn flush(&mut self, writer: &mut Writer<'a>) -> Result<()> {
+    pub fn flush(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.end_group(writer)?;
         self.write_all_but(0, writer)
     }

@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io;
 use std::sync::{Mutex, MutexGuard};
 
-use super::reservation::Reservation;
 use crate::common::ByteString;
 use crate::repo::{ChunkId, ChunkWindow, Destination};
 use crate::restore::plan::PlannedItem;
@@ -34,7 +33,6 @@ pub(super) struct FileState {
     pub bytes_missing: u64,
     /// The inode number of its temporary file, once that exists.
     inode: Option<u64>,
-    reservation: Reservation,
 }
 
 /// A regular file of the batch. Several threads may write to it at once.
@@ -44,8 +42,6 @@ pub(super) struct PendingFile {
     /// Whether something has its name, so that it must be on the disk before it takes over.
     pub replaces: bool,
     state: Mutex<FileState>,
-    /// Held by the thread whose turn it is to write.
-    turn: Mutex<()>,
 }
 
 impl PendingFile {
@@ -70,16 +66,6 @@ impl PendingFile {
 
     pub fn temporary_name(&self, layout: &Layout) -> ByteString {
         layout.temporary_name(self.folder, &self.entry.name)
-    }
-
-    /// Reserves room for its chunks, if it is large and the file system suits that. Those that do
-    /// let one thread at a time write to a file, and the others had better sleep here than spin there.
-    pub fn reserve_and_take_turn(&self, handle: &File) -> Option<MutexGuard<'_, ()>> {
-        let mut state = self.state();
-        state.reservation.make(handle);
-        let is_reserved = state.reservation.is_made;
-        drop(state);
-        is_reserved.then(|| lock(&self.turn))
     }
 
     /// Opens its temporary file, which is made on first use.
@@ -117,19 +103,8 @@ impl Batch {
 
     pub fn begin_file(&mut self, PlannedItem { folder, entry, existing }: PlannedItem) {
         self.files_weight += entry.weight() + size_of::<PendingFile>() - size_of::<Entry>();
-        let state = FileState {
-            stage: Stage::Growing,
-            bytes_missing: 0,
-            inode: None,
-            reservation: Reservation::default(),
-        };
-        self.files.push(PendingFile {
-            folder,
-            entry,
-            replaces: existing.is_some(),
-            state: Mutex::new(state),
-            turn: Mutex::default(),
-        });
+        let state = Mutex::new(FileState { stage: Stage::Growing, bytes_missing: 0, inode: None });
+        self.files.push(PendingFile { folder, entry, replaces: existing.is_some(), state });
         self.is_inside_file = true;
     }
 
@@ -142,9 +117,7 @@ impl Batch {
     pub fn add_chunk(&mut self, id: ChunkId, offset: u64, len: u64) {
         let output = self.files.len() as u32 - 1;
         self.chunks.want(id, len, Destination { output, offset });
-        let mut state = self.current().state();
-        state.bytes_missing += len;
-        state.reservation.add(offset, len);
+        self.current().state().bytes_missing += len;
     }
 
     pub fn end_file(&mut self) {

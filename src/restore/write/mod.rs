@@ -5,7 +5,6 @@
 
 mod batch;
 mod old_file;
-mod reservation;
 mod special;
 mod unchanged;
 mod worker;

@@ -67,8 +67,6 @@ impl<'a> Worker<'a> {
     /// Writes some of a file, and finishes it if nothing else is missing.
     fn write_pieces(&mut self, file: &PendingFile, pieces: &[Piece<'_>]) -> Result<(), FileError> {
         let handle = file.open(self.layout, &mut self.cursor)?;
-        // Which chunks become holes is not known before they are read.
-        let turn = if self.job.options.sparse { None } else { file.reserve_and_take_turn(&handle) };
         let mut written = 0;
         let follows =
             |one: &Piece<'_>, next: &Piece<'_>| one.offset + one.data.len() as u64 == next.offset;
@@ -81,7 +79,6 @@ impl<'a> Worker<'a> {
             written += len;
             self.job.reporter().advance(len);
         }
-        drop(turn);
 
         // Bytes count as written only once their handle has closed without an error. The handle
         // that writes the last of them may stay open, since `put_in_place` closes it.
