@@ -69,10 +69,8 @@ pub fn is_on_shared_file_system(path: &Path) -> bool {
     statfs(path).is_ok_and(|info| SHARED_FILE_SYSTEMS.contains(&(info.f_type as u32)))
 }
 
-/// Whether a file is on ext4 or XFS. btrfs, for one, would not compress what goes into reserved room.
-pub fn gains_by_preallocation(file: impl AsFd) -> bool {
-    let suitable = [libc::EXT4_SUPER_MAGIC as u32, libc::XFS_SUPER_MAGIC as u32];
-    magic_of(file.as_fd()).is_ok_and(|magic| suitable.contains(&magic))
+pub fn is_on_ext4(file: impl AsFd) -> bool {
+    magic_of(file.as_fd()).is_ok_and(|magic| magic == libc::EXT4_SUPER_MAGIC as u32)
 }
 
 pub fn is_on_proc(path: &Path) -> bool {

@@ -13,7 +13,7 @@ mod xattr;
 
 pub use devices::Storage;
 pub use file_system_types::{
-    comes_with_new_disk, gains_by_preallocation, is_on_proc, is_on_shared_file_system, pseudo_type,
+    comes_with_new_disk, is_on_ext4, is_on_proc, is_on_shared_file_system, pseudo_type,
 };
 pub use files::{
     HANDLE_ONLY, KEEP_ACCESS_TIME, chmod_at, close, data_from, hole_from, preallocate, punch_hole,

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use crate::common::ByteString;
 use crate::repo::{ChunkId, ChunkWindow, Destination};
@@ -11,7 +11,7 @@ use crate::restore::target::{Cursor, FolderNumber, Layout, nodes};
 use crate::runtime::memory;
 use crate::runtime::parallel::lock;
 use crate::snapshot::Entry;
-use crate::sys::Status;
+use crate::sys::{Status, is_on_ext4};
 
 /// How far the writing of a file has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,6 +42,9 @@ pub(super) struct PendingFile {
     /// Whether something has its name, so that it must be on the disk before it takes over.
     pub replaces: bool,
     state: Mutex<FileState>,
+    is_on_ext4: OnceLock<bool>,
+    /// Held by the thread whose turn it is to write.
+    turn: Mutex<()>,
 }
 
 impl PendingFile {
@@ -66,6 +69,13 @@ impl PendingFile {
 
     pub fn temporary_name(&self, layout: &Layout) -> ByteString {
         layout.temporary_name(self.folder, &self.entry.name)
+    }
+
+    /// ext4 lets one thread at a time write to a file, and the others had better sleep here than spin
+    /// there. Other file systems may allow more.
+    pub fn wait_for_turn(&self, handle: &File) -> Option<MutexGuard<'_, ()>> {
+        let takes_turns = *self.is_on_ext4.get_or_init(|| is_on_ext4(handle));
+        takes_turns.then(|| lock(&self.turn))
     }
 
     /// Opens its temporary file, which is made on first use.
@@ -104,7 +114,14 @@ impl Batch {
     pub fn begin_file(&mut self, PlannedItem { folder, entry, existing }: PlannedItem) {
         self.files_weight += entry.weight() + size_of::<PendingFile>() - size_of::<Entry>();
         let state = Mutex::new(FileState { stage: Stage::Growing, bytes_missing: 0, inode: None });
-        self.files.push(PendingFile { folder, entry, replaces: existing.is_some(), state });
+        self.files.push(PendingFile {
+            folder,
+            entry,
+            replaces: existing.is_some(),
+            state,
+            is_on_ext4: OnceLock::new(),
+            turn: Mutex::default(),
+        });
         self.is_inside_file = true;
     }
 

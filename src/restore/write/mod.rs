@@ -5,6 +5,7 @@
 
 mod batch;
 mod old_file;
+mod reserve;
 mod special;
 mod unchanged;
 mod worker;
@@ -163,6 +164,7 @@ impl<'a> FileWriter<'a> {
     pub fn flush(&mut self, target: &mut Target) -> Result<()> {
         let repository = self.job.repository;
         let chunks = self.batch.take_chunks();
+        self.reserve_room(target, &chunks);
         let files = &self.batch.files[..];
         let new_worker = || Ok(Worker::new(self.job, &target.layout, files));
 

@@ -15,6 +15,9 @@ use crate::runtime::memory;
 use crate::snapshot::Content;
 use crate::sys::{Handle, close};
 
+/// No thread waits long for a shorter write of another.
+const LONG_WRITE: u64 = 256 << 10;
+
 /// Why one file cannot be finished.
 pub(super) enum FileError {
     Target(io::Error),
@@ -72,10 +75,11 @@ impl<'a> Worker<'a> {
             |one: &Piece<'_>, next: &Piece<'_>| one.offset + one.data.len() as u64 == next.offset;
         for run in pieces.chunk_by(follows) {
             self.job.check_cancel()?;
+            let len: u64 = run.iter().map(|piece| piece.data.len() as u64).sum();
+            let _turn = if len < LONG_WRITE { None } else { file.wait_for_turn(&handle) };
             for data in run.split(|piece| self.job.options.leaves_hole_for(piece.data)) {
                 write_run(&handle, data)?;
             }
-            let len: u64 = run.iter().map(|piece| piece.data.len() as u64).sum();
             written += len;
             self.job.reporter().advance(len);
         }

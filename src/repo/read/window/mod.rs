@@ -9,6 +9,7 @@ mod outbox;
 mod plan;
 mod round;
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use self::plan::{Plan, Source};
@@ -68,6 +69,11 @@ struct WantedChunk {
 }
 
 impl WantedChunk {
+    /// Where it ends in its output.
+    fn end(&self) -> u64 {
+        self.destination.offset.saturating_add(self.len.into())
+    }
+
     fn settle(&self) {
         self.is_settled.store(true, Ordering::Relaxed);
     }
@@ -87,6 +93,14 @@ impl ChunkWindow {
         let is_settled = AtomicBool::new(false);
         let chunk = WantedChunk { id, len, destination, source: Source::Nowhere, is_settled };
         self.wanted.push(chunk);
+    }
+
+    /// The stretches that the chunks fill without a gap, in the order in which they were added.
+    pub fn stretches(&self) -> impl Iterator<Item = Range<u64>> {
+        let follows = |one: &WantedChunk, next: &WantedChunk| {
+            next.destination == Destination { offset: one.end(), ..one.destination }
+        };
+        self.wanted.chunk_by(follows).map(|run| run[0].destination.offset..run[run.len() - 1].end())
     }
 
     /// The memory that the list of wanted chunks takes.
