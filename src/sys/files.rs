@@ -2,9 +2,10 @@
 
 use std::fs::File;
 use std::io;
+use std::num::NonZeroU64;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use rustix::fs::{AtFlags, FallocateFlags, FileType, Mode, OFlags, RenameFlags, SeekFrom};
+use rustix::fs::{Advice, AtFlags, FallocateFlags, FileType, Mode, OFlags, RenameFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::Status;
@@ -62,9 +63,15 @@ pub fn sync_file_system(folder: impl AsFd) -> rustix::io::Result<()> {
     rustix::fs::syncfs(folder)
 }
 
-/// Reserves the room for `len` bytes of a file, and leaves its length as it is.
+/// Reserves the room for `len` bytes of a file, and makes it at least long enough for them.
 pub fn preallocate(file: &File, offset: u64, len: u64) -> rustix::io::Result<()> {
-    rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset, len)
+    rustix::fs::fallocate(file, FallocateFlags::empty(), offset, len)
+}
+
+/// Has the kernel make the cache's pages for a part of a file now, which it would otherwise do while
+/// that part is written. It does nothing past the end of the file, and a failure changes nothing.
+pub fn prepare_pages(file: &File, offset: u64, len: u64) {
+    let _ = rustix::fs::fadvise(file, offset, NonZeroU64::new(len), Advice::WillNeed);
 }
 
 /// Gives the disk back the room of `len` bytes of a file, which then read as zeros.

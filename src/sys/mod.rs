@@ -16,8 +16,8 @@ pub use file_system_types::{
     comes_with_new_disk, is_on_ext4, is_on_proc, is_on_shared_file_system, pseudo_type,
 };
 pub use files::{
-    HANDLE_ONLY, KEEP_ACCESS_TIME, chmod_at, close, data_from, hole_from, preallocate, punch_hole,
-    rename_unless_taken, sync_file_system,
+    HANDLE_ONLY, KEEP_ACCESS_TIME, chmod_at, close, data_from, hole_from, preallocate,
+    prepare_pages, punch_hole, rename_unless_taken, sync_file_system,
 };
 pub use glibc::{
     is_address_space_limited, release_large_blocks, spare_address_space, use_built_in_name_services,

@@ -34,7 +34,7 @@ fn restore_reserves(world: &World, flags: &str) -> bool {
     let strace = "strace -f --seccomp-bpf -e trace=fallocate -o calls";
     world.sh(&format!("{strace} $SEQBAK restore latest -t disk {flags} && sync -f disk"));
     assert!(world.read("disk/src/image") == world.read("src/image"));
-    String::from_utf8(world.read("calls")).unwrap().contains("FALLOC_FL_KEEP_SIZE")
+    String::from_utf8(world.read("calls")).unwrap().contains("fallocate(")
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::restore::target::{Cursor, FolderNumber, Layout, nodes};
 use crate::runtime::memory;
 use crate::runtime::parallel::lock;
 use crate::snapshot::Entry;
-use crate::sys::{Status, is_on_ext4};
+use crate::sys::{Status, is_on_ext4, prepare_pages};
 
 /// How far the writing of a file has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,11 +71,24 @@ impl PendingFile {
         layout.temporary_name(self.folder, &self.entry.name)
     }
 
-    /// ext4 lets one thread at a time write to a file, and the others had better sleep here than spin
-    /// there. Other file systems may allow more.
-    pub fn wait_for_turn(&self, handle: &File) -> Option<MutexGuard<'_, ()>> {
+    /// Waits until `len` bytes may be written at `offset`. ext4 lets one thread at a time write to a
+    /// file, and the others had better sleep here than spin there. Other file systems may allow more.
+    pub fn wait_for_turn(
+        &self,
+        handle: &File,
+        offset: u64,
+        len: u64,
+    ) -> Option<MutexGuard<'_, ()>> {
         let takes_turns = *self.is_on_ext4.get_or_init(|| is_on_ext4(handle));
-        takes_turns.then(|| lock(&self.turn))
+        if !takes_turns {
+            return None;
+        }
+        if let Ok(turn) = self.turn.try_lock() {
+            return Some(turn);
+        }
+        // This part of a write needs no turn, so it can fill the wait.
+        prepare_pages(handle, offset, len);
+        Some(lock(&self.turn))
     }
 
     /// Opens its temporary file, which is made on first use.

@@ -76,7 +76,9 @@ impl<'a> Worker<'a> {
         for run in pieces.chunk_by(follows) {
             self.job.check_cancel()?;
             let len: u64 = run.iter().map(|piece| piece.data.len() as u64).sum();
-            let _turn = if len < LONG_WRITE { None } else { file.wait_for_turn(&handle) };
+            let offset = run[0].offset;
+            let _turn =
+                if len < LONG_WRITE { None } else { file.wait_for_turn(&handle, offset, len) };
             for data in run.split(|piece| self.job.options.leaves_hole_for(piece.data)) {
                 write_run(&handle, data)?;
             }
