@@ -1,13 +1,20 @@
 //! Compares a file on disk with stored content by hashing it, so that no data is fetched.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
+use super::zeros::holds_zeros;
 use crate::chunker::Params;
 use crate::error::Result;
 use crate::repo::{ChunkId, ChunkKind, Repository, TreeReader};
-use crate::snapshot::{Content, Extents};
-use crate::sys::data_from;
+use crate::runtime::parallel;
+use crate::snapshot::{Content, Extent, Extents};
+
+/// A thread reads about this many bytes at once.
+const STRETCH: u64 = 1 << 20;
+/// The most stretches that are compared before their differences are handed out.
+const LARGEST_GROUP: usize = 128;
 
 /// Whether `file` has the chunk `id` at `offset`. If so, `buffer` now holds it.
 pub fn holds_chunk(
@@ -18,26 +25,16 @@ pub fn holds_chunk(
     len: u64,
     buffer: &mut Vec<u8>,
 ) -> bool {
-    buffer.resize(len.min(Params::LARGEST_CHUNK.into()) as usize, 0);
-    buffer.len() as u64 == len
-        && file.read_exact_at(buffer, offset).is_ok()
-        && repository.chunk_id(ChunkKind::Data, buffer) == *id
+    read_chunks(file, offset, len, buffer) && repository.chunk_id(ChunkKind::Data, buffer) == *id
 }
 
-fn holds_zeros(file: &File, mut offset: u64, end: u64, buffer: &mut Vec<u8>) -> bool {
-    loop {
-        offset = data_from(file, offset).unwrap_or(end);
-        if offset >= end {
-            return true;
-        }
-        buffer.resize((end - offset).min(1 << 18) as usize, 0);
-        if file.read_exact_at(buffer, offset).is_err()
-            || buffer.iter().fold(0, |all, byte| all | byte) != 0
-        {
-            return false;
-        }
-        offset += buffer.len() as u64;
+/// Fills `buffer` with `len` bytes, if the file has them and a stretch of chunks can be that long.
+fn read_chunks(file: &File, offset: u64, len: u64, buffer: &mut Vec<u8>) -> bool {
+    if len > STRETCH + u64::from(Params::LARGEST_CHUNK) {
+        return false;
     }
+    buffer.resize(len as usize, 0);
+    file.read_exact_at(buffer, offset).is_ok()
 }
 
 /// Whether reading finds the file to be exactly `size` bytes long, whatever size it claims.
@@ -49,20 +46,126 @@ fn ends_at(file: &File, size: u64) -> bool {
 
 /// Whether `file` holds `content`. A file that cannot be read differs.
 pub fn same_content(trees: &mut TreeReader<'_>, file: &File, content: &Content) -> Result<bool> {
-    if !ends_at(file, content.size()) {
-        return Ok(false);
-    }
-    let mut extents = Extents::new(content);
-    let mut buffer = Vec::new();
-    while let Some((offset, extent)) = extents.next(trees)? {
-        trees.repository.context.cancel.check()?;
-        let same = match &extent.id {
-            Some(id) => holds_chunk(trees.repository, file, offset, id, extent.len, &mut buffer),
-            None => holds_zeros(file, offset, offset + extent.len, &mut buffer),
-        };
-        if !same {
-            return Ok(false);
+    Differences::new(file, content).is_same(trees)
+}
+
+/// Chunks and holes that follow each other, each with its offset. A hole can only be the last.
+type Stretch = Vec<(u64, Extent)>;
+
+/// Finds the chunks and holes of some content that a file does not have in their places. What cannot
+/// be read differs.
+pub struct Differences<'a> {
+    file: &'a File,
+    size: u64,
+    uncompared: Extents,
+    found: VecDeque<(u64, Extent)>,
+    /// It starts small, since one difference is often all that is asked for.
+    group_len: usize,
+    reports_progress: bool,
+}
+
+impl<'a> Differences<'a> {
+    pub fn new(file: &'a File, content: &Content) -> Self {
+        Self {
+            file,
+            size: content.size(),
+            uncompared: Extents::new(content),
+            found: VecDeque::new(),
+            group_len: 1,
+            reports_progress: false,
         }
     }
-    Ok(true)
+
+    /// The same, for a comparison that is meant to go to the end, and counts as the phase's work.
+    pub fn with_progress(repository: &Repository, file: &'a File, content: &Content) -> Self {
+        repository.context.reporter.expect(content.size());
+        Self { reports_progress: true, ..Self::new(file, content) }
+    }
+
+    /// Whether the file has the content and no more. It must be asked before [`next`](Self::next).
+    pub fn is_same(&mut self, trees: &mut TreeReader<'_>) -> Result<bool> {
+        if !ends_at(self.file, self.size) {
+            return Ok(false);
+        }
+        self.find_more(trees)?;
+        Ok(self.found.is_empty())
+    }
+
+    /// The next chunk or hole that differs, and its offset.
+    pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(u64, Extent)>> {
+        self.find_more(trees)?;
+        Ok(self.found.pop_front())
+    }
+
+    /// Compares until a difference is at hand, or the content ends.
+    fn find_more(&mut self, trees: &mut TreeReader<'_>) -> Result<()> {
+        let repository = trees.repository;
+        while self.found.is_empty() {
+            let mut group = self.next_group(trees)?;
+            if group.is_empty() {
+                break;
+            }
+            parallel::for_each(
+                repository.context.threads,
+                group.iter_mut(),
+                || Ok(Vec::new()),
+                |buffer, stretch| self.drop_same(repository, stretch, buffer),
+            )?;
+            self.found.extend(group.into_iter().flatten());
+            self.group_len = LARGEST_GROUP.min(self.group_len * 2);
+        }
+        Ok(())
+    }
+
+    fn next_group(&mut self, trees: &mut TreeReader<'_>) -> Result<Vec<Stretch>> {
+        let mut group = Vec::new();
+        let mut stretch = Stretch::new();
+        while group.len() < self.group_len
+            && let Some((offset, extent)) = self.uncompared.next(trees)?
+        {
+            stretch.push((offset, extent));
+            let (start, _) = stretch[0];
+            if extent.id.is_none() || offset + extent.len - start >= STRETCH {
+                group.push(std::mem::take(&mut stretch));
+            }
+        }
+        if !stretch.is_empty() {
+            group.push(stretch);
+        }
+        Ok(group)
+    }
+
+    /// Leaves only those extents in `stretch` that differ.
+    fn drop_same(
+        &self,
+        repository: &Repository,
+        stretch: &mut Stretch,
+        buffer: &mut Vec<u8>,
+    ) -> Result<()> {
+        let context = &repository.context;
+        context.cancel.check()?;
+        let (start, _) = stretch[0];
+        let chunks = stretch.iter().filter(|(_, extent)| extent.id.is_some());
+        let chunks_len = chunks.map(|(_, extent)| extent.len).sum();
+        let has_read_all = read_chunks(self.file, start, chunks_len, buffer);
+
+        for (offset, extent) in std::mem::take(stretch) {
+            let is_same = match &extent.id {
+                Some(id) if has_read_all => {
+                    let chunk = &buffer[(offset - start) as usize..][..extent.len as usize];
+                    repository.chunk_id(ChunkKind::Data, chunk) == *id
+                }
+                // The file ends within this stretch, or a part of that is unreadable.
+                Some(id) => holds_chunk(repository, self.file, offset, id, extent.len, buffer),
+                None => holds_zeros(self.file, offset..offset + extent.len, &context.cancel)?,
+            };
+            if !is_same {
+                stretch.push((offset, extent));
+            }
+            if self.reports_progress {
+                context.reporter.advance(extent.len);
+            }
+        }
+        Ok(())
+    }
 }

@@ -13,9 +13,10 @@ mod scan;
 mod sources;
 mod stack;
 mod waits;
+mod zeros;
 
 pub use accounts::{OwnerMap, group_id, look_up_names, user_id, user_name};
-pub use compare::{holds_chunk, same_content};
+pub use compare::{Differences, holds_chunk, same_content};
 pub use concurrency::ReadConcurrency;
 pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker, restic_reading};
 pub use metadata::{Attribute, MetadataSetter, NotSet, Strays, open_up};
@@ -24,3 +25,4 @@ pub use scan::{EntryLocation, ItemHandle, ScanEvent, ScannedItem, Scanner};
 pub use sources::{SourcePath, Sources, absolute, real_path_once_made};
 pub use stack::{FolderHandle, FolderStack, StackedFolder};
 pub use waits::WaitWatch;
+pub use zeros::{NonZeroPages, clear_run};
