@@ -36,6 +36,7 @@ pub use crate::repo::{
 };
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,
+    restore_to_device,
 };
 pub use crate::runtime::parallel::{cannot_start_thread, join, lock, spawn};
 pub use crate::runtime::{Cancel, Context, ItemAction, Phase, Reporter};

@@ -19,7 +19,7 @@ pub use accounts::{OwnerMap, group_id, look_up_names, user_id, user_name};
 pub use compare::{Differences, holds_chunk, same_content};
 pub use concurrency::ReadConcurrency;
 pub use exclude::{EntryPaths, ExcludePatterns, Exclusions, Marker, restic_reading};
-pub use metadata::{Attribute, MetadataSetter, NotSet, Strays, open_up};
+pub use metadata::{Attribute, MetadataSetter, NotSet, Strays, lends_rights, open_up};
 pub use open::{ListedName, list_folder, list_folder_up_to, open_device, open_file};
 pub use scan::{EntryLocation, ItemHandle, ScanEvent, ScannedItem, Scanner};
 pub use sources::{SourcePath, Sources, absolute, real_path_once_made};

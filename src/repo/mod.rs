@@ -69,7 +69,7 @@ pub use read::queue::ChunkQueue;
 pub use read::reread::Reread;
 pub use read::sweep::{DeltaFault, DeltaVisitor, Rebuilt, SweptDelta};
 pub use read::tree_reader::TreeReader;
-pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece};
+pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece, ReadCost};
 pub use set_aside::SetAsideFile;
 pub use write::delta_encoder::{Candidate, DeltaEncoder, NewDelta};
 pub use write::options::{Deltas, WriteOptions};
@@ -146,6 +146,11 @@ impl Repository {
 
     pub fn is_remote(&self) -> bool {
         self.store.local_path().is_none()
+    }
+
+    /// Whether a link or a rate limit is in the way of reads.
+    pub fn is_slow_to_read(&self) -> bool {
+        self.is_remote() || self.store.paces_reads()
     }
 
     /// Where a pack is, if the store is local.

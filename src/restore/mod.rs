@@ -2,12 +2,15 @@
 //!
 //! The planner (`plan`) walks the snapshot beside the target and decides what is to happen to each
 //! entry. It changes nothing. The steps beside it do: `folders`, `write`, `links` and `delete`.
+//! `device` restores one file onto a block device instead.
 
 mod delete;
+mod device;
 mod folders;
 mod job;
 mod links;
 mod options;
+mod output;
 mod plan;
 mod scope;
 mod selection;
@@ -15,6 +18,7 @@ mod target;
 mod write;
 
 use delete::Deletions;
+pub use device::restore_to_device;
 use job::Job;
 pub use job::{FailedPath, RestoreSummary};
 use links::HardLinks;
@@ -33,7 +37,8 @@ use crate::snapshot::Entry;
 /// Restores what is in the folder `top` into the target; if `top` is no folder, then `top` itself.
 ///
 /// A path that cannot be restored is counted in the summary, and the others go on. A file gets its
-/// real name only when it is whole, and nothing is deleted unless all else has gone well.
+/// real name only when it is whole, unless it is updated in place. Nothing is deleted unless all else
+/// has gone well.
 pub fn restore(
     repository: &Repository,
     top: &Entry,
@@ -96,7 +101,7 @@ impl<'a> Restore<'a> {
                 Action::Delete(extras) => self.deletions.add_extras(extras),
             }
         }
-        self.writer.flush(&mut self.target)
+        self.writer.flush(&mut self.trees, &mut self.target)
     }
 
     fn write(&mut self, item: PlannedItem) -> Result<()> {
@@ -111,7 +116,7 @@ impl<'a> Restore<'a> {
         for unlinked in self.links.make(&mut self.target, &self.writer)? {
             self.writer.add(&mut self.trees, &mut self.target, unlinked)?;
         }
-        self.writer.flush(&mut self.target)
+        self.writer.flush(&mut self.trees, &mut self.target)
     }
 
     /// Removes what `--delete` has found, and what stood in the way of a restored entry.
@@ -121,7 +126,8 @@ impl<'a> Restore<'a> {
 
     /// Clears up after the other steps, however they ended, and gives the folders their metadata.
     fn finish_target(mut self, has_succeeded: bool) {
-        self.writer.remove_unfinished(&mut self.target);
+        self.writer.clear_up(&mut self.target);
+        self.job.warn_of_mixed();
         self.deletions.leave_the_rest(&mut self.target);
         folders::set_metadata(self.job, &mut self.target);
         if !has_succeeded {

@@ -35,6 +35,8 @@ pub struct RestoreOptions {
     pub target: PathBuf,
     pub selection: Selection,
     pub overwrite: Overwrite,
+    /// Write into existing files, and only where they differ.
+    pub in_place: bool,
     /// If set, what the snapshot lacks is deleted within this scope.
     pub delete: Option<DeletionScope>,
     pub owners: OwnerMap,
@@ -46,6 +48,11 @@ pub struct RestoreOptions {
 }
 
 impl RestoreOptions {
+    /// Whether what is in the target stays if it is the same.
+    pub(super) fn keeps_unchanged(&self) -> bool {
+        self.overwrite == Overwrite::IfChanged || self.in_place
+    }
+
     /// Whether a hole takes the place of this data.
     pub(super) fn leaves_hole_for(&self, data: &[u8]) -> bool {
         self.sparse && data.iter().all(|&byte| byte == 0)

@@ -64,6 +64,10 @@ impl<S: Store> Store for Limited<S> {
         self.context.upload.is_limited().then(|| self.context.upload.bytes_booked())
     }
 
+    fn paces_reads(&self) -> bool {
+        self.context.download.is_limited()
+    }
+
     fn local_path(&self) -> Option<&Path> {
         self.inner.local_path()
     }

@@ -163,6 +163,11 @@ pub trait Store: Send + Sync {
         None
     }
 
+    /// Whether a local store holds its reads to a rate limit.
+    fn paces_reads(&self) -> bool {
+        false
+    }
+
     /// The top folder, if it is on this machine.
     fn local_path(&self) -> Option<&Path> {
         None

@@ -74,12 +74,12 @@ impl Storage {
     }
 }
 
-fn entries_of(folder: &Path) -> Vec<PathBuf> {
+pub(super) fn entries_of(folder: &Path) -> Vec<PathBuf> {
     let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
     entries.map(|entry| entry.path()).collect()
 }
 
-fn attribute(disk: &Path, name: &str) -> String {
+pub(super) fn attribute(disk: &Path, name: &str) -> String {
     std::fs::read_to_string(disk.join(name)).unwrap_or_default().trim().to_owned()
 }
 

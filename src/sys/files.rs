@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{Advice, AtFlags, FallocateFlags, FileType, Mode, OFlags, RenameFlags, SeekFrom};
 use rustix::io::Errno;
+use rustix::process::{Flock, FlockType};
 
 use super::Status;
 
@@ -93,4 +94,10 @@ pub fn data_from(file: &File, offset: u64) -> Option<u64> {
 /// Where the data at `offset` ends, if the file system tells.
 pub fn hole_from(file: &File, offset: u64) -> Option<u64> {
     rustix::fs::seek(file, SeekFrom::Hole(offset)).ok().filter(|&end| end > offset)
+}
+
+/// Whether another process has locked a part of the file with `fcntl`, as QEMU and SQLite do.
+pub fn has_foreign_record_lock(file: &File) -> bool {
+    let whole_file = Flock::from(FlockType::WriteLock);
+    rustix::process::fcntl_getlk(file, &whole_file).is_ok_and(|holder| holder.is_some())
 }

@@ -1,6 +1,7 @@
 //! All that only Linux has: its system calls and flags, `/proc`, `/sys` and glibc's settings. The
 //! other folders keep to POSIX.
 
+mod device_users;
 mod devices;
 mod file_system_types;
 mod files;
@@ -11,13 +12,14 @@ pub mod process;
 mod status;
 mod xattr;
 
+pub use device_users::user_of_device;
 pub use devices::Storage;
 pub use file_system_types::{
     comes_with_new_disk, is_on_ext4, is_on_proc, is_on_shared_file_system, pseudo_type,
 };
 pub use files::{
-    HANDLE_ONLY, KEEP_ACCESS_TIME, chmod_at, close, data_from, hole_from, preallocate,
-    prepare_pages, punch_hole, rename_unless_taken, sync_file_system,
+    HANDLE_ONLY, KEEP_ACCESS_TIME, chmod_at, close, data_from, has_foreign_record_lock, hole_from,
+    preallocate, prepare_pages, punch_hole, rename_unless_taken, sync_file_system,
 };
 pub use glibc::{
     is_address_space_limited, release_large_blocks, spare_address_space, use_built_in_name_services,

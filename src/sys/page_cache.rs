@@ -140,8 +140,13 @@ impl Drop for PathFootprint {
 /// Drops all of a file that has been synced.
 pub fn evict_file(path: &Path) {
     if let Some(file) = open(path) {
-        let _ = fadvise(&file, 0, None, Advice::DontNeed);
+        evict_all(&file);
     }
+}
+
+/// The same for one that is open, so that the next read shows what the disk has.
+pub fn evict_all(file: &File) {
+    let _ = fadvise(file, 0, None, Advice::DontNeed);
 }
 
 /// How much this process has had to read from disks and shares, because it was not cached.

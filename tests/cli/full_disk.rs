@@ -47,15 +47,50 @@ fn with_no_free_byte_restore_forget_and_prune_work() {
 }
 
 #[test]
-fn a_full_target_ends_the_restore_and_leaves_no_part() {
+fn a_file_that_does_not_fit_leaves_no_part_and_stops_no_other() {
     let world = World::new();
-    let Some(_disk) = Mount::new(&world, "out", "tmpfs", "size=2m") else { return };
-    world.write("src/data", noise(1, 5 * MIB));
+    let Some(_disk) = Mount::new(&world, "out", "tmpfs", "size=4m") else { return };
+    let too_large = ["a-large", "m-large"];
+    for (seed, name) in too_large.iter().enumerate() {
+        world.write(format!("src/{name}"), noise(seed as u64, 17 * MIB));
+    }
+    for number in 0..60 {
+        world.write(format!("src/{}{number}", ["b", "z"][number % 2]), prose(1, 30 * KIB + number));
+    }
+    world.sh("ln src/b0 src/link");
     world.ok("backup src");
-    world.write("out/src/data", "the good old file");
-    world.run("restore latest -t out").exits(1).says("No space left");
-    assert_eq!(
-        (world.files("out").len(), world.read("out/src/data")),
-        (1, b"the good old file".into())
-    );
+    let holes = "--in-place --sparse";
+    for flags in ["--threads 1", "--threads 4", "--overwrite if-changed", "--in-place", holes] {
+        world.remove("out/src");
+        world.write("out/src/a-large", "the good old file");
+        if flags == holes {
+            world.sh("truncate -s 17M out/src/a-large");
+        }
+        let ran = world.run(&format!("restore latest -t out --json {flags}")).exits(1);
+        assert!(!ran.err.contains("--in-place"), "it would not help: {}", ran.err);
+        let ran = ran.says("/src/a-large: No space left").says("/src/m-large: No space left");
+        assert_eq!(number(&ran.json()["errors"]), 2, "{flags}");
+        if flags.contains("--in-place") {
+            ran.says("/src/a-large may now be a mix");
+        } else {
+            assert_eq!(number(&ran.json()["files_restored"]), 61, "{flags}");
+            assert_eq!(world.read("out/src/a-large"), b"the good old file");
+        }
+        world.sh("diff -r -x '*-large' src out/src");
+        assert_eq!(world.files("out").len(), 62, "{flags}");
+    }
+}
+
+#[test]
+fn a_target_that_is_full_for_all_ends_the_restore() {
+    let world = World::new();
+    let Some(disk) = Mount::new(&world, "out", "tmpfs", "size=1m") else { return };
+    for number in 0..150 {
+        world.write(format!("src/{number}"), number.to_string());
+    }
+    world.ok("backup src");
+    disk.fill();
+    let ran = world.run("restore latest -t out").exits(1);
+    assert_eq!(ran.err.matches("No space left").count(), 101, "{}", ran.err);
+    assert!(world.files("out/src").is_empty());
 }

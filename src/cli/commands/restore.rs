@@ -1,7 +1,7 @@
-//! `seqbak restore` writes a snapshot's files to a folder.
+//! `seqbak restore` writes a snapshot's files to a folder, or one file to a block device.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
@@ -9,17 +9,18 @@ use clap::{Args, ValueEnum};
 use seqbak::internal::{
     DeletionScope, Entry, Escaped, Overwrite, OwnerMap, Pattern, Patterns, Reporter,
     RestoreOptions, RestoreSummary, Selection, SnapshotFile, TreeReader, components,
-    restic_reading, restore,
+    restic_reading, restore, restore_to_device,
 };
 use serde::Serialize;
 
-use crate::cli::exit::Exit;
+use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::{ExcludeArgs, FilterArgs, SelectionArgs};
 use crate::cli::output::Ui;
 use crate::cli::output::format::{count, list, share_saved, size};
 use crate::cli::output::json::ProblemJson;
 use crate::cli::selector::{Selector, split};
 use crate::cli::session::Session;
+use crate::cli::signals;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum When {
@@ -34,11 +35,17 @@ pub struct RestoreArgs {
     /// An id, a unique prefix or `latest`; add :sub/folder to restore what is inside that
     snapshot: OsString,
     /// The folder to restore into
-    #[arg(short, long, value_name = "DIR")]
-    target: PathBuf,
+    #[arg(short, long, value_name = "DIR", required_unless_present = "to_device")]
+    target: Option<PathBuf>,
+    /// Write the one file that SNAPSHOT:/path names onto this block device, only where it differs
+    #[arg(long, value_name = "DEV", conflicts_with_all = ["target", "overwrite", "delete", "ownership_by_name"])]
+    to_device: Option<PathBuf>,
     /// When to replace an existing file; if-changed fetches only the chunks that differ
     #[arg(long, value_enum, value_name = "WHEN", default_value = "always")]
     overwrite: When,
+    /// Write into existing files, only where they differ; an interrupted run leaves mixed files until it is run again
+    #[arg(long)]
+    in_place: bool,
     /// Delete what the snapshot does not have, below its sources only; give the backup's excludes again to spare those files
     #[arg(long)]
     delete: bool,
@@ -84,6 +91,7 @@ struct RestoreJson {
     files_skipped: u64,
     deleted: u64,
     total_bytes: u64,
+    bytes_written: u64,
     bytes_fetched: u64,
     frames_decoded: u64,
     errors: u64,
@@ -151,6 +159,45 @@ fn warn_if_meant_for_restic(
 
 impl RestoreArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
+        if self.in_place && matches!(self.overwrite, When::IfNewer | When::Never) {
+            return usage(
+                "--in-place goes with neither --overwrite if-newer nor never, since the next run \
+                 would keep a file that an interrupted one has left mixed",
+            );
+        }
+        match (&self.to_device, &self.target) {
+            (Some(device), _) => self.run_on_device(session, device),
+            (None, Some(target)) => self.run_on_folder(session, target),
+            (None, None) => usage("give --target or --to-device"),
+        }
+    }
+
+    fn run_on_device(&self, session: &Session, device: &Path) -> Result<Exit> {
+        let started = Instant::now();
+        let ui = &session.ui;
+        if !self.selection.includes()?.is_empty() || !self.selection.excludes()?.is_empty() {
+            return usage("--to-device takes no patterns; name the file as SNAPSHOT:/vm.img");
+        }
+        let repository = session.open()?;
+        let mut selector = Selector::new(session, &repository, &self.filter);
+        let (name, _) = split(&self.snapshot);
+        selector.require_certain(&name, "overwrite a device")?;
+        let (snapshot, file) = selector.inside(&self.snapshot)?;
+        let options = RestoreOptions {
+            target: device.to_owned(),
+            // An image of a device has chunks of zeros in the place of holes.
+            sparse: true,
+            verify: self.verify,
+            dry_run: self.dry_run,
+            ..RestoreOptions::default()
+        };
+        self.warn_if_ended_by_force();
+        let summary = restore_to_device(&repository, &file, &options)?;
+        self.report(ui, &snapshot, device, &summary, started);
+        Ok(selector.verdict(ui))
+    }
+
+    fn run_on_folder(&self, session: &Session, target: &Path) -> Result<Exit> {
         let started = Instant::now();
         let ui = &session.ui;
         let include = self.selection.includes()?;
@@ -184,14 +231,8 @@ impl RestoreArgs {
         let mut delete = None;
         if self.delete {
             let spared = spared_patterns(session, exclude)?;
-            let scope = DeletionScope::new(
-                &repository,
-                &snapshot,
-                &top,
-                &selection,
-                &spared,
-                &self.target,
-            )?;
+            let scope =
+                DeletionScope::new(&repository, &snapshot, &top, &selection, &spared, target)?;
             if scope.restores_in_place() {
                 selector.require_own_host(&name, &snapshot, &session.profile.host_name())?;
             }
@@ -199,20 +240,19 @@ impl RestoreArgs {
         }
 
         let options = RestoreOptions {
-            target: self.target.clone(),
+            target: target.to_owned(),
             selection,
             overwrite: self.overwrite.into(),
+            in_place: self.in_place,
             delete,
             owners: self.owner_map(ui, &snapshot)?,
             sparse: self.sparse,
             verify: self.verify,
             dry_run: self.dry_run,
         };
+        self.warn_if_ended_by_force();
         let summary = restore(&repository, &top, &options)?;
-        let seconds = started.elapsed().as_secs_f64();
-        self.print_summary(ui, &snapshot, &summary, seconds);
-        ui.document(&self.document(&snapshot, &summary, seconds));
-        warn_of_gaps(ui, &snapshot, &summary);
+        self.report(ui, &snapshot, target, &summary, started);
         if summary.errors > 0 {
             ui.complain(&format!("{} could not be restored", count(summary.errors, "path")));
         }
@@ -226,6 +266,21 @@ impl RestoreArgs {
             }
         }
         Ok(Exit::failed_if(has_failed).or(selector.verdict(ui)))
+    }
+
+    fn writes_in_place(&self) -> bool {
+        !self.dry_run && (self.in_place || self.to_device.is_some())
+    }
+
+    /// A run that hangs in the store or in a sync never comes to name what it has left mixed.
+    fn warn_if_ended_by_force(&self) {
+        if self.writes_in_place() {
+            signals::before_ending_by_force(|| {
+                "interrupted; what was being written may now be a mix of its old content and the \
+                 snapshot's; do not use it until this restore has been run again and has finished"
+                    .to_owned()
+            });
+        }
     }
 
     /// The owners that the snapshot's own stand for.
@@ -250,10 +305,25 @@ impl RestoreArgs {
         Ok(map)
     }
 
+    fn report(
+        &self,
+        ui: &Ui,
+        snapshot: &SnapshotFile,
+        target: &Path,
+        summary: &RestoreSummary,
+        started: Instant,
+    ) {
+        let seconds = started.elapsed().as_secs_f64();
+        self.print_summary(ui, snapshot, target, summary, seconds);
+        ui.document(&self.document(snapshot, summary, seconds));
+        warn_of_gaps(ui, snapshot, summary);
+    }
+
     fn print_summary(
         &self,
         ui: &Ui,
         snapshot: &SnapshotFile,
+        target: &Path,
         summary: &RestoreSummary,
         seconds: f64,
     ) {
@@ -264,10 +334,13 @@ impl RestoreArgs {
             count(summary.files_restored, "file"),
             size(summary.total_bytes),
             snapshot.id.short(),
-            Escaped::path(&self.target)
+            Escaped::path(target)
         ));
-        if !self.dry_run && summary.bytes_fetched < summary.total_bytes {
-            let fetched = size(summary.bytes_fetched);
+        let fetched = size(summary.bytes_fetched);
+        if self.writes_in_place() {
+            let written = size(summary.bytes_written);
+            ui.report(format_args!("wrote {written}, and fetched {fetched} for that"));
+        } else if !self.dry_run && summary.bytes_fetched < summary.total_bytes {
             let savings = share_saved(summary.bytes_fetched, summary.total_bytes);
             ui.report(format_args!(
                 "fetched {fetched} for them ({savings} by deduplication and compression)"
@@ -302,6 +375,7 @@ impl RestoreArgs {
             files_skipped: summary.files_skipped,
             deleted: summary.deleted,
             total_bytes: summary.total_bytes,
+            bytes_written: summary.bytes_written,
             bytes_fetched: summary.bytes_fetched,
             frames_decoded: summary.frames_decoded,
             errors: summary.errors,

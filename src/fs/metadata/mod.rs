@@ -36,6 +36,7 @@ pub enum Attribute {
     SetIdBit,
     Rights,
     SymbolicLink,
+    InPlace,
 }
 
 impl fmt::Display for Attribute {
@@ -50,6 +51,7 @@ impl fmt::Display for Attribute {
             Self::SetIdBit => "setuid or setgid bit",
             Self::Rights => "full rights for the group and others",
             Self::SymbolicLink => "symbolic link (not created)",
+            Self::InPlace => "content in place (replaced instead)",
         })
     }
 }
@@ -100,7 +102,22 @@ pub fn open_up(folder: BorrowedFd<'_>, name: &[u8], status: &Status) {
     }
 }
 
+/// Whether a program runs with more rights than its user has.
+pub fn lends_rights(entry: &Entry) -> bool {
+    let has_capabilities = entry.xattrs.iter().any(|xattr| xattr.name[..] == *CAPABILITIES);
+    entry.mode & (SETUID | SETGID) != 0 || has_capabilities
+}
+
 impl Handle<'_> {
+    /// Closes an existing file to whoever may not use `entry`, before that content goes into it. A
+    /// failure shows when it gets the entry's metadata.
+    pub fn hand_over_to(self, entry: &Entry, status: &Status) {
+        self.narrow_towards(entry, status);
+        if status.uid != entry.uid {
+            let _ = self.chown(Some(entry.uid), entry.gid);
+        }
+    }
+
     /// Takes away what the group and others may do now, and may not do with `entry`. It is for a
     /// file or folder that was there before, and gets the entry's metadata later. If this fails, so
     /// will that, and it is told then.

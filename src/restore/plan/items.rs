@@ -32,7 +32,7 @@ impl Planner<'_> {
             return Ok(Some(Action::KeepExisting));
         }
         if entry.flags.has(Flags::DEVICE_CONTENT) && is_block_device(target, folder, &entry.name) {
-            let reason = "a block device is in its place; to overwrite that, use `seqbak dump`";
+            let reason = "a block device is in its place; to overwrite that, use --to-device";
             self.job.fail(target.layout.path(folder, &entry.name), reason);
             return Ok(None);
         }

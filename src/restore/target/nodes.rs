@@ -1,6 +1,6 @@
 //! Makes entries in a folder of the target: under a temporary name first, then renamed into place.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io;
 use std::os::fd::BorrowedFd;
 
@@ -47,6 +47,28 @@ pub fn reopen_file(folder: BorrowedFd<'_>, temporary: &[u8], inode: u64) -> io::
         status if status.identity.inode == inode && status.links <= 1 => Ok(file),
         _ => Err(io::Error::other("its temporary file was replaced; is another restore running?")),
     }
+}
+
+/// Opens and locks what `create_file` made in an earlier run, unless that run is still at work, or
+/// anybody else could have the file open or reach it by another name.
+pub fn claim_leftover(folder: BorrowedFd<'_>, temporary: &[u8]) -> Option<File> {
+    let is_private = |status: Status| {
+        let is_own = status.uid == rustix::process::geteuid().as_raw();
+        status.is_file() && is_own && status.links == 1 && status.mode == PRIVATE.as_raw_mode()
+    };
+    // Merely opening a device can have an effect.
+    if !Status::at(folder, temporary).is_ok_and(is_private) {
+        return None;
+    }
+    let flags = FILE_FLAGS | OFlags::NONBLOCK | OFlags::NOCTTY;
+    let file = File::from(rustix::fs::openat(folder, temporary, flags, Mode::empty()).ok()?);
+    (file.try_lock().is_ok() && Status::of(&file).is_ok_and(is_private)).then_some(file)
+}
+
+/// Locks a file against other restores until it is closed, unless one of them has done so. A file
+/// system without locks cannot tell.
+pub fn is_claimed_by_another(file: &File) -> bool {
+    matches!(file.try_lock(), Err(TryLockError::WouldBlock))
 }
 
 /// Makes a symbolic link, FIFO, socket or device.
@@ -99,6 +121,9 @@ pub fn rename(folder: BorrowedFd<'_>, from: &[u8], to: &[u8], replace: bool) -> 
         Err(Errno::ISDIR) => {
             Ok(rustix::fs::unlinkat(folder, to, AtFlags::REMOVEDIR).and_then(|()| rename())?)
         }
+        Err(Errno::BUSY) => Err(io::Error::other(
+            "it is a mount point, and so cannot be replaced; --in-place writes into a mounted file",
+        )),
         result => Ok(result?),
     }
 }

@@ -4,31 +4,34 @@
 //! frame is decoded once and its chunks go to every file that needs them.
 
 mod batch;
+mod content;
+mod in_place;
+mod leftovers;
 mod old_file;
 mod reserve;
+mod room;
 mod special;
 mod unchanged;
 mod worker;
 
 use std::fs::File;
-use std::io;
-use std::os::unix::fs::FileExt;
 
-use batch::Batch;
+use batch::{Batch, Site};
+use content::Wanted;
 use foldhash::HashSet;
 use old_file::OldFile;
-use worker::{FileError, Worker};
+use worker::Worker;
 
-use super::Overwrite;
 use super::job::Job;
+use super::output::FileError;
 use super::plan::PlannedItem;
-use super::target::{Target, nodes};
+use super::target::Target;
 use crate::error::Result;
-use crate::fs::open_file;
+use crate::fs::{Differences, open_file};
 use crate::repo::TreeReader;
 use crate::runtime::parallel;
 use crate::snapshot::{Content, Entry, Extents, LinkGroup};
-use crate::sys::{Identity, Status, close};
+use crate::sys::{Identity, Status};
 
 /// Writes the items that the planner names.
 pub(super) struct FileWriter<'a> {
@@ -38,6 +41,10 @@ pub(super) struct FileWriter<'a> {
     failed_groups: HashSet<LinkGroup>,
     /// The hard-linked inodes of the target that have been kept, each for one group.
     kept_inodes: HashSet<Identity>,
+    /// With `--in-place`, the inodes that have the content of one entry, or are getting it.
+    inodes_in_place: HashSet<Identity>,
+    /// How many files have found no room.
+    misfits: usize,
 }
 
 impl<'a> FileWriter<'a> {
@@ -47,6 +54,8 @@ impl<'a> FileWriter<'a> {
             batch: Batch::default(),
             failed_groups: HashSet::default(),
             kept_inodes: HashSet::default(),
+            inodes_in_place: HashSet::default(),
+            misfits: 0,
         }
     }
 
@@ -73,104 +82,155 @@ impl<'a> FileWriter<'a> {
             }
             return Ok(());
         };
-        let mut old_file = None;
-        if let Some((file, status)) = self.open_for_comparison(target, &item) {
-            if self.keep_if_unchanged(trees, target, &item, &file, &status)? {
-                self.job.count_skipped();
-                return Ok(());
-            }
-            old_file = Some(OldFile::new(file));
-        }
-        if self.job.options.dry_run {
-            self.job
-                .count_restored(&item.entry, &|| target.layout.path(item.folder, &item.entry.name));
-            return Ok(());
-        }
-
-        self.batch.begin_file(item);
-        if let Err(error) = self.add_content(trees, target, &content, old_file) {
-            Worker::new(self.job, &target.layout, &self.batch.files)
-                .give_up(self.batch.current(), error)?;
-        }
-        self.batch.end_file();
-        self.flush_if_full(target)
+        let outcome = self.add_file(trees, target, item, &content);
+        self.retry_if_out_of_room(trees, target, outcome)
     }
 
-    /// With `--overwrite if-changed`, the regular file that `item` is to replace.
+    /// Writes all regular files that have been added.
+    pub fn flush(&mut self, trees: &mut TreeReader<'_>, target: &mut Target) -> Result<()> {
+        let outcome = self.write_batch(target);
+        self.retry_if_out_of_room(trees, target, outcome)
+    }
+
+    fn add_file(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        target: &mut Target,
+        item: PlannedItem,
+        content: &Content,
+    ) -> Result<()> {
+        let Some((file, status)) = self.open_for_comparison(target, &item) else {
+            let is_unreadable =
+                self.job.options.in_place && item.existing.is_some_and(|it| it.is_file());
+            let why_not_in_place = is_unreadable.then_some("it cannot be read");
+            return self.add_anew(trees, target, item, content, None, why_not_in_place);
+        };
+        let mut differences = if self.job.options.in_place && status.links <= 1 {
+            Differences::with_progress(self.job.repository, &file, content)
+        } else {
+            Differences::new(&file, content)
+        };
+        match self.examine(trees, target, &item, &file, &status, &mut differences) {
+            Ok(None) => {
+                self.remove_leftover(target, &item);
+                self.job.count_skipped();
+                Ok(())
+            }
+            Ok(Some(site @ Site::InPlace { .. })) => {
+                self.remove_leftover(target, &item);
+                self.add_to_batch(trees, target, item, site, Wanted::Differing(differences), None)
+            }
+            Ok(Some(site)) => {
+                let old_file = Some(OldFile::new(file));
+                self.add_anew(trees, target, item, content, old_file, site.why_not_in_place())
+            }
+            Err(error) => {
+                self.batch.begin_file(item, Site::NEW);
+                self.end_file(target, Err(error))
+            }
+        }
+    }
+
+    /// The regular file that `item` is to replace, if it could stay or be of use.
     fn open_for_comparison(
         &self,
         target: &mut Target,
         item: &PlannedItem,
     ) -> Option<(File, Status)> {
-        if self.job.options.overwrite != Overwrite::IfChanged || !item.existing?.is_file() {
+        if !self.job.options.keeps_unchanged() || !item.existing?.is_file() {
             return None;
         }
         open_file(target.enter(item.folder).ok()?, &item.entry.name).ok()
     }
 
-    /// Adds the chunks of the current file to the batch. Those that `old_file` has are copied at once.
-    fn add_content(
+    /// Where the content of `item` is to go, or `None` if the existing `file` stays.
+    fn examine(
         &mut self,
         trees: &mut TreeReader<'_>,
         target: &mut Target,
-        content: &Content,
-        mut old_file: Option<OldFile>,
-    ) -> Result<(), FileError> {
-        let mut extents = Extents::new(content);
-        let mut new_file = None;
-        while let Some((offset, extent)) = extents.next(trees)? {
-            let Some(id) = extent.id else { continue };
-            self.job.check_cancel()?;
-            if let Some(old_file) = &mut old_file
-                && let Some(chunk) = old_file.find(self.job.repository, &id, offset, extent.len)?
-            {
-                if !self.job.options.leaves_hole_for(chunk) {
-                    self.open_once(target, &mut new_file)?.write_all_at(chunk, offset)?;
-                }
-                continue;
+        item: &PlannedItem,
+        file: &File,
+        status: &Status,
+        differences: &mut Differences<'_>,
+    ) -> Result<Option<Site>, FileError> {
+        let in_place = self.job.options.in_place;
+        // Through another path, it may be about to get other content.
+        let is_taken = self.inodes_in_place.contains(&status.identity);
+        if !is_taken && self.keep_if_unchanged(trees, target, item, file, status, differences)? {
+            if in_place && status.links <= 1 {
+                self.inodes_in_place.insert(status.identity);
+                self.job.mark_whole(&target.layout.path(item.folder, &item.entry.name));
             }
-            self.batch.add_chunk(id, offset, extent.len);
-            self.job.reporter().expect(extent.len);
-            self.flush_if_full(target).map_err(FileError::Fatal)?;
-            if self.batch.current().has_failed() {
-                break;
-            }
+            return Ok(None);
         }
-        if let Some(new_file) = new_file {
-            close(new_file)?;
+        Ok(Some(if in_place { self.choose_site(target, item, file, status)? } else { Site::NEW }))
+    }
+
+    /// Adds a file that is built under its temporary name.
+    fn add_anew(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        target: &mut Target,
+        item: PlannedItem,
+        content: &Content,
+        old_file: Option<OldFile>,
+        why_not_in_place: Option<&'static str>,
+    ) -> Result<()> {
+        if self.job.options.dry_run {
+            let path = || target.layout.path(item.folder, &item.entry.name);
+            self.job.count_restored(&item.entry, &path);
+            return Ok(());
+        }
+        if let Some(file) = self.claim_leftover(target, &item)
+            && let Ok(reader) = file.try_clone()
+        {
+            let site = Site::Leftover { file, why_not_in_place };
+            let wanted = Wanted::Differing(Differences::with_progress(
+                self.job.repository,
+                &reader,
+                content,
+            ));
+            return self.add_to_batch(trees, target, item, site, wanted, old_file);
+        }
+        let site = Site::Temporary { why_not_in_place };
+        self.add_to_batch(trees, target, item, site, Wanted::All(Extents::new(content)), old_file)
+    }
+
+    fn add_to_batch(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        target: &mut Target,
+        item: PlannedItem,
+        site: Site,
+        wanted: Wanted<'_>,
+        old_file: Option<OldFile>,
+    ) -> Result<()> {
+        self.batch.begin_file(item, site);
+        let outcome = self.add_content(trees, target, wanted, old_file);
+        self.end_file(target, outcome)
+    }
+
+    fn end_file(&mut self, target: &mut Target, outcome: Result<(), FileError>) -> Result<()> {
+        if let Err(error) = outcome {
+            Worker::new(self.job, &target.layout, &self.batch.files)
+                .give_up(self.batch.current(), error)?;
+        }
+        self.batch.end_file();
+        if self.batch.is_full() || self.batch.has_most_locks(self.job) {
+            self.write_batch(target)?;
         }
         Ok(())
     }
 
-    /// The temporary file of the current file, which is kept open in `handle`.
-    fn open_once<'h>(
-        &self,
-        target: &mut Target,
-        handle: &'h mut Option<File>,
-    ) -> io::Result<&'h File> {
-        match handle {
-            Some(file) => Ok(file),
-            None => {
-                Ok(handle.insert(self.batch.current().open(&target.layout, &mut target.cursor)?))
-            }
-        }
-    }
-
-    fn flush_if_full(&mut self, target: &mut Target) -> Result<()> {
-        if self.batch.is_full() { self.flush(target) } else { Ok(()) }
-    }
-
     /// Reads the chunks of the batch, writes them, and puts each file that is whole in its place.
-    pub fn flush(&mut self, target: &mut Target) -> Result<()> {
+    fn write_batch(&mut self, target: &mut Target) -> Result<()> {
         let repository = self.job.repository;
         let chunks = self.batch.take_chunks();
         self.reserve_room(target, &chunks);
         let files = &self.batch.files[..];
         let new_worker = || Ok(Worker::new(self.job, &target.layout, files));
 
-        let cost = chunks.read(repository, new_worker)?;
-        self.job.summary().bytes_fetched += cost.bytes_fetched;
-        self.job.summary().frames_decoded += cost.frames_decoded;
+        self.job.count_read(chunks.read(repository, new_worker)?);
         let without_chunks = files.iter().filter(|file| file.is_ready_to_finish());
         parallel::for_each(
             repository.context.threads,
@@ -179,20 +239,14 @@ impl<'a> FileWriter<'a> {
             Worker::finish_file,
         )?;
 
-        for file in files.iter().filter(|file| file.has_failed()) {
-            self.failed_groups.extend(file.entry.link_group);
-        }
+        self.note_failed_groups();
         self.batch.drop_ended_files();
         Ok(())
     }
 
-    /// Removes the temporary files that an error or an interruption has left.
-    pub fn remove_unfinished(&mut self, target: &mut Target) {
-        for file in self.batch.files.iter().filter(|file| file.is_half_written()) {
-            let temporary = file.temporary_name(&target.layout);
-            if let Ok(folder) = target.enter(file.folder) {
-                nodes::abandon(folder, &temporary);
-            }
+    fn note_failed_groups(&mut self) {
+        for file in self.batch.files.iter().filter(|file| file.has_failed()) {
+            self.failed_groups.extend(file.entry.link_group);
         }
     }
 }

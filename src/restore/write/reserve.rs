@@ -14,6 +14,10 @@ impl FileWriter<'_> {
     pub(super) fn reserve_room(&self, target: &mut Target, chunks: &ChunkWindow) {
         // Several files could take room which is only freed as each replaces its old version.
         let [file] = &self.batch.files[..] else { return };
+        // Behind a slow store it would gain nothing, and a stopped restore would keep the room.
+        if file.site.has_old_content() || self.job.repository.is_slow_to_read() {
+            return;
+        }
         // Which chunks become holes is not known before they are read.
         if self.job.options.sparse {
             return;
@@ -22,7 +26,7 @@ impl FileWriter<'_> {
             chunks.stretches().filter(|it| it.end - it.start >= SHORTEST_STRETCH).peekable();
         // Elsewhere it may do harm: btrfs would not compress what goes into reserved room.
         if stretches.peek().is_some()
-            && let Ok(handle) = file.open(&target.layout, &mut target.cursor)
+            && let Ok(handle) = file.open(self.job, &target.layout, &mut target.cursor)
             && is_on_ext4(&handle)
         {
             for stretch in stretches {

@@ -6,7 +6,6 @@ use rustix::io::Errno;
 
 use crate::error::Result;
 use crate::fs::{Attribute, Strays};
-use crate::restore::Overwrite;
 use crate::restore::job::Job;
 use crate::restore::plan::PlannedItem;
 use crate::restore::target::{Target, nodes};
@@ -58,10 +57,10 @@ fn keep_or_create(job: &Job<'_>, target: &mut Target, item: &PlannedItem) -> io:
     Ok(())
 }
 
-/// Whether `--overwrite if-changed` keeps what is in the item's place.
+/// Whether what is in the item's place is the same, and may stay for that reason.
 fn is_unchanged(job: &Job<'_>, target: &mut Target, item: &PlannedItem) -> io::Result<bool> {
     let Some(existing) = item.existing else { return Ok(false) };
-    if job.options.overwrite != Overwrite::IfChanged || existing.links != 1 {
+    if !job.options.keeps_unchanged() || existing.links != 1 {
         return Ok(false);
     }
     let body = existing.body(target.enter(item.folder)?, &item.entry.name);

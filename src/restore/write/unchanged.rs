@@ -1,12 +1,13 @@
-//! With `--overwrite if-changed`, keeps the files that have the right content already.
+//! With `--overwrite if-changed` or `--in-place`, keeps the files that have the right content already.
 
 use std::fs::File;
 use std::os::fd::AsFd;
 
 use super::FileWriter;
 use crate::error::Result;
-use crate::fs::{Strays, same_content};
+use crate::fs::{Differences, Strays};
 use crate::repo::TreeReader;
+use crate::restore::output::FileError;
 use crate::restore::plan::PlannedItem;
 use crate::restore::target::Target;
 use crate::snapshot::{Body, Entry};
@@ -23,8 +24,8 @@ impl FileWriter<'_> {
         PlannedItem { folder, entry, .. }: &PlannedItem,
         file: &File,
         status: &Status,
-    ) -> Result<bool> {
-        let Some(content) = entry.file() else { return Ok(false) };
+        differences: &mut Differences<'_>,
+    ) -> Result<bool, FileError> {
         let handle = Handle::Open(file.as_fd());
         let mut has_xattrs = !entry.xattrs.is_empty();
         let mut has_same_metadata = false;
@@ -46,13 +47,15 @@ impl FileWriter<'_> {
         if !has_same_metadata && has_xattrs && status.mode & OWNER_WRITES == 0 {
             return Ok(false);
         }
-        match same_content(trees, file, content) {
-            Ok(true) => {}
-            Err(error) if !error.is_damage() => return Err(error),
-            Ok(false) | Err(_) => return Ok(false),
+        if !differences.is_same(trees)? {
+            return Ok(false);
         }
         if has_same_metadata || self.job.options.dry_run {
             return Ok(true);
+        }
+        // A stopped run may have written all of it in place, and synced nothing.
+        if self.job.options.in_place {
+            self.job.sync(file)?;
         }
         let path = || target.layout.path(*folder, &entry.name);
         Ok(self.job.metadata.set(handle, entry, Strays::Possible, &path).is_ok())

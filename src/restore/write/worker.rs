@@ -1,15 +1,14 @@
 //! One of the threads that write a batch's chunks to their files.
 
 use std::fs::File;
-use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 
-use super::batch::{PendingFile, Stage};
+use super::batch::{PendingFile, Site, Stage};
 use crate::error::{Error, Result};
-use crate::fs::{Strays, same_content};
+use crate::fs::{Attribute, Strays, same_content};
 use crate::repo::{ChunkSink, Piece, TreeReader};
-use crate::restore::job::Job;
+use crate::restore::job::{Job, is_lack_of_room};
+use crate::restore::output::{FileError, differs_when_read_back, runs_of};
 use crate::restore::target::{Cursor, Layout, nodes};
 use crate::runtime::memory;
 use crate::snapshot::Content;
@@ -17,26 +16,6 @@ use crate::sys::{Handle, close};
 
 /// No thread waits long for a shorter write of another.
 const LONG_WRITE: u64 = 256 << 10;
-
-/// Why one file cannot be finished.
-pub(super) enum FileError {
-    Target(io::Error),
-    Damage(Error),
-    /// No other file can be finished either.
-    Fatal(Error),
-}
-
-impl From<io::Error> for FileError {
-    fn from(error: io::Error) -> Self {
-        Self::Target(error)
-    }
-}
-
-impl From<Error> for FileError {
-    fn from(error: Error) -> Self {
-        if error.is_damage() { Self::Damage(error) } else { Self::Fatal(error) }
-    }
-}
 
 /// Writes chunks to the files of a batch, and puts each file in its place once it is whole.
 pub(super) struct Worker<'a> {
@@ -69,19 +48,14 @@ impl<'a> Worker<'a> {
 
     /// Writes some of a file, and finishes it if nothing else is missing.
     fn write_pieces(&mut self, file: &PendingFile, pieces: &[Piece<'_>]) -> Result<(), FileError> {
-        let handle = file.open(self.layout, &mut self.cursor)?;
+        let handle = file.open(self.job, self.layout, &mut self.cursor)?;
         let mut written = 0;
-        let follows =
-            |one: &Piece<'_>, next: &Piece<'_>| one.offset + one.data.len() as u64 == next.offset;
-        for run in pieces.chunk_by(follows) {
-            self.job.check_cancel()?;
+        for run in runs_of(pieces) {
             let len: u64 = run.iter().map(|piece| piece.data.len() as u64).sum();
             let offset = run[0].offset;
             let _turn =
                 if len < LONG_WRITE { None } else { file.wait_for_turn(&handle, offset, len) };
-            for data in run.split(|piece| self.job.options.leaves_hole_for(piece.data)) {
-                write_run(&handle, data)?;
-            }
+            file.output(self.job, &handle).write_run(run)?;
             written += len;
             self.job.reporter().advance(len);
         }
@@ -109,7 +83,7 @@ impl<'a> Worker<'a> {
     }
 
     fn reopen_and_put_in_place(&mut self, file: &PendingFile) -> Result<(), FileError> {
-        let handle = file.open(self.layout, &mut self.cursor)?;
+        let handle = file.open(self.job, self.layout, &mut self.cursor)?;
         self.put_in_place(file, handle)
     }
 
@@ -119,23 +93,35 @@ impl<'a> Worker<'a> {
         let layout = self.layout;
         let path = || layout.path(*folder, &entry.name);
         if let Some(content) = entry.file() {
-            if self.job.options.sparse || may_end_in_hole(content) {
+            if self.job.options.sparse || file.site.has_old_content() || may_end_in_hole(content) {
                 handle.set_len(content.size())?;
             }
             if self.job.options.verify {
                 self.verify(&handle, content)?;
             }
         }
-        let strays = Strays::possible_if(layout[*folder].has_default_acl);
+        let strays =
+            Strays::possible_if(layout[*folder].has_default_acl || file.site.has_old_content());
         self.job.metadata.set(Handle::Open(handle.as_fd()), entry, strays, &path)?;
         if file.replaces {
             self.job.sync(&handle)?;
         }
         close(handle)?;
 
-        let temporary = file.temporary_name(layout);
-        nodes::rename(self.cursor.go(layout, *folder)?, &temporary, &entry.name, file.replaces)?;
+        if !matches!(file.site, Site::InPlace { .. }) {
+            let temporary = file.temporary_name(layout);
+            // Some file systems do not rename a file that is open.
+            file.state().lock = None;
+            let folder = self.cursor.go(layout, *folder)?;
+            nodes::rename(folder, &temporary, &entry.name, file.replaces)?;
+        }
         file.state().stage = Stage::Finished;
+        if self.job.options.in_place {
+            self.job.mark_whole(&path());
+        }
+        if let Some(why) = file.site.why_not_in_place() {
+            self.job.metadata.note_not_set(Attribute::InPlace, &path, why);
+        }
         self.job.count_restored(entry, &path);
         Ok(())
     }
@@ -149,47 +135,29 @@ impl<'a> Worker<'a> {
             )?),
         };
         if !same_content(trees, handle, content)? {
-            return Err(io::Error::other("what was read back differs from what was written").into());
+            return Err(differs_when_read_back().into());
         }
         Ok(())
     }
 
-    /// Removes a file's temporary file and reports its first failure. An error that would stop all
-    /// other files too is passed back.
+    /// Removes a file's temporary file and reports its first failure. An error that would stop other
+    /// files too is passed back instead.
     pub fn give_up(&mut self, file: &PendingFile, error: FileError) -> Result<()> {
-        let stage_before = std::mem::replace(&mut file.state().stage, Stage::Failed);
-        let is_first_failure = stage_before != Stage::Failed;
-        if is_first_failure && let Ok(folder) = self.cursor.go(self.layout, file.folder) {
-            nodes::abandon(folder, &file.temporary_name(self.layout));
-        }
-        let path = || self.layout.path(file.folder, &file.entry.name);
-        match error {
+        let reason = match error {
             FileError::Fatal(error) => return Err(error),
-            FileError::Damage(damage) if is_first_failure => self.job.fail(path(), damage),
-            FileError::Target(error) if is_first_failure => self.job.fail_io(path(), error)?,
-            _ => {}
+            FileError::Target(error) if is_lack_of_room(&error) => {
+                return Err(self.job.note_lack_of_room(error));
+            }
+            FileError::Target(error) => error.to_string(),
+            FileError::Damage(damage) => damage.to_string(),
+        };
+        let stage_before = std::mem::replace(&mut file.state().stage, Stage::Failed);
+        if stage_before != Stage::Failed {
+            file.remove_temporary(self.layout, &mut self.cursor);
+            self.job.fail(self.layout.path(file.folder, &file.entry.name), reason);
         }
         Ok(())
     }
-}
-
-/// Writes pieces that follow each other in the file, in as few system calls as it takes.
-fn write_run(file: &File, run: &[Piece<'_>]) -> io::Result<()> {
-    if let [Piece { offset, data }] = run {
-        return file.write_all_at(data, *offset);
-    }
-    let mut slices: Vec<IoSlice<'_>> = run.iter().map(|piece| IoSlice::new(piece.data)).collect();
-    let mut unwritten = &mut slices[..];
-    let mut offset = run.first().map_or(0, |first| first.offset);
-    while !unwritten.is_empty() {
-        let count = rustix::io::retry_on_intr(|| rustix::io::pwritev(file, unwritten, offset))?;
-        if count == 0 {
-            return Err(io::ErrorKind::WriteZero.into());
-        }
-        IoSlice::advance_slices(&mut unwritten, count);
-        offset += count as u64;
-    }
-    Ok(())
 }
 
 /// Whether writing all chunks may leave the file short, since a hole at its end is not written.

@@ -160,6 +160,19 @@ impl History {
             }
         }
         assert!(restored.len() <= expected.len(), "{id}: {restored:?}");
+        if named.is_empty() {
+            self.assert_rolls_back(repository, id);
+        }
+    }
+
+    /// Restores in place over what earlier snapshots have left, and compares that with `out`.
+    fn assert_rolls_back(&self, repository: &str, id: &str) {
+        self.world.ok(&format!("restore {id} -t rolled --in-place -r {repository}"));
+        for path in self.world.files("out") {
+            let name = path.strip_prefix(self.world.path("out")).unwrap();
+            let rolled = self.world.read(self.world.path("rolled").join(name));
+            assert!(rolled == self.world.read(&path), "{id} {name:?}");
+        }
     }
 
     /// Restores every snapshot, and then mostly forgets the damaged ones, so that prune can work.

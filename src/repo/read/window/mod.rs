@@ -34,6 +34,13 @@ pub struct Piece<'a> {
     pub data: &'a [u8],
 }
 
+impl Piece<'_> {
+    /// Where it ends in its output.
+    pub fn end(&self) -> u64 {
+        self.offset + self.data.len() as u64
+    }
+}
+
 /// Takes the chunks of a window as they are read. Each reading thread has a sink of its own, and
 /// each wanted chunk is either delivered or reported lost, once.
 pub trait ChunkSink {
