@@ -83,16 +83,41 @@ fn a_leftover_that_others_can_reach_is_not_used() {
 }
 
 #[test]
-fn the_file_of_a_running_restore_is_not_used() {
+fn the_file_of_a_running_restore_is_neither_used_nor_replaced() {
     let world = backed_up();
     let first = start_restore(&world);
     first.signal(Signal::STOP);
     world.write("src/image", noise(2, SIZE));
     world.ok("backup src");
-    finish_restore(&world, "");
+    world.run("restore latest -t out").exits(1).says("another restore");
     first.signal(Signal::CONT);
-    first.finish().exits(1);
-    assert!(world.read("out/src/image") == noise(2, SIZE));
+    first.finish().exits(0);
+    assert!(world.read("out/src/image") == noise(1, SIZE));
+}
+
+#[test]
+fn a_small_file_that_is_replaced_during_its_sync_does_not_get_the_real_name() {
+    if !requires_program("strace") {
+        return;
+    }
+    let world = World::new();
+    world.write("src/file", "new");
+    world.ok("backup src");
+    world.ok("restore latest -t out");
+    world.write("out/src/file", "old");
+    let hash = hex::encode(&blake3::hash(b"file").as_bytes()[..8]);
+    let temporary = world.path(format!("out/src/.seqbak-{hash}.tmp"));
+    let mut strace = world.program("strace");
+    strace.args(["-f", "-o", "calls", "-e", "inject=fsync:signal=STOP", "-e", "trace=fsync", "-P"]);
+    strace.arg(&temporary).arg(BINARY).args(["restore", "latest", "-t", "out"]);
+    let restore = Started::of(&mut strace);
+    let calls = || std::fs::read_to_string(world.path("calls")).unwrap_or_default();
+    wait_until("the sync", || calls().contains("stopped by SIGSTOP"));
+    std::fs::remove_file(&temporary).unwrap();
+    world.write(&temporary, "a part of another restore");
+    world.sh(&format!("kill -CONT {}", calls().split(' ').next().unwrap()));
+    restore.finish().exits(1).says("another restore");
+    assert_eq!(world.read("out/src/file"), b"old");
 }
 
 #[test]

@@ -7,6 +7,7 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::fs::open_file;
 use crate::snapshot::Body;
 use crate::sys::{Status, rename_unless_taken};
 
@@ -31,8 +32,30 @@ const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 /// Makes an empty file that only its owner can use.
 pub fn create_file(folder: BorrowedFd<'_>, temporary: &[u8]) -> io::Result<File> {
     let flags = FILE_FLAGS | OFlags::CREATE | OFlags::EXCL;
-    fresh(folder, temporary, || rustix::fs::openat(folder, temporary, flags, PRIVATE))
-        .map(File::from)
+    let create = || rustix::fs::openat(folder, temporary, flags, PRIVATE).map(File::from);
+    match create() {
+        Err(Errno::EXIST) if is_being_written(folder, temporary) => Err(taken_by_another()),
+        Err(Errno::EXIST) => fresh(folder, temporary, create),
+        result => Ok(result?),
+    }
+}
+
+fn is_being_written(folder: BorrowedFd<'_>, temporary: &[u8]) -> bool {
+    Status::at(folder, temporary).is_ok_and(|status| status.is_file())
+        && open_file(folder, temporary).is_ok_and(|(file, _)| is_claimed_by_another(&file))
+}
+
+pub fn taken_by_another() -> io::Error {
+    io::Error::other("another restore is writing it too")
+}
+
+/// Fails if `temporary` is no longer the name of `file`.
+pub fn require_own(folder: BorrowedFd<'_>, temporary: &[u8], file: &File) -> io::Result<()> {
+    let inode = Status::of(file)?.identity.inode;
+    if Status::at(folder, temporary)?.identity.inode != inode {
+        return Err(taken_by_another());
+    }
+    Ok(())
 }
 
 /// Opens the file that `create_file` made, which had the inode number `inode`.

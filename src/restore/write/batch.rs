@@ -189,7 +189,7 @@ impl PendingFile {
                 state.inode = Some(Status::of(&file)?.identity.inode);
                 if is_resumable(&self.entry) {
                     if nodes::is_claimed_by_another(&file) {
-                        return Err(io::Error::other("another restore is writing it"));
+                        return Err(nodes::taken_by_another());
                     }
                     state.lock = Some(file.try_clone()?);
                 }

@@ -106,14 +106,10 @@ impl<'a> Worker<'a> {
         if file.replaces {
             self.job.sync(&handle)?;
         }
-        close(handle)?;
-
-        if !matches!(file.site, Site::InPlace { .. }) {
-            let temporary = file.temporary_name(layout);
-            // Some file systems do not rename a file that is open.
-            file.state().lock = None;
-            let folder = self.cursor.go(layout, *folder)?;
-            nodes::rename(folder, &temporary, &entry.name, file.replaces)?;
+        if matches!(file.site, Site::InPlace { .. }) {
+            close(handle)?;
+        } else {
+            self.close_and_rename(file, handle)?;
         }
         file.state().stage = Stage::Finished;
         if self.job.options.in_place {
@@ -123,6 +119,19 @@ impl<'a> Worker<'a> {
             self.job.metadata.note_not_set(Attribute::InPlace, &path, why);
         }
         self.job.count_restored(entry, &path);
+        Ok(())
+    }
+
+    fn close_and_rename(&mut self, file: &PendingFile, handle: File) -> Result<(), FileError> {
+        let temporary = file.temporary_name(self.layout);
+        let folder = self.cursor.go(self.layout, file.folder)?;
+        // A sync or a reading back gives another restore the time to take the name of a file without a lock.
+        if file.replaces || self.job.options.verify {
+            nodes::require_own(folder, &temporary, &handle)?;
+        }
+        close(handle)?;
+        nodes::rename(folder, &temporary, &file.entry.name, file.replaces)?;
+        file.state().lock = None;
         Ok(())
     }
 
