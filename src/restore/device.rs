@@ -10,7 +10,7 @@ use rustix::fs::{Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::job::Job;
-use super::output::{FileError, Output, differs_when_read_back, require_chunk, runs_of};
+use super::output::{ChunkCheck, FileError, Output, differs_when_read_back, runs_of};
 use super::{RestoreOptions, RestoreSummary};
 use crate::common::ByteString;
 use crate::error::{Error, Result, refused};
@@ -108,18 +108,21 @@ impl Device<'_> {
         let mut differences = Differences::with_progress(self.job.repository, &self.file, content);
         let mut chunks = ChunkWindow::default();
         let mut holes = Vec::new();
+        let mut check = ChunkCheck::default();
         while let Some((offset, extent)) = differences.next(trees)? {
             if let Some(id) = extent.id {
-                require_chunk(self.job, &id)?;
+                check.add(self.job, id, extent.len)?;
                 chunks.want(id, extent.len, Destination { output: 0, offset });
                 self.job.reporter().expect(extent.len);
             } else {
                 holes.push(offset..offset + extent.len);
             }
             if chunks.weight() + size_of_val(&holes[..]) >= memory::RESTORE_BATCH {
+                check.finish(self.job)?;
                 self.write(std::mem::take(&mut chunks), std::mem::take(&mut holes))?;
             }
         }
+        check.finish(self.job)?;
         self.write(chunks, holes)?;
         if self.job.options.dry_run {
             return Ok(());

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use super::job::Job;
 use crate::error::Error;
 use crate::fs::{NonZeroPages, clear_run};
-use crate::repo::{ChunkId, ChunkKind, Piece};
+use crate::repo::{ChunkId, ChunkKind, ChunkSink, ChunkWindow, Destination, Piece};
 
 /// Why one file cannot be finished.
 pub(super) enum FileError {
@@ -99,13 +99,42 @@ pub(super) fn runs_of<'p>(pieces: &'p [Piece<'p>]) -> impl Iterator<Item = &'p [
     pieces.chunk_by(|one, next| one.end() == next.offset)
 }
 
-/// Fails if a chunk is known to be lost. It is asked before the only copy of something is overwritten.
-pub(super) fn require_chunk(job: &Job<'_>, id: &ChunkId) -> Result<(), Error> {
-    if job.repository.has_sound_copy(ChunkKind::Data, id)? {
-        return Ok(());
+/// Makes sure that the repository has some chunks, before the only copy of something is overwritten.
+#[derive(Default)]
+pub(super) struct ChunkCheck {
+    doubtful: ChunkWindow,
+}
+
+impl ChunkCheck {
+    const MOST_WEIGHT: usize = 1 << 20;
+
+    pub fn add(&mut self, job: &Job<'_>, id: ChunkId, len: u64) -> Result<(), Error> {
+        if !job.repository.has_sound_copy(ChunkKind::Data, &id)? {
+            self.doubtful.want(id, len, Destination { output: 0, offset: 0 });
+        }
+        if self.doubtful.weight() >= Self::MOST_WEIGHT { self.finish(job) } else { Ok(()) }
     }
-    let id = id.short();
-    Err(Error::damaged(format!("it needs the chunk {id}, which is missing or in a damaged pack")))
+
+    /// Reads the chunks that are in doubt, since most of a damaged pack is usually intact.
+    pub fn finish(&mut self, job: &Job<'_>) -> Result<(), Error> {
+        if self.doubtful.weight() > 0 {
+            job.count_read(std::mem::take(&mut self.doubtful).read(job.repository, || Ok(Trial))?);
+        }
+        Ok(())
+    }
+}
+
+/// Drops the chunks that it gets, and fails if one is lost.
+struct Trial;
+
+impl ChunkSink for Trial {
+    fn deliver(&mut self, _: u32, _: &[Piece<'_>]) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn lose(&mut self, _: u32, damage: Error) -> Result<(), Error> {
+        Err(damage)
+    }
 }
 
 pub(super) fn differs_when_read_back() -> io::Error {

@@ -204,6 +204,20 @@ fn a_file_that_cannot_be_finished_is_left_alone_or_named_as_mixed() {
 }
 
 #[test]
+fn the_intact_part_of_a_damaged_pack_is_used() {
+    let world = with_image(3 * MIB);
+    flip(&world.packs()[0], 100);
+    world.run("check --read-data").exits(1);
+    spoil(&world, 3 * MIB - 6);
+    world.ok(ROLL_BACK);
+    assert_restored(&world);
+
+    world.write("out/src/image", noise(2, 3 * MIB));
+    world.run(ROLL_BACK).exits(1);
+    assert!(world.read("out/src/image") == noise(2, 3 * MIB));
+}
+
+#[test]
 fn a_locked_file_is_refused() {
     let world = with_image(MIB);
     spoil(&world, 0);

@@ -134,3 +134,14 @@ fn a_leftover_goes_once_it_is_not_needed_but_not_in_a_dry_run() {
         assert!(finish_restore(&world, flags) < MIB);
     }
 }
+
+#[test]
+fn a_leftover_outlasts_missing_packs() {
+    let world = backed_up();
+    let left = stop_restore(&world, Signal::TERM);
+    for pack in world.packs().into_iter().filter(|pack| len(pack) > MIB as u64) {
+        std::fs::remove_file(pack).unwrap();
+    }
+    world.run("restore latest -t out").exits(1);
+    assert!(left.exists());
+}

@@ -10,7 +10,7 @@ use super::old_file::OldFile;
 use crate::error::Result;
 use crate::fs::Differences;
 use crate::repo::{Piece, TreeReader};
-use crate::restore::output::{FileError, require_chunk};
+use crate::restore::output::{ChunkCheck, FileError};
 use crate::restore::target::Target;
 use crate::snapshot::{Extent, Extents};
 use crate::sys::close;
@@ -48,6 +48,7 @@ impl FileWriter<'_> {
         let mut handle = None;
         // They wait, so that a file stays as it is if a chunk turns out to be lost.
         let mut holes = Vec::new();
+        let mut check = ChunkCheck::default();
         while let Some((offset, extent)) = wanted.next(trees)? {
             job.check_cancel()?;
             let Some(id) = extent.id else {
@@ -55,6 +56,7 @@ impl FileWriter<'_> {
                     holes.push(offset..offset + extent.len);
                 }
                 if holes.len() >= MOST_HOLES {
+                    check.finish(job)?;
                     self.make_holes(target, &mut handle, &mut holes)?;
                 }
                 continue;
@@ -67,11 +69,12 @@ impl FileWriter<'_> {
                 continue;
             }
             if is_in_place {
-                require_chunk(job, &id)?;
+                check.add(job, id, extent.len)?;
             }
             self.batch.add_chunk(id, offset, extent.len);
             job.reporter().expect(extent.len);
             if self.batch.is_full() {
+                check.finish(job)?;
                 self.make_holes(target, &mut handle, &mut holes)?;
                 self.write_batch(target).map_err(FileError::Fatal)?;
                 if self.batch.current().has_failed() {
@@ -79,6 +82,7 @@ impl FileWriter<'_> {
                 }
             }
         }
+        check.finish(job)?;
         self.make_holes(target, &mut handle, &mut holes)?;
         if let Some(handle) = handle {
             close(handle)?;

@@ -152,6 +152,9 @@ impl<'a> Worker<'a> {
     /// Removes a file's temporary file and reports its first failure. An error that would stop other
     /// files too is passed back instead.
     pub fn give_up(&mut self, file: &PendingFile, error: FileError) -> Result<()> {
+        // It may hold the last copy of some chunks, or the damage may be mended.
+        let keeps_leftover =
+            matches!((&error, &file.site), (FileError::Damage(_), Site::Leftover { .. }));
         let reason = match error {
             FileError::Fatal(error) => return Err(error),
             FileError::Target(error) if is_lack_of_room(&error) => {
@@ -162,7 +165,9 @@ impl<'a> Worker<'a> {
         };
         let stage_before = std::mem::replace(&mut file.state().stage, Stage::Failed);
         if stage_before != Stage::Failed {
-            file.remove_temporary(self.layout, &mut self.cursor);
+            if !keeps_leftover {
+                file.remove_temporary(self.layout, &mut self.cursor);
+            }
             self.job.fail(self.layout.path(file.folder, &file.entry.name), reason);
         }
         Ok(())
