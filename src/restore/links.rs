@@ -137,9 +137,21 @@ impl<'a> HardLinks<'a> {
         let TargetName { folder, name } = &later.place;
         let temporary = target.layout.temporary_name(*folder, name);
         let handle = target.enter(*folder)?;
+        let is_meant_to_stay = self.job.options.in_place && existing.is_some_and(|it| it.is_file());
+        if is_meant_to_stay && let Ok((file, _)) = open_file(handle, name) {
+            nodes::require_unused(&file)?;
+        }
         nodes::create_hard_link(handle, &temporary, first_folder.as_fd(), first_name)?;
         nodes::rename(handle, &temporary, name, existing.is_some())
             .inspect_err(|_| nodes::abandon(handle, &temporary))?;
+        if is_meant_to_stay {
+            let path = || target.layout.path(*folder, name);
+            self.job.metadata.note_not_set(
+                Attribute::InPlace,
+                &path,
+                "it was saved as a hard link",
+            );
+        }
         Ok(Linked::Now)
     }
 }

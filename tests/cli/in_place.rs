@@ -151,7 +151,7 @@ fn a_mounted_file_is_written_but_not_for_two_entries() {
         world.shell(&format!("unshare --mount sh -ec '{mounts}; $SEQBAK {line}'"))
     };
     world.write("real", "old");
-    run_mounted("one", "restore latest -t out").exits(1).says("--in-place writes into");
+    run_mounted("one", "restore latest -t out").exits(1).says("written into with --in-place");
     run_mounted("one", ROLL_BACK).exits(0);
     assert_eq!(world.read("real"), b"the first");
 
@@ -218,13 +218,33 @@ fn the_intact_part_of_a_damaged_pack_is_used() {
 }
 
 #[test]
-fn a_locked_file_is_refused() {
-    let world = with_image(MIB);
-    spoil(&world, 0);
-    let database = open_image(&world);
-    rustix::fs::fcntl_lock(&database, FlockOperation::LockShared).unwrap();
-    world.run(ROLL_BACK).exits(1).says("another program has locked it");
-    assert!(world.read("out/src/image").starts_with(b"spoilt"));
+fn a_locked_file_is_refused_whatever_its_links() {
+    let world = World::new();
+    world.sh("mkdir -p src out/src; cd src; echo new | tee first linked plain; ln first later
+              cd ../out/src; echo old | tee first later linked plain; ln linked ../outside");
+    world.ok("backup src");
+    let names = ["later", "linked", "plain"].map(|name| format!("out/src/{name}"));
+    let databases = names.each_ref().map(|name| File::open(world.path(name)).unwrap());
+    for database in &databases {
+        rustix::fs::fcntl_lock(database, FlockOperation::LockShared).unwrap();
+    }
+    let ran = world.run(ROLL_BACK).exits(1);
+    assert_eq!(ran.err.matches("another program has locked it").count(), 3, "{}", ran.err);
+    assert!(names.iter().all(|name| world.read(name) == b"old\n"));
+}
+
+#[test]
+fn private_content_does_not_go_into_the_file_of_another_user() {
+    if !requires_root() {
+        return;
+    }
+    let mut world = World::new();
+    world.sh("mkdir -p src out/src; echo secret >src/file; echo old >out/src/file
+              chmod 600 src/file; chmod 666 out/src/file");
+    world.become_ordinary(&["out/src/file"]);
+    world.ok("backup src");
+    world.ok(ROLL_BACK).says("it belongs to another user");
+    assert_restored(&world);
 }
 
 #[test]

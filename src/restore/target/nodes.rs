@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use crate::fs::open_file;
 use crate::snapshot::Body;
-use crate::sys::{Status, rename_unless_taken};
+use crate::sys::{Status, has_foreign_record_lock, rename_unless_taken};
 
 /// Runs `make`, which creates `temporary`, clearing that name if a killed run left it.
 fn fresh<T>(
@@ -94,6 +94,16 @@ pub fn is_claimed_by_another(file: &File) -> bool {
     matches!(file.try_lock(), Err(TryLockError::WouldBlock))
 }
 
+/// Fails if a program shows by a lock that it is using the file.
+pub fn require_unused(file: &File) -> io::Result<()> {
+    if has_foreign_record_lock(file) {
+        return Err(io::Error::other(
+            "another program has locked it, as a running VM or database does; stop that first",
+        ));
+    }
+    Ok(())
+}
+
 /// Makes a symbolic link, FIFO, socket or device.
 pub fn create_special(folder: BorrowedFd<'_>, temporary: &[u8], body: &Body) -> io::Result<()> {
     let (kind, device) = match *body {
@@ -145,7 +155,7 @@ pub fn rename(folder: BorrowedFd<'_>, from: &[u8], to: &[u8], replace: bool) -> 
             Ok(rustix::fs::unlinkat(folder, to, AtFlags::REMOVEDIR).and_then(|()| rename())?)
         }
         Err(Errno::BUSY) => Err(io::Error::other(
-            "it is a mount point, and so cannot be replaced; --in-place writes into a mounted file",
+            "it is a mount point, and so cannot be replaced, only written into with --in-place",
         )),
         result => Ok(result?),
     }

@@ -14,7 +14,7 @@ use crate::fs::lends_rights;
 use crate::restore::plan::PlannedItem;
 use crate::restore::target::{Target, nodes};
 use crate::snapshot::{Body, Entry};
-use crate::sys::{Handle, Status, data_from, has_foreign_record_lock, hole_from, punch_hole};
+use crate::sys::{Handle, Status, data_from, hole_from, punch_hole};
 
 /// A [`Shape`] lists no more holes than this.
 const MOST_HOLES: usize = 1 << 18;
@@ -29,6 +29,7 @@ impl FileWriter<'_> {
         status: &Status,
     ) -> io::Result<Site> {
         let replace = |why| Ok(Site::Temporary { why_not_in_place: Some(why) });
+        nodes::require_unused(existing)?;
         if status.links > 1 {
             return replace("it has other hard links, which may lie outside the restore");
         }
@@ -40,10 +41,10 @@ impl FileWriter<'_> {
         if lends_rights(&item.entry) || lends_rights(&now) {
             return replace("it is setuid or setgid, or has capabilities");
         }
-        if has_foreign_record_lock(existing) {
-            return Err(io::Error::other(
-                "another program has locked it, as a running VM or database does; stop that first",
-            ));
+        // Nobody else could close it to those who may not read the restored content.
+        let user = rustix::process::geteuid();
+        if !user.is_root() && status.uid != user.as_raw() {
+            return replace("it belongs to another user");
         }
         // What has been compared so far must still hold.
         if !Status::of(existing)?.same_version(status) {
@@ -71,7 +72,7 @@ impl FileWriter<'_> {
     }
 }
 
-/// A read-only file is opened up for its owner. It gets its saved mode in the end.
+/// A read-only file is opened up for its owner, for just that moment.
 fn open_for_writing(
     folder: BorrowedFd<'_>,
     name: &[u8],
@@ -83,8 +84,11 @@ fn open_for_writing(
     let open = || rustix::fs::openat(folder, name, flags, Mode::empty()).map(File::from);
     match open() {
         Err(Errno::ACCESS) => {
-            rustix::fs::fchmod(existing.as_fd(), Mode::from_raw_mode(status.mode) | Mode::WUSR)?;
-            open()
+            let mode = Mode::from_raw_mode(status.mode);
+            rustix::fs::fchmod(existing, mode | Mode::WUSR)?;
+            let opened = open();
+            rustix::fs::fchmod(existing, mode)?;
+            opened
         }
         result => result,
     }
@@ -94,6 +98,11 @@ fn open_for_writing(
 pub(super) fn take_over(file: &File, entry: &Entry) -> io::Result<Shape> {
     let status = Status::of(file)?;
     Handle::Open(file.as_fd()).hand_over_to(entry, &status);
+    // Extended attributes cannot be set on a read-only file. A failure shows then.
+    let mode = Mode::from_raw_mode(Status::of(file)?.mode);
+    if !mode.contains(Mode::WUSR) {
+        let _ = rustix::fs::fchmod(file, mode | Mode::WUSR);
+    }
     // The room of its end may be needed elsewhere in it.
     if status.size > entry.size() {
         file.set_len(entry.size())?;

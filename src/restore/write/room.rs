@@ -85,7 +85,8 @@ impl FileWriter<'_> {
             return Err(Error::cannot(format_args!("restore {path}"))(cause));
         }
         if !self.job.options.in_place && would_fit_in_place(target, item) {
-            self.job.fail(path, format!("{cause}; --in-place needs no room for a second copy"));
+            let hint = "--in-place needs no room for a second copy, only for what the file gains";
+            self.job.fail(path, format!("{cause}; {hint}"));
         } else {
             self.job.fail(path, cause);
         }
