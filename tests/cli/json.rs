@@ -72,8 +72,8 @@ fn saving_and_restoring() {
     let restore = world.run("--json restore latest -t out").exits(1).json();
     assert_fields(
         &restore,
-        "snapshot_id:s files_restored:n files_skipped:n deleted:n total_bytes:n bytes_fetched:n \
-         frames_decoded:n errors:n failures:a not_set:a seconds:n dry_run:b",
+        "snapshot_id:s files_restored:n files_skipped:n deleted:n total_bytes:n bytes_written:n \
+         bytes_fetched:n frames_decoded:n errors:n failures:a not_set:a seconds:n dry_run:b",
     );
     assert_fields(&restore["failures"][0], PROBLEM);
 
