@@ -18,7 +18,7 @@ use crate::fs::Differences;
 use crate::repo::{ChunkSink, ChunkWindow, Destination, Piece, Repository, TreeReader};
 use crate::runtime::{Phase, memory};
 use crate::snapshot::{Content, Entry};
-use crate::sys::{Status, page_cache, user_of_device};
+use crate::sys::{Status, is_read_only_device, page_cache, user_of_device};
 
 /// Makes the block device `options.target` start with the content of the file `entry`. Of the other
 /// options, only `sparse`, `verify` and `dry_run` count.
@@ -75,7 +75,11 @@ fn open_unused(job: &Job<'_>, name: &ByteString, size: u64) -> Result<File> {
         }
         Err(error) => return Err(cannot_open(error.into())),
     };
-    if let Some(user) = user_of_device(Status::of(&file).map_err(cannot_open)?.rdev) {
+    let number = Status::of(&file).map_err(cannot_open)?.rdev;
+    if is_read_only_device(number) {
+        return refused(format!("{name} is read-only"));
+    }
+    if let Some(user) = user_of_device(number) {
         return refused(format!("{name} is in use by {user}"));
     }
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::FileType;
 
 use super::Status;
-use super::devices::{attribute, entries_of};
+use super::devices::{attribute, entries_of, folder_of};
 use crate::common::Escaped;
 
 /// Describes something that has `device` open, or a device that overlaps it. Only the processes that
@@ -24,9 +24,7 @@ pub fn user_of_device(device: u64) -> Option<String> {
 
 /// A device, its partitions, and the disk of which it is a partition.
 fn overlapping(device: u64) -> Vec<u64> {
-    let major = rustix::fs::major(device);
-    let minor = rustix::fs::minor(device);
-    let folder = PathBuf::from(format!("/sys/dev/block/{major}:{minor}"));
+    let folder = folder_of(device);
     let is_partition = |folder: &PathBuf| folder.join("partition").exists();
     let mut others: Vec<PathBuf> = entries_of(&folder).into_iter().filter(is_partition).collect();
     if is_partition(&folder) {

@@ -42,13 +42,10 @@ pub enum Storage {
 
 impl Storage {
     pub fn of(device: u64) -> Self {
-        let sysfs = Path::new("/sys");
-        let major = rustix::fs::major(device);
-        let minor = rustix::fs::minor(device);
-        if major != 0 {
-            return Self::of_disk(&sysfs.join(format!("dev/block/{major}:{minor}")));
+        if rustix::fs::major(device) != 0 {
+            return Self::of_disk(&folder_of(device));
         }
-        Self::of_type(&mount_type(device).unwrap_or_default(), sysfs)
+        Self::of_type(&mount_type(device).unwrap_or_default(), Path::new("/sys"))
     }
 
     /// The storage of a block device, from its folder in sysfs.
@@ -72,6 +69,18 @@ impl Storage {
             Self::Solid
         }
     }
+}
+
+/// Such a block device can be opened for writing, and only the writes fail.
+pub fn is_read_only_device(device: u64) -> bool {
+    attribute(&folder_of(device), "ro") == "1"
+}
+
+/// The folder of a block device in sysfs.
+pub(super) fn folder_of(device: u64) -> PathBuf {
+    let major = rustix::fs::major(device);
+    let minor = rustix::fs::minor(device);
+    PathBuf::from(format!("/sys/dev/block/{major}:{minor}"))
 }
 
 pub(super) fn entries_of(folder: &Path) -> Vec<PathBuf> {

@@ -13,7 +13,7 @@ mod status;
 mod xattr;
 
 pub use device_users::user_of_device;
-pub use devices::Storage;
+pub use devices::{Storage, is_read_only_device};
 pub use file_system_types::{
     comes_with_new_disk, is_on_ext4, is_on_proc, is_on_shared_file_system, pseudo_type,
 };

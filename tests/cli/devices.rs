@@ -74,6 +74,20 @@ fn a_device_that_is_in_use_is_refused() {
 }
 
 #[test]
+fn a_read_only_device_is_refused_also_in_a_dry_run() {
+    let world = World::new();
+    world.write("image", noise(1, MIB));
+    world.ok("backup image");
+    world.sh("truncate -s 1M volume");
+    let Some(device) = LoopDevice::new(&world, "--read-only volume") else { return };
+    for flags in ["", "--dry-run"] {
+        let ran = world.run(&format!("{} {flags}", restore_to(&device))).exits(1);
+        assert!(!ran.err.contains("mix"), "{}", ran.err);
+        ran.says("is read-only");
+    }
+}
+
+#[test]
 fn mistakes_leave_the_device_as_it_is() {
     let world = World::new();
     let Some(device) = with_device(&world, "16M") else { return };
