@@ -85,15 +85,16 @@ fn read_block(file: &File, range: Range<u64>, blocks: &BlockPool) -> io::Result<
 }
 
 impl<'a> Parts<'a> {
-    pub fn new(open: &'a OpenFile<'a>, status: &'a Status, feed: &Feed<'_>) -> Self {
+    /// Those from `offset` on, which must not be past the end.
+    pub fn new(open: &'a OpenFile<'a>, status: &'a Status, feed: &Feed<'_>, offset: u64) -> Self {
         Self {
             open,
             status,
             blocks: feed.blocks().clone(),
             chunker: feed.chunker(),
             footprint: CacheFootprint::new(&open.file, status),
-            offset: 0,
-            unrequested: 0..0,
+            offset,
+            unrequested: offset..offset,
             under_way: VecDeque::new(),
             has_ended_early: false,
         }

@@ -12,9 +12,8 @@ impl BackupOptions {
         !self.ignore_ctime && !self.ignore_inode
     }
 
-    pub(super) fn looks_same(&self, before: &Entry, status: &Status) -> bool {
-        before.size() == status.size
-            && before.mtime == status.mtime
+    pub(super) fn has_same_stamps(&self, before: &Entry, status: &Status) -> bool {
+        before.mtime == status.mtime
             && (self.ignore_inode || before.inode == status.identity.inode)
             && (!self.heeds_ctime() || before.ctime == status.ctime)
     }
@@ -23,7 +22,9 @@ impl BackupOptions {
     pub(super) fn change(&self, before: Option<&Entry>, status: &Status) -> Change {
         let Some(before) = before else { return Change::New };
         match before.file() {
-            Some(content) if self.looks_same(before, status) => {
+            Some(content)
+                if content.size() == status.size && self.has_same_stamps(before, status) =>
+            {
                 Change::UnmodifiedIfContent { content: content.clone(), earlier_entry: None }
             }
             _ => Change::Changed,

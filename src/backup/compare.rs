@@ -4,12 +4,12 @@ use std::thread::Scope;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::parent::ParentTree;
+use super::parent::{Earlier, ParentTree};
 use crate::error::Result;
-use crate::fs::{ScanEvent, ScannedItem, Scanner};
+use crate::fs::{ScanEvent, Scanner};
 use crate::runtime::parallel::{spawn, worker_stopped};
 use crate::runtime::{Promise, promise};
-use crate::snapshot::{Content, Entry, Flags};
+use crate::snapshot::{Entry, Flags};
 
 /// A thread hands its results over once it has this many, or they keep this many folders open.
 const EVENTS_PER_BATCH: usize = 256;
@@ -21,18 +21,7 @@ pub(super) const MOST_UNREAD_BYTES: u64 = 8 << 20;
 /// The folders that are kept open by the queue, the batch being filled and the one being emptied.
 pub(super) const FOLDERS_OF_THREAD: usize = (QUEUED_BATCHES + 2) * FOLDERS_PER_BATCH;
 
-/// What the parent snapshot has of an item.
-#[derive(Default)]
-pub(super) struct Earlier {
-    /// The regular file of the same path.
-    pub entry: Option<Box<Entry>>,
-    /// Whether its content can be taken over without reading the file.
-    pub can_reuse: bool,
-    /// If there is no such file, an earlier version that had another name.
-    pub namesake: Option<Content>,
-}
-
-/// One event of the scan, and what the parent snapshot has of it.
+/// One event of the scan, and what earlier runs have of it.
 pub(super) struct Compared {
     pub event: ScanEvent,
     pub earlier: Earlier,
@@ -44,7 +33,7 @@ impl Compared {
     /// How much has to be read for it, up to the limit.
     pub fn bytes_to_read(&self) -> u64 {
         match &self.event {
-            ScanEvent::Item(item) if item.status.is_file() && !self.earlier.can_reuse => {
+            ScanEvent::Item(item) if item.status.is_file() && !self.earlier.can_reuse() => {
                 item.status.size.min(MOST_UNREAD_BYTES)
             }
             _ => 0,
@@ -78,7 +67,9 @@ impl<'a> Comparison<'a> {
                 self.has_changed_folder = true;
             }
             ScanEvent::Item(item) => {
-                earlier = self.find_earlier(item)?;
+                if item.status.is_file() {
+                    earlier = self.parent.find(item)?;
+                }
                 holds_new_folder = std::mem::take(&mut self.has_changed_folder);
             }
             _ => {}
@@ -95,22 +86,6 @@ impl<'a> Comparison<'a> {
             entry.mtime = before.mtime;
         }
         Ok(())
-    }
-
-    fn find_earlier(&mut self, item: &ScannedItem) -> Result<Earlier> {
-        let name = &item.entry.name;
-        let mut earlier = Earlier::default();
-        if !item.status.is_file() {
-            return Ok(earlier);
-        }
-        if let Some(before) = self.parent.file(name)? {
-            earlier.can_reuse = self.parent.can_reuse(&before, &item.status)?;
-            earlier.entry = Some(Box::new(before));
-        } else {
-            earlier.namesake =
-                self.parent.namesake(&item.location.in_snapshot, item.status.size)?;
-        }
-        Ok(earlier)
     }
 
     fn next_batch(&mut self) -> Result<Batch> {

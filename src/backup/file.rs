@@ -7,13 +7,17 @@ use std::os::unix::fs::FileExt;
 
 use super::blocks::{OpenFile, Part, Parts, ReadAt};
 use crate::common::ByteString;
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::ingest::Feed;
-use crate::snapshot::{Body, Content, Entry, Flags};
+use crate::repo::{ChunkKind, TreeReader};
+use crate::runtime::memory;
+use crate::snapshot::{Body, Content, Entry, Extents, FileHead, Flags};
 use crate::sys::{Handle, Status};
 
 /// A file that keeps changing is tried three times up to this size, and twice above it.
 const SMALL_FILE: u64 = 64 << 20;
+/// A checkpoint keeps no part of a smaller file.
+const SMALLEST_RESUMED: u64 = 1 << 20;
 /// A file may hold this much more than it claims, plus this many times its claim. Some files in
 /// `/proc` have no end.
 const UNCLAIMED_BYTES: u64 = 64 << 20;
@@ -36,15 +40,46 @@ fn add_to_hash(hasher: &mut blake3::Hasher, part: &Part) {
     };
 }
 
-/// Feeds the file up to the size in `status`. Returns whether it was that long: it may have shrunk,
+fn announce(feed: &mut Feed<'_>, status: &Status, name: &ByteString) -> Result<()> {
+    if status.size < SMALLEST_RESUMED {
+        return Ok(());
+    }
+    let entry = status.entry(name.clone(), Body::File(Content::default()));
+    feed.begin_file(FileHead { entry, size: status.size })
+}
+
+/// Feeds the `start` of a file of this `size`, as far as the repository still has it. Returns how far
+/// that is. A cut depends only on the data since the one before, so the rest is cut as it would have
+/// been.
+fn feed_stored_start(feed: &mut Feed<'_>, start: &Content, size: u64) -> Result<u64> {
+    let repository = feed.repository();
+    let mut trees = TreeReader::with_cache_limit(repository, memory::SHARED_TREE_FRAMES)?;
+    let mut extents = Extents::new(start);
+    let mut fed = 0;
+    while let Some((_, extent)) = unless_damaged(extents.next(&mut trees))?.flatten() {
+        let is_stored = match &extent.id {
+            Some(id) => repository.has_sound_copy(ChunkKind::Data, id)?,
+            None => true,
+        };
+        if !is_stored || extent.len > size - fed {
+            break;
+        }
+        feed.stored(extent)?;
+        fed += extent.len;
+    }
+    Ok(fed)
+}
+
+/// Feeds the file from `offset` up to the size in `status`. Returns whether it was that long: it may have shrunk,
 /// or be in `/sys`.
 fn feed_claimed(
     feed: &mut Feed<'_>,
     open: &OpenFile<'_>,
     status: &Status,
+    offset: u64,
     mut hasher: Option<&mut blake3::Hasher>,
 ) -> Result<io::Result<bool>> {
-    let mut parts = Parts::new(open, status, feed);
+    let mut parts = Parts::new(open, status, feed, offset);
     loop {
         let part = match parts.next()? {
             Ok(part) => part,
@@ -64,7 +99,7 @@ fn feed_claimed(
 /// The hash that [`feed_claimed`] would give now, unless the file cannot be read.
 fn hash_claimed(feed: &Feed<'_>, open: &OpenFile<'_>, status: &Status) -> Option<blake3::Hash> {
     let mut hasher = blake3::Hasher::new();
-    let mut parts = Parts::new(open, status, feed);
+    let mut parts = Parts::new(open, status, feed, 0);
     while !feed.abandoned().is_requested() {
         match parts.next().ok()?.ok()? {
             Part::End { .. } => return Some(hasher.finalize()),
@@ -98,35 +133,43 @@ fn feed_unclaimed(feed: &mut Feed<'_>, file: &File, status: &Status) -> Result<i
     })
 }
 
-/// Feeds the whole file once, and returns its status afterwards.
+/// Feeds the file from `offset` to its end, and returns its status afterwards.
 fn feed_once(
     feed: &mut Feed<'_>,
     open: &OpenFile<'_>,
     status: &Status,
+    offset: u64,
     hasher: Option<&mut blake3::Hasher>,
 ) -> Result<io::Result<Status>> {
-    let fed = match feed_claimed(feed, open, status, hasher)? {
+    let fed = match feed_claimed(feed, open, status, offset, hasher)? {
         Ok(true) => feed_unclaimed(feed, &open.file, status)?,
         other => other.map(drop),
     };
     Ok(fed.and_then(|()| Status::of(&open.file)))
 }
 
-/// Feeds a regular file. The inner error is the file's, and nothing of it is then kept.
+/// Feeds a regular file, of which the `start` need not be read. The inner error is the file's, and nothing of it is then kept.
 pub(super) fn feed_file(
     feed: &mut Feed<'_>,
     open: &OpenFile<'_>,
     opened: Status,
     name: &ByteString,
+    mut start: Option<&Content>,
 ) -> Result<io::Result<FedFile>> {
     let tries = if opened.size <= SMALL_FILE { 3 } else { 2 };
     let mut status = opened;
     let mut tried = 0;
     loop {
         let xattrs = Handle::Open(open.file.as_fd()).xattrs();
+        announce(feed, &status, name)?;
+        // It is good for the first try only.
+        let offset = match start.take() {
+            Some(start) => feed_stored_start(feed, start, status.size)?,
+            None => 0,
+        };
         // Only a file that is known to be changing is worth a hash.
         let mut hasher = (tried > 0).then(blake3::Hasher::new);
-        let after = match feed_once(feed, open, &status, hasher.as_mut())? {
+        let after = match feed_once(feed, open, &status, offset, hasher.as_mut())? {
             Ok(after) => after,
             Err(error) => return feed.discard().map(|()| Err(error)),
         };
@@ -161,7 +204,8 @@ pub(super) fn feed_device(
     status: Status,
     name: &ByteString,
 ) -> Result<io::Result<FedFile>> {
-    let error = match feed_claimed(feed, device, &status, None)? {
+    announce(feed, &status, name)?;
+    let error = match feed_claimed(feed, device, &status, 0, None)? {
         Ok(true) => {
             let mut entry = status.entry(name.clone(), Body::File(Content::default()));
             entry.flags.set(Flags::DEVICE_CONTENT);

@@ -5,7 +5,12 @@ use std::cmp::Reverse;
 use crate::common::{ByteString, Time};
 use crate::error::{Result, refused};
 use crate::repo::{Repository, SnapshotId};
-use crate::snapshot::{History, Snapshot, SnapshotFile, Source};
+use crate::snapshot::{
+    CheckpointFile, Checkpoints, History, Operation, Snapshot, SnapshotFile, Source,
+};
+
+/// A backup reads the trees of no more checkpoints than this.
+const MOST_CHECKPOINTS: usize = 8;
 
 /// The repository's snapshots, each list with the most recently taken first.
 pub(super) struct PriorSnapshots<'a> {
@@ -65,6 +70,23 @@ impl<'a> PriorSnapshots<'a> {
         let has_some = |snapshot: &&SnapshotFile| shared(snapshot) > 0;
         let candidates = || self.of_this_host.iter();
         Ok(candidates().find(has_all).or_else(|| candidates().find(has_some)).cloned())
+    }
+
+    /// This host's checkpoints with any source of the `outline`, the most recently started first.
+    pub fn choose_checkpoints(
+        &self,
+        checkpoints: &Checkpoints,
+        outline: &Snapshot,
+    ) -> Vec<CheckpointFile> {
+        let mut chosen = checkpoints.needed(&self.of_this_host);
+        chosen.retain(|checkpoint| {
+            checkpoint.operation == Operation::Backup
+                && checkpoint.shares_source_with(outline)
+                // Otherwise the clock has been wrong, and timestamps tell nothing.
+                && checkpoint.snapshot.started <= outline.started
+        });
+        chosen.sort_by_key(|checkpoint| Reverse((checkpoint.snapshot.started, checkpoint.saved)));
+        chosen.into_iter().take(MOST_CHECKPOINTS).cloned().collect()
     }
 
     /// Refuses a source that is empty and was not before. That is what an unmounted disk looks

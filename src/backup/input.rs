@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use super::{Backup, Findings, InputOutcome, stream, tree};
+use super::{Backup, Findings, stream, tree};
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, ScanEvent, Scanner, SourcePath, Sources};
 use crate::ingest::{Feed, Ingested, Stream, ingest};
 use crate::repo::Writer;
 use crate::runtime::{Cancel, Phase};
-use crate::snapshot::{Entry, Source};
-use crate::transaction::Reading;
+use crate::snapshot::Source;
+use crate::transaction::{Checkpointer, Reading};
 
 /// What a backup saves.
 pub enum Input<'a> {
@@ -57,22 +57,28 @@ impl<'a> Input<'a> {
         }
     }
 
-    /// Reads the input once, and gives its new chunks to `writer`. Returns the root of its tree.
+    /// Reads the input once, and gives its new chunks to `writer`. The `findings` are filled in even
+    /// if it fails.
     pub(super) fn store(
         &mut self,
         backup: &Backup<'_>,
         writer: &mut Writer<'_>,
-    ) -> Result<(Entry, InputOutcome)> {
+        checkpointer: &mut Checkpointer<'_>,
+        findings: &mut Findings,
+    ) -> Result<Ingested> {
         let reporter = &backup.repository.context.reporter;
-        let mut findings = Findings::new(self.sources());
+        *findings = Findings::new(self.sources());
         reporter.phase(Phase::BackingUp);
-        let Ingested { root, counts, owners } =
-            ingest(writer, |feed| self.feed(backup, feed, &mut findings))?;
+        let ingested = ingest(writer, checkpointer, |feed| {
+            let fed = self.feed(backup, feed, findings);
+            findings.bytes_read = feed.bytes_read;
+            fed
+        })?;
         if !backup.options.allow_empty {
             backup.earlier.guard_against_emptied(&findings.sources)?;
         }
         reporter.phase(Phase::StoringLastPacks);
-        Ok((root, InputOutcome { counts, owners, findings }))
+        Ok(ingested)
     }
 
     fn feed(

@@ -23,15 +23,15 @@ use history::PriorSnapshots;
 pub use input::Input;
 
 use crate::common::{ByteString, Time};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::look_up_names;
-use crate::ingest::Counts;
+use crate::ingest::Ingested;
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{
-    EarlierFiles, Entry, NewSnapshot, OwnerIds, Snapshot, SnapshotFile, Source, Totals,
-    profile_extension,
+    CheckpointFile, Counts, EarlierFiles, NewSnapshot, Operation, Snapshot, SnapshotFile, Source,
+    Totals, profile_extension,
 };
-use crate::transaction::Transaction;
+use crate::transaction::{Progress, Transaction, Undertaking};
 
 /// The settings of one backup.
 #[derive(Clone, Debug, Default)]
@@ -59,63 +59,97 @@ pub struct BackupOptions {
 /// What a backup has done.
 #[derive(Debug)]
 pub struct BackupSummary {
-    /// `None` after a dry run, or if nothing had changed and that was to be skipped.
+    /// `None` after a dry run or a stop, or if nothing had changed and that was to be skipped.
     pub id: Option<SnapshotId>,
     pub snapshot: Snapshot,
     pub counts: Counts,
     pub bytes_read: u64,
     pub written: Written,
+    /// How far it has come, if it has stopped at its time limit.
+    pub stopped: Option<Progress>,
 }
 
 /// What the steps of one backup share.
 struct Backup<'a> {
     repository: &'a Repository,
     options: &'a BackupOptions,
-    /// By the clock, before any source was read.
-    started: Time,
+    /// The snapshot as far as it is known before any source has been read.
+    outline: Snapshot,
     earlier: PriorSnapshots<'a>,
     /// The snapshot that tells which files are unchanged.
     parent: Option<SnapshotFile>,
+    /// What stopped runs have stored of the sources, the most recently started first.
+    checkpoints: Vec<CheckpointFile>,
     attribute_view: AttributeView,
 }
 
-/// What reading the sources has given, beside their tree.
-struct InputOutcome {
-    counts: Counts,
-    owners: OwnerIds,
-    findings: Findings,
-}
-
-/// Saves `input` as a new snapshot. An error leaves no snapshot.
+/// Saves `input` as a new snapshot. An error or the time limit leaves no snapshot.
 pub fn backup(
     repository: &Repository,
     mut input: Input<'_>,
     options: &BackupOptions,
 ) -> Result<BackupSummary> {
     let mut transaction = Transaction::begin(repository, Access::Shared, options.write)?;
-    let started = Time::now();
-    let earlier = PriorSnapshots::load(repository, &options.hostname, started)?;
-    let parent = earlier.choose_parent(options.parent, &input.sources())?;
-    let attribute_view = AttributeView::of_this_process();
-    let backup = Backup { repository, options, started, earlier, parent, attribute_view };
+    let backup = Backup::prepare(repository, options, input.sources(), &mut transaction)?;
 
-    let (tree, outcome) =
-        transaction.store(input.reading(), |writer| input.store(&backup, writer))?;
-    let mut summary = backup.summarize(tree.root().clone(), outcome)?;
+    let undertaking = &Undertaking::new(Operation::Backup, &backup.outline);
+    let mut findings = Findings::default();
+    let stored = transaction.store(undertaking, input.reading(), |writer, checkpointer| {
+        let ingested = input.store(&backup, writer, checkpointer, &mut findings)?;
+        Ok((ingested.root.clone(), ingested))
+    });
+    let (tree, ingested) = match stored {
+        Err(Error::OutOfTime) => return Ok(backup.summarize_stop(&transaction, findings)),
+        stored => stored?,
+    };
+
+    let mut summary = backup.summarize(ingested, findings)?;
     if !options.write.dry_run {
         match backup.parent_standing_for(&summary.snapshot) {
-            Some(parent) => drop(transaction.reuse(&tree, parent)?),
+            Some(parent) => {
+                transaction.reuse(&tree, parent)?;
+                transaction.end_checkpoints(&summary.snapshot);
+            }
             None => summary.id = Some(transaction.commit(&tree, summary.snapshot.clone())?.id),
         }
     }
     Ok(BackupSummary { written: transaction.written(), ..summary })
 }
 
-impl Backup<'_> {
+impl<'a> Backup<'a> {
+    /// Finds what earlier runs have left to build on.
+    fn prepare(
+        repository: &'a Repository,
+        options: &'a BackupOptions,
+        sources: Vec<Source>,
+        transaction: &mut Transaction<'_>,
+    ) -> Result<Self> {
+        let attribute_view = AttributeView::of_this_process();
+        let mut outline =
+            Snapshot::outline(options.hostname.clone(), options.username.clone(), options.time);
+        outline.tags = options.tags.clone();
+        outline.sources = sources;
+        outline.extensions.push(attribute_view.to_extension()?);
+        outline.extensions.extend(options.profile.as_deref().map(profile_extension));
+
+        let earlier = PriorSnapshots::load(repository, &options.hostname, outline.started)?;
+        let parent = earlier.choose_parent(options.parent, &outline.sources)?;
+        outline.parent = parent.as_ref().map(|parent| parent.id);
+        let mut checkpoints = Vec::new();
+        if !options.force {
+            checkpoints = earlier.choose_checkpoints(transaction.checkpoints()?, &outline);
+        }
+        if let Some(latest) = checkpoints.first() {
+            let id = latest.id.short();
+            repository.context.reporter.note(&format!("going on from checkpoint {id}"));
+        }
+        Ok(Self { repository, options, outline, earlier, parent, checkpoints, attribute_view })
+    }
+
     fn earlier_files<'s>(&'s self, sources: Vec<&'s Source>) -> EarlierFiles<'s> {
         let new = NewSnapshot {
             hostname: &self.options.hostname,
-            time: self.options.time.unwrap_or(self.started),
+            time: self.outline.time,
             sources,
             guide: self.parent.as_deref(),
             write: self.options.write,
@@ -123,45 +157,48 @@ impl Backup<'_> {
         EarlierFiles::new(self.repository, new, self.earlier.of_this_host())
     }
 
-    /// Whether the parent has all attributes that this run would find on an unchanged file.
-    fn can_reuse_attributes(&self) -> bool {
-        // A change of attributes moves only the ctime.
-        self.options.heeds_ctime()
-            && self.parent.as_ref().is_some_and(|parent| self.attribute_view.is_covered_by(parent))
-    }
-
     /// Describes the tree as a snapshot, which is not yet saved.
-    fn summarize(&self, root: Entry, outcome: InputOutcome) -> Result<BackupSummary> {
-        let InputOutcome { counts, owners, findings } = outcome;
+    fn summarize(&self, ingested: Ingested, findings: Findings) -> Result<BackupSummary> {
+        let Ingested { root, counts, owners } = ingested;
         let totals = Totals {
-            files: counts.new + counts.changed + counts.unmodified,
+            files: counts.files(),
             folders: counts.folders,
             bytes: counts.bytes,
             omitted: findings.omissions.count,
         };
-        let mut extensions = vec![
-            findings.file_systems.to_extension()?,
-            look_up_names(&owners).to_extension()?,
-            self.attribute_view.to_extension()?,
-        ];
-        extensions.extend(findings.absent_mounts.to_extension()?);
-        extensions.extend(self.options.profile.as_deref().map(profile_extension));
-        let snapshot = Snapshot {
-            time: self.options.time.unwrap_or(self.started),
-            started: self.started,
-            hostname: self.options.hostname.clone(),
-            username: self.options.username.clone(),
-            tags: self.options.tags.clone(),
+        let mut snapshot = Snapshot {
             sources: findings.sources,
-            parent: self.parent.as_ref().map(|parent| parent.id),
-            original: None,
             root,
             totals,
             omissions: findings.omissions.listed,
-            extensions,
+            ..self.outline.clone()
         };
-        let bytes_read = findings.bytes_read;
-        Ok(BackupSummary { id: None, snapshot, counts, bytes_read, written: Written::default() })
+        snapshot.extensions.push(findings.file_systems.to_extension()?);
+        snapshot.extensions.push(look_up_names(&owners).to_extension()?);
+        snapshot.extensions.extend(findings.absent_mounts.to_extension()?);
+        Ok(BackupSummary {
+            id: None,
+            snapshot,
+            counts,
+            bytes_read: findings.bytes_read,
+            written: Written::default(),
+            stopped: None,
+        })
+    }
+
+    fn summarize_stop(&self, transaction: &Transaction<'_>, findings: Findings) -> BackupSummary {
+        let progress = transaction.progress();
+        let mut snapshot = self.outline.clone();
+        snapshot.totals.omitted = findings.omissions.count;
+        snapshot.omissions = findings.omissions.listed;
+        BackupSummary {
+            id: None,
+            snapshot,
+            counts: Counts { bytes: progress.bytes_done, ..progress.counts },
+            bytes_read: findings.bytes_read,
+            written: transaction.written(),
+            stopped: Some(progress),
+        }
     }
 
     /// The parent, if nothing has changed since and such a backup is to be skipped.

@@ -1,11 +1,14 @@
-//! Follows the parent snapshot beside the scan, and tells which files need not be read.
+//! Follows the parent snapshot and the job's checkpoints beside the scan, and tells which files need
+//! not be read.
 
 use super::{Backup, BackupOptions};
-use crate::common::{ByteString, Time};
+use crate::common::ByteString;
 use crate::error::Result;
-use crate::fs::Sources;
+use crate::fs::{ScannedItem, Sources};
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, EarlierFiles, Entry, Flags, FolderReader, content_exists};
+use crate::snapshot::{
+    CheckpointFile, Content, EarlierFiles, Entry, Flags, FolderReader, Snapshot, content_exists,
+};
 use crate::sys::Status;
 
 /// How far a file system's timestamps may lag behind the clock, in nanoseconds. A stamp without a
@@ -13,84 +16,220 @@ use crate::sys::Status;
 const FINE_TICK: i128 = 50_000_000;
 const COARSE_TICK: i128 = 2_050_000_000;
 
-/// The parent snapshot, at the folder that the scan is in. Without a parent it has no entries.
-pub(super) struct ParentTree<'a> {
-    backup: &'a Backup<'a>,
+/// Where the content of a file that is not read comes from.
+#[derive(Default)]
+pub(super) enum Reuse {
+    #[default]
+    Nothing,
+    FromParent,
+    FromCheckpoint(Box<Entry>),
+}
+
+/// What earlier runs have of an item.
+#[derive(Default)]
+pub(super) struct Earlier {
+    /// The parent's regular file of the same path.
+    pub entry: Option<Box<Entry>>,
+    /// If there is no such file, an earlier version that had another name.
+    pub namesake: Option<Content>,
+    pub reuse: Reuse,
+    /// Whether the entry that is reused has all attributes that this run would find.
+    pub has_all_attributes: bool,
+    /// The start of this very version of the file, if a stopped run has stored that.
+    pub start: Option<Content>,
+}
+
+impl Earlier {
+    pub fn can_reuse(&self) -> bool {
+        !matches!(self.reuse, Reuse::Nothing)
+    }
+}
+
+/// The tree of the parent or of a checkpoint, at the folder that the scan is in.
+struct Precedent<'a> {
+    options: &'a BackupOptions,
+    snapshot: &'a Snapshot,
+    root: &'a Entry,
     /// Whether all its chunks are known to exist.
     is_whole: bool,
-    trees: TreeReader<'a>,
-    /// For each folder that the scan is in, the same folder of the parent, if it has one.
+    has_all_attributes: bool,
+    /// The size of the file that it has only the start of.
+    unfinished_size: Option<u64>,
+    /// For each folder that the scan is in, the same folder of this tree, if it has one.
     open_folders: Vec<Option<FolderReader>>,
+}
+
+impl<'a> Precedent<'a> {
+    fn new(backup: &'a Backup<'a>, snapshot: &'a Snapshot) -> Self {
+        let options = backup.options;
+        Self {
+            options,
+            snapshot,
+            root: &snapshot.root,
+            is_whole: false,
+            // A change of attributes moves only the ctime.
+            has_all_attributes: options.heeds_ctime()
+                && backup.attribute_view.is_covered_by(snapshot),
+            unfinished_size: None,
+            open_folders: Vec::new(),
+        }
+    }
+
+    fn of_checkpoint(backup: &'a Backup<'a>, checkpoint: &'a CheckpointFile) -> Self {
+        let whole_files = Self::new(backup, &checkpoint.snapshot);
+        match &checkpoint.unfinished_file {
+            Some(file) => {
+                Self { root: &file.root, unfinished_size: Some(file.size), ..whole_files }
+            }
+            None => whole_files,
+        }
+    }
+
+    /// Follows the scan into a folder, and returns the entry of that name.
+    fn enter(&mut self, trees: &mut TreeReader<'_>, name: &ByteString) -> Result<Option<Entry>> {
+        let is_root = self.open_folders.is_empty();
+        let entry = if is_root { Some(self.root.clone()) } else { self.entry(trees, name)? };
+        self.open_folders.push(entry.as_ref().and_then(Entry::folder).map(FolderReader::new));
+        Ok(entry)
+    }
+
+    /// The regular file of this name in the current folder. Names must come in order.
+    fn file(&mut self, trees: &mut TreeReader<'_>, name: &ByteString) -> Result<Option<Entry>> {
+        Ok(self.entry(trees, name)?.filter(|entry| entry.file().is_some()))
+    }
+
+    fn entry(&mut self, trees: &mut TreeReader<'_>, name: &ByteString) -> Result<Option<Entry>> {
+        match self.open_folders.last_mut() {
+            Some(Some(folder)) => folder.advance_to(trees, name),
+            _ => Ok(None),
+        }
+    }
+
+    /// Whether a file is still the one that this tree has `before`, in whole or in part.
+    fn is_unchanged(&self, before: &Entry, status: &Status) -> bool {
+        let is_unfinished = before.flags.has(Flags::UNFINISHED);
+        let size = if is_unfinished { self.unfinished_size } else { Some(before.size()) };
+        !self.options.force
+            && !status.is_device_content
+            && !before.flags.has(Flags::UNSETTLED)
+            && size == Some(status.size)
+            && self.options.has_same_stamps(before, status)
+            && !self.may_have_changed_unseen(status)
+    }
+
+    /// Whether the content that a file had `before` can be taken over without reading the file.
+    fn can_reuse(
+        &self,
+        trees: &mut TreeReader<'_>,
+        before: &Entry,
+        status: &Status,
+    ) -> Result<bool> {
+        let Some(content) = before.file() else { return Ok(false) };
+        if before.flags.has(Flags::UNFINISHED) || !self.is_unchanged(before, status) {
+            return Ok(false);
+        }
+        Ok(self.is_whole || content_exists(trees, content)?)
+    }
+
+    /// Whether a write after that run had started could have left the file with this timestamp.
+    fn may_have_changed_unseen(&self, status: &Status) -> bool {
+        let stamp = if self.options.heeds_ctime() { status.ctime } else { status.mtime };
+        let tick = if stamp.nanoseconds == 0 { COARSE_TICK } else { FINE_TICK };
+        stamp.as_nanoseconds() + tick >= self.snapshot.started.as_nanoseconds()
+    }
+}
+
+/// The parent snapshot and the checkpoints, at the folder that the scan is in.
+pub(super) struct ParentTree<'a> {
+    options: &'a BackupOptions,
+    trees: TreeReader<'a>,
+    parent: Option<Precedent<'a>>,
+    /// The most recently started first.
+    checkpoints: Vec<Precedent<'a>>,
     earlier_files: EarlierFiles<'a>,
 }
 
 impl<'a> ParentTree<'a> {
     pub fn new(backup: &'a Backup<'a>, sources: &'a Sources) -> Result<Self> {
-        let is_whole = match &backup.parent {
-            Some(parent) => backup.repository.is_whole(parent.id)?,
-            None => false,
-        };
+        let mut parent = None;
+        if let Some(snapshot) = &backup.parent {
+            let is_whole = backup.repository.is_whole(snapshot.id)?;
+            parent = Some(Precedent { is_whole, ..Precedent::new(backup, snapshot) });
+        }
+        let checkpoints =
+            backup.checkpoints.iter().map(|each| Precedent::of_checkpoint(backup, each)).collect();
         let trees = TreeReader::new(backup.repository)?;
         let earlier_files =
             backup.earlier_files(sources.list.iter().map(|source| &source.record).collect());
-        Ok(Self { backup, is_whole, trees, open_folders: Vec::new(), earlier_files })
+        Ok(Self { options: backup.options, trees, parent, checkpoints, earlier_files })
     }
 
     pub fn options(&self) -> &BackupOptions {
-        self.backup.options
+        self.options
     }
 
     /// Follows the scan into a folder, and returns the parent's entry of that name.
     pub fn enter(&mut self, name: &ByteString) -> Result<Option<Entry>> {
-        let entry = if self.open_folders.is_empty() {
-            self.backup.parent.as_ref().map(|parent| parent.root.clone())
-        } else {
-            self.entry(name)?
-        };
-        self.open_folders.push(entry.as_ref().and_then(Entry::folder).map(FolderReader::new));
-        Ok(entry)
+        for checkpoint in &mut self.checkpoints {
+            checkpoint.enter(&mut self.trees, name)?;
+        }
+        match &mut self.parent {
+            Some(parent) => parent.enter(&mut self.trees, name),
+            None => Ok(None),
+        }
     }
 
     pub fn leave(&mut self) {
-        self.open_folders.pop();
-    }
-
-    /// The parent's regular file of this name in the current folder. Names must come in order.
-    pub fn file(&mut self, name: &ByteString) -> Result<Option<Entry>> {
-        Ok(self.entry(name)?.filter(|entry| entry.file().is_some()))
-    }
-
-    /// The earlier version of a file that the parent lacks.
-    pub fn namesake(&mut self, path: &[u8], size: u64) -> Result<Option<Content>> {
-        self.earlier_files.version_of_new(&mut self.trees, path, size)
-    }
-
-    fn entry(&mut self, name: &ByteString) -> Result<Option<Entry>> {
-        match self.open_folders.last_mut() {
-            Some(Some(folder)) => folder.advance_to(&mut self.trees, name),
-            _ => Ok(None),
+        for precedent in self.parent.iter_mut().chain(&mut self.checkpoints) {
+            precedent.open_folders.pop();
         }
     }
 
-    /// Whether the content that a file had `before` can be taken over without reading the file.
-    pub fn can_reuse(&mut self, before: &Entry, status: &Status) -> Result<bool> {
-        let Some(content) = before.file() else { return Ok(false) };
-        let must_read = self.options().force
-            || status.is_device_content
-            || before.flags.has(Flags::UNSETTLED)
-            || !self.options().looks_same(before, status)
-            || self.may_have_changed_unseen(status);
-        if must_read {
-            return Ok(false);
+    /// What there is of a regular file in the current folder. Names must come in order.
+    ///
+    /// Only the latest run that has the whole file is asked whether it has changed. An older one may
+    /// have other content under the same timestamps, if the ctime is ignored.
+    pub fn find(&mut self, item: &ScannedItem) -> Result<Earlier> {
+        let ScannedItem { entry: Entry { name, .. }, status, .. } = item;
+        let trees = &mut self.trees;
+        let mut earlier = Earlier::default();
+        let mut in_parent = None;
+        if let Some(parent) = &mut self.parent {
+            in_parent = parent.file(trees, name)?.map(|entry| (&*parent, entry));
         }
-        Ok(self.is_whole || content_exists(&mut self.trees, content)?)
-    }
+        let parent_started = in_parent.as_ref().map(|(parent, _)| parent.snapshot.started);
 
-    /// Whether a write after the parent had started could have left the file with this timestamp.
-    fn may_have_changed_unseen(&self, status: &Status) -> bool {
-        let stamp = if self.options().heeds_ctime() { status.ctime } else { status.mtime };
-        let tick = if stamp.nanoseconds == 0 { COARSE_TICK } else { FINE_TICK };
-        let started = self.backup.parent.as_ref().map_or(Time::default(), |parent| parent.started);
-        stamp.as_nanoseconds() + tick >= started.as_nanoseconds()
+        let mut in_checkpoint = None;
+        for checkpoint in &mut self.checkpoints {
+            let Some(entry) = checkpoint.file(trees, name)? else { continue };
+            let is_latest =
+                in_checkpoint.is_none() && Some(checkpoint.snapshot.started) > parent_started;
+            if !is_latest {
+                continue;
+            }
+            if !entry.flags.has(Flags::UNFINISHED) {
+                in_checkpoint = Some((&*checkpoint, entry));
+            } else if checkpoint.is_unchanged(&entry, status)
+                && entry.size() > earlier.start.as_ref().map_or(0, Content::size)
+            {
+                earlier.start = entry.file().cloned();
+            }
+        }
+
+        if let Some((latest, entry)) = in_checkpoint.as_ref().or(in_parent.as_ref())
+            && latest.can_reuse(trees, entry, status)?
+        {
+            earlier.has_all_attributes = latest.has_all_attributes;
+            earlier.reuse = match in_checkpoint {
+                Some((_, entry)) => Reuse::FromCheckpoint(Box::new(entry)),
+                None => Reuse::FromParent,
+            };
+        }
+        earlier.entry = in_parent.map(|(_, entry)| Box::new(entry));
+        if earlier.entry.is_none() && !earlier.can_reuse() {
+            let path = &item.location.in_snapshot;
+            earlier.namesake = self.earlier_files.version_of_new(trees, path, status.size)?;
+        }
+        Ok(earlier)
     }
 }

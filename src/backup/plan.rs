@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 
 use foldhash::HashSet;
 
-use super::compare::{Compared, ComparedScan, Earlier, FOLDERS_OF_THREAD, MOST_UNREAD_BYTES};
+use super::compare::{Compared, ComparedScan, FOLDERS_OF_THREAD, MOST_UNREAD_BYTES};
 use super::links::LinkedInodes;
+use super::parent::Earlier;
 use super::small_files::{ReadFile, SmallFiles};
 use crate::error::Result;
 use crate::fs::{ReadConcurrency, ScanEvent, ScannedItem};
@@ -106,7 +107,7 @@ impl<'s, 'a> Planner<'s, 'a> {
 
     fn plan(&mut self, compared: Compared, links: &LinkedInodes) {
         let is_being_read = match &compared.event {
-            ScanEvent::Item(item) => !compared.earlier.can_reuse && self.read_ahead(item, links),
+            ScanEvent::Item(item) => !compared.earlier.can_reuse() && self.read_ahead(item, links),
             _ => false,
         };
         if !is_being_read {

@@ -8,7 +8,7 @@ use crate::error::{Error, Result, refused, unless_damaged};
 use crate::fs::SourcePath;
 use crate::ingest::{CancellableRead, Change, Feed, Stream};
 use crate::repo::TreeReader;
-use crate::snapshot::{Body, Content, Entry, MAX_DEPTH, Source, lookup_path};
+use crate::snapshot::{Body, Content, Entry, FileHead, MAX_DEPTH, Source, lookup_path};
 
 pub(super) fn source(path: &Path) -> Result<Source> {
     let record = SourcePath::new(Path::new("/"), Some(path))?.record;
@@ -39,7 +39,7 @@ pub(super) fn feed(
     backup: &Backup<'_>,
     feed: &mut Feed<'_>,
     stream: &mut dyn Stream,
-    findings: &mut Findings,
+    findings: &Findings,
 ) -> Result<()> {
     let options = backup.options;
     let source = &findings.sources[0];
@@ -62,20 +62,22 @@ pub(super) fn feed(
         feed.enter(folder.clone())?;
     }
 
+    // Dumps are secrets more often than not.
+    let mode = 0o600;
+    let entry = Entry::synthetic(name, mode, Time::default(), Body::File(Content::default()));
+    feed.begin_file(FileHead { entry: entry.clone(), size: 0 })?;
     let mut input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
     let read = feed.data(&mut input, u64::MAX)?;
-    findings.bytes_read = read.map_err(Error::cannot("read the input"))?;
+    let len = read.map_err(Error::cannot("read the input"))?;
     stream.finish()?;
-    if findings.bytes_read == 0 && !options.allow_empty {
+    if len == 0 && !options.allow_empty {
         return refused(
             "the input was empty, so no snapshot was saved; use --allow-empty if this is right",
         );
     }
 
-    // Dumps are secrets more often than not.
-    let mode = 0o600;
     let mtime = options.time.unwrap_or_else(Time::now);
-    feed.file(Entry::synthetic(name, mode, mtime, Body::File(Content::default())), change)?;
+    feed.file(Entry { mtime, ..entry }, change)?;
     for name in folders.into_iter().rev() {
         feed.leave(Entry::synthetic_ancestor(name))?;
     }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use super::absent_mounts::MountWatch;
 use super::blocks::OpenFile;
-use super::compare::{ComparedScan, Comparison, Earlier, FOLDERS_OF_THREAD};
+use super::compare::{ComparedScan, Comparison, FOLDERS_OF_THREAD};
 use super::file::{FedFile, feed_device, feed_file};
 use super::links::{LaterName, LinkedInodes};
-use super::parent::ParentTree;
+use super::parent::{Earlier, ParentTree, Reuse};
 use super::plan::{BackupStep, Planner};
 use super::small_files::{ReadFile, SmallFiles};
 use super::tally::SourceTallies;
@@ -21,7 +21,7 @@ use crate::fs::{
 };
 use crate::ingest::{Change, Feed};
 use crate::runtime::{Reporter, Workers};
-use crate::snapshot::{Body, Entry, Flags, LinkGroup, Omission};
+use crate::snapshot::{Body, Content, Entry, Flags, LinkGroup, Omission};
 use crate::sys::Status;
 
 /// Scans the sources, and feeds all that is found.
@@ -51,7 +51,6 @@ pub(super) fn feed(
         };
         let feeder = TreeFeeder {
             options: backup.options,
-            can_reuse_attributes: backup.can_reuse_attributes(),
             reporter: &*context.reporter,
             feed,
             findings,
@@ -89,7 +88,6 @@ enum FileInput {
 
 struct TreeFeeder<'a, 's, 'f> {
     options: &'a BackupOptions,
-    can_reuse_attributes: bool,
     reporter: &'a dyn Reporter,
     feed: &'a mut Feed<'f>,
     findings: &'a mut Findings,
@@ -124,7 +122,6 @@ impl TreeFeeder<'_, '_, '_> {
 
     fn finish(self) -> Result<()> {
         self.tallies.record(&mut self.findings.sources);
-        self.findings.bytes_read = self.feed.bytes_read;
         if self.findings.sources.iter().all(|source| source.files.is_none()) {
             return refused("nothing in the sources could be read, so no snapshot was saved");
         }
@@ -153,7 +150,7 @@ impl TreeFeeder<'_, '_, '_> {
             self.tallies.enter_source(number);
         }
         self.reporter.working_on(&location.in_snapshot);
-        self.feed.enter(entry.name.clone())?;
+        self.feed.enter_known(entry.clone())?;
         self.open_folders.push(FedFolder { entry, is_source: location.is_source });
         self.mounts.enter(location);
         Ok(())
@@ -188,10 +185,8 @@ impl TreeFeeder<'_, '_, '_> {
             self.feed_later_name(item.entry, &item.status, later_name, earlier.entry.as_deref())?;
         } else if !item.status.is_file() {
             is_saved = self.feed_without_content(item)?;
-        } else if earlier.can_reuse
-            && let Some(before) = earlier.entry.take()
-        {
-            is_saved = self.feed_unmodified(item, *before)?;
+        } else if let Some((before, change)) = self.take_reusable(&mut earlier, &item.status) {
+            is_saved = self.feed_unread(item, *before, change, earlier.has_all_attributes)?;
         } else {
             is_saved = self.read_and_feed(item, &earlier, read_ahead)?;
         }
@@ -226,10 +221,31 @@ impl TreeFeeder<'_, '_, '_> {
         Ok(true)
     }
 
-    /// Returns whether it was saved.
-    fn feed_unmodified(&mut self, mut item: Box<ScannedItem>, before: Entry) -> Result<bool> {
+    /// The entry whose content a file takes over, and how the file compares with the parent's.
+    fn take_reusable(
+        &self,
+        earlier: &mut Earlier,
+        status: &Status,
+    ) -> Option<(Box<Entry>, Change)> {
+        match std::mem::take(&mut earlier.reuse) {
+            Reuse::Nothing => None,
+            Reuse::FromParent => Some((earlier.entry.take()?, Change::Unmodified)),
+            Reuse::FromCheckpoint(entry) => {
+                Some((entry, self.options.change(earlier.entry.as_deref(), status)))
+            }
+        }
+    }
+
+    /// Feeds a file with the content that it had `before`. Returns whether it was saved.
+    fn feed_unread(
+        &mut self,
+        mut item: Box<ScannedItem>,
+        before: Entry,
+        change: Change,
+        has_all_attributes: bool,
+    ) -> Result<bool> {
         item.entry.body = before.body;
-        if self.can_reuse_attributes {
+        if has_all_attributes {
             item.entry.xattrs = before.xattrs;
         } else if !self.read_xattrs(&mut item) {
             return Ok(false);
@@ -240,7 +256,7 @@ impl TreeFeeder<'_, '_, '_> {
             item.entry.inode = before.inode;
         }
         item.entry.link_group = self.link_group(&item.status, &item.location)?;
-        self.feed.entry(item.entry, Change::Unmodified)?;
+        self.feed.entry(item.entry, change)?;
         Ok(true)
     }
 
@@ -278,9 +294,13 @@ impl TreeFeeder<'_, '_, '_> {
         if let Some(content) = before.and_then(Entry::file).or(earlier.namesake.as_ref()) {
             self.feed.follow(content)?;
         }
+        // It was found for the file as the scan saw it.
+        let is_as_scanned =
+            status.identity == item.status.identity && status.same_version(&item.status);
+        let start = earlier.start.as_ref().filter(|_| is_as_scanned);
         let fed = match input {
             FileInput::Read(file) => Ok(file.feed(self.feed, name)),
-            FileInput::Open(file) => self.feed_opened(file, status, name)?,
+            FileInput::Open(file) => self.feed_opened(file, status, name, start)?,
         };
         let FedFile { mut entry, status, flaw } = match fed {
             Ok(fed) => fed,
@@ -304,6 +324,7 @@ impl TreeFeeder<'_, '_, '_> {
         file: File,
         status: Status,
         name: &ByteString,
+        start: Option<&Content>,
     ) -> Result<io::Result<FedFile>> {
         let device = if status.is_device_content { status.rdev } else { status.identity.device };
         let readers = self.concurrency.suits(device).then_some(self.readers);
@@ -315,7 +336,7 @@ impl TreeFeeder<'_, '_, '_> {
         if status.is_device_content {
             feed_device(self.feed, open, status, name)
         } else {
-            feed_file(self.feed, open, status, name)
+            feed_file(self.feed, open, status, name, start)
         }
     }
 

@@ -9,6 +9,8 @@ pub enum Exit {
     Failed = 1,
     Usage = 2,
     Partial = 3,
+    /// A backup has reached its time limit, and saved a checkpoint.
+    Stopped = 4,
     NoRepository = 10,
     Locked = 11,
     Password = 12,
@@ -62,10 +64,20 @@ impl Exit {
 
     /// The worse of the two.
     pub fn or(self, other: Self) -> Self {
-        if self == Self::Done || self == Self::Partial && other != Self::Done {
-            other
-        } else {
-            self
+        if other.severity() > self.severity() { other } else { self }
+    }
+
+    fn severity(self) -> u8 {
+        match self {
+            Self::Done => 0,
+            Self::Stopped => 1,
+            Self::Partial => 2,
+            _ => 3,
         }
+    }
+
+    /// Whether somebody should look into it.
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Self::Done | Self::Stopped)
     }
 }

@@ -39,7 +39,8 @@ const AFTER_HELP: &str = "\
 A SNAPSHOT is an id, a unique prefix of one, or `latest`. SNAPSHOT:sub/folder starts inside it.
 
 Exit codes: 0 done; 1 failed, or damage found; 2 usage; 3 snapshot saved, but some sources were \
-left out; 10 no repository; 11 locked; 12 wrong or missing password or key file; 130 interrupted.";
+left out; 4 time limit reached, checkpoint saved; 10 no repository; 11 locked; 12 wrong or missing \
+password or key file; 130 interrupted.";
 
 /// Fast, deduplicating, encrypted backups
 #[derive(Parser)]

@@ -5,7 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Context, Result};
 use seqbak::internal::{
-    ByteString, Entry, Filter, History, Repository, SnapshotFile, SnapshotId, TreeReader, find_path,
+    ByteString, CheckpointFile, Checkpoints, Entry, Filter, History, Named, Repository,
+    SnapshotFile, SnapshotId, TreeReader, find_path,
 };
 
 use super::exit::Exit;
@@ -105,10 +106,49 @@ impl<'a> Selector<'a> {
         Ok(snapshots)
     }
 
+    /// The checkpoints that are still needed, and that match `filter`. Oldest first.
+    pub fn checkpoints(&mut self, filter: &Filter) -> Result<Vec<CheckpointFile>> {
+        let stored = Checkpoints::load(self.repository)?;
+        for (_, error) in &stored.unreadable {
+            self.repository.context.reporter.warn(&error.to_string());
+        }
+        if stored.all.is_empty() {
+            return Ok(Vec::new());
+        }
+        let needed = match &self.history {
+            Some(history) => stored.needed(&history.snapshots),
+            // Not kept, since a snapshot that was not asked for is no reason to fail.
+            None => stored.needed(&History::load(self.repository)?.snapshots),
+        };
+        Ok(needed.into_iter().filter(|each| filter.matches(&each.snapshot)).cloned().collect())
+    }
+
+    /// Whether `name` stands for a checkpoint.
+    pub fn is_checkpoint(&self, name: &str) -> Result<bool> {
+        Ok(name != LATEST && matches!(self.repository.resolve(name)?, Named::Checkpoint(_)))
+    }
+
+    /// A snapshot, or the whole files of a checkpoint.
+    fn one_to_read(&mut self, name: &str) -> Result<SnapshotFile> {
+        if name == LATEST {
+            return self.one(name);
+        }
+        match self.repository.resolve(name)? {
+            Named::Snapshot(id) => Ok(SnapshotFile::load(self.repository, id)?),
+            Named::Checkpoint(id) => {
+                self.repository.context.reporter.note(&format!(
+                    "{} is a checkpoint, and has only the files that its run had finished",
+                    id.short()
+                ));
+                Ok(CheckpointFile::load(self.repository, id)?.whole_files())
+            }
+        }
+    }
+
     /// The snapshot and the entry that `SNAPSHOT` or `SNAPSHOT:sub/folder` names.
     pub fn inside(&mut self, spec: &OsString) -> Result<(SnapshotFile, Entry)> {
         let (name, path) = split(spec);
-        let snapshot = self.one(&name)?;
+        let snapshot = self.one_to_read(&name)?;
         self.entered.push(snapshot.id);
         self.repository.rely_on(&self.entered);
         let top =

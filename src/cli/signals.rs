@@ -1,5 +1,6 @@
 //! Signals. SIGINT, SIGTERM and SIGHUP ask the run to stop, and end it by force if it has not within
-//! a second. Only its clean-up is waited for, until a second signal comes. SIGUSR1 prints its progress.
+//! a second. Only its checkpoint and its clean-up are waited for, until a second signal comes. SIGUSR1
+//! prints its progress.
 
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
@@ -22,6 +23,8 @@ use super::password::PROMPTING;
 /// How long the run has to stop by itself. Ending by force is as safe as a crash: it leaves only a
 /// dead lease and temporary files.
 const TIME_TO_STOP: Duration = Duration::from_millis(800);
+/// How much longer it has if it can save a checkpoint.
+const TIME_TO_SAVE: Duration = Duration::from_secs(5);
 /// Signals that come this close together are one request. `timeout` sends its signal twice: to the
 /// process, and then to its group.
 const TIME_OF_ONE_REQUEST: Duration = Duration::from_millis(150);
@@ -60,6 +63,9 @@ pub fn watch(cancel: Cancel, ui: Arc<Ui>, metrics: Metrics) -> Result<()> {
         let at_once = ending.clone();
         // Without this thread, a second signal is only not heeded.
         let _ = thread::Builder::new().spawn(move || at_once.on_second(signals, first_request));
+        while cancel.has_work_to_save() && !cancel.is_older_than(TIME_TO_SAVE) {
+            thread::sleep(Duration::from_millis(20));
+        }
         ending.after_clean_up()
     };
     thread::Builder::new().spawn(listen).map_err(cannot_start_thread)?;

@@ -1,9 +1,12 @@
 //! Parses the values that flags and the config file have in common.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use jiff::tz::TimeZone;
 use seqbak::internal::{
-    Amount, ByteString, Clock, Compression, Deltas, GroupBy, TagSet, Time, parse_size,
+    Amount, ByteString, Clock, Compression, Deltas, GroupBy, TagSet, Time, parse_duration,
+    parse_size,
 };
 
 pub fn parse_threads(text: &str) -> Result<usize, String> {
@@ -54,6 +57,27 @@ pub fn parse_deltas(text: &str) -> Result<Deltas, String> {
         "never" => Ok(Deltas::Never),
         _ => Err(format!("{text:?} is not auto, always or never")),
     }
+}
+
+/// `never` is 0.
+pub fn parse_interval(text: &str) -> Result<Duration, String> {
+    if text.trim() == "never" { Ok(Duration::ZERO) } else { parse_duration(text) }
+}
+
+/// Other tools take 0 for no limit, and here it would never let a backup finish.
+pub fn parse_max_duration(text: &str) -> Result<Duration, String> {
+    match parse_duration(text)? {
+        Duration::ZERO => Err("it must be above 0; leave it out for no limit".into()),
+        duration => Ok(duration),
+    }
+}
+
+/// Hours and minutes, with seconds or without.
+pub fn parse_time_of_day(text: &str) -> Result<jiff::civil::Time, String> {
+    let parse = |format| jiff::civil::Time::strptime(format, text.trim());
+    parse("%H:%M").or_else(|_| parse("%H:%M:%S")).map_err(|_| {
+        format!("{text:?} is not a time of day from 00:00 to 23:59, such as \"07:00\"")
+    })
 }
 
 pub fn parse_clock(text: &str) -> Result<Clock, String> {

@@ -16,8 +16,10 @@ use crate::error::{Error, Result};
 use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, forgotten_meanwhile};
 use crate::runtime::Phase;
-use crate::snapshot::{EarlierFiles, History, NewSnapshot, Snapshot, SnapshotFile};
-use crate::transaction::{MOST_PASSES, Reading, Transaction, Tree, keeps_finding_damage};
+use crate::snapshot::{EarlierFiles, History, NewSnapshot, Operation, Snapshot, SnapshotFile};
+use crate::transaction::{
+    MOST_PASSES, Reading, Transaction, Tree, Undertaking, keeps_finding_damage,
+};
 
 /// Something in the source repository, and its copy in the target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -177,24 +179,26 @@ impl<'a> Copying<'a> {
         let Self { from, to, .. } = *self;
         let guide = self.neighbours.guide_for(snapshot);
         let mut damage = None;
-        let stored = self.transaction.store(Reading::Repeatable, |writer| {
-            to.context.reporter.phase(Phase::Copying);
-            to.context.reporter.expect(snapshot.totals.bytes);
-            let new = NewSnapshot {
-                hostname: &snapshot.hostname,
-                time: snapshot.time,
-                sources: snapshot.sources.iter().collect(),
-                guide: guide.map(|guide| &guide.copy),
-                write: writer.options(),
-            };
-            let earlier_files = EarlierFiles::new(to, new, self.neighbours.near(snapshot));
-            let produce = |feed: &mut Feed<'_>| {
-                let fed = tree::feed(feed, from, to, snapshot, guide, earlier_files);
-                damage = fed.as_ref().err().filter(|error| error.is_damage()).cloned();
-                fed
-            };
-            Ok((ingest(writer, produce)?.root, ()))
-        });
+        let undertaking = &Undertaking::new(Operation::Copy, &snapshot.record);
+        let stored =
+            self.transaction.store(undertaking, Reading::Repeatable, |writer, checkpointer| {
+                to.context.reporter.phase(Phase::Copying);
+                to.context.reporter.expect(snapshot.totals.bytes);
+                let new = NewSnapshot {
+                    hostname: &snapshot.hostname,
+                    time: snapshot.time,
+                    sources: snapshot.sources.iter().collect(),
+                    guide: guide.map(|guide| &guide.copy),
+                    write: writer.options(),
+                };
+                let earlier_files = EarlierFiles::new(to, new, self.neighbours.near(snapshot));
+                let produce = |feed: &mut Feed<'_>| {
+                    let fed = tree::feed(feed, from, to, snapshot, guide, earlier_files);
+                    damage = fed.as_ref().err().filter(|error| error.is_damage()).cloned();
+                    fed
+                };
+                Ok((ingest(writer, checkpointer, produce)?.root, ()))
+            });
         match (stored, damage) {
             (Ok((tree, ())), _) => Ok(Ok(tree)),
             (Err(_), Some(damage)) => Ok(Err(damage)),

@@ -35,6 +35,8 @@ pub enum Error {
     Locked(LockError),
     /// The run was asked to stop.
     Interrupted,
+    /// The run has reached its time limit.
+    OutOfTime,
     /// Bytes from the repository are wrong or missing.
     Damaged(Problem),
     /// The repository is intact, but uses this feature of a later version.
@@ -120,6 +122,7 @@ impl Display for Error {
             Self::Password(error) => error.fmt(f),
             Self::Locked(error) => error.fmt(f),
             Self::Interrupted => f.write_str("interrupted"),
+            Self::OutOfTime => f.write_str("the time is up"),
             Self::Damaged(problem) | Self::System(problem) => problem.fmt(f),
             Self::Unsupported(feature) => {
                 write!(f, "{feature}, which this version of seqbak does not know; upgrade seqbak")
@@ -142,6 +145,7 @@ impl std::error::Error for Error {
             Self::Io { source, .. } => Some(&**source),
             Self::NoRepository { .. }
             | Self::Interrupted
+            | Self::OutOfTime
             | Self::Unsupported(_)
             | Self::Refused(_)
             | Self::Params(_) => None,

@@ -7,24 +7,14 @@ use foldhash::HashMap;
 
 use super::deltas::DeltaWriter;
 use super::feed::{Batch, Change, Event, FedEntry, KeptContent, Origin};
-use crate::common::push_name;
-use crate::error::{Error, Result};
+use crate::common::{ByteString, push_name};
+use crate::error::Result;
 use crate::repo::{ChunkId, ChunkKind, Writer};
 use crate::runtime::{ItemAction, memory};
 use crate::snapshot::{
-    Body, Content, Entry, Extent, FolderBuilder, LinkGroup, ListBuilder, OwnerIds,
+    Body, Content, Counts, Entry, Extent, LinkGroup, OpenTree, OwnerIds, out_of_step,
 };
-
-/// What a tree holds. All but `folders` count regular files.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Counts {
-    pub new: u64,
-    pub changed: u64,
-    pub unmodified: u64,
-    /// The root is not counted.
-    pub folders: u64,
-    pub bytes: u64,
-}
+use crate::transaction::Checkpointer;
 
 /// A tree whose chunks have all been given to the writer.
 pub struct Ingested {
@@ -34,34 +24,21 @@ pub struct Ingested {
     pub owners: OwnerIds,
 }
 
-struct AssembledFolder {
-    entries: FolderBuilder,
-    parent_path_len: usize,
-}
-
 /// Replays the events of a feed.
 pub(super) struct Assembler<'w, 'a> {
     pub writer: &'w mut Writer<'a>,
     /// `None` if all chunks are stored whole.
     deltas: Option<DeltaWriter<'a>>,
     waiting: VecDeque<Batch>,
-    /// The extents of the current file.
-    file: ListBuilder,
-    /// Those of the files whose entries come later.
-    kept_contents: Vec<Content>,
-    open_folders: Vec<AssembledFolder>,
-    /// The path of the innermost of those.
+    tree: OpenTree,
+    /// Whether an error has left the tree in the middle of a change.
+    is_torn: bool,
+    /// The path of the current folder, and the lengths of the paths of those above it.
     path: Vec<u8>,
+    parent_path_lens: Vec<usize>,
     /// The first name's entry, for each inode with names still to come.
     first_names: HashMap<LinkGroup, Entry>,
     remember_next: bool,
-    root: Option<Entry>,
-    counts: Counts,
-    owners: OwnerIds,
-}
-
-fn out_of_step() -> Error {
-    Error::system("the entries of a backup came in an impossible order")
 }
 
 impl<'w, 'a> Assembler<'w, 'a> {
@@ -70,15 +47,12 @@ impl<'w, 'a> Assembler<'w, 'a> {
             writer,
             deltas,
             waiting: VecDeque::new(),
-            file: ListBuilder::default(),
-            kept_contents: Vec::new(),
-            open_folders: Vec::new(),
+            tree: OpenTree::default(),
+            is_torn: false,
             path: Vec::new(),
+            parent_path_lens: Vec::new(),
             first_names: HashMap::default(),
             remember_next: false,
-            root: None,
-            counts: Counts::default(),
-            owners: OwnerIds::default(),
         }
     }
 
@@ -113,20 +87,23 @@ impl<'w, 'a> Assembler<'w, 'a> {
         if let Some(deltas) = &mut self.deltas {
             deltas.preview(self.writer, &batch)?;
         }
+        self.is_torn = true;
         for event in batch {
             match event {
                 Event::Chunk { data, id } => self.add_chunk(id, data)?,
                 Event::Hole(len) => self.add_hole(len)?,
                 Event::StoredChunk { id, len } => self.add_stored_chunk(id, len)?,
                 Event::Follow(earlier) => self.follow(*earlier),
+                Event::Begin(head) => self.tree.file_head = Some(head.into()),
                 Event::Discard => self.discard_file(),
                 Event::KeepContent => self.keep_content()?,
                 Event::RememberNext => self.remember_next = true,
                 Event::Entry(fed) => self.add_entry(*fed)?,
-                Event::Enter(name) => self.enter_folder(&name),
+                Event::Enter { name, entry } => self.enter_folder(name, entry),
                 Event::Leave(entry) => self.leave_folder(*entry)?,
             }
         }
+        self.is_torn = false;
         match &mut self.deltas {
             Some(deltas) => deltas.end_batch(self.writer),
             None => Ok(()),
@@ -135,25 +112,26 @@ impl<'w, 'a> Assembler<'w, 'a> {
 
     fn add_chunk(&mut self, id: ChunkId, chunk: Bytes) -> Result<()> {
         let len = chunk.len() as u64;
+        self.tree.bytes_read += len;
         match &mut self.deltas {
             Some(deltas) => deltas.add(self.writer, id, chunk)?,
             None => self.writer.add(ChunkKind::Data, id, &chunk)?,
         }
-        self.file.push(self.writer, Extent { id: Some(id), len })
+        self.tree.file.push(self.writer, Extent { id: Some(id), len })
     }
 
     fn add_stored_chunk(&mut self, id: ChunkId, len: u64) -> Result<()> {
         if let Some(deltas) = &mut self.deltas {
             deltas.pass_duplicate(id, len)?;
         }
-        self.file.push(self.writer, Extent { id: Some(id), len })
+        self.tree.file.push(self.writer, Extent { id: Some(id), len })
     }
 
     fn add_hole(&mut self, len: u64) -> Result<()> {
         if let Some(deltas) = &mut self.deltas {
             deltas.pass(len);
         }
-        self.file.push(self.writer, Extent { id: None, len })
+        self.tree.file.push(self.writer, Extent { id: None, len })
     }
 
     fn follow(&mut self, earlier: Content) {
@@ -166,34 +144,28 @@ impl<'w, 'a> Assembler<'w, 'a> {
         if let Some(deltas) = &mut self.deltas {
             deltas.restart_file();
         }
-        self.file = ListBuilder::default();
+        self.tree.take_file();
     }
 
     fn keep_content(&mut self) -> Result<()> {
         if let Some(deltas) = &mut self.deltas {
             deltas.end_file();
         }
-        let mut content = std::mem::take(&mut self.file).finish(self.writer)?;
+        let mut content = self.tree.take_file().finish(self.writer)?;
         content.extents.shrink_to_fit();
-        self.kept_contents.push(content);
+        self.tree.kept_contents.borrow_mut().push(content);
         Ok(())
     }
 
-    fn enter_folder(&mut self, name: &[u8]) {
-        let parent_path_len = self.path.len();
-        self.open_folders
-            .push(AssembledFolder { entries: FolderBuilder::default(), parent_path_len });
-        push_name(&mut self.path, name);
+    fn enter_folder(&mut self, name: ByteString, entry: Option<Box<Entry>>) {
+        self.parent_path_lens.push(self.path.len());
+        push_name(&mut self.path, &name);
+        self.tree.enter_folder(name, entry);
     }
 
-    fn leave_folder(&mut self, mut entry: Entry) -> Result<()> {
-        let folder = self.open_folders.pop().ok_or_else(out_of_step)?;
-        self.path.truncate(folder.parent_path_len);
-        entry.body = Body::Folder(folder.entries.finish(self.writer)?);
-        if !self.open_folders.is_empty() {
-            self.counts.folders += 1;
-        }
-        self.add_to_folder(entry)
+    fn leave_folder(&mut self, entry: Entry) -> Result<()> {
+        self.path.truncate(self.parent_path_lens.pop().ok_or_else(out_of_step)?);
+        self.tree.leave_folder(self.writer, entry)
     }
 
     fn add_entry(&mut self, FedEntry { mut entry, origin, change }: FedEntry) -> Result<()> {
@@ -204,13 +176,11 @@ impl<'w, 'a> Assembler<'w, 'a> {
             }
         }
         match origin {
-            Origin::Fed => {
-                entry.body = Body::File(std::mem::take(&mut self.file).finish(self.writer)?)
-            }
+            Origin::Fed => entry.body = Body::File(self.tree.take_file().finish(self.writer)?),
             Origin::Given => {}
             Origin::Kept(KeptContent(number)) => {
-                entry.body =
-                    Body::File(self.kept_contents.get(number).ok_or_else(out_of_step)?.clone())
+                let content = self.tree.kept_contents.borrow().get(number).cloned();
+                entry.body = Body::File(content.ok_or_else(out_of_step)?);
             }
             Origin::Link { last } => {
                 let first = self.first_name(entry.link_group, last).ok_or_else(out_of_step)?;
@@ -226,7 +196,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
         if entry.file().is_some() {
             entry = self.count_file(entry, change);
         }
-        self.add_to_folder(entry)
+        self.tree.add(self.writer, entry)
     }
 
     fn first_name(&mut self, group: Option<LinkGroup>, is_last_use: bool) -> Option<Entry> {
@@ -253,11 +223,11 @@ impl<'w, 'a> Assembler<'w, 'a> {
             Change::Changed | Change::UnmodifiedIfContent { .. } => ItemAction::Changed,
         };
         match action {
-            ItemAction::New => self.counts.new += 1,
-            ItemAction::Unmodified => self.counts.unmodified += 1,
-            _ => self.counts.changed += 1,
+            ItemAction::New => self.tree.counts.new += 1,
+            ItemAction::Unmodified => self.tree.counts.unmodified += 1,
+            _ => self.tree.counts.changed += 1,
         }
-        self.counts.bytes = self.counts.bytes.saturating_add(entry.size());
+        self.tree.counts.bytes = self.tree.counts.bytes.saturating_add(entry.size());
 
         let folder_path_len = self.path.len();
         push_name(&mut self.path, &entry.name);
@@ -266,21 +236,42 @@ impl<'w, 'a> Assembler<'w, 'a> {
         entry
     }
 
-    fn add_to_folder(&mut self, entry: Entry) -> Result<()> {
-        self.owners.add_owner_of(&entry);
-        match self.open_folders.last_mut() {
-            Some(folder) => folder.entries.push(self.writer, entry)?,
-            None if self.root.is_none() => self.root = Some(entry),
-            None => return Err(out_of_step()),
+    /// Gives the writer the chunks whose deltas are still being verified.
+    fn flush_deltas(&mut self) -> Result<()> {
+        match &mut self.deltas {
+            Some(deltas) => deltas.flush(self.writer),
+            None => Ok(()),
         }
-        Ok(())
+    }
+
+    pub fn save_checkpoint_if_due(&mut self, checkpointer: &mut Checkpointer<'_>) -> Result<()> {
+        if !checkpointer.follow(self.writer, &self.tree) {
+            return Ok(());
+        }
+        self.catch_up()?;
+        // A tree that is complete is as quickly committed.
+        if self.tree.root.is_some() {
+            return Ok(());
+        }
+        self.flush_deltas()?;
+        checkpointer.save(self.writer, &self.tree)
+    }
+
+    /// Leaves the tree as it stands to the checkpointer, for a request to stop that has come or may yet.
+    pub fn wind_up(&mut self, checkpointer: &mut Checkpointer<'_>) {
+        if !self.is_torn {
+            checkpointer.mark(self.writer, &self.tree);
+        }
+        if self.writer.repository().context.cancel.is_requested() {
+            // If this fails, those chunks are left out like any others that come too late.
+            let _ = self.flush_deltas();
+            checkpointer.save_if_stopped(self.writer);
+        }
     }
 
     pub fn finish(mut self) -> Result<Ingested> {
-        if let Some(deltas) = &mut self.deltas {
-            deltas.flush(self.writer)?;
-        }
-        let root = self.root.ok_or_else(out_of_step)?;
-        Ok(Ingested { root, counts: self.counts, owners: self.owners })
+        self.flush_deltas()?;
+        let OpenTree { root, counts, owners, .. } = self.tree;
+        Ok(Ingested { root: root.ok_or_else(out_of_step)?, counts, owners })
     }
 }

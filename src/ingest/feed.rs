@@ -11,7 +11,7 @@ use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, Repository};
 use crate::runtime::{Cancel, Pending, Promise, promise};
-use crate::snapshot::{Content, Entry, Extent};
+use crate::snapshot::{Content, Entry, Extent, FileHead};
 
 /// A batch is sent off once it has this many events, however little data it holds.
 const MOST_EVENTS: usize = 1024;
@@ -67,11 +67,15 @@ pub(super) enum Event {
         len: u64,
     },
     Follow(Box<Content>),
+    Begin(Box<FileHead>),
     Discard,
     KeepContent,
     RememberNext,
     Entry(Box<FedEntry>),
-    Enter(ByteString),
+    Enter {
+        name: ByteString,
+        entry: Option<Box<Entry>>,
+    },
     Leave(Box<Entry>),
 }
 
@@ -125,6 +129,10 @@ impl<'a> Feed<'a> {
             kept_contents: 0,
             bytes_read: 0,
         }
+    }
+
+    pub fn repository(&self) -> &'a Repository {
+        self.repository
     }
 
     pub fn chunker(&self) -> Chunker {
@@ -183,6 +191,11 @@ impl<'a> Feed<'a> {
     /// Says that the next file is a later version of `earlier`, in which to look for its bases.
     pub fn follow(&mut self, earlier: &Content) -> Result<()> {
         self.push(Event::Follow(Box::new(earlier.clone())))
+    }
+
+    /// Tells what the next data belongs to, so that a checkpoint can keep the start of that file.
+    pub fn begin_file(&mut self, head: FileHead) -> Result<()> {
+        self.push(Event::Begin(Box::new(head)))
     }
 
     /// Adds up to `limit` bytes to the current file, and returns how many came. The inner error is
@@ -303,7 +316,12 @@ impl<'a> Feed<'a> {
 
     /// Starts a folder.
     pub fn enter(&mut self, name: ByteString) -> Result<()> {
-        self.push(Event::Enter(name))
+        self.push(Event::Enter { name, entry: None })
+    }
+
+    /// Starts a folder, with the metadata that it is to have in a checkpoint.
+    pub fn enter_known(&mut self, folder: Entry) -> Result<()> {
+        self.push(Event::Enter { name: folder.name.clone(), entry: Some(Box::new(folder)) })
     }
 
     /// Ends the current folder: its content is the entries since `enter`.

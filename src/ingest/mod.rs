@@ -17,7 +17,7 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, unbounded};
 
 use assemble::Assembler;
-pub use assemble::{Counts, Ingested};
+pub use assemble::Ingested;
 pub use block::{Block, BlockPool};
 use deltas::DeltaWriter;
 pub use feed::{Change, Feed, KeptContent};
@@ -27,12 +27,14 @@ use crate::error::Result;
 use crate::repo::{Repository, Writer};
 use crate::runtime::parallel::{join, spawn};
 use crate::runtime::{Cancel, Pending, memory};
+use crate::transaction::Checkpointer;
 use feed::{Batch, Event, HashJob};
 use naming::ChunkNamer;
 
 /// Stores the tree that `produce` feeds. `produce` runs on a thread of its own.
 pub fn ingest(
     writer: &mut Writer<'_>,
+    checkpointer: &mut Checkpointer<'_>,
     produce: impl FnOnce(&mut Feed<'_>) -> Result<()> + Send,
 ) -> Result<Ingested> {
     let repository = writer.repository();
@@ -58,8 +60,10 @@ pub fn ingest(
         })?;
 
         let mut assembler = Assembler::new(writer, deltas);
-        let assembled = assemble_batches(&mut assembler, hashed);
+        let assembled = assemble_batches(&mut assembler, checkpointer, hashed);
         abandoned.request();
+        // Before the producer is waited for, since a dead mount may hold it.
+        assembler.wind_up(checkpointer);
         let produced = join(producer);
         assembled.and(produced)?;
         assembler.finish()
@@ -82,6 +86,7 @@ fn hash_batches(repository: &Repository, jobs: Receiver<HashJob>) {
 /// Takes each batch from its slot, in the order of the source, until the producer has ended.
 fn assemble_batches(
     assembler: &mut Assembler<'_, '_>,
+    checkpointer: &mut Checkpointer<'_>,
     slots: Receiver<Pending<Batch>>,
 ) -> Result<()> {
     loop {
@@ -94,5 +99,6 @@ fn assemble_batches(
             }
             Err(RecvTimeoutError::Disconnected) => return assembler.catch_up(),
         }
+        assembler.save_checkpoint_if_due(checkpointer)?;
     }
 }

@@ -6,6 +6,7 @@
 //! | `format` | the bytes of the config, of packs, frames and records |
 //! | `keys` | wrapped keys, chunk ids and encryption |
 //! | `files` | what others may do with the store and the keys |
+//! | `checkpoints` | the files of unfinished runs |
 //! | `lease` | locking, and the deleting that it allows |
 //! | `append_only` | the mark of a repository that takes backups from untrusted hosts |
 //! | `parity` | mending packs and small files in memory |
@@ -16,6 +17,7 @@
 
 mod append_only;
 mod cache;
+mod checkpoints;
 mod dry_run_store;
 mod files;
 mod format;
@@ -75,7 +77,7 @@ pub use write::delta_encoder::{Candidate, DeltaEncoder, NewDelta};
 pub use write::options::{Deltas, WriteOptions};
 #[cfg(test)]
 pub use write::writer::LOCAL_UPLOADERS;
-pub use write::writer::{FRAME_BYTES, Writer, Written};
+pub use write::writer::{Epoch, FRAME_BYTES, Writer, Written};
 
 use crate::chunker::Chunker;
 use crate::error::Result;

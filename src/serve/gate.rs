@@ -26,7 +26,7 @@ pub fn append_only() -> Status {
 pub fn largest_size(kind: FileKind) -> u64 {
     match kind {
         FileKind::Pack | FileKind::Parity => LARGEST_PACK,
-        FileKind::Snapshot | FileKind::Copy => SmallFile::LARGEST_SNAPSHOT,
+        FileKind::Snapshot | FileKind::Copy | FileKind::Checkpoint => SmallFile::LARGEST_SNAPSHOT,
         FileKind::Lock => LARGEST_LEASE,
         FileKind::Top | FileKind::Key | FileKind::Damaged => 0,
         FileKind::ResticPack | FileKind::ResticIndex => 0,
@@ -129,7 +129,7 @@ impl<'a> Gate<'a> {
     fn verify(&self, file: &FilePlace, bytes: &[u8]) -> Answer<()> {
         let FilePlace { kind, name } = file;
         match kind {
-            FileKind::Pack | FileKind::Snapshot => {
+            FileKind::Pack | FileKind::Snapshot | FileKind::Checkpoint => {
                 require_match(hex::encode(content_name(bytes)) == *name)
             }
             FileKind::Parity => self.verify_parity(name, bytes),

@@ -27,13 +27,18 @@ fn store(writer: &mut Writer<'_>, node: &Node) -> Result<(ChunkId, u64)> {
 }
 
 /// Builds the tree of one file's extents, or of one folder's pages.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ListBuilder {
     /// The extents that are not yet in a node, the lowest level first.
     levels: Vec<Vec<Extent>>,
 }
 
 impl ListBuilder {
+    /// The length of all extents so far.
+    pub fn size(&self) -> u64 {
+        self.levels.iter().flatten().map(|extent| extent.len).fold(0, u64::saturating_add)
+    }
+
     pub fn push(&mut self, writer: &mut Writer<'_>, extent: Extent) -> Result<()> {
         self.push_at(writer, 0, extent)
     }
@@ -82,7 +87,7 @@ impl ListBuilder {
 }
 
 /// Builds the pages of one folder.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct FolderBuilder {
     page: Vec<Entry>,
     /// Roughly the page's size when encoded.
@@ -93,6 +98,12 @@ pub struct FolderBuilder {
 }
 
 impl FolderBuilder {
+    /// The name of the latest entry.
+    pub fn last_name(&self) -> Option<&ByteString> {
+        let name = self.page.last().map_or(&self.closed_at, |entry| &entry.name);
+        (!name.is_empty()).then_some(name)
+    }
+
     /// Entries must come sorted by name.
     pub fn push(&mut self, writer: &mut Writer<'_>, entry: Entry) -> Result<()> {
         if self.page.is_empty() && entry.name <= self.closed_at {

@@ -93,6 +93,8 @@ impl Flags {
     pub const THROUGH_LINK: Self = Self(8);
     /// A file that holds the content of a block device.
     pub const DEVICE_CONTENT: Self = Self(16);
+    /// A file of which a checkpoint has only the start.
+    pub const UNFINISHED: Self = Self(32);
 
     pub fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0

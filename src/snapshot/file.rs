@@ -17,6 +17,9 @@ pub const GUESSED_PLACES: &str = "guessed-places";
 /// The path of an omission is cut off at this length.
 pub const LONGEST_LISTED_PATH: usize = 8192;
 
+/// How far the clocks of two hosts may be apart.
+const CLOCK_SKEW_SECONDS: i64 = 5 * 60;
+
 /// One path that the user named.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
@@ -127,15 +130,36 @@ impl Snapshot {
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let snapshot: Self = record::decode(bytes)?;
-        check_extensions(&snapshot.extensions)?;
-        snapshot.root.check()?;
-        if snapshot.root.folder().is_none()
-            || !snapshot.time.is_valid()
-            || !snapshot.started.is_valid()
-        {
+        snapshot.check()?;
+        Ok(snapshot)
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        check_extensions(&self.extensions)?;
+        self.root.check()?;
+        if self.root.folder().is_none() || !self.time.is_valid() || !self.started.is_valid() {
             return damaged("its root or its time is malformed");
         }
-        Ok(snapshot)
+        Ok(())
+    }
+
+    /// The record of a run that begins now, with nothing in it yet.
+    pub fn outline(hostname: ByteString, username: ByteString, time: Option<Time>) -> Self {
+        let started = Time::now();
+        Self {
+            time: time.unwrap_or(started),
+            started,
+            hostname,
+            username,
+            tags: Vec::new(),
+            sources: Vec::new(),
+            parent: None,
+            original: None,
+            root: Entry::synthetic_ancestor(ByteString::default()),
+            totals: Totals::default(),
+            omissions: Vec::new(),
+            extensions: Vec::new(),
+        }
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &ByteString> {
@@ -178,6 +202,11 @@ impl Snapshot {
 
     /// Whether it is dated further ahead than a difference between two hosts' clocks explains.
     pub fn is_in_future(&self, now: Time) -> bool {
-        self.time.seconds > now.seconds.saturating_add(5 * 60)
+        self.time.seconds > now.seconds.saturating_add(CLOCK_SKEW_SECONDS)
+    }
+
+    /// The same for the time at which its run began.
+    pub fn has_started_after(&self, now: Time) -> bool {
+        self.started.seconds > now.seconds.saturating_add(CLOCK_SKEW_SECONDS)
     }
 }

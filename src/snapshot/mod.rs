@@ -2,6 +2,7 @@
 
 mod beside_prune;
 mod build;
+mod checkpoint;
 mod content;
 mod earlier;
 mod entry;
@@ -11,6 +12,7 @@ mod fold;
 mod folder;
 mod group;
 mod omissions;
+mod open_tree;
 mod owners;
 mod patterns;
 mod read_ahead;
@@ -21,6 +23,9 @@ mod walk;
 
 pub use beside_prune::{may_be_due_to_prune, read_beside_prune};
 pub use build::{FolderBuilder, ListBuilder};
+pub use checkpoint::{
+    Checkpoint, CheckpointFile, Checkpoints, Operation, Position, UnfinishedFile,
+};
 pub use content::{Extents, content_exists};
 pub use earlier::{EarlierFiles, NewSnapshot};
 pub use entry::{
@@ -36,9 +41,10 @@ pub use fold::{EntryCounts, FinishedFolders, Fold, FolderKey};
 pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
 pub use group::{GroupBy, GroupKey};
 pub use omissions::Omissions;
+pub use open_tree::{Counts, FileHead, OpenTree, out_of_step};
 pub use owners::{Names, OwnerIds, OwnerNames};
 pub use read_ahead::{FilePart, FileSource, OneFile, ReadAhead, Upcoming};
 pub use retention::{KeepReason, Period, Policy, Verdict};
-pub use select::{Filter, History, TagSet};
+pub use select::{Filter, History, Named, TagSet};
 pub use series::{PathRule, Series, Signature, profile_extension};
 pub use walk::{Walk, WalkEvent};

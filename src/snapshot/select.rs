@@ -201,20 +201,56 @@ impl History {
     }
 }
 
+/// What an id that the user has typed stands for.
+#[derive(Clone, Copy)]
+pub enum Named {
+    Snapshot(SnapshotId),
+    Checkpoint(SnapshotId),
+}
+
+impl Named {
+    pub fn id(self) -> SnapshotId {
+        match self {
+            Self::Snapshot(id) | Self::Checkpoint(id) => id,
+        }
+    }
+}
+
+/// The one of `ids` that starts with `prefix`, if any does.
+fn find_by_prefix(
+    mut ids: Vec<SnapshotId>,
+    prefix: &str,
+    noun: &str,
+) -> Result<Option<SnapshotId>> {
+    let lower = prefix.to_ascii_lowercase();
+    ids.retain(|id| !lower.is_empty() && id.to_string().starts_with(&lower));
+    if ids.len() > 1 {
+        return refused(format!("{} {noun} start with {prefix:?}; give more of the id", ids.len()));
+    }
+    Ok(ids.pop())
+}
+
 impl Repository {
-    /// The one snapshot whose id starts with `prefix`.
-    pub fn resolve_snapshot(&self, prefix: &str) -> Result<SnapshotId> {
-        let lower = prefix.to_ascii_lowercase();
-        let mut ids = self.snapshot_ids()?;
-        ids.retain(|id| !lower.is_empty() && id.to_string().starts_with(&lower));
-        match ids[..] {
-            [id] => Ok(id),
-            [] => {
+    /// The one snapshot whose id starts with `prefix` or, if there is none, the one checkpoint.
+    pub fn resolve(&self, prefix: &str) -> Result<Named> {
+        if let Some(id) = find_by_prefix(self.snapshot_ids()?, prefix, "snapshots")? {
+            return Ok(Named::Snapshot(id));
+        }
+        match find_by_prefix(self.checkpoint_ids()?, prefix, "checkpoints")? {
+            Some(id) => Ok(Named::Checkpoint(id)),
+            None => {
                 refused(format!("there is no snapshot {prefix:?}; `seqbak snapshots` lists them"))
             }
-            _ => refused(format!(
-                "{} snapshots start with {prefix:?}; give more of the id",
-                ids.len()
+        }
+    }
+
+    /// The one snapshot whose id starts with `prefix`.
+    pub fn resolve_snapshot(&self, prefix: &str) -> Result<SnapshotId> {
+        match self.resolve(prefix)? {
+            Named::Snapshot(id) => Ok(id),
+            Named::Checkpoint(id) => refused(format!(
+                "{} is the checkpoint of an unfinished run, and this needs a snapshot",
+                id.short()
             )),
         }
     }

@@ -77,7 +77,7 @@ impl Series {
     }
 
     fn belongs_to_rival(&self, snapshot: &Snapshot) -> bool {
-        let profile = snapshot.extension(EXTENSION_NAME);
+        let profile = snapshot.profile();
         let made_by = |signature: &Signature| profile == Some(signature.profile.as_bytes());
         if made_by(&self.own) {
             return false;
@@ -88,6 +88,13 @@ impl Series {
         // It names no profile that we know, so it goes to the one that it fits.
         !self.own.fits_exactly(snapshot)
             && self.rivals.iter().any(|rival| rival.fits_exactly(snapshot))
+    }
+}
+
+impl Snapshot {
+    /// The name of the profile that chose its sources, if one did.
+    pub fn profile(&self) -> Option<&[u8]> {
+        self.extension(EXTENSION_NAME)
     }
 }
 

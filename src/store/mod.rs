@@ -39,6 +39,8 @@ pub enum FileKind {
     Parity,
     /// The second copy of the config, a key or a snapshot.
     Copy,
+    /// What an unfinished run has stored so far.
+    Checkpoint,
     /// The packs of a restic repository, which is only read.
     ResticPack,
     ResticIndex,
@@ -46,7 +48,7 @@ pub enum FileKind {
 
 impl FileKind {
     /// The kinds in a seqbak repository.
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Top,
         Self::Key,
         Self::Pack,
@@ -55,6 +57,7 @@ impl FileKind {
         Self::Damaged,
         Self::Parity,
         Self::Copy,
+        Self::Checkpoint,
     ];
 
     /// Whether its files are spread over subfolders, by the first two digits of their names.
@@ -72,6 +75,7 @@ impl FileKind {
             Self::Damaged => "damaged",
             Self::Parity => "parity",
             Self::Copy => "copies",
+            Self::Checkpoint => "checkpoints",
             Self::ResticPack => "data",
             Self::ResticIndex => "index",
         }

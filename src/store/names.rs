@@ -19,7 +19,7 @@ pub fn is_subfolder(name: &str) -> bool {
 pub fn is_own_file(kind: FileKind, name: &str) -> bool {
     match kind {
         FileKind::Key | FileKind::Pack | FileKind::Snapshot | FileKind::Parity => is_hex(name, 64),
-        FileKind::ResticPack | FileKind::ResticIndex => is_hex(name, 64),
+        FileKind::Checkpoint | FileKind::ResticPack | FileKind::ResticIndex => is_hex(name, 64),
         FileKind::Copy => name.split_once('-').is_some_and(|(_, id)| is_hex(id, 64)),
         FileKind::Lock => {
             ["shared_", "editing_", "exclusive_"].iter().any(|start| name.starts_with(start))

@@ -4,15 +4,19 @@
 //! meanwhile, and commits. Only it can make a [`Tree`], and nothing else can be committed. So an
 //! operation supplies the content, and cannot skip a step.
 
+mod checkpointer;
 mod commit;
 mod dedup_guard;
 
+use std::sync::Arc;
+
 use foldhash::HashSet;
 
+pub use self::checkpointer::{Checkpointer, Progress, Undertaking};
 use self::dedup_guard::DedupGuard;
 use crate::error::{Result, damaged, refused};
-use crate::repo::{Access, Lease, Repository, SnapshotId, WriteOptions, Writer, Written};
-use crate::snapshot::{Entry, History, Snapshot, SnapshotFile};
+use crate::repo::{Access, Lease, Repository, SnapshotId, WriteOptions, Writer, Written, record};
+use crate::snapshot::{Checkpoint, Checkpoints, Entry, History, Snapshot, SnapshotFile};
 use crate::usage::{SoundnessCheck, is_whole_despite_damage, sound_snapshots};
 
 /// How often a tree is stored before damage that keeps turning up ends the run.
@@ -61,10 +65,11 @@ impl Tree {
 pub struct Transaction<'a> {
     repository: &'a Repository,
     /// `None` in a dry run.
-    lease: Option<Lease>,
+    lease: Option<Arc<Lease>>,
     options: WriteOptions,
     /// `None` until a chunk may be taken to exist.
     dedup_guard: Option<DedupGuard<'a>>,
+    checkpointer: Checkpointer<'a>,
     written: Written,
     /// Whether the packs have been seen to be there and durable since the last tree was stored.
     has_secured_packs: bool,
@@ -78,9 +83,10 @@ impl<'a> Transaction<'a> {
         options: WriteOptions,
     ) -> Result<Self> {
         repository.check_write_options(options)?;
-        let lease = if options.dry_run { None } else { Some(repository.lease(access)?) };
+        let lease = if options.dry_run { None } else { Some(Arc::new(repository.lease(access)?)) };
         Ok(Self {
             repository,
+            checkpointer: Checkpointer::new(repository, lease.clone(), options),
             lease,
             options,
             dedup_guard: None,
@@ -90,7 +96,7 @@ impl<'a> Transaction<'a> {
     }
 
     pub fn lease(&self) -> Result<&Lease> {
-        self.lease.as_ref().map_or_else(|| refused("a dry run changes nothing"), Ok)
+        self.lease.as_deref().map_or_else(|| refused("a dry run changes nothing"), Ok)
     }
 
     /// All that has been added so far, snapshot files included.
@@ -102,6 +108,16 @@ impl<'a> Transaction<'a> {
     /// a snapshot file would hide a damaged one in the store.
     pub fn stored_snapshots(&self) -> Result<Vec<SnapshotFile>> {
         Ok(History::load(&self.repository.without_cache())?.snapshots)
+    }
+
+    /// The checkpoints that the repository has.
+    pub fn checkpoints(&mut self) -> Result<&Checkpoints> {
+        Ok(self.checkpointer.existing()?)
+    }
+
+    /// How far the run had come at its latest checkpoint.
+    pub fn progress(&self) -> Progress {
+        self.checkpointer.progress
     }
 
     fn dedup_guard(&mut self) -> Result<&mut DedupGuard<'a>> {
@@ -118,11 +134,20 @@ impl<'a> Transaction<'a> {
         sound_snapshots(self.repository, snapshots)
     }
 
-    fn write<T>(&mut self, fill: impl FnOnce(&mut Writer<'_>) -> Result<T>) -> Result<T> {
+    fn write<T>(
+        &mut self,
+        fill: impl FnOnce(&mut Writer<'_>, &mut Checkpointer<'_>) -> Result<T>,
+    ) -> Result<T> {
         self.dedup_guard()?;
         self.has_secured_packs = false;
-        let (value, written) = self.repository.write(self.options, fill)?;
-        self.written += written;
+        let (value, _) = self.repository.write(self.options, |writer| {
+            let filled = fill(writer, &mut self.checkpointer);
+            let stored = filled.and_then(|value| writer.flush().map(|_| value));
+            self.checkpointer.save_if_stopped(writer);
+            self.checkpointer.end_tree();
+            self.written += writer.written();
+            stored
+        })?;
         Ok(value)
     }
 
@@ -130,14 +155,20 @@ impl<'a> Transaction<'a> {
     /// relies on a pack that turns out to be damaged, it is stored again without that pack.
     pub fn store<T>(
         &mut self,
+        undertaking: &Undertaking,
         reading: Reading,
-        mut fill: impl FnMut(&mut Writer<'_>) -> Result<(Entry, T)>,
+        mut fill: impl FnMut(&mut Writer<'_>, &mut Checkpointer<'_>) -> Result<(Entry, T)>,
     ) -> Result<(Tree, T)> {
+        self.checkpointer.existing()?;
         let repository = self.repository;
         let reporter = &repository.context.reporter;
         let suspects_before = self.dedup_guard()?.last_count();
         for pass in 1..=MOST_PASSES {
-            let (root, value) = self.write(&mut fill)?;
+            let (root, value) = self.write(|writer, checkpointer| {
+                checkpointer.begin_tree(writer, undertaking.clone());
+                fill(writer, checkpointer)
+            })?;
+            self.checkpointer.note_stored(&root);
             if self.options.dry_run || !self.relies_on_damage(&root, 0)? {
                 if pass == 1 && self.dedup_guard()?.last_count() > suspects_before {
                     reporter.warn(
@@ -204,7 +235,7 @@ impl<'a> Transaction<'a> {
     ) -> Result<(Vec<Tree>, T)> {
         for _ in 0..MOST_PASSES {
             let suspects_before = self.dedup_guard()?.count_new_suspects();
-            let (roots, value) = self.write(&mut fill)?;
+            let (roots, value) = self.write(|writer, _| fill(writer))?;
             let mut check = SoundnessCheck::new(self.repository)?;
             let mut trees = Vec::new();
             for root in roots {
@@ -247,7 +278,14 @@ impl<'a> Transaction<'a> {
         let (id, size) = commit::save(self.repository, self.lease()?, &record)?;
         self.written.stored_bytes += size;
         self.note_if_sound(tree, id);
+        self.checkpointer.note_committed(&record);
         Ok(SnapshotFile { id, record })
+    }
+
+    /// Saves a checkpoint that has been made from another one, with trees that have been stored.
+    pub fn commit_checkpoint(&mut self, record: &Checkpoint) -> Result<SnapshotId> {
+        self.lease()?.confirm()?;
+        self.repository.write_checkpoint(&record::encode(record)?)
     }
 
     /// Lets a snapshot that has this very tree stand in for a commit.
@@ -258,7 +296,13 @@ impl<'a> Transaction<'a> {
         self.secure_packs()?;
         self.confirm_sound(tree)?;
         self.note_if_sound(tree, snapshot.id);
+        self.checkpointer.note_committed(snapshot);
         Ok(snapshot.clone())
+    }
+
+    /// Removes the checkpoints that `record` would end, when another snapshot stands in for it.
+    pub fn end_checkpoints(&mut self, record: &Snapshot) {
+        self.checkpointer.note_committed(record);
     }
 
     fn note_if_sound(&self, tree: &Tree, id: SnapshotId) {

@@ -6,7 +6,7 @@ use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};
 use crate::repo::{Access, Arrivals, Clock, Lease, Repository, SnapshotId, WriteOptions};
 use crate::snapshot::{
-    Filter, GroupBy, GroupKey, History, Policy, Snapshot, SnapshotFile, Verdict,
+    Checkpoints, Filter, GroupBy, GroupKey, History, Policy, Snapshot, SnapshotFile, Verdict,
 };
 use crate::transaction::Transaction;
 
@@ -35,18 +35,32 @@ fn lease_unless(dry_run: bool, repository: &Repository) -> Result<Option<Lease>>
     if dry_run { Ok(None) } else { repository.lease(Access::Editing).map(Some) }
 }
 
+/// Removes snapshots and checkpoints.
 pub(super) fn remove(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Result<()> {
     // The snapshots that stay must be durable before the others go.
     repository.settle()?;
+    if ids.is_empty() {
+        return lease.confirm().map(drop);
+    }
+    let checkpoints = Checkpoints::load(repository)?;
+    // These go first, or they would count again once what has ended them is gone.
+    let mut obsolete = Vec::new();
+    if !checkpoints.all.is_empty() {
+        obsolete = checkpoints.obsolete(&History::load(repository)?.snapshots);
+    }
     let held = lease.confirm()?;
-    for id in ids {
+    for id in obsolete.iter().chain(ids) {
         repository.context.cancel.check()?;
-        held.delete_snapshot(*id)?;
+        if checkpoints.has(*id) {
+            held.delete_checkpoint(*id)?;
+        } else {
+            held.delete_snapshot(*id)?;
+        }
     }
     Ok(())
 }
 
-/// Removes the snapshots that `choose` names, and returns them. It is asked once no other run can
+/// Removes the snapshots and checkpoints that `choose` names, and returns them. It is asked once no other run can
 /// remove or replace any.
 pub fn forget<E: From<Error>>(
     repository: &Repository,

@@ -19,8 +19,8 @@ pub use parity::{Coverage, set_parity};
 pub use prune::{PruneOptions, PruneSummary, estimate_prune, prune};
 pub use repair::{RepairSummary, repair, set_aside};
 pub use rewrite::{
-    RehearsedRewrite, RemovedPath, RewriteOptions, RewriteRules, RewriteSummary, Rewritten,
-    rehearse_rewrite, rewrite,
+    Originals, RehearsedRewrite, RemovedPath, RewriteOptions, RewriteRules, RewriteSummary,
+    Rewritten, rehearse_rewrite, rewrite,
 };
 pub use space::{Order, Row, Sizes, SpaceUsage};
 pub use stats::{SnapshotStats, Stats, stats};

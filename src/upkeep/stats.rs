@@ -6,7 +6,7 @@ use super::prune::{LARGEST_REHEARSAL, PruneOptions, rehearse_prune, work_of_rehe
 use super::space::{Exclusive, Freed, find_exclusive, start_measuring, walk_snapshot};
 use crate::error::Result;
 use crate::repo::{Repository, SnapshotId};
-use crate::snapshot::{SnapshotFile, read_beside_prune};
+use crate::snapshot::{CheckpointFile, Checkpoints, SnapshotFile, read_beside_prune};
 use crate::store::FileKind;
 use crate::usage::{ChunkWalk, Marker, Scrutiny};
 
@@ -100,6 +100,10 @@ fn add_up(
     snapshots: &[SnapshotFile],
     history: &[SnapshotFile],
 ) -> Result<Stats> {
+    // What a checkpoint has too, forgetting a snapshot does not free.
+    let checkpoints = Checkpoints::load(repository)?;
+    let checkpoints = checkpoints.needed(history).into_iter().map(CheckpointFile::whole_files);
+    let history: &[SnapshotFile] = &Vec::from_iter(history.iter().cloned().chain(checkpoints));
     start_measuring(repository, history.iter().chain(snapshots));
     let mut walk = ChunkWalk::new(repository, Scrutiny::TrustIndex)?;
     let Exclusive { freed, shares } = find_exclusive(&mut walk, history)?;

@@ -10,11 +10,11 @@ const SNAPSHOT: &str = "id:s short_id:s time:s hostname:s username:s paths:a tag
                         total_bytes:n errors:n omissions:a";
 const ENTRY: &str = "path:s type:s size:n mode:n uid:n gid:n mtime:s";
 const PROBLEM: &str = "path:s reason:s";
-const BACKUP: &str = "snapshot_id:s? files_new:n files_changed:n files_unmodified:n total_bytes:n \
+const BACKUP: &str = "snapshot_id:s? checkpoint_id:s? files_new:n files_changed:n files_unmodified:n total_bytes:n \
                       bytes_read:n bytes_new:n bytes_saved_by_deltas:n bytes_stored:n bytes_downloaded:n \
                       errors:n omissions:a seconds:n kernel:s dry_run:b";
 const FORGET: &str = "removed:a kept:a dry_run:b";
-const PRUNE: &str = "packs_deleted:n packs_repacked:n packs_without_room:n leftovers_deleted:n \
+const PRUNE: &str = "packs_deleted:n packs_repacked:n packs_without_room:n leftovers_deleted:n checkpoints_kept:n \
                      bytes_freed:n stored_bytes:n unused_bytes:n forgotten_base_bytes:n errors:n dry_run:b";
 const CHECK: &str = "ok:b snapshots:n packs:n packs_read:n bytes_read:n damaged_files:a \
                      mendable_files:a unprotected_files:n affected:a oldest_read:s? \
@@ -98,6 +98,16 @@ fn what_a_restore_could_not_set() {
 }
 
 #[test]
+fn a_checkpoint() {
+    let world = World::new();
+    world.write("src/file", noise(1, 8 * MIB));
+    assert_fields(&world.run("--json backup src --max-duration 1ms").exits(4).json(), BACKUP);
+    let fields = format!("{SNAPSHOT} command:s saved:s expires:s bytes_done:n");
+    assert_fields(&world.checkpoints()[0], &fields);
+    assert_fields(&world.json("status")[0]["checkpoint"], &fields);
+}
+
+#[test]
 fn looking() {
     let world = with_two_snapshots();
     assert_fields(&world.json("snapshots")[0], SNAPSHOT);
@@ -122,7 +132,7 @@ fn looking() {
     assert_fields(
         &world.json("status")[0],
         "name:s profile:s? snapshot:o age_seconds:n previous_total_bytes:n added_stored_bytes:n \
-         later_partial:n too_old:b error:s?",
+         later_partial:n checkpoint:o? too_old:b error:s?",
     );
     let stats = world.json("stats");
     assert_fields(
@@ -150,7 +160,7 @@ fn upkeep() {
     let rewrite = world.json("rewrite -e link --dry-run");
     assert_fields(
         &rewrite,
-        "rewritten:a unchanged:n removed:a excluded:a bytes_to_free:n errors:n dry_run:b",
+        "rewritten:a unchanged:n removed:a checkpoints:a excluded:a bytes_to_free:n errors:n dry_run:b",
     );
     assert_fields(&rewrite["rewritten"][0], "old_id:s new_id:s? files_excluded:n bytes_excluded:n");
     assert_fields(&rewrite["excluded"][0], "path:s type:s total_bytes:n");

@@ -11,6 +11,8 @@ mod basics;
 mod beside_prune;
 mod browser;
 mod browsing;
+mod checkpoint_upkeep;
+mod checkpoints;
 mod clones;
 mod concurrency;
 mod copying;

@@ -238,11 +238,7 @@ fn parity_is_turned_on_changed_and_turned_off_in_either_format() {
 
 #[test]
 fn the_released_binary_works_beside_parity_and_what_it_removes_stays_removed() {
-    let old = std::env::var("SEQBAK_TEST_RELEASED").unwrap_or_default();
-    if !requires(!old.is_empty(), "the released binary") {
-        return;
-    }
-    let world = World::new().with("OLD", &old);
+    let Some(world) = World::beside_released("1.0") else { return };
     world.ok("init --no-encryption --format 1 --parity 2%");
     for night in 0..3 {
         world.write("src/file", noise(night, 100 * KIB));

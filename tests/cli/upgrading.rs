@@ -10,12 +10,6 @@ fn back_up_version(world: &World, program: &str, number: u64) -> (String, Manife
     (summary["snapshot_id"].as_str().unwrap().to_owned(), world.manifest("src"))
 }
 
-/// A world in which `$OLD` is seqbak 1.0, which `scripts/build-released` builds.
-fn with_old_binary() -> Option<World> {
-    let old = std::env::var("SEQBAK_TEST_RELEASED").unwrap_or_default();
-    requires(!old.is_empty(), "the released binary").then(|| World::new().with("OLD", &old))
-}
-
 #[test]
 fn only_upgrade_changes_the_format_and_it_rewrites_no_data() {
     let world = World::encrypted();
@@ -80,7 +74,7 @@ fn the_released_fixtures_can_be_upgraded() {
 #[test]
 fn the_released_binary_and_this_one_share_a_format_1_repository() {
     for init in ["$OLD init --no-encryption", "$SEQBAK init --no-encryption --format 1"] {
-        let Some(world) = with_old_binary() else { return };
+        let Some(world) = World::beside_released("1.0") else { return };
         world.sh(init);
         let mut versions = Vec::new();
         for (program, number) in ["$OLD", "$SEQBAK", "$SEQBAK", "$OLD", "$SEQBAK"].iter().zip(0..) {
@@ -100,7 +94,7 @@ fn the_released_binary_and_this_one_share_a_format_1_repository() {
 
 #[test]
 fn the_released_binary_refuses_format_2() {
-    let Some(world) = with_old_binary() else { return };
+    let Some(world) = World::beside_released("1.0") else { return };
     back_up_version(&world, "$SEQBAK", 0);
     back_up_version(&world, "$SEQBAK", 1);
     let before = world.manifest("repo");
@@ -113,7 +107,7 @@ fn the_released_binary_refuses_format_2() {
 #[test]
 fn a_released_binary_that_read_the_config_before_the_upgrade_does_no_harm() {
     for command in ["prune --max-unused 0", "repair"] {
-        let Some(world) = with_old_binary() else { return };
+        let Some(world) = World::beside_released("1.0") else { return };
         let world = world.with("SEQBAK_PASSWORD", PASSWORD);
         world.ok("init --format 1");
         let (first, _) = back_up_version(&world, "$OLD", 0);

@@ -325,7 +325,9 @@ fn rewrite_survives_every_crash() {
     let rules = RewriteRules::new(exclusions, patterns).unwrap();
     let options = RewriteOptions { rules, forget: true, write: WriteOptions::default() };
     let operation = |_: &Lab, repository: &Repository| {
-        rewrite(repository, &options, || all_snapshots(repository))?;
+        let choose =
+            || Ok(Originals { snapshots: all_snapshots(repository)?, checkpoints: Vec::new() });
+        rewrite::<Error>(repository, &options, choose)?;
         let left = all_snapshots(repository)?;
         assert!(left.iter().all(|snapshot| snapshot.totals.files == version(1).len() as u64));
         Ok(())

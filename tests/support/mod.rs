@@ -10,6 +10,7 @@ mod manifest;
 pub mod restic;
 mod sftp_log;
 pub mod share;
+mod stopping;
 
 use std::ffi::OsStr;
 use std::fs;
@@ -196,6 +197,13 @@ impl World {
 
     pub fn encrypted() -> Self {
         Self::new().with("SEQBAK_PASSWORD", PASSWORD)
+    }
+
+    /// A world in which `$OLD` is this released version, which `scripts/build-released` builds.
+    pub fn beside_released(version: &str) -> Option<Self> {
+        let folder = std::env::var("SEQBAK_TEST_RELEASED").unwrap_or_default();
+        let old = format!("{folder}/seqbak-{version}");
+        requires(!folder.is_empty(), "the released binaries").then(|| Self::new().with("OLD", &old))
     }
 
     pub fn with(mut self, name: &str, value: &str) -> Self {

@@ -81,7 +81,11 @@ pub fn tree(bytes: &[u8]) {
     }
 }
 
+/// The input is the record of a snapshot or of a checkpoint.
 pub fn snapshot(bytes: &[u8]) {
+    if let Ok(checkpoint) = Checkpoint::decode(bytes) {
+        assert!(!checkpoint.is_replaced_by(&checkpoint) && checkpoint.expiry().is_valid());
+    }
     let Ok(snapshot) = Snapshot::decode(bytes) else { return };
     assert_eq!(Snapshot::decode(&record::encode(&snapshot).unwrap()).unwrap(), snapshot);
     let key = GroupBy::default().key(&snapshot);

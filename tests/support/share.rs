@@ -33,6 +33,11 @@ pub enum Quirk {
         name: String,
         spared: u32,
     },
+    /// Reads past byte `from` of a file with `name` in its path wait for another quirk, and then fail.
+    HeldReads {
+        name: String,
+        from: u64,
+    },
     /// Reads that touch these bytes of a file with `name` in its path fail, this many more times.
     ReadErrors {
         name: String,
@@ -57,6 +62,8 @@ struct State {
     handles: u64,
     opens_waiting: usize,
     most_opens_waiting: usize,
+    reads_waiting: usize,
+    bytes_read: usize,
 }
 
 struct Server(Arc<Mutex<State>>);
@@ -82,6 +89,8 @@ impl Share {
             handles: 0,
             opens_waiting: 0,
             most_opens_waiting: 0,
+            reads_waiting: 0,
+            bytes_read: 0,
         }));
         let session = spawn_mount(Server(state.clone()), world.path("share"), &Config::default());
         Some(Self { state, _session: session.unwrap() })
@@ -96,12 +105,22 @@ impl Share {
         self.state.lock().unwrap().opens_waiting
     }
 
+    pub fn reads_waiting(&self) -> usize {
+        self.state.lock().unwrap().reads_waiting
+    }
+
+    /// How much has been read since the last call.
+    pub fn take_bytes_read(&self) -> usize {
+        std::mem::take(&mut self.state.lock().unwrap().bytes_read)
+    }
+
     pub fn open_count(&self) -> u64 {
         self.state.lock().unwrap().handles
     }
 
     pub fn set(&self, quirk: Quirk) {
         self.state.lock().unwrap().quirk = quirk;
+        super::wait_until("the held reads to end", || self.reads_waiting() == 0);
     }
 
     /// Lets `write` change the file at `path` in `back` before each read of it returns. So no
@@ -333,11 +352,26 @@ impl Filesystem for Server {
             *times -= 1;
             return reply.error(Errno::EIO);
         }
+        if let Quirk::HeldReads { name, from } = &state.quirk
+            && path.to_string_lossy().contains(&**name)
+            && offset + u64::from(size) > *from
+        {
+            let quirk = state.quirk.clone();
+            let shared = self.0.clone();
+            state.reads_waiting += 1;
+            std::thread::spawn(move || {
+                super::wait_until("the test", || shared.lock().unwrap().quirk != quirk);
+                shared.lock().unwrap().reads_waiting -= 1;
+                reply.error(Errno::EIO);
+            });
+            return;
+        }
         let mut data = vec![0; size as usize];
         let result = File::open(&path).and_then(|file| file.read_at(&mut data, offset));
         if let Some(writer) = state.writer.as_mut().filter(|writer| writer.path == path) {
             (writer.write)(&File::options().write(true).open(path).unwrap());
         }
+        state.bytes_read += result.as_ref().map_or(0, |count| *count);
         match result {
             Ok(count) => reply.data(&data[..count]),
             Err(error) => reply.error(error.into()),

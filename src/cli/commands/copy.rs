@@ -6,16 +6,15 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Copied, Deltas, Reporter, Repository, copy, release_large_blocks};
+use seqbak::internal::{Copied, Reporter, Repository, copy, release_large_blocks};
 use serde::Serialize;
 
 use crate::cli::exit::{Exit, usage};
-use crate::cli::flags::FilterArgs;
+use crate::cli::flags::{FilterArgs, StoringArgs};
 use crate::cli::output::format::{count, size};
 use crate::cli::password::{PasswordSource, unavailable};
 use crate::cli::selector::Selector;
 use crate::cli::session::{Session, SourceLocation, open_with};
-use crate::cli::values::parse_deltas;
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -40,9 +39,8 @@ pub struct CopyArgs {
     /// Run this in place of ssh to reach it
     #[arg(long, value_name = "COMMAND")]
     from_sftp_command: Option<String>,
-    /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
-    #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
-    deltas: Option<Deltas>,
+    #[command(flatten)]
+    storing: StoringArgs,
     #[command(flatten)]
     filter: FilterArgs,
 }
@@ -76,7 +74,7 @@ impl CopyArgs {
         }
         let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
-        let summary = copy(&from, &snapshots, &to, session.write_options(self.deltas))?;
+        let summary = copy(&from, &snapshots, &to, self.storing.write_options(session))?;
 
         let mut copied = Vec::new();
         for Copied { original, copy } in &summary.copied {

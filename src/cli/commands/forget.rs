@@ -1,8 +1,7 @@
 //! `seqbak forget` removes snapshots, by id or by a policy.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::Args;
-use jiff::tz::TimeZone;
 use seqbak::internal::{
     Arrivals, Filter, KeepReason, Reporter, Repository, Retained, Retention, SnapshotId, Verdict,
     forget, forget_by_policy,
@@ -24,7 +23,7 @@ use crate::cli::session::Session;
 // In restic's `forget`, -H is --keep-hourly.
 #[command(mut_arg("host", |host| host.short(None)))]
 pub struct ForgetArgs {
-    /// The snapshots to remove, in place of a policy
+    /// The snapshots or checkpoints to remove, in place of a policy
     #[arg(value_name = "SNAPSHOT")]
     snapshots: Vec<String>,
     /// Show what would be removed and freed, but change nothing
@@ -144,25 +143,6 @@ fn warn_of_doubtful_dates<'a>(ui: &Ui, verdicts: impl Iterator<Item = &'a Verdic
     }
 }
 
-/// Whether a value of `TZ` means UTC, for which a small container image has no file.
-fn is_name_of_utc(value: &str) -> bool {
-    let name = value.trim_start_matches(':').trim_start_matches("/usr/share/zoneinfo/");
-    let name = name.trim_start_matches("Etc/");
-    let aliases = ["UTC", "UCT", "Universal", "Zulu", "GMT", "GMT0", "GMT+0", "GMT-0", "Greenwich"];
-    aliases.iter().any(|alias| alias.eq_ignore_ascii_case(name))
-}
-
-/// The zone in which days and weeks are counted. One that cannot be found is an error, since every
-/// day's border would silently shift.
-fn time_zone(session: &Session) -> Result<TimeZone> {
-    match (TimeZone::try_system(), session.environment.text("TZ")) {
-        (Ok(zone), _) => Ok(zone),
-        (Err(_), Some(name)) if is_name_of_utc(&name) => Ok(TimeZone::UTC),
-        (Err(error), Some(name)) => bail!("cannot use the time zone TZ={name}: {error}"),
-        (Err(_), None) => Ok(TimeZone::UTC),
-    }
-}
-
 /// Applies a policy to the snapshots that match `filter`.
 pub fn apply_policy(
     session: &Session,
@@ -177,7 +157,7 @@ pub fn apply_policy(
         filter,
         group_by: args.group_by.unwrap_or_default(),
         clock: args.clock,
-        zone: time_zone(session)?,
+        zone: session.time_zone()?,
     };
     let Retained { groups, removed, arrivals, unreadable } =
         forget_by_policy(repository, &retention, dry_run)?;
@@ -231,7 +211,7 @@ impl ForgetArgs {
             let id = if name == "latest" {
                 selector.one(name)?.id
             } else {
-                repository.resolve_snapshot(name)?
+                repository.resolve(name)?.id()
             };
             if !ids.contains(&id) {
                 ids.push(id);

@@ -10,20 +10,21 @@ use crate::cli::session::Session;
 fn parse_kind(text: &str) -> Result<FileKind, &'static str> {
     match text {
         "snapshots" => Ok(FileKind::Snapshot),
+        "checkpoints" => Ok(FileKind::Checkpoint),
         "packs" => Ok(FileKind::Pack),
         "keys" => Ok(FileKind::Key),
         "locks" => Ok(FileKind::Lock),
         "index" | "blobs" => {
             Err("the index is only a cache here; `seqbak stats` counts the chunks")
         }
-        _ => Err("expected snapshots, packs, keys or locks"),
+        _ => Err("expected snapshots, checkpoints, packs, keys or locks"),
     }
 }
 
 #[derive(Args)]
 pub struct ListArgs {
     /// The kind of file
-    #[arg(value_name = "snapshots|packs|keys|locks", value_parser = parse_kind)]
+    #[arg(value_name = "snapshots|checkpoints|packs|keys|locks", value_parser = parse_kind)]
     kind: FileKind,
 }
 

@@ -51,6 +51,7 @@ pub struct PruneJson {
     packs_repacked: usize,
     packs_without_room: usize,
     leftovers_deleted: usize,
+    checkpoints_kept: usize,
     pub bytes_freed: u64,
     stored_bytes: u64,
     unused_bytes: u64,
@@ -134,6 +135,7 @@ impl PruneFlags {
             packs_repacked: summary.packs_repacked,
             packs_without_room: summary.packs_without_room,
             leftovers_deleted: summary.leftovers_deleted,
+            checkpoints_kept: summary.checkpoints_kept,
             bytes_freed: summary.bytes_freed(),
             stored_bytes: summary.bytes_after,
             unused_bytes: summary.unused_bytes,
@@ -244,6 +246,12 @@ fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) {
         line += &format!(", of which about {unused} is unused");
     }
     ui.report(line);
+    if pruned.checkpoints_kept > 0 {
+        ui.report(format_args!(
+            "the data of {} stays; `seqbak snapshots --checkpoints` lists them",
+            count(pruned.checkpoints_kept, "checkpoint")
+        ));
+    }
     if pruned.packs_without_room > 0 {
         let packs = count(pruned.packs_without_room, "pack");
         ui.warn(&format!(

@@ -208,6 +208,9 @@ impl RestoreArgs {
         let (name, start) = split(&self.snapshot);
         if self.delete {
             selector.require_certain(&name, "restore with --delete")?;
+            if selector.is_checkpoint(&name)? {
+                bail!("{name} is a checkpoint, which lacks files; restore it without --delete");
+            }
         }
         let (snapshot, top) = selector.inside(&self.snapshot)?;
         let mut trees = TreeReader::new(&repository)?;

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Error, PruneSummary, REWRITE_TAG, RehearsedRewrite, RemovedPath, Reporter, Repository,
-    RewriteOptions, RewriteRules, RewriteSummary, Rewritten, SnapshotFile, SnapshotId,
+    Error, Filter, Originals, PruneSummary, REWRITE_TAG, RehearsedRewrite, RemovedPath, Reporter,
+    Repository, RewriteOptions, RewriteRules, RewriteSummary, Rewritten, SnapshotFile, SnapshotId,
     WriteOptions, rehearse_rewrite, rewrite,
 };
 use serde::Serialize;
@@ -48,6 +48,7 @@ struct RewriteJson {
     rewritten: Vec<RewrittenJson>,
     unchanged: usize,
     removed: Vec<String>,
+    checkpoints: Vec<String>,
     excluded: Vec<ExcludedJson>,
     #[serde(skip_serializing_if = "Option::is_none")]
     bytes_to_free: Option<u64>,
@@ -153,20 +154,24 @@ impl RewriteArgs {
         })
     }
 
-    fn choose(&self, session: &Session, selector: &mut Selector<'_>) -> Result<Vec<SnapshotFile>> {
+    fn choose(&self, session: &Session, selector: &mut Selector<'_>) -> Result<Originals> {
         for name in &self.snapshots {
             selector.require_certain(name, "rewrite")?;
         }
         if !self.snapshots.is_empty() {
-            return selector.many(&self.snapshots);
+            let snapshots = selector.many(&self.snapshots)?;
+            // A stopped run has taken over the files of the snapshots before it.
+            let mut checkpoints = selector.checkpoints(&Filter::default())?;
+            checkpoints.retain(|each| snapshots.iter().any(|named| each.shares_source_with(named)));
+            return Ok(Originals { snapshots, checkpoints });
         }
         let filter = series::limit_policy(session.chosen.as_ref(), self.filter.filter())?;
-        let history = selector.history()?;
-        let chosen: Vec<SnapshotFile> = history.matching(&filter).cloned().collect();
-        if chosen.is_empty() && !filter.is_empty() {
-            session.ui.warn(&history.explain_no_match(&filter));
+        let snapshots: Vec<SnapshotFile> = selector.history()?.matching(&filter).cloned().collect();
+        let checkpoints = selector.checkpoints(&filter)?;
+        if snapshots.is_empty() && checkpoints.is_empty() && !filter.is_empty() {
+            session.ui.warn(&selector.history()?.explain_no_match(&filter));
         }
-        Ok(chosen)
+        Ok(Originals { snapshots, checkpoints })
     }
 
     pub fn run(&self, session: &Session) -> Result<Exit> {
@@ -185,6 +190,7 @@ impl RewriteArgs {
             ui.warn(&warning);
         }
         self.print_summary(ui, &summary);
+        self.tell_of_checkpoints(ui, &summary);
         let mut bytes_to_free = None;
         if let Some(forecast) = forecast {
             bytes_to_free = print_forecast(ui, repository, forecast)?;
@@ -196,7 +202,9 @@ impl RewriteArgs {
     fn print_summary(&self, ui: &Ui, summary: &RewriteSummary) {
         let unchanged = count(summary.unchanged, "snapshot");
         if summary.rewritten.is_empty() {
-            if summary.failed.is_empty() {
+            if !summary.removed.is_empty() {
+                print_paths(ui, summary);
+            } else if summary.failed.is_empty() && summary.checkpoints.is_empty() {
                 ui.warn(&format!("nothing matches in {unchanged}, so nothing was changed"));
             }
             return;
@@ -233,6 +241,21 @@ impl RewriteArgs {
         }
     }
 
+    fn tell_of_checkpoints(&self, ui: &Ui, summary: &RewriteSummary) {
+        let dropped = summary.checkpoints_dropped;
+        let rewritten = summary.checkpoints.len() - dropped;
+        let is_done = self.forget && !self.dry_run;
+        if rewritten > 0 {
+            let verb = if is_done { "rewrote" } else { "with --forget, it rewrites" };
+            ui.report(format_args!("{verb} {}", count(rewritten, "checkpoint")));
+        }
+        if dropped > 0 {
+            let verb = if is_done { "removed" } else { "with --forget, it removes" };
+            let checkpoints = count(dropped, "checkpoint");
+            ui.report(format_args!("{verb} {checkpoints} whose files are not all known"));
+        }
+    }
+
     fn document(&self, summary: &RewriteSummary, bytes_to_free: Option<u64>) -> RewriteJson {
         let rewritten = summary.rewritten.iter().map(|each| RewrittenJson {
             old_id: each.old_id.to_string(),
@@ -249,6 +272,7 @@ impl RewriteArgs {
             rewritten: rewritten.collect(),
             unchanged: summary.unchanged,
             removed: summary.forgotten.iter().map(SnapshotId::to_string).collect(),
+            checkpoints: summary.checkpoints.iter().map(SnapshotId::to_string).collect(),
             excluded: excluded.collect(),
             bytes_to_free,
             errors: summary.failed.len(),

@@ -2,12 +2,13 @@
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{GroupBy, SnapshotFile, Time};
+use seqbak::internal::{CheckpointFile, GroupBy, SnapshotFile, Time};
 use serde::Serialize;
 
 use crate::cli::exit::Exit;
 use crate::cli::flags::FilterArgs;
 use crate::cli::output::Ui;
+use crate::cli::output::checkpoints::{CheckpointJson, checkpoint_table};
 use crate::cli::output::format::{count, list, local_time, size, table};
 use crate::cli::output::json::{GroupKeyJson, SnapshotJson};
 use crate::cli::selector::Selector;
@@ -28,6 +29,9 @@ pub struct SnapshotsArgs {
     /// Leave out the paths
     #[arg(short, long)]
     compact: bool,
+    /// List the checkpoints of unfinished runs instead
+    #[arg(long, conflicts_with_all = ["snapshots", "latest", "group_by", "compact"])]
+    checkpoints: bool,
     #[command(flatten)]
     filter: FilterArgs,
 }
@@ -61,6 +65,10 @@ impl SnapshotsArgs {
         let repository = session.open()?;
         let ui = &session.ui;
         let mut selector = Selector::new(session, &repository, &self.filter);
+        if self.checkpoints {
+            print_checkpoints(ui, &selector.checkpoints(&self.filter.filter())?)?;
+            return Ok(Exit::Done);
+        }
         let mut snapshots = selector.many(&self.snapshots)?;
         // As in restic, grouping by nothing gives the plain list.
         let group_by = self.group_by.filter(|by| by.host || by.paths || by.tags);
@@ -98,6 +106,17 @@ impl SnapshotsArgs {
         let rows = snapshots.into_iter().map(|snapshot| row(snapshot, self.compact));
         table(["ID", "Time", "Host", ">Size", "Tags", last_heading], rows)
     }
+}
+
+fn print_checkpoints(ui: &Ui, checkpoints: &[CheckpointFile]) -> Result<()> {
+    if ui.json {
+        ui.document(&checkpoints.iter().map(CheckpointJson::new).collect::<Vec<_>>());
+        return Ok(());
+    }
+    if !checkpoints.is_empty() {
+        ui.line(checkpoint_table(checkpoints))?;
+    }
+    ui.line(count(checkpoints.len(), "checkpoint"))
 }
 
 fn print_json(ui: &Ui, snapshots: &[SnapshotFile], group_by: Option<GroupBy>) {

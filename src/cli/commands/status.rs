@@ -1,17 +1,20 @@
 //! `seqbak status` shows how recent each job's last complete snapshot is.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Filter, GroupBy, LastComplete, Repository, SnapshotFile, Time, last_complete, parse_duration,
+    CheckpointFile, Filter, GroupBy, LastComplete, Operation, Repository, SnapshotFile, Time,
+    last_complete, parse_duration,
 };
 use serde::Serialize;
 
 use crate::cli::config::all_profiles;
 use crate::cli::exit::{Exit, describe};
 use crate::cli::flags::FilterArgs;
+use crate::cli::output::checkpoints::{CheckpointJson, describe_progress};
 use crate::cli::output::format::{age, count, list, size, size_change, table};
 use crate::cli::output::json::SnapshotJson;
 use crate::cli::selector::Selector;
@@ -42,6 +45,8 @@ struct Job {
     last: Option<LastComplete>,
     /// How many partial snapshots have come since.
     later_partial: usize,
+    /// The furthest that a backup has come which has not finished.
+    checkpoint: Option<CheckpointFile>,
     /// Why its repository could not be read.
     error: Option<String>,
 }
@@ -55,6 +60,7 @@ struct JobJson<'a> {
     previous_total_bytes: Option<u64>,
     added_stored_bytes: Option<u64>,
     later_partial: usize,
+    checkpoint: Option<CheckpointJson>,
     too_old: bool,
     error: Option<&'a str>,
 }
@@ -111,10 +117,19 @@ impl Job {
             previous_total_bytes: growth.map(|growth| growth.bytes_before),
             added_stored_bytes: growth.map(|growth| growth.added_stored_bytes),
             later_partial: self.later_partial,
+            checkpoint: self.checkpoint.as_ref().map(CheckpointJson::new),
             too_old: self.is_older_than(max_age),
             error: self.error.as_deref(),
         }
     }
+}
+
+/// The checkpoints of backups that match `filter`. One that has come further comes first.
+fn unfinished_backups(selector: &mut Selector<'_>, filter: &Filter) -> Result<Vec<CheckpointFile>> {
+    let mut checkpoints = selector.checkpoints(filter)?;
+    checkpoints.retain(|checkpoint| checkpoint.operation == Operation::Backup);
+    checkpoints.sort_by_key(|checkpoint| Reverse(checkpoint.bytes_done));
+    Ok(checkpoints)
 }
 
 /// The jobs, and whether all snapshots could be read.
@@ -165,9 +180,17 @@ impl StatusArgs {
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let snapshots = selector.many(&[])?;
+        let group_by = self.group_by.unwrap_or_default();
+        let checkpoints = unfinished_backups(&mut selector, &self.filter.filter())?;
+        let mut groups = group_by.group(&snapshots);
+        for checkpoint in &checkpoints {
+            groups.entry(group_by.key(&checkpoint.snapshot)).or_default();
+        }
         let mut jobs = Vec::new();
-        for (key, group) in self.group_by.unwrap_or_default().group(&snapshots) {
-            jobs.push(Job::new(&repository, key.to_string(), &group)?);
+        for (key, group) in groups {
+            let checkpoint = checkpoints.iter().find(|each| group_by.key(&each.snapshot) == key);
+            let job = Job::new(&repository, key.to_string(), &group)?;
+            jobs.push(Job { checkpoint: checkpoint.cloned(), ..job });
         }
         let mut found = Found { jobs, snapshots, exit: selector.verdict(&session.ui) };
         // The groups are those of the whole repository, and others' must not vouch for the profile.
@@ -204,9 +227,10 @@ impl StatusArgs {
         let repository = session.open()?;
         let mut selector = Selector::new(session, &repository, &self.filter);
         let filter = limit_latest(session.chosen.as_ref(), self.filter.filter());
+        let checkpoint = unfinished_backups(&mut selector, &filter)?.into_iter().next();
         let snapshots: Vec<&SnapshotFile> = selector.history()?.matching(&filter).collect();
         let job = Job::new(&repository, format!("profile {name:?}"), &snapshots)?;
-        let jobs = vec![Job { profile: Some(name.to_owned()), ..job }];
+        let jobs = vec![Job { profile: Some(name.to_owned()), checkpoint, ..job }];
         let snapshots = snapshots.into_iter().cloned().collect();
         Ok(Found { jobs, snapshots, exit: selector.verdict(&session.ui) })
     }
@@ -264,6 +288,11 @@ impl StatusArgs {
         } else {
             let headings = ["Snapshot", ">Age", ">Size", ">Growth", ">Added", "Job"];
             ui.report(table(headings, jobs.iter().map(Job::row)));
+        }
+        for job in &jobs {
+            if let Some(checkpoint) = &job.checkpoint {
+                ui.report(format_args!("{}: {}", job.name, describe_progress(checkpoint)));
+            }
         }
         if jobs.is_empty() && self.max_age.is_some() {
             ui.complain("there is no complete snapshot");

@@ -14,7 +14,7 @@ impl Visitor<'_> for Scalar {
     type Value = String;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a string or a number")
+        f.write_str("a string in quotes, or a number")
     }
 
     fn visit_str<E>(self, text: &str) -> Result<String, E> {
@@ -42,6 +42,9 @@ parsed! {
     size: u64 = seqbak::internal::parse_size;
     rate: u64 = crate::cli::values::parse_rate;
     duration: std::time::Duration = seqbak::internal::parse_duration;
+    interval: std::time::Duration = crate::cli::values::parse_interval;
+    max_duration: std::time::Duration = crate::cli::values::parse_max_duration;
+    time_of_day: jiff::civil::Time = crate::cli::values::parse_time_of_day;
     span: jiff::Span = seqbak::internal::parse_calendar_span;
     count: u64 = crate::cli::values::parse_count;
     threads: usize = crate::cli::values::parse_threads;

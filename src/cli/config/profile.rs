@@ -78,6 +78,12 @@ pub struct Profile {
     pub allow_empty: bool,
     #[serde(deserialize_with = "deserialize::threads")]
     pub read_concurrency: Option<usize>,
+    #[serde(deserialize_with = "deserialize::interval")]
+    pub checkpoint_every: Option<Duration>,
+    #[serde(deserialize_with = "deserialize::max_duration")]
+    pub max_duration: Option<Duration>,
+    #[serde(deserialize_with = "deserialize::time_of_day")]
+    pub stop_at: Option<jiff::civil::Time>,
 
     pub retention: PolicyArgs,
     pub prune: bool,

@@ -8,6 +8,8 @@ mod input;
 mod location_file;
 mod read_once;
 mod selection;
+mod storing;
+mod time_limit;
 
 pub use chunker::{ChunkerArgs, preset_name};
 pub use exclude::ExcludeArgs;
@@ -17,3 +19,5 @@ pub use input::{InputArgs, Piped, Wanted};
 pub use location_file::read_location;
 pub use read_once::ReadOnce;
 pub use selection::SelectionArgs;
+pub use storing::StoringArgs;
+pub use time_limit::TimeLimitArgs;

@@ -2,6 +2,7 @@
 
 mod activity;
 pub mod bars;
+pub mod checkpoints;
 pub mod format;
 pub mod json;
 mod progress;

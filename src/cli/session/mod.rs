@@ -9,11 +9,13 @@ use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
 use seqbak::chunker::Kernel;
 use seqbak::internal::{
-    Cancel, Compression, Context, Credential, Deltas, Error, Location, PasswordError, Reporter,
-    Repository, RepositoryOpener, StoreOptions, UnopenedRepository, WriteOptions,
+    Cancel, Compression, Context, Credential, Error, Location, PasswordError, Reporter, Repository,
+    RepositoryOpener, StoreOptions, UnopenedRepository,
 };
 
 pub use self::aws::NamedServer;
@@ -39,6 +41,8 @@ pub struct Session {
     pub password_source: Option<PasswordSource>,
     pub cache_root: Option<PathBuf>,
     pub args: GlobalArgs,
+    /// When the command began, whatever profiles it has run since.
+    pub started: Timestamp,
     password: OnceCell<Given>,
     /// Where `--sftp-command` leads. The sessions of all profiles of one run share this.
     first_sftp_location: Arc<OnceLock<Location>>,
@@ -58,6 +62,14 @@ pub enum Needs {
     Nothing,
     Repository,
     Profile,
+}
+
+/// Whether a value of `TZ` means UTC, for which a small container image has no file.
+fn is_name_of_utc(value: &str) -> bool {
+    let name = value.trim_start_matches(':').trim_start_matches("/usr/share/zoneinfo/");
+    let name = name.trim_start_matches("Etc/");
+    let aliases = ["UTC", "UCT", "Universal", "Zulu", "GMT", "GMT0", "GMT+0", "GMT-0", "Greenwich"];
+    aliases.iter().any(|alias| alias.eq_ignore_ascii_case(name))
 }
 
 impl Session {
@@ -131,6 +143,7 @@ impl Session {
             password_source,
             cache_root,
             args,
+            started: Timestamp::now(),
             password: OnceCell::new(),
             first_sftp_location: Arc::default(),
         })
@@ -145,6 +158,7 @@ impl Session {
         let unwritten = Metrics::new("", None);
         let mut session =
             Self::new(args, Needs::Repository, environment, self.ui.clone(), cancel, unwritten)?;
+        session.started = self.started;
         session.first_sftp_location = self.first_sftp_location.clone();
         session.keep_sftp_command_to_one_server()?;
         Ok(session)
@@ -155,15 +169,14 @@ impl Session {
         self.args.compression.or(self.profile.compression).unwrap_or_default()
     }
 
-    /// How new data is to be stored. `deltas` is the command's own flag.
-    pub fn write_options(&self, deltas: Option<Deltas>) -> WriteOptions {
-        let default = WriteOptions::default();
-        let base_cache = self.args.base_cache.or(self.profile.base_cache);
-        WriteOptions {
-            compression: self.compression(),
-            deltas: deltas.or(self.profile.deltas).unwrap_or_default(),
-            base_cache: base_cache.unwrap_or(default.base_cache),
-            ..default
+    /// The zone of days and of times of day. One that cannot be found is an error, since they would
+    /// all silently shift.
+    pub fn time_zone(&self) -> Result<TimeZone> {
+        match (TimeZone::try_system(), self.environment.text("TZ")) {
+            (Ok(zone), _) => Ok(zone),
+            (Err(_), Some(name)) if is_name_of_utc(&name) => Ok(TimeZone::UTC),
+            (Err(error), Some(name)) => bail!("cannot use the time zone TZ={name}: {error}"),
+            (Err(_), None) => Ok(TimeZone::UTC),
         }
     }
 

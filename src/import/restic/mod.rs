@@ -39,9 +39,10 @@ use crate::ingest::{Feed, ingest};
 use crate::repo::{Access, PackId, Repository, SnapshotId, TreeReader, WriteOptions, Writer};
 use crate::runtime::{Phase, Workers, memory};
 use crate::snapshot::{
-    EarlierFiles, EntryCounts, FinishedFolders, NewSnapshot, Omissions, Snapshot, SnapshotFile,
+    EarlierFiles, EntryCounts, FinishedFolders, NewSnapshot, Omissions, Operation, Snapshot,
+    SnapshotFile,
 };
-use crate::transaction::{Reading, Transaction, Tree};
+use crate::transaction::{Checkpointer, Reading, Transaction, Tree, Undertaking};
 use crate::usage::sound_snapshots;
 
 /// What has become of one of restic's snapshots.
@@ -163,12 +164,17 @@ impl<'a> ResticImport<'a> {
             Err(damage) if damage.is_damage() => return Ok(ResticOutcome::Lost(damage)),
             top_folder => top_folder?,
         };
-        let (tree, record) = self.transaction.store(Reading::Repeatable, |writer| {
-            self.imports.drop_damaged(self.target)?;
-            let record = store_tree(writer, blobs, original, &self.imports)?;
-            Ok((record.root.clone(), record))
-        })?;
-        self.commit(original.mark, &tree, record)
+        let undertaking = &Undertaking::new(Operation::ResticImport, &original.outline);
+        let (tree, record) =
+            self.transaction.store(undertaking, Reading::Repeatable, |writer, checkpointer| {
+                self.imports.drop_damaged(self.target)?;
+                let record = store_tree(writer, checkpointer, blobs, original, &self.imports)?;
+                Ok((record.root.clone(), record))
+            })?;
+        let outcome = self.commit(original.mark, &tree, record)?;
+        // A partial import has another time than its checkpoints.
+        self.transaction.end_checkpoints(&original.outline);
+        Ok(outcome)
     }
 
     /// An earlier import that leaves nothing to do. What `rewrite` has taken out must not come back,
@@ -224,6 +230,7 @@ impl<'a> ResticImport<'a> {
 /// Gives `writer` the tree of one of restic's snapshots, and describes it.
 fn store_tree(
     writer: &mut Writer<'_>,
+    checkpointer: &mut Checkpointer<'_>,
     blobs: Blobs<'_>,
     original: &ResticSnapshot,
     imports: &Imports,
@@ -257,7 +264,7 @@ fn store_tree(
             feed::feed(feed, steps, target_trees, &mut omissions)
         })
     };
-    let ingested = ingest(writer, produce)?;
+    let ingested = ingest(writer, checkpointer, produce)?;
 
     // The folders that were taken over from the guide have its owners.
     let mut owners = plan.owners;

@@ -20,10 +20,10 @@ use crate::ingest::{CancellableRead, Feed, Stream, ingest};
 use crate::repo::{Access, Repository, WriteOptions, record};
 use crate::runtime::Phase;
 use crate::snapshot::{
-    EarlierFiles, Entry, FinishedFolders, History, NewSnapshot, OwnerNames, Snapshot, SnapshotFile,
-    Source, Totals,
+    EarlierFiles, Entry, FinishedFolders, History, NewSnapshot, Operation, OwnerNames, Snapshot,
+    SnapshotFile, Source, Totals,
 };
-use crate::transaction::{Reading, Transaction};
+use crate::transaction::{Reading, Transaction, Undertaking};
 
 /// The settings of the snapshot that an archive becomes.
 #[derive(Clone, Debug)]
@@ -75,39 +75,50 @@ pub fn import_tar(
     options: &TarOptions,
 ) -> Result<TarSummary> {
     let mut transaction = Transaction::begin(repository, Access::Shared, options.write)?;
-    let started = Time::now();
+    let outline = outline(options);
     let existing = History::load(repository)?.snapshots;
-    let (tree, contents) = transaction.store(Reading::Once, |writer| {
-        repository.context.reporter.phase(Phase::Importing);
-        let new = NewSnapshot {
-            hostname: &options.hostname,
-            time: options.time.unwrap_or(started),
-            sources: Vec::new(),
-            guide: None,
-            write: options.write,
-        };
-        let earlier =
-            EarlierFiles::new(repository, new, existing.iter().map(|other| &other.record));
-        let mut contents = None;
-        let produce = |feed: &mut Feed<'_>| {
-            let input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
-            let reader = ArchiveReader::new(repository, input, &options.top, earlier)?;
-            contents = Some(reader.feed_all(feed)?);
-            stream.finish()
-        };
-        let root = ingest(writer, produce)?.root;
-        Ok((root, contents.ok_or_else(|| Error::system("the archive was not read"))?))
-    })?;
+    let undertaking = &Undertaking::new(Operation::TarImport, &outline);
+    let (tree, contents) =
+        transaction.store(undertaking, Reading::Once, |writer, checkpointer| {
+            repository.context.reporter.phase(Phase::Importing);
+            let new = NewSnapshot {
+                hostname: &options.hostname,
+                time: outline.time,
+                sources: Vec::new(),
+                guide: None,
+                write: options.write,
+            };
+            let earlier =
+                EarlierFiles::new(repository, new, existing.iter().map(|other| &other.record));
+            let mut contents = None;
+            let produce = |feed: &mut Feed<'_>| {
+                let input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
+                let reader = ArchiveReader::new(repository, input, &options.top, earlier)?;
+                contents = Some(reader.feed_all(feed)?);
+                stream.finish()
+            };
+            let root = ingest(writer, checkpointer, produce)?.root;
+            Ok((root, contents.ok_or_else(|| Error::system("the archive was not read"))?))
+        })?;
 
-    let mut record = describe(options, started, tree.root().clone(), contents)?;
+    let mut record = describe(options, outline.clone(), tree.root().clone(), contents)?;
     fill_in_totals(repository, &mut record, &mut FinishedFolders::default())?;
     let snapshot = transaction.commit(&tree, record)?;
+    // Those of earlier runs know the archive only by its name.
+    transaction.end_checkpoints(&outline);
     Ok(TarSummary { snapshot, bytes_stored: transaction.written().stored_bytes })
+}
+
+/// The snapshot as far as it is known before the archive has been read.
+fn outline(options: &TarOptions) -> Snapshot {
+    let empty = Snapshot::outline(options.hostname.clone(), options.username.clone(), options.time);
+    let archive = source_at("/".into(), &options.listed_as, None);
+    Snapshot { tags: options.tags.clone(), sources: vec![archive], ..empty }
 }
 
 fn describe(
     options: &TarOptions,
-    started: Time,
+    outline: Snapshot,
     root: Entry,
     contents: Contents,
 ) -> Result<Snapshot> {
@@ -115,18 +126,12 @@ fn describe(
     let part = is_part.then(|| folder_of_part(&root)).transpose()?;
     let source = |place| source_at(place, &options.listed_as, part.as_ref());
     Ok(Snapshot {
-        time: options.time.unwrap_or(started),
-        started,
-        hostname: options.hostname.clone(),
-        username: options.username.clone(),
-        tags: options.tags.clone(),
         sources: sources.into_iter().map(source).collect(),
-        parent: None,
-        original: None,
         root,
         totals: Totals { omitted: omissions.count, ..Totals::default() },
         omissions: omissions.listed,
         extensions: vec![owners.to_extension()?],
+        ..outline
     })
 }
 

@@ -51,6 +51,7 @@ pub enum Purpose {
     Lease = 4,
     MasterKey = 5,
     DeltaFrame = 6,
+    Checkpoint = 7,
 }
 
 /// Everything derived from the master key. Without encryption the master key is all zeros.

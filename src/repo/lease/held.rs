@@ -11,7 +11,7 @@ use crate::store::{Bytes, FileKind, Store};
 pub struct Held<'a>(pub(super) &'a Lease);
 
 impl Held<'_> {
-    /// A running backup may rely on any file but a snapshot, so changing one needs all others out.
+    /// A running backup may rely on any file but a snapshot or checkpoint, so changing one needs all others out.
     fn store_for(&self, kind: FileKind) -> Result<&dyn Store> {
         if self.0.access != Access::Exclusive {
             return refused(format!("changing {} needs an exclusive lease", kind.path("*")));
@@ -41,6 +41,11 @@ impl Held<'_> {
     /// own snapshot back.
     pub fn delete_snapshot(&self, id: SnapshotId) -> Result<()> {
         SmallFile::Snapshot(id).delete_from(&*self.0.store)
+    }
+
+    /// Deletes a checkpoint. Any lease is enough, since no run relies on one.
+    pub fn delete_checkpoint(&self, id: SnapshotId) -> Result<()> {
+        Ok(self.0.store.delete(FileKind::Checkpoint, &id.to_string())?)
     }
 
     pub(in crate::repo) fn delete_key(&self, key: SmallFile) -> Result<()> {

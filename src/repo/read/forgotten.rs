@@ -27,8 +27,8 @@ impl Repository {
         Ok(())
     }
 
-    /// Whether a snapshot that was loaded is gone by now.
+    /// Whether a snapshot or checkpoint that was loaded is gone by now.
     pub fn is_forgotten(&self, id: SnapshotId) -> Result<bool> {
-        Ok(!self.snapshot_ids()?.contains(&id))
+        Ok(!self.snapshot_ids()?.contains(&id) && !self.checkpoint_ids()?.contains(&id))
     }
 }

@@ -1,5 +1,8 @@
 //! The settings of a writer.
 
+use std::time::Duration;
+
+use crate::common::Time;
 use crate::error::{Result, refused};
 use crate::repo::{Compression, Repository};
 
@@ -24,6 +27,10 @@ pub struct WriteOptions {
     pub verify: bool,
     /// Do all the work, but store nothing.
     pub dry_run: bool,
+    /// How often a transaction saves a checkpoint. With `None`, it saves none after a signal either.
+    pub checkpoint_every: Option<Duration>,
+    /// When a transaction is to stop, with a checkpoint.
+    pub time_limit: Option<Time>,
 }
 
 impl Default for WriteOptions {
@@ -34,6 +41,8 @@ impl Default for WriteOptions {
             base_cache: 256 << 20,
             verify: true,
             dry_run: false,
+            checkpoint_every: Some(Duration::from_secs(30 * 60)),
+            time_limit: None,
         }
     }
 }

@@ -1,15 +1,16 @@
 //! The threads behind a writer: those that compress frames, the one that seals them into packs, and
 //! those that store the packs.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
-use foldhash::HashSet;
+use foldhash::HashMap;
 
 use super::pace::{LinkReading, Pace};
+use super::writer::Epoch;
 use crate::error::{Error, Result};
 use crate::repo::format::pack::{PackBuilder, faulty_hardware};
 use crate::repo::{
@@ -27,6 +28,9 @@ const DRY_RUN_CHUNKS: usize = 1_700_000;
 /// The room that is reserved for a pack; what a pack does not fill takes no memory. glibc returns a
 /// block of over 32 MiB to the system when it is freed, and would keep a smaller one for good.
 const PACK_BUFFER_BYTES: usize = 33 << 20;
+
+/// How long a pipeline that winds down goes on taking up file data.
+const TIME_FOR_FILE_DATA: Duration = Duration::from_millis(500);
 
 /// A frame on its way into a pack.
 pub(super) struct NewFrame {
@@ -96,7 +100,7 @@ pub(super) struct Pipeline<'a> {
     /// The pack that is being filled, for each kind.
     pub open_packs: [Mutex<Option<PackBuilder>>; PackKind::ALL.len()],
     /// The chunks that have been accepted, and are not yet in the index.
-    pub pending: Mutex<HashSet<(ChunkKind, ChunkId)>>,
+    pub pending: Mutex<HashMap<(ChunkKind, ChunkId), Epoch>>,
     /// How many frames and packs are queued or being worked on.
     unfinished: Mutex<usize>,
     work_finished: Condvar,
@@ -105,7 +109,10 @@ pub(super) struct Pipeline<'a> {
     pack_buffers: BufferPool,
     /// `None` if the level is fixed, or no link is in the way.
     pace: Option<Mutex<Pace>>,
+    pub packed_bytes: AtomicU64,
     pub stored_bytes: AtomicU64,
+    /// Whether a request to stop leaves time for a checkpoint, and so is no failure here.
+    pub winds_down: AtomicBool,
     pub failure: FirstError,
 }
 
@@ -128,7 +135,9 @@ impl<'a> Pipeline<'a> {
             encoded_buffers: BufferPool::default(),
             pack_buffers: BufferPool::default(),
             pace: link.map(|now| Mutex::new(Pace::new(repository.context.threads, now))),
+            packed_bytes: AtomicU64::new(0),
             stored_bytes: AtomicU64::new(0),
+            winds_down: AtomicBool::new(false),
             failure: FirstError::default(),
         }
     }
@@ -170,10 +179,19 @@ impl<'a> Pipeline<'a> {
         }
     }
 
-    /// Fails if a thread has failed, or the run has been asked to stop.
+    /// Fails if a thread has failed, or the run has been asked to stop at once.
     pub fn check(&self) -> Result<()> {
-        self.failure.note(self.repository.context.cancel.check().map_err(Error::from));
+        if !self.winds_down.load(Ordering::Relaxed) {
+            self.failure.note(self.repository.context.cancel.check().map_err(Error::from));
+        }
         self.failure.check()
+    }
+
+    /// Whether it is too late for work of this kind. Its chunks then stay pending.
+    fn drops(&self, kind: PackKind) -> bool {
+        kind != PackKind::Tree
+            && self.winds_down.load(Ordering::Relaxed)
+            && self.repository.context.cancel.is_older_than(TIME_FOR_FILE_DATA)
     }
 
     /// Waits until all that has been sent is done.
@@ -186,6 +204,9 @@ impl<'a> Pipeline<'a> {
     /// Compresses a frame, and hands it on.
     pub fn compress(&self, job: CompressJob, compressor: &mut Compressor) {
         let CompressJob { mut frame, when_done } = job;
+        if self.drops(frame.kind) {
+            return;
+        }
         // A failure is noted before `when_done` is dropped, so that it is the one that is reported.
         if self.failure.note(self.encode(&mut frame, compressor)).is_some() {
             when_done.fulfil(frame);
@@ -219,7 +240,12 @@ impl<'a> Pipeline<'a> {
         scratch: &mut Vec<u8>,
         uploads: &Sender<Queued<'a, PackBuilder>>,
     ) -> Result<()> {
-        let NewFrame { kind, contents, bytes } = slot.wait()?;
+        let NewFrame { kind, contents, bytes } = match slot.wait() {
+            // It has been dropped, or its failure has been noted.
+            Err(_) if self.drops(PackKind::Data) => return Ok(()),
+            frame => frame?,
+        };
+        self.packed_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
         let mut open_pack = lock(&self.open_packs[kind as usize]);
         let mut pack = match open_pack.take() {
             Some(pack) => pack,
@@ -248,8 +274,15 @@ impl<'a> Pipeline<'a> {
         let handed_len = pack.len();
         let (header, bytes) = pack.finish(&self.repository.keys)?;
         let bytes = Bytes::from(bytes);
+        if self.drops(header.table.kind) {
+            return Ok(());
+        }
         if !self.options.dry_run {
-            self.store(&header, &bytes)?;
+            match self.store(&header, &bytes) {
+                // The store has given up on it.
+                Err(Error::Interrupted) if self.drops(header.table.kind) => return Ok(()),
+                result => result?,
+            }
         } else if lock(&self.pending).len() > DRY_RUN_CHUNKS {
             lock(&self.pending).clear();
         }

@@ -28,6 +28,10 @@ const EARLY_FRAMES: usize = 1;
 pub const LOCAL_UPLOADERS: usize = 3;
 const REMOTE_UPLOADERS: usize = 4;
 
+/// A stretch of a writer's work. They are numbered in order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Epoch(u32);
+
 /// How much a writer has added to the repository.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Written {
@@ -76,6 +80,7 @@ pub struct Writer<'a> {
     /// The frame that is being filled, for each kind of pack.
     open_frames: [Option<NewFrame>; PackKind::ALL.len()],
     written: Written,
+    epoch: Epoch,
 }
 
 impl<'a> Writer<'a> {
@@ -119,6 +124,7 @@ impl<'a> Writer<'a> {
             uploads,
             open_frames: Default::default(),
             written: Written::default(),
+            epoch: Epoch::default(),
         })
     }
 
@@ -128,7 +134,30 @@ impl<'a> Writer<'a> {
 
     /// Fails if something that was added could not be stored, or if the run has been asked to stop.
     pub fn check(&self) -> Result<()> {
-        self.pipeline.check()
+        self.pipeline.check()?;
+        Ok(self.repository().context.cancel.check()?)
+    }
+
+    /// Keeps the writer working after a request to stop, so that a checkpoint can be saved. File data
+    /// is then stored for a moment longer, and trees for as long as the store allows.
+    pub fn wind_down_when_stopped(&self) {
+        self.pipeline.winds_down.store(true, Ordering::Relaxed);
+    }
+
+    /// Returns the current epoch, and begins the next.
+    pub fn end_epoch(&mut self) -> Epoch {
+        let next = Epoch(self.epoch.0.saturating_add(1));
+        std::mem::replace(&mut self.epoch, next)
+    }
+
+    /// How much has gone into packs, whether or not they have been stored.
+    pub fn packed_bytes(&self) -> u64 {
+        self.pipeline.packed_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn written(&self) -> Written {
+        let stored_bytes = self.pipeline.stored_bytes.load(Ordering::Relaxed);
+        Written { stored_bytes, ..self.written }
     }
 
     pub fn options(&self) -> WriteOptions {
@@ -137,13 +166,13 @@ impl<'a> Writer<'a> {
 
     /// What the repository has of a chunk. One that is on its way counts as sound.
     pub fn presence_of(&self, kind: ChunkKind, id: &ChunkId) -> Result<Presence> {
-        let is_on_its_way = lock(&self.pipeline.pending).contains(&(kind, *id));
+        let is_on_its_way = lock(&self.pipeline.pending).contains_key(&(kind, *id));
         if is_on_its_way { Ok(Presence::Sound) } else { self.repository().presence_of(kind, id) }
     }
 
     /// Notes that a chunk is about to be added, and so is on its way from now on.
     pub fn announce(&mut self, kind: ChunkKind, id: ChunkId) {
-        lock(&self.pipeline.pending).insert((kind, id));
+        lock(&self.pipeline.pending).insert((kind, id), self.epoch);
     }
 
     /// Adds a chunk whole, unless there is a sound copy.
@@ -224,6 +253,14 @@ impl<'a> Writer<'a> {
 
     /// Makes all that was added durable.
     pub fn flush(&mut self) -> Result<Written> {
+        self.drain()?;
+        // After a request to stop, some of it may have been dropped.
+        self.check()?;
+        Ok(self.written())
+    }
+
+    /// Stores all that there is still time for. Returns the epoch of the first chunk that is left out.
+    pub fn drain(&mut self) -> Result<Option<Epoch>> {
         for frame in std::mem::take(&mut self.open_frames).into_iter().flatten() {
             self.send(frame)?;
         }
@@ -234,7 +271,6 @@ impl<'a> Writer<'a> {
             }
         }
         self.pipeline.wait_until_idle()?;
-        let stored_bytes = self.pipeline.stored_bytes.load(Ordering::Relaxed);
-        Ok(Written { stored_bytes, ..self.written })
+        Ok(lock(&self.pipeline.pending).values().min().copied())
     }
 }

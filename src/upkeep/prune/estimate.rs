@@ -89,7 +89,7 @@ fn parity_of_new_packs(plan: &Plan, parity: Parity) -> u64 {
 
 /// What a plan would do, by the sizes in the index.
 fn summarize(repository: &Repository, plan: &Plan, options: PruneOptions) -> Result<PruneSummary> {
-    let leftovers = leftovers::find(&plan.inventory);
+    let leftovers = leftovers::find(plan);
     let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
     let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
     freed = freed.saturating_add_signed(-misjudged_bytes(repository, plan)?);
@@ -111,6 +111,7 @@ fn summarize(repository: &Repository, plan: &Plan, options: PruneOptions) -> Res
         packs_deleted: plan.delete.len(),
         packs_repacked,
         leftovers_deleted: leftovers.len(),
+        checkpoints_kept: plan.checkpoints_kept,
         bytes_before,
         bytes_after: (bytes_before + written).saturating_sub(freed),
         is_rough: plan.rebasing.is_due,

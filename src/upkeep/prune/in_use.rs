@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::common::Escaped;
 use crate::error::{Error, LockError, Problem, Result};
 use crate::repo::{Inventory, Pack, PackId, Repository, SnapshotId};
-use crate::snapshot::{History, SnapshotFile};
+use crate::snapshot::{CheckpointFile, Checkpoints, History, SnapshotFile};
 use crate::store::FileKind;
 use crate::usage::{Scrutiny, UsageScan};
 
@@ -19,11 +19,17 @@ fn stopped_by(what: &str, damage: Error) -> Error {
     Error::Damaged(Problem::caused_by(stop_message(&format!("{what}: {damage}")), damage))
 }
 
-/// All snapshots but the `forgotten` ones. It fails unless that list is certain to be complete.
-pub(super) fn load_snapshots(
-    repository: &Repository,
-    forgotten: &[SnapshotId],
-) -> Result<Vec<SnapshotFile>> {
+/// All that keeps data from being pruned.
+pub(super) struct Roots {
+    pub snapshots: Vec<SnapshotFile>,
+    pub checkpoints: Vec<CheckpointFile>,
+    /// The checkpoints that keep nothing any more.
+    pub obsolete_checkpoints: Vec<SnapshotId>,
+}
+
+/// All snapshots and checkpoints but the `forgotten` ones. It fails unless the list of snapshots is
+/// certain to be complete.
+pub(super) fn load_roots(repository: &Repository, forgotten: &[SnapshotId]) -> Result<Roots> {
     let History { mut snapshots, unreadable } = History::load(repository)?;
     if let Some((_, error)) = unreadable.into_iter().find(|(id, _)| !forgotten.contains(id)) {
         return Err(stopped_by("a snapshot cannot be read", error));
@@ -31,8 +37,17 @@ pub(super) fn load_snapshots(
     if repository.lacks_folder(FileKind::Snapshot)? {
         return Err(Error::damaged(stop_message("the repository's snapshots folder is missing")));
     }
+    let stored = Checkpoints::load(repository)?;
+    for (_, error) in &stored.unreadable {
+        repository.context.reporter.warn(&format!("{error}; its data is not kept"));
+    }
+    // As `forget` does, this judges them while the forgotten snapshots are still there.
+    let obsolete_checkpoints = stored.obsolete(&snapshots);
+    let mut checkpoints: Vec<CheckpointFile> =
+        stored.needed(&snapshots).into_iter().cloned().collect();
+    checkpoints.retain(|checkpoint| !forgotten.contains(&checkpoint.id));
     snapshots.retain(|snapshot| !forgotten.contains(&snapshot.id));
-    Ok(snapshots)
+    Ok(Roots { snapshots, checkpoints, obsolete_checkpoints })
 }
 
 /// The state of the packs and the index before a walk. If either changes, a pack that the walk did
@@ -69,10 +84,10 @@ impl Baseline {
     }
 }
 
-/// Walks the snapshots.
+/// Walks the snapshots and the checkpoints.
 pub(super) fn mark_used_chunks<'a>(
     repository: &'a Repository,
-    snapshots: &[SnapshotFile],
+    roots: &Roots,
     preferred: &[PackId],
     scrutiny: Scrutiny,
 ) -> Result<UsageScan<'a>> {
@@ -80,12 +95,16 @@ pub(super) fn mark_used_chunks<'a>(
     for pack in preferred {
         usage.prefer(*pack);
     }
-    for snapshot in snapshots {
+    for snapshot in &roots.snapshots {
         usage.visit(&snapshot.root, |path, damage| {
             let what =
                 format!("{} in snapshot {} is not whole", Escaped(path), snapshot.id.short());
             Err(stopped_by(&what, damage))
         })?;
+    }
+    // What a checkpoint has lost, the next run reads again.
+    for root in roots.checkpoints.iter().flat_map(|checkpoint| checkpoint.roots()) {
+        usage.visit(root, |_, _| Ok(()))?;
     }
     Ok(usage)
 }

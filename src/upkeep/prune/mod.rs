@@ -1,4 +1,4 @@
-//! Frees the space that no snapshot uses.
+//! Frees the space that no snapshot or checkpoint uses.
 
 mod duplicates;
 mod estimate;
@@ -71,6 +71,8 @@ pub struct PruneSummary {
     pub packs_deleted: usize,
     pub packs_repacked: usize,
     pub leftovers_deleted: usize,
+    /// How many checkpoints have kept their data.
+    pub checkpoints_kept: usize,
     pub bytes_before: u64,
     pub bytes_after: u64,
     /// Whether that size is only a rough estimate, since it rests on a sample of rebasing.
@@ -153,7 +155,7 @@ impl<'a> Prune<'a> {
     }
 
     fn delete_leftovers(&mut self, plan: &Plan) -> Result<()> {
-        let leftovers = leftovers::find(&plan.inventory);
+        let leftovers = leftovers::find(plan);
         let held = self.lease.confirm()?;
         for leftover in &leftovers {
             held.delete(leftover.kind, &leftover.file.name)?;
@@ -221,6 +223,7 @@ impl<'a> Prune<'a> {
     }
 
     fn note_what_stays(&mut self, plan: &Plan, without_room: &[Arc<Pack>]) {
+        self.summary.checkpoints_kept = plan.checkpoints_kept;
         self.summary.packs_without_room = without_room.len();
         self.summary.forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
         self.summary.unused_bytes = plan.unused_kept + plan.unused_in(without_room);

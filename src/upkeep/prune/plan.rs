@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use super::PruneOptions;
 use super::duplicates::Duplicates;
 use super::forgotten_bases::ForgottenBases;
-use super::in_use::{Baseline, load_snapshots, mark_used_chunks};
+use super::in_use::{Baseline, Roots, load_roots, mark_used_chunks};
 use super::rebase::estimate_written;
 use super::trial::RebaseTrial;
 use crate::error::{Result, unless_damaged};
@@ -18,7 +18,6 @@ use crate::repo::{
     FrameKey, Inventory, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
     WriteOptions,
 };
-use crate::snapshot::SnapshotFile;
 use crate::usage::{Marks, Scrutiny};
 
 /// So many small packs of a kind may stay apart. One night's pack mostly falls out of use as a whole,
@@ -36,7 +35,7 @@ pub(super) enum SmallPacks {
 pub(super) struct PlanOptions<'a> {
     pub prune: PruneOptions,
     pub small_packs: SmallPacks,
-    /// Snapshots that count as gone.
+    /// Snapshots and checkpoints that count as gone.
     pub forgotten: &'a [SnapshotId],
     /// Packs whose copies are to be kept in the place of others.
     pub preferred: &'a [PackId],
@@ -92,6 +91,9 @@ impl Rebasing {
 pub(super) struct Plan {
     /// The snapshots that it was made for.
     snapshots: BTreeSet<SnapshotId>,
+    /// How many checkpoints keep their data.
+    pub checkpoints_kept: usize,
+    pub obsolete_checkpoints: Vec<SnapshotId>,
     /// The files that there were then.
     pub inventory: Inventory,
     /// The chunks that those snapshots use.
@@ -110,10 +112,10 @@ pub(super) struct Plan {
 
 impl Plan {
     pub fn new(repository: &Repository, options: &PlanOptions<'_>) -> Result<Self> {
-        let snapshots = load_snapshots(repository, options.forgotten)?;
+        let roots = load_roots(repository, options.forgotten)?;
         let inventory = repository.inventory()?;
         let baseline = Baseline::new(repository, &inventory)?;
-        match Self::decide(repository, options, &snapshots, inventory, &baseline.packs) {
+        match Self::decide(repository, options, &roots, inventory, &baseline.packs) {
             // It can do no harm, so the packs need not be listed again.
             Ok(plan) if plan.is_idle() => Ok(plan),
             decided => baseline.confirm(repository, decided),
@@ -125,13 +127,12 @@ impl Plan {
     fn decide(
         repository: &Repository,
         options: &PlanOptions<'_>,
-        snapshots: &[SnapshotFile],
+        roots: &Roots,
         inventory: Inventory,
         packs: &[Arc<Pack>],
     ) -> Result<Self> {
-        let draft = |scrutiny| {
-            Self::draft(repository, options, snapshots, inventory.clone(), packs, scrutiny)
-        };
+        let draft =
+            |scrutiny| Self::draft(repository, options, roots, inventory.clone(), packs, scrutiny);
         let will_drop_copies =
             options.prune.drops_all_forgotten_content() || !options.preferred.is_empty();
         if !will_drop_copies {
@@ -152,14 +153,14 @@ impl Plan {
     fn draft(
         repository: &Repository,
         options: &PlanOptions<'_>,
-        snapshots: &[SnapshotFile],
+        roots: &Roots,
         inventory: Inventory,
         packs: &[Arc<Pack>],
         scrutiny: Scrutiny,
     ) -> Result<Self> {
         let PlanOptions { prune, small_packs, preferred, .. } = *options;
         let max_unused = prune.max_unused;
-        let marker = mark_used_chunks(repository, snapshots, preferred, scrutiny)?.marker;
+        let marker = mark_used_chunks(repository, roots, preferred, scrutiny)?.marker;
         let delta_frames = marker.delta_frames();
         let marks = marker.marks;
         let forgotten_bases =
@@ -167,7 +168,9 @@ impl Plan {
         let allowed = max_unused.of(packs.iter().map(|pack| used_bytes(&marks, pack)).sum());
         let rebasing = Rebasing::weigh(&forgotten_bases, prune, allowed)?;
         let mut plan = Self {
-            snapshots: snapshots.iter().map(|snapshot| snapshot.id).collect(),
+            snapshots: roots.snapshots.iter().map(|snapshot| snapshot.id).collect(),
+            checkpoints_kept: roots.checkpoints.len(),
+            obsolete_checkpoints: roots.obsolete_checkpoints.clone(),
             inventory,
             marks,
             delta_frames,

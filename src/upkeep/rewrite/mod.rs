@@ -2,6 +2,7 @@
 //!
 //! No file data is read or written. Only the folders above a removed path are stored again.
 
+mod checkpoints;
 mod new_folder;
 mod places;
 mod rehearsal;
@@ -9,6 +10,7 @@ mod removals;
 mod rules;
 mod tree;
 
+use checkpoints::CheckpointDraft;
 pub use rehearsal::{RehearsedRewrite, rehearse_rewrite};
 use removals::Removals;
 pub use removals::RemovedPath;
@@ -20,7 +22,7 @@ use crate::common::Time;
 use crate::error::{Error, Result};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Writer};
 use crate::runtime::Phase;
-use crate::snapshot::{Entry, REWRITE_TAG, Snapshot, SnapshotFile, Totals};
+use crate::snapshot::{CheckpointFile, Entry, REWRITE_TAG, Snapshot, SnapshotFile, Totals};
 use crate::transaction::{Transaction, Tree};
 
 /// The settings of one rewrite.
@@ -29,6 +31,13 @@ pub struct RewriteOptions {
     /// Whether the new snapshots replace their originals.
     pub forget: bool,
     pub write: WriteOptions,
+}
+
+/// What a rewrite is to go through, each list with the oldest first.
+#[derive(Clone, Default)]
+pub struct Originals {
+    pub snapshots: Vec<SnapshotFile>,
+    pub checkpoints: Vec<CheckpointFile>,
 }
 
 /// A snapshot from which something has been taken.
@@ -54,6 +63,10 @@ pub struct RewriteSummary {
     pub failed: Vec<(SnapshotId, Error)>,
     /// The originals, and what earlier runs without `forget` had made of them.
     pub forgotten: Vec<SnapshotId>,
+    /// The checkpoints that have, or may have, something to remove. Only `forget` changes them.
+    pub checkpoints: Vec<SnapshotId>,
+    /// How many of those cannot be rewritten, and so are removed whole.
+    pub checkpoints_dropped: usize,
     /// The largest of the removed paths, the largest first.
     pub removed: Vec<RemovedPath>,
     /// Whether there were more than those.
@@ -71,25 +84,26 @@ struct Draft<'s> {
 struct Pass<'s> {
     drafts: Vec<Draft<'s>>,
     failed: Vec<(SnapshotId, Error)>,
+    checkpoints: Vec<CheckpointDraft>,
     removals: Removals,
 }
 
-/// Rewrites the snapshots that `choose` gives, oldest first, once prune is shut out. The originals
+/// Rewrites what `choose` gives, once prune is shut out. The originals
 /// go only once all new ones are durable.
 pub fn rewrite<E: From<Error>>(
     repository: &Repository,
     options: &RewriteOptions,
-    choose: impl FnOnce() -> Result<Vec<SnapshotFile>, E>,
+    choose: impl FnOnce() -> Result<Originals, E>,
 ) -> Result<RewriteSummary, E> {
     let access = if options.forget { Access::Editing } else { Access::Shared };
     let mut transaction = Transaction::begin(repository, access, options.write)?;
-    let snapshots = choose()?;
+    let originals = choose()?;
     let (trees, pass) =
-        transaction.store_derived(|writer| store_trees(writer, &snapshots, &options.rules))?;
+        transaction.store_derived(|writer| store_trees(writer, &originals, &options.rules))?;
 
     let existing = transaction.stored_snapshots()?;
     let mut summary = RewriteSummary {
-        unchanged: snapshots.len() - pass.drafts.len() - pass.failed.len(),
+        unchanged: originals.snapshots.len() - pass.drafts.len() - pass.failed.len(),
         failed: pass.failed,
         has_more_removed: pass.removals.is_cut_short(),
         removed: pass.removals.into_largest(),
@@ -108,7 +122,18 @@ pub fn rewrite<E: From<Error>>(
             summary.forgotten.extend(find_same(&existing, &beside_original).map(|same| same.id));
         }
     }
-    forget::remove(repository, transaction.lease()?, &summary.forgotten)?;
+    let mut needless = summary.forgotten.clone();
+    for CheckpointDraft { original, record } in &pass.checkpoints {
+        summary.checkpoints.push(*original);
+        summary.checkpoints_dropped += usize::from(record.is_none());
+        if options.forget {
+            if let Some(record) = record {
+                transaction.commit_checkpoint(record)?;
+            }
+            needless.push(*original);
+        }
+    }
+    forget::remove(repository, transaction.lease()?, &needless)?;
     Ok(summary)
 }
 
@@ -120,9 +145,10 @@ fn find_same<'s>(existing: &'s [SnapshotFile], record: &Snapshot) -> Option<&'s 
 /// Returns the roots of the drafts too.
 fn store_trees<'s>(
     writer: &mut Writer<'_>,
-    snapshots: &'s [SnapshotFile],
+    originals: &'s Originals,
     rules: &RewriteRules,
 ) -> Result<(Vec<Entry>, Pass<'s>)> {
+    let Originals { snapshots, checkpoints } = originals;
     let reporter = &writer.repository().context.reporter;
     reporter.phase(Phase::Rewriting);
     reporter.expect(snapshots.iter().map(|each| each.totals.bytes).fold(0, u64::saturating_add));
@@ -139,6 +165,9 @@ fn store_trees<'s>(
             }
             Err(error) => return Err(error),
         }
+    }
+    for original in checkpoints {
+        pass.checkpoints.extend(checkpoints::rewrite(&mut rewriter, original)?);
     }
     pass.removals = rewriter.removals;
     pass.drafts.reverse();

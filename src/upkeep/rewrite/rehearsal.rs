@@ -1,6 +1,6 @@
 //! The dry run of a rewrite.
 
-use super::{RewriteOptions, RewriteSummary, rewrite};
+use super::{Originals, RewriteOptions, RewriteSummary, rewrite};
 use crate::error::{Error, Result};
 use crate::repo::{Repository, SnapshotId};
 use crate::snapshot::{SnapshotFile, may_be_due_to_prune, read_beside_prune};
@@ -21,16 +21,19 @@ impl RehearsedRewrite {
     }
 }
 
-/// Rewrites `snapshots` in a store that only pretends to change.
+/// Rewrites the `originals` in a store that only pretends to change.
 pub fn rehearse_rewrite(
     repository: &Repository,
     options: &RewriteOptions,
-    snapshots: &[SnapshotFile],
+    originals: &Originals,
 ) -> Result<RehearsedRewrite> {
     let rehearse = |snapshots: Vec<SnapshotFile>| {
         let pretended = repository.for_dry_run();
-        let summary = rewrite::<Error>(&pretended, options, || Ok(snapshots))?;
-        let originals: Vec<SnapshotId> = summary.rewritten.iter().map(|each| each.old_id).collect();
+        let chosen = Originals { snapshots, checkpoints: originals.checkpoints.clone() };
+        let summary = rewrite::<Error>(&pretended, options, || Ok(chosen))?;
+        let mut originals: Vec<SnapshotId> =
+            summary.rewritten.iter().map(|each| each.old_id).collect();
+        originals.extend(&summary.checkpoints);
         let thorough = PruneOptions::leaving_nothing_unused();
         let forecast =
             (!originals.is_empty()).then(|| estimate_prune(&pretended, thorough, &originals));
@@ -38,7 +41,7 @@ pub fn rehearse_rewrite(
     };
     read_beside_prune(
         repository,
-        |remaining| rehearse(remaining.of(snapshots)),
+        |remaining| rehearse(remaining.of(&originals.snapshots)),
         RehearsedRewrite::has_met_damage,
     )
 }

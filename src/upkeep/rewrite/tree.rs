@@ -64,6 +64,19 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
 
     /// The record of `original` without what the rules take out, or `None` if that is nothing.
     pub fn rewrite(&mut self, original: &SnapshotFile) -> Result<Option<Snapshot>> {
+        self.rewrite_as(original, false)
+    }
+
+    /// The same for the tree of a checkpoint.
+    pub fn rewrite_even_if_emptied(&mut self, original: &SnapshotFile) -> Result<Option<Snapshot>> {
+        self.rewrite_as(original, true)
+    }
+
+    fn rewrite_as(
+        &mut self,
+        original: &SnapshotFile,
+        may_be_emptied: bool,
+    ) -> Result<Option<Snapshot>> {
         let places = SourcePlaces::new(&original.sources);
         let root_place = places.root();
         let root = self.open(original.root.clone(), root_place.clone())?;
@@ -78,7 +91,7 @@ impl<'r, 'a> TreeRewriter<'r, 'a> {
         if new_root.losses.is_empty() {
             return Ok(None);
         }
-        if counts.items == 0 {
+        if counts.items == 0 && !may_be_emptied {
             return refused(
                 "no file would be left in it; `seqbak forget` removes a whole snapshot",
             );

@@ -10,21 +10,21 @@ use anyhow::Result;
 use clap::Args;
 
 use seqbak::internal::{
-    Absence, BackupOptions, BackupSummary, ByteString, Deltas, Error, InitOptions, Input,
-    LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
+    Absence, BackupOptions, BackupSummary, ByteString, Error, InitOptions, Input, LocalStore,
+    Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
 };
 pub use summary::BackupJson;
 
 use crate::cli::exit::Exit;
-use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, Wanted};
+use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, StoringArgs, TimeLimitArgs, Wanted};
 use crate::cli::password::unavailable;
 use crate::cli::selector::Selector;
 use crate::cli::session::Session;
-use crate::cli::values::{parse_deltas, parse_threads, parse_time, tags};
+use crate::cli::values::{parse_threads, parse_time, tags};
 
 #[derive(Args, Default)]
 #[command(
-    after_help = "A local repository is created if there is none: encrypted if a password or key file was given, and otherwise not. The exit code is 3 if the snapshot was saved but something was left out."
+    after_help = "A local repository is created if there is none: encrypted if a password or key file was given, and otherwise not. The exit code is 3 if the snapshot was saved but something was left out, and 4 if the time limit came first."
 )]
 pub struct BackupArgs {
     #[command(flatten)]
@@ -59,9 +59,10 @@ pub struct BackupArgs {
     /// How many files to look up and read at once [default: 8; 32 on a network; 1 on a spinning disk]
     #[arg(long, value_name = "N", value_parser = parse_threads)]
     read_concurrency: Option<usize>,
-    /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
-    #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
-    deltas: Option<Deltas>,
+    #[command(flatten)]
+    storing: StoringArgs,
+    #[command(flatten)]
+    time_limit: TimeLimitArgs,
     /// Do not add up the sources' sizes for the progress bar
     #[arg(long)]
     no_scan: bool,
@@ -75,7 +76,7 @@ pub struct BackupArgs {
     excludes: ExcludeArgs,
 }
 
-/// A backup that has saved its snapshot, and the repository for whatever follows it.
+/// A backup that has saved its snapshot or has run out of time, and the repository for whatever follows it.
 pub struct Finished {
     pub repository: Repository,
     pub summary: BackupSummary,
@@ -121,6 +122,7 @@ impl BackupArgs {
             session.metrics.discard();
         }
         // All that can be wrong with the request is found before a repository is created.
+        let time_limit = self.time_limit.time_limit(session)?;
         let opener = session.opener()?;
         let exclusions = self.excludes.exclusions(profile, &session.environment)?;
         let mut wanted = self.input.wanted(profile)?;
@@ -134,16 +136,27 @@ impl BackupArgs {
         let received_before = received();
         let repository = self.open_or_create(session, opener, scratch.as_ref())?;
 
-        let options = self.options(session, &repository)?;
+        let options = self.options(session, &repository, time_limit)?;
         let summary = backup(&repository, input, &options)?;
         let downloaded = repository.is_remote().then(|| received() - received_before);
         let json = summary::present(session, &summary, downloaded, started.elapsed(), self.dry_run);
-        let exit = if summary.snapshot.is_partial() { Exit::Partial } else { Exit::Done };
+        let exit = if summary.stopped.is_some() {
+            Exit::Stopped
+        } else if summary.snapshot.is_partial() {
+            Exit::Partial
+        } else {
+            Exit::Done
+        };
         Ok(Finished { repository, summary, json, exit, _scratch: scratch })
     }
 
     /// The settings of the backup, from the flags and the profile.
-    fn options(&self, session: &Session, repository: &Repository) -> Result<BackupOptions> {
+    fn options(
+        &self,
+        session: &Session,
+        repository: &Repository,
+        time_limit: Option<Time>,
+    ) -> Result<BackupOptions> {
         let profile = &session.profile;
         let parent = match &self.parent {
             Some(name) => {
@@ -173,7 +186,8 @@ impl BackupArgs {
             write: WriteOptions {
                 verify: !self.no_extra_verify,
                 dry_run: self.dry_run,
-                ..session.write_options(self.deltas)
+                time_limit,
+                ..self.storing.write_options(session)
             },
         })
     }

@@ -12,6 +12,7 @@ use crate::cli::session::Session;
 #[derive(Serialize)]
 pub struct BackupJson {
     snapshot_id: Option<String>,
+    checkpoint_id: Option<String>,
     files_new: u64,
     files_changed: u64,
     files_unmodified: u64,
@@ -37,7 +38,8 @@ pub fn present(
     elapsed: Duration,
     dry_run: bool,
 ) -> BackupJson {
-    let BackupSummary { id, snapshot, counts, bytes_read, written } = summary;
+    let BackupSummary { id, snapshot, counts, bytes_read, written, stopped } = summary;
+    let checkpoint = stopped.and_then(|progress| progress.checkpoint);
     let ui = &session.ui;
     let kernel = session.context.kernel.name();
     let omitted = snapshot.totals.omitted;
@@ -57,6 +59,11 @@ pub fn present(
         ("backup_stored_bytes", "Bytes added to the repository.", written.stored_bytes),
         ("backup_downloaded_bytes", "Bytes read from a remote repository.", bytes_downloaded),
         ("backup_errors", "Sources that were left out, in whole or in part.", omitted),
+        (
+            "backup_checkpoint_bytes",
+            "How far a backup has come that has stopped at its time limit; otherwise 0.",
+            stopped.map_or(0, |progress| progress.bytes_done),
+        ),
     ] {
         session.metrics.gauge(name, help, value);
     }
@@ -95,12 +102,17 @@ pub fn present(
     if let Some(bytes) = downloaded {
         ui.report(format_args!("down    {} downloaded from the repository", size(bytes)));
     }
-    ui.report(match id {
-        Some(id) => format!("snapshot {} saved", id.short()),
-        None if dry_run => "dry run: nothing was written".to_owned(),
-        None => "nothing has changed, so no snapshot was saved".to_owned(),
+    ui.report(match (id, checkpoint) {
+        (Some(id), _) => format!("snapshot {} saved", id.short()),
+        (_, Some(id)) => format!(
+            "the time is up, so no snapshot was saved; the next run goes on from checkpoint {}",
+            id.short()
+        ),
+        _ if stopped.is_some() => "dry run: the time is up, and nothing was written".to_owned(),
+        _ if dry_run => "dry run: nothing was written".to_owned(),
+        _ => "nothing has changed, so no snapshot was saved".to_owned(),
     });
-    if omitted > 0 {
+    if omitted > 0 && stopped.is_none() {
         ui.end_progress();
         ui.warn(&format!(
             "the snapshot is partial: {} could not be saved whole",
@@ -109,6 +121,7 @@ pub fn present(
     }
     BackupJson {
         snapshot_id: id.map(|id| id.to_string()),
+        checkpoint_id: checkpoint.map(|id| id.to_string()),
         files_new: counts.new,
         files_changed: counts.changed,
         files_unmodified: counts.unmodified,

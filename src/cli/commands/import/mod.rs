@@ -11,20 +11,21 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
 use seqbak::internal::{
-    Deltas, Reporter, SnapshotFile, SourcePath, TarOptions, TarSummary, Time, WriteOptions,
-    import_tar, join_names, release_large_blocks,
+    Reporter, SnapshotFile, SourcePath, TarOptions, TarSummary, Time, WriteOptions, import_tar,
+    join_names, release_large_blocks,
 };
 use serde::Serialize;
 
 use self::restic::{ComparisonJson, FromRestic};
 use self::restic_source::ResticSourceArgs;
 use crate::cli::exit::{Exit, usage};
+use crate::cli::flags::StoringArgs;
 use crate::cli::flags::filter_of;
 use crate::cli::output::Ui;
 use crate::cli::output::format::{count, size};
 use crate::cli::output::json::ProblemJson;
 use crate::cli::session::Session;
-use crate::cli::values::{parse_deltas, parse_time, tags};
+use crate::cli::values::{parse_time, tags};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("from").required(true))]
@@ -58,9 +59,8 @@ pub struct ImportArgs {
     /// Only those that have this source (repeatable)
     #[arg(long, conflicts_with = "from_tar")]
     path: Vec<PathBuf>,
-    /// When to store only the changed bytes of a chunk; on a remote store, auto does where that pays [default: auto]
-    #[arg(long, value_name = "auto|always|never", value_parser = parse_deltas)]
-    deltas: Option<Deltas>,
+    #[command(flatten)]
+    storing: StoringArgs,
 }
 
 #[derive(Default, Serialize)]
@@ -112,7 +112,7 @@ impl ImportJson {
 impl ImportArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         release_large_blocks();
-        let write = session.write_options(self.deltas);
+        let write = self.storing.write_options(session);
         match &self.from_tar {
             Some(archive) => self.import_archive(session, archive, write),
             None => self.import_restic(session, write),

@@ -87,7 +87,7 @@ impl Hooks {
     /// Says what [`Hooks::close`] leaves undone in a dry run.
     pub fn announce_closing(&self, exit: Exit) {
         self.announce(&self.finally);
-        if exit != Exit::Done {
+        if exit.is_failure() {
             self.announce(&self.on_failure);
         }
     }
@@ -111,7 +111,7 @@ impl Hooks {
             outcome.add_failure(Exit::Failed, loss);
         }
         failures.extend(outcome.note_interruption(&self.cancel));
-        if outcome.exit != Exit::Done {
+        if outcome.exit.is_failure() {
             for failure in self.run_all(&self.on_failure, &outcome) {
                 outcome.exit = outcome.exit.or(Exit::Failed);
                 failures.push(failure);

@@ -63,6 +63,10 @@ fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exi
     state.hooks.run_before()?;
     let backup = BackupArgs::of_profile(state.dry_run).perform(session)?;
     state.json.backup = Some(backup.json);
+    // The other steps would take time that it was not given.
+    if backup.exit == Exit::Stopped {
+        return Ok(Exit::Stopped);
+    }
     if let Some(id) = backup.summary.id {
         state.hooks.set_variable("SEQBAK_SNAPSHOT_ID", id.to_string());
     }
@@ -151,7 +155,7 @@ impl RunArgs {
                 ui.complain(&describe(&error));
                 exit = exit.or(Exit::Failed);
             }
-            if exit != Exit::Done {
+            if exit.is_failure() {
                 ui.complain(&format!("the profile {name:?} ended with exit code {}", exit as u8));
             }
             worst = if exit == Exit::Interrupted { exit } else { worst.or(exit) };

@@ -26,6 +26,9 @@ impl RunOutcome {
             Err(error) => (Exit::of(error), describe(error)),
             Ok(Exit::Done) => (Exit::Done, String::new()),
             Ok(Exit::Partial) => (Exit::Partial, "some sources were left out".to_owned()),
+            Ok(Exit::Stopped) => {
+                (Exit::Stopped, "the backup has reached its time limit".to_owned())
+            }
             Ok(exit) => (*exit, "the repository is damaged".to_owned()),
         };
         Self { exit, cause }
