@@ -13,7 +13,7 @@ use seqbak::internal::*;
 use crate::model::{Cut, Lie, Model, Plan, State, Usurper};
 use crate::support::{World, edited, noise, requires_program};
 
-const CUTS: [Cut; 3] = [Cut::LosesAll, Cut::KeepsNames, Cut::KeepsOnlyRemovals];
+pub const CUTS: [Cut; 3] = [Cut::LosesAll, Cut::KeepsNames, Cut::KeepsOnlyRemovals];
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
@@ -38,7 +38,7 @@ struct Lab {
     keyholder: Repository,
 }
 
-fn opener(folder: &Path, model: &Arc<Model>) -> RepositoryOpener {
+pub fn opener(folder: &Path, model: &Arc<Model>) -> RepositoryOpener {
     RepositoryOpener {
         store: model.store(),
         name: "model".into(),

@@ -14,6 +14,7 @@ mod lies;
 mod model;
 mod mutation;
 mod races;
+mod stopped_runs;
 
 fn is_long() -> bool {
     std::env::var_os("SEQBAK_TEST_LONG").is_some()

@@ -6,12 +6,14 @@ use super::{History, Listed, Route};
 use crate::support::*;
 
 /// How many kinds of command there are to choose from.
-pub const KINDS: usize = 16;
+pub const KINDS: usize = 18;
 
 #[derive(Clone, PartialEq)]
 pub enum Effect {
     /// It saves this version.
     Saves(usize),
+    /// It ends with a checkpoint of this version or, if it is quick enough, saves it.
+    Stops(usize),
     /// It may bring back versions that were forgotten.
     Revives,
     Forgets(Listed),
@@ -68,9 +70,29 @@ impl History {
 
     pub fn backup_line(&mut self, host: usize) -> (usize, String) {
         let version = self.edit(host);
+        (version, Self::backup_line_of(host, version))
+    }
+
+    fn backup_line_of(host: usize, version: usize) -> String {
         let time = Self::time_of(version);
-        let flags = format!("--as-path src --host h{host} --tag v{version} --time {time}");
-        (version, format!("backup host{host}/src {flags}"))
+        format!("backup host{host}/src --as-path src --host h{host} --tag v{version} --time {time}")
+    }
+
+    /// The host's next backup finds its checkpoint, beside files that have changed since.
+    fn stopped_backup(&mut self, host: usize) -> Command {
+        let version = self.edit(host);
+        self.add_large_file(host);
+        let line = format!("{} --max-duration 1ms", Self::backup_line_of(host, version));
+        self.by_host("stopped", &line, Effect::Stops(version))
+    }
+
+    fn forget_checkpoint(&mut self, host: usize) -> Command {
+        match self.checkpoints().pop() {
+            Some(Listed { id, .. }) => {
+                self.by_admin("forget", &format!("forget {id}"), Effect::Tidies)
+            }
+            None => self.stopped_backup(host),
+        }
     }
 
     pub fn backup(&mut self, host: usize) -> Command {
@@ -195,6 +217,8 @@ impl History {
             12 => self.repair(),
             13 => self.change_config(),
             14 => self.change_keys(),
+            15 => self.stopped_backup(host),
+            16 => self.forget_checkpoint(host),
             _ => {
                 let line = ["find file0", "stats", "check --read-data"][self.random.below(3)];
                 self.by_host("read", line, Effect::Reads)

@@ -33,6 +33,7 @@ impl History {
         let has_any = |words: &[&str]| words.iter().any(|words| ran.err.contains(words));
         let is_excusable = match ran.code {
             None | Some(0) => true,
+            Some(4) => matches!(command.effect, Effect::Stops(_)),
             // A client cannot clear the lease of a killed prune.
             Some(11) => !was_alone || self.settings.route == Route::AppendOnly,
             Some(1) if !self.at_risk.is_empty() || has_any(&REFUSALS) => true,
@@ -49,7 +50,9 @@ impl History {
             self.assert_excusable(command, ran, commands.len() == 1);
             let has_succeeded = ran.code == Some(0);
             match &command.effect {
-                Effect::Saves(version) if has_succeeded => saved.push(*version),
+                Effect::Saves(version) | Effect::Stops(version) if has_succeeded => {
+                    saved.push(*version)
+                }
                 Effect::Revives => self.purged.clear(),
                 Effect::Forgets(snapshot) => {
                     removable.insert(snapshot.version);
@@ -100,7 +103,28 @@ impl History {
                 purged.remove(version);
             }
         }
+        // Its last file may be unfinished, and so not listed.
+        for checkpoint in self.checkpoints() {
+            purged.remove(&checkpoint.version);
+        }
         self.purged = purged;
+    }
+
+    pub fn checkpoints(&self) -> Vec<Listed> {
+        parse_listing(&self.world.json("snapshots --checkpoints --no-cache"))
+    }
+
+    /// A checkpoint restores whole files of its version, and no prune has taken any of them.
+    fn judge_checkpoints(&self) {
+        for Listed { id, version } in self.checkpoints() {
+            self.world.remove("out");
+            let ran = self.world.run(&format!("restore {id} -t out"));
+            assert!(ran.code == Some(0) || self.has_lost_pack, "{id}: {}", ran.err);
+            for path in self.world.files("out") {
+                let name = path.file_name().unwrap().to_str().unwrap();
+                assert!(self.world.read(&path) == self.versions[version][name], "{id} {name}");
+            }
+        }
     }
 
     fn assert_purged_stay_gone(&self) {
@@ -177,6 +201,7 @@ impl History {
 
     /// Restores every snapshot, and then mostly forgets the damaged ones, so that prune can work.
     pub fn judge_snapshots(&mut self) {
+        self.judge_checkpoints();
         let affected = self.affected_paths();
         let mut damaged_versions = BTreeSet::new();
         for snapshot in &self.listed {

@@ -17,6 +17,8 @@ use seqbak::internal::{SplitMix, Time};
 use crate::support::*;
 
 const DAY: i64 = 86_400;
+/// Only the versions that are given to a backup with a time limit have it. It is read last.
+const LARGE_FILE: &str = "unfinished";
 
 type Files = BTreeMap<String, Vec<u8>>;
 
@@ -56,6 +58,8 @@ struct History {
     forgotten_ids: BTreeSet<String>,
     /// The versions that were there when something was lost, and so may be damaged.
     at_risk: BTreeSet<usize>,
+    /// Nothing says what that has done to the checkpoints.
+    has_lost_pack: bool,
     /// The versions whose secrets a prune has promised to be gone.
     purged: BTreeSet<usize>,
     /// The version that restic has, once it has one.
@@ -96,6 +100,7 @@ impl History {
             listed: Vec::new(),
             forgotten_ids: BTreeSet::new(),
             at_risk: BTreeSet::new(),
+            has_lost_pack: false,
             purged: BTreeSet::new(),
             in_restic: None,
             spare_keys: Vec::new(),
@@ -123,6 +128,7 @@ impl History {
                 files.insert(name, edited(data, random.next_u64(), [0, 3, 60][random.below(3)]));
             }
         }
+        files.retain(|name, _| !name.starts_with(LARGE_FILE));
         let version = self.versions.len();
         let secret = secret_of(version);
         // The next version of this file is a delta, which keeps this one as its base.
@@ -142,6 +148,14 @@ impl History {
         self.hosts[host] = files.clone();
         self.versions.push(files);
         version
+    }
+
+    /// Adds a file to the latest version, which is that of `host`.
+    fn add_large_file(&mut self, host: usize) {
+        let data = noise(self.random.next_u64(), 2 * MIB);
+        self.world.write(format!("host{host}/src/{LARGE_FILE}"), &data);
+        self.hosts[host].insert(LARGE_FILE.into(), data);
+        *self.versions.last_mut().unwrap() = self.hosts[host].clone();
     }
 
     /// Kills a process once the repository's files have been seen to change some times.
@@ -173,7 +187,7 @@ impl History {
         self.world.sh("flock servers true");
         for (command, ran) in commands.iter().zip(&outcomes) {
             let name = match ran.code {
-                Some(0) => command.name,
+                Some(0 | 4) => command.name,
                 Some(_) => "failed",
                 None => "killed",
             };
@@ -203,6 +217,7 @@ impl History {
     fn lose_pack(&mut self) {
         let packs = self.world.packs();
         let Some(pack) = packs.get(self.random.below(packs.len().max(1))) else { return };
+        self.has_lost_pack = true;
         self.at_risk.extend(self.listed.iter().map(|snapshot| snapshot.version));
         if self.random.below(2) == 0 {
             fs::remove_file(pack).unwrap();
@@ -257,7 +272,8 @@ fn try_histories(settings: Settings) {
         history.judge_snapshots();
         history.judge_offsite();
         println!("{:?}", history.tally);
-        for name in ["backup", "forget", "prune", "rewrite", "copy", "import", "killed"] {
+        for name in ["backup", "forget", "prune", "rewrite", "copy", "import", "stopped", "killed"]
+        {
             assert!(history.tally.contains_key(name), "{name}: {:?}", history.tally);
         }
     }
