@@ -13,6 +13,8 @@ use crate::snapshot::Snapshot;
 use crate::sys::process::{has_admin_capability, id_maps, is_in_user_namespace};
 
 const EXTENSION_NAME: &str = "attribute-view";
+/// Tells that a backup has read the `chattr` flags, which seqbak 1.1 does not.
+const FLAGS_EXTENSION_NAME: &str = "chattr-flags";
 
 /// How much of the attributes a backup was allowed to see.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,10 +40,14 @@ impl AttributeView {
     /// Whether the backup that made `snapshot` is known to have seen all that this view shows.
     pub fn is_covered_by(self, snapshot: &Snapshot) -> bool {
         let Some(value) = snapshot.extension(EXTENSION_NAME) else { return false };
-        record::decode(value).is_ok_and(|then: Self| then.limits.is_none() || then == self)
+        snapshot.extension(FLAGS_EXTENSION_NAME).is_some()
+            && record::decode(value).is_ok_and(|then: Self| then.limits.is_none() || then == self)
     }
 
-    pub fn to_extension(self) -> Result<Extension> {
-        Extension::optional(EXTENSION_NAME, &self)
+    pub fn to_extensions(self) -> Result<[Extension; 2]> {
+        Ok([
+            Extension::optional(EXTENSION_NAME, &self)?,
+            Extension::optional(FLAGS_EXTENSION_NAME, &())?,
+        ])
     }
 }

@@ -8,6 +8,7 @@ use std::os::unix::fs::FileExt;
 use super::blocks::{OpenFile, Part, Parts, ReadAt};
 use crate::common::ByteString;
 use crate::error::{Result, unless_damaged};
+use crate::fs::chattr;
 use crate::ingest::Feed;
 use crate::repo::{ChunkKind, TreeReader};
 use crate::runtime::memory;
@@ -193,6 +194,7 @@ pub(super) fn feed_file(
         };
         let mut entry = status.entry(name.clone(), Body::File(Content::default()));
         entry.xattrs = xattrs.unwrap_or_default();
+        entry.flags.set(chattr::flags_of(&open.file, &status));
         return Ok(Ok(FedFile { entry, status, flaw }));
     }
 }

@@ -129,7 +129,7 @@ impl<'a> Backup<'a> {
             Snapshot::outline(options.hostname.clone(), options.username.clone(), options.time);
         outline.tags = options.tags.clone();
         outline.sources = sources;
-        outline.extensions.push(attribute_view.to_extension()?);
+        outline.extensions.extend(attribute_view.to_extensions()?);
         outline.extensions.extend(options.profile.as_deref().map(profile_extension));
 
         let earlier = PriorSnapshots::load(repository, &options.hostname, outline.started)?;

@@ -16,10 +16,10 @@ use super::file::FedFile;
 use crate::chunker::Chunker;
 use crate::common::ByteString;
 use crate::error::Result;
-use crate::fs::{ItemHandle, ReadConcurrency, ScannedItem, WaitWatch};
+use crate::fs::{ItemHandle, ReadConcurrency, ScannedItem, WaitWatch, chattr};
 use crate::ingest::{Block, BlockPool, Feed};
 use crate::runtime::{Cancel, Pending, Workers, memory};
-use crate::snapshot::{Body, Content, Xattr};
+use crate::snapshot::{Body, Content, Flags, Xattr};
 use crate::sys::page_cache::CacheFootprint;
 use crate::sys::{Handle, Status};
 
@@ -33,6 +33,7 @@ const GROUPS_THAT_SHOW_A_CACHE: usize = 2;
 struct SmallFile {
     status: Status,
     xattrs: Vec<Xattr>,
+    flags: Flags,
     /// Where its chunks are in its group's data.
     chunks: Vec<Range<usize>>,
 }
@@ -51,6 +52,7 @@ fn read_file(handle: &ItemHandle, block: &mut Block, chunker: &Chunker) -> Optio
         return None;
     }
     let xattrs = Handle::Open(file.as_fd()).xattrs().ok()?;
+    let flags = chattr::flags_of(&file, &status);
     let mut start = block.data().len();
     let _footprint = CacheFootprint::new(&file, &status);
     let count = block.fill(&mut ReadAt { file: &file, offset: 0 }, size).ok()?;
@@ -64,7 +66,7 @@ fn read_file(handle: &ItemHandle, block: &mut Block, chunker: &Chunker) -> Optio
         chunks.push(start..start + chunk.len());
         start += chunk.len();
     }
-    Some(SmallFile { status, xattrs, chunks })
+    Some(SmallFile { status, xattrs, flags, chunks })
 }
 
 /// All that a thread needs to read a group.
@@ -198,12 +200,13 @@ impl ReadFile {
     }
 
     pub fn feed(self, feed: &mut Feed<'_>, name: &ByteString) -> FedFile {
-        let SmallFile { status, xattrs, chunks } = self.file;
+        let SmallFile { status, xattrs, flags, chunks } = self.file;
         for range in chunks {
             feed.chunk(self.data.slice(range));
         }
         let mut entry = status.entry(name.clone(), Body::File(Content::default()));
         entry.xattrs = xattrs;
+        entry.flags.set(flags);
         FedFile { entry, status, flaw: None }
     }
 }

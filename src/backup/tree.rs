@@ -245,11 +245,15 @@ impl TreeFeeder<'_, '_, '_> {
         has_all_attributes: bool,
     ) -> Result<bool> {
         item.entry.body = before.body;
+        let mut flags = before.flags.only(Flags::CHATTR);
         if has_all_attributes {
             item.entry.xattrs = before.xattrs;
-        } else if !self.read_xattrs(&mut item) {
+        } else if self.read_xattrs(&mut item) {
+            flags = item.chattr_flags().unwrap_or(flags);
+        } else {
             return Ok(false);
         }
+        item.entry.flags.set(flags);
         if !self.options.heeds_ctime() {
             // What is ignored is carried over, so that the tree stays the same as well.
             item.entry.ctime = before.ctime;

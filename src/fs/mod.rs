@@ -3,6 +3,7 @@
 
 mod accounts;
 pub mod acl;
+pub mod chattr;
 mod compare;
 mod concurrency;
 mod exclude;

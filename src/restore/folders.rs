@@ -10,10 +10,12 @@ use rustix::io::Errno;
 use super::delete::Deletions;
 use super::job::Job;
 use super::plan::PlannedFolder;
-use super::target::{Folder, FolderNumber, ROOT, Target, TargetName, WorkingNames, nodes};
+use super::target::{
+    Folder, FolderNumber, Protection, ROOT, Target, TargetName, WorkingNames, nodes,
+};
 use crate::common::ByteString;
 use crate::error::{Error, Result, refused};
-use crate::fs::{Strays, absolute, list_folder, open_up, real_path_once_made};
+use crate::fs::{Strays, absolute, chattr, list_folder, open_up, real_path_once_made};
 use crate::snapshot::{Body, Content, Entry, Flags};
 use crate::sys::{Handle, Status, comes_with_new_disk};
 
@@ -51,6 +53,7 @@ pub(super) fn open_target(
         existed: false,
         own_mode: None,
         has_default_acl: false,
+        protection: Protection::None,
         working_names,
     };
     if job.options.dry_run && is_new {
@@ -76,6 +79,7 @@ fn examine_root(job: &Job<'_>, target: &mut Target) -> io::Result<()> {
     let is_in_use = !names.iter().all(|name| comes_with_new_disk(&name.text));
     target.layout[ROOT].existed = !names.is_empty();
     target.layout[ROOT].has_default_acl = has_default_acl(target, ROOT);
+    lift_protection(job, target, ROOT);
 
     // A folder in use, such as `/tmp`, keeps its metadata, unless an earlier restore of `top` made it.
     let root = &mut target.layout[ROOT];
@@ -96,6 +100,25 @@ fn examine_root(job: &Job<'_>, target: &mut Target) -> io::Result<()> {
         shield(target, ROOT);
     }
     Ok(())
+}
+
+/// Lets the restore into an existing folder that is immutable or append-only, if the saved one was too.
+fn lift_protection(job: &Job<'_>, target: &mut Target, number: FolderNumber) {
+    let Ok(handle) = target.open(number) else { return };
+    let Ok(status) = Status::of(&handle) else { return };
+    let now = chattr::flags_of(&handle, &status).only(Flags::PROTECTION);
+    if now.is_empty() {
+        return;
+    }
+    let folder = &mut target.layout[number];
+    // The entry of the target itself may be a single file.
+    let saved = if folder.entry.folder().is_some() { folder.entry.flags } else { Flags::default() };
+    let is_lifted = if job.options.dry_run {
+        now.without(saved).is_empty()
+    } else {
+        chattr::lift_protection(&handle, now, saved).is_ok()
+    };
+    folder.protection = if is_lifted { Protection::Lifted(now) } else { Protection::InForce(now) };
 }
 
 /// Keeps out of an existing folder whoever could not enter the saved one. Its files get their modes
@@ -143,12 +166,14 @@ pub(super) fn make(
             _ => None,
         },
         has_default_acl: target.layout[parent].has_default_acl,
+        protection: Protection::None,
         working_names,
     };
     let number = target.layout.add(folder);
     if existing_folder.is_some() {
         target.enter(number)?;
         target.layout[number].has_default_acl = has_default_acl(target, number);
+        lift_protection(job, target, number);
         if !keeps_own_metadata && !job.options.dry_run {
             shield(target, number);
         }
@@ -170,13 +195,15 @@ fn make_on_disk(
         Some(status) if status.is_file() => deletions
             .displace_file(target, TargetName { folder: planned.parent, name: name.clone() })?,
         Some(_) => {
+            target.layout[planned.parent].require_changeable()?;
             rustix::fs::unlinkat(target.enter(planned.parent)?, &name[..], AtFlags::empty())?
         }
         None => {}
     }
-    match rustix::fs::mkdirat(target.enter(planned.parent)?, &name[..], Mode::RWXU) {
+    let parent = target.enter(planned.parent)?;
+    match rustix::fs::mkdirat(parent, &name[..], Mode::RWXU) {
         Err(Errno::EXIST) => Err(nodes::name_is_taken()),
-        result => Ok(result?),
+        result => result.map_err(|error| chattr::explain_refusal(parent, name, error)),
     }
 }
 
@@ -189,10 +216,29 @@ pub(super) fn set_metadata(job: &Job<'_>, target: &mut Target) {
         return;
     }
     for number in (0..target.layout.folder_count()).rev() {
-        if let Err(error) = set_metadata_of(job, target, number) {
+        let has_metadata = set_metadata_of(job, target, number);
+        let is_protected = protect(job, target, number);
+        if let Err(error) = has_metadata.and(is_protected) {
             job.fail(target.layout.folder_path(number), error);
         }
     }
+}
+
+/// Gives a folder the protection that it had, and that of its entry.
+fn protect(job: &Job<'_>, target: &mut Target, number: FolderNumber) -> io::Result<()> {
+    let folder = &target.layout[number];
+    let mut flags = Flags::default();
+    if let Protection::Lifted(lifted) = folder.protection {
+        flags.set(lifted);
+    }
+    if folder.own_mode.is_none() {
+        flags.set(folder.entry.flags.only(Flags::PROTECTION));
+    }
+    if !flags.is_empty() {
+        let handle = target.open(number)?;
+        job.metadata.add_flags(handle.as_fd(), flags, &|| target.layout.folder_path(number));
+    }
+    Ok(())
 }
 
 fn set_metadata_of(job: &Job<'_>, target: &mut Target, number: FolderNumber) -> io::Result<()> {

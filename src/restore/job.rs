@@ -10,6 +10,7 @@ use std::sync::{Mutex, MutexGuard, Once};
 use rustix::io::Errno;
 
 use super::RestoreOptions;
+use super::protect::FilesToProtect;
 use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::fs::{Attribute, MetadataSetter, NotSet};
@@ -58,6 +59,7 @@ pub(super) struct Job<'a> {
     /// The folders of the repository and its cache, which a restore never touches.
     pub protected: Vec<Identity>,
     pub metadata: MetadataSetter,
+    pub files_to_protect: FilesToProtect,
     summary: Mutex<RestoreSummary>,
     bytes_written: AtomicU64,
     /// The paths that are being changed in place, or were until they failed.
@@ -74,6 +76,7 @@ impl<'a> Job<'a> {
             options,
             protected: repository.own_folders(),
             metadata: MetadataSetter::default(),
+            files_to_protect: FilesToProtect::default(),
             summary: Mutex::default(),
             bytes_written: AtomicU64::new(0),
             mixed: Mutex::default(),

@@ -135,12 +135,16 @@ impl<'a> HardLinks<'a> {
         }
 
         let TargetName { folder, name } = &later.place;
+        target.layout[*folder].require_changeable()?;
         let temporary = target.layout.temporary_name(*folder, name);
         let handle = target.enter(*folder)?;
         let is_meant_to_stay = self.job.options.in_place && existing.is_some_and(|it| it.is_file());
         if is_meant_to_stay && let Ok((file, _)) = open_file(handle, name) {
             nodes::require_unused(&file)?;
         }
+        let saved_flags = group.first.flags;
+        let _kept_first = nodes::unprotect(first_folder.as_fd(), first_name, saved_flags)?;
+        let _old_file = nodes::unprotect(handle, name, saved_flags)?;
         nodes::create_hard_link(handle, &temporary, first_folder.as_fd(), first_name)?;
         nodes::rename(handle, &temporary, name, existing.is_some())
             .inspect_err(|_| nodes::abandon(handle, &temporary))?;

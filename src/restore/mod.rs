@@ -1,8 +1,8 @@
 //! Restores a snapshot into a folder.
 //!
 //! The planner (`plan`) walks the snapshot beside the target and decides what is to happen to each
-//! entry. It changes nothing. The steps beside it do: `folders`, `write`, `links` and `delete`.
-//! `device` restores one file onto a block device instead.
+//! entry. It changes nothing. The steps beside it do: `folders`, `write`, `links`, `delete` and
+//! `protect`. `device` restores one file onto a block device instead.
 
 mod delete;
 mod device;
@@ -12,6 +12,7 @@ mod links;
 mod options;
 mod output;
 mod plan;
+mod protect;
 mod scope;
 mod selection;
 mod target;
@@ -124,11 +125,12 @@ impl<'a> Restore<'a> {
         self.deletions.carry_out(&mut self.target)
     }
 
-    /// Clears up after the other steps, however they ended, and gives the folders their metadata.
+    /// Clears up after the other steps, however they ended, and sets the metadata that had to wait.
     fn finish_target(mut self, has_succeeded: bool) {
         self.writer.clear_up(&mut self.target);
         self.job.warn_of_mixed();
         self.deletions.leave_the_rest(&mut self.target);
+        protect::protect_files(self.job, &mut self.target);
         folders::set_metadata(self.job, &mut self.target);
         if !has_succeeded {
             self.target.remove_if_new_and_empty();

@@ -78,7 +78,7 @@ impl Body {
     }
 }
 
-/// What a backup has noted about an entry.
+/// What a backup has noted about an entry, and its `chattr` flags.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Flags(u32);
 
@@ -95,6 +95,29 @@ impl Flags {
     pub const DEVICE_CONTENT: Self = Self(16);
     /// A file of which a checkpoint has only the start.
     pub const UNFINISHED: Self = Self(32);
+    pub const IMMUTABLE: Self = Self(64);
+    pub const APPEND_ONLY: Self = Self(128);
+    pub const NO_COPY_ON_WRITE: Self = Self(256);
+    pub const NO_DUMP: Self = Self(512);
+
+    /// The `chattr` flags that forbid changes.
+    pub const PROTECTION: Self = Self(Self::IMMUTABLE.0 | Self::APPEND_ONLY.0);
+    /// The other `chattr` flags.
+    pub const ADVICE: Self = Self(Self::NO_COPY_ON_WRITE.0 | Self::NO_DUMP.0);
+    pub const CHATTR: Self = Self(Self::PROTECTION.0 | Self::ADVICE.0);
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Those of these flags that are among `wanted`.
+    pub fn only(self, wanted: Self) -> Self {
+        Self(self.0 & wanted.0)
+    }
+
+    pub fn without(self, unwanted: Self) -> Self {
+        Self(self.0 & !unwanted.0)
+    }
 
     pub fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0
@@ -208,10 +231,11 @@ impl Entry {
         size_of::<Self>() + 64 + self.name.len() + body_weight + xattrs_weight
     }
 
-    /// Whether mode, owner, modification time and extended attributes agree.
+    /// Whether mode, owner, modification time, extended attributes and `chattr` flags agree.
     pub fn same_metadata(&self, other: &Self) -> bool {
         (self.mode, self.uid, self.gid, self.mtime, &self.xattrs)
             == (other.mode, other.uid, other.gid, other.mtime, &other.xattrs)
+            && self.flags.only(Flags::CHATTR) == other.flags.only(Flags::CHATTR)
     }
 
     /// Checks all but the name, which a snapshot's root lacks.

@@ -6,6 +6,7 @@ mod devices;
 mod file_system_types;
 mod files;
 mod glibc;
+mod inode_flags;
 mod mounts;
 pub mod page_cache;
 pub mod process;
@@ -24,6 +25,7 @@ pub use files::{
 pub use glibc::{
     is_address_space_limited, release_large_blocks, spare_address_space, use_built_in_name_services,
 };
+pub use inode_flags::{InodeFlags, inode_flags, protecting_flags_at, set_inode_flags};
 pub use mounts::{
     detach_mount, is_mount_point, is_subvolume, is_subvolume_placeholder, magic_of, mount_source,
     starts_file_system, uuid_of,

@@ -11,6 +11,7 @@ mod basics;
 mod beside_prune;
 mod browser;
 mod browsing;
+mod chattr;
 mod checkpoint_upkeep;
 mod checkpoints;
 mod clones;

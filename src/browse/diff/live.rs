@@ -114,7 +114,8 @@ impl Side for Disk<'_> {
                 ScanEvent::Leave { .. } => self.depth -= 1,
                 ScanEvent::Item(item) => {
                     let xattrs = item.xattrs().unwrap_or_default();
-                    let entry = Entry { xattrs, ..item.entry.clone() };
+                    let flags = item.chattr_flags().unwrap_or_default();
+                    let entry = Entry { xattrs, flags, ..item.entry.clone() };
                     self.path.clone_from(&item.location.in_snapshot);
                     self.item = Some(*item);
                     return Ok(Some(Position { depth: self.depth, entry }));

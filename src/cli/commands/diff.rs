@@ -30,7 +30,7 @@ pub struct DiffArgs {
     /// Compare with the snapshot's sources as they are now; give the backup's excludes again
     #[arg(long, conflicts_with = "other")]
     live: bool,
-    /// Also show changes of mode, owner, time and extended attributes
+    /// Also show changes of mode, owner, time, flags and extended attributes
     #[arg(long)]
     metadata: bool,
     /// Show how the size of each file has changed, and the totals

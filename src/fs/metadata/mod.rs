@@ -13,10 +13,10 @@ use rustix::fs::{AtFlags, FileType, Gid, Mode, Timespec, Timestamps, UTIME_OMIT,
 use rustix::io::Errno;
 
 use self::rights::Rights;
-use super::acl;
+use super::{acl, chattr};
 use crate::common::ByteString;
 use crate::runtime::parallel::lock;
-use crate::snapshot::{Body, Entry, Xattr};
+use crate::snapshot::{Body, Entry, Flags, Xattr};
 use crate::sys::{Handle, Status, chmod_at};
 
 const SETUID: u32 = 0o4000;
@@ -37,6 +37,7 @@ pub enum Attribute {
     Rights,
     SymbolicLink,
     InPlace,
+    Flags,
 }
 
 impl fmt::Display for Attribute {
@@ -52,6 +53,7 @@ impl fmt::Display for Attribute {
             Self::Rights => "full rights for the group and others",
             Self::SymbolicLink => "symbolic link (not created)",
             Self::InPlace => "content in place (replaced instead)",
+            Self::Flags => "chattr flags",
         })
     }
 }
@@ -193,8 +195,14 @@ impl MetadataSetter {
         std::mem::take(&mut lock(&self.not_set))
     }
 
-    /// Gives a file all of an entry's metadata. Where some cannot be set, nobody but whoever restores
-    /// gains a right by that.
+    pub fn add_flags(&self, file: BorrowedFd<'_>, flags: Flags, path: LazyPath<'_>) {
+        if let Err(cause) = chattr::add_flags(file, flags) {
+            self.note_not_set(Attribute::Flags, path, cause);
+        }
+    }
+
+    /// Gives a file an entry's metadata, but for the flags that protect it. Where some cannot be set,
+    /// nobody but whoever restores gains a right by that.
     ///
     /// The order matters: a change of owner clears setuid and capabilities, and an ACL changes the mode.
     pub fn set(
@@ -206,6 +214,9 @@ impl MetadataSetter {
     ) -> io::Result<()> {
         let before = file.status()?;
         file.narrow_towards(entry, &before);
+        if let Handle::Open(fd) = file {
+            self.add_flags(fd, entry.flags.only(Flags::ADVICE), path);
+        }
         let status = self.set_owner(file, entry, before, path)?;
 
         let saved = Rights::of(entry);

@@ -9,8 +9,8 @@ use rustix::fs::CWD;
 
 use super::renames::{Reached, Renames};
 use crate::common::ByteString;
-use crate::fs::{FolderHandle, open_device, open_file};
-use crate::snapshot::{Entry, FileSystem, Omission, Xattr};
+use crate::fs::{FolderHandle, chattr, open_device, open_file};
+use crate::snapshot::{Entry, FileSystem, Flags, Omission, Xattr};
 use crate::sys::{Handle, Status};
 
 /// One finding of a [`Scanner`](super::Scanner). They come in the order of the snapshot.
@@ -39,7 +39,7 @@ pub enum ScanEvent {
     Note(String),
 }
 
-/// Anything but a folder. Its entry has no content and no extended attributes yet.
+/// Anything but a folder. Its entry has no content, extended attributes or flags yet.
 pub struct ScannedItem {
     pub entry: Entry,
     pub status: Status,
@@ -61,6 +61,15 @@ impl ScannedItem {
     pub fn is_gone(&self) -> bool {
         let reached = self.handle.reach(|folder, name| Ok(((), Status::at(folder, name)?)));
         reached.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    }
+
+    /// Its `chattr` flags, unless it cannot be opened for them.
+    pub fn chattr_flags(&self) -> Option<Flags> {
+        if !chattr::may_have_flags(&self.status) {
+            return Some(Flags::default());
+        }
+        let (file, status) = self.open().ok()?;
+        Some(chattr::flags_of(file, &status))
     }
 
     /// Its extended attributes. It is not opened.

@@ -16,7 +16,7 @@ use super::{EntryLocation, ScanEvent, remarks};
 use crate::common::{ByteString, Time};
 use crate::fs::exclude::read_ignore_file;
 use crate::fs::sources::SourceNode;
-use crate::fs::{ListedName, StackedFolder, list_folder_up_to};
+use crate::fs::{ListedName, StackedFolder, chattr, list_folder_up_to};
 use crate::snapshot::{Body, Content, Entry, FileSystem, Flags, MAX_DEPTH};
 use crate::sys::{Handle, Status, is_subvolume_placeholder, pseudo_type, starts_file_system};
 
@@ -230,6 +230,9 @@ impl<'a> Visit<'_, 'a> {
             }
         }
         folder.unvisited = Unvisited::Here(Children::new(names, folder.source_node));
+        if let Some(status) = &folder.status {
+            folder.entry.flags.set(chattr::flags_of(fd, status));
+        }
         folder.entry.xattrs = Handle::Open(fd).xattrs().map_err(|error| {
             io::Error::other(format!("cannot read its extended attributes: {error}"))
         })?;

@@ -103,7 +103,11 @@ impl<'a> Deletions<'a> {
         }
         let waiting = target.layout[place.folder].working_names.waiting(&place.name);
         let handle = target.enter(place.folder);
-        Ok(handle.and_then(|handle| nodes::rename(handle, &waiting, &place.name, true)).is_ok())
+        if handle.and_then(|handle| nodes::rename(handle, &waiting, &place.name, true)).is_err() {
+            return Ok(false);
+        }
+        self.job.files_to_protect.follow_rename(waiting, place);
+        Ok(true)
     }
 
     /// Removes a file that has one of the restore's own names.

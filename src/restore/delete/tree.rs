@@ -8,7 +8,7 @@ use rustix::fs::AtFlags;
 
 use crate::common::{ByteString, Escaped, push_name};
 use crate::error::Result;
-use crate::fs::{FolderStack, list_folder, open_file, open_up};
+use crate::fs::{FolderStack, chattr, list_folder, open_file, open_up};
 use crate::repo::{CONFIG_NAME, Config};
 use crate::restore::job::Job;
 use crate::restore::selection::Choice;
@@ -142,7 +142,9 @@ impl Removal<'_> {
 
     fn unlink(&mut self, name: &[u8], flags: AtFlags) -> io::Result<Outcome> {
         if !self.job.options.dry_run {
-            rustix::fs::unlinkat(self.stack.top()?, name, flags)?;
+            let folder = self.stack.top()?;
+            rustix::fs::unlinkat(folder, name, flags)
+                .map_err(|error| chattr::explain_refusal(folder, name, error))?;
         }
         self.job.count_deleted(&self.path);
         Ok(Outcome::Gone)

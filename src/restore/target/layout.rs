@@ -8,7 +8,8 @@ use std::path::Path;
 use super::WorkingNames;
 use crate::common::{ByteString, join_names};
 use crate::fs::FolderStack;
-use crate::snapshot::Entry;
+use crate::fs::chattr::describe_protection;
+use crate::snapshot::{Entry, Flags};
 
 /// The number of a folder in the [`Layout`].
 pub type FolderNumber = usize;
@@ -27,11 +28,29 @@ pub struct Folder {
     pub own_mode: Option<u32>,
     /// Whether whatever is made in it inherits an ACL.
     pub has_default_acl: bool,
+    pub protection: Protection,
     pub working_names: WorkingNames,
 }
 
+/// Whether a folder was immutable or append-only before the restore.
+#[derive(Clone, Copy)]
+pub enum Protection {
+    None,
+    /// It gets these flags back at the end.
+    Lifted(Flags),
+    InForce(Flags),
+}
+
+impl Folder {
+    /// Fails if no temporary name may be made in it. An append-only folder would keep one for ever.
+    pub fn require_changeable(&self) -> io::Result<()> {
+        let Protection::InForce(flags) = self.protection else { return Ok(()) };
+        Err(io::Error::other(format!("its folder is {}", describe_protection(flags))))
+    }
+}
+
 /// A name in a folder of the target.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TargetName {
     pub folder: FolderNumber,
     pub name: ByteString,

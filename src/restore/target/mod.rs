@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
-pub(super) use layout::{Cursor, Folder, FolderNumber, Layout, ROOT, TargetName};
+pub(super) use layout::{Cursor, Folder, FolderNumber, Layout, Protection, ROOT, TargetName};
 pub(super) use names::{WorkingNames, name_for_displaced};
 use rustix::fs::{Mode, OFlags};
 

@@ -7,8 +7,9 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::fs::chattr::{Unprotected, explain_refusal};
 use crate::fs::open_file;
-use crate::snapshot::Body;
+use crate::snapshot::{Body, Flags};
 use crate::sys::{Status, has_foreign_record_lock, rename_unless_taken};
 
 /// Runs `make`, which creates `temporary`, clearing that name if a killed run left it.
@@ -146,6 +147,9 @@ pub fn rename(folder: BorrowedFd<'_>, from: &[u8], to: &[u8], replace: bool) -> 
     if !replace {
         return match rename_unless_taken(folder, from, to) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Err(name_is_taken()),
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => {
+                Err(explain_refusal(folder, from, Errno::PERM))
+            }
             result => result,
         };
     }
@@ -157,8 +161,23 @@ pub fn rename(folder: BorrowedFd<'_>, from: &[u8], to: &[u8], replace: bool) -> 
         Err(Errno::BUSY) => Err(io::Error::other(
             "it is a mount point, and so cannot be replaced, only written into with --in-place",
         )),
-        result => Ok(result?),
+        result => result.map_err(|error| explain_refusal(folder, to, error)),
     }
+}
+
+/// Lifts the protection of the regular file `name` for a while, if there is one and the `saved` file
+/// was protected too. Its other names, which may lie outside the restore, get it back.
+pub fn unprotect(
+    folder: BorrowedFd<'_>,
+    name: &[u8],
+    saved: Flags,
+) -> io::Result<Option<Unprotected>> {
+    // Merely opening a device can have an effect.
+    if !saved.has(Flags::PROTECTION) || !Status::at(folder, name).is_ok_and(|it| it.is_file()) {
+        return Ok(None);
+    }
+    let Ok((file, status)) = open_file(folder, name) else { return Ok(None) };
+    Unprotected::if_need_be(file, &status, saved)
 }
 
 /// Removes a temporary file, if it is there.

@@ -6,6 +6,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use super::in_place::{Shape, take_over};
 use crate::common::ByteString;
+use crate::fs::chattr::{self, Unprotected};
 use crate::repo::{ChunkId, ChunkWindow, Destination};
 use crate::restore::job::Job;
 use crate::restore::output::Output;
@@ -13,7 +14,7 @@ use crate::restore::plan::PlannedItem;
 use crate::restore::target::{Cursor, FolderNumber, Layout, nodes};
 use crate::runtime::memory;
 use crate::runtime::parallel::lock;
-use crate::snapshot::Entry;
+use crate::snapshot::{Entry, Flags};
 use crate::sys::{Identity, Status, is_on_ext4, prepare_pages};
 
 /// A smaller file is started anew after an interruption.
@@ -32,7 +33,7 @@ pub(super) enum Site {
     /// What a stopped restore has left under that name. It has been locked.
     Leftover { file: File, why_not_in_place: Option<&'static str> },
     /// The file that has the real name. It has been locked.
-    InPlace { file: File, identity: Identity },
+    InPlace { file: File, identity: Identity, unprotected: Option<Unprotected> },
 }
 
 impl Site {
@@ -169,7 +170,7 @@ impl PendingFile {
         }
         match (&self.site, state.inode) {
             (Site::InPlace { file, .. }, Some(_)) => file.try_clone(),
-            (Site::InPlace { file, identity }, None) => {
+            (Site::InPlace { file, identity, .. }, None) => {
                 state.inode = Some(identity.inode);
                 job.mark_mixed(layout.path(self.folder, &self.entry.name));
                 state.shape_before = Some(Box::new(take_over(file, &self.entry)?));
@@ -186,6 +187,8 @@ impl PendingFile {
             }
             (Site::Temporary { .. }, None) => {
                 let file = nodes::create_file(folder, &temporary)?;
+                // Only an empty file takes this flag. A failure shows when it gets its metadata.
+                let _ = chattr::add_flags(&file, self.entry.flags.only(Flags::NO_COPY_ON_WRITE));
                 state.inode = Some(Status::of(&file)?.identity.inode);
                 if is_resumable(&self.entry) {
                     if nodes::is_claimed_by_another(&file) {
@@ -223,6 +226,7 @@ impl Batch {
 
     pub fn begin_file(&mut self, PlannedItem { folder, entry, existing }: PlannedItem, site: Site) {
         self.locks += usize::from(site.has_old_content() || is_resumable(&entry));
+        self.locks += usize::from(matches!(site, Site::InPlace { unprotected: Some(_), .. }));
         self.files_weight += entry.weight() + size_of::<PendingFile>() - size_of::<Entry>();
         let state = Mutex::new(FileState {
             stage: Stage::Growing,

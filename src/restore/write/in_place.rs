@@ -10,6 +10,7 @@ use rustix::io::Errno;
 
 use super::FileWriter;
 use super::batch::Site;
+use crate::fs::chattr::Unprotected;
 use crate::fs::lends_rights;
 use crate::restore::plan::PlannedItem;
 use crate::restore::target::{Target, nodes};
@@ -54,6 +55,7 @@ impl FileWriter<'_> {
             return Ok(Site::NEW);
         }
 
+        let unprotected = Unprotected::if_need_be(existing, status, item.entry.flags)?;
         let folder = target.enter(item.folder)?;
         let file = match open_for_writing(folder, &item.entry.name, existing, status) {
             Ok(file) => file,
@@ -68,7 +70,7 @@ impl FileWriter<'_> {
             return Err(io::Error::other("another restore or program has locked it"));
         }
         self.inodes_in_place.insert(status.identity);
-        Ok(Site::InPlace { file, identity: status.identity })
+        Ok(Site::InPlace { file, identity: status.identity, unprotected })
     }
 }
 

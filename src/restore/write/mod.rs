@@ -176,6 +176,10 @@ impl<'a> FileWriter<'a> {
         old_file: Option<OldFile>,
         why_not_in_place: Option<&'static str>,
     ) -> Result<()> {
+        if let Err(error) = target.layout[item.folder].require_changeable() {
+            self.batch.begin_file(item, Site::NEW);
+            return self.end_file(target, Err(error.into()));
+        }
         if self.job.options.dry_run {
             let path = || target.layout.path(item.folder, &item.entry.name);
             self.job.count_restored(&item.entry, &path);

@@ -57,7 +57,7 @@ impl FileWriter<'_> {
                 continue;
             }
             file.remove_temporary(&target.layout, &mut target.cursor);
-            if let Site::InPlace { file: handle, identity } = &file.site {
+            if let Site::InPlace { file: handle, identity, .. } = &file.site {
                 self.inodes_in_place.remove(identity);
                 if let Some(shape) = &file.state().shape_before {
                     shape.shrink_back(handle);

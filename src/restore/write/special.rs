@@ -43,6 +43,7 @@ fn keep_or_create(job: &Job<'_>, target: &mut Target, item: &PlannedItem) -> io:
         return Ok(());
     }
 
+    layout[*folder].require_changeable()?;
     if !job.options.dry_run {
         let handle = cursor.go(layout, *folder)?;
         let temporary = layout.temporary_name(*folder, &entry.name);

@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 
 use super::FileWriter;
 use crate::error::Result;
+use crate::fs::chattr::{self, Unprotected};
 use crate::fs::{Differences, Strays};
 use crate::repo::TreeReader;
 use crate::restore::output::FileError;
@@ -31,7 +32,9 @@ impl FileWriter<'_> {
         let mut has_same_metadata = false;
         if let Ok(xattrs) = handle.xattrs() {
             has_xattrs |= !xattrs.is_empty();
-            let current = Entry { xattrs, ..status.entry(entry.name.clone(), Body::Fifo) };
+            // A file that stays loses none of its flags, so those that the entry lacks do not count.
+            let flags = chattr::flags_of(file, status).only(entry.flags);
+            let current = Entry { xattrs, flags, ..status.entry(entry.name.clone(), Body::Fifo) };
             has_same_metadata = current.same_metadata(entry);
         }
 
@@ -58,6 +61,11 @@ impl FileWriter<'_> {
             self.job.sync(file)?;
         }
         let path = || target.layout.path(*folder, &entry.name);
-        Ok(self.job.metadata.set(handle, entry, Strays::Possible, &path).is_ok())
+        let _unprotected = Unprotected::if_need_be(file, status, entry.flags)?;
+        if self.job.metadata.set(handle, entry, Strays::Possible, &path).is_err() {
+            return Ok(false);
+        }
+        self.job.files_to_protect.add(*folder, entry, file)?;
+        Ok(true)
     }
 }

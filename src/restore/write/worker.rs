@@ -103,6 +103,7 @@ impl<'a> Worker<'a> {
         let strays =
             Strays::possible_if(layout[*folder].has_default_acl || file.site.has_old_content());
         self.job.metadata.set(Handle::Open(handle.as_fd()), entry, strays, &path)?;
+        self.job.files_to_protect.add(*folder, entry, &handle)?;
         if file.replaces {
             self.job.sync(&handle)?;
         }
@@ -130,6 +131,7 @@ impl<'a> Worker<'a> {
             nodes::require_own(folder, &temporary, &handle)?;
         }
         close(handle)?;
+        let _old_file = nodes::unprotect(folder, &file.entry.name, file.entry.flags)?;
         nodes::rename(folder, &temporary, &file.entry.name, file.replaces)?;
         file.state().lock = None;
         Ok(())
