@@ -42,10 +42,11 @@ pub use crate::runtime::parallel::{cannot_start_thread, join, lock, spawn};
 pub use crate::runtime::{Cancel, Context, ItemAction, Phase, Reporter};
 pub use crate::serve::{Rights, serve};
 pub use crate::snapshot::{
-    Body, Checkpoint, CheckpointFile, Checkpoints, Content, Entry, Extent, Filter, GroupBy,
-    GroupKey, History, KeepReason, MAX_DEPTH, Named, Node, Omission, Operation, PathRule, Period,
-    Policy, REWRITE_TAG, Series, Signature, Snapshot, SnapshotFile, TagSet, Verdict, Walk,
-    WalkEvent, check_name, find_path,
+    Body, Checkpoint, CheckpointFile, Checkpoints, Content, Entry, Extent, Filter,
+    ForgottenRecords, ForgottenSnapshot, ForgottenSnapshots, GroupBy, GroupKey, History,
+    KeepReason, MAX_DEPTH, Named, Node, Omission, Operation, PathRule, Period, Policy, REWRITE_TAG,
+    Series, Signature, Snapshot, SnapshotFile, TagSet, Verdict, Walk, WalkEvent, check_name,
+    find_path,
 };
 pub use crate::store::{
     Bytes, Disk, FileKind, ListedFile, LocalStore, Location, RealDisk, Store, StoreError,
@@ -59,7 +60,7 @@ pub use crate::upkeep::{
     Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,
     Originals, PruneOptions, PruneSummary, RehearsedRewrite, RemovedPath, RepairSummary, Retained,
     Retention, RewriteOptions, RewriteRules, RewriteSummary, Rewritten, Rotation, Row, Sizes,
-    SnapshotStats, SpaceUsage, Stats, Subset, TagEdit, check, estimate_prune, forget,
+    SnapshotStats, SpaceUsage, Stats, Subset, TagEdit, Undone, check, estimate_prune, forget,
     forget_by_policy, last_complete, prune, rehearse_rewrite, repair, retag, rewrite, set_aside,
-    set_parity, stats,
+    set_parity, stats, undo_forget,
 };

@@ -70,6 +70,7 @@ fn output_purpose(command: &Command) -> OutputPurpose {
         | Command::Copy(_)
         | Command::Import(_)
         | Command::Forget(_)
+        | Command::UndoForget(_)
         | Command::Rewrite(_)
         | Command::Prune(_)
         | Command::Repair(_)

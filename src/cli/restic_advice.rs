@@ -18,7 +18,7 @@ const NO_PASSWORD: &str =
 #[rustfmt::skip]
 const ALL: &[Advice] = &[
     advice("", "migrate", "`seqbak upgrade` moves a repository to the newest format"),
-    advice("", "recover", "a forgotten snapshot cannot be brought back; `forget --dry-run` shows what would go"),
+    advice("", "recover", "`seqbak undo-forget` brings forgotten snapshots back, until a prune drops them"),
     advice("", "rebuild-index", "the index is a cache, and rebuilds itself"),
     advice("", "generate", "use `seqbak completions SHELL` or `seqbak man DIR`"),
     advice("", "features options", "there are no feature flags or extended options; `seqbak --help` has all settings"),

@@ -25,7 +25,7 @@ impl Guide {
         match self.copy_id {
             Some(id) => target.is_whole(id),
             // It was whole when this run stored it.
-            None => Ok(!target.has_suspect_pack()?),
+            None => Ok(!target.has_shunned_pack()?),
         }
     }
 }

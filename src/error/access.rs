@@ -104,6 +104,11 @@ pub enum LockError {
          `seqbak unlock` with the right to delete"
     )]
     CannotClear { holder: String, source: StoreError },
+    #[error(
+        "prune cannot delete yet: {holder}; try later, or wait with --retry-lock. The next prune goes \
+         on from here"
+    )]
+    StillRunning { holder: String },
     #[error("this run lost its lease, perhaps while it was suspended or offline; run it again")]
     Lost,
     #[error(

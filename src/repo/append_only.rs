@@ -66,8 +66,13 @@ impl Repository {
             Err(_) => Vec::new(),
         };
         let listed = self.store.list(FileKind::Snapshot)?;
-        let seconds =
-            listed.iter().filter_map(|file| Some((SnapshotId::parse(&file.name)?, file.modified?)));
-        Ok(Some(Arrivals { seconds: seconds.collect(), untrusted_since: time_in_marker(&marker) }))
+        let mut seconds: HashMap<SnapshotId, i64> = listed
+            .iter()
+            .filter_map(|file| Some((SnapshotId::parse(&file.name)?, file.modified?)))
+            .collect();
+        // One that has come back has a new file. No client can write these records.
+        let records = self.forgotten_records()?;
+        seconds.extend(records.iter().filter_map(|record| Some((record.id, record.arrived?))));
+        Ok(Some(Arrivals { seconds, untrusted_since: time_in_marker(&marker) }))
     }
 }

@@ -7,6 +7,7 @@
 //! | `keys` | wrapped keys, chunk ids and encryption |
 //! | `files` | what others may do with the store and the keys |
 //! | `checkpoints` | the files of unfinished runs |
+//! | `forgotten_records` | the files of snapshots that can be brought back |
 //! | `lease` | locking, and the deleting that it allows |
 //! | `append_only` | the mark of a repository that takes backups from untrusted hosts |
 //! | `parity` | mending packs and small files in memory |
@@ -20,6 +21,7 @@ mod cache;
 mod checkpoints;
 mod dry_run_store;
 mod files;
+mod forgotten_records;
 mod format;
 mod index;
 mod inventory;
@@ -40,6 +42,7 @@ pub use cache::{
     CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Cache, ListedCache, ReadLog, Suspects, list_caches,
     make_private_folder,
 };
+pub use forgotten_records::ForgottenRecord;
 pub use format::config::{CONFIG_NAME, Config, Format};
 pub use format::delta::Delta;
 pub use format::frame::{Compression, Decoded, FrameDecoder, FrameEncoder, LARGEST_FRAME};
@@ -59,7 +62,7 @@ pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
 pub use keys::key_file::{create_key_file, read_key_file, sync_key_file};
 pub use keys::wrapped::{Credential, Password, WrappedKey};
 pub use lease::host_name;
-pub use lease::{Access, EXPIRY_SECONDS, Lease, ListedLease, Unlocked};
+pub use lease::{Access, Clearance, EXPIRY_SECONDS, Held, Lease, ListedLease, Unlocked};
 pub use open::{InitOptions, Probe, RepositoryOpener, UnopenedRepository};
 pub use parity::{SmallFile, SmallFiles};
 pub use read::copies::{CopyKey, Recipe, lost_base, missing_base, missing_chunk, wrong_length};
@@ -102,6 +105,7 @@ pub struct Repository {
     scratch_folder: Option<PathBuf>,
     /// The packs in which damage has been seen.
     pub suspects: Arc<Suspects>,
+    doomed: Arc<lease::DoomedPacks>,
     catalog: Mutex<index::catalog::Catalog>,
     mendings: Arc<parity::Mendings>,
     /// The snapshots that this process cannot go on without.
@@ -126,7 +130,11 @@ impl Repository {
 
     /// The same, for threads that fetch or check frames and cannot borrow it.
     pub(crate) fn for_fetching(&self) -> Self {
-        Self { mendings: self.mendings.clone(), ..self.without_cache() }
+        Self {
+            mendings: self.mendings.clone(),
+            doomed: self.doomed.clone(),
+            ..self.without_cache()
+        }
     }
 
     /// The same, with its files read from and written to `store`.

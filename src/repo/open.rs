@@ -271,6 +271,7 @@ impl RepositoryOpener {
             suspects: Arc::new(cache.as_ref().map(Cache::load_suspects).unwrap_or_default()),
             scratch_folder: cache.as_ref().map(|cache| cache.repository_folder.clone()),
             cache,
+            doomed: Arc::default(),
             catalog: Default::default(),
             mendings: Arc::new(self.mendings()),
             relied_on: Default::default(),

@@ -28,7 +28,7 @@ pub fn largest_size(kind: FileKind) -> u64 {
         FileKind::Pack | FileKind::Parity => LARGEST_PACK,
         FileKind::Snapshot | FileKind::Copy | FileKind::Checkpoint => SmallFile::LARGEST_SNAPSHOT,
         FileKind::Lock => LARGEST_LEASE,
-        FileKind::Top | FileKind::Key | FileKind::Damaged => 0,
+        FileKind::Top | FileKind::Key | FileKind::Damaged | FileKind::Forgotten => 0,
         FileKind::ResticPack | FileKind::ResticIndex => 0,
     }
 }
@@ -138,7 +138,9 @@ impl<'a> Gate<'a> {
                 _ => Err(append_only()),
             },
             FileKind::Lock => self.leases.allow_new(name),
-            FileKind::Top | FileKind::Key | FileKind::Damaged => Err(append_only()),
+            FileKind::Top | FileKind::Key | FileKind::Damaged | FileKind::Forgotten => {
+                Err(append_only())
+            }
             FileKind::ResticPack | FileKind::ResticIndex => Err(append_only()),
         }
     }

@@ -10,6 +10,7 @@ mod file;
 mod file_systems;
 mod fold;
 mod folder;
+mod forgotten;
 mod group;
 mod omissions;
 mod open_tree;
@@ -39,6 +40,7 @@ pub use file::{
 pub use file_systems::{FileSystem, FileSystems};
 pub use fold::{EntryCounts, FinishedFolders, Fold, FolderKey};
 pub use folder::{FolderReader, find_child, find_path, has_name_starting_with, lookup_path};
+pub use forgotten::{ForgottenRecords, ForgottenSnapshot, ForgottenSnapshots};
 pub use group::{GroupBy, GroupKey};
 pub use omissions::Omissions;
 pub use open_tree::{Counts, FileHead, OpenTree, out_of_step};

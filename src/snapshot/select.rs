@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Series, Snapshot, SnapshotFile};
+use super::{ForgottenRecords, Series, Snapshot, SnapshotFile};
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result, refused};
 use crate::repo::{Repository, SnapshotId};
@@ -217,7 +217,7 @@ impl Named {
 }
 
 /// The one of `ids` that starts with `prefix`, if any does.
-fn find_by_prefix(
+pub(super) fn find_by_prefix(
     mut ids: Vec<SnapshotId>,
     prefix: &str,
     noun: &str,
@@ -236,12 +236,16 @@ impl Repository {
         if let Some(id) = find_by_prefix(self.snapshot_ids()?, prefix, "snapshots")? {
             return Ok(Named::Snapshot(id));
         }
-        match find_by_prefix(self.checkpoint_ids()?, prefix, "checkpoints")? {
-            Some(id) => Ok(Named::Checkpoint(id)),
-            None => {
-                refused(format!("there is no snapshot {prefix:?}; `seqbak snapshots` lists them"))
-            }
+        if let Some(id) = find_by_prefix(self.checkpoint_ids()?, prefix, "checkpoints")? {
+            return Ok(Named::Checkpoint(id));
         }
+        let advice = match ForgottenRecords::list(self).and_then(|records| records.find(prefix)) {
+            Ok(Some(record)) => {
+                format!("`seqbak undo-forget {}` brings it back", record.id.short())
+            }
+            _ => "`seqbak snapshots` lists them".to_owned(),
+        };
+        refused(format!("there is no snapshot {prefix:?}; {advice}"))
     }
 
     /// The one snapshot whose id starts with `prefix`.

@@ -41,6 +41,8 @@ pub enum FileKind {
     Copy,
     /// What an unfinished run has stored so far.
     Checkpoint,
+    /// The file of a snapshot that `forget` has removed.
+    Forgotten,
     /// The packs of a restic repository, which is only read.
     ResticPack,
     ResticIndex,
@@ -48,7 +50,7 @@ pub enum FileKind {
 
 impl FileKind {
     /// The kinds in a seqbak repository.
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Top,
         Self::Key,
         Self::Pack,
@@ -58,6 +60,7 @@ impl FileKind {
         Self::Parity,
         Self::Copy,
         Self::Checkpoint,
+        Self::Forgotten,
     ];
 
     /// Whether its files are spread over subfolders, by the first two digits of their names.
@@ -76,6 +79,7 @@ impl FileKind {
             Self::Parity => "parity",
             Self::Copy => "copies",
             Self::Checkpoint => "checkpoints",
+            Self::Forgotten => "forgotten",
             Self::ResticPack => "data",
             Self::ResticIndex => "index",
         }

@@ -21,9 +21,10 @@ pub fn is_own_file(kind: FileKind, name: &str) -> bool {
         FileKind::Key | FileKind::Pack | FileKind::Snapshot | FileKind::Parity => is_hex(name, 64),
         FileKind::Checkpoint | FileKind::ResticPack | FileKind::ResticIndex => is_hex(name, 64),
         FileKind::Copy => name.split_once('-').is_some_and(|(_, id)| is_hex(id, 64)),
-        FileKind::Lock => {
-            ["shared_", "editing_", "exclusive_"].iter().any(|start| name.starts_with(start))
-        }
+        FileKind::Forgotten => name.split_once('_').is_some_and(|(id, _)| is_hex(id, 64)),
+        FileKind::Lock => name
+            .split_once('_')
+            .is_some_and(|(word, _)| ["shared", "editing", "pruning", "exclusive"].contains(&word)),
         // `config` is read by its name, and nothing reads what was set aside.
         FileKind::Top | FileKind::Damaged => false,
     }

@@ -12,7 +12,15 @@ pub(super) fn save(
 ) -> Result<(SnapshotId, u64)> {
     let record = record::encode(snapshot)?;
     Snapshot::decode(&record)?;
-    let file = repository.seal_snapshot(&record)?;
+    save_file(repository, lease, repository.seal_snapshot(&record)?)
+}
+
+/// The same for one that has been sealed.
+pub(super) fn save_file(
+    repository: &Repository,
+    lease: &Lease,
+    file: Vec<u8>,
+) -> Result<(SnapshotId, u64)> {
     let id = SnapshotId(content_name(&file));
     let size = file.len() as u64;
     repository.context.cancel.check()?;

@@ -50,7 +50,7 @@ impl<'a> DedupGuard<'a> {
         self.new_suspects.len()
     }
 
-    /// Fails if a pack has vanished meanwhile.
+    /// Fails if a pack has vanished meanwhile, other than one that a prune had announced.
     pub fn confirm(&self) -> Result<()> {
         if self.repository.refresh()? == self.vanished {
             return Ok(());

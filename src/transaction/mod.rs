@@ -16,7 +16,9 @@ pub use self::checkpointer::{Checkpointer, Progress, Undertaking};
 use self::dedup_guard::DedupGuard;
 use crate::error::{Result, damaged, refused};
 use crate::repo::{Access, Lease, Repository, SnapshotId, WriteOptions, Writer, Written, record};
-use crate::snapshot::{Checkpoint, Checkpoints, Entry, History, Snapshot, SnapshotFile};
+use crate::snapshot::{
+    Checkpoint, Checkpoints, Entry, ForgottenSnapshot, History, Snapshot, SnapshotFile,
+};
 use crate::usage::{SoundnessCheck, is_whole_despite_damage, sound_snapshots};
 
 /// How often a tree is stored before damage that keeps turning up ends the run.
@@ -76,7 +78,7 @@ pub struct Transaction<'a> {
 }
 
 impl<'a> Transaction<'a> {
-    /// Takes a lease, which keeps prune away. A dry run takes none, and so can commit nothing.
+    /// Takes a lease, which keeps prune from what the run may rely on. A dry run takes none, and so can commit nothing.
     pub fn begin(
         repository: &'a Repository,
         access: Access,
@@ -280,6 +282,22 @@ impl<'a> Transaction<'a> {
         self.note_if_sound(tree, id);
         self.checkpointer.note_committed(&record);
         Ok(SnapshotFile { id, record })
+    }
+
+    /// Saves again, under their old ids, those of the `forgotten` snapshots that have all their chunks.
+    /// Returns those, as a dry run does too.
+    pub fn bring_back(&mut self, forgotten: &[ForgottenSnapshot]) -> Result<HashSet<SnapshotId>> {
+        let snapshots: Vec<&SnapshotFile> = forgotten.iter().map(|each| &each.snapshot).collect();
+        let sound = self.sound_snapshots(&snapshots)?;
+        if self.options.dry_run {
+            return Ok(sound);
+        }
+        for each in forgotten.iter().filter(|each| sound.contains(&each.snapshot.id)) {
+            self.secure_packs()?;
+            let file = self.repository.read_forgotten(each.record)?;
+            commit::save_file(self.repository, self.lease()?, file)?;
+        }
+        Ok(sound)
     }
 
     /// Saves a checkpoint that has been made from another one, with trees that have been stored.

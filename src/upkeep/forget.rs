@@ -2,6 +2,7 @@
 
 use jiff::tz::TimeZone;
 
+use super::undo::RecordKeeper;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};
 use crate::repo::{Access, Arrivals, Clock, Lease, Repository, SnapshotId, WriteOptions};
@@ -32,11 +33,24 @@ pub struct Retained {
 }
 
 fn lease_unless(dry_run: bool, repository: &Repository) -> Result<Option<Lease>> {
-    if dry_run { Ok(None) } else { repository.lease(Access::Editing).map(Some) }
+    if dry_run { Ok(None) } else { repository.lease(Access::Forgetting).map(Some) }
+}
+
+/// Whether snapshots that are removed can be brought back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Removal {
+    Undoable,
+    /// They have been replaced, perhaps to get rid of a secret.
+    ForGood,
 }
 
 /// Removes snapshots and checkpoints.
-pub(super) fn remove(repository: &Repository, lease: &Lease, ids: &[SnapshotId]) -> Result<()> {
+pub(super) fn remove(
+    repository: &Repository,
+    lease: &Lease,
+    ids: &[SnapshotId],
+    removal: Removal,
+) -> Result<()> {
     // The snapshots that stay must be durable before the others go.
     repository.settle()?;
     if ids.is_empty() {
@@ -48,15 +62,18 @@ pub(super) fn remove(repository: &Repository, lease: &Lease, ids: &[SnapshotId])
     if !checkpoints.all.is_empty() {
         obsolete = checkpoints.obsolete(&History::load(repository)?.snapshots);
     }
+    let mut keeper = RecordKeeper::new(repository, removal)?;
     let held = lease.confirm()?;
     for id in obsolete.iter().chain(ids) {
         repository.context.cancel.check()?;
         if checkpoints.has(*id) {
             held.delete_checkpoint(*id)?;
         } else {
+            keeper.prepare_removal(held, *id)?;
             held.delete_snapshot(*id)?;
         }
     }
+    keeper.warn_of_failures();
     Ok(())
 }
 
@@ -70,7 +87,7 @@ pub fn forget<E: From<Error>>(
     let lease = lease_unless(dry_run, repository)?;
     let ids = choose()?;
     if let Some(lease) = &lease {
-        remove(repository, lease, &ids)?;
+        remove(repository, lease, &ids, Removal::Undoable)?;
     }
     Ok(ids)
 }
@@ -99,7 +116,7 @@ pub fn forget_by_policy(
         groups.push((key, verdicts));
     }
     if let Some(lease) = &lease {
-        remove(repository, lease, &removed)?;
+        remove(repository, lease, &removed, Removal::Undoable)?;
     }
     let unreadable = history.unreadable.into_iter().map(|(_, error)| error).collect();
     Ok(Retained { groups, removed, arrivals, unreadable })
@@ -142,7 +159,7 @@ pub fn retag<E: From<Error>>(
         let tree = transaction.tree_of(&snapshot);
         let original = Some(snapshot.lineage());
         let retagged = transaction.commit(&tree, Snapshot { tags, original, ..snapshot.record })?;
-        remove(repository, transaction.lease()?, &[snapshot.id])?;
+        remove(repository, transaction.lease()?, &[snapshot.id], Removal::ForGood)?;
         on_change(snapshot.id, retagged.id);
     }
     Ok(())

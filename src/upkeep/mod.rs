@@ -11,6 +11,7 @@ mod space;
 mod stats;
 mod status;
 mod subset;
+mod undo;
 
 pub use affected::{Affected, AffectedPath, AffectedSnapshot};
 pub use check::{CheckReport, Rotation, check};
@@ -26,3 +27,4 @@ pub use space::{Order, Row, Sizes, SpaceUsage};
 pub use stats::{SnapshotStats, Stats, stats};
 pub use status::{Growth, LastComplete, last_complete};
 pub use subset::Subset;
+pub use undo::{Undone, undo_forget};

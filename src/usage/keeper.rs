@@ -18,7 +18,7 @@ pub enum Scrutiny {
     TrustIndex,
     /// A copy is read before it is preferred to another, because that one is going to be deleted.
     ReadDuplicates,
-    /// A copy in a suspect pack does not count.
+    /// A copy in a shunned pack does not count.
     AvoidSuspects,
 }
 
@@ -40,16 +40,22 @@ pub(super) struct KeeperChooser<'a> {
 }
 
 /// Ranks each pack by the share of its frames that have duplicates. The output of an unfinished
-/// prune is all duplicates, and all in use, so it comes first.
-fn rank_packs(repository: &Repository, frames: &HashSet<FrameKey>) -> Result<HashMap<PackId, u64>> {
+/// prune is nothing but duplicates, and all in use, so it comes first.
+fn rank_packs(
+    repository: &Repository,
+    duplicates: &HashMap<FrameKey, u32>,
+) -> Result<HashMap<PackId, u64>> {
     const WHOLE: u64 = 1 << 20;
     let mut ranks = HashMap::<PackId, u64>::default();
-    for frame in frames {
+    let mut chunks = HashMap::<PackId, u32>::default();
+    for (frame, count) in duplicates {
         *ranks.entry(frame.pack).or_default() += WHOLE;
+        *chunks.entry(frame.pack).or_default() += count;
     }
     for pack in repository.packs()? {
         if let Some(rank) = ranks.get_mut(&pack.id) {
             *rank /= u64::from(pack.frames);
+            *rank += u64::from(chunks[&pack.id] >= pack.chunks);
         }
     }
     Ok(ranks)
@@ -57,12 +63,12 @@ fn rank_packs(repository: &Repository, frames: &HashSet<FrameKey>) -> Result<Has
 
 impl<'a> KeeperChooser<'a> {
     pub fn new(repository: &'a Repository, scrutiny: Scrutiny) -> Result<Self> {
-        let frames_with_duplicates = repository.frames_with_duplicates()?;
-        let ranks = rank_packs(repository, &frames_with_duplicates)?;
+        let duplicates = repository.count_duplicates()?;
+        let ranks = rank_packs(repository, &duplicates)?;
         Ok(Self {
             repository,
             scrutiny,
-            frames_with_duplicates,
+            frames_with_duplicates: duplicates.into_keys().collect(),
             ranks,
             known_frames: HashMap::default(),
             known_tables: HashMap::default(),
@@ -73,6 +79,14 @@ impl<'a> KeeperChooser<'a> {
 
     pub fn prefer(&mut self, pack: PackId) {
         self.ranks.insert(pack, u64::MAX);
+    }
+
+    /// Takes a pack for good without reading it.
+    pub fn trust(&mut self, pack: &Pack) {
+        self.known_tables.insert(pack.id, Ok(()));
+        for ordinal in 0..pack.frames {
+            self.known_frames.insert(FrameKey { pack: pack.id, ordinal }, Ok(()));
+        }
     }
 
     pub fn note_damaged(&mut self, frame: FrameKey, damage: Error) {
@@ -142,7 +156,7 @@ impl<'a> KeeperChooser<'a> {
     /// with `must_read`, turns out to be.
     fn try_copy(&mut self, copy: ChunkLocation, must_read: bool) -> Result<Recipe> {
         let id = copy.entry().id;
-        if self.scrutiny == Scrutiny::AvoidSuspects && self.repository.is_suspect(&copy) {
+        if self.scrutiny == Scrutiny::AvoidSuspects && self.repository.is_shunned(&copy) {
             return damaged(format!("chunk {} is in a damaged pack", id.short()));
         }
         let mut bases = Vec::new();

@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use crate::repo::{ChunkLocation, Frame, PackId};
 
 /// A set of chunks of one pack.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ChunkSet {
     /// By a chunk's position in the pack.
     bits: Vec<u64>,
@@ -35,6 +35,22 @@ impl ChunkSet {
         self.bits[word] |= mask;
         self.count += 1;
         true
+    }
+
+    pub fn add_all(&mut self, other: &Self) {
+        self.combine(other, |own, others| own | others);
+    }
+
+    pub fn remove_all(&mut self, other: &Self) {
+        self.combine(other, |own, others| own & !others);
+    }
+
+    fn combine(&mut self, other: &Self, combine_words: impl Fn(u64, u64) -> u64) {
+        self.bits.resize(self.bits.len().max(other.bits.len()), 0);
+        for (own, others) in self.bits.iter_mut().zip(&other.bits) {
+            *own = combine_words(*own, *others);
+        }
+        self.count = self.bits.iter().map(|word| word.count_ones()).sum();
     }
 
     /// The positions in a frame of those of its chunks that are in the set.

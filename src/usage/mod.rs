@@ -19,7 +19,9 @@ pub use soundness::{SoundnessCheck, is_whole_despite_damage, sound_snapshots};
 pub use walk::{ChunkWalk, Role, Visitor};
 
 use crate::error::{Error, Result};
-use crate::repo::{ChunkLocation, DamagedPack, FrameKey, PackId, PackKind, Recipe, Repository};
+use crate::repo::{
+    ChunkLocation, DamagedPack, FrameKey, Pack, PackId, PackKind, Recipe, Repository,
+};
 use crate::snapshot::Entry;
 
 /// The chunks that a walk was the first to mark.
@@ -70,9 +72,20 @@ impl<'a> UsageScan<'a> {
         Ok(scan)
     }
 
+    /// Frees what the walks have read.
+    pub fn into_marker(self) -> Marker {
+        self.marker
+    }
+
     /// Has the copies in this pack chosen before others that are as good.
     pub fn prefer(&mut self, pack: PackId) {
         self.walk.keepers.prefer(pack);
+    }
+
+    /// Has the copies in this pack chosen first, and without reading them.
+    pub fn trust(&mut self, pack: &Pack) {
+        self.walk.keepers.prefer(pack.id);
+        self.walk.keepers.trust(pack);
     }
 
     /// Marks all that `root` uses. `on_damage` hears once of each path that cannot be restored whole.

@@ -15,7 +15,7 @@ const BACKUP: &str = "snapshot_id:s? checkpoint_id:s? files_new:n files_changed:
                       errors:n omissions:a seconds:n kernel:s dry_run:b";
 const FORGET: &str = "removed:a kept:a dry_run:b";
 const PRUNE: &str = "packs_deleted:n packs_repacked:n packs_without_room:n leftovers_deleted:n checkpoints_kept:n \
-                     bytes_freed:n stored_bytes:n unused_bytes:n forgotten_base_bytes:n errors:n dry_run:b";
+                     forgotten_kept:n forgotten_dropped:n bytes_freed:n stored_bytes:n unused_bytes:n forgotten_base_bytes:n errors:n dry_run:b";
 const CHECK: &str = "ok:b snapshots:n packs:n packs_read:n bytes_read:n damaged_files:a \
                      mendable_files:a unprotected_files:n affected:a oldest_read:s? \
                      packs_never_read:n?";
@@ -172,6 +172,9 @@ fn upkeep() {
     assert_fields(&world.json("unlock"), "removed:n held:a");
     assert_fields(&world.json("forget --keep-last 2"), FORGET);
     assert_fields(&world.json("forget --keep-last 1 -n"), &format!("{FORGET} bytes_to_free:n"));
+    world.ok("forget --keep-last 1");
+    assert_fields(&world.json("snapshots --forgotten")[0], &format!("{SNAPSHOT} forgotten:s"));
+    assert_fields(&world.json("undo-forget"), "brought_back:a failed:a dry_run:b");
     let forget = world.json("forget --keep-last 1 --prune");
     assert_fields(&forget, &format!("{FORGET} prune:o"));
     assert_fields(&forget["kept"][0], &format!("{SNAPSHOT} reasons:a"));

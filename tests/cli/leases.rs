@@ -16,7 +16,7 @@ fn running_backup(world: &World) -> Started {
     backup
 }
 
-fn finish(mut backup: Started) -> Ran {
+pub fn finish(mut backup: Started) -> Ran {
     drop(backup.child.stdin.take());
     backup.finish()
 }
@@ -37,7 +37,7 @@ fn waiting_for_lease(world: &World, line: &str) -> Started {
 }
 
 /// A lease of another machine, last renewed some minutes ago.
-fn foreign_lease(world: &World, access: &str, minutes_ago: i64) -> String {
+pub fn foreign_lease(world: &World, access: &str, minutes_ago: i64) -> String {
     let time = seqbak::internal::Time::now().seconds - 60 * minutes_ago;
     let name = format!("repo/locks/{access}_{time}_00000000000000aa-00000000000000bb-1-1_00000000");
     world.write(&name, "");
@@ -47,9 +47,10 @@ fn foreign_lease(world: &World, access: &str, minutes_ago: i64) -> String {
 #[test]
 fn prune_waits_for_a_backup_even_a_suspended_one() {
     let world = World::new();
-    let backup = running_backup(&world);
     world.write("src/file", "content");
     world.ok("backup src");
+    world.ok("forget latest");
+    let backup = running_backup(&world);
     backup.signal(Signal::STOP);
     world.run("prune").exits(11).says(&format!("process {}", backup.child.id()));
     world.run("repair").exits(11);

@@ -7,14 +7,14 @@ use seqbak::internal::{Bytes, FileKind, Location, Store, StoreErrorKind, StoreOp
 use crate::support::*;
 
 /// The flags by which a command reaches `repo` through a server with these `rights`.
-fn through(world: &World, rights: &str) -> String {
+pub fn through(world: &World, rights: &str) -> String {
     let repo = world.path("repo");
     let repo = repo.display();
     format!("-r sftp://server{repo} --sftp-command '{BINARY} serve {rights} {repo}'")
 }
 
 /// A connection of its own to an append-only server.
-fn connect(world: &World) -> Arc<dyn Store> {
+pub fn connect(world: &World) -> Arc<dyn Store> {
     let repo = world.path("repo").display().to_string();
     let command = [BINARY, "serve", "--append-only", &repo].map(String::from).into();
     let options = StoreOptions { sftp_command: Some(command), ..StoreOptions::default() };
@@ -134,7 +134,7 @@ fn a_client_takes_only_shared_leases_and_removes_only_its_own_and_dead_ones() {
     let is_forbidden = |result: seqbak::internal::StoreResult<()>| {
         result.is_err_and(|error| error.kind == StoreErrorKind::Forbidden)
     };
-    for access in ["exclusive", "editing", "other", "Shared", "shared.x"] {
+    for access in ["exclusive", "editing", "pruning", "other", "Shared", "shared.x"] {
         assert!(is_forbidden(put(&*hostile, &lease(access, now))), "{access}");
     }
 

@@ -347,6 +347,22 @@ fn forget_survives_every_crash() {
 }
 
 #[test]
+fn undo_survives_every_crash() {
+    let (lab, start) = Lab::with_parity(0..3, Parity::parse("2%").unwrap());
+    let operation = |_: &Lab, repository: &Repository| {
+        forget_versions(repository, &["0", "1"])?;
+        let keep_forgotten = std::time::Duration::from_secs(3600);
+        prune(repository, PruneOptions { keep_forgotten, ..PruneOptions::default() })?;
+        let forgotten = ForgottenRecords::list(repository)?.absent();
+        let ids: Vec<String> = forgotten.iter().map(|record| record.id.to_string()).collect();
+        assert!(undo_forget(repository, &ids, false)?.failed.is_empty());
+        Ok(())
+    };
+    // At no time may a snapshot be neither there nor forgotten, or the next run would not bring it back.
+    Scenario { operation: &operation, before: &[2], after: &[0, 1, 2] }.sample(&lab, &start);
+}
+
+#[test]
 fn prune_survives_every_crash() {
     let (lab, start) = Lab::new(0..4);
     // So it has to rebase, with both an heir and a delta of that heir.
@@ -470,13 +486,16 @@ fn a_run_without_a_lease_stops_once_a_rival_has_one() {
 }
 
 #[test]
-fn only_an_exclusive_lease_can_delete_a_pack() {
+fn only_an_exclusive_lease_or_a_clearance_can_delete_a_pack() {
     let (lab, _) = Lab::new(0..1);
     let packs = lab.keyholder.list_packs().unwrap();
     let name = packs.keys().next().unwrap().to_string();
-    for access in [Access::Shared, Access::Editing] {
+    for access in [Access::Shared, Access::Editing, Access::Pruning] {
         let lease = lab.keyholder.lease(access).unwrap();
         assert!(lease.confirm().unwrap().delete(FileKind::Pack, &name).is_err());
+        let cleared = lab.keyholder.clear_for_deletion(&lease, &[]);
+        let id = PackId::parse(&name).unwrap();
+        assert!(cleared.and_then(|cleared| cleared.delete_pack(id, false)).is_err());
     }
     assert_eq!(lab.keyholder.list_packs().unwrap(), packs);
 }

@@ -1,6 +1,5 @@
 //! Real processes back up, restore, forget and prune at once, while being killed and suspended.
 
-use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -38,7 +37,6 @@ struct Arena {
     counts: [AtomicUsize; 6],
     /// How long each command took when it last got through unharmed.
     durations: Mutex<[Duration; 4]>,
-    is_prune_running: AtomicBool,
     /// Snapshots that were reported as saved, and that no policy removes.
     promised: Mutex<Vec<String>>,
 }
@@ -102,7 +100,7 @@ impl Arena {
     }
 
     fn tally(&self, command: Event, ran: Option<Ran>) -> Option<Ran> {
-        let ran = ran.filter(|ran| ran.code != Some(11))?.exits(0);
+        let ran = ran?.exits(0);
         self.note(command);
         Some(ran)
     }
@@ -116,17 +114,6 @@ impl Arena {
         self.tally(command, ran);
     }
 
-    /// Backups that overlap could keep a prune out for ever. So none starts while a prune waits,
-    /// and they all start as soon as it has written its lease.
-    fn give_way_to_prune(&self) {
-        let is_exclusive = |lease: &PathBuf| lease.to_string_lossy().contains("/exclusive_");
-        wait_until("the prune's lease", || {
-            !self.is_prune_running.load(Ordering::Relaxed)
-                || self.world.files("repo/locks").iter().any(is_exclusive)
-                || self.is_over()
-        });
-    }
-
     fn back_up(&self, random: &mut SplitMix, host: usize) {
         let version = random.next_u64();
         for (name, content) in files(version) {
@@ -134,10 +121,9 @@ impl Arena {
         }
         let keep = random.below(8) == 0 || self.promised.lock().unwrap().is_empty();
         let line = format!(
-            "backup host{host} --as-path src --host h{host} --cache-dir cache{host} --retry-lock 5m --tag {version}{}",
+            "backup host{host} --as-path src --host h{host} --cache-dir cache{host} --tag {version}{}",
             if keep { ",keep" } else { "" }
         );
-        self.give_way_to_prune();
         let ran = self.harass(random, Event::Backup, &line);
         if let Some(ran) = self.tally(Event::Backup, ran).filter(|_| keep) {
             self.promised
@@ -175,7 +161,7 @@ impl Arena {
     }
 
     fn tidy(&self, random: &mut SplitMix) {
-        // A new snapshot leaves something to forget, and prunes cannot keep the backups out.
+        // A new snapshot leaves something to forget.
         let backups = self.count(Event::Backup);
         wait_until("another backup", || self.count(Event::Backup) > backups || self.is_over());
         if self.is_over() {
@@ -186,9 +172,7 @@ impl Arena {
 
         let cache = random.below(3);
         let line = format!("prune --max-unused 0 --retry-lock 5m --cache-dir cache{cache}");
-        self.is_prune_running.store(true, Ordering::Relaxed);
         self.get_through(random, Event::Prune, &line);
-        self.is_prune_running.store(false, Ordering::Relaxed);
     }
 }
 
@@ -199,7 +183,6 @@ fn every_surviving_snapshot_restores() {
         stop: false.into(),
         counts: Default::default(),
         durations: Mutex::default(),
-        is_prune_running: false.into(),
         promised: Mutex::default(),
     };
     arena.world.ok("init --no-encryption");

@@ -214,3 +214,33 @@ fn stray_keys_are_ignored() {
     }
     world.assert_restores("latest --cache-dir cold", &world.manifest("src"));
 }
+
+#[test]
+fn a_key_that_may_not_delete_backs_up_beside_a_prune_whose_list_is_on_a_later_page() {
+    let bucket = Bucket::new();
+    let mut world = world_on(&bucket);
+    bucket.let_guest_append();
+    world.write("src/file", noise(1, MIB));
+    world.ok("backup src");
+    world.ok("forget latest");
+    leave_old_lease(&bucket, "shared", 0);
+    let mut prune = world.start("prune --retry-lock 5m");
+    wait_until("the prune to wait", || {
+        prune.errors_so_far().contains("waiting") || prune.has_ended()
+    });
+    for number in 0..1000 {
+        bucket.put(&format!("repo/locks/a-stray-{number}"));
+    }
+
+    world.set("AWS_ACCESS_KEY_ID", "guest");
+    assert_eq!(number(&world.json("backup src")["bytes_new"]), MIB as u64);
+    let owner = open(&bucket.url(), &s3_options(s3_server()));
+    for file in owner.list(FileKind::Lock).unwrap() {
+        if file.name.contains("00000000000000aa") {
+            owner.delete(FileKind::Lock, &file.name).unwrap();
+        }
+    }
+    prune.finish().exits(0).says("freed");
+    world.ok("check --read-data");
+    world.assert_restores("latest", &world.manifest("src"));
+}

@@ -80,8 +80,17 @@ fn keeps_kinds_apart(store: &dyn Store) {
     for kind in FileKind::ALL {
         store.put(kind, "face", content(kind)).unwrap();
     }
-    let folders =
-        ["checkpoints", "copies", "damaged", "keys", "locks", "packs", "parity", "snapshots"];
+    let folders = [
+        "checkpoints",
+        "copies",
+        "damaged",
+        "forgotten",
+        "keys",
+        "locks",
+        "packs",
+        "parity",
+        "snapshots",
+    ];
     let folders = folders.map(|name| file(name, 0));
     let mut top = [&folders[..], &[file("face", 10)]].concat();
     top.sort();

@@ -34,6 +34,7 @@ mod stats;
 mod status;
 mod tag;
 mod tune;
+mod undo_forget;
 mod unlock;
 mod upgrade;
 mod version;
@@ -82,6 +83,8 @@ pub enum Command {
     Import(import::ImportArgs),
     /// Remove snapshots, by id or by a retention policy
     Forget(Box<forget::ForgetArgs>),
+    /// Bring forgotten snapshots back
+    UndoForget(undo_forget::UndoForgetArgs),
     /// Take files and folders out of snapshots
     Rewrite(Box<rewrite::RewriteArgs>),
     /// Free the space that no snapshot uses
@@ -166,6 +169,7 @@ impl Command {
             Self::Copy(args) => args.run(session),
             Self::Import(args) => args.run(session),
             Self::Forget(args) => args.run(session),
+            Self::UndoForget(args) => args.run(session),
             Self::Rewrite(args) => args.run(session),
             Self::Prune(args) => args.run(session),
             Self::Check(args) => args.run(session),

@@ -1,12 +1,13 @@
 //! `seqbak prune` frees the space that no snapshot uses.
 
 use std::cmp::Ordering;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
     Amount, Error, Escaped, PruneOptions, PruneSummary, Reporter, Repository, SnapshotId,
-    estimate_prune, prune,
+    estimate_prune, parse_duration, prune,
 };
 use serde::Serialize;
 
@@ -21,6 +22,9 @@ pub struct PruneFlags {
     /// How much may stay unused, to save copying: a percentage, a size or `unlimited` [default: 5%]
     #[arg(long, value_name = "AMOUNT", value_parser = parse_max_unused)]
     max_unused: Option<Amount>,
+    /// Keep the snapshots that were forgotten within this time, such as 7d, for `undo-forget`
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    keep_forgotten: Option<Duration>,
     /// Write no lease, for a store that is too full to take one; make sure that no backup starts meanwhile
     #[arg(long)]
     without_lease: bool,
@@ -52,6 +56,8 @@ pub struct PruneJson {
     packs_without_room: usize,
     leftovers_deleted: usize,
     checkpoints_kept: usize,
+    forgotten_kept: usize,
+    forgotten_dropped: usize,
     pub bytes_freed: u64,
     stored_bytes: u64,
     unused_bytes: u64,
@@ -83,6 +89,10 @@ impl PruneFlags {
         let mut options = PruneOptions::default();
         options.max_unused =
             self.max_unused.or(session.profile.max_unused).unwrap_or(options.max_unused);
+        // Whoever types `--max-unused 0` wants something gone, whatever the nightly runs keep.
+        let is_purge = self.max_unused.is_some() && options.drops_all_forgotten_content();
+        let of_profile = session.profile.keep_forgotten.filter(|_| !is_purge);
+        options.keep_forgotten = self.keep_forgotten.or(of_profile).unwrap_or_default();
         options.write.compression = session.compression();
         options
     }
@@ -136,6 +146,8 @@ impl PruneFlags {
             packs_without_room: summary.packs_without_room,
             leftovers_deleted: summary.leftovers_deleted,
             checkpoints_kept: summary.checkpoints_kept,
+            forgotten_kept: summary.forgotten_kept,
+            forgotten_dropped: summary.forgotten_dropped,
             bytes_freed: summary.bytes_freed(),
             stored_bytes: summary.bytes_after,
             unused_bytes: summary.unused_bytes,
@@ -250,6 +262,12 @@ fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) {
         ui.report(format_args!(
             "the data of {} stays; `seqbak snapshots --checkpoints` lists them",
             count(pruned.checkpoints_kept, "checkpoint")
+        ));
+    }
+    if pruned.forgotten_kept > 0 {
+        ui.report(format_args!(
+            "the data of {} stays, as --keep-forgotten asks",
+            count(pruned.forgotten_kept, "forgotten snapshot")
         ));
     }
     if pruned.packs_without_room > 0 {

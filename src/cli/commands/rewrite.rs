@@ -3,9 +3,9 @@
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    Error, Filter, Originals, PruneSummary, REWRITE_TAG, RehearsedRewrite, RemovedPath, Reporter,
-    Repository, RewriteOptions, RewriteRules, RewriteSummary, Rewritten, SnapshotFile, SnapshotId,
-    WriteOptions, rehearse_rewrite, rewrite,
+    Error, Filter, ForgottenRecords, Originals, PruneSummary, REWRITE_TAG, RehearsedRewrite,
+    RemovedPath, Reporter, Repository, RewriteOptions, RewriteRules, RewriteSummary, Rewritten,
+    SnapshotFile, SnapshotId, WriteOptions, rehearse_rewrite, rewrite,
 };
 use serde::Serialize;
 
@@ -126,6 +126,17 @@ fn tell_of_failures(ui: &Ui, summary: &RewriteSummary) -> Exit {
     Exit::failed_if(!summary.failed.is_empty())
 }
 
+fn tell_of_forgotten(ui: &Ui, repository: &Repository) -> Result<()> {
+    let forgotten = ForgottenRecords::list(repository)?.absent();
+    if !forgotten.is_empty() {
+        ui.report(format_args!(
+            "{} may have those paths too, and can be brought back until `seqbak prune --max-unused 0`",
+            count(forgotten.len(), "forgotten snapshot")
+        ));
+    }
+    Ok(())
+}
+
 impl RewriteArgs {
     /// The rules of the flags alone. A profile's excludes may have changed over the years, and
     /// would take out of old snapshots what nobody has asked for.
@@ -191,6 +202,9 @@ impl RewriteArgs {
         }
         self.print_summary(ui, &summary);
         self.tell_of_checkpoints(ui, &summary);
+        if self.forget {
+            tell_of_forgotten(ui, repository)?;
+        }
         let mut bytes_to_free = None;
         if let Some(forecast) = forecast {
             bytes_to_free = print_forecast(ui, repository, forecast)?;

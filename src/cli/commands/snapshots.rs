@@ -2,7 +2,10 @@
 
 use anyhow::Result;
 use clap::Args;
-use seqbak::internal::{CheckpointFile, GroupBy, SnapshotFile, Time};
+use seqbak::internal::{
+    CheckpointFile, Filter, ForgottenRecords, ForgottenSnapshot, ForgottenSnapshots, GroupBy,
+    Reporter, Repository, SnapshotFile, Time,
+};
 use serde::Serialize;
 
 use crate::cli::exit::Exit;
@@ -32,6 +35,9 @@ pub struct SnapshotsArgs {
     /// List the checkpoints of unfinished runs instead
     #[arg(long, conflicts_with_all = ["snapshots", "latest", "group_by", "compact"])]
     checkpoints: bool,
+    /// List those that `undo-forget` can bring back instead
+    #[arg(long, conflicts_with_all = ["snapshots", "latest", "group_by", "compact", "checkpoints"])]
+    forgotten: bool,
     #[command(flatten)]
     filter: FilterArgs,
 }
@@ -40,6 +46,13 @@ pub struct SnapshotsArgs {
 struct GroupJson {
     group_key: GroupKeyJson,
     snapshots: Vec<SnapshotJson>,
+}
+
+#[derive(Serialize)]
+struct ForgottenJson {
+    #[serde(flatten)]
+    snapshot: SnapshotJson,
+    forgotten: String,
 }
 
 fn row(snapshot: &SnapshotFile, is_compact: bool) -> [String; 6] {
@@ -67,6 +80,10 @@ impl SnapshotsArgs {
         let mut selector = Selector::new(session, &repository, &self.filter);
         if self.checkpoints {
             print_checkpoints(ui, &selector.checkpoints(&self.filter.filter())?)?;
+            return Ok(Exit::Done);
+        }
+        if self.forgotten {
+            print_forgotten(ui, &repository, &self.filter.filter())?;
             return Ok(Exit::Done);
         }
         let mut snapshots = selector.many(&self.snapshots)?;
@@ -117,6 +134,33 @@ fn print_checkpoints(ui: &Ui, checkpoints: &[CheckpointFile]) -> Result<()> {
         ui.line(checkpoint_table(checkpoints))?;
     }
     ui.line(count(checkpoints.len(), "checkpoint"))
+}
+
+fn print_forgotten(ui: &Ui, repository: &Repository, filter: &Filter) -> Result<()> {
+    let records = ForgottenRecords::list(repository)?.absent();
+    let ForgottenSnapshots { mut readable, unreadable } =
+        ForgottenSnapshots::load(repository, &records)?;
+    for (_, error) in unreadable {
+        ui.warn(&error.to_string());
+    }
+    readable.retain(|each| filter.matches(&each.snapshot));
+    if ui.json {
+        let json = |each: &ForgottenSnapshot| ForgottenJson {
+            snapshot: SnapshotJson::new(&each.snapshot),
+            forgotten: each.record.forgotten.to_string(),
+        };
+        ui.document(&readable.iter().map(json).collect::<Vec<_>>());
+        return Ok(());
+    }
+    let forgotten_row = |each: &ForgottenSnapshot| {
+        let [id, time, host, size, tags, paths] = row(&each.snapshot, false);
+        [id, time, local_time(each.record.forgotten), host, size, tags, paths]
+    };
+    if !readable.is_empty() {
+        let headings = ["ID", "Time", "Forgotten", "Host", ">Size", "Tags", "Paths"];
+        ui.line(table(headings, readable.iter().map(forgotten_row)))?;
+    }
+    ui.line(count(readable.len(), "forgotten snapshot"))
 }
 
 fn print_json(ui: &Ui, snapshots: &[SnapshotFile], group_by: Option<GroupBy>) {

@@ -89,6 +89,8 @@ pub struct Profile {
     pub prune: bool,
     #[serde(deserialize_with = "deserialize::max_unused")]
     pub max_unused: Option<Amount>,
+    #[serde(deserialize_with = "deserialize::duration")]
+    pub keep_forgotten: Option<Duration>,
     #[serde(deserialize_with = "deserialize::check")]
     pub check: Option<Check>,
 

@@ -16,7 +16,7 @@ const GROUPS: [(&str, &[&str]); 7] = [
         "Getting files back",
         &["snapshots", "restore", "browse", "ls", "find", "diff", "dump", "mount"],
     ),
-    ("Space", &["stats", "du", "forget", "prune", "rewrite"]),
+    ("Space", &["stats", "du", "forget", "undo-forget", "prune", "rewrite"]),
     ("Keeping the repository safe", &["check", "repair", "parity", "serve", "key"]),
     ("Moving snapshots", &["import", "copy", "tag"]),
     ("Chunking", &["analyze", "tune", "chunks"]),

@@ -92,7 +92,7 @@ impl<'a> BaseFetcher<'a> {
 
     fn gives_bases(&self, frame: &Frame) -> bool {
         let pack = &frame.pack.id;
-        self.old_packs.contains(pack) && !self.repository.is_suspect_pack(pack)
+        self.old_packs.contains(pack) && !self.repository.is_shunned_pack(pack)
     }
 
     /// The bytes of an old chunk, unless they cannot be had or are not worth fetching. They are not

@@ -92,7 +92,7 @@ impl Group {
     fn write(&self, writer: &mut Writer<'_>) -> Result<()> {
         let repository = writer.repository();
         // A pack may have become a suspect since the base was read from it.
-        let is_sound = |base: &Base| base.is_genuine && !repository.is_suspect(&base.copy);
+        let is_sound = |base: &Base| base.is_genuine && !repository.is_shunned(&base.copy);
         for gathered in &self.deltas {
             let GatheredDelta { id, chunk, delta, .. } = gathered;
             if self.bases_of(gathered).all(is_sound) {

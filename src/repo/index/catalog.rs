@@ -7,6 +7,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::{Index, IndexError, IndexResult, IndexStorage};
 use crate::error::{Error, Problem, Result};
+use crate::repo::lease::DoomedPacks;
 use crate::repo::{PackHeader, PackId, Repository, SnapshotId};
 use crate::runtime::parallel::lock;
 use crate::store::ListedFile;
@@ -26,7 +27,9 @@ pub(in crate::repo) struct Catalog {
     usable: HashSet<PackId>,
     /// The packs whose tables could not be read at the last refresh.
     pub(super) unreadable: HashMap<PackId, Error>,
-    /// How many usable packs have since gone.
+    /// Those that it has stored itself.
+    written: HashSet<PackId>,
+    /// How many usable packs have since gone, without a prune's having announced that.
     vanished: u64,
     /// How often another process was found to have taken a listed pack out of the index file.
     pub(super) disturbances: u64,
@@ -65,8 +68,9 @@ impl From<Error> for CatalogError {
 
 impl Catalog {
     /// Takes note of the packs that are usable after a listing.
-    pub(super) fn note_listing(&mut self, usable: HashSet<PackId>) {
-        self.vanished += self.usable.difference(&usable).count() as u64;
+    pub(super) fn note_listing(&mut self, usable: HashSet<PackId>, doomed: &DoomedPacks) {
+        let gone = self.usable.difference(&usable);
+        self.vanished += gone.filter(|pack| !doomed.contains(pack)).count() as u64;
         let is_same = self.last_listed.is_some() && usable == self.usable;
         self.same_listings = if is_same { self.same_listings + 1 } else { 0 };
         self.last_listed = Some(Instant::now());
@@ -198,8 +202,16 @@ impl Repository {
 
     /// Adds a pack that this process has just stored.
     pub(in crate::repo) fn index_pack(&self, header: &PackHeader) -> Result<()> {
-        lock(&self.catalog).usable.insert(header.id);
+        let mut catalog = lock(&self.catalog);
+        catalog.usable.insert(header.id);
+        catalog.written.insert(header.id);
+        drop(catalog);
         self.with_index(|index| index.add(std::slice::from_ref(header)))
+    }
+
+    /// The packs that this process has stored.
+    pub fn written_packs(&self) -> HashSet<PackId> {
+        lock(&self.catalog).written.clone()
     }
 
     /// Notes that a snapshot has all its chunks. That only saves later look-ups, so a failure is

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use super::db::{FRAMES, IndexError, IndexResult, PACKS};
 use super::{ChunkLocation, Frame, FrameKey, Index, Pack, runs};
@@ -140,26 +140,32 @@ impl Index {
         Ok(places)
     }
 
-    /// The frames with a chunk that may have a second copy.
-    pub fn frames_with_duplicates(&self) -> IndexResult<HashSet<FrameKey>> {
-        let mut duplicates = HashSet::default();
+    /// For each frame that has any, how many of its chunks may have a second copy.
+    pub fn count_duplicates(&self) -> IndexResult<HashMap<FrameKey, u32>> {
+        let mut counts = HashMap::<u32, u32>::default();
         // The first key with the current prefix whose pack is still there.
         let mut first: Option<runs::Key> = None;
+        let mut is_first_counted = false;
         runs::scan(&*self.db.unchecked_transaction()?, |key| {
             match first {
                 Some(first)
                     if first.prefix == key.prefix && self.pack_of(first.frame).is_some() =>
                 {
                     if self.pack_of(key.frame).is_some() {
-                        duplicates.extend([first.frame, key.frame]);
+                        *counts.entry(first.frame).or_default() += u32::from(!is_first_counted);
+                        *counts.entry(key.frame).or_default() += 1;
+                        is_first_counted = true;
                     }
                 }
-                _ => first = Some(key),
+                _ => {
+                    first = Some(key);
+                    is_first_counted = false;
+                }
             }
             Ok(())
         })?;
         let key =
             |no| self.pack_of(no).map(|pack| FrameKey { pack: pack.id, ordinal: no - pack.no });
-        Ok(duplicates.into_iter().filter_map(key).collect())
+        Ok(counts.into_iter().filter_map(|(no, count)| Some((key(no)?, count))).collect())
     }
 }

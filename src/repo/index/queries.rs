@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::{Index, IndexStorage};
 use crate::error::Result;
@@ -15,36 +15,37 @@ use crate::repo::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Presence {
     Absent,
-    /// Each copy is suspect, lacks a sound base, or is of the wrong kind.
+    /// Each copy is shunned, lacks a sound base, or is of the wrong kind.
     Unsound,
     Sound,
 }
 
 impl Repository {
-    /// One copy of a chunk, and in a suspect pack only if there is no other.
+    /// One copy of a chunk, and in a shunned pack only if there is no other.
     pub fn locate(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
         match self.with_index(|index| index.locate(id))? {
-            Some(place) if self.is_suspect(&place) => Ok(self.locate_all(id)?.into_iter().next()),
+            Some(place) if self.is_shunned(&place) => Ok(self.locate_all(id)?.into_iter().next()),
             found => Ok(found),
         }
     }
 
-    /// Every copy of a chunk, with those in suspect packs last.
+    /// Every copy of a chunk, with those in shunned packs last.
     pub fn locate_all(&self, id: &ChunkId) -> Result<Vec<ChunkLocation>> {
         let mut places = self.with_index(|index| index.locate_all(id))?;
-        places.sort_by_cached_key(|place| self.is_suspect(place));
+        places.sort_by_cached_key(|place| self.is_shunned(place));
         Ok(places)
     }
 
-    pub fn is_suspect(&self, place: &ChunkLocation) -> bool {
-        self.is_suspect_pack(&place.frame.pack.id)
+    pub fn is_shunned(&self, place: &ChunkLocation) -> bool {
+        self.is_shunned_pack(&place.frame.pack.id)
     }
 
-    pub fn is_suspect_pack(&self, pack: &PackId) -> bool {
-        self.suspects.contains(pack)
+    /// Whether nothing new may rely on a pack: damage has been seen in it, or a prune is deleting it.
+    pub fn is_shunned_pack(&self, pack: &PackId) -> bool {
+        self.suspects.contains(pack) || self.doomed.contains(pack)
     }
 
-    /// A copy of a chunk that `will_do`, and in a suspect pack only if there is no other.
+    /// A copy of a chunk that `will_do`, and in a shunned pack only if there is no other.
     pub fn locate_where(
         &self,
         id: &ChunkId,
@@ -58,7 +59,7 @@ impl Repository {
         }
     }
 
-    /// A copy of a chunk that can serve as a base, and in a suspect pack only if there is no other.
+    /// A copy of a chunk that can serve as a base, and in a shunned pack only if there is no other.
     pub fn locate_base(&self, id: &ChunkId) -> Result<Option<ChunkLocation>> {
         self.locate_where(id, ChunkLocation::can_be_base)
     }
@@ -123,14 +124,14 @@ impl Repository {
         Ok(Presence::Unsound)
     }
 
-    /// Whether a copy is not suspect and, if it is a delta, has bases that are not.
+    /// Whether a copy is not shunned and, if it is a delta, has bases that are not.
     pub fn is_sound(&self, copy: &ChunkLocation) -> Result<bool> {
         for id in copy.bases() {
-            if self.locate_base(id)?.is_none_or(|base| self.is_suspect(&base)) {
+            if self.locate_base(id)?.is_none_or(|base| self.is_shunned(&base)) {
                 return Ok(false);
             }
         }
-        Ok(!self.is_suspect(copy))
+        Ok(!self.is_shunned(copy))
     }
 
     /// The frame of whole data chunks that was probably stored next after `frame`.
@@ -163,16 +164,22 @@ impl Repository {
 
     /// The frames with a chunk that may have a second copy.
     pub fn frames_with_duplicates(&self) -> Result<HashSet<FrameKey>> {
-        self.with_index(|index| index.frames_with_duplicates())
+        Ok(self.count_duplicates()?.into_keys().collect())
+    }
+
+    /// The same, each with the number of such chunks.
+    pub fn count_duplicates(&self) -> Result<HashMap<FrameKey, u32>> {
+        self.with_index(|index| index.count_duplicates())
     }
 
     /// Whether all of a snapshot's chunks are known to have sound copies, without looking for them.
     pub fn is_whole(&self, snapshot: SnapshotId) -> Result<bool> {
-        Ok(!self.has_suspect_pack()? && self.with_index(|index| index.is_whole(snapshot))?)
+        Ok(!self.has_shunned_pack()? && self.with_index(|index| index.is_whole(snapshot))?)
     }
 
-    pub fn has_suspect_pack(&self) -> Result<bool> {
-        let suspects = self.suspects.all();
-        self.with_index(|index| Ok(suspects.iter().any(|pack| index.has_pack(pack))))
+    pub fn has_shunned_pack(&self) -> Result<bool> {
+        let mut shunned = self.suspects.all();
+        shunned.extend(self.doomed.all());
+        self.with_index(|index| Ok(shunned.iter().any(|pack| index.has_pack(pack))))
     }
 }

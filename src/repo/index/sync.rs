@@ -53,7 +53,7 @@ impl Repository {
             }
         }
         catalog.unreadable = unreadable;
-        catalog.note_listing(index.packs().map(|pack| pack.id).collect());
+        catalog.note_listing(index.packs().map(|pack| pack.id).collect(), &self.doomed);
         if let Some(cache) = self.file_cache() {
             cache.age_unlisted_packs(|id| listed.contains_key(&id));
         }

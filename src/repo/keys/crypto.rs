@@ -52,6 +52,7 @@ pub enum Purpose {
     MasterKey = 5,
     DeltaFrame = 6,
     Checkpoint = 7,
+    DoomedPacks = 8,
 }
 
 /// Everything derived from the master key. Without encryption the master key is all zeros.

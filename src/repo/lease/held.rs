@@ -2,8 +2,8 @@
 
 use super::{Access, Lease};
 use crate::error::{Result, refused};
-use crate::repo::{SmallFile, SnapshotId};
-use crate::store::{Bytes, FileKind, Store};
+use crate::repo::{ForgottenRecord, SmallFile, SnapshotId};
+use crate::store::{Bytes, FileKind, Store, is_temporary};
 
 /// A lease that has just been seen to stand. Confirm it again after anything slow: this machine may
 /// have slept meanwhile.
@@ -19,7 +19,12 @@ impl Held<'_> {
         Ok(&*self.0.store)
     }
 
+    /// A prune may delete what holds no data of its own. For packs it needs a `Clearance`.
     pub fn delete(&self, kind: FileKind, name: &str) -> Result<()> {
+        let is_litter = matches!(kind, FileKind::Parity | FileKind::Copy) || is_temporary(name);
+        if self.0.access == Access::Pruning && is_litter {
+            return Ok(self.0.store.delete(kind, name)?);
+        }
         Ok(self.store_for(kind)?.delete(kind, name)?)
     }
 
@@ -46,6 +51,15 @@ impl Held<'_> {
     /// Deletes a checkpoint. Any lease is enough, since no run relies on one.
     pub fn delete_checkpoint(&self, id: SnapshotId) -> Result<()> {
         Ok(self.0.store.delete(FileKind::Checkpoint, &id.to_string())?)
+    }
+
+    /// Keeps the `file` of a snapshot that is about to be deleted.
+    pub fn keep_forgotten(&self, record: ForgottenRecord, file: Vec<u8>) -> Result<()> {
+        Ok(self.0.store.put(FileKind::Forgotten, &record.name(), file.into())?)
+    }
+
+    pub fn delete_forgotten(&self, record: ForgottenRecord) -> Result<()> {
+        Ok(self.0.store.delete(FileKind::Forgotten, &record.name())?)
     }
 
     pub(in crate::repo) fn delete_key(&self, key: SmallFile) -> Result<()> {

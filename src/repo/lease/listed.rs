@@ -12,7 +12,8 @@ use crate::store::{FileKind, Store};
 /// Also the most that two hosts' clocks may differ by.
 pub const EXPIRY_SECONDS: u64 = 15 * 60;
 
-/// One lease in the store: `ACCESS_TIME_HOLDER_RANDOM`, and its renewals, `THAT.TIME`.
+/// One lease in the store: `ACCESS_TIME_HOLDER_RANDOM`, its renewals, `THAT.TIME`, and a prune's
+/// list of packs.
 pub struct ListedLease {
     pub name: String,
     pub access: Access,
@@ -21,6 +22,8 @@ pub struct ListedLease {
     renewed: i64,
     /// False if only renewals or temporary files are left.
     pub standing: bool,
+    /// When its file was written, by the store's clock.
+    pub(super) written: Option<i64>,
     pub files: Vec<String>,
 }
 
@@ -29,11 +32,7 @@ impl ListedLease {
         let [access, since, holder, _] = name.split('_').collect::<Vec<_>>()[..] else {
             return None;
         };
-        // A kind of lease that we do not know is given the widest berth.
-        let access = [Access::Shared, Access::Editing]
-            .into_iter()
-            .find(|known| known.word() == access)
-            .unwrap_or(Access::Exclusive);
+        let access = Access::from_word(access);
         let since = since.parse().ok()?;
         let holder = Holder::parse(holder)?;
         Some(Self {
@@ -43,6 +42,7 @@ impl ListedLease {
             holder,
             renewed: since,
             standing: false,
+            written: None,
             files: Vec::new(),
         })
     }
@@ -53,7 +53,10 @@ impl ListedLease {
             let (name, suffix) = file.name.split_once('.').unwrap_or((&file.name, ""));
             let Some(lease) = Self::parse(name) else { continue };
             let lease = leases.entry(name.to_owned()).or_insert(lease);
-            lease.standing |= suffix.is_empty();
+            if suffix.is_empty() {
+                lease.standing = true;
+                lease.written = file.modified;
+            }
             lease.renewed = lease.renewed.max(suffix.parse().unwrap_or(i64::MIN));
             lease.files.push(file.name);
         }
@@ -62,7 +65,7 @@ impl ListedLease {
 
     /// Whether this lease, as long as it lives, keeps others from `access`.
     pub fn rules_out(&self, access: Access) -> bool {
-        self.standing && access.conflicts_with(self.access)
+        self.standing && access.must_wait_for(self.access)
     }
 
     pub fn is_dead(&self) -> bool {

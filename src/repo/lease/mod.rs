@@ -1,4 +1,4 @@
-//! Leases keep prune and repair away from running backups, on any store.
+//! Leases keep runs that could harm each other apart, on any store.
 //!
 //! A lease is a file in `locks/` that stays for as long as it is held; renewals are further files
 //! beside it. Whoever takes over an expired lease deletes that file first, so a holder that still
@@ -6,6 +6,9 @@
 //! full disk. A bucket over its quota refuses even an empty file; there a run can go without a
 //! lease of its own, and only watch for those of others.
 
+mod access;
+mod clearance;
+mod doomed;
 mod held;
 mod holder;
 mod listed;
@@ -16,6 +19,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
 
+pub use self::access::Access;
+pub use self::clearance::Clearance;
+pub(super) use self::doomed::DoomedPacks;
 pub use self::held::Held;
 use self::holder::THIS_PROCESS;
 pub use self::holder::host_name;
@@ -36,34 +42,6 @@ const EDITORS_WAIT: Duration = Duration::from_secs(60);
 /// The leases of this process that are in use, as opposed to those it failed to delete.
 static HELD: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
-/// What a lease allows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// To add snapshots.
-    Shared,
-    /// To remove snapshots: beside backups, but one at a time, or two policies could each remove
-    /// what the other keeps.
-    Editing,
-    /// To delete packs or keys.
-    Exclusive,
-}
-
-impl Access {
-    fn word(self) -> &'static str {
-        match self {
-            Self::Shared => "shared",
-            Self::Editing => "editing",
-            Self::Exclusive => "exclusive",
-        }
-    }
-
-    fn conflicts_with(self, other: Self) -> bool {
-        self == Self::Exclusive
-            || other == Self::Exclusive
-            || (self, other) == (Self::Editing, Self::Editing)
-    }
-}
-
 /// The right to change a repository in some way, released when dropped.
 pub struct Lease {
     store: Arc<dyn Store>,
@@ -76,9 +54,15 @@ impl Lease {
     /// Fails if another process has taken the lease over or, if no lease was written, if a live
     /// one that conflicts has appeared. Otherwise it gives the means to delete.
     pub fn confirm(&self) -> Result<Held<'_>> {
+        self.confirm_with(None)
+    }
+
+    /// The same, and the `other_file` must still be one of the lease's.
+    fn confirm_with(&self, other_file: Option<&String>) -> Result<Held<'_>> {
         let leases = ListedLease::all(&*self.store)?;
         if let Some(own) = &self.file {
-            if leases.iter().any(|lease| lease.standing && lease.name == own.name) {
+            let listed = leases.iter().find(|lease| lease.standing && lease.name == own.name);
+            if listed.is_some_and(|lease| other_file.is_none_or(|it| lease.files.contains(it))) {
                 return Ok(Held(self));
             }
             return Err(LockError::Lost.into());
@@ -87,6 +71,11 @@ impl Lease {
             Some(rival) => Err(LockError::RivalAppeared { pid: rival.holder.pid }.into()),
             None => Ok(Held(self)),
         }
+    }
+
+    /// It is empty under `--without-lease`.
+    fn name(&self) -> &str {
+        self.file.as_ref().map_or("", |file| &file.name)
     }
 }
 
@@ -179,6 +168,21 @@ impl Repository {
 
     /// A live lease, other than `own`, that rules out `access`. Dead ones are cleared.
     fn conflict(&self, access: Access, own: &str) -> Result<Option<ListedLease>> {
+        self.first_in_the_way(access, own, |lease| {
+            if access == Access::Shared && lease.access == Access::Pruning {
+                return Ok(!self.learn_doomed_packs(lease)?);
+            }
+            Ok(lease.rules_out(access))
+        })
+    }
+
+    /// A live lease, other than `own`, that `is_in_the_way` of a run with `access`. Dead ones are cleared.
+    fn first_in_the_way(
+        &self,
+        access: Access,
+        own: &str,
+        is_in_the_way: impl Fn(&ListedLease) -> Result<bool>,
+    ) -> Result<Option<ListedLease>> {
         let mut taken_over = Vec::new();
         loop {
             let known = taken_over.len();
@@ -188,7 +192,7 @@ impl Repository {
                     continue;
                 }
                 let was_taken_over = taken_over.contains(&lease.name);
-                if lease.rules_out(access) {
+                if lease.standing && is_in_the_way(&lease)? {
                     if was_taken_over || !lease.is_dead() {
                         return Ok(Some(lease));
                     }
@@ -199,7 +203,7 @@ impl Repository {
                 }
                 // Another host's backup is not ours to judge unless it is in the way: its clock may be off.
                 let ours_to_clear = was_taken_over
-                    || access == Access::Exclusive
+                    || access.is_for_upkeep()
                     || lease.holder.boot == THIS_PROCESS.boot;
                 if ours_to_clear && lease.is_dead() {
                     litter.extend(lease.files);
@@ -254,15 +258,20 @@ impl Repository {
         lock(&HELD).push(name.clone());
         let file = LeaseFile { store: self.store.clone(), name, renewer: None };
         let host = self.keys.seal_file(Purpose::Lease, &host_name())?;
-        let written = match self.store.put(FileKind::Lock, &file.name, host.into()) {
+        self.put_lease_file(&file.name, host.into())?;
+        Ok(file)
+    }
+
+    /// Writes a file in `locks/`, if need be without its content.
+    fn put_lease_file(&self, name: &str, content: Bytes) -> Result<()> {
+        let written = match self.store.put(FileKind::Lock, name, content) {
             // Not every store can tell that it is full.
             Err(error) if matches!(error.kind, StoreErrorKind::Full | StoreErrorKind::Other) => {
-                self.store.put(FileKind::Lock, &file.name, Bytes::new())
+                self.store.put(FileKind::Lock, name, Bytes::new())
             }
             result => result,
         };
-        written.map_err(|error| self.advise_on_full_store(error))?;
-        Ok(file)
+        Ok(written.map_err(|error| self.advise_on_full_store(error))?)
     }
 
     /// Adds the way out to the error of a lease that could not be written.
@@ -306,12 +315,14 @@ impl Repository {
                 .reporter
                 .note("this command writes, so it takes its lock despite --no-lock");
         }
-        if access != Access::Shared && self.is_remote() {
+        if !access.only_adds() && self.is_remote() {
             self.require_right_to_delete(access)?;
         }
         let start = Instant::now();
         let patience = |rival: &ListedLease| match (access, rival.access) {
-            (Access::Editing, Access::Editing) => self.context.retry_lock.max(EDITORS_WAIT),
+            (Access::Forgetting | Access::Editing, Access::Editing) => {
+                self.context.retry_lock.max(EDITORS_WAIT)
+            }
             _ => self.context.retry_lock,
         };
         for tries in 1.. {

@@ -63,6 +63,30 @@ impl Coverage {
         Ok(coverage)
     }
 
+    /// Makes it safe to act on while others back up and forget. Hold the lease that it may return
+    /// until then.
+    pub(super) fn allow_for_other_runs(
+        &mut self,
+        repository: &Repository,
+    ) -> Result<Option<Lease>> {
+        // A pack is written before its parity, but may have come after the listing of the packs.
+        if !self.stray_parity.is_empty() && repository.config().parity.is_some() {
+            let packs = repository.list_packs()?;
+            self.stray_parity.retain(|id| !packs.contains_key(id));
+        }
+        if self.bare_files.is_empty() || repository.context.without_lease {
+            return Ok(None);
+        }
+        // A copy that is added while its snapshot is being forgotten would stand for a lost one.
+        let lease = match repository.lease(Access::Forgetting) {
+            Err(Error::Locked(_)) => None,
+            lease => Some(lease?),
+        };
+        let present = repository.small_files().all()?;
+        self.bare_files.retain(|file| lease.is_some() && present.binary_search(file).is_ok());
+        Ok(lease)
+    }
+
     /// How many files lack their parity or their copy.
     pub fn unprotected_files(&self) -> usize {
         self.bare_packs.len() + self.bare_files.len()

@@ -89,8 +89,9 @@ fn parity_of_new_packs(plan: &Plan, parity: Parity) -> u64 {
 
 /// What a plan would do, by the sizes in the index.
 fn summarize(repository: &Repository, plan: &Plan, options: PruneOptions) -> Result<PruneSummary> {
-    let leftovers = leftovers::find(plan);
-    let leftover_bytes: u64 = leftovers.iter().map(|leftover| leftover.file.size).sum();
+    let temporary_files = leftovers::temporary_files(plan);
+    let temporary_bytes: u64 = temporary_files.iter().map(|each| each.file.size).sum();
+    let leftover_bytes = temporary_bytes + leftovers::bytes_of_old_roots(plan);
     let mut freed = plan.unused_in(&plan.delete) + plan.unused_in(&plan.repack) + leftover_bytes;
     freed = freed.saturating_add_signed(-misjudged_bytes(repository, plan)?);
     let mut forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
@@ -110,7 +111,9 @@ fn summarize(repository: &Repository, plan: &Plan, options: PruneOptions) -> Res
     Ok(PruneSummary {
         packs_deleted: plan.delete.len(),
         packs_repacked,
-        leftovers_deleted: leftovers.len(),
+        leftovers_deleted: temporary_files.len() + plan.obsolete_checkpoints.len(),
+        forgotten_dropped: plan.expired_records.len(),
+        forgotten_kept: plan.forgotten_kept,
         checkpoints_kept: plan.checkpoints_kept,
         bytes_before,
         bytes_after: (bytes_before + written).saturating_sub(freed),

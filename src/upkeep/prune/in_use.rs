@@ -3,55 +3,23 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::roots::Roots;
 use crate::common::Escaped;
 use crate::error::{Error, LockError, Problem, Result};
-use crate::repo::{Inventory, Pack, PackId, Repository, SnapshotId};
-use crate::snapshot::{CheckpointFile, Checkpoints, History, SnapshotFile};
-use crate::store::FileKind;
-use crate::usage::{Scrutiny, UsageScan};
+use crate::repo::{Pack, PackId, Repository};
+use crate::usage::UsageScan;
 
-fn stop_message(cause: &str) -> String {
+pub(super) fn stop_message(cause: &str) -> String {
     format!("prune stopped and deleted nothing more, because {cause}; run `seqbak check`")
 }
 
 /// The error for `damage` that makes it unsafe to go on. `what` names the thing that is damaged.
-fn stopped_by(what: &str, damage: Error) -> Error {
+pub(super) fn stopped_by(what: &str, damage: Error) -> Error {
     Error::Damaged(Problem::caused_by(stop_message(&format!("{what}: {damage}")), damage))
 }
 
-/// All that keeps data from being pruned.
-pub(super) struct Roots {
-    pub snapshots: Vec<SnapshotFile>,
-    pub checkpoints: Vec<CheckpointFile>,
-    /// The checkpoints that keep nothing any more.
-    pub obsolete_checkpoints: Vec<SnapshotId>,
-}
-
-/// All snapshots and checkpoints but the `forgotten` ones. It fails unless the list of snapshots is
-/// certain to be complete.
-pub(super) fn load_roots(repository: &Repository, forgotten: &[SnapshotId]) -> Result<Roots> {
-    let History { mut snapshots, unreadable } = History::load(repository)?;
-    if let Some((_, error)) = unreadable.into_iter().find(|(id, _)| !forgotten.contains(id)) {
-        return Err(stopped_by("a snapshot cannot be read", error));
-    }
-    if repository.lacks_folder(FileKind::Snapshot)? {
-        return Err(Error::damaged(stop_message("the repository's snapshots folder is missing")));
-    }
-    let stored = Checkpoints::load(repository)?;
-    for (_, error) in &stored.unreadable {
-        repository.context.reporter.warn(&format!("{error}; its data is not kept"));
-    }
-    // As `forget` does, this judges them while the forgotten snapshots are still there.
-    let obsolete_checkpoints = stored.obsolete(&snapshots);
-    let mut checkpoints: Vec<CheckpointFile> =
-        stored.needed(&snapshots).into_iter().cloned().collect();
-    checkpoints.retain(|checkpoint| !forgotten.contains(&checkpoint.id));
-    snapshots.retain(|snapshot| !forgotten.contains(&snapshot.id));
-    Ok(Roots { snapshots, checkpoints, obsolete_checkpoints })
-}
-
-/// The state of the packs and the index before a walk. If either changes, a pack that the walk did
-/// not see would seem to be unused.
+/// The state of the packs and the index before a walk. If either loses a pack meanwhile, the walk may have
+/// chosen a copy that is gone, or missed one.
 pub(super) struct Baseline {
     pub packs: Vec<Arc<Pack>>,
     vanished_packs: u64,
@@ -59,13 +27,13 @@ pub(super) struct Baseline {
 }
 
 impl Baseline {
-    /// The `inventory` must have been taken just now.
-    pub fn new(repository: &Repository, inventory: &Inventory) -> Result<Self> {
+    /// `vanished_packs` is what [`Repository::refresh`] has returned just now.
+    pub fn new(repository: &Repository, vanished_packs: u64) -> Result<Self> {
         repository.refuse_unknown_packs()?;
         let disturbances = repository.index_disturbances();
         repository.suspects.reload();
         let packs = repository.packs()?;
-        Ok(Self { packs, vanished_packs: inventory.vanished_packs, disturbances })
+        Ok(Self { packs, vanished_packs, disturbances })
     }
 
     /// Passes on what was concluded from a walk, unless something has changed since the baseline.
@@ -76,25 +44,17 @@ impl Baseline {
             return Err(LockError::IndexChanged.into());
         }
         let conclusion = conclusion?;
-        let ids = |packs: &[Arc<Pack>]| packs.iter().map(|pack| pack.id).collect::<BTreeSet<_>>();
-        if have_packs_vanished || ids(&repository.packs()?) != ids(&self.packs) {
+        let ids =
+            |packs: &[Arc<Pack>]| packs.iter().map(|pack| pack.id).collect::<BTreeSet<PackId>>();
+        if have_packs_vanished || !ids(&repository.packs()?).is_superset(&ids(&self.packs)) {
             return Err(LockError::PacksChanged.into());
         }
         Ok(conclusion)
     }
 }
 
-/// Walks the snapshots and the checkpoints.
-pub(super) fn mark_used_chunks<'a>(
-    repository: &'a Repository,
-    roots: &Roots,
-    preferred: &[PackId],
-    scrutiny: Scrutiny,
-) -> Result<UsageScan<'a>> {
-    let mut usage = UsageScan::new(repository, scrutiny)?;
-    for pack in preferred {
-        usage.prefer(*pack);
-    }
+/// Has `usage` walk all roots.
+pub(super) fn mark_used_chunks(usage: &mut UsageScan<'_>, roots: &Roots) -> Result<()> {
     for snapshot in &roots.snapshots {
         usage.visit(&snapshot.root, |path, damage| {
             let what =
@@ -102,9 +62,11 @@ pub(super) fn mark_used_chunks<'a>(
             Err(stopped_by(&what, damage))
         })?;
     }
-    // What a checkpoint has lost, the next run reads again.
-    for root in roots.checkpoints.iter().flat_map(|checkpoint| checkpoint.roots()) {
+    // What a checkpoint has lost, the next run reads again. A damaged snapshot is forgotten so that
+    // prune can work.
+    let of_checkpoints = roots.checkpoints.iter().flat_map(|checkpoint| checkpoint.roots());
+    for root in of_checkpoints.chain(roots.forgotten.iter().map(|snapshot| &snapshot.root)) {
         usage.visit(root, |_, _| Ok(()))?;
     }
-    Ok(usage)
+    Ok(())
 }

@@ -1,39 +1,42 @@
 //! Frees the space that no snapshot or checkpoint uses.
 
+mod departure;
 mod duplicates;
 mod estimate;
 mod forgotten_bases;
 mod heirs;
 mod in_use;
+mod latecomers;
 mod leftovers;
 mod plan;
 mod rebase;
 mod rehearsal;
 mod repack;
+mod roots;
 mod set_aside;
 mod trial;
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use departure::Departure;
 pub use estimate::estimate_prune;
+use leftovers::TemporaryFile;
 use plan::{Plan, PlanOptions, SmallPacks};
 pub(super) use rehearsal::{LARGEST_REHEARSAL, rehearse_prune, work_of_rehearsal};
 
 use super::parity::{Coverage, delete_strays, protect};
-use crate::error::{Error, LockError, Result};
+use crate::error::{Error, Result};
 use crate::parse::Amount;
-use crate::repo::{
-    Access, FrameDecoder, Inventory, Lease, PACK_BYTES, Pack, PackId, Repository, WriteOptions,
-};
-use crate::runtime::{Phase, parallel};
+use crate::repo::{Access, Inventory, Lease, PACK_BYTES, Pack, PackId, Repository, WriteOptions};
+use crate::runtime::Phase;
 use crate::store::{FileKind, StoreErrorKind};
 
-/// Old packs are deleted whenever this much has been copied, so prune needs no more free space.
+/// A prune that runs alone deletes old packs whenever this much has been copied, and so needs no more
+/// free space.
 const BATCH_BYTES: u64 = 8 * PACK_BYTES as u64;
 /// A batch of this size is full after any one pack.
 const SINGLE_PACK: u64 = 1;
-/// The snapshots are listed again before each group of this many packs is deleted.
-const DELETIONS_PER_LISTING: usize = 64;
 
 /// The new copies of a rebase can tip the choice between two old deltas, which calls for another.
 const MOST_REBASES: usize = 4;
@@ -43,6 +46,8 @@ const MOST_REBASES: usize = 4;
 pub struct PruneOptions {
     /// How much may stay unused, to save copying.
     pub max_unused: Amount,
+    /// For how long a forgotten snapshot keeps its data.
+    pub keep_forgotten: Duration,
     pub write: WriteOptions,
 }
 
@@ -60,7 +65,11 @@ impl PruneOptions {
 
 impl Default for PruneOptions {
     fn default() -> Self {
-        Self { max_unused: Amount::Percent(5.0), write: WriteOptions::default() }
+        Self {
+            max_unused: Amount::Percent(5.0),
+            keep_forgotten: Duration::ZERO,
+            write: WriteOptions::default(),
+        }
     }
 }
 
@@ -73,6 +82,9 @@ pub struct PruneSummary {
     pub leftovers_deleted: usize,
     /// How many checkpoints have kept their data.
     pub checkpoints_kept: usize,
+    /// How many forgotten snapshots have, and how many can no longer be brought back.
+    pub forgotten_kept: usize,
+    pub forgotten_dropped: usize,
     pub bytes_before: u64,
     pub bytes_after: u64,
     /// Whether that size is only a rough estimate, since it rests on a sample of rebasing.
@@ -100,83 +112,105 @@ impl PruneSummary {
 /// Deletes the packs that nothing uses, and copies what is used out of those that are mostly unused.
 ///
 /// Nothing is changed until every snapshot has been found whole, and a pack is deleted only once
-/// the copies of its chunks are durable.
+/// the copies of its chunks are durable. Backups go on meanwhile.
 pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSummary> {
-    let mut prune = Prune::lock(repository, options)?;
-    let mut plan = prune.plan(SmallPacks::Merge)?;
+    // Without a lease it can tell no backup what to avoid.
+    let access = if repository.context.without_lease { Access::Exclusive } else { Access::Pruning };
+    let lease = repository.lease(access)?;
+    let mut prune = Prune::new(repository, &lease, options);
+    let plan = prune.plan(SmallPacks::Merge)?;
     prune.summary.bytes_before = plan.inventory.stored_bytes();
     prune.delete_leftovers(&plan)?;
-    if plan.is_idle() && prune.summary.leftovers_deleted == 0 {
+    if plan.is_idle() && prune.summary.leftovers_deleted + prune.summary.forgotten_dropped == 0 {
         prune.note_what_stays(&plan, &[]);
         return prune.finish(plan.inventory);
     }
-    while prune.should_rebase(&plan) {
-        prune.make_room_to_rebase(&plan)?;
-        prune.rebase(&plan)?;
-        plan = prune.plan(SmallPacks::Merge)?;
-    }
-    prune.delete_unused_packs(&plan)?;
-    prune.repack(&plan, BATCH_BYTES)?;
-
-    if prune.has_run_out_of_room() {
-        // Packs of the failed batch may have been stored, so the plan is out of date.
-        let plan = prune.plan(SmallPacks::Keep)?;
-        prune.delete_unused_packs(&plan)?;
-        prune.repack(&plan, SINGLE_PACK)?;
+    prune.free_space(plan)?;
+    // A backup that was under way has based new deltas on content that is to go.
+    if options.drops_all_forgotten_content() && prune.revived.forgotten_base_bytes > 0 {
+        let plan = prune.plan(SmallPacks::Merge)?;
+        prune.free_space(plan)?;
     }
     prune.finish(repository.inventory()?)
+}
+
+/// How much is copied before old packs are deleted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Batches {
+    Large,
+    /// For a store that is nearly full.
+    SinglePacks,
+}
+
+/// What stays against the plan, for the sake of snapshots that have appeared since.
+#[derive(Default)]
+struct RevivedTotals {
+    unused_bytes: u64,
+    forgotten_base_bytes: u64,
+    packs_without_room: usize,
 }
 
 /// What the steps of one prune share.
 struct Prune<'a> {
     repository: &'a Repository,
-    lease: Lease,
+    lease: &'a Lease,
     options: PruneOptions,
+    /// Those that the first plan has found, until they are deleted.
+    temporary_files: Vec<TemporaryFile>,
     /// The packs that rebasing has written.
     rebased_packs: Vec<PackId>,
     rebase_count: usize,
+    /// Under the latest plan.
+    revived: RevivedTotals,
     summary: PruneSummary,
 }
 
 impl<'a> Prune<'a> {
-    /// Shuts out all other writers, and makes durable what they have left.
-    fn lock(repository: &'a Repository, options: PruneOptions) -> Result<Self> {
-        let lease = repository.lease(Access::Exclusive)?;
-        // A snapshot that is gone must stay gone, and a copy that we rely on must stay.
-        repository.settle()?;
-        let summary = PruneSummary::default();
-        Ok(Self { repository, lease, options, rebased_packs: Vec::new(), rebase_count: 0, summary })
+    fn new(repository: &'a Repository, lease: &'a Lease, options: PruneOptions) -> Self {
+        Self {
+            repository,
+            lease,
+            options,
+            temporary_files: Vec::new(),
+            rebased_packs: Vec::new(),
+            rebase_count: 0,
+            revived: RevivedTotals::default(),
+            summary: PruneSummary::default(),
+        }
     }
 
-    fn plan(&self, small_packs: SmallPacks) -> Result<Plan> {
+    fn plan(&mut self, small_packs: SmallPacks) -> Result<Plan> {
         let prune = self.options;
         let preferred = &self.rebased_packs;
-        Plan::new(self.repository, &PlanOptions { prune, small_packs, forgotten: &[], preferred })
+        let options = PlanOptions { prune, small_packs, forgotten: &[], preferred };
+        let plan = Plan::new(self.repository, &options)?;
+        // A snapshot that is gone must stay gone, and a copy that we rely on must stay.
+        self.repository.settle()?;
+        self.revived = RevivedTotals::default();
+        Ok(plan)
     }
 
-    fn delete_leftovers(&mut self, plan: &Plan) -> Result<()> {
-        let leftovers = leftovers::find(plan);
-        let held = self.lease.confirm()?;
-        for leftover in &leftovers {
-            held.delete(leftover.kind, &leftover.file.name)?;
+    fn free_space(&mut self, mut plan: Plan) -> Result<()> {
+        while self.should_rebase(&plan) {
+            self.make_room_to_rebase(&plan)?;
+            self.rebase(&plan)?;
+            plan = self.plan(SmallPacks::Merge)?;
         }
-        self.summary.leftovers_deleted = leftovers.len();
-        Ok(())
-    }
-
-    fn delete_unused_packs(&mut self, plan: &Plan) -> Result<()> {
-        self.delete_packs(plan, &plan.delete)?;
-        self.summary.packs_deleted += plan.delete.len();
+        self.carry_out(&plan, Batches::Large)?;
+        if self.has_run_out_of_room() {
+            // Packs of the failed batch may have been stored, so the plan is out of date.
+            plan = self.plan(SmallPacks::Keep)?;
+            self.carry_out(&plan, Batches::SinglePacks)?;
+        }
         Ok(())
     }
 
     /// Deletes the unused packs, but for those that may tell of the heirs of an interrupted rebase.
+    /// That is not worth a wait for other runs.
     fn make_room_to_rebase(&mut self, plan: &Plan) -> Result<()> {
         let mut packs = plan.delete.clone();
         packs.retain(|pack| !plan.duplicates.has_delta_in(pack));
-        self.delete_packs(plan, &packs)?;
-        self.summary.packs_deleted += packs.len();
-        Ok(())
+        self.send_off(&mut Departure::new(plan), &packs)
     }
 
     fn should_rebase(&self, plan: &Plan) -> bool {
@@ -190,7 +224,7 @@ impl<'a> Prune<'a> {
         let repository = self.repository;
         repository.context.reporter.phase(Phase::Rebasing);
         self.rebase_count += 1;
-        let packs_before = repository.list_packs()?;
+        let packs_before = repository.written_packs();
         match rebase::rebase(&plan.forgotten_bases(repository), self.options.write) {
             Ok(damage) => self.summary.damage.extend(damage),
             Err(error) if error.is_store(StoreErrorKind::Full) => {
@@ -199,83 +233,55 @@ impl<'a> Prune<'a> {
             }
             Err(error) => return Err(error),
         }
-        let packs = repository.list_packs()?.into_keys();
-        self.rebased_packs.extend(packs.filter(|id| !packs_before.contains_key(id)));
+        self.rebased_packs.extend(repository.written_packs().difference(&packs_before));
         Ok(())
     }
 
-    /// Repacks in batches that each copy about `batch_bytes`, until it is done or the store is full.
-    fn repack(&mut self, plan: &Plan, batch_bytes: u64) -> Result<()> {
+    /// Deletes the unused packs, and repacks until that is done or the store is full.
+    fn carry_out(&mut self, plan: &Plan, batches: Batches) -> Result<()> {
+        let departure = &mut Departure::new(plan);
+        self.send_off(departure, &plan.delete)?;
+
         let reporter = &self.repository.context.reporter;
         reporter.phase(Phase::Repacking);
         reporter.expect(plan.repack.iter().map(|pack| plan.used(pack)).sum());
+        let batch_bytes = if batches == Batches::Large { BATCH_BYTES } else { SINGLE_PACK };
         let mut left = &plan.repack[..];
         while !left.is_empty() {
+            if batches == Batches::SinglePacks {
+                self.delete_leaving(departure)?;
+            }
             let (batch, rest) = left.split_at(plan.packs_in_batch(left, batch_bytes));
-            match self.repack_batch(plan, batch) {
-                Ok(()) => left = rest,
+            match self.repack(plan, batch) {
+                Ok(copied) => self.send_off(departure, &copied)?,
                 Err(error) if error.is_store(StoreErrorKind::Full) => break,
                 Err(error) => return Err(error),
             }
+            left = rest;
         }
+        self.delete_leaving(departure)?;
         self.note_what_stays(plan, left);
         Ok(())
     }
 
+    /// Copies what is used of some packs, and returns those. A damaged one is left as it is.
+    fn repack(&mut self, plan: &Plan, batch: &[Arc<Pack>]) -> Result<Vec<Arc<Pack>>> {
+        let wanted = batch.iter().map(|pack| (pack, &plan.marks[&pack.id].needed));
+        let advance = |pack: &Pack| self.repository.context.reporter.advance(plan.used(pack));
+        let copied = repack::copy_from(self.repository, self.options.write, wanted, advance)?;
+        self.summary.damage.extend(copied.damage);
+        Ok(copied.packs)
+    }
+
     fn note_what_stays(&mut self, plan: &Plan, without_room: &[Arc<Pack>]) {
-        self.summary.checkpoints_kept = plan.checkpoints_kept;
-        self.summary.packs_without_room = without_room.len();
-        self.summary.forgotten_base_bytes = plan.rebasing.forgotten_base_bytes;
-        self.summary.unused_bytes = plan.unused_kept + plan.unused_in(without_room);
-    }
-
-    /// Copies what is used of some packs, and then deletes them. A damaged one is left as it is.
-    fn repack_batch(&mut self, plan: &Plan, batch: &[Arc<Pack>]) -> Result<()> {
-        let repository = self.repository;
-        let mut decoder = FrameDecoder::new()?;
-        let mut copied = Vec::new();
-        repository.write(self.options.write, |writer| {
-            for pack in batch {
-                match repack::copy_used(writer, pack, &plan.marks[&pack.id], &mut decoder) {
-                    Ok(()) => copied.push(pack.clone()),
-                    // If the writer has failed, the error is about a new pack and not this one.
-                    Err(error) if error.is_damage() && writer.check().is_ok() => {
-                        self.summary.damage.push(error)
-                    }
-                    Err(error) => return Err(error),
-                }
-                repository.context.reporter.advance(plan.used(pack));
-            }
-            Ok(())
-        })?;
-        self.delete_packs(plan, &copied)?;
-        self.summary.packs_repacked += copied.len();
-        Ok(())
-    }
-
-    /// Deletes packs, as long as the lease stands and the plan covers every snapshot.
-    fn delete_packs(&self, plan: &Plan, packs: &[Arc<Pack>]) -> Result<()> {
-        let repository = self.repository;
-        for group in packs.chunks(DELETIONS_PER_LISTING) {
-            if !plan.covers(&repository.snapshot_ids()?) {
-                return Err(LockError::SnapshotAppeared.into());
-            }
-            parallel::map(repository.deleters(), group, |pack| {
-                repository.context.cancel.check()?;
-                // This machine may have slept since the last pack.
-                let held = self.lease.confirm()?;
-                held.delete(FileKind::Pack, &pack.id.to_string())?;
-                if repository.config().parity.is_some() {
-                    held.delete(FileKind::Parity, &pack.id.to_string())?;
-                }
-                Ok(())
-            })?;
-            match self.lease.confirm().map(drop) {
-                Err(Error::Locked(_)) => return Err(LockError::LostWhileDeleting.into()),
-                result => result?,
-            }
-        }
-        Ok(())
+        let Self { summary, revived, .. } = self;
+        summary.checkpoints_kept = plan.checkpoints_kept;
+        summary.forgotten_kept = plan.forgotten_kept;
+        summary.packs_without_room = without_room.len() + revived.packs_without_room;
+        summary.forgotten_base_bytes =
+            plan.rebasing.forgotten_base_bytes + revived.forgotten_base_bytes;
+        summary.unused_bytes =
+            plan.unused_kept + plan.unused_in(without_room) + revived.unused_bytes;
     }
 
     /// Makes up for runs that crashed between a file and its parity, and for those of seqbak 1.0.
@@ -283,8 +289,9 @@ impl<'a> Prune<'a> {
     fn bring_parity_in_step(&mut self, inventory: &Inventory) -> Result<bool> {
         let repository = self.repository;
         let packs = inventory.of_kind(FileKind::Pack);
-        let coverage = Coverage::among(repository, packs, inventory.of_kind(FileKind::Parity))?;
-        let strays = delete_strays(repository, &self.lease, &coverage)?;
+        let mut coverage = Coverage::among(repository, packs, inventory.of_kind(FileKind::Parity))?;
+        let _no_forget = coverage.allow_for_other_runs(repository)?;
+        let strays = delete_strays(repository, self.lease, &coverage)?;
         match protect(repository, &coverage, &[]) {
             Ok(protected) => self.summary.damage.extend(protected.damage),
             Err(error) if error.is_store(StoreErrorKind::Full) => {

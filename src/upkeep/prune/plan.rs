@@ -1,24 +1,25 @@
 //! Decides what becomes of each pack, before anything is changed.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::PruneOptions;
 use super::duplicates::Duplicates;
 use super::forgotten_bases::ForgottenBases;
-use super::in_use::{Baseline, Roots, load_roots, mark_used_chunks};
+use super::in_use::{Baseline, mark_used_chunks};
 use super::rebase::estimate_written;
+use super::roots::{RootFiles, Roots, list_root_files};
 use super::trial::RebaseTrial;
 use crate::error::{Result, unless_damaged};
 use crate::parse::Amount;
 use crate::repo::{
-    FrameKey, Inventory, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind, Repository, SnapshotId,
-    WriteOptions,
+    ForgottenRecord, FrameKey, Inventory, PACK_BYTES, PACK_CHUNKS, Pack, PackId, PackKind,
+    Repository, SnapshotId, WriteOptions,
 };
-use crate::usage::{Marks, Scrutiny};
+use crate::store::FileKind;
+use crate::usage::{Marks, Scrutiny, UsageScan};
 
 /// So many small packs of a kind may stay apart. One night's pack mostly falls out of use as a whole,
 /// while one that mixes many nights must be repacked for each that is forgotten.
@@ -89,11 +90,14 @@ impl Rebasing {
 
 /// A verdict for each pack. Those that are in neither list stay.
 pub(super) struct Plan {
-    /// The snapshots that it was made for.
-    snapshots: BTreeSet<SnapshotId>,
+    /// The snapshots and such that it was made for.
+    pub root_files: RootFiles,
     /// How many checkpoints keep their data.
     pub checkpoints_kept: usize,
     pub obsolete_checkpoints: Vec<SnapshotId>,
+    /// How many forgotten snapshots keep their data.
+    pub forgotten_kept: usize,
+    pub expired_records: Vec<ForgottenRecord>,
     /// The files that there were then.
     pub inventory: Inventory,
     /// The chunks that those snapshots use.
@@ -112,10 +116,21 @@ pub(super) struct Plan {
 
 impl Plan {
     pub fn new(repository: &Repository, options: &PlanOptions<'_>) -> Result<Self> {
-        let roots = load_roots(repository, options.forgotten)?;
+        let earlier_roots = list_root_files(repository)?;
         let inventory = repository.inventory()?;
-        let baseline = Baseline::new(repository, &inventory)?;
-        match Self::decide(repository, options, &roots, inventory, &baseline.packs) {
+        // Whoever has written a pack in the inventory is either still running, or has left its roots.
+        let oldest_writer = repository.start_of_oldest_writer()?;
+        let roots = Roots::load(repository, options.prune.keep_forgotten, options.forgotten)?;
+        let mut vanished_packs = inventory.vanished_packs;
+        if !roots.files.is_subset(&earlier_roots) {
+            vanished_packs = repository.refresh()?;
+        }
+        let baseline = Baseline::new(repository, vanished_packs)?;
+
+        let settled = settled_packs(&inventory, oldest_writer, options.prune);
+        let mut packs = baseline.packs.clone();
+        packs.retain(|pack| settled.contains(&pack.id));
+        match Self::decide(repository, options, &roots, inventory, &packs) {
             // It can do no harm, so the packs need not be listed again.
             Ok(plan) if plan.is_idle() => Ok(plan),
             decided => baseline.confirm(repository, decided),
@@ -160,7 +175,12 @@ impl Plan {
     ) -> Result<Self> {
         let PlanOptions { prune, small_packs, preferred, .. } = *options;
         let max_unused = prune.max_unused;
-        let marker = mark_used_chunks(repository, roots, preferred, scrutiny)?.marker;
+        let mut usage = UsageScan::new(repository, scrutiny)?;
+        for pack in preferred {
+            usage.prefer(*pack);
+        }
+        mark_used_chunks(&mut usage, roots)?;
+        let marker = usage.into_marker();
         let delta_frames = marker.delta_frames();
         let marks = marker.marks;
         let forgotten_bases =
@@ -168,9 +188,11 @@ impl Plan {
         let allowed = max_unused.of(packs.iter().map(|pack| used_bytes(&marks, pack)).sum());
         let rebasing = Rebasing::weigh(&forgotten_bases, prune, allowed)?;
         let mut plan = Self {
-            snapshots: roots.snapshots.iter().map(|snapshot| snapshot.id).collect(),
+            root_files: roots.files.clone(),
             checkpoints_kept: roots.checkpoints.len(),
             obsolete_checkpoints: roots.obsolete_checkpoints.clone(),
+            forgotten_kept: roots.forgotten.len(),
+            expired_records: roots.expired_records.clone(),
             inventory,
             marks,
             delta_frames,
@@ -301,11 +323,20 @@ impl Plan {
         }
         packs.len()
     }
+}
 
-    /// Whether the plan keeps the data of all these snapshots.
-    pub fn covers(&self, snapshots: &[SnapshotId]) -> bool {
-        snapshots.iter().all(|id| self.snapshots.contains(id))
-    }
+/// The packs to give a verdict on. One that is younger than the `oldest_writer` may be that run's, and
+/// only seem to be unused. It would be spared in the end, but new backups would shun it until then.
+fn settled_packs(
+    inventory: &Inventory,
+    oldest_writer: Option<i64>,
+    options: PruneOptions,
+) -> HashSet<PackId> {
+    // Such a pack may just as well have forgotten content.
+    let limit = oldest_writer.filter(|_| !options.drops_all_forgotten_content());
+    let files = inventory.of_kind(FileKind::Pack).iter();
+    let settled = files.filter(|file| limit.is_none_or(|limit| file.modified <= Some(limit)));
+    settled.filter_map(|file| PackId::parse(&file.name)).collect()
 }
 
 /// It is 0 only if no chunk is in use, and the pack's size only if all are.

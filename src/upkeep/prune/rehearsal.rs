@@ -5,7 +5,7 @@
 
 use super::{PruneOptions, PruneSummary, prune};
 use crate::error::{Error, Result};
-use crate::repo::{Access, Repository, SnapshotId};
+use crate::repo::{Repository, SnapshotId};
 use crate::upkeep::forget;
 
 /// The most work that a user who has asked about certain snapshots is made to wait for.
@@ -30,7 +30,7 @@ pub fn rehearse_prune(
 ) -> Result<Option<PruneSummary>> {
     let pretended = repository.for_dry_run();
     let bytes_before = repository.stored_bytes()?;
-    forget::remove(&pretended, &pretended.lease(Access::Editing)?, forgotten)?;
+    forget::<Error>(&pretended, false, || Ok(forgotten.to_vec()))?;
     match prune(&pretended, options) {
         Ok(summary) if summary.room_needed_to_rebase.is_some() => Ok(None),
         Ok(summary) if summary.packs_without_room > 0 => Ok(None),

@@ -95,7 +95,7 @@ pub fn rewrite<E: From<Error>>(
     options: &RewriteOptions,
     choose: impl FnOnce() -> Result<Originals, E>,
 ) -> Result<RewriteSummary, E> {
-    let access = if options.forget { Access::Editing } else { Access::Shared };
+    let access = if options.forget { Access::Editing } else { Access::Deriving };
     let mut transaction = Transaction::begin(repository, access, options.write)?;
     let originals = choose()?;
     let (trees, pass) =
@@ -133,7 +133,7 @@ pub fn rewrite<E: From<Error>>(
             needless.push(*original);
         }
     }
-    forget::remove(repository, transaction.lease()?, &needless)?;
+    forget::remove(repository, transaction.lease()?, &needless, forget::Removal::ForGood)?;
     Ok(summary)
 }
 

@@ -6,7 +6,7 @@ use super::{History, Listed, Route};
 use crate::support::*;
 
 /// How many kinds of command there are to choose from.
-pub const KINDS: usize = 18;
+pub const KINDS: usize = 20;
 
 #[derive(Clone, PartialEq)]
 pub enum Effect {
@@ -17,6 +17,8 @@ pub enum Effect {
     /// It may bring back versions that were forgotten.
     Revives,
     Forgets(Listed),
+    /// It may bring back the very snapshots that were forgotten, but none that has been purged.
+    Undoes,
     /// It may remove all versions but these.
     Keeps(BTreeSet<usize>),
     /// If it succeeds, no forgotten byte is left.
@@ -219,6 +221,11 @@ impl History {
             14 => self.change_keys(),
             15 => self.stopped_backup(host),
             16 => self.forget_checkpoint(host),
+            17 => {
+                let line = format!("forget {id} --prune --keep-forgotten 1d");
+                self.by_admin("forget", &line, Effect::Forgets(snapshot))
+            }
+            18 => self.by_admin("undo", "undo-forget", Effect::Undoes),
             _ => {
                 let line = ["find file0", "stats", "check --read-data"][self.random.below(3)];
                 self.by_host("read", line, Effect::Reads)

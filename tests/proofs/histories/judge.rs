@@ -11,7 +11,13 @@ use super::{History, Listed, Route, secret_of};
 use crate::support::*;
 
 /// The reasons for which a command may fail in a sound repository.
-const REFUSALS: [&str; 2] = ["would remove every snapshot", "may hold forgotten content"];
+const REFUSALS: [&str; 5] = [
+    "would remove every snapshot",
+    "may hold forgotten content",
+    "there is no forgotten snapshot",
+    "has been undone",
+    "it stays forgotten",
+];
 /// Those that only another command at the same time can give it.
 const CONFLICTS: [&str; 4] =
     ["there is no snapshot", "was forgotten", "there is no key", "opens no key"];
@@ -70,6 +76,9 @@ impl History {
             if command.line.starts_with("key remove") {
                 self.spare_keys.clear();
             }
+        }
+        if commands.iter().any(|command| command.effect == Effect::Undoes) {
+            self.forgotten_ids.clear();
         }
         self.list_again(&saved, &removable);
         if has_purged {

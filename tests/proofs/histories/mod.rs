@@ -272,7 +272,8 @@ fn try_histories(settings: Settings) {
         history.judge_snapshots();
         history.judge_offsite();
         println!("{:?}", history.tally);
-        for name in ["backup", "forget", "prune", "rewrite", "copy", "import", "stopped", "killed"]
+        for name in
+            ["backup", "forget", "prune", "rewrite", "copy", "import", "stopped", "undo", "killed"]
         {
             assert!(history.tally.contains_key(name), "{name}: {:?}", history.tally);
         }
