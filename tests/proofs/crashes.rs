@@ -355,11 +355,11 @@ fn undo_survives_every_crash() {
         prune(repository, PruneOptions { keep_forgotten, ..PruneOptions::default() })?;
         let forgotten = ForgottenRecords::list(repository)?.absent();
         let ids: Vec<String> = forgotten.iter().map(|record| record.id.to_string()).collect();
-        assert!(undo_forget(repository, &ids, false)?.failed.is_empty());
-        Ok(())
+        let failed = undo_forget(repository, &ids, false)?.failed;
+        failed.first().map_or(Ok(()), |(_, error)| Err(error.clone().into()))
     };
     // At no time may a snapshot be neither there nor forgotten, or the next run would not bring it back.
-    Scenario { operation: &operation, before: &[2], after: &[0, 1, 2] }.sample(&lab, &start);
+    Scenario { operation: &operation, before: &[2], after: &[0, 1, 2] }.prove(&lab, &start);
 }
 
 #[test]

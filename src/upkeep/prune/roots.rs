@@ -69,7 +69,7 @@ impl Roots {
     fn load_checkpoints(&mut self, repository: &Repository) -> Result<()> {
         let stored = Checkpoints::load(repository)?;
         for (id, error) in &stored.unreadable {
-            repository.context.reporter.warn(&format!("{error}; its data is not kept"));
+            give_up_on(repository, error)?;
             self.files.insert((FileKind::Checkpoint, *id));
         }
         self.files.extend(stored.all.iter().map(|it| (FileKind::Checkpoint, it.id)));
@@ -87,8 +87,8 @@ impl Roots {
         self.expired_records = expired;
         let ForgottenSnapshots { readable, unreadable } =
             ForgottenSnapshots::load(repository, &kept)?;
-        for (_, error) in unreadable {
-            repository.context.reporter.warn(&format!("{error}; its data is not kept"));
+        for (_, error) in &unreadable {
+            give_up_on(repository, error)?;
         }
         self.forgotten = readable.into_iter().map(|each| each.snapshot).collect();
         Ok(())
@@ -100,4 +100,14 @@ impl Roots {
         self.checkpoints.retain(|it| !known.contains(&(FileKind::Checkpoint, it.id)));
         self.forgotten.retain(|it| !known.contains(&(FileKind::Forgotten, it.id)));
     }
+}
+
+/// Warns of a checkpoint or forgotten snapshot that is of no use. It fails if only this try to read
+/// the file has failed.
+fn give_up_on(repository: &Repository, error: &Error) -> Result<()> {
+    if !error.is_unusable_file() {
+        return Err(error.clone());
+    }
+    repository.context.reporter.warn(&format!("{error}; its data is not kept"));
+    Ok(())
 }
