@@ -86,9 +86,22 @@ fn rewrite_takes_a_secret_out_of_its_whole_files_and_of_its_unfinished_one() {
             .says("rewrote 1 checkpoint");
         world.ok("prune --max-unused 0 --compression off");
         assert!(!holds(&world, &secret), "{name}");
+        assert_eq!(holds(&world, b"image"), name == "early");
         world.remove(&format!("back/b/{}", name.replace('b', "")));
         let rest = if name == "early" { TOTAL - bytes_done(&checkpoint) } else { MIB };
         assert_eq!(finish(&world, &share, ""), rest, "{name}");
+    }
+}
+
+#[test]
+fn rules_that_need_a_whole_folder_or_file_remove_it() {
+    for rule in ["--exclude-if-present nobackup", "--exclude-larger-than 15M"] {
+        let Some((world, share)) = with_source(World::new()) else { return };
+        world.write("back/b/nobackup", "");
+        stop_in_image(&world, &share, "--compression off");
+        world.ok(&format!("rewrite {rule} --forget"));
+        world.ok("prune --max-unused 0");
+        assert!(!holds(&world, &noise(2, 64)), "{rule}");
     }
 }
 

@@ -3,7 +3,7 @@
 use super::tree::TreeRewriter;
 use crate::error::Result;
 use crate::repo::SnapshotId;
-use crate::snapshot::{Checkpoint, CheckpointFile, Operation, SnapshotFile};
+use crate::snapshot::{Checkpoint, CheckpointFile, Operation, Position, SnapshotFile};
 
 /// What is to take the place of a checkpoint.
 pub(super) struct CheckpointDraft {
@@ -22,9 +22,18 @@ pub(super) fn rewrite(
     if original.operation != Operation::Backup {
         return Ok(Some(removal));
     }
+    // It may lack a folder's marker, and most of a large file.
+    let exclusions = &rewriter.rules.exclusions;
+    if !exclusions.markers.is_empty() || exclusions.larger_than.is_some() {
+        return Ok(Some(removal));
+    }
     match rewrite_trees(rewriter, original) {
         Ok(record) if record == original.record => Ok(None),
-        Ok(record) => Ok(Some(CheckpointDraft { record: Some(record), ..removal })),
+        Ok(record) => {
+            // Its position is a path, and may be one of those that have been taken out.
+            let record = Checkpoint { position: Position::default(), ..record };
+            Ok(Some(CheckpointDraft { record: Some(record), ..removal }))
+        }
         Err(error) if error.is_damage() => {
             rewriter.check_writer()?;
             Ok(Some(removal))

@@ -39,7 +39,7 @@ struct SnapshotWalk<'s, 'r, 'a> {
 /// Rewrites snapshots one by one.
 pub(super) struct TreeRewriter<'r, 'a> {
     writer: &'r mut Writer<'a>,
-    rules: &'r RewriteRules,
+    pub rules: &'r RewriteRules,
     trees: TreeReader<'a>,
     finished: FinishedFolders<NewFolder>,
     spared: BTreeSet<ByteString>,
