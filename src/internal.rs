@@ -35,8 +35,8 @@ pub use crate::repo::{
     make_private_folder, read_key_file, record, stored_len, sync_key_file,
 };
 pub use crate::restore::{
-    DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection, restore,
-    restore_to_device,
+    DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection,
+    protect_after_stuck_restore, restore, restore_to_device,
 };
 pub use crate::runtime::parallel::{cannot_start_thread, join, lock, spawn};
 pub use crate::runtime::{Cancel, Context, ItemAction, Phase, Reporter};

@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use rustix::process::Signal;
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
-use seqbak::internal::{Cancel, cannot_start_thread, ignores_signal, lock};
+use seqbak::internal::{
+    Cancel, cannot_start_thread, ignores_signal, lock, protect_after_stuck_restore,
+};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
@@ -20,8 +22,7 @@ use super::metrics::Metrics;
 use super::output::Ui;
 use super::password::PROMPTING;
 
-/// How long the run has to stop by itself. Ending by force is as safe as a crash: it leaves only a
-/// dead lease and temporary files.
+/// How long the run has to stop by itself. Ending by force is as safe as a crash.
 const TIME_TO_STOP: Duration = Duration::from_millis(800);
 /// How much longer it has if it can save a checkpoint.
 const TIME_TO_SAVE: Duration = Duration::from_secs(5);
@@ -105,7 +106,10 @@ impl Ending {
             thread::sleep(TIME_TO_STOP);
             let mut pending = lock(&CLEAN_UP);
             // The lock is held to the end, so that nothing begins that would need a clean-up.
-            let Some(clean_up) = pending.take() else { self.by_force(cause) };
+            let Some(clean_up) = pending.take() else {
+                protect_after_stuck_restore();
+                self.by_force(cause)
+            };
             drop(pending);
             // A command that went on working could undo the clean-up.
             child::stop(Duty::Work, Signal::KILL);

@@ -83,14 +83,24 @@ fn add_flag(file: BorrowedFd<'_>, flag: InodeFlags) -> io::Result<()> {
 /// Lifts the protection that a file has `now`, but only if it had that when it was `saved`.
 /// Whoever has protected it since must lift that themselves.
 pub fn lift_protection(file: impl AsFd, now: Flags, saved: Flags) -> io::Result<()> {
-    let newer = now.only(Flags::PROTECTION).without(saved);
-    if !newer.is_empty() {
-        return Err(io::Error::other(format!("it is {}", describe_protection(newer))));
-    }
+    require_liftable(now, saved)?;
     let protection = InodeFlags::IMMUTABLE | InodeFlags::APPEND;
     let lifted = inode_flags(file.as_fd())
         .and_then(|flags| set_inode_flags(file.as_fd(), flags - protection));
     lifted.map_err(|_| io::Error::other(format!("it is {}", describe_protection(now))))
+}
+
+fn require_liftable(now: Flags, saved: Flags) -> io::Result<()> {
+    let newer = now.only(Flags::PROTECTION).without(saved);
+    if newer.is_empty() {
+        return Ok(());
+    }
+    Err(io::Error::other(format!("it is {}", describe_protection(newer))))
+}
+
+/// For a dry run: fails if `name` in `folder` has a protection that would not be lifted.
+pub fn predict_refusal(folder: BorrowedFd<'_>, name: &[u8], saved: Flags) -> io::Result<()> {
+    require_liftable(from_kernel(protecting_flags_at(folder, name)), saved)
 }
 
 /// Says what forbids a change, and what to do about it.
@@ -119,7 +129,7 @@ pub fn explain_refusal(folder: BorrowedFd<'_>, name: &[u8], error: Errno) -> io:
 /// A file whose protection is lifted until this is dropped.
 pub struct Unprotected {
     file: OwnedFd,
-    lifted: Flags,
+    pub lifted: Flags,
 }
 
 impl Unprotected {

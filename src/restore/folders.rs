@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use super::delete::Deletions;
 use super::job::Job;
 use super::plan::PlannedFolder;
+use super::protect::owe;
 use super::target::{
     Folder, FolderNumber, Protection, ROOT, Target, TargetName, WorkingNames, nodes,
 };
@@ -119,6 +120,9 @@ fn lift_protection(job: &Job<'_>, target: &mut Target, number: FolderNumber) {
         chattr::lift_protection(&handle, now, saved).is_ok()
     };
     folder.protection = if is_lifted { Protection::Lifted(now) } else { Protection::InForce(now) };
+    if is_lifted && !job.options.dry_run {
+        owe(job, &target.layout.folder_path(number), &status, now);
+    }
 }
 
 /// Keeps out of an existing folder whoever could not enter the saved one. Its files get their modes
@@ -151,6 +155,9 @@ pub(super) fn make(
     planned: PlannedFolder,
     deletions: &mut Deletions<'_>,
 ) -> io::Result<FolderNumber> {
+    if !planned.existing.is_some_and(|status| status.is_folder()) {
+        target.layout[planned.parent].require_changeable()?;
+    }
     if !job.options.dry_run {
         make_on_disk(target, &planned, deletions)?;
     }
@@ -195,7 +202,6 @@ fn make_on_disk(
         Some(status) if status.is_file() => deletions
             .displace_file(target, TargetName { folder: planned.parent, name: name.clone() })?,
         Some(_) => {
-            target.layout[planned.parent].require_changeable()?;
             rustix::fs::unlinkat(target.enter(planned.parent)?, &name[..], AtFlags::empty())?
         }
         None => {}
@@ -255,6 +261,13 @@ fn set_metadata_of(job: &Job<'_>, target: &mut Target, number: FolderNumber) -> 
         None => {
             let handle = target.open(number)?;
             let folder = &target.layout[number];
+            if let Protection::InForce(flags) = folder.protection
+                && !has_owner_and_mode_of(&folder.entry, &Status::of(&handle)?)
+            {
+                let protection = chattr::describe_protection(flags);
+                let reason = format!("its owner or mode differs, and it is {protection}");
+                return Err(io::Error::other(reason));
+            }
             // An empty target may have an ACL of its own too.
             let is_old = folder.existed || number == ROOT;
             let strays = Strays::possible_if(is_old || folder.has_default_acl);

@@ -25,6 +25,7 @@ pub use job::{FailedPath, RestoreSummary};
 use links::HardLinks;
 pub use options::{Overwrite, RestoreOptions};
 use plan::{Action, PlannedItem, Planner};
+pub use protect::protect_after_stuck_restore;
 pub use scope::DeletionScope;
 pub use selection::Selection;
 use target::Target;
@@ -132,6 +133,7 @@ impl<'a> Restore<'a> {
         self.deletions.leave_the_rest(&mut self.target);
         protect::protect_files(self.job, &mut self.target);
         folders::set_metadata(self.job, &mut self.target);
+        protect::note_all_protected();
         if !has_succeeded {
             self.target.remove_if_new_and_empty();
         }

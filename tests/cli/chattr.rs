@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 
+use crate::support::share::{Quirk, Share};
 use crate::support::*;
 
 const SAVED_FLAGS: &str = "\
@@ -101,7 +102,7 @@ fn what_was_protected_after_the_backup_is_named_and_left_alone() {
     world.sh("cd disk/out; echo new >cow; chattr +i cow; rm vms/before; chattr +a vms");
     let protected = flags(&world, "disk/out");
 
-    for mode in ["", "--in-place"] {
+    for mode in ["", "--in-place", "--dry-run"] {
         let ran = world.run(&format!("{RESTORE} {mode}")).exits(1);
         ran.says("/cow: it is immutable").says("/vms/before: its folder is append-only");
         assert_eq!(world.read("disk/out/cow"), b"new\n");
@@ -109,8 +110,45 @@ fn what_was_protected_after_the_backup_is_named_and_left_alone() {
     }
 
     world.sh("cd disk/out; chattr -i cow; chattr -a vms; echo 1 >extra; chattr +i extra");
-    world.run(&format!("{RESTORE} --delete")).exits(1).says("cannot delete it: it is immutable");
+    for mode in ["--delete --dry-run", "--delete"] {
+        world.run(&format!("{RESTORE} {mode}")).exits(1).says("cannot delete it: it is immutable");
+    }
     assert!(world.has("disk/out/extra"));
+}
+
+#[test]
+fn nothing_private_goes_into_a_folder_that_can_no_longer_be_closed() {
+    let world = World::new();
+    let Some(_disk) = Mount::btrfs(&world, "disk") else { return };
+    world.write("disk/src/private/inner/file", "secret");
+    world.chmod("disk/src/private", 0o700);
+    world.ok("backup disk/src");
+    world.sh("mkdir -p disk/out/private; chmod 755 disk/out/private; chattr +a disk/out/private");
+    world.run(RESTORE).exits(1).says("/private: its owner or mode differs, and it is append-only");
+    assert!(!world.has("disk/out/private/inner"));
+}
+
+#[test]
+fn a_restore_that_is_stuck_at_a_signal_leaves_nothing_unprotected() {
+    let world = World::new().with("SEQBAK_REPOSITORY", "share/repo");
+    let Some(share) = Share::new(&world, Quirk::None) else { return };
+    let Some(_disk) = with_flags(&world) else { return };
+    world.ok(RESTORE);
+    world.sh(
+        "cd disk/out; chattr -i large; printf spoilt | dd of=large conv=notrunc; chattr +i large",
+    );
+    let pack = world.files("back/repo/packs").into_iter().max_by_key(|pack| len(pack)).unwrap();
+    share.set(Quirk::HeldOpensOf { name: pack.to_str().unwrap().into(), spared: 0 });
+
+    let restore = world.start(&format!("{RESTORE} --in-place"));
+    wait_until("the held open", || share.opens_waiting() > 0);
+    assert!(flags(&world, "disk/out").contains("./large -\n./link i\n./locked -"));
+    // The kernel would pick the thread that is stuck, which could then not take the signal.
+    world.sh(&format!("kill $(ls /proc/{}/task | sort -n | sed -n 2p)", restore.child.id()));
+    wait_until("the flags", || flags(&world, "disk/out") == SAVED_FLAGS);
+    assert!(share.opens_waiting() > 0);
+    share.set(Quirk::None);
+    restore.finish().exits(130);
 }
 
 #[test]

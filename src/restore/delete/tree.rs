@@ -13,6 +13,7 @@ use crate::repo::{CONFIG_NAME, Config};
 use crate::restore::job::Job;
 use crate::restore::selection::Choice;
 use crate::restore::target::{Target, TargetName};
+use crate::snapshot::Flags;
 use crate::sys::{Status, is_mount_point};
 
 /// A folder that is being emptied.
@@ -141,8 +142,10 @@ impl Removal<'_> {
     }
 
     fn unlink(&mut self, name: &[u8], flags: AtFlags) -> io::Result<Outcome> {
-        if !self.job.options.dry_run {
-            let folder = self.stack.top()?;
+        let folder = self.stack.top()?;
+        if self.job.options.dry_run {
+            chattr::predict_refusal(folder, name, Flags::default())?;
+        } else {
             rustix::fs::unlinkat(folder, name, flags)
                 .map_err(|error| chattr::explain_refusal(folder, name, error))?;
         }

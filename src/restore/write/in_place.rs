@@ -13,6 +13,7 @@ use super::batch::Site;
 use crate::fs::chattr::Unprotected;
 use crate::fs::lends_rights;
 use crate::restore::plan::PlannedItem;
+use crate::restore::protect::owe;
 use crate::restore::target::{Target, nodes};
 use crate::snapshot::{Body, Entry};
 use crate::sys::{Handle, Status, data_from, hole_from, punch_hole};
@@ -56,6 +57,9 @@ impl FileWriter<'_> {
         }
 
         let unprotected = Unprotected::if_need_be(existing, status, item.entry.flags)?;
+        if let Some(Unprotected { lifted, .. }) = &unprotected {
+            owe(self.job, &target.layout.path(item.folder, &item.entry.name), status, *lifted);
+        }
         let folder = target.enter(item.folder)?;
         let file = match open_for_writing(folder, &item.entry.name, existing, status) {
             Ok(file) => file,

@@ -15,6 +15,7 @@ mod unchanged;
 mod worker;
 
 use std::fs::File;
+use std::io;
 
 use batch::{Batch, Site};
 use content::Wanted;
@@ -27,7 +28,7 @@ use super::output::FileError;
 use super::plan::PlannedItem;
 use super::target::Target;
 use crate::error::Result;
-use crate::fs::{Differences, open_file};
+use crate::fs::{Differences, chattr, open_file};
 use crate::repo::TreeReader;
 use crate::runtime::parallel;
 use crate::snapshot::{Content, Entry, Extents, LinkGroup};
@@ -176,7 +177,7 @@ impl<'a> FileWriter<'a> {
         old_file: Option<OldFile>,
         why_not_in_place: Option<&'static str>,
     ) -> Result<()> {
-        if let Err(error) = target.layout[item.folder].require_changeable() {
+        if let Err(error) = self.require_replaceable(target, &item) {
             self.batch.begin_file(item, Site::NEW);
             return self.end_file(target, Err(error.into()));
         }
@@ -198,6 +199,19 @@ impl<'a> FileWriter<'a> {
         }
         let site = Site::Temporary { why_not_in_place };
         self.add_to_batch(trees, target, item, site, Wanted::All(Extents::new(content)), old_file)
+    }
+
+    /// Fails, before anything is written, if a flag is going to keep `item` from its name.
+    fn require_replaceable(&self, target: &mut Target, item: &PlannedItem) -> io::Result<()> {
+        target.layout[item.folder].require_changeable()?;
+        if self.job.options.dry_run && item.existing.is_some() {
+            chattr::predict_refusal(
+                target.enter(item.folder)?,
+                &item.entry.name,
+                item.entry.flags,
+            )?;
+        }
+        Ok(())
     }
 
     fn add_to_batch(

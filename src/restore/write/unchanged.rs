@@ -10,6 +10,7 @@ use crate::fs::{Differences, Strays};
 use crate::repo::TreeReader;
 use crate::restore::output::FileError;
 use crate::restore::plan::PlannedItem;
+use crate::restore::protect::protect_later;
 use crate::restore::target::Target;
 use crate::snapshot::{Body, Entry};
 use crate::sys::{Handle, Status};
@@ -65,7 +66,7 @@ impl FileWriter<'_> {
         if self.job.metadata.set(handle, entry, Strays::Possible, &path).is_err() {
             return Ok(false);
         }
-        self.job.files_to_protect.add(*folder, entry, file)?;
+        protect_later(self.job, &target.layout, *folder, entry, file)?;
         Ok(true)
     }
 }

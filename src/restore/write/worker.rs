@@ -9,6 +9,7 @@ use crate::fs::{Attribute, Strays, same_content};
 use crate::repo::{ChunkSink, Piece, TreeReader};
 use crate::restore::job::{Job, is_lack_of_room};
 use crate::restore::output::{FileError, differs_when_read_back, runs_of};
+use crate::restore::protect::protect_later;
 use crate::restore::target::{Cursor, Layout, nodes};
 use crate::runtime::memory;
 use crate::snapshot::Content;
@@ -103,7 +104,7 @@ impl<'a> Worker<'a> {
         let strays =
             Strays::possible_if(layout[*folder].has_default_acl || file.site.has_old_content());
         self.job.metadata.set(Handle::Open(handle.as_fd()), entry, strays, &path)?;
-        self.job.files_to_protect.add(*folder, entry, &handle)?;
+        protect_later(self.job, layout, *folder, entry, &handle)?;
         if file.replaces {
             self.job.sync(&handle)?;
         }
