@@ -2,7 +2,7 @@
 //! any release may change it.
 
 pub use crate::analyze::{Analysis, Candidate, Tuning, analyze, fixed_size, tune};
-pub use crate::backup::{BackupOptions, BackupSummary, Input, backup};
+pub use crate::backup::{BackupOptions, BackupSummary, Dump, Input, backup};
 pub use crate::browse::{
     ChangeKind, Difference, DumpError, PathVersion, SearchResult, Shown, Version, diff, diff_live,
     dump_file, dump_tar, find, mount, versions_of,

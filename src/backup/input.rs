@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::stream::Dump;
 use super::{Backup, Findings, stream, tree};
 use crate::error::{Result, refused};
 use crate::fs::{Exclusions, ScanEvent, Scanner, SourcePath, Sources};
@@ -13,18 +14,28 @@ use crate::transaction::{Checkpointer, Reading};
 
 /// What a backup saves.
 pub enum Input<'a> {
-    Paths(Sources, Box<Exclusions>),
+    Paths(Sources, Box<Exclusions>, Vec<Dump<'a>>),
     Stream(Source, &'a mut dyn Stream),
 }
 
 impl<'a> Input<'a> {
     /// A stream that is to be stored as one file at `path`.
     pub fn stream(path: &Path, stream: &'a mut dyn Stream) -> Result<Self> {
-        Ok(Self::Stream(stream::source(path)?, stream))
+        Ok(Self::Stream(SourcePath::of_stream(path)?.record, stream))
     }
 
     /// Files and folders. It is an error if none of them is there.
     pub fn paths(list: Vec<SourcePath>, exclusions: Exclusions) -> Result<Self> {
+        Self::paths_and_dumps(list, exclusions, Vec::new())
+    }
+
+    /// The same, with the output of some commands beside them.
+    pub fn paths_and_dumps(
+        mut list: Vec<SourcePath>,
+        exclusions: Exclusions,
+        dumps: Vec<Dump<'a>>,
+    ) -> Result<Self> {
+        list.extend(dumps.iter().map(|dump| dump.source.clone()));
         if list.is_empty() {
             return refused("there is nothing to back up: no path was given");
         }
@@ -37,13 +48,13 @@ impl<'a> Input<'a> {
                 "there is nothing to back up: cannot read \"{path}\": {error}"
             ));
         }
-        Ok(Self::Paths(sources, Box::new(exclusions)))
+        Ok(Self::Paths(sources, Box::new(exclusions), dumps))
     }
 
     /// The sources, as the snapshot will list them.
     pub(super) fn sources(&self) -> Vec<Source> {
         match self {
-            Self::Paths(sources, _) => {
+            Self::Paths(sources, ..) => {
                 sources.list.iter().map(|each| each.record.clone()).collect()
             }
             Self::Stream(source, _) => vec![source.clone()],
@@ -88,11 +99,11 @@ impl<'a> Input<'a> {
         findings: &mut Findings,
     ) -> Result<()> {
         match self {
-            Self::Stream(_, stream) => stream::feed(backup, feed, *stream, findings),
-            Self::Paths(sources, exclusions) => {
+            Self::Stream(source, stream) => stream::feed_alone(backup, feed, *stream, source),
+            Self::Paths(sources, exclusions, dumps) => {
                 exclusions.folders = backup.repository.own_folders();
                 with_estimate(backup, sources, exclusions, || {
-                    tree::feed(backup, feed, sources, exclusions, findings)
+                    tree::feed(backup, feed, sources, exclusions, dumps, findings)
                 })
             }
         }

@@ -21,6 +21,7 @@ use attribute_view::AttributeView;
 use findings::Findings;
 use history::PriorSnapshots;
 pub use input::Input;
+pub use stream::Dump;
 
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};

@@ -1,21 +1,23 @@
 //! Backs up standard input, or a command's output, as one file.
 
-use std::path::Path;
-
-use super::{Backup, Findings};
+use super::Backup;
 use crate::common::{ByteString, Time, components};
 use crate::error::{Error, Result, refused, unless_damaged};
 use crate::fs::SourcePath;
 use crate::ingest::{CancellableRead, Change, Feed, Stream};
 use crate::repo::TreeReader;
-use crate::snapshot::{Body, Content, Entry, FileHead, MAX_DEPTH, Source, lookup_path};
+use crate::snapshot::{Body, Content, Entry, FileHead, Source, lookup_path};
 
-pub(super) fn source(path: &Path) -> Result<Source> {
-    let record = SourcePath::new(Path::new("/"), Some(path))?.record;
-    if !(1..=MAX_DEPTH).contains(&components(&record.path).count()) {
-        return refused(format!("\"{}\" cannot be the name of a file", ByteString::from(path)));
-    }
-    Ok(Source { origin: Some(ByteString::default()), files: Some(1), ..record })
+/// A command whose output is saved beside other sources.
+pub struct Dump<'a> {
+    pub source: SourcePath,
+    pub stream: &'a mut dyn Stream,
+}
+
+/// Why a stream is not saved.
+pub(super) enum StreamFault {
+    Failed(Error),
+    Empty,
 }
 
 /// How the stream compares with the file of the same path in the parent snapshot.
@@ -34,15 +36,42 @@ fn change_from_parent(
     Ok(Change::UnmodifiedIfContent { content, earlier_entry })
 }
 
-/// Feeds the stream as one file, inside the folders that its path names.
-pub(super) fn feed(
+/// Feeds a stream that is the only source, inside the folders that its path names.
+pub(super) fn feed_alone(
     backup: &Backup<'_>,
     feed: &mut Feed<'_>,
     stream: &mut dyn Stream,
-    findings: &Findings,
+    source: &Source,
 ) -> Result<()> {
+    let mut folders = vec![ByteString::default()];
+    folders.extend(components(&source.path).map(ByteString::from));
+    folders.pop();
+    for folder in &folders {
+        feed.enter(folder.clone())?;
+    }
+    match feed_as_file(backup, feed, stream, source)? {
+        Ok(()) => {}
+        Err(StreamFault::Failed(error)) => return Err(error),
+        Err(StreamFault::Empty) => {
+            return refused(
+                "the input was empty, so no snapshot was saved; use --allow-empty if this is right",
+            );
+        }
+    }
+    for name in folders.into_iter().rev() {
+        feed.leave(Entry::synthetic_ancestor(name))?;
+    }
+    Ok(())
+}
+
+/// Feeds a stream as a file of the current folder. After a fault, nothing of it is kept.
+pub(super) fn feed_as_file(
+    backup: &Backup<'_>,
+    feed: &mut Feed<'_>,
+    stream: &mut dyn Stream,
+    source: &Source,
+) -> Result<Result<(), StreamFault>> {
     let options = backup.options;
-    let source = &findings.sources[0];
     let path = &source.path;
     let trees = &mut TreeReader::new(backup.repository)?;
     // Before the data, which cannot be read again if this meets damage.
@@ -55,31 +84,31 @@ pub(super) fn feed(
         feed.follow(&content)?;
     }
 
-    let mut folders = vec![ByteString::default()];
-    folders.extend(components(path).map(ByteString::from));
-    let name = folders.pop().unwrap_or_default();
-    for folder in &folders {
-        feed.enter(folder.clone())?;
-    }
-
     // Dumps are secrets more often than not.
     let mode = 0o600;
+    let name = components(path).last().map(ByteString::from).unwrap_or_default();
     let entry = Entry::synthetic(name, mode, Time::default(), Body::File(Content::default()));
     feed.begin_file(FileHead { entry: entry.clone(), size: 0 })?;
-    let mut input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
-    let read = feed.data(&mut input, u64::MAX)?;
-    let len = read.map_err(Error::cannot("read the input"))?;
-    stream.finish()?;
-    if len == 0 && !options.allow_empty {
-        return refused(
-            "the input was empty, so no snapshot was saved; use --allow-empty if this is right",
-        );
-    }
+    let fault = match feed_data(feed, stream)? {
+        Ok(0) if !options.allow_empty => StreamFault::Empty,
+        Ok(_) => {
+            let mtime = options.time.unwrap_or_else(Time::now);
+            return feed.file(Entry { mtime, ..entry }, change).map(Ok);
+        }
+        Err(error) => StreamFault::Failed(error),
+    };
+    // A command that was stopped with the run has not failed by itself.
+    feed.check_cancel()?;
+    feed.discard()?;
+    Ok(Err(fault))
+}
 
-    let mtime = options.time.unwrap_or_else(Time::now);
-    feed.file(Entry { mtime, ..entry }, change)?;
-    for name in folders.into_iter().rev() {
-        feed.leave(Entry::synthetic_ancestor(name))?;
-    }
-    Ok(())
+/// Returns how much came. The inner error is the stream's.
+fn feed_data(feed: &mut Feed<'_>, stream: &mut dyn Stream) -> Result<Result<u64>> {
+    let mut input = match stream.open() {
+        Ok(opened) => CancellableRead { stream: opened, cancel: feed.abandoned() },
+        Err(error) => return Ok(Err(error)),
+    };
+    let read = feed.data(&mut input, u64::MAX)?.map_err(Error::cannot("read the input"));
+    Ok(read.and_then(|len| stream.finish().map(|()| len)))
 }

@@ -42,6 +42,15 @@ impl SourceTallies {
         }
     }
 
+    /// A dump counts only for itself, or it would hide that the source around it is empty.
+    pub fn count_dump(&mut self, number: usize) {
+        self.by_source[number].files += 1;
+    }
+
+    pub fn count_failed_dump(&mut self, number: usize) {
+        self.by_source[number].has_omission = true;
+    }
+
     /// Puts the counts into the sources' records. One that only seems empty gets no count.
     pub fn record(&self, sources: &mut [Source]) {
         for (source, tally) in sources.iter_mut().zip(&self.by_source) {

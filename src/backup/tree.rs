@@ -12,6 +12,7 @@ use super::links::{LaterName, LinkedInodes};
 use super::parent::{Earlier, ParentTree, Reuse};
 use super::plan::{BackupStep, Planner};
 use super::small_files::{ReadFile, SmallFiles};
+use super::stream::{Dump, StreamFault, feed_as_file};
 use super::tally::SourceTallies;
 use super::{Backup, BackupOptions, Findings};
 use crate::common::ByteString;
@@ -30,6 +31,7 @@ pub(super) fn feed(
     feed: &mut Feed<'_>,
     sources: &Sources,
     exclusions: &Exclusions,
+    dumps: &mut [Dump<'_>],
     findings: &mut Findings,
 ) -> Result<()> {
     let context = &backup.repository.context;
@@ -50,6 +52,7 @@ pub(super) fn feed(
             ComparedScan::Here(Box::new(comparison))
         };
         let feeder = TreeFeeder {
+            backup,
             options: backup.options,
             reporter: &*context.reporter,
             feed,
@@ -62,7 +65,7 @@ pub(super) fn feed(
             tallies: SourceTallies::new(sources.list.len()),
             mounts: MountWatch::new(backup, exclusions),
         };
-        feeder.feed_all(sources)
+        feeder.feed_all(sources, dumps)
     })?;
     let mut warnings = exclusions.patterns.warnings();
     // With `--as-path`, the path in the snapshot is the one that patterns are meant for.
@@ -87,6 +90,7 @@ enum FileInput {
 }
 
 struct TreeFeeder<'a, 's, 'f> {
+    backup: &'a Backup<'a>,
     options: &'a BackupOptions,
     reporter: &'a dyn Reporter,
     feed: &'a mut Feed<'f>,
@@ -101,10 +105,10 @@ struct TreeFeeder<'a, 's, 'f> {
 }
 
 impl TreeFeeder<'_, '_, '_> {
-    fn feed_all(mut self, sources: &Sources) -> Result<()> {
+    fn feed_all(mut self, sources: &Sources, dumps: &mut [Dump<'_>]) -> Result<()> {
         self.omit_missing(sources);
         while let Some(step) = self.planner.next(self.feed, &self.links)? {
-            self.take(step)?;
+            self.take(step, dumps)?;
         }
         self.finish()
     }
@@ -128,11 +132,16 @@ impl TreeFeeder<'_, '_, '_> {
         self.mounts.report(self.findings)
     }
 
-    fn take(&mut self, BackupStep { event, earlier, read_ahead }: BackupStep) -> Result<()> {
+    fn take(
+        &mut self,
+        BackupStep { event, earlier, read_ahead }: BackupStep,
+        dumps: &mut [Dump<'_>],
+    ) -> Result<()> {
         match event {
             ScanEvent::Enter { entry, location } => self.enter_folder(*entry, location)?,
             ScanEvent::Leave { is_partial } => self.leave_folder(is_partial)?,
             ScanEvent::Item(item) => self.take_item(item, earlier, read_ahead)?,
+            ScanEvent::Stream(number) => self.feed_dump(number, dumps)?,
             ScanEvent::FileSystem(path, file_system) => {
                 self.findings.file_systems.insert(path, file_system)
             }
@@ -194,6 +203,32 @@ impl TreeFeeder<'_, '_, '_> {
             self.tallies.count_file(own_source);
             self.mounts.count_file();
         }
+        Ok(())
+    }
+
+    /// Runs the command of the source with this `number`. If it fails, only its output is left out.
+    fn feed_dump(&mut self, number: usize, dumps: &mut [Dump<'_>]) -> Result<()> {
+        let source = self.findings.sources[number].clone();
+        let Some(dump) = dumps.iter_mut().find(|dump| dump.source.record == source) else {
+            return refused(format!("there is no command for {}", source.path));
+        };
+        self.reporter.working_on(&source.path);
+        let reason = match feed_as_file(self.backup, self.feed, dump.stream, &source)? {
+            Ok(()) => {
+                self.tallies.count_dump(number);
+                return Ok(());
+            }
+            Err(StreamFault::Failed(error)) => error.to_string(),
+            Err(StreamFault::Empty) => {
+                "its command printed nothing; use --allow-empty if this is right".to_owned()
+            }
+        };
+        if let Some(folder) = self.open_folders.last_mut() {
+            folder.entry.flags.set(Flags::PARTIAL);
+        }
+        self.tallies.count_failed_dump(number);
+        let omission = Omission { path: source.path, reason: reason.as_str().into() };
+        self.findings.omissions.add(self.reporter, omission);
         Ok(())
     }
 

@@ -4,8 +4,11 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use rustix::process::{
@@ -67,7 +70,19 @@ fn gets_own_group(duty: Duty) -> bool {
 
 /// The command that runs `script` in the shell.
 pub fn shell(script: impl AsRef<OsStr>) -> Command {
-    let mut command = Command::new("/bin/sh");
+    with_script(Command::new("/bin/sh"), script)
+}
+
+/// The same, but it fails as soon as any of its commands does, even within a pipe.
+pub fn strict_shell(script: impl AsRef<OsStr>) -> Command {
+    // Debian's `sh` has no `pipefail`, and systems without bash have one that does.
+    let mut shells = ["/bin/bash", "/usr/bin/bash"].into_iter();
+    let mut command = Command::new(shells.find(|it| Path::new(it).exists()).unwrap_or("/bin/sh"));
+    command.args(["-e", "-o", "pipefail"]);
+    with_script(command, script)
+}
+
+fn with_script(mut command: Command, script: impl AsRef<OsStr>) -> Command {
     command.arg("-c").arg(script);
     // Our standard input may be the data to back up.
     if !io::stdin().is_terminal() {
@@ -76,37 +91,82 @@ pub fn shell(script: impl AsRef<OsStr>) -> Command {
     command
 }
 
+/// A thread that stops a child which takes too long.
+struct Watchdog {
+    /// Dropping it tells that the child has ended.
+    ended: mpsc::Sender<()>,
+    /// It returns whether the time was up.
+    thread: JoinHandle<bool>,
+}
+
+impl Watchdog {
+    const TIME_TO_END: Duration = Duration::from_secs(5);
+
+    fn start(child: ChildHandle, limit: Duration) -> io::Result<Self> {
+        let (ended, has_ended) = mpsc::channel();
+        let thread = thread::Builder::new().spawn(move || {
+            if has_ended.recv_timeout(limit) != Err(RecvTimeoutError::Timeout) {
+                return false;
+            }
+            send(child, Signal::TERM);
+            let _ = has_ended.recv_timeout(Self::TIME_TO_END);
+            send(child, Signal::KILL);
+            true
+        })?;
+        Ok(Self { ended, thread })
+    }
+
+    /// Call it before the child is reaped, since its id could then be another's.
+    fn dismiss(self) -> bool {
+        drop(self.ended);
+        self.thread.join().unwrap_or(false)
+    }
+}
+
 /// A child process. It is stopped when dropped, unless it has been waited for.
 pub struct Running {
     pub child: Child,
     handle: Option<ChildHandle>,
     relay: Option<Relay>,
+    watchdog: Option<Watchdog>,
+    /// Whether it was stopped for taking too long. It is known once it has been waited for.
+    pub has_timed_out: bool,
     /// Whether something that it printed to the log was lost. It is known once it has been waited for.
     pub has_lost_output: bool,
 }
 
 impl Running {
     /// Starts a child that is part of the work, and whose standard output the caller reads.
-    pub fn start(command: &mut Command) -> io::Result<Self> {
+    pub fn start(command: &mut Command, limit: Option<Duration>) -> io::Result<Self> {
         let (relay, input) = Relay::start().unzip();
         if let Some(input) = input {
             command.stderr(input);
         }
-        Self::spawn(Duty::Work, command, relay)
+        Self::spawn(Duty::Work, command, relay, limit)
     }
 
     /// Starts a hook. All that it prints goes to standard error, since our own result may follow.
-    pub fn start_hook(duty: Duty, command: &mut Command) -> io::Result<Self> {
+    pub fn start_hook(
+        duty: Duty,
+        command: &mut Command,
+        limit: Option<Duration>,
+    ) -> io::Result<Self> {
         let (relay, input) = Relay::start().unzip();
         match input {
             Some(input) => command.stdout(input.try_clone()?).stderr(input),
             None => command.stdout(io::stderr()),
         };
-        Self::spawn(duty, command, relay)
+        Self::spawn(duty, command, relay, limit)
     }
 
-    fn spawn(duty: Duty, command: &mut Command, relay: Option<Relay>) -> io::Result<Self> {
-        let leads_group = gets_own_group(duty);
+    fn spawn(
+        duty: Duty,
+        command: &mut Command,
+        relay: Option<Relay>,
+        limit: Option<Duration>,
+    ) -> io::Result<Self> {
+        // A time limit must reach all of a pipeline.
+        let leads_group = limit.is_some() || gets_own_group(duty);
         if leads_group {
             command.process_group(0);
         }
@@ -120,7 +180,17 @@ impl Running {
         command.stdout(Stdio::null()).stderr(Stdio::null());
         let handle = ChildHandle { pid: Pid::from_child(&child), leads_group, duty };
         children.running.push(handle);
-        Ok(Self { child, handle: Some(handle), relay, has_lost_output: false })
+        drop(children);
+        let mut running = Self {
+            child,
+            handle: Some(handle),
+            relay,
+            watchdog: None,
+            has_timed_out: false,
+            has_lost_output: false,
+        };
+        running.watchdog = limit.map(|limit| Watchdog::start(handle, limit)).transpose()?;
+        Ok(running)
     }
 
     pub fn wait(&mut self) -> io::Result<ExitStatus> {
@@ -129,6 +199,7 @@ impl Running {
             let _ = rustix::io::retry_on_intr(|| {
                 waitid(WaitId::Pid(handle.pid), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)
             });
+            self.has_timed_out = self.watchdog.take().is_some_and(Watchdog::dismiss);
             lock(&CHILDREN).running.retain(|other| *other != handle);
         }
         let status = self.child.wait();

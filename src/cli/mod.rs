@@ -11,6 +11,7 @@ mod metrics;
 mod output;
 mod parse;
 mod password;
+mod piped;
 mod relay;
 mod restic_advice;
 mod selector;

@@ -140,7 +140,8 @@ impl Given {
 
 fn run(script: &OsString) -> Result<Vec<u8>, Error> {
     let cannot = || Error::cannot::<std::io::Error>("run the password command");
-    let mut running = Running::start(shell(script).stdout(Stdio::piped())).map_err(cannot())?;
+    let mut running =
+        Running::start(shell(script).stdout(Stdio::piped()), None).map_err(cannot())?;
     let output = running
         .child
         .stdout

@@ -11,6 +11,7 @@ pub fn has_sources(profile: &Profile) -> bool {
     !profile.sources.is_empty()
         || !profile.files_from.is_empty()
         || !profile.stdin_from_command.is_empty()
+        || !profile.commands.is_empty()
 }
 
 /// A profile that only says where the repository is has no snapshots of its own.
@@ -30,6 +31,7 @@ fn saves_the_same(one: &Profile, other: &Profile) -> bool {
         && one.files_from == other.files_from
         && one.stdin_from_command == other.stdin_from_command
         && one.stdin_filename == other.stdin_filename
+        && one.commands == other.commands
         && one.as_path == other.as_path
         && tags(&one.tags) == tags(&other.tags)
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use jiff::tz::TimeZone;
 use seqbak::internal::{
-    Amount, ByteString, Clock, Compression, Deltas, GroupBy, TagSet, Time, parse_duration,
-    parse_size,
+    Amount, ByteString, Clock, Compression, Deltas, GroupBy, SourcePath, TagSet, Time,
+    parse_duration, parse_size,
 };
 
 pub fn parse_threads(text: &str) -> Result<usize, String> {
@@ -125,4 +125,43 @@ pub fn tags<'a>(lists: impl IntoIterator<Item = &'a String>) -> Vec<ByteString> 
     let mut seen = std::collections::HashSet::new();
     tags.retain(|tag| seen.insert(tag.clone()));
     tags
+}
+
+/// A shell command, and the path in the snapshot that its output gets.
+#[derive(Clone, PartialEq, Eq)]
+pub struct DumpCommand {
+    pub name: ByteString,
+    pub script: String,
+}
+
+impl DumpCommand {
+    /// No error quotes the script, since it may hold a secret.
+    pub fn new(name: &str, script: &str) -> Result<Self, String> {
+        let source = SourcePath::of_stream(name.as_ref()).map_err(|error| error.to_string())?;
+        if script.trim().is_empty() {
+            return Err(format!("the command for {name:?} is empty"));
+        }
+        Ok(Self { name: source.record.path, script: script.to_owned() })
+    }
+}
+
+pub fn parse_dump_command(text: &str) -> Result<DumpCommand, String> {
+    let (name, script) = text.split_once('=').ok_or("expected a name, = and a command")?;
+    DumpCommand::new(name, script)
+}
+
+/// Fails if two outputs would get one name, or one would be the folder of another.
+pub fn check_dump_names(commands: &[DumpCommand]) -> Result<(), String> {
+    for (position, one) in commands.iter().enumerate() {
+        for other in &commands[..position] {
+            if one.name == other.name {
+                return Err(format!("two commands have the name {}", one.name));
+            }
+            let (one_path, other_path) = (one.name.as_path(), other.name.as_path());
+            if one_path.starts_with(other_path) || other_path.starts_with(one_path) {
+                return Err(format!("{} and {} cannot both be files", other.name, one.name));
+            }
+        }
+    }
+    Ok(())
 }

@@ -8,7 +8,7 @@ use rustix::fs::CWD;
 
 use crate::common::{ByteString, as_path, components, join_names, push_name};
 use crate::error::{Error, Result, refused};
-use crate::snapshot::{Source, check_name};
+use crate::snapshot::{MAX_DEPTH, Source, check_name};
 use crate::sys::Status;
 
 /// The sources are listed in the snapshot's record, which has a limit.
@@ -88,6 +88,20 @@ impl SourcePath {
         };
         Ok(Self { given, record, read_special: false })
     }
+
+    /// A file at `path` in the snapshot, whose content comes from no disk.
+    pub fn of_stream(path: &Path) -> Result<Self> {
+        let record = Self::new(Path::new("/"), Some(path))?.record;
+        if !(1..=MAX_DEPTH).contains(&components(&record.path).count()) {
+            return refused(format!("\"{}\" cannot be the name of a file", ByteString::from(path)));
+        }
+        let record = Source { origin: Some(ByteString::default()), files: Some(1), ..record };
+        Ok(Self { given: ByteString::default(), record, read_special: false })
+    }
+
+    pub fn is_stream(&self) -> bool {
+        self.record.origin().is_empty()
+    }
 }
 
 /// A place in the snapshot that is a source, or lies above one.
@@ -133,6 +147,10 @@ impl Sources {
         let mut missing = Vec::new();
         let mut devices = BTreeSet::new();
         for (at, source) in list.iter().enumerate() {
+            if source.is_stream() {
+                place(&mut root, &list, at, false)?;
+                continue;
+            }
             match Status::at(CWD, &source.given) {
                 Ok(status) => {
                     devices.insert(status.identity.device);
@@ -159,6 +177,13 @@ fn place(root: &mut SourceNode, list: &[SourcePath], at: usize, is_folder: bool)
         ));
     }
     let clash = |other: &SourcePath| {
+        if let Some(stream) = [&list[at], other].into_iter().find(|source| source.is_stream()) {
+            return refused(format!(
+                "the output of a command cannot be saved as {}, since another source has that place \
+                 or a folder on the way to it; choose another name",
+                stream.record.path
+            ));
+        }
         refused(format!(
             "the sources \"{}\" and \"{given}\" would overlap at {} in the snapshot; name both by their real absolute paths",
             other.given,

@@ -22,6 +22,7 @@ mod deleting;
 mod delta_damage;
 mod deltas;
 mod devices;
+mod dumps;
 mod errors;
 mod exactness;
 mod excluding;

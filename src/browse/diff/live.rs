@@ -15,9 +15,9 @@ pub fn diff_live(
     repository: &Repository,
     snapshot: &Snapshot,
     mut exclusions: Exclusions,
-    visit: impl FnMut(Difference<'_>) -> Result<()>,
+    mut visit: impl FnMut(Difference<'_>) -> Result<()>,
 ) -> Result<()> {
-    if snapshot.sources.iter().any(|source| source.origin().is_empty()) {
+    if snapshot.sources.iter().all(|source| source.origin().is_empty()) {
         return refused(
             "this snapshot was read from a stream, an archive or an unknown folder, so there is \
              nothing on disk to compare it with",
@@ -36,7 +36,12 @@ pub fn diff_live(
         item: None,
         unreadable: 0,
     };
-    merge(trees, &mut Walk::new(&snapshot.root, b"/"), &mut disk, visit)?;
+    // The disk has nothing to compare the output of a command with.
+    let dumps: Vec<&SourcePath> = sources.list.iter().filter(|source| source.is_stream()).collect();
+    merge(trees, &mut Walk::new(&snapshot.root, b"/"), &mut disk, |difference| {
+        let is_dump = dumps.iter().any(|dump| dump.record.path[..] == difference.path[..]);
+        if is_dump { Ok(()) } else { visit(difference) }
+    })?;
     match disk.unreadable {
         0 => Ok(()),
         count => Err(Error::system(format!(
@@ -48,7 +53,7 @@ pub fn diff_live(
 /// Whether a source with `--as-path` was read from a place that is no longer there, as with a file
 /// system snapshot that has been removed or unmounted.
 fn has_left_only_its_listed_path(source: &Source) -> bool {
-    let Some(origin) = &source.origin else { return false };
+    let Some(origin) = source.origin.as_ref().filter(|it| !it.is_empty()) else { return false };
     let is_gone = match std::fs::read_dir(origin.as_path()) {
         Ok(mut entries) => entries.next().is_none() && source.files != Some(0),
         Err(error) => error.kind() == ErrorKind::NotFound && !origin.as_path().is_symlink(),
@@ -125,6 +130,7 @@ impl Side for Disk<'_> {
                 }
                 ScanEvent::Warning(message) => self.repository.context.reporter.warn(&message),
                 ScanEvent::Note(_) | ScanEvent::Skipped(_) | ScanEvent::FileSystem(..) => {}
+                ScanEvent::Stream(_) => {}
             }
         }
         Ok(None)

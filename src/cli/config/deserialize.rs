@@ -1,11 +1,14 @@
 //! Values in the config file. Each is parsed as its flag is, at load time, so an error has its line.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 
 use serde::de::value::SeqAccessDeserializer;
 use serde::de::{Error, IntoDeserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
+
+use crate::cli::values::{DumpCommand, check_dump_names};
 
 /// A string, a number or a boolean, as it would be typed after a flag.
 struct Scalar;
@@ -109,4 +112,17 @@ impl<'de> Deserialize<'de> for Secret {
             .map(Self)
             .map_err(|_| D::Error::custom("expected a string in quotes"))
     }
+}
+
+/// A table of names and shell commands.
+pub fn commands<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<DumpCommand>, D::Error> {
+    let table = BTreeMap::<String, Secret>::deserialize(deserializer).map_err(|_| {
+        D::Error::custom("expected a table such as { \"shop.sql\" = \"pg_dump shop\" }")
+    })?;
+    let mut commands = Vec::new();
+    for (name, Secret(script)) in &table {
+        commands.push(DumpCommand::new(name, script).map_err(D::Error::custom)?);
+    }
+    check_dump_names(&commands).map_err(D::Error::custom)?;
+    Ok(commands)
 }

@@ -12,6 +12,7 @@ use super::PolicyArgs;
 use super::deserialize::{self, Check, Secret};
 use crate::cli::environment::home;
 use crate::cli::exit::usage;
+use crate::cli::values::DumpCommand;
 
 /// The settings of one backup job.
 #[derive(Clone, Default, Deserialize)]
@@ -47,6 +48,10 @@ pub struct Profile {
     #[serde(deserialize_with = "deserialize::list")]
     pub stdin_from_command: Vec<String>,
     pub stdin_filename: Option<PathBuf>,
+    #[serde(deserialize_with = "deserialize::commands")]
+    pub commands: Vec<DumpCommand>,
+    #[serde(deserialize_with = "deserialize::max_duration")]
+    pub command_timeout: Option<Duration>,
     pub as_path: Option<PathBuf>,
     pub read_special: bool,
     #[serde(deserialize_with = "deserialize::list")]
@@ -102,6 +107,8 @@ pub struct Profile {
     pub on_failure: Vec<String>,
     #[serde(deserialize_with = "deserialize::list")]
     pub finally: Vec<String>,
+    #[serde(deserialize_with = "deserialize::max_duration")]
+    pub hook_timeout: Option<Duration>,
 }
 
 /// Makes a path of the config file absolute. `folder` holds that file.

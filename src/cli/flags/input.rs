@@ -1,20 +1,19 @@
 //! What is to be backed up: paths, lists of paths, standard input or a command's output.
 
 use std::ffi::OsString;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    ByteString, Error, Escaped, SourcePath, Stream, as_path, decode_text, numbered_lines,
-    read_limited,
+    ByteString, Error, Escaped, SourcePath, as_path, decode_text, numbered_lines, read_limited,
 };
 
-use crate::cli::child::Running;
 use crate::cli::config::Profile;
 use crate::cli::exit::usage;
+use crate::cli::piped::Piped;
+use crate::cli::values::{DumpCommand, check_dump_names, parse_dump_command, parse_max_duration};
 
 #[derive(Args, Default)]
 pub struct InputArgs {
@@ -33,11 +32,17 @@ pub struct InputArgs {
     /// Save the content of the block devices that are named as sources, each as one file
     #[arg(long)]
     read_special: bool,
+    /// Save a shell command's output under this name, beside the paths (repeatable)
+    #[arg(long, value_name = "NAME=COMMAND", value_parser = parse_dump_command)]
+    command: Vec<DumpCommand>,
+    /// Stop a command that runs for longer than this, which counts as its failure
+    #[arg(long, value_name = "DURATION", value_parser = parse_max_duration)]
+    command_timeout: Option<Duration>,
     /// Save standard input as one file
-    #[arg(long, conflicts_with_all = ["paths", "files_from", "files_from_raw", "as_path", "stdin_from_command"])]
+    #[arg(long, conflicts_with_all = ["command", "paths", "files_from", "files_from_raw", "as_path", "stdin_from_command"])]
     stdin: bool,
     /// Save a command's output as one file, and no snapshot if it fails
-    #[arg(long, requires = "paths", conflicts_with_all = ["files_from", "files_from_raw", "as_path"])]
+    #[arg(long, requires = "paths", conflicts_with_all = ["command", "files_from", "files_from_raw", "as_path"])]
     stdin_from_command: bool,
     /// The name of that file [default: stdin]
     #[arg(long, value_name = "NAME")]
@@ -50,17 +55,16 @@ enum Request {
         paths: Vec<PathBuf>,
         lists: Vec<PathBuf>,
         as_path: Option<PathBuf>,
+        commands: Vec<DumpCommand>,
     },
     /// With no command, the stream is standard input.
-    Stream {
-        command: Vec<OsString>,
-        name: Option<PathBuf>,
-    },
+    Stream { command: Vec<OsString>, name: Option<PathBuf> },
 }
 
 /// What is to be backed up.
 pub enum Wanted {
-    Paths(Vec<SourcePath>),
+    /// Paths, and the commands whose output is saved beside them.
+    Paths(Vec<SourcePath>, Vec<(SourcePath, Piped)>),
     /// A stream, and the name of its file in the snapshot.
     Stream(PathBuf, Piped),
 }
@@ -103,6 +107,7 @@ impl InputArgs {
     pub fn names_input(&self) -> bool {
         self.stdin
             || !self.paths.is_empty()
+            || !self.command.is_empty()
             || !self.files_from.is_empty()
             || !self.files_from_raw.is_empty()
     }
@@ -110,7 +115,10 @@ impl InputArgs {
     /// The paths that a snapshot of this input is listed under.
     pub fn snapshot_paths(&self, profile: &Profile) -> Result<Vec<ByteString>> {
         let sources = match self.wanted(profile)? {
-            Wanted::Paths(sources) => sources,
+            Wanted::Paths(mut sources, dumps) => {
+                sources.extend(dumps.into_iter().map(|(source, _)| source));
+                sources
+            }
             Wanted::Stream(name, _) => vec![SourcePath::new(Path::new("/"), Some(&name))?],
         };
         Ok(sources.into_iter().map(|source| source.record.path).collect())
@@ -123,12 +131,13 @@ impl InputArgs {
         } else {
             self.request_of_profile(profile)?
         };
-        let (mut paths, lists, as_path) = match request {
+        let time_limit = self.command_timeout.or(profile.command_timeout);
+        let (mut paths, lists, as_path, commands) = match request {
             Request::Stream { command, name } => {
                 let name = name.unwrap_or_else(|| "stdin".into());
-                return Ok(Wanted::Stream(name, Piped::new(command)));
+                return Ok(Wanted::Stream(name, Piped::new(command, time_limit)));
             }
-            Request::Paths { paths, lists, as_path } => (paths, lists, as_path),
+            Request::Paths { paths, lists, as_path, commands } => (paths, lists, as_path, commands),
         };
         if self.stdin_filename.is_some() {
             return usage("--stdin-filename needs --stdin or --stdin-from-command");
@@ -148,7 +157,13 @@ impl InputArgs {
         for path in &paths {
             sources.push(SourcePath { read_special, ..SourcePath::new(path, as_path.as_deref())? });
         }
-        Ok(Wanted::Paths(sources))
+        check_dump_names(&commands).or_else(usage)?;
+        let mut dumps = Vec::new();
+        for DumpCommand { name, script } in &commands {
+            let source = SourcePath::of_stream(name.as_path())?;
+            dumps.push((source, Piped::of_script(script.as_ref(), time_limit)));
+        }
+        Ok(Wanted::Paths(sources, dumps))
     }
 
     fn request_of_flags(&self) -> Request {
@@ -159,16 +174,23 @@ impl InputArgs {
             };
         }
         let paths = self.paths.iter().map(PathBuf::from).collect();
-        Request::Paths { paths, lists: self.files_from.clone(), as_path: self.as_path.clone() }
+        Request::Paths {
+            paths,
+            lists: self.files_from.clone(),
+            as_path: self.as_path.clone(),
+            commands: self.command.clone(),
+        }
     }
 
     fn request_of_profile(&self, profile: &Profile) -> Result<Request> {
-        let has_paths = !profile.sources.is_empty() || !profile.files_from.is_empty();
+        let has_paths = !profile.sources.is_empty()
+            || !profile.files_from.is_empty()
+            || !profile.commands.is_empty();
         let has_command = !profile.stdin_from_command.is_empty();
         match (has_paths, has_command) {
-            (true, true) => {
-                usage("a profile takes either sources or stdin-from-command; make two profiles")
-            }
+            (true, true) => usage(
+                "a profile takes either sources or stdin-from-command; for a dump beside files, use `commands`",
+            ),
             (false, false) => {
                 usage("there is nothing to back up; name a path, or give the profile its sources")
             }
@@ -176,61 +198,12 @@ impl InputArgs {
                 paths: profile.sources.clone(),
                 lists: profile.files_from.clone(),
                 as_path: self.as_path.clone().or_else(|| profile.as_path.clone()),
+                commands: profile.commands.clone(),
             }),
             (false, true) => Ok(Request::Stream {
                 command: profile.stdin_from_command.iter().map(OsString::from).collect(),
                 name: self.stdin_filename.clone().or_else(|| profile.stdin_filename.clone()),
             }),
         }
-    }
-}
-
-/// A command's output or, if there is no command, standard input.
-pub struct Piped {
-    command: Vec<OsString>,
-    running: Option<Running>,
-}
-
-impl Piped {
-    pub fn new(command: Vec<OsString>) -> Self {
-        Self { command, running: None }
-    }
-
-    /// The command's name, for messages. Its arguments may hold a secret.
-    fn program(&self) -> String {
-        self.command
-            .first()
-            .map(|program| Escaped::path(Path::new(program)).to_string())
-            .unwrap_or_default()
-    }
-}
-
-impl Stream for Piped {
-    fn open(&mut self) -> Result<BorrowedFd<'_>, Error> {
-        if let Some((program, arguments)) = self.command.split_first() {
-            let started =
-                Running::start(Command::new(program).args(arguments).stdout(Stdio::piped()));
-            let mut action = format!("run {}", self.program());
-            if arguments.is_empty() && program.as_encoded_bytes().contains(&b' ') {
-                action.push_str(" (no shell reads it, so give its words one by one)");
-            }
-            self.running = Some(started.map_err(Error::cannot(action))?);
-        }
-        match self.running.as_ref().and_then(|running| running.child.stdout.as_ref()) {
-            Some(output) => Ok(output.as_fd()),
-            None => Ok(rustix::stdio::stdin()),
-        }
-    }
-
-    fn finish(&mut self) -> Result<(), Error> {
-        let Some(running) = &mut self.running else { return Ok(()) };
-        let status = running.wait().map_err(Error::cannot("wait for the command"))?;
-        if !status.success() {
-            return Err(Error::system(format!(
-                "{} failed ({status}), so no snapshot was saved",
-                self.program()
-            )));
-        }
-        Ok(())
     }
 }

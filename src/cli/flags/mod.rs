@@ -15,7 +15,7 @@ pub use chunker::{ChunkerArgs, preset_name};
 pub use exclude::ExcludeArgs;
 pub use filter::{FilterArgs, filter_of};
 pub use global::GlobalArgs;
-pub use input::{InputArgs, Piped, Wanted};
+pub use input::{InputArgs, Wanted};
 pub use location_file::read_location;
 pub use read_once::ReadOnce;
 pub use selection::SelectionArgs;

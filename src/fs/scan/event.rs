@@ -25,6 +25,8 @@ pub enum ScanEvent {
         is_partial: bool,
     },
     Item(Box<ScannedItem>),
+    /// The place of the source with this number, which is a stream.
+    Stream(usize),
     /// The folder at this path in the snapshot is a source or a mount point, and is being read.
     FileSystem(ByteString, FileSystem),
     /// Something could not be read. `source` is its number, if it is a source itself.

@@ -95,6 +95,11 @@ impl<'a> Visit<'_, 'a> {
 
     fn visit(&mut self, child: Child<'a>) {
         let location = self.locate(&child);
+        if let Some(number) = location.own_source()
+            && self.sources.list[number].is_stream()
+        {
+            return self.report([ScanEvent::Stream(number)]);
+        }
         let Child { name, is_listed, source_node } = child;
         if is_listed || location.is_source {
             match self.admit(&name, &location) {

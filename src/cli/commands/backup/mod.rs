@@ -10,7 +10,7 @@ use anyhow::Result;
 use clap::Args;
 
 use seqbak::internal::{
-    Absence, BackupOptions, BackupSummary, ByteString, Error, InitOptions, Input, LocalStore,
+    Absence, BackupOptions, BackupSummary, ByteString, Dump, Error, InitOptions, Input, LocalStore,
     Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
 };
 pub use summary::BackupJson;
@@ -127,7 +127,11 @@ impl BackupArgs {
         let exclusions = self.excludes.exclusions(profile, &session.environment)?;
         let mut wanted = self.input.wanted(profile)?;
         let input = match &mut wanted {
-            Wanted::Paths(paths) => Input::paths(std::mem::take(paths), exclusions)?,
+            Wanted::Paths(paths, commands) => {
+                let dumps = commands.iter_mut();
+                let dumps = dumps.map(|(source, stream)| Dump { source: source.clone(), stream });
+                Input::paths_and_dumps(std::mem::take(paths), exclusions, dumps.collect())?
+            }
             Wanted::Stream(name, piped) => Input::stream(name, piped)?,
         };
         // A dry run that would create a repository makes it here.

@@ -10,7 +10,7 @@ use anyhow::Result;
 use seqbak::internal::{Error, Escaped, Stream, decompressor_for};
 
 use crate::cli::exit::usage;
-use crate::cli::flags::Piped;
+use crate::cli::piped::Piped;
 
 pub const STANDARD_INPUT: &str = "-";
 
@@ -45,7 +45,7 @@ pub fn open(path: &Path) -> Result<Box<dyn Stream>> {
         if std::io::stdin().is_terminal() {
             return usage("--from-tar - reads standard input; pipe an archive into it");
         }
-        return Ok(Box::new(Piped::new(Vec::new())));
+        return Ok(Box::new(Piped::new(Vec::new(), None)));
     }
     let shown = Escaped::path(path);
     let file = File::open(path).map_err(Error::cannot(format_args!("read the archive {shown}")))?;
@@ -57,7 +57,7 @@ pub fn open(path: &Path) -> Result<Box<dyn Stream>> {
             // xz and zstd pass over a symbolic link.
             let real_path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
             let command = vec![program.into(), "-dc".into(), "--".into(), real_path.into()];
-            Box::new(Unpacked(Piped::new(command)))
+            Box::new(Unpacked(Piped::new(command, None)))
         }
         None => Box::new(PlainFile(file)),
     })

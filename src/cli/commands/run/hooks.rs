@@ -1,6 +1,7 @@
 //! Runs the shell commands of a profile, and tells them how the run has gone.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use seqbak::internal::{Cancel, Error, lock};
@@ -33,6 +34,8 @@ pub(super) struct Hooks {
     after: Commands,
     finally: Commands,
     on_failure: Commands,
+    /// For each command.
+    time_limit: Option<Duration>,
     ui: Arc<Ui>,
     cancel: Cancel,
     dry_run: bool,
@@ -51,6 +54,7 @@ impl Hooks {
             after: commands("after", Duty::Work, &profile.after),
             finally: commands("finally", Duty::Closing, &profile.finally),
             on_failure: commands("on-failure", Duty::Closing, &profile.on_failure),
+            time_limit: profile.hook_timeout,
             ui: session.ui.clone(),
             cancel: session.context.cancel.clone(),
             dry_run,
@@ -148,14 +152,15 @@ impl Hooks {
         let name = commands.name(position);
         let mut command = shell(&commands.scripts[position]);
         command.envs(lock(&self.variables).clone());
-        let status = Running::start_hook(commands.duty, &mut command).and_then(|mut running| {
-            let status = running.wait();
-            if running.has_lost_output {
-                self.ui.note_loss_by(&name);
-            }
-            status
-        });
-        match status.with_context(|| format!("cannot run {name}"))? {
+        let cannot_run = || format!("cannot run {name}");
+        let mut running = Running::start_hook(commands.duty, &mut command, self.time_limit)
+            .with_context(cannot_run)?;
+        let status = running.wait();
+        if running.has_lost_output {
+            self.ui.note_loss_by(&name);
+        }
+        match status.with_context(cannot_run)? {
+            _ if running.has_timed_out => bail!("{name} took too long, and was stopped"),
             status if status.success() => Ok(()),
             status => bail!("{name} failed ({status})"),
         }

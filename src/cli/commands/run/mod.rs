@@ -29,7 +29,7 @@ pub struct RunArgs {
     /// The profiles, which run one after the other [default: the one called `default`, or the only one]
     #[arg(value_name = "PROFILE")]
     pub names: Vec<String>,
-    /// Show what the backup, retention and prune would do; it runs no hook, but does run a stdin-from-command
+    /// Show what the backup, retention and prune would do; it runs no hook, but does run the commands whose output is saved
     #[arg(short = 'n', long)]
     dry_run: bool,
 }
