@@ -104,15 +104,20 @@ fn the_bases_of_an_early_backup_stay_or_are_rebased() {
         let world = World::new();
         let old = noise(1, 3 * MIB);
         let new = edited_all_over(&old, 1);
+        world.write("src/file", "content");
+        let other = world.backup("src");
         finish(backup_of(&world, "", &old)).exits(0);
         let backup = backup_of(&world, "--json", &new);
         world.ok("forget latest");
         let prune = waiting_prune(&world, &format!("--json {flags}"));
+        world.ok(&format!("forget {other}"));
         assert!(number(&finish(backup).exits(0).json()["bytes_stored"]) < MIB as u64);
 
         let pruned = prune.finish().exits(0).json();
         assert_eq!(number(&pruned["forgotten_base_bytes"]) > 0, flags.is_empty());
         assert_latest_is(&world, &new);
+        // What is forgotten meanwhile outlasts a second plan too.
+        world.ok("undo-forget");
     }
 }
 
@@ -238,6 +243,18 @@ fn the_packs_and_temporary_files_of_a_running_backup_are_left_alone() {
     finish(backup).exits(0);
     assert_eq!(world.json("prune")["leftovers_deleted"], 1);
     assert_latest_is(&world, &data);
+}
+
+#[test]
+fn max_unused_0_waits_even_for_a_temporary_file() {
+    let world = World::new();
+    world.ok("init --no-encryption");
+    let temporary = world.write("repo/packs/00/00.tmp-0", "secret");
+    let (prune, lease) = held_prune(&world, "--max-unused 0");
+    assert!(temporary.exists());
+    world.remove(&lease);
+    prune.finish().exits(0);
+    assert!(!temporary.exists());
 }
 
 #[test]

@@ -266,7 +266,7 @@ fn print_summary(ui: &Ui, pruned: &PruneJson, bytes_before: u64) {
     }
     if pruned.forgotten_kept > 0 {
         ui.report(format_args!(
-            "the data of {} stays, as --keep-forgotten asks",
+            "the data of {} stays for `seqbak undo-forget`",
             count(pruned.forgotten_kept, "forgotten snapshot")
         ));
     }

@@ -56,10 +56,17 @@ impl Prune<'_> {
         self.summary.forgotten_dropped = plan.expired_records.len();
 
         self.temporary_files = temporary_files(plan);
-        if !self.temporary_files.is_empty() && self.repository.is_alone(self.lease)? {
-            self.delete_temporary_files()?;
+        if self.temporary_files.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        if !self.repository.is_alone(self.lease)? {
+            // They may hold forgotten content, and an idle plan brings no other chance.
+            if !self.options.drops_all_forgotten_content() || !plan.is_idle() {
+                return Ok(());
+            }
+            self.repository.clear_for_deletion(self.lease, &[])?;
+        }
+        self.delete_temporary_files()
     }
 
     /// All runs that were under way when those were listed must have ended.

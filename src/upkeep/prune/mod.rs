@@ -121,6 +121,8 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
     let plan = prune.plan(SmallPacks::Merge)?;
     prune.summary.bytes_before = plan.inventory.stored_bytes();
     prune.delete_leftovers(&plan)?;
+    // Those that have expired are gone by now, and what is forgotten from here on stays.
+    prune.options.keep_forgotten = Duration::MAX;
     if plan.is_idle() && prune.summary.leftovers_deleted + prune.summary.forgotten_dropped == 0 {
         prune.note_what_stays(&plan, &[]);
         return prune.finish(plan.inventory);
