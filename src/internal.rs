@@ -49,7 +49,7 @@ pub use crate::snapshot::{
     find_path,
 };
 pub use crate::store::{
-    Bytes, Disk, FileKind, ListedFile, LocalStore, Location, RealDisk, Store, StoreError,
+    Bytes, Disk, FileKind, ListedFile, LocalStore, Location, PingUrl, RealDisk, Store, StoreError,
     StoreErrorKind, StoreOptions, StoreResult, is_own_file, is_temporary,
 };
 pub use crate::sys::process::ignores_signal;

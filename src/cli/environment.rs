@@ -54,6 +54,12 @@ impl Environment {
         Self { values }
     }
 
+    pub fn without(&self, is_dropped: impl Fn(&str) -> bool) -> Self {
+        let mut rest = self.clone();
+        rest.values.retain(|name, _| !is_dropped(name));
+        rest
+    }
+
     /// A variable's value, which counts even if it is empty.
     pub fn secret(&self, name: &str) -> Option<Password> {
         self.values.get(name).cloned()

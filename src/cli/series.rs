@@ -1,22 +1,15 @@
 //! Which snapshots are a profile's own. `latest` and retention stay within them.
 
 use anyhow::Result;
-use seqbak::internal::{ByteString, Filter, PathRule, Series, Signature};
+use seqbak::internal::{ByteString, Filter, PathRule, Series, Signature, TagSet};
 
 use super::config::{Chosen, Profile};
 use super::flags::InputArgs;
 use super::values::tags;
 
-pub fn has_sources(profile: &Profile) -> bool {
-    !profile.sources.is_empty()
-        || !profile.files_from.is_empty()
-        || !profile.stdin_from_command.is_empty()
-        || !profile.commands.is_empty()
-}
-
 /// A profile that only says where the repository is has no snapshots of its own.
 fn makes_snapshots(profile: &Profile) -> bool {
-    has_sources(profile) || !profile.tags.is_empty() || profile.host.is_some()
+    profile.has_sources() || !profile.tags.is_empty() || profile.host.is_some()
 }
 
 /// Whether the profile's snapshots are told apart by their tags alone, since its sources vary.
@@ -43,11 +36,11 @@ fn paths_if_known(profile: &Profile) -> Vec<ByteString> {
 
 fn rivals(chosen: &Chosen) -> Vec<Signature> {
     let mut rivals = Vec::new();
-    if !has_sources(&chosen.profile) {
+    if !chosen.profile.has_sources() {
         return rivals;
     }
     for (name, other) in &chosen.others {
-        if has_sources(other) && !saves_the_same(other, &chosen.profile) {
+        if other.has_sources() && !saves_the_same(other, &chosen.profile) {
             rivals.push(Signature {
                 profile: name.clone(),
                 paths: paths_if_known(other),
@@ -61,7 +54,7 @@ fn rivals(chosen: &Chosen) -> Vec<Signature> {
 /// The snapshots that retention may remove, for a profile whose sources are `paths`.
 pub fn for_retention(chosen: &Chosen, paths: Vec<ByteString>) -> Series {
     let profile = &chosen.profile;
-    let ignores_paths = goes_by_tags(profile) || !has_sources(profile);
+    let ignores_paths = goes_by_tags(profile) || !profile.has_sources();
     Series {
         own: Signature { profile: chosen.name.clone(), paths, tags: tags(&profile.tags) },
         host: Some(profile.host_name()),
@@ -71,16 +64,38 @@ pub fn for_retention(chosen: &Chosen, paths: Vec<ByteString>) -> Series {
     }
 }
 
-/// The snapshots that the profile's own retention rules apply to.
-pub fn for_own_policy(chosen: &Chosen) -> Result<Series> {
+fn of_own_sources(chosen: &Chosen) -> Result<Series> {
     Ok(for_retention(chosen, InputArgs::default().snapshot_paths(&chosen.profile)?))
+}
+
+/// Keeps `filter` within the hosts and tags of a profile that only does upkeep. `--host` and `--tag`
+/// take the place of those.
+fn limit_to_hosts(profile: &Profile, mut filter: Filter) -> Filter {
+    if filter.hosts.is_empty() {
+        filter.hosts = profile.hosts.iter().map(|host| host.as_str().into()).collect();
+    }
+    if filter.tags.is_empty() && !tags(&profile.tags).is_empty() {
+        filter.tags = vec![TagSet(tags(&profile.tags))];
+    }
+    filter
+}
+
+/// Keeps `filter` within the snapshots that the profile's own retention rules apply to.
+pub fn for_own_policy(chosen: &Chosen, filter: Filter) -> Result<Filter> {
+    if !chosen.profile.hosts.is_empty() {
+        return Ok(limit_to_hosts(&chosen.profile, filter));
+    }
+    Ok(Filter { series: Some(of_own_sources(chosen)?), ..filter })
 }
 
 /// Keeps `filter`, for the `--keep` flags, within the profile if the user has named one.
 pub fn limit_policy(chosen: Option<&Chosen>, mut filter: Filter) -> Result<Filter> {
+    if let Some(chosen) = chosen.filter(|it| it.is_named && !it.profile.hosts.is_empty()) {
+        return Ok(limit_to_hosts(&chosen.profile, filter));
+    }
     let Some(chosen) = named(chosen) else { return Ok(filter) };
-    let mut series = if has_sources(&chosen.profile) {
-        for_own_policy(chosen)?
+    let mut series = if chosen.profile.has_sources() {
+        of_own_sources(chosen)?
     } else {
         for_retention(chosen, Vec::new())
     };
@@ -115,5 +130,7 @@ pub fn limit_latest(chosen: Option<&Chosen>, mut filter: Filter) -> Filter {
 }
 
 fn named(chosen: Option<&Chosen>) -> Option<&Chosen> {
-    chosen.filter(|chosen| chosen.is_named && makes_snapshots(&chosen.profile))
+    chosen.filter(|chosen| {
+        chosen.is_named && chosen.profile.hosts.is_empty() && makes_snapshots(&chosen.profile)
+    })
 }

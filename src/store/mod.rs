@@ -20,6 +20,7 @@ pub use disk::{Disk, RealDisk};
 pub use local::LocalStore;
 pub use location::{Location, StoreOptions};
 pub use names::{is_own_file, is_subfolder};
+pub use s3::PingUrl;
 pub use sftp::protocol as sftp_protocol;
 
 pub use crate::error::{StoreError, StoreErrorKind, StoreResult};

@@ -1,5 +1,7 @@
 //! Removes snapshots, and changes their tags. Their data stays until a prune.
 
+use std::collections::BTreeSet;
+
 use jiff::tz::TimeZone;
 
 use super::undo::RecordKeeper;
@@ -20,6 +22,30 @@ pub struct Retention {
     /// `None` leaves the choice to the repository.
     pub clock: Option<Clock>,
     pub zone: TimeZone,
+}
+
+impl Retention {
+    /// Those of the `offered` snapshots that it would keep in a repository that has the `present` ones.
+    pub fn worth_copying(
+        &self,
+        offered: Vec<SnapshotFile>,
+        present: &[SnapshotFile],
+    ) -> Result<Vec<SnapshotFile>> {
+        if self.policy.is_empty() {
+            return Ok(offered);
+        }
+        let lineages: BTreeSet<SnapshotId> = offered.iter().map(SnapshotFile::lineage).collect();
+        let mut all: Vec<&SnapshotFile> = offered.iter().collect();
+        all.extend(present.iter().filter(|snapshot| !lineages.contains(&snapshot.lineage())));
+        all.retain(|snapshot| self.filter.matches(snapshot));
+        all.sort_by_key(|snapshot| snapshot.order());
+        let mut kept = BTreeSet::new();
+        for (key, group) in self.group_by.group(all) {
+            let verdicts = self.policy.apply(&key, &group, None, Time::now(), &self.zone)?;
+            kept.extend(verdicts.iter().filter(|it| it.is_kept()).map(|it| it.snapshot.id));
+        }
+        Ok(offered.into_iter().filter(|snapshot| kept.contains(&snapshot.id)).collect())
+    }
 }
 
 /// What a policy has removed and kept, or would.

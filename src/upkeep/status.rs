@@ -19,6 +19,9 @@ pub struct LastComplete {
 pub struct Growth {
     /// The size of that one's files.
     pub bytes_before: u64,
+    pub files_before: u64,
+    /// How much of its files' content is new, after deltas and before compression.
+    pub new_bytes: u64,
     /// An estimate of what it takes in the repository beyond that one.
     pub added_stored_bytes: u64,
 }
@@ -37,8 +40,13 @@ pub fn last_complete(
         // Damage is for `check` to name.
         let mut usage = UsageScan::new(repository, Scrutiny::TrustIndex)?;
         usage.visit(&before.root, |_, _| Ok(()))?;
-        let added_stored_bytes = usage.visit(&last.root, |_, _| Ok(()))?.stored;
-        growth = Some(Growth { bytes_before: before.totals.bytes, added_stored_bytes });
+        let added = usage.visit(&last.root, |_, _| Ok(()))?;
+        growth = Some(Growth {
+            bytes_before: before.totals.bytes,
+            files_before: before.totals.files,
+            new_bytes: added.bytes_after_deltas,
+            added_stored_bytes: added.stored,
+        });
     }
     Ok(Some(LastComplete { snapshot: last.clone(), growth }))
 }

@@ -132,7 +132,8 @@ fn looking() {
     assert_fields(
         &world.json("status")[0],
         "name:s profile:s? snapshot:o age_seconds:n previous_total_bytes:n added_stored_bytes:n \
-         later_partial:n checkpoint:o? too_old:b error:s?",
+         later_partial:n checkpoint:o? too_old:b error:s? copy_target:s? lag_seconds:n? \
+         has_shrunk_too_much:b has_added_too_much:b",
     );
     let stats = world.json("stats");
     assert_fields(

@@ -44,6 +44,7 @@ mod leases;
 mod likeness;
 mod local_store;
 mod mounting;
+mod nights;
 mod owners;
 mod parity;
 mod preallocation;

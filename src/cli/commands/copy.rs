@@ -6,11 +6,14 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use seqbak::internal::{Copied, Reporter, Repository, copy, release_large_blocks};
+use seqbak::internal::{
+    Copied, Reporter, Repository, SnapshotFile, WriteOptions, copy, release_large_blocks,
+};
 use serde::Serialize;
 
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::{FilterArgs, StoringArgs};
+use crate::cli::output::Ui;
 use crate::cli::output::format::{count, size};
 use crate::cli::password::{PasswordSource, unavailable};
 use crate::cli::selector::Selector;
@@ -46,7 +49,7 @@ pub struct CopyArgs {
 }
 
 #[derive(Serialize)]
-struct CopyJson {
+pub struct CopyJson {
     copied: Vec<CopiedJson>,
     already_there: usize,
     bytes_stored: u64,
@@ -57,6 +60,38 @@ struct CopyJson {
 struct CopiedJson {
     from_id: String,
     id: String,
+}
+
+/// Copies, and prints the summary. Returns the document, which the caller prints.
+pub fn perform(
+    ui: &Ui,
+    from: &Repository,
+    snapshots: &[SnapshotFile],
+    to: &Repository,
+    write: WriteOptions,
+) -> Result<(CopyJson, Exit)> {
+    let summary = copy(from, snapshots, to, write)?;
+    let mut copied = Vec::new();
+    for Copied { original, copy } in &summary.copied {
+        ui.report(format_args!("copied snapshot {} as {}", original.short(), copy.short()));
+        copied.push(CopiedJson { from_id: original.to_string(), id: copy.to_string() });
+    }
+    ui.report(format_args!(
+        "{} copied, {} already there; added {}",
+        count(copied.len(), "snapshot"),
+        summary.already_there,
+        size(summary.bytes_stored)
+    ));
+    for (id, error) in &summary.failed {
+        ui.warn(&format!("snapshot {} was not copied: {error}", id.short()));
+    }
+    let json = CopyJson {
+        copied,
+        already_there: summary.already_there,
+        bytes_stored: summary.bytes_stored,
+        errors: summary.failed.len(),
+    };
+    Ok((json, Exit::failed_if(!summary.failed.is_empty())))
 }
 
 impl CopyArgs {
@@ -74,29 +109,10 @@ impl CopyArgs {
         }
         let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
-        let summary = copy(&from, &snapshots, &to, self.storing.write_options(session))?;
-
-        let mut copied = Vec::new();
-        for Copied { original, copy } in &summary.copied {
-            ui.report(format_args!("copied snapshot {} as {}", original.short(), copy.short()));
-            copied.push(CopiedJson { from_id: original.to_string(), id: copy.to_string() });
-        }
-        ui.report(format_args!(
-            "{} copied, {} already there; added {}",
-            count(copied.len(), "snapshot"),
-            summary.already_there,
-            size(summary.bytes_stored)
-        ));
-        ui.document(&CopyJson {
-            copied,
-            already_there: summary.already_there,
-            bytes_stored: summary.bytes_stored,
-            errors: summary.failed.len(),
-        });
-        for (id, error) in &summary.failed {
-            ui.warn(&format!("snapshot {} was not copied: {error}", id.short()));
-        }
-        Ok(Exit::failed_if(!summary.failed.is_empty()).or(selector.verdict(ui)))
+        let (json, exit) =
+            perform(ui, &from, &snapshots, &to, self.storing.write_options(session))?;
+        ui.document(&json);
+        Ok(exit.or(selector.verdict(ui)))
     }
 
     /// Opens the repository to copy from.

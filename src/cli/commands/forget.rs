@@ -143,6 +143,16 @@ fn warn_of_doubtful_dates<'a>(ui: &Ui, verdicts: impl Iterator<Item = &'a Verdic
     }
 }
 
+pub fn retention_of(session: &Session, filter: Filter, args: &PolicyArgs) -> Result<Retention> {
+    Ok(Retention {
+        policy: args.policy(),
+        filter,
+        group_by: args.group_by.unwrap_or_default(),
+        clock: args.clock,
+        zone: session.time_zone()?,
+    })
+}
+
 /// Applies a policy to the snapshots that match `filter`.
 pub fn apply_policy(
     session: &Session,
@@ -152,13 +162,7 @@ pub fn apply_policy(
     dry_run: bool,
 ) -> Result<Forgotten> {
     let ui = &session.ui;
-    let retention = Retention {
-        policy: args.policy(),
-        filter,
-        group_by: args.group_by.unwrap_or_default(),
-        clock: args.clock,
-        zone: session.time_zone()?,
-    };
+    let retention = retention_of(session, filter, args)?;
     let Retained { groups, removed, arrivals, unreadable } =
         forget_by_policy(repository, &retention, dry_run)?;
     for (key, verdicts) in &groups {
@@ -195,8 +199,7 @@ impl ForgetArgs {
         }
         match chosen {
             Some(chosen) if !chosen.profile.retention.policy().is_empty() => {
-                let series = Some(series::for_own_policy(chosen)?);
-                Ok((Filter { series, ..filter }, with_clock(&chosen.profile.retention)))
+                Ok((series::for_own_policy(chosen, filter)?, with_clock(&chosen.profile.retention)))
             }
             _ => usage("name the snapshots to forget, or give a policy such as --keep-daily 7"),
         }

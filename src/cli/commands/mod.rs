@@ -134,7 +134,7 @@ impl Command {
             Self::Serve(_) | Self::Man(_) | Self::StarterProfile | Self::Version => Needs::Nothing,
             // It chooses its profiles itself.
             Self::Status(_) => Needs::Nothing,
-            Self::Run(args) if args.names.len() > 1 => Needs::Nothing,
+            Self::Run(args) if args.all || args.names.len() > 1 => Needs::Nothing,
             Self::Run(_) => Needs::Profile,
             _ => Needs::Repository,
         }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 
+use seqbak::internal::PingUrl;
 use serde::de::value::SeqAccessDeserializer;
 use serde::de::{Error, IntoDeserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -125,4 +126,8 @@ pub fn commands<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<DumpCo
     }
     check_dump_names(&commands).map_err(D::Error::custom)?;
     Ok(commands)
+}
+
+pub fn ping<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PingUrl>, D::Error> {
+    PingUrl::parse(&Secret::deserialize(deserializer)?.0).map(Some).map_err(D::Error::custom)
 }

@@ -1,6 +1,7 @@
 //! The TOML config file and its named profiles.
 
 mod deserialize;
+mod links;
 mod profile;
 mod retention;
 
@@ -12,6 +13,7 @@ use seqbak::internal::{Escaped, read_text};
 use serde::Deserialize;
 
 pub use self::deserialize::Check;
+use self::links::Mistake;
 pub use self::profile::Profile;
 pub use self::retention::PolicyArgs;
 
@@ -28,8 +30,8 @@ static PIPED: ReadOnce<Vec<u8>> = ReadOnce::new();
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
-    #[serde(default)]
-    profiles: BTreeMap<String, Profile>,
+    #[serde(default, rename = "profiles")]
+    _profiles: BTreeMap<String, Profile>,
 }
 
 /// The profile in use.
@@ -44,7 +46,7 @@ pub struct Chosen {
 }
 
 /// The TOML parser's own report would quote the line, and a line may hold a secret.
-fn parse(path: &Path) -> Result<File> {
+fn parse(path: &Path) -> Result<BTreeMap<String, Profile>> {
     let name = Escaped::path(path);
     let bytes = PIPED.get(path, || read_text("the config file", path))?;
     let line_at = |offset: usize| {
@@ -56,13 +58,15 @@ fn parse(path: &Path) -> Result<File> {
             line_at(error.valid_up_to())
         )
     })?;
-    toml::from_str(text).map_err(|error| {
-        let message = error.message().replace('\n', "; ");
+    // Each value is checked where it stands, so that an error has its line.
+    let checked = toml::from_str::<File>(text).map_err(Mistake::from);
+    checked.and_then(|_| links::resolve(text)).map_err(|Mistake { offset, message }| {
+        let message = message.replace('\n', "; ");
         let message = match message.split_once(", expected one of") {
             Some((unknown, known)) => format!("{unknown}; {}", suggest(unknown, known)),
             None => message,
         };
-        anyhow!("{name}, line {}: {message}", line_at(error.span().map_or(0, |span| span.start)))
+        anyhow!("{name}, line {}: {message}", line_at(offset))
     })
 }
 
@@ -103,7 +107,7 @@ pub fn all_profiles(
     file: Option<PathBuf>,
 ) -> Result<BTreeMap<String, Profile>> {
     match named_file(environment, file).or_else(|| find_file(environment, false)) {
-        Some(file) => Ok(parse(&file)?.profiles),
+        Some(file) => parse(&file),
         None => Ok(BTreeMap::new()),
     }
 }
@@ -129,7 +133,7 @@ pub fn choose(
         ));
     };
 
-    let mut profiles = parse(&file)?.profiles;
+    let mut profiles = parse(&file)?;
     let name = match (name, profiles.keys().next()) {
         (Some(name), _) => name,
         (None, Some(only)) if is_required && profiles.len() == 1 => only.clone(),

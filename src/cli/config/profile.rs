@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use seqbak::internal::{Amount, ByteString, Compression, Deltas, Escaped, host_name};
+use seqbak::internal::{Amount, ByteString, Compression, Deltas, Escaped, PingUrl, host_name};
 use serde::Deserialize;
 
 use super::PolicyArgs;
@@ -18,6 +18,9 @@ use crate::cli::values::DumpCommand;
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Profile {
+    /// What it gives has been filled in by the time that a profile is used.
+    #[serde(rename = "extends")]
+    _extends: Option<String>,
     pub repository: Option<String>,
     pub password_file: Option<PathBuf>,
     pub password_command: Option<Secret>,
@@ -90,6 +93,10 @@ pub struct Profile {
     #[serde(deserialize_with = "deserialize::time_of_day")]
     pub stop_at: Option<jiff::civil::Time>,
 
+    #[serde(deserialize_with = "deserialize::list")]
+    pub copy_to: Vec<String>,
+    #[serde(deserialize_with = "deserialize::list")]
+    pub hosts: Vec<String>,
     pub retention: PolicyArgs,
     pub prune: bool,
     #[serde(deserialize_with = "deserialize::max_unused")]
@@ -109,6 +116,10 @@ pub struct Profile {
     pub finally: Vec<String>,
     #[serde(deserialize_with = "deserialize::max_duration")]
     pub hook_timeout: Option<Duration>,
+    #[serde(deserialize_with = "deserialize::max_duration")]
+    pub overdue_after: Option<Duration>,
+    #[serde(deserialize_with = "deserialize::ping")]
+    pub ping: Option<PingUrl>,
 }
 
 /// Makes a path of the config file absolute. `folder` holds that file.
@@ -133,6 +144,22 @@ fn is_remote(location: &str) -> bool {
 }
 
 impl Profile {
+    pub fn has_sources(&self) -> bool {
+        !self.sources.is_empty()
+            || !self.files_from.is_empty()
+            || !self.stdin_from_command.is_empty()
+            || !self.commands.is_empty()
+    }
+
+    /// Whether `run` has anything to do for it.
+    pub fn is_job(&self) -> bool {
+        self.has_sources() || !self.hosts.is_empty()
+    }
+
+    pub fn has_secret(&self) -> bool {
+        self.password_file.is_some() || self.password_command.is_some() || self.key_file.is_some()
+    }
+
     /// The host name that the profile's snapshots have.
     pub fn host_name(&self) -> ByteString {
         match &self.host {

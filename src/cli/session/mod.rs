@@ -164,6 +164,34 @@ impl Session {
         Ok(session)
     }
 
+    /// The session for a profile that this one copies to. The flags and variables that lead to this
+    /// one's repository are not for that one, and its secrets only if that has none.
+    pub fn of_copy_target(&self, name: &str) -> Result<Self> {
+        let mut args = self.args.clone();
+        args.profile = Some(name.to_owned());
+        args.repo = None;
+        args.repository_file = None;
+        args.sftp_command = None;
+        let target = self.chosen.as_ref().and_then(|chosen| chosen.others.get(name));
+        let has_secret = target.is_some_and(Profile::has_secret);
+        let has_aws_table = target.is_some_and(|profile| !profile.aws.is_empty());
+        if has_secret {
+            args.password_file = None;
+            args.password_command = None;
+            args.key_file = None;
+        }
+        let environment = self.environment.without(|variable| {
+            let is_secret =
+                variable.starts_with("SEQBAK_PASSWORD") || variable == "SEQBAK_KEY_FILE";
+            variable.starts_with("SEQBAK_REPOSITORY")
+                || has_secret && is_secret
+                || has_aws_table && variable.starts_with("AWS_")
+        });
+        let cancel = self.context.cancel.clone();
+        let unwritten = Metrics::new("", None);
+        Self::new(args, Needs::Repository, environment, self.ui.clone(), cancel, unwritten)
+    }
+
     /// How new data is to be compressed.
     pub fn compression(&self) -> Compression {
         self.args.compression.or(self.profile.compression).unwrap_or_default()

@@ -4,6 +4,7 @@
 mod address;
 mod failure;
 mod listing;
+mod ping;
 mod range;
 mod runtime;
 mod settings;
@@ -25,6 +26,7 @@ use object_store::{
 
 pub use address::S3Address;
 use failure::Failure;
+pub use ping::PingUrl;
 use runtime::Runtime;
 use settings::Settings;
 use transport::Transport;

@@ -6,10 +6,11 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::thread;
 
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::{Certificate, ClientBuilder, Url};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
-use super::settings::is_localhost;
+use super::settings::{is_localhost, is_loopback};
 
 /// A tokio runtime with one thread, which ends when this is dropped. That thread only moves bytes;
 /// callers hash and sign on their own.
@@ -35,8 +36,24 @@ impl Runtime {
     }
 }
 
+/// A client for the server of `url`. It trusts only the `roots`, if there are any.
+pub fn client_for(url: &Url, roots: Vec<Certificate>) -> ClientBuilder {
+    // This fails only if the process has chosen a provider already, which serves as well.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let mut builder = reqwest::Client::builder()
+        .user_agent(concat!("seqbak/", env!("CARGO_PKG_VERSION")))
+        .dns_resolver(Resolver)
+        .redirect(reqwest::redirect::Policy::none());
+    // Plain HTTP must work on a machine without root certificates.
+    if !roots.is_empty() || url.scheme() == "http" {
+        builder = builder.tls_certs_only(roots);
+    }
+    if is_loopback(url) { builder.no_proxy() } else { builder }
+}
+
 /// Looks host names up on a thread of their own, so that a look-up that hangs can time out.
-pub struct Resolver;
+struct Resolver;
 
 impl Resolve for Resolver {
     fn resolve(&self, name: Name) -> Resolving {

@@ -91,15 +91,15 @@ impl Settings {
         Ok(url.as_str().trim_end_matches('/').to_owned())
     }
 
-    pub fn is_loopback(&self) -> bool {
-        let host = self.endpoint.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        is_localhost(host) || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-    }
-
     /// What a server might quote back, and no message may show.
     pub fn secrets(&self) -> Vec<String> {
         self.token.iter().chain([&self.secret_key]).cloned().collect()
     }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    is_localhost(host) || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
 /// Whether a host name stands for this machine, as all below `localhost` do (RFC 6761).

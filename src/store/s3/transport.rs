@@ -22,7 +22,7 @@ use reqwest::Certificate;
 use super::failure::Failure;
 use super::listing::{is_sound_page, without_strays};
 use super::range::{first_sent, first_wanted};
-use super::runtime::Resolver;
+use super::runtime::client_for;
 use super::settings::Settings;
 use crate::common::Escaped;
 use crate::parse::read_text;
@@ -58,30 +58,17 @@ impl Transport {
         settings: &Settings,
         context: Arc<StoreContext>,
     ) -> Result<Self, Box<dyn std::error::Error>> {
-        // This fails only if the process has chosen a provider already, which serves as well.
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let mut builder = reqwest::Client::builder()
-            .user_agent(concat!("seqbak/", env!("CARGO_PKG_VERSION")))
-            .dns_resolver(Resolver)
-            .redirect(reqwest::redirect::Policy::none())
-            // AWS closes idle connections after about 20 seconds.
-            .pool_idle_timeout(Duration::from_secs(15));
-        #[cfg(target_os = "linux")]
-        {
-            // The default of 30 seconds would undercut a longer stall time-out.
-            builder = builder.tcp_user_timeout(None);
-        }
         let mut roots = Vec::new();
         for file in context.root_certificates() {
             roots.extend(read_certificates(file)?);
         }
-        // Plain HTTP must work on a machine without root certificates.
-        if !roots.is_empty() || settings.endpoint.scheme() == "http" {
-            builder = builder.tls_certs_only(roots);
-        }
-        if settings.is_loopback() {
-            builder = builder.no_proxy();
+        // AWS closes idle connections after about 20 seconds.
+        let mut builder =
+            client_for(&settings.endpoint, roots).pool_idle_timeout(Duration::from_secs(15));
+        #[cfg(target_os = "linux")]
+        {
+            // The default of 30 seconds would undercut a longer stall time-out.
+            builder = builder.tcp_user_timeout(None);
         }
         Ok(Self { client: builder.build()?, context, secrets: settings.secrets() })
     }

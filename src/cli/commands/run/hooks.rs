@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use seqbak::internal::{Cancel, Error, lock};
+use seqbak::internal::{Cancel, Error, PingUrl, Reporter, lock};
 
 use super::outcome::RunOutcome;
 use crate::cli::child::{Duty, Running, shell};
@@ -26,6 +26,19 @@ pub(super) struct Closed {
     pub outcome: RunOutcome,
     /// What has gone wrong since the work ended.
     pub failures: Vec<String>,
+    /// Why the last ping has failed, which fails nothing else.
+    pub ping_failure: Option<String>,
+}
+
+impl Closed {
+    pub fn print(&self, ui: &Ui) {
+        for failure in &self.failures {
+            ui.complain(failure);
+        }
+        if let Some(failure) = &self.ping_failure {
+            ui.warn(failure);
+        }
+    }
 }
 
 /// The hooks of one run. The thread that handles signals shares them, to close a run that is stuck.
@@ -36,6 +49,7 @@ pub(super) struct Hooks {
     on_failure: Commands,
     /// For each command.
     time_limit: Option<Duration>,
+    ping: Option<PingUrl>,
     ui: Arc<Ui>,
     cancel: Cancel,
     dry_run: bool,
@@ -55,6 +69,7 @@ impl Hooks {
             finally: commands("finally", Duty::Closing, &profile.finally),
             on_failure: commands("on-failure", Duty::Closing, &profile.on_failure),
             time_limit: profile.hook_timeout,
+            ping: profile.ping.clone().filter(|_| !dry_run),
             ui: session.ui.clone(),
             cancel: session.context.cancel.clone(),
             dry_run,
@@ -66,6 +81,18 @@ impl Hooks {
     /// Gives all later commands this variable.
     pub fn set_variable(&self, name: &'static str, value: String) {
         lock(&self.variables).push((name, value));
+    }
+
+    pub fn ping_start(&self) {
+        if let Some(failure) = self.ping("start") {
+            self.ui.warn(&failure);
+        }
+    }
+
+    /// Returns why it has failed, if it has.
+    fn ping(&self, event: &str) -> Option<String> {
+        let cause = self.ping.as_ref()?.send(event).err()?;
+        Some(format!("cannot send the ping /{event}: {cause}"))
     }
 
     pub fn run_before(&self) -> Result<()> {
@@ -115,6 +142,11 @@ impl Hooks {
             outcome.add_failure(Exit::Failed, loss);
         }
         failures.extend(outcome.note_interruption(&self.cancel));
+        self.raise_alarm(outcome, failures)
+    }
+
+    /// Runs `on-failure` if the run has failed, and sends the last ping.
+    pub fn raise_alarm(&self, mut outcome: RunOutcome, mut failures: Vec<String>) -> Closed {
         if outcome.exit.is_failure() {
             for failure in self.run_all(&self.on_failure, &outcome) {
                 outcome.exit = outcome.exit.or(Exit::Failed);
@@ -122,7 +154,8 @@ impl Hooks {
             }
             failures.extend(outcome.note_interruption(&self.cancel));
         }
-        Closed { outcome, failures }
+        let ping_failure = self.ping(&(outcome.exit as u8).to_string());
+        Closed { outcome, failures, ping_failure }
     }
 
     /// Runs each command, even if the one before it has failed. Returns their failures.

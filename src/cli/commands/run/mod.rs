@@ -1,34 +1,43 @@
 //! `seqbak run` does all that a profile says, with its hooks.
 
+mod copies;
 mod hooks;
 mod outcome;
 mod overlap;
+mod upkeep;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
-use seqbak::internal::{Error, Filter, Reporter};
+use seqbak::internal::{Error, Filter, LockError, Reporter, Repository};
 use serde::Serialize;
 
+use self::copies::{Originals, TargetJson};
 use self::hooks::{Closed, Hooks};
 use self::outcome::RunOutcome;
-use self::overlap::exclude_overlap;
+use self::overlap::{Turn, take_turn};
+use self::upkeep::UpkeepJson;
 use super::backup::{BackupArgs, BackupJson};
-use super::check::CheckJson;
-use super::forget::{ForgetJson, apply_policy};
-use super::prune::{PruneFlags, PruneJson, PruneMode};
-use crate::cli::config::{Check, Chosen};
+use crate::cli::config::{Chosen, all_profiles};
 use crate::cli::exit::{Exit, describe, usage};
 use crate::cli::output::Ui;
+use crate::cli::output::format::age;
 use crate::cli::session::Session;
 use crate::cli::{series, signals};
+
+/// A run that shuts the next one out after this long is taken to hang.
+const OVERDUE_AFTER: Duration = Duration::from_secs(12 * 3600);
 
 #[derive(Args)]
 pub struct RunArgs {
     /// The profiles, which run one after the other [default: the one called `default`, or the only one]
     #[arg(value_name = "PROFILE")]
     pub names: Vec<String>,
+    /// Run every profile that has sources, and then those that only do upkeep
+    #[arg(long, conflicts_with = "names")]
+    pub all: bool,
     /// Show what the backup, retention and prune would do; it runs no hook, but does run the commands whose output is saved
     #[arg(short = 'n', long)]
     dry_run: bool,
@@ -49,18 +58,19 @@ struct RunJson {
     error: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     backup: Option<BackupJson>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    forget: Option<ForgetJson>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    prune: Option<PruneJson>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    check: Option<CheckJson>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    copies: Vec<TargetJson>,
+    #[serde(flatten)]
+    upkeep: UpkeepJson,
 }
 
 /// Stops at the first step that fails. A partial backup goes on, since it did save a snapshot.
 fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exit> {
-    let profile = &session.profile;
     state.hooks.run_before()?;
+    if !session.profile.hosts.is_empty() {
+        let of_hosts = series::for_own_policy(chosen, Filter::default())?;
+        return copy_and_tidy(session, &session.open()?, of_hosts, state);
+    }
     let backup = BackupArgs::of_profile(state.dry_run).perform(session)?;
     state.json.backup = Some(backup.json);
     // The other steps would take time that it was not given.
@@ -70,45 +80,42 @@ fn steps(session: &Session, chosen: &Chosen, state: &mut RunState) -> Result<Exi
     if let Some(id) = backup.summary.id {
         state.hooks.set_variable("SEQBAK_SNAPSHOT_ID", id.to_string());
     }
-    let repository = &backup.repository;
-    let mut exit = backup.exit;
+    let paths = backup.summary.snapshot.paths().cloned().collect();
+    let own = Filter { series: Some(series::for_retention(chosen, paths)), ..Filter::default() };
+    Ok(backup.exit.or(copy_and_tidy(session, &backup.repository, own, state)?))
+}
 
-    let mut forgotten_ids = Vec::new();
-    let policy = profile.retention.policy();
-    if !policy.is_empty() {
-        let paths = backup.summary.snapshot.paths().cloned().collect();
-        let own =
-            Filter { series: Some(series::for_retention(chosen, paths)), ..Filter::default() };
-        let forgotten = apply_policy(session, repository, own, &profile.retention, state.dry_run)?;
-        if state.dry_run {
-            session.ui.report("a real run also counts its new snapshot, and so may remove more");
-        }
-        forgotten_ids = forgotten.ids;
-        state.json.forget = Some(forgotten.json);
-        exit = exit.or(forgotten.exit);
+/// The copies come first, so that retention removes nothing which a target was still to get. One that
+/// fails holds up nothing else, or the disk would fill up while a far server is down.
+fn copy_and_tidy(
+    session: &Session,
+    repository: &Repository,
+    own: Filter,
+    RunState { json, dry_run, .. }: &mut RunState,
+) -> Result<Exit> {
+    json.copies = Originals { repository, own: &own, dry_run: *dry_run }.copy_to_all(session)?;
+    let tidied = upkeep::perform(session, repository, own, *dry_run, &mut json.upkeep);
+    let mut failures = Vec::new();
+    for TargetJson { profile, error, .. } in &json.copies {
+        failures
+            .extend(error.iter().map(|error| format!("the copy to {profile:?} failed: {error}")));
     }
-    if profile.prune && exit != Exit::Failed {
-        let mode = if state.dry_run {
-            PruneMode::DryRun { forgotten: &forgotten_ids }
-        } else {
-            PruneMode::Real
-        };
-        let (json, pruned) = PruneFlags::default().perform(session, repository, mode)?;
-        state.json.prune = Some(json);
-        exit = exit.or(pruned);
+    if failures.is_empty() {
+        return tidied;
     }
-    let subset = match profile.check {
-        None | Some(Check::Off) => return Ok(exit),
-        Some(_) if state.dry_run => {
-            session.ui.report("would check the repository");
-            return Ok(exit);
-        }
-        Some(Check::Structure) => None,
-        Some(Check::Read(subset)) => Some(subset),
-    };
-    let (json, checked) = super::check::perform(session, repository, subset)?;
-    state.json.check = Some(json);
-    Ok(exit.or(checked))
+    failures.extend(tidied.err().map(|error| describe(&error)));
+    bail!("{}", failures.join("; "))
+}
+
+/// The names of all profiles that `run` has something to do for.
+fn all_jobs(session: &Session) -> Result<Vec<String>> {
+    let mut jobs = Vec::from_iter(all_profiles(&session.environment, session.args.config.clone())?);
+    jobs.retain(|(_, profile)| profile.is_job());
+    jobs.sort_by_key(|(_, profile)| !profile.has_sources());
+    if jobs.is_empty() {
+        return usage("there is no profile with sources or hosts to run");
+    }
+    Ok(jobs.into_iter().map(|(name, _)| name).collect())
 }
 
 /// What has become of one profile.
@@ -119,8 +126,11 @@ struct ProfileRun {
 
 impl RunArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
+        if self.all {
+            return self.run_several(session, &all_jobs(session)?);
+        }
         if self.names.len() > 1 {
-            return self.run_several(session);
+            return self.run_several(session, &self.names);
         }
         let ProfileRun { exit, json } = self.run_profile(session)?;
         session.ui.document(&json);
@@ -128,7 +138,7 @@ impl RunArgs {
     }
 
     /// Runs each profile, whatever has become of those before it.
-    fn run_several(&self, session: &Session) -> Result<Exit> {
+    fn run_several(&self, session: &Session, names: &[String]) -> Result<Exit> {
         let ui = &session.ui;
         if session.args.metrics_file.is_some() {
             return usage(
@@ -136,14 +146,14 @@ impl RunArgs {
             );
         }
         // A mistyped name stops the run before it has begun.
-        let sessions = self.names.iter().map(|name| session.with_profile(Some(name.clone())));
+        let sessions = names.iter().map(|name| session.with_profile(Some(name.clone())));
         let sessions: Vec<Session> = sessions.collect::<Result<_>>()?;
-        for (name, own) in self.names.iter().zip(&sessions) {
+        for (name, own) in names.iter().zip(&sessions) {
             own.refuse_redirection(name)?;
         }
         let mut worst = Exit::Done;
         let mut documents = Vec::new();
-        for (name, mut own) in self.names.iter().zip(sessions) {
+        for (name, mut own) in names.iter().zip(sessions) {
             session.context.cancel.check().map_err(Error::from)?;
             ui.report(format_args!("profile {name:?}:"));
             // These are the metrics that a signal makes the run write.
@@ -174,7 +184,10 @@ impl RunArgs {
             ui.note("SEQBAK_REPOSITORY takes the place of the profile's own repository");
         }
         // A dry run must neither keep the real one out, nor pass for it.
-        let _lock = if self.dry_run { None } else { Some(exclude_overlap(session, chosen)?) };
+        let turn = if self.dry_run { None } else { Some(take_turn(session, chosen)?) };
+        if let Some(Turn::Taken { running_for }) = turn {
+            return Err(shut_out(session, chosen, running_for));
+        }
         if self.dry_run {
             session.metrics.discard();
         }
@@ -184,6 +197,7 @@ impl RunArgs {
             dry_run: self.dry_run,
         };
         close_even_if_stuck(state.hooks.clone());
+        state.hooks.ping_start();
 
         let result = steps(session, chosen, &mut state).and_then(|exit| match exit {
             Exit::Done => state.hooks.run_after().map(|()| exit),
@@ -199,16 +213,30 @@ impl RunArgs {
         }
 
         let cause_of_work = outcome.cause.clone();
-        let Closed { outcome, failures } = state.hooks.close(outcome);
-        for failure in &failures {
-            ui.complain(failure);
-        }
+        let closed = state.hooks.close(outcome);
+        closed.print(ui);
+        let outcome = closed.outcome;
         if result.is_err() || outcome.cause != cause_of_work {
             state.json.error = Some(outcome.cause);
         }
         state.json.exit_code = outcome.exit as u8;
         Ok(ProfileRun { exit: outcome.exit, json: state.json })
     }
+}
+
+/// The error of a run that an earlier one keeps out. If that is overdue, this raises the alarm for it.
+fn shut_out(session: &Session, chosen: &Chosen, running_for: Duration) -> anyhow::Error {
+    // The metrics are those of the run that is under way.
+    session.metrics.discard();
+    let error = Error::from(LockError::ProfileRunning { profile: chosen.name.clone() });
+    if running_for < session.profile.overdue_after.unwrap_or(OVERDUE_AFTER) {
+        return error.into();
+    }
+    let overdue = format!("an earlier run has not ended after {}", age(running_for.as_secs()));
+    let error = anyhow::Error::from(error).context(overdue);
+    let outcome = RunOutcome { exit: Exit::Locked, cause: describe(&error) };
+    Hooks::new(session, &chosen.name, false).raise_alarm(outcome, Vec::new()).print(&session.ui);
+    error
 }
 
 /// After a signal, this thread may never come back from a dead mount, a stalled store or a pipe.

@@ -4,15 +4,26 @@ use std::fs::{File, TryLockError};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
-use seqbak::internal::{Error, LockError, content_name, host_name, make_private_folder};
+use seqbak::internal::{content_name, host_name, make_private_folder};
 
 use crate::cli::config::Chosen;
 use crate::cli::session::Session;
 
-/// A lock on this machine that the kernel releases when the run ends, however it ends.
-pub fn exclude_overlap(session: &Session, chosen: &Chosen) -> Result<File> {
+/// Whose turn it is to run a profile on this machine.
+pub enum Turn {
+    /// The kernel releases this lock when the run ends, however it ends.
+    Ours {
+        _lock: File,
+    },
+    Taken {
+        running_for: Duration,
+    },
+}
+
+pub fn take_turn(session: &Session, chosen: &Chosen) -> Result<Turn> {
     let file = chosen.file.canonicalize().unwrap_or_else(|_| chosen.file.clone());
     // With the host, since other hosts may share this home folder and its config file.
     let parts = [file.as_os_str().as_bytes(), chosen.name.as_bytes(), &host_name()];
@@ -34,11 +45,15 @@ pub fn exclude_overlap(session: &Session, chosen: &Chosen) -> Result<File> {
     let lock =
         in_cache.map_or_else(in_temporary, Ok).context("cannot create the profile's lock file")?;
     match lock.try_lock() {
-        Ok(()) => Ok(lock),
+        Ok(()) => {
+            // Without this time, a run that is shut out only raises its alarm too soon.
+            let _ = lock.set_modified(SystemTime::now());
+            Ok(Turn::Ours { _lock: lock })
+        }
         Err(TryLockError::WouldBlock) => {
-            // The metrics are those of the run that is under way.
-            session.metrics.discard();
-            Err(Error::from(LockError::ProfileRunning { profile: chosen.name.clone() }).into())
+            let started = lock.metadata().and_then(|metadata| metadata.modified()).ok();
+            let running_for = started.and_then(|time| time.elapsed().ok()).unwrap_or_default();
+            Ok(Turn::Taken { running_for })
         }
         Err(TryLockError::Error(error)) => {
             Err(error).context("cannot lock the profile's lock file")

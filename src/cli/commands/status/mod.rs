@@ -1,16 +1,19 @@
 //! `seqbak status` shows how recent each job's last complete snapshot is.
 
+mod limits;
+
 use std::cmp::Reverse;
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
 use seqbak::internal::{
-    CheckpointFile, Filter, GroupBy, LastComplete, Operation, Repository, SnapshotFile, Time,
-    last_complete, parse_duration,
+    CheckpointFile, Filter, GroupBy, History, LastComplete, Operation, Repository, SnapshotFile,
+    Time, last_complete, parse_duration,
 };
 use serde::Serialize;
 
+use self::limits::ChangeLimits;
 use crate::cli::config::all_profiles;
 use crate::cli::exit::{Exit, describe};
 use crate::cli::flags::FilterArgs;
@@ -18,7 +21,7 @@ use crate::cli::output::checkpoints::{CheckpointJson, describe_progress};
 use crate::cli::output::format::{age, count, list, size, size_change, table};
 use crate::cli::output::json::SnapshotJson;
 use crate::cli::selector::Selector;
-use crate::cli::series::{has_sources, limit_latest};
+use crate::cli::series::limit_latest;
 use crate::cli::session::Session;
 use crate::cli::values::parse_group_by;
 
@@ -30,6 +33,8 @@ pub struct StatusArgs {
     /// Exit with 1 if a job has no complete snapshot as recent as this, such as 36h
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     max_age: Option<Duration>,
+    #[command(flatten)]
+    limits: ChangeLimits,
     /// What the snapshots of one job have in common, of host, paths and tags [default: host,paths]
     #[arg(long, value_name = "LIST", value_parser = parse_group_by)]
     group_by: Option<GroupBy>,
@@ -42,6 +47,10 @@ pub struct StatusArgs {
 struct Job {
     name: String,
     profile: Option<String>,
+    /// For the copies of a profile's snapshots, the profile that has them.
+    copy_target: Option<String>,
+    /// How much older the newest complete copy is than the newest complete original.
+    lag_seconds: Option<u64>,
     last: Option<LastComplete>,
     /// How many partial snapshots have come since.
     later_partial: usize,
@@ -55,6 +64,8 @@ struct Job {
 struct JobJson<'a> {
     name: &'a str,
     profile: Option<&'a str>,
+    copy_target: Option<&'a str>,
+    lag_seconds: Option<u64>,
     snapshot: Option<SnapshotJson>,
     age_seconds: Option<u64>,
     previous_total_bytes: Option<u64>,
@@ -62,6 +73,8 @@ struct JobJson<'a> {
     later_partial: usize,
     checkpoint: Option<CheckpointJson>,
     too_old: bool,
+    has_shrunk_too_much: bool,
+    has_added_too_much: bool,
     error: Option<&'a str>,
 }
 
@@ -87,6 +100,11 @@ impl Job {
 
     fn row(&self) -> [String; 6] {
         let mut name = self.name.clone();
+        match self.lag_seconds {
+            Some(0) => name += " (up to date)",
+            Some(seconds) => name += &format!(" ({} behind)", age(seconds)),
+            None => {}
+        }
         if self.later_partial > 0 {
             name += &format!(" ({} since)", count(self.later_partial, "partial snapshot"));
         }
@@ -107,18 +125,23 @@ impl Job {
         ]
     }
 
-    fn json(&self, max_age: Option<Duration>) -> JobJson<'_> {
-        let growth = self.last.as_ref().and_then(|last| last.growth);
+    fn json(&self, StatusArgs { max_age, limits, .. }: &StatusArgs) -> JobJson<'_> {
+        let last = self.last.as_ref();
+        let growth = last.and_then(|last| last.growth);
         JobJson {
             name: &self.name,
             profile: self.profile.as_deref(),
+            copy_target: self.copy_target.as_deref(),
+            lag_seconds: self.lag_seconds,
             snapshot: self.last.as_ref().map(|last| SnapshotJson::new(&last.snapshot)),
             age_seconds: self.age_seconds(),
             previous_total_bytes: growth.map(|growth| growth.bytes_before),
             added_stored_bytes: growth.map(|growth| growth.added_stored_bytes),
             later_partial: self.later_partial,
             checkpoint: self.checkpoint.as_ref().map(CheckpointJson::new),
-            too_old: self.is_older_than(max_age),
+            too_old: self.is_older_than(*max_age),
+            has_shrunk_too_much: last.and_then(|last| limits.excess_shrinking(last)).is_some(),
+            has_added_too_much: last.and_then(|last| limits.excess_addition(last)).is_some(),
             error: self.error.as_deref(),
         }
     }
@@ -130,6 +153,30 @@ fn unfinished_backups(selector: &mut Selector<'_>, filter: &Filter) -> Result<Ve
     checkpoints.retain(|checkpoint| checkpoint.operation == Operation::Backup);
     checkpoints.sort_by_key(|checkpoint| Reverse(checkpoint.bytes_done));
     Ok(checkpoints)
+}
+
+/// The job of copying to the profile `target` the snapshots of `original`, which match `filter`.
+fn job_of_copy(session: &Session, original: &Job, target: &str, filter: &Filter) -> Job {
+    let mut job = Job {
+        name: format!("{}, copied to {target:?}", original.name),
+        profile: original.profile.clone(),
+        copy_target: Some(target.to_owned()),
+        ..Job::default()
+    };
+    let load =
+        || -> Result<History> { Ok(History::load(&session.of_copy_target(target)?.open()?)?) };
+    match load() {
+        Ok(history) => {
+            let newest = history.matching(filter).rfind(|each| each.vouches_for_job(Time::now()));
+            job.last = newest.map(|each| LastComplete { snapshot: each.clone(), growth: None });
+        }
+        Err(error) => job.error = Some(describe(&error)),
+    }
+    if let (Some(own), Some(copy)) = (&original.last, &job.last) {
+        let lag = own.snapshot.time.as_nanoseconds() - copy.snapshot.time.as_nanoseconds();
+        job.lag_seconds = Some(u64::try_from(lag).unwrap_or(0).div_ceil(1_000_000_000));
+    }
+    job
 }
 
 /// The jobs, and whether all snapshots could be read.
@@ -170,7 +217,7 @@ impl StatusArgs {
         }
         let mut profiles = all_profiles(&session.environment, session.args.config.clone())?;
         profiles.retain(|name, profile| {
-            has_sources(profile) && named.as_ref().is_none_or(|named| named == name)
+            profile.has_sources() && named.as_ref().is_none_or(|named| named == name)
         });
         Ok(profiles.into_keys().collect())
     }
@@ -230,7 +277,10 @@ impl StatusArgs {
         let checkpoint = unfinished_backups(&mut selector, &filter)?.into_iter().next();
         let snapshots: Vec<&SnapshotFile> = selector.history()?.matching(&filter).collect();
         let job = Job::new(&repository, format!("profile {name:?}"), &snapshots)?;
-        let jobs = vec![Job { profile: Some(name.to_owned()), checkpoint, ..job }];
+        let mut jobs = vec![Job { profile: Some(name.to_owned()), checkpoint, ..job }];
+        for target in &session.profile.copy_to {
+            jobs.push(job_of_copy(session, &jobs[0], target, &filter));
+        }
         let snapshots = snapshots.into_iter().cloned().collect();
         Ok(Found { jobs, snapshots, exit: selector.verdict(&session.ui) })
     }
@@ -262,7 +312,10 @@ impl StatusArgs {
     fn problem(&self, job: &Job) -> Option<String> {
         match (&job.error, job.age_seconds()) {
             (Some(error), _) => Some(error.clone()),
-            _ if !job.is_older_than(self.max_age) => None,
+            _ if !job.is_older_than(self.max_age) => {
+                let last = job.last.as_ref()?;
+                self.limits.excess_shrinking(last).or_else(|| self.limits.excess_addition(last))
+            }
             (None, Some(seconds)) => {
                 Some(format!("the last complete snapshot is {} old", age(seconds)))
             }
@@ -282,7 +335,7 @@ impl StatusArgs {
             self.add_if_overdue(&mut found, asked);
         }
         let Found { jobs, mut exit, .. } = found;
-        ui.document(&jobs.iter().map(|job| job.json(self.max_age)).collect::<Vec<_>>());
+        ui.document(&jobs.iter().map(|job| job.json(self)).collect::<Vec<_>>());
         if jobs.is_empty() {
             ui.report("there are no snapshots");
         } else {
