@@ -3,6 +3,8 @@
 
 use std::collections::BTreeMap;
 
+use foldhash::HashSet;
+
 use super::index::sizes_by_pack;
 use super::{PackId, Repository};
 use crate::error::Result;
@@ -23,6 +25,17 @@ impl Inventory {
 
     pub fn stored_bytes(&self) -> u64 {
         self.files.values().flatten().map(|file| file.size).sum()
+    }
+
+    /// What other runs have stored since an `earlier` listing: their packs with parity, and their snapshots.
+    pub fn bytes_added_by_others(&self, earlier: &Self, own_packs: &HashSet<PackId>) -> u64 {
+        let mut known: HashSet<String> = own_packs.iter().map(PackId::to_string).collect();
+        for kind in [FileKind::Pack, FileKind::Snapshot] {
+            known.extend(earlier.of_kind(kind).iter().map(|file| file.name.clone()));
+        }
+        let kinds = [FileKind::Pack, FileKind::Parity, FileKind::Snapshot];
+        let files = kinds.into_iter().flat_map(|kind| self.of_kind(kind));
+        files.filter(|file| !known.contains(&file.name)).map(|file| file.size).sum()
     }
 }
 

@@ -367,3 +367,16 @@ fn a_server_of_the_released_binary_passes_the_list_on() {
     finish(late).exits(0);
     assert_latest_is(&world, &data);
 }
+
+#[test]
+fn what_a_backup_adds_meanwhile_does_not_count_against_what_is_freed() {
+    let world = World::new();
+    world.ok("init --no-encryption --parity 2%");
+    with_garbage(&world, &noise(1, MIB));
+    let (prune, lease) = held_prune(&world, "--json");
+    finish(backup_of(&world, "", &noise(2, 3 * MIB))).exits(0);
+    world.sh(&format!("rm {lease}"));
+
+    let freed = number(&prune.finish().exits(0).json()["bytes_freed"]) as usize;
+    assert!((MIB..MIB + MIB / 4).contains(&freed), "{freed}");
+}

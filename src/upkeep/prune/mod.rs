@@ -85,6 +85,7 @@ pub struct PruneSummary {
     /// How many forgotten snapshots have, and how many can no longer be brought back.
     pub forgotten_kept: usize,
     pub forgotten_dropped: usize,
+    /// The size without this prune: it includes what other runs have stored meanwhile.
     pub bytes_before: u64,
     pub bytes_after: u64,
     /// Whether that size is only a rough estimate, since it rests on a sample of rebasing.
@@ -127,13 +128,17 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
         prune.note_what_stays(&plan, &[]);
         return prune.finish(plan.inventory);
     }
+    let first_inventory = plan.inventory.clone();
     prune.free_space(plan)?;
     // A backup that was under way has based new deltas on content that is to go.
     if options.drops_all_forgotten_content() && prune.revived.forgotten_base_bytes > 0 {
         let plan = prune.plan(SmallPacks::Merge)?;
         prune.free_space(plan)?;
     }
-    prune.finish(repository.inventory()?)
+    let inventory = repository.inventory()?;
+    prune.summary.bytes_before +=
+        inventory.bytes_added_by_others(&first_inventory, &repository.written_packs());
+    prune.finish(inventory)
 }
 
 /// How much is copied before old packs are deleted.
