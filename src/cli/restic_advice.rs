@@ -50,7 +50,7 @@ const ALL: &[Advice] = &[
     advice("key", "--new-password-file", "put it after `key add` or `key passwd`"),
     advice("ls", "--ncdu -s --sort --reverse", "`seqbak du` and `seqbak browse` sort by size"),
     advice("mount", "--no-default-permissions --owner-root", "a mount keeps the stored owners and modes; `restore` or `dump` gives you a copy of your own"),
-    advice("mount", "--path-template --time-template --snapshot-template", "a mount has snapshots/<time>, ids/<id> and latest; narrow it with --host, --tag or --path"),
+    advice("mount", "--path-template --time-template --snapshot-template", "a mount has snapshots/<time>, ids/<id>, hosts/<host>, tags/<tag> and latest; narrow it with --host, --tag or --path"),
     advice("repair", "index --read-all-packs", "the index is a cache, and rebuilds itself"),
     advice("repair", "packs snapshots --forget -H --host --path --tag", "run `seqbak repair` alone, and then a backup; `rewrite` takes out a path that is lost for good"),
     advice("restore", "--include-xattr --exclude-xattr", "drop it; all attributes are restored, and those that cannot be set only give a warning"),

@@ -106,3 +106,29 @@ fn other_users_are_held_to_the_stored_acls() {
     read_as(4001).exits(1).says("Permission denied");
     read_as(4002).exits(0).says("content");
 }
+
+#[test]
+fn each_host_and_each_tag_has_a_folder_with_its_own_latest() {
+    let world = World::new();
+    if !requires_fuse() {
+        return;
+    }
+    for (day, flags) in [(1, "--host web --tag a/b,.."), (2, "--host db --tag a/b")] {
+        world.write("src/file", day.to_string());
+        world.ok(&format!("backup src --time 2020-01-0{day} {flags}"));
+    }
+    let _mount = Mounted::start(&world, "");
+    assert_eq!(
+        world.sh("ls -A mnt/hosts; LC_ALL=C ls -A mnt/tags").lines(),
+        ["db", "web", "_..", "a_b"]
+    );
+    let files = "hosts/web/latest hosts/db/latest tags/a_b/2020-01-01* tags/a_b/latest";
+    assert_eq!(
+        world.sh(&format!("cd mnt; for it in {files}; do cat $it/src/file; done")).out(),
+        "1212"
+    );
+
+    world.write("src/file", "3");
+    world.ok("backup src --host web");
+    wait_until("the new latest", || world.read("mnt/hosts/web/latest/src/file") == b"3");
+}

@@ -151,10 +151,6 @@ fn attributes(number: u64, entry: &Entry, usage: Usage) -> FileAttr {
     }
 }
 
-fn lifetime(number: u64) -> Duration {
-    if Tree::is_fixed(number) { Duration::from_secs(3600) } else { FRESH_FOR }
-}
-
 fn reply_xattr(reply: ReplyXattr, room: u32, value: Result<Vec<u8>, Errno>) {
     match value {
         Ok(value) if room == 0 => reply.size(value.len() as u32),
@@ -165,6 +161,11 @@ fn reply_xattr(reply: ReplyXattr, room: u32, value: Result<Vec<u8>, Errno>) {
 }
 
 impl Mounted {
+    /// How long the kernel may remember what it has been told of a node.
+    fn lifetime(&self, number: INodeNo) -> Duration {
+        if lock(&self.tree).is_fixed(number.0) { Duration::from_secs(3600) } else { FRESH_FOR }
+    }
+
     /// The kernel hears only an error number, so the cause goes to the reporter.
     fn with<T>(
         &self,
@@ -233,14 +234,14 @@ impl Filesystem for Mounted {
             }
         });
         match found {
-            Ok(attributes) => reply.entry(&lifetime(parent.0), &attributes, Generation(0)),
+            Ok(attributes) => reply.entry(&self.lifetime(parent), &attributes, Generation(0)),
             Err(errno) => reply.error(errno),
         }
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         match self.with(number, |tree| attributes_of(tree, number.0)) {
-            Ok(attributes) => reply.attr(&lifetime(number.0), &attributes),
+            Ok(attributes) => reply.attr(&self.lifetime(number), &attributes),
             Err(errno) => reply.error(errno),
         }
     }

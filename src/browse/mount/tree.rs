@@ -19,7 +19,9 @@ use crate::snapshot::{
 const ROOT: u64 = 1;
 const IDS: u64 = 2;
 const SNAPSHOTS: u64 = 3;
-const LATEST: u64 = 4;
+const HOSTS: u64 = 4;
+const TAGS: u64 = 5;
+const LATEST: u64 = 6;
 /// How long a listing of the snapshots is believed.
 pub(super) const FRESH_FOR: Duration = Duration::from_secs(5);
 
@@ -55,6 +57,14 @@ fn local_time_name(time: Time) -> String {
     }
 }
 
+/// A host or a tag as the name of a folder.
+fn group_name(text: &ByteString) -> ByteString {
+    const LONGEST: usize = 255;
+    let is_dots = matches!(&text[..], b"" | b"." | b"..");
+    let safe = text.iter().map(|&byte| if byte == b'/' || byte == 0 { b'_' } else { byte });
+    ByteString(is_dots.then_some(b'_').into_iter().chain(safe).take(LONGEST).collect())
+}
+
 /// A file or folder of the mount. Its position among the nodes is its inode number.
 pub(super) struct Node {
     pub entry: Entry,
@@ -81,6 +91,8 @@ pub(super) struct Tree {
     nodes: Vec<Node>,
     /// The root of each snapshot, for each folder that shows it.
     roots: HashMap<(u64, ByteString, SnapshotId), u64>,
+    /// The folder of each host and each tag.
+    groups: HashMap<(u64, ByteString), u64>,
     links: HashMap<(u64, LinkGroup), u64>,
     /// By the node of a snapshot's root, how many names each group of hard links has there.
     name_counts: HashMap<u64, HashMap<LinkGroup, u32>>,
@@ -96,6 +108,7 @@ impl Tree {
             shown,
             nodes: Vec::new(),
             roots: HashMap::default(),
+            groups: HashMap::default(),
             links: HashMap::default(),
             name_counts: HashMap::default(),
             ids: Vec::new(),
@@ -159,22 +172,20 @@ impl Tree {
             .collect();
         self.ids.sort();
 
+        let listed: Vec<&SnapshotFile> = history.matching(&self.shown.listed.clone()).collect();
         let mut by_id = BTreeMap::new();
-        let mut by_time = BTreeMap::new();
-        for snapshot in history.matching(&self.shown.listed.clone()) {
-            let time = local_time_name(snapshot.time);
-            let mut name = ByteString::from(&*time);
-            if by_time.contains_key(&name) {
-                name = ByteString::from(&*format!("{time}-{}", snapshot.id.short()));
-            }
-            by_time.insert(name.clone(), self.root_of(SNAPSHOTS, &name, snapshot));
+        for snapshot in &listed {
             let name = ByteString::from(&*snapshot.id.to_string());
             by_id.insert(name.clone(), self.root_of(IDS, &name, snapshot));
         }
         self.nodes[IDS as usize].children = Some(Children::of(by_id));
+        let by_time = self.name_by_time(SNAPSHOTS, &listed);
         self.nodes[SNAPSHOTS as usize].children = Some(Children::of(by_time));
+        self.list_groups(HOSTS, &listed, |snapshot| std::slice::from_ref(&snapshot.hostname));
+        self.list_groups(TAGS, &listed, |snapshot| &snapshot.tags);
 
-        let mut top = BTreeMap::from([("ids".into(), IDS), ("snapshots".into(), SNAPSHOTS)]);
+        let folders = [("hosts", HOSTS), ("ids", IDS), ("snapshots", SNAPSHOTS), ("tags", TAGS)];
+        let mut top = BTreeMap::from(folders.map(|(name, number)| (name.into(), number)));
         if let Some(warning) = history.future_warning(&self.shown.latest) {
             repository.context.reporter.warn(&warning);
         }
@@ -185,6 +196,62 @@ impl Tree {
         }
         self.nodes[ROOT as usize].children = Some(Children::of(top));
         Ok(())
+    }
+
+    /// The entries of a `folder` that shows these snapshots under their times.
+    fn name_by_time(
+        &mut self,
+        folder: u64,
+        snapshots: &[&SnapshotFile],
+    ) -> BTreeMap<ByteString, u64> {
+        let mut by_time = BTreeMap::new();
+        for snapshot in snapshots {
+            let time = local_time_name(snapshot.time);
+            let mut name = ByteString::from(&*time);
+            if by_time.contains_key(&name) {
+                name = ByteString::from(&*format!("{time}-{}", snapshot.id.short()));
+            }
+            by_time.insert(name.clone(), self.root_of(folder, &name, snapshot));
+        }
+        by_time
+    }
+
+    /// Fills `parent` with a folder for each of the snapshots' `keys`.
+    fn list_groups(
+        &mut self,
+        parent: u64,
+        snapshots: &[&SnapshotFile],
+        keys: fn(&SnapshotFile) -> &[ByteString],
+    ) {
+        let mut members = BTreeMap::<ByteString, Vec<&SnapshotFile>>::new();
+        for snapshot in snapshots {
+            for key in keys(snapshot) {
+                members.entry(group_name(key)).or_default().push(snapshot);
+            }
+        }
+        let mut folders = BTreeMap::new();
+        for (name, group) in members {
+            let folder = self.group_folder(parent, &name);
+            let mut entries = self.name_by_time(folder, &group);
+            if let Some(latest) = group.iter().rfind(|each| !each.is_in_future(Time::now())) {
+                let link = Body::Symlink(format!("../../ids/{}", latest.id).as_str().into());
+                let link = Entry::synthetic("latest".into(), 0o555, latest.time, link);
+                entries.insert("latest".into(), self.add(folder, 0, link));
+            }
+            self.nodes[folder as usize].children = Some(Children::of(entries));
+            folders.insert(name, folder);
+        }
+        self.nodes[parent as usize].children = Some(Children::of(folders));
+    }
+
+    fn group_folder(&mut self, parent: u64, name: &ByteString) -> u64 {
+        if let Some(&number) = self.groups.get(&(parent, name.clone())) {
+            return number;
+        }
+        let body = Body::Folder(Content::default());
+        let number = self.add(parent, 0, Entry::synthetic(name.clone(), 0o555, Time::now(), body));
+        self.groups.insert((parent, name.clone()), number);
+        number
     }
 
     pub fn node(&self, number: u64) -> Option<&Node> {
@@ -213,7 +280,7 @@ impl Tree {
         // One link is how a file system says that it does not count those of a folder.
         let unknown = Usage { links: 1, data_bytes: node.entry.size() };
         let usage = match self.count_usage(number) {
-            _ if !Self::is_fixed(number) => unknown,
+            _ if !self.is_fixed(number) => unknown,
             // Whoever reads the damaged part gets the error.
             Err(error) if error.is_damage() => unknown,
             counted => counted?,
@@ -246,13 +313,14 @@ impl Tree {
     }
 
     /// Whether the node belongs to a snapshot, and so never changes.
-    pub fn is_fixed(number: u64) -> bool {
+    pub fn is_fixed(&self, number: u64) -> bool {
         number > LATEST
+            && self.node(number).is_some_and(|node| ![HOSTS, TAGS].contains(&node.parent))
     }
 
     /// The entries of a folder. `number` must be a node.
     pub fn children(&mut self, number: u64) -> Result<&Children> {
-        if !Self::is_fixed(number) && self.listed.elapsed() > FRESH_FOR {
+        if !self.is_fixed(number) && self.listed.elapsed() > FRESH_FOR {
             if self.trees.repository.snapshot_ids()? != self.ids {
                 self.list_snapshots()?;
             }

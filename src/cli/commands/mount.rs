@@ -14,7 +14,7 @@ use crate::cli::session::Session;
 
 #[derive(Args)]
 #[command(
-    after_help = "The folder shows snapshots/<time>, ids/<id> and latest. Ctrl-C unmounts it."
+    after_help = "The folder shows snapshots/<time>, ids/<id>, hosts/<host>, tags/<tag> and latest. Ctrl-C unmounts it."
 )]
 pub struct MountArgs {
     /// An existing folder
