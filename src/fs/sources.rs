@@ -206,6 +206,7 @@ fn place(root: &mut SourceNode, list: &[SourcePath], at: usize, is_folder: bool)
     }
     if let Some((other, depth)) = outer
         && !fits_inside(other, record, &names[depth..])
+        && !(is_folder && is_empty_folder_in(other, &names[depth..]))
     {
         return clash(other);
     }
@@ -229,4 +230,18 @@ fn fits_inside(outer: &SourcePath, inner: &Source, names: &[&[u8]]) -> bool {
         push_name(&mut path, name);
     }
     is_part_of_outer || status(&path).is_err()
+}
+
+/// Whether real folders lead from `outer` by these `names` to an empty one. That is what a snapshot of a
+/// file system has in the place of a mount.
+fn is_empty_folder_in(outer: &SourcePath, names: &[&[u8]]) -> bool {
+    let is_folder = |path: &[u8]| Status::at(CWD, path).is_ok_and(|status| status.is_folder());
+    let mut path = outer.given.to_vec();
+    for name in names {
+        if !is_folder(&path) {
+            return false;
+        }
+        push_name(&mut path, name);
+    }
+    is_folder(&path) && as_path(&path).read_dir().is_ok_and(|mut inside| inside.next().is_none())
 }

@@ -478,3 +478,24 @@ fn a_mirror_keeps_the_files_of_a_missing_disk() {
     world.ok("restore latest:/src --target mirror --delete");
     assert!(!world.has("mirror/disk/photos"));
 }
+
+#[test]
+fn several_sources_are_mapped_and_one_may_fill_an_empty_mount_point_of_another() {
+    let world = World::new();
+    world.write("frozen-root/etc/fstab", "root");
+    world.write("frozen-db/table", "db");
+    world.sh("mkdir -p frozen-root/var/db");
+    settle();
+    let backup = "backup frozen-root frozen-db --as-path / --as-path /var/db";
+    world.ok(backup);
+    assert_eq!(
+        world.ok("ls latest").lines(),
+        ["/etc", "/etc/fstab", "/var", "/var/db", "/var/db/table"]
+    );
+    assert_eq!(world.json(backup)["files_unmodified"], 2);
+    assert_eq!(world.ok("diff latest --live").out(), "");
+
+    world.write("frozen-root/var/db/hidden", "");
+    world.run(backup).exits(1).says("would overlap");
+    world.run("backup frozen-root frozen-db --as-path /").exits(2).says("every source needs one");
+}

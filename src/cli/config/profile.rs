@@ -55,7 +55,8 @@ pub struct Profile {
     pub commands: Vec<DumpCommand>,
     #[serde(deserialize_with = "deserialize::max_duration")]
     pub command_timeout: Option<Duration>,
-    pub as_path: Option<PathBuf>,
+    #[serde(deserialize_with = "deserialize::list")]
+    pub as_path: Vec<PathBuf>,
     pub read_special: bool,
     #[serde(deserialize_with = "deserialize::list")]
     pub exclude: Vec<String>,

@@ -26,9 +26,9 @@ pub struct InputArgs {
     /// The same, with each path ended by a NUL byte
     #[arg(long, value_name = "FILE")]
     files_from_raw: Vec<PathBuf>,
-    /// Save the one source under this path, as when it is a mounted file system snapshot
+    /// Save a source under this path, as when it is a mounted file system snapshot; give one for each source, in order
     #[arg(long, value_name = "PATH")]
-    as_path: Option<PathBuf>,
+    as_path: Vec<PathBuf>,
     /// Save the content of the block devices that are named as sources, each as one file
     #[arg(long)]
     read_special: bool,
@@ -54,7 +54,7 @@ enum Request {
     Paths {
         paths: Vec<PathBuf>,
         lists: Vec<PathBuf>,
-        as_path: Option<PathBuf>,
+        as_path: Vec<PathBuf>,
         commands: Vec<DumpCommand>,
     },
     /// With no command, the stream is standard input.
@@ -148,14 +148,15 @@ impl InputArgs {
         for list in &self.files_from_raw {
             paths.extend(read_nul_separated(list)?);
         }
-        if as_path.is_some() && paths.len() > 1 {
-            return usage("--as-path takes only one source");
+        if !as_path.is_empty() && !paths.is_empty() && as_path.len() != paths.len() {
+            return usage("each --as-path takes only one source, and then every source needs one");
         }
 
         let read_special = self.read_special || profile.read_special;
         let mut sources = Vec::new();
-        for path in &paths {
-            sources.push(SourcePath { read_special, ..SourcePath::new(path, as_path.as_deref())? });
+        for (number, path) in paths.iter().enumerate() {
+            let as_path = as_path.get(number).map(PathBuf::as_path);
+            sources.push(SourcePath { read_special, ..SourcePath::new(path, as_path)? });
         }
         check_dump_names(&commands).or_else(usage)?;
         let mut dumps = Vec::new();
@@ -197,7 +198,8 @@ impl InputArgs {
             (true, false) => Ok(Request::Paths {
                 paths: profile.sources.clone(),
                 lists: profile.files_from.clone(),
-                as_path: self.as_path.clone().or_else(|| profile.as_path.clone()),
+                as_path: if self.as_path.is_empty() { &profile.as_path } else { &self.as_path }
+                    .clone(),
                 commands: profile.commands.clone(),
             }),
             (false, true) => Ok(Request::Stream {
