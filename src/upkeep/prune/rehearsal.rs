@@ -30,8 +30,8 @@ pub fn rehearse_prune(
 ) -> Result<Option<PruneSummary>> {
     let pretended = repository.for_dry_run();
     let bytes_before = repository.stored_bytes()?;
-    forget::<Error>(&pretended, false, || Ok(forgotten.to_vec()))?;
-    match prune(&pretended, options) {
+    let removed = forget::<Error>(&pretended, false, || Ok(forgotten.to_vec()));
+    match removed.and_then(|_| prune(&pretended, options)) {
         Ok(summary) if summary.room_needed_to_rebase.is_some() => Ok(None),
         Ok(summary) if summary.packs_without_room > 0 => Ok(None),
         Ok(summary) => Ok(Some(PruneSummary { bytes_before, ..summary })),
