@@ -237,7 +237,7 @@ fn the_guides_profile_is_valid() {
         "config.toml",
         guide.split("```toml\n").nth(1).unwrap().split("```").next().unwrap(),
     );
-    world.run("run absent --config config.toml").exits(2).says("database, files");
+    world.run("run absent --config config.toml").exits(2).says("offsite, server");
 }
 
 #[test]
