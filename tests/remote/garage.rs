@@ -1,23 +1,24 @@
 //! The S3 store on Garage, which has words of its own for a full bucket.
 
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 
 use crate::commands::every_command;
 use crate::servers::{free_address, from_conda_forge};
 use crate::support::*;
 
-const KEY_ID: &str = "GK0123456789abcdef01234567";
-const SECRET_KEY: &str = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef";
+pub const KEY_ID: &str = "GK0123456789abcdef01234567";
+pub const SECRET_KEY: &str = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef";
 
 /// A Garage of one node and one bucket, stopped on drop.
-struct Garage {
+pub struct Garage {
     _server: Started,
     /// Its repository lies in the bucket.
-    world: World,
+    pub world: World,
+    pub address: SocketAddr,
 }
 
 impl Garage {
-    fn start(world: World) -> Self {
+    pub fn start(world: World) -> Self {
         let s3_address = free_address();
         let rpc_address = free_address();
         let top = world.top().display();
@@ -49,7 +50,7 @@ impl Garage {
              $GARAGE bucket create backups
              $GARAGE bucket allow --read --write backups --key {KEY_ID}"
         ));
-        Self { _server: server, world }
+        Self { _server: server, world, address: s3_address }
     }
 
     fn set_quota(&self, flags: &str) {

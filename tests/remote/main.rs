@@ -10,6 +10,7 @@ mod asyncssh;
 mod buckets;
 mod ceph;
 mod commands;
+mod credentials;
 mod garage;
 mod import;
 mod limits;

@@ -33,4 +33,14 @@ fn only_the_given_authority_is_trusted() {
     world.write("config.toml", "[profiles.default]\ncacert = 'ours.pem'");
     world.ok("backup src --config config.toml");
     world.assert_restores("latest --cacert ours.pem", &world.manifest("src"));
+
+    world.set("AWS_CA_BUNDLE", "ours.pem");
+    world.ok("snapshots");
+    world.run("snapshots --cacert other.pem").exits(1).says("certificate");
+    // What worked before the variable was read still does.
+    world.set("SSL_CERT_FILE", "ours.pem");
+    world.set("AWS_CA_BUNDLE", "other.pem");
+    world.ok("snapshots");
+    world.set("AWS_CA_BUNDLE", "absent.pem");
+    world.ok("snapshots").says("AWS_CA_BUNDLE is not used");
 }

@@ -7,13 +7,13 @@ use anyhow::Result;
 use seqbak::internal::{Location, Reporter};
 
 use super::Session;
+use super::aws_files::{add_shared_profile, names_credentials};
 use crate::cli::environment::SOURCE_PREFIX;
 use crate::cli::exit::usage;
 
 /// Either names the server, and the first counts if both are set.
-const ENDPOINT: [&str; 2] = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"];
-const KEY: [&str; 2] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"];
-const REGION: [&str; 2] = ["AWS_REGION", "AWS_DEFAULT_REGION"];
+pub(super) const ENDPOINT: [&str; 2] = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"];
+pub(super) const REGION: [&str; 2] = ["AWS_REGION", "AWS_DEFAULT_REGION"];
 
 /// The S3 server that a location names itself, as those of restic do.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub struct NamedServer {
 }
 
 /// Names and values of `AWS_*` variables. Of two with one name, the later counts.
-type Variables = Vec<(String, String)>;
+pub(super) type Variables = Vec<(String, String)>;
 
 /// What an S3 client or rclone is given for one location.
 pub struct ServerSettings {
@@ -34,7 +34,7 @@ pub struct ServerSettings {
 }
 
 /// The value of the first of `names` that is set.
-fn first_of<'a>(variables: &'a Variables, names: &[&str]) -> Option<&'a str> {
+pub(super) fn first_of<'a>(variables: &'a Variables, names: &[&str]) -> Option<&'a str> {
     names.iter().find_map(|name| {
         let (_, value) = variables.iter().rfind(|(other, _)| other == name)?;
         Some(value.trim()).filter(|value| !value.is_empty())
@@ -79,7 +79,7 @@ impl Session {
         &self,
         location: &Location,
         server: Option<&NamedServer>,
-    ) -> ServerSettings {
+    ) -> Result<ServerSettings> {
         let mut aws = self.environment.aws("");
         let has_region = first_of(&aws, &REGION).is_some();
         let mut root_certificates = self.args.cacert.clone();
@@ -95,10 +95,13 @@ impl Session {
                 "the profile's aws table is for another server, so it is not used for {location}"
             ));
         }
+        if matches!(location, Location::S3(_)) {
+            add_shared_profile(&mut aws)?;
+        }
         if let Some(server) = server {
             server.impose_on(&mut aws, has_region);
         }
-        ServerSettings { aws, root_certificates }
+        Ok(ServerSettings { aws, root_certificates })
     }
 
     /// The same for the repository that `copy` or `import` reads. If it has variables of its own,
@@ -110,18 +113,19 @@ impl Session {
     ) -> Result<ServerSettings> {
         let mut aws = self.environment.aws(SOURCE_PREFIX);
         if aws.is_empty() {
-            return Ok(self.server_settings(source, server));
+            return self.server_settings(source, server);
         }
-        let has_key = KEY.iter().all(|name| first_of(&aws, &[name]).is_some());
-        if matches!(source, Location::S3(_)) && !has_key {
-            let [id, secret] = KEY;
-            return usage(format!(
-                "{source} has {SOURCE_PREFIX}AWS_* variables, and so takes no others; set \
-                 {SOURCE_PREFIX}{id} and {SOURCE_PREFIX}{secret} too"
-            ));
+        let has_region = first_of(&aws, &REGION).is_some();
+        if matches!(source, Location::S3(_)) {
+            if !names_credentials(&aws) {
+                return usage(format!(
+                    "{source} has {SOURCE_PREFIX}AWS_* variables, and so takes no others; set \
+                     {SOURCE_PREFIX}AWS_ACCESS_KEY_ID and {SOURCE_PREFIX}AWS_SECRET_ACCESS_KEY too"
+                ));
+            }
+            add_shared_profile(&mut aws)?;
         }
         if let Some(server) = server {
-            let has_region = first_of(&aws, &REGION).is_some();
             server.impose_on(&mut aws, has_region);
         }
         let mut root_certificates = self.args.cacert.clone();

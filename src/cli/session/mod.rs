@@ -2,6 +2,7 @@
 //! from them to an open repository.
 
 mod aws;
+mod aws_files;
 mod ssh;
 
 use std::cell::OnceCell;
@@ -269,7 +270,7 @@ impl Session {
     pub fn opener(&self) -> Result<RepositoryOpener> {
         let location = self.location()?;
         let sftp_command = self.sftp_command(&location)?;
-        self.opener_at(&location, sftp_command, self.server_settings(&location, None))
+        self.opener_at(&location, sftp_command, self.server_settings(&location, None)?)
     }
 
     pub fn opener_of_source(&self, source: &SourceLocation) -> Result<RepositoryOpener> {

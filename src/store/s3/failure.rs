@@ -5,6 +5,7 @@ use std::error::Error;
 use http::StatusCode;
 use http::response::Parts;
 
+use super::credentials::Secrets;
 use crate::error::speaks_of_full_store;
 use crate::store::context::printable;
 use crate::store::{StoreError, StoreErrorKind};
@@ -24,7 +25,7 @@ impl Failure {
 
     /// Quotes only the code and message, since the rest of the body can repeat the request's
     /// headers, session token included.
-    pub fn refusal(head: &Parts, body: &[u8], secrets: &[String]) -> Self {
+    pub fn refusal(head: &Parts, body: &[u8], secrets: &Secrets) -> Self {
         let body = String::from_utf8_lossy(body);
         let code = element(&body, "Code").unwrap_or_default();
         let explanation = element(&body, "Message").unwrap_or_default();
@@ -52,7 +53,7 @@ impl Failure {
         {
             message = format!("{message} (set AWS_REGION={region})");
         }
-        let message = secrets.iter().fold(message, |text, secret| text.replace(secret, "[secret]"));
+        let message = secrets.hide_in(message);
         let error = StoreError::new(kind_of(head.status, code, explanation), printable(&message));
         Self { status: Some(head.status), error }
     }

@@ -2,6 +2,7 @@
 //! a temporary name.
 
 mod address;
+mod credentials;
 mod failure;
 mod listing;
 mod ping;
@@ -10,21 +11,22 @@ mod runtime;
 mod settings;
 mod transport;
 mod upload;
+mod variables;
 
 use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 use http::StatusCode;
-use object_store::aws::{AmazonS3, AmazonS3Builder, AwsCredential};
+use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
 use object_store::{
     GetOptions, GetRange, GetResult, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
-    StaticCredentialProvider,
 };
 
 pub use address::S3Address;
+use credentials::Credentials;
 use failure::Failure;
 pub use ping::PingUrl;
 use runtime::Runtime;
@@ -70,10 +72,9 @@ impl S3Store {
         let transport = Transport::new(&settings, context.clone())?;
         let bucket_url = settings.bucket_url(&address.bucket)?;
         let endpoint = settings.endpoint.to_string();
-        let Settings { key_id, secret_key, token, region, prefers_checksum, .. } = settings;
-        let credential = AwsCredential { key_id, secret_key, token };
+        let Settings { credentials, region, prefers_checksum, .. } = settings;
         let builder = AmazonS3Builder::new()
-            .with_credentials(Arc::new(StaticCredentialProvider::new(credential)))
+            .with_credentials(Arc::new(Credentials::new(credentials, &transport)?))
             .with_bucket_name(&address.bucket)
             .with_region(region)
             // This only says that the endpoint names the bucket already, in either style.

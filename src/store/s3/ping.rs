@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use reqwest::Url;
 
-use super::runtime::{Runtime, client_for};
+use super::runtime::{Roots, Runtime, client_for};
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const TRIES: u32 = 3;
@@ -25,8 +25,10 @@ impl PingUrl {
         let mut url = self.0.clone();
         url.set_path(&format!("{}/{event}", self.0.path().trim_end_matches('/')));
         let runtime = Runtime::start().map_err(|error| error.to_string())?;
-        let client =
-            client_for(&url, Vec::new()).timeout(TIME_LIMIT).build().map_err(root_cause)?;
+        let client = client_for(&url, Roots::SystemAnd(Vec::new()))
+            .timeout(TIME_LIMIT)
+            .build()
+            .map_err(root_cause)?;
         let mut tries = 1;
         loop {
             let cause = match runtime.block_on(async { client.get(url.clone()).send().await }) {

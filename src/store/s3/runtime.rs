@@ -36,19 +36,28 @@ impl Runtime {
     }
 }
 
-/// A client for the server of `url`. It trusts only the `roots`, if there are any.
-pub fn client_for(url: &Url, roots: Vec<Certificate>) -> ClientBuilder {
+/// The root certificates that a client trusts.
+#[derive(Clone)]
+pub enum Roots {
+    Only(Vec<Certificate>),
+    SystemAnd(Vec<Certificate>),
+}
+
+/// A client for the server of `url`.
+pub fn client_for(url: &Url, roots: Roots) -> ClientBuilder {
     // This fails only if the process has chosen a provider already, which serves as well.
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    let mut builder = reqwest::Client::builder()
+    let builder = reqwest::Client::builder()
         .user_agent(concat!("seqbak/", env!("CARGO_PKG_VERSION")))
         .dns_resolver(Resolver)
         .redirect(reqwest::redirect::Policy::none());
-    // Plain HTTP must work on a machine without root certificates.
-    if !roots.is_empty() || url.scheme() == "http" {
-        builder = builder.tls_certs_only(roots);
-    }
+    let builder = match roots {
+        Roots::Only(roots) => builder.tls_certs_only(roots),
+        // Plain HTTP must work on a machine without root certificates.
+        Roots::SystemAnd(more) if url.scheme() == "http" => builder.tls_certs_only(more),
+        Roots::SystemAnd(more) => builder.tls_certs_merge(more),
+    };
     if is_loopback(url) { builder.no_proxy() } else { builder }
 }
 

@@ -1,17 +1,21 @@
-//! The `AWS_*` variables, checked here because `object_store` panics on a value that cannot go in
-//! a header or URL.
+//! What the `AWS_*` variables say of an S3 server.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use reqwest::Url;
 
 use super::address::is_plain_name;
+use super::credentials::Origin;
+use super::variables::Variables;
+
+const NOT_A_REGION: &str = "AWS_REGION or AWS_DEFAULT_REGION is not the name of a region";
 
 /// How to reach an S3 server, and the credentials for it.
 pub struct Settings {
-    pub key_id: String,
-    pub secret_key: String,
-    pub token: Option<String>,
+    pub credentials: Origin,
+    /// Root certificates besides the system's.
+    pub ca_bundle: Option<PathBuf>,
     pub region: String,
     pub endpoint: Url,
     /// Whether the bucket is named in the host name, and not in the path.
@@ -23,35 +27,16 @@ pub struct Settings {
 impl Settings {
     /// Reads the settings. Errors name a variable, never its value.
     pub fn read(variables: &[(String, String)]) -> Result<Self, String> {
-        let find = |names: &[&'static str]| {
-            let found = names.iter().find_map(|&name| {
-                let (_, value) = variables.iter().rfind(|(key, _)| key == name)?;
-                Some((name, value.trim())).filter(|(_, value)| !value.is_empty())
-            });
-            match found {
-                Some((name, value)) if !value.chars().all(|c| c.is_ascii_graphic()) => {
-                    Err(format!("{name} has a space or a character that is not printable ASCII"))
-                }
-                found => Ok(found.map(|(_, value)| value.to_owned())),
-            }
-        };
-        let (Some(key_id), Some(secret_key)) =
-            (find(&["AWS_ACCESS_KEY_ID"])?, find(&["AWS_SECRET_ACCESS_KEY"])?)
-        else {
-            return Err("no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
-        };
+        let variables = Variables(variables);
+        let find = |names: &[&str]| variables.word(names);
         let region = find(&["AWS_REGION", "AWS_DEFAULT_REGION"])?.unwrap_or("us-east-1".into());
         if !is_plain_name(&region) {
-            return Err("AWS_REGION or AWS_DEFAULT_REGION is not the name of a region".into());
+            return Err(NOT_A_REGION.into());
         }
-        let endpoint = find(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"])?.unwrap_or_else(|| {
-            let china = if region.starts_with("cn-") { ".cn" } else { "" };
-            format!("https://s3.{region}.amazonaws.com{china}")
-        });
-        let endpoint = Url::parse(&endpoint).ok().filter(is_plain_endpoint).ok_or(
-            "AWS_ENDPOINT_URL or AWS_ENDPOINT_URL_S3 must look like https://host[:port], \
-             with no user, password or query",
-        )?;
+        let endpoint = match variables.url(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"])? {
+            Some(endpoint) => endpoint,
+            None => endpoint_at_aws("s3", &region)?,
+        };
         let style = find(&["AWS_S3_ADDRESSING_STYLE"])?.unwrap_or_default();
         let virtual_host = match style.to_ascii_lowercase().as_str() {
             "" | "auto" | "path" => false,
@@ -68,8 +53,9 @@ impl Settings {
                 return Err(rule.into());
             }
         };
-        let token = find(&["AWS_SESSION_TOKEN"])?;
-        Ok(Self { key_id, secret_key, token, region, endpoint, virtual_host, prefers_checksum })
+        let credentials = Origin::read(variables, &region)?;
+        let ca_bundle = variables.text("AWS_CA_BUNDLE").map(PathBuf::from);
+        Ok(Self { credentials, ca_bundle, region, endpoint, virtual_host, prefers_checksum })
     }
 
     /// The URL below which the bucket's keys are, with no slash at its end.
@@ -90,11 +76,12 @@ impl Settings {
         }
         Ok(url.as_str().trim_end_matches('/').to_owned())
     }
+}
 
-    /// What a server might quote back, and no message may show.
-    pub fn secrets(&self) -> Vec<String> {
-        self.token.iter().chain([&self.secret_key]).cloned().collect()
-    }
+pub fn endpoint_at_aws(service: &str, region: &str) -> Result<Url, String> {
+    let china = if region.starts_with("cn-") { ".cn" } else { "" };
+    Url::parse(&format!("https://{service}.{region}.amazonaws.com{china}"))
+        .map_err(|_| NOT_A_REGION.into())
 }
 
 pub fn is_loopback(url: &Url) -> bool {
@@ -105,14 +92,6 @@ pub fn is_loopback(url: &Url) -> bool {
 /// Whether a host name stands for this machine, as all below `localhost` do (RFC 6761).
 pub fn is_localhost(host: &str) -> bool {
     host == "localhost" || host.ends_with(".localhost")
-}
-
-fn is_plain_endpoint(url: &Url) -> bool {
-    matches!(url.scheme(), "http" | "https")
-        && url.username().is_empty()
-        && url.password().or(url.query()).or(url.fragment()).is_none()
-        && url.as_str().len() <= 2048
-        && url.as_str().parse::<http::Uri>().is_ok()
 }
 
 #[cfg(test)]

@@ -17,12 +17,13 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
     HttpResponseBody, HttpService,
 };
-use reqwest::Certificate;
+use reqwest::{Certificate, ClientBuilder, Url};
 
+use super::credentials::Secrets;
 use super::failure::Failure;
 use super::listing::{is_sound_page, without_strays};
 use super::range::{first_sent, first_wanted};
-use super::runtime::client_for;
+use super::runtime::{Roots, client_for};
 use super::settings::Settings;
 use crate::common::Escaped;
 use crate::parse::read_text;
@@ -41,8 +42,9 @@ const LARGEST_DOCUMENT: usize = 32 << 20;
 #[derive(Clone)]
 pub struct Transport {
     client: reqwest::Client,
-    context: Arc<StoreContext>,
-    secrets: Vec<String>,
+    roots: Roots,
+    pub context: Arc<StoreContext>,
+    pub secrets: Secrets,
 }
 
 fn read_certificates(file: &Path) -> Result<Vec<Certificate>, String> {
@@ -53,24 +55,49 @@ fn read_certificates(file: &Path) -> Result<Vec<Certificate>, String> {
     }
 }
 
+fn read_roots(settings: &Settings, context: &StoreContext) -> Result<Roots, String> {
+    let mut given = Vec::new();
+    for file in context.root_certificates() {
+        given.extend(read_certificates(file)?);
+    }
+    if !given.is_empty() {
+        return Ok(Roots::Only(given));
+    }
+    // The variable may be meant for other programs, so a bad one stops nothing.
+    let bundle = settings.ca_bundle.as_deref().map(read_certificates).transpose();
+    let bundle = bundle.unwrap_or_else(|cause| {
+        context.warn_once(&format!("AWS_CA_BUNDLE is not used: {cause}"));
+        None
+    });
+    Ok(Roots::SystemAnd(bundle.unwrap_or_default()))
+}
+
+fn patient_client(server: &Url, roots: &Roots) -> ClientBuilder {
+    // AWS closes idle connections after about 20 seconds.
+    let builder = client_for(server, roots.clone()).pool_idle_timeout(Duration::from_secs(15));
+    // The default of 30 seconds would undercut a longer stall time-out.
+    #[cfg(target_os = "linux")]
+    let builder = builder.tcp_user_timeout(None);
+    builder
+}
+
 impl Transport {
     pub fn new(
         settings: &Settings,
         context: Arc<StoreContext>,
     ) -> Result<Self, Box<dyn std::error::Error>> {
-        let mut roots = Vec::new();
-        for file in context.root_certificates() {
-            roots.extend(read_certificates(file)?);
+        let roots = read_roots(settings, &context)?;
+        let client = patient_client(&settings.endpoint, &roots).build()?;
+        Ok(Self { client, roots, context, secrets: Secrets::default() })
+    }
+
+    /// The same for a server of credentials. No proxy may see those that come over plain HTTP.
+    pub fn to_other_server(&self, server: &Url) -> reqwest::Result<Self> {
+        let mut builder = patient_client(server, &self.roots);
+        if server.scheme() == "http" {
+            builder = builder.no_proxy();
         }
-        // AWS closes idle connections after about 20 seconds.
-        let mut builder =
-            client_for(&settings.endpoint, roots).pool_idle_timeout(Duration::from_secs(15));
-        #[cfg(target_os = "linux")]
-        {
-            // The default of 30 seconds would undercut a longer stall time-out.
-            builder = builder.tcp_user_timeout(None);
-        }
-        Ok(Self { client: builder.build()?, context, secrets: settings.secrets() })
+        Ok(Self { client: builder.build()?, ..self.clone() })
     }
 
     async fn watched(&self, request: HttpRequest) -> Result<HttpResponse, Failure> {
@@ -197,7 +224,7 @@ enum Expected {
 
 impl Expected {
     fn of(request: &HttpRequest) -> Self {
-        let url = reqwest::Url::parse(&request.uri().to_string()).ok();
+        let url = Url::parse(&request.uri().to_string()).ok();
         let parameter = |name: &str| {
             let (_, value) = url.as_ref()?.query_pairs().find(|(key, _)| key == name)?;
             Some(value.into_owned())
