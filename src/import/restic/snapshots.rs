@@ -11,7 +11,7 @@ use crate::error::{Error, Result, refused};
 use crate::repo::SnapshotId;
 use crate::repo::record::{self, Extension};
 use crate::runtime::parallel;
-use crate::snapshot::{Entry, Filter, Snapshot, SnapshotFile, Source, Totals};
+use crate::snapshot::{Filter, Snapshot, SnapshotFile, Source};
 use crate::store::{FileKind, StoreErrorKind};
 
 #[derive(Deserialize)]
@@ -124,19 +124,13 @@ impl ResticSnapshot {
         let json: SnapshotJson = parse_json(json)?;
         let first_id = json.original.unwrap_or(id);
         let identity = record::digest(&(first_id.0, json.time, &json.hostname))?;
+        let hostname = json.hostname.as_str().into();
+        let username = json.username.as_str().into();
         let outline = Snapshot {
-            time: json.time,
             started: json.summary.backup_start.unwrap_or(json.time),
-            hostname: json.hostname.as_str().into(),
-            username: json.username.as_str().into(),
             tags: json.tags.iter().map(|tag| tag.as_str().into()).collect(),
             sources: json.sources(),
-            parent: None,
-            original: None,
-            root: Entry::synthetic_ancestor(ByteString::default()),
-            totals: Totals::default(),
-            omissions: Vec::new(),
-            extensions: Vec::new(),
+            ..Snapshot::outline(hostname, username, Some(json.time))
         };
         let mark = ResticMark { identity, tree: json.tree.0 };
         Ok(Self { id, outline, mark, places: json.places() })
