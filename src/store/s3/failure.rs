@@ -79,7 +79,7 @@ impl Failure {
     /// A request that got no whole answer.
     pub fn network(error: reqwest::Error) -> Self {
         let host = error.url().map(|url| url.authority().to_owned()).unwrap_or("the server".into());
-        let cause = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+        let cause = innermost_cause(&error);
         let what = if error.is_connect() { "no connection to" } else { "lost the connection to" };
         Self::new(StoreErrorKind::Transient, printable(&format!("{what} {host}: {cause}")))
     }
@@ -110,6 +110,10 @@ pub fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
 
 fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     std::iter::successors(Some(error), |&error| error.source())
+}
+
+pub fn innermost_cause(error: &reqwest::Error) -> String {
+    causes(error).last().map(ToString::to_string).unwrap_or_default()
 }
 
 impl From<StoreError> for Failure {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use reqwest::Url;
 
+use super::failure::innermost_cause;
 use super::runtime::{Roots, Runtime, client_for};
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
@@ -46,10 +47,5 @@ impl PingUrl {
 }
 
 fn root_cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let mut cause: &dyn std::error::Error = &error;
-    while let Some(deeper) = cause.source() {
-        cause = deeper;
-    }
-    cause.to_string()
+    innermost_cause(&error.without_url())
 }
