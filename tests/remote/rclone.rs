@@ -1,7 +1,7 @@
 //! `rclone:` locations, with a folder, WebDAV and S3 behind rclone. CI runs these twice: with
 //! Debian's rclone on the `PATH`, and with a recent one.
 
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 
 use crate::ceph::Bucket;
 use crate::commands::every_command;
@@ -21,15 +21,29 @@ fn the_store_keeps_the_contract() {
     conformance::run(&*crate::open(&location, &Default::default()));
 }
 
+/// Serves the folder `served` with Apache. `rclone serve webdav` would not do: it ends a listing
+/// early, with no error, if another client renames a file meanwhile.
+fn serve_webdav(world: &World, address: SocketAddr) -> Started {
+    let top = world.top().display();
+    let modules = ["mpm_event", "authz_core", "dav", "dav_fs"]
+        .map(|name| format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n"));
+    let settings = format!(
+        "Listen {address}\nServerName localhost\nPidFile httpd.pid\nErrorLog httpd.log\n\
+         DocumentRoot {top}/served\nDavLockDB {top}/dav-locks\n<Location />\nDav On\n</Location>\n"
+    );
+    world.write("httpd.conf", modules.concat() + &settings);
+    world.sh("mkdir served");
+    let mut apache = world.program("/usr/sbin/apache2");
+    let server = Started::of(apache.args(["-X", "-f", "httpd.conf", "-d"]).arg(world.top()));
+    wait_until("the WebDAV server", || TcpStream::connect(address).is_ok());
+    server
+}
+
 #[test]
 fn every_command_works_on_webdav() {
     let world = World::encrypted();
     let address = free_address();
-    world.sh("mkdir served");
-    let mut server = world.program("rclone");
-    let _server =
-        Started::of(server.args(["serve", "webdav", "served", &format!("--addr={address}")]));
-    wait_until("the WebDAV server", || TcpStream::connect(address).is_ok());
+    let _server = serve_webdav(&world, address);
     let config = format!("[dav]\ntype = webdav\nurl = http://{address}\n");
     world.write("home/.config/rclone/rclone.conf", config);
     let world = world.with("SEQBAK_REPOSITORY", "rclone:dav:repo");
