@@ -14,7 +14,8 @@ pub use crate::common::{
 pub use crate::copy::{Copied, copy};
 pub use crate::error::{Absence, Error, LockError, PasswordError, Problem};
 pub use crate::fs::{
-    ExcludePatterns, Exclusions, Marker, OwnerMap, SourcePath, absolute, restic_reading, user_name,
+    ExcludePatterns, Exclusions, FsSnapshot, Marker, OwnerMap, SourcePath, absolute,
+    restic_reading, user_name,
 };
 pub use crate::import::{
     ResticImport, ResticOutcome, ResticRepository, ResticSnapshot, TarOptions, TarSummary,

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::stream::Dump;
 use super::{Backup, Findings, stream, tree};
 use crate::error::{Result, refused};
-use crate::fs::{Exclusions, ScanEvent, Scanner, SourcePath, Sources};
+use crate::fs::{Exclusions, Frozen, FsSnapshot, ScanEvent, Scanner, SourcePath, Sources};
 use crate::ingest::{Feed, Ingested, Stream, ingest};
 use crate::repo::Writer;
 use crate::runtime::{Cancel, Phase};
@@ -68,6 +68,19 @@ impl<'a> Input<'a> {
         }
     }
 
+    /// Leaves out the repository and its cache, and makes the file system snapshots that are asked for.
+    pub(super) fn prepare<'b>(&mut self, backup: &Backup<'b>) -> Result<Option<Frozen<'b>>> {
+        let Self::Paths(sources, exclusions, _) = self else { return Ok(None) };
+        exclusions.folders = backup.repository.own_folders();
+        if backup.options.fs_snapshot == FsSnapshot::None || backup.options.write.dry_run {
+            return Ok(None);
+        }
+        if !rustix::process::geteuid().is_root() {
+            return refused("only root can make and remove btrfs snapshots");
+        }
+        Frozen::new(sources, exclusions, &backup.repository.context).map(Some)
+    }
+
     /// Reads the input once, and gives its new chunks to `writer`. The `findings` are filled in even
     /// if it fails.
     pub(super) fn store(
@@ -101,7 +114,6 @@ impl<'a> Input<'a> {
         match self {
             Self::Stream(source, stream) => stream::feed_alone(backup, feed, *stream, source),
             Self::Paths(sources, exclusions, dumps) => {
-                exclusions.folders = backup.repository.own_folders();
                 with_estimate(backup, sources, exclusions, || {
                     tree::feed(backup, feed, sources, exclusions, dumps, findings)
                 })

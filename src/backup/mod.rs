@@ -25,7 +25,7 @@ pub use stream::Dump;
 
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};
-use crate::fs::look_up_names;
+use crate::fs::{FsSnapshot, look_up_names};
 use crate::ingest::Ingested;
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{
@@ -50,6 +50,7 @@ pub struct BackupOptions {
     pub ignore_ctime: bool,
     pub skip_if_unchanged: bool,
     pub allow_empty: bool,
+    pub fs_snapshot: FsSnapshot,
     /// How many look-ups, and how many reads, may be under way. `None` chooses by the device.
     pub read_concurrency: Option<usize>,
     /// Walk the sources only once, though the progress then has no total.
@@ -92,6 +93,8 @@ pub fn backup(
 ) -> Result<BackupSummary> {
     let mut transaction = Transaction::begin(repository, Access::Shared, options.write)?;
     let backup = Backup::prepare(repository, options, input.sources(), &mut transaction)?;
+    // Not before the outline has its start: the next backup takes all that is older for read.
+    let frozen = input.prepare(&backup)?;
 
     let undertaking = &Undertaking::new(Operation::Backup, &backup.outline);
     let mut findings = Findings::default();
@@ -99,6 +102,9 @@ pub fn backup(
         let ingested = input.store(&backup, writer, checkpointer, &mut findings)?;
         Ok((ingested.root.clone(), ingested))
     });
+    for failure in frozen.into_iter().flat_map(|frozen| frozen.failures) {
+        findings.omissions.add(&*repository.context.reporter, failure);
+    }
     let (tree, ingested) = match stored {
         Err(Error::OutOfTime) => return Ok(backup.summarize_stop(&transaction, findings)),
         stored => stored?,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use jiff::tz::TimeZone;
 use seqbak::internal::{
-    Amount, ByteString, Clock, Compression, Deltas, GroupBy, SourcePath, TagSet, Time,
+    Amount, ByteString, Clock, Compression, Deltas, FsSnapshot, GroupBy, SourcePath, TagSet, Time,
     parse_duration, parse_size,
 };
 
@@ -56,6 +56,14 @@ pub fn parse_deltas(text: &str) -> Result<Deltas, String> {
         "always" => Ok(Deltas::Always),
         "never" => Ok(Deltas::Never),
         _ => Err(format!("{text:?} is not auto, always or never")),
+    }
+}
+
+pub fn parse_fs_snapshot(text: &str) -> Result<FsSnapshot, String> {
+    match text.trim() {
+        "btrfs" => Ok(FsSnapshot::Btrfs),
+        "none" => Ok(FsSnapshot::None),
+        _ => Err(format!("{text:?} is not btrfs or none; for LVM and ZFS, use hooks and as-path")),
     }
 }
 

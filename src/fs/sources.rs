@@ -6,6 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::CWD;
 
+use super::freeze::Detour;
 use crate::common::{ByteString, as_path, components, join_names, push_name};
 use crate::error::{Error, Result, refused};
 use crate::snapshot::{MAX_DEPTH, Source, check_name};
@@ -19,7 +20,7 @@ const DEEPEST_SOURCE: usize = 2048;
 /// One path that is to be backed up.
 #[derive(Clone, Debug)]
 pub struct SourcePath {
-    /// As the user gave it; this is what gets opened.
+    /// What gets opened: the path as the user gave it, or its place in a btrfs snapshot.
     pub given: ByteString,
     pub record: Source,
     /// If it is a block device or a link to one, save its content in place of its node.
@@ -121,6 +122,8 @@ pub struct Sources {
     /// The devices that the others are on.
     pub(super) devices: BTreeSet<u64>,
     pub(super) root: SourceNode,
+    /// By the position of their source in `list`, and then by their path in the snapshot.
+    detours: BTreeMap<usize, BTreeMap<ByteString, Detour>>,
 }
 
 impl Sources {
@@ -159,7 +162,20 @@ impl Sources {
                 Err(error) => missing.push((at, error)),
             }
         }
-        Ok(Self { list, missing, devices, root })
+        Ok(Self { list, missing, devices, root, detours: BTreeMap::new() })
+    }
+
+    pub(super) fn set_detours(&mut self, number: usize, detours: BTreeMap<ByteString, Detour>) {
+        let source = &mut self.list[number];
+        if let Some(own) = detours.get(source.record.stored_at()) {
+            source.given = own.path.clone();
+        }
+        self.detours.insert(number, detours);
+    }
+
+    /// The detour to a path in the snapshot, which lies in the source with this `number`.
+    pub(super) fn detour(&self, number: usize, path: &ByteString) -> Option<&Detour> {
+        self.detours.get(&number)?.get(path)
     }
 }
 

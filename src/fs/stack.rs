@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags};
 
-use crate::common::ByteString;
+use crate::common::{ByteString, components};
 use crate::sys::{HANDLE_ONLY, Identity, Status};
 
 const KEPT_OPEN: usize = 3;
@@ -56,6 +56,15 @@ fn open(folder: BorrowedFd<'_>, name: &[u8], flags: OFlags) -> io::Result<(Arc<O
     Status::of(&fd).map(|status| (Arc::new(fd), status))
 }
 
+/// Opens the folder at an absolute path for reading, never through a link.
+pub fn open_without_links(path: &[u8]) -> io::Result<Arc<OwnedFd>> {
+    let mut folder = open(CWD, b"/", OFlags::RDONLY)?.0;
+    for name in components(path) {
+        folder = open(folder.as_fd(), name, OFlags::RDONLY | OFlags::NOFOLLOW)?.0;
+    }
+    Ok(folder)
+}
+
 impl StackedFolder {
     /// Opens the folder at a path that the user gave, for reading.
     pub fn open_path(path: &[u8]) -> io::Result<Self> {
@@ -67,6 +76,11 @@ impl StackedFolder {
     pub fn open_child(parent: BorrowedFd<'_>, name: &[u8]) -> io::Result<Self> {
         let (fd, status) = open(parent, name, OFlags::RDONLY | OFlags::NOFOLLOW)?;
         Ok(Self { name: name.into(), standalone: false, identity: status.identity, fd: Some(fd) })
+    }
+
+    /// Notes that it is at `path`, and not in the folder before it on the stack.
+    pub fn found_at(self, path: &[u8]) -> Self {
+        Self { name: path.into(), standalone: true, ..self }
     }
 
     /// Its handle. A stack may close its own, so ask before this goes on one.

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::mounts::mount_type;
+use super::mount_table::mount_type;
 
 /// The types of file system that are served by another machine.
 const NETWORK_TYPES: [&str; 15] = [

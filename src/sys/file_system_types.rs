@@ -5,7 +5,8 @@ use std::path::Path;
 
 use rustix::fs::{PROC_SUPER_MAGIC, statfs};
 
-use super::mounts::{magic_at, magic_of, mount_type};
+use super::mount_table::mount_type;
+use super::mounts::{magic_at, magic_of};
 
 /// The `statfs` types of file systems that several hosts can mount: NFS, SMB in three versions,
 /// FUSE, Ceph, 9P, AFS in two, Lustre, GPFS, GFS2, OCFS2 and BeeGFS.

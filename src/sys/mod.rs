@@ -1,12 +1,14 @@
 //! All that only Linux has: its system calls and flags, `/proc`, `/sys` and glibc's settings. The
 //! other folders keep to POSIX.
 
+pub mod btrfs;
 mod device_users;
 mod devices;
 mod file_system_types;
 mod files;
 mod glibc;
 mod inode_flags;
+mod mount_table;
 mod mounts;
 pub mod page_cache;
 pub mod process;
@@ -26,8 +28,9 @@ pub use glibc::{
     is_address_space_limited, release_large_blocks, spare_address_space, use_built_in_name_services,
 };
 pub use inode_flags::{InodeFlags, inode_flags, protecting_flags_at, set_inode_flags};
+pub use mount_table::{MountTable, mount_source};
 pub use mounts::{
-    detach_mount, is_mount_point, is_subvolume, is_subvolume_placeholder, magic_of, mount_source,
+    detach_mount, is_mount_point, is_on_btrfs, is_subvolume, is_subvolume_placeholder, magic_of,
     starts_file_system, uuid_of,
 };
 pub use status::{Identity, Status, birth_time};

@@ -8,6 +8,7 @@ use std::path::Path;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxAttributes, StatxFlags};
 
 use super::Status;
+use super::mount_table::mount_type;
 
 const BTRFS_MAGIC: u32 = 0x9123_683E;
 /// The inode number of every btrfs subvolume's top folder.
@@ -46,39 +47,22 @@ pub fn is_subvolume_placeholder(parent: BorrowedFd<'_>, name: &[u8], status: &St
     status.identity.inode == PLACEHOLDER_INODE && is_on_btrfs(parent, name, status)
 }
 
-fn is_on_btrfs(parent: BorrowedFd<'_>, name: &[u8], status: &Status) -> bool {
+/// Whether `name` in `parent`, which has this status, is on btrfs.
+pub fn is_on_btrfs(parent: BorrowedFd<'_>, name: &[u8], status: &Status) -> bool {
     // The mount table comes first, since the server of a share may never answer. It lacks subvolumes.
     mount_type(status.identity.device).is_none_or(|kind| kind == "btrfs")
         && magic_at(parent, name) == Some(BTRFS_MAGIC)
 }
 
-/// The magic number of the file system at the folder `name` in `parent`, which need not be readable.
+/// The magic number of the file system at `name` in `parent`, which need not be readable.
 pub(super) fn magic_at(parent: BorrowedFd<'_>, name: &[u8]) -> Option<u32> {
-    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let folder = rustix::fs::openat(parent, name, flags, Mode::empty()).ok()?;
     magic_of(folder.as_fd()).ok()
 }
 
 pub fn magic_of(folder: BorrowedFd<'_>) -> io::Result<u32> {
     Ok(rustix::fs::fstatfs(folder)?.f_type as u32)
-}
-
-/// The type and the source, such as `nfs4 server:/export`, of what is mounted from `device`.
-pub fn mount_source(device: u64) -> Option<Vec<u8>> {
-    let wanted = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
-    let table = std::fs::read("/proc/self/mountinfo").ok()?;
-    table.split(|&byte| byte == b'\n').find_map(|line| {
-        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-        let dash = fields.iter().position(|field| *field == b"-")?;
-        let type_and_source = fields.get(dash + 1..dash + 3)?;
-        (*fields.get(2)? == wanted.as_bytes()).then(|| type_and_source.join(&b' '))
-    })
-}
-
-/// The type, such as `nfs4`, of what is mounted from `device`. The file system itself is not asked.
-pub(super) fn mount_type(device: u64) -> Option<String> {
-    let source = mount_source(device)?;
-    String::from_utf8_lossy(&source).split(' ').next().map(String::from)
 }
 
 /// The UUID under which udev lists a block device.

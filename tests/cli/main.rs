@@ -27,6 +27,7 @@ mod errors;
 mod exactness;
 mod excluding;
 mod format;
+mod freezing;
 mod full_disk;
 mod healing;
 mod help;

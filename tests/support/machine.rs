@@ -57,6 +57,11 @@ impl Mount {
         requires(mounted.is_ok(), "the right to mount").then(|| Self(world.path(name)))
     }
 
+    /// One that the test has made at `name`.
+    pub fn made(world: &World, name: &str) -> Self {
+        Self(world.path(name))
+    }
+
     /// A new btrfs of the smallest size.
     pub fn btrfs(world: &World, name: &str) -> Option<Self> {
         let script = format!(

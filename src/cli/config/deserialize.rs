@@ -54,6 +54,7 @@ parsed! {
     threads: usize = crate::cli::values::parse_threads;
     compression: seqbak::internal::Compression = crate::cli::values::parse_compression;
     deltas: seqbak::internal::Deltas = crate::cli::values::parse_deltas;
+    fs_snapshot: seqbak::internal::FsSnapshot = crate::cli::values::parse_fs_snapshot;
     max_unused: seqbak::internal::Amount = crate::cli::values::parse_max_unused;
     group_by: seqbak::internal::GroupBy = crate::cli::values::parse_group_by;
     clock: seqbak::internal::Clock = crate::cli::values::parse_clock;

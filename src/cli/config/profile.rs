@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use seqbak::internal::{Amount, ByteString, Compression, Deltas, Escaped, PingUrl, host_name};
+use seqbak::internal::{
+    Amount, ByteString, Compression, Deltas, Escaped, FsSnapshot, PingUrl, host_name,
+};
 use serde::Deserialize;
 
 use super::PolicyArgs;
@@ -58,6 +60,8 @@ pub struct Profile {
     #[serde(deserialize_with = "deserialize::list")]
     pub as_path: Vec<PathBuf>,
     pub read_special: bool,
+    #[serde(deserialize_with = "deserialize::fs_snapshot")]
+    pub fs_snapshot: Option<FsSnapshot>,
     #[serde(deserialize_with = "deserialize::list")]
     pub exclude: Vec<String>,
     #[serde(deserialize_with = "deserialize::list")]

@@ -72,6 +72,12 @@ impl Visit<'_, '_> {
 
     fn examine_listed(&self, name: &ListedName, location: &EntryLocation) -> io::Result<Examined> {
         let folder = self.handle.fd()?;
+        if let Some(detour) = self.detour_to(location)
+            && detour.name() != &name.text[..]
+        {
+            let status = Status::at(folder, detour.name())?;
+            return Ok(Examined { value: (), status, renamed_to: Some(detour.name().into()) });
+        }
         if let Some(status) = self.skipped_mount_point(folder, name, location) {
             return Ok(Examined::as_listed(((), status)));
         }

@@ -200,19 +200,25 @@ impl<'a> Visit<'_, 'a> {
     ) -> io::Result<Listing> {
         let location = &folder.location;
         let name_on_disk = renamed_to.unwrap_or(&folder.entry.name);
-        let opened = match location.own_source() {
+        let mut opened = match location.own_source() {
             Some(number) => StackedFolder::open_path(&self.sources.list[number].given)?,
             None => StackedFolder::open_child(self.handle.fd()?, name_on_disk)?,
         };
+        let detour = self.detour_to(location);
+        if let Some(detour) = detour {
+            opened = opened.found_at(&detour.path);
+        }
         let handle = opened.handle();
         let fd = handle.fd()?;
         folder.opened = Some(opened);
         let Some(mut names) = list_folder_up_to(fd, self.longest_listing)? else {
             return Ok(Listing::TooLong);
         };
-        if (location.is_source || starts_file_system(fd))
-            && let Ok(file_system) = FileSystem::of(fd)
-        {
+        let mut file_system = detour.and_then(|detour| detour.real_file_system);
+        if file_system.is_none() && (location.is_source || starts_file_system(fd)) {
+            file_system = FileSystem::of(fd).ok();
+        }
+        if let Some(file_system) = file_system {
             self.report([ScanEvent::FileSystem(location.in_snapshot.clone(), file_system)]);
         }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 use rustix::fs::CWD;
 
@@ -11,7 +12,8 @@ use super::folder::{Child, Inherited};
 use super::subfolder::{AdmittedFolder, FoundFolder};
 use super::{EntryLocation, ScanEvent, ScannedItem, remarks};
 use crate::common::{ByteString, push_name};
-use crate::fs::{Exclusions, FolderHandle, ListedName, Sources};
+use crate::fs::freeze::Detour;
+use crate::fs::{Exclusions, FolderHandle, ListedName, Sources, open_without_links};
 use crate::snapshot::check_name;
 
 /// One result of a visit.
@@ -100,6 +102,30 @@ impl<'a> Visit<'_, 'a> {
         {
             return self.report([ScanEvent::Stream(number)]);
         }
+        match self.detour_to(&location) {
+            Some(detour) if !location.is_source => self.take_detour(detour, child, location),
+            _ => self.examine(child, location),
+        }
+    }
+
+    pub fn detour_to(&self, location: &EntryLocation) -> Option<&'a Detour> {
+        self.sources.detour(location.enclosing?.number, &location.in_snapshot)
+    }
+
+    /// Examines a child in the folder that its detour leads to.
+    fn take_detour(&mut self, detour: &Detour, child: Child<'a>, location: EntryLocation) {
+        let handle = match open_without_links(detour.folder()) {
+            Ok(folder) => FolderHandle::Open(folder),
+            // A bare "not found" would pass for a deletion.
+            Err(error) => FolderHandle::Lost(Arc::new(io::Error::other(error))),
+        };
+        let inherited = &Inherited { renames: None, ..self.inherited.clone() };
+        let mut elsewhere = Visit { handle, inherited, found: Vec::new(), ..*self };
+        elsewhere.examine(child, location);
+        self.found.append(&mut elsewhere.found);
+    }
+
+    fn examine(&mut self, child: Child<'a>, location: EntryLocation) {
         let Child { name, is_listed, source_node } = child;
         if is_listed || location.is_source {
             match self.admit(&name, &location) {

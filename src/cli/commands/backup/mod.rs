@@ -10,8 +10,8 @@ use anyhow::Result;
 use clap::Args;
 
 use seqbak::internal::{
-    Absence, BackupOptions, BackupSummary, ByteString, Dump, Error, InitOptions, Input, LocalStore,
-    Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
+    Absence, BackupOptions, BackupSummary, ByteString, Dump, Error, FsSnapshot, InitOptions, Input,
+    LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
 };
 pub use summary::BackupJson;
 
@@ -20,7 +20,7 @@ use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, StoringArgs, TimeLim
 use crate::cli::password::unavailable;
 use crate::cli::selector::Selector;
 use crate::cli::session::Session;
-use crate::cli::values::{parse_threads, parse_time, tags};
+use crate::cli::values::{parse_fs_snapshot, parse_threads, parse_time, tags};
 
 #[derive(Args, Default)]
 #[command(
@@ -56,6 +56,9 @@ pub struct BackupArgs {
     /// Accept an empty input, or an empty source that had files before
     #[arg(long)]
     allow_empty: bool,
+    /// Read from read-only snapshots of the file system, which are removed afterwards [default: none]
+    #[arg(long, value_name = "btrfs|none", value_parser = parse_fs_snapshot)]
+    fs_snapshot: Option<FsSnapshot>,
     /// How many files to look up and read at once [default: 8; 32 on a network; 1 on a spinning disk]
     #[arg(long, value_name = "N", value_parser = parse_threads)]
     read_concurrency: Option<usize>,
@@ -185,6 +188,7 @@ impl BackupArgs {
             ignore_ctime: self.ignore_ctime || profile.ignore_ctime,
             skip_if_unchanged: self.skip_if_unchanged || profile.skip_if_unchanged,
             allow_empty: self.allow_empty || profile.allow_empty,
+            fs_snapshot: self.fs_snapshot.or(profile.fs_snapshot).unwrap_or_default(),
             read_concurrency: self.read_concurrency.or(profile.read_concurrency),
             no_scan: self.no_scan,
             write: WriteOptions {
