@@ -29,11 +29,11 @@ pub use crate::parse::{
 pub use crate::repo::{
     Access, Arrivals, ChunkEntry, ChunkId, ChunkKind, Clock, Compression, Config, Credential,
     Delta, Deltas, Format, FrameContents, FrameDecoder, FrameEncoder, FrameEntry, FrameKey,
-    FrameRange, HashKind, InitOptions, KeyId, Keys, LARGEST_PACK, Lease, ListedCache, PackHeader,
-    PackId, PackKind, Parity, ParityFile, Password, Probe, Purpose, ReplacedKeys, Repository,
-    RepositoryOpener, SALT_LEN, SnapshotId, Table, TreeReader, Unlocked, UnopenedRepository,
-    WrappedKey, WriteOptions, content_name, create_key_file, host_name, list_caches,
-    make_private_folder, read_key_file, record, stored_len, sync_key_file,
+    FrameRange, HashKind, InitOptions, KeyId, KeyLabel, Keys, LARGEST_PACK, Lease, ListedCache,
+    PackHeader, PackId, PackKind, Parity, ParityFile, Password, Probe, Purpose, ReplacedKeys,
+    Repository, RepositoryOpener, SALT_LEN, SnapshotId, Table, TreeReader, Unlocked,
+    UnopenedRepository, WrappedKey, WriteOptions, content_name, create_key_file, host_name,
+    list_caches, make_private_folder, read_key_file, record, stored_len, sync_key_file,
 };
 pub use crate::restore::{
     DeletionScope, FailedPath, Overwrite, RestoreOptions, RestoreSummary, Selection,

@@ -60,6 +60,7 @@ pub use inventory::Inventory;
 pub use keys::change::ReplacedKeys;
 pub use keys::crypto::{ChunkKind, HashKind, Keys, Purpose, Salt};
 pub use keys::key_file::{create_key_file, read_key_file, sync_key_file};
+pub use keys::label::KeyLabel;
 pub use keys::wrapped::{Credential, Password, WrappedKey};
 pub use lease::host_name;
 pub use lease::{Access, Clearance, EXPIRY_SECONDS, Held, Lease, ListedLease, Unlocked};

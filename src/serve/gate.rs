@@ -29,7 +29,7 @@ pub fn largest_size(kind: FileKind) -> u64 {
         FileKind::Snapshot | FileKind::Copy | FileKind::Checkpoint => SmallFile::LARGEST_SNAPSHOT,
         FileKind::Lock => LARGEST_LEASE,
         FileKind::Top | FileKind::Key | FileKind::Damaged | FileKind::Forgotten => 0,
-        FileKind::ResticPack | FileKind::ResticIndex => 0,
+        FileKind::Label | FileKind::ResticPack | FileKind::ResticIndex => 0,
     }
 }
 
@@ -141,7 +141,7 @@ impl<'a> Gate<'a> {
             FileKind::Top | FileKind::Key | FileKind::Damaged | FileKind::Forgotten => {
                 Err(append_only())
             }
-            FileKind::ResticPack | FileKind::ResticIndex => Err(append_only()),
+            FileKind::Label | FileKind::ResticPack | FileKind::ResticIndex => Err(append_only()),
         }
     }
 

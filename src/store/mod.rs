@@ -44,6 +44,8 @@ pub enum FileKind {
     Checkpoint,
     /// The file of a snapshot that `forget` has removed.
     Forgotten,
+    /// Whose a key is, under the key's name.
+    Label,
     /// The packs of a restic repository, which is only read.
     ResticPack,
     ResticIndex,
@@ -51,7 +53,7 @@ pub enum FileKind {
 
 impl FileKind {
     /// The kinds in a seqbak repository.
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Top,
         Self::Key,
         Self::Pack,
@@ -62,6 +64,7 @@ impl FileKind {
         Self::Copy,
         Self::Checkpoint,
         Self::Forgotten,
+        Self::Label,
     ];
 
     /// Whether its files are spread over subfolders, by the first two digits of their names.
@@ -81,6 +84,7 @@ impl FileKind {
             Self::Copy => "copies",
             Self::Checkpoint => "checkpoints",
             Self::Forgotten => "forgotten",
+            Self::Label => "labels",
             Self::ResticPack => "data",
             Self::ResticIndex => "index",
         }

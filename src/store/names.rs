@@ -25,7 +25,7 @@ pub fn is_own_file(kind: FileKind, name: &str) -> bool {
         FileKind::Lock => name
             .split_once('_')
             .is_some_and(|(word, _)| ["shared", "editing", "pruning", "exclusive"].contains(&word)),
-        // `config` is read by its name, and nothing reads what was set aside.
-        FileKind::Top | FileKind::Damaged => false,
+        // `config` is read by its name, and nothing needs a label or what was set aside.
+        FileKind::Top | FileKind::Label | FileKind::Damaged => false,
     }
 }

@@ -170,7 +170,9 @@ fn encryption_hides_names_and_content_and_files_are_named_by_their_hash() {
     for path in world.files("repo").into_iter().chain(world.files("cache")) {
         let bytes = std::fs::read(&path).unwrap();
         assert!(!bytes.windows(8).any(|window| window == b"telltale"), "{path:?}");
-        if path.starts_with(world.path("repo")) && !path.ends_with("config") {
+        let has_other_name =
+            path.ends_with("config") || path.starts_with(world.path("repo/labels"));
+        if path.starts_with(world.path("repo")) && !has_other_name {
             assert!(path.ends_with(hex::encode(content_name(&bytes))), "{path:?}");
         }
     }

@@ -78,7 +78,10 @@ fn saving_and_restoring() {
     assert_fields(&restore["failures"][0], PROBLEM);
 
     assert_fields(&world.json("key add"), "added:s removed:?");
-    assert_fields(&world.json("key list")[0], "id:s created:s current:b kind:s");
+    assert_fields(
+        &world.json("key list")[0],
+        "id:s created:s current:b kind:s label:? hostname:s username:s",
+    );
     world.ok("init -r second");
     let copy = world.json(&format!(
         "copy -r second --from-repo repo --from-password-command 'echo {PASSWORD}'"

@@ -23,6 +23,54 @@ fn keys_are_added_changed_and_removed() {
 }
 
 #[test]
+fn a_label_tells_whose_key_it_is() {
+    let world = World::encrypted().with("SEQBAK_NEW_PASSWORD", PASSWORD);
+    let current = || {
+        let keys = world.json("key list");
+        keys.as_array().unwrap().iter().find(|key| key["current"] == true).unwrap().clone()
+    };
+    world.ok("init --label 'the \"first\"\x1b[2J'");
+    assert_eq!(current()["hostname"], world.sh("uname -n").out().trim());
+    assert_eq!(current()["username"], world.sh("id -un").out().trim());
+    assert!(!world.ok("key list").says("first").out().contains('\x1b'));
+    world.shell("grep -r first repo").exits(1);
+
+    world.ok("key passwd");
+    assert_eq!(current()["label"], "the \"first\"\x1b[2J");
+    world.ok("key passwd --label office");
+    world.ok("prune");
+    assert_eq!(current()["label"], "office");
+    assert_eq!(world.files("repo/labels").len(), 1);
+
+    let own = world.files("repo/labels").remove(0);
+    let added = world.json("key add --new-key-file key --label cron")["added"].clone();
+    let label = world.path(format!("repo/labels/{}", added.as_str().unwrap()));
+    std::fs::copy(own, label).unwrap();
+    assert_eq!(world.ok("key list").says("that of another key").out().matches("office").count(), 1);
+    world.ok(&format!("key remove {}", added.as_str().unwrap()));
+    assert_eq!(world.files("repo/labels").len(), 1);
+}
+
+#[test]
+fn a_released_binary_opens_labelled_keys_and_adds_its_own() {
+    for version in ["1.0", "1.1"] {
+        let Some(world) = World::beside_released(version) else { return };
+        let world = world.with("SEQBAK_PASSWORD", PASSWORD).with("SEQBAK_NEW_PASSWORD", PASSWORD);
+        world.write("src/file", "content");
+        world.ok("init --format 1 --label office");
+        let old = world.sh(
+            "for it in 'backup src' 'key list' check repair prune; do $OLD -q $it || exit; done",
+        );
+        assert_eq!(old.err, "");
+        assert_eq!(world.json("key list")[0]["label"], "office");
+        world.sh("$OLD key passwd");
+        assert!(world.json("key list")[0]["label"].is_null());
+        world.ok("key passwd");
+        assert_eq!(world.files("repo/labels").len(), 1);
+    }
+}
+
+#[test]
 fn a_pipe_serves_all_profiles_of_a_run() {
     for flag in ["--password-file", "--key-file"] {
         let mut world = World::new();

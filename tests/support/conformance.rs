@@ -86,6 +86,7 @@ fn keeps_kinds_apart(store: &dyn Store) {
         "damaged",
         "forgotten",
         "keys",
+        "labels",
         "locks",
         "packs",
         "parity",

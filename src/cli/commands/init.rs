@@ -2,9 +2,10 @@
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use seqbak::internal::{Format, HashKind, InitOptions, Reporter};
+use seqbak::internal::{ByteString, Format, HashKind, InitOptions, Reporter};
 use serde::Serialize;
 
+use super::key::{parse_label, write_label};
 use super::parity::{ParitySetting, parse_setting};
 use crate::cli::exit::{Exit, usage};
 use crate::cli::flags::ChunkerArgs;
@@ -27,6 +28,9 @@ pub struct InitArgs {
     /// Store everything readable by anyone who can read the repository
     #[arg(long)]
     no_encryption: bool,
+    /// What `key list` is to call the first key
+    #[arg(long, value_name = "TEXT", value_parser = parse_label, conflicts_with = "no_encryption")]
+    label: Option<ByteString>,
     /// The hash that names chunks
     #[arg(long, value_enum, default_value = "blake3")]
     hash: Hash,
@@ -75,7 +79,11 @@ impl InitArgs {
             if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };
         let options =
             InitOptions { format: self.format, hash, chunker: params, parity: self.parity.0 };
-        let config = opener.init(options, credential.as_ref())?.config();
+        let repository = opener.init(options, credential.as_ref())?;
+        if let Ok(key) = repository.key_in_use() {
+            write_label(session, &repository, key, self.label.clone());
+        }
+        let config = repository.config();
 
         ui.report(format_args!(
             "created {} repository {} at {}{}",

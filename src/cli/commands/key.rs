@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
-use seqbak::internal::{Credential, KeyId, ReplacedKeys, Repository};
+use seqbak::internal::{
+    ByteString, Credential, KeyId, KeyLabel, ReplacedKeys, Reporter, Repository,
+};
 use serde::Serialize;
 
 use crate::cli::exit::Exit;
@@ -41,6 +43,42 @@ struct NewKey {
     /// Create this key file, or use it if it is there [env: SEQBAK_NEW_KEY_FILE]
     #[arg(long, value_name = "FILE", conflicts_with = "new_password_file")]
     new_key_file: Option<PathBuf>,
+    /// What `key list` is to call the new key
+    #[arg(long, value_name = "TEXT", value_parser = parse_label)]
+    label: Option<ByteString>,
+}
+
+const LONGEST_LABEL: usize = 200;
+
+pub fn parse_label(text: &str) -> Result<ByteString, String> {
+    if text.chars().count() > LONGEST_LABEL {
+        return Err(format!("a label has at most {LONGEST_LABEL} characters"));
+    }
+    Ok(text.trim().into())
+}
+
+/// Records who has added a key. It works without that, so a failure is only a warning.
+pub fn write_label(
+    session: &Session,
+    repository: &Repository,
+    key: KeyId,
+    text: Option<ByteString>,
+) {
+    let label = KeyLabel {
+        text: text.unwrap_or_default(),
+        hostname: session.profile.host_name(),
+        username: session.environment.user_name(),
+    };
+    if let Err(error) = repository.write_key_label(key, label) {
+        session.ui.warn(&format!("key {} has no label: {error}", key.short()));
+    }
+}
+
+fn read_label(session: &Session, repository: &Repository, key: KeyId) -> Option<KeyLabel> {
+    repository.key_label(key).unwrap_or_else(|error| {
+        session.ui.warn(&format!("cannot read the label of key {}: {error}", key.short()));
+        None
+    })
 }
 
 impl NewKey {
@@ -63,6 +101,9 @@ struct KeyJson {
     created: String,
     current: bool,
     kind: &'static str,
+    label: Option<String>,
+    hostname: Option<String>,
+    username: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -81,12 +122,22 @@ fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Ex
             Ok(key) => {
                 let mark = if id == current { "*" } else { "" };
                 let kind = if key.is_for_key_file() { "key-file" } else { "password" };
-                rows.push([mark.into(), id.short(), local_time(key.created), kind.into()]);
+                let label = read_label(session, repository, id);
+                let texts = label.map(|it| [it.hostname, it.username, it.text]).unwrap_or_default();
+                let [host, user, text] = texts.each_ref().map(ByteString::to_string);
+                let created = local_time(key.created);
+                rows.push([mark.into(), id.short(), created, kind.into(), host, user, text]);
+                let [hostname, username, label] = texts.map(|text| {
+                    (!text.is_empty()).then(|| String::from_utf8_lossy(&text).into_owned())
+                });
                 document.push(KeyJson {
                     id: id.to_string(),
                     created: key.created.to_string(),
                     current: id == current,
                     kind,
+                    label,
+                    hostname,
+                    username,
                 });
             }
             Err(error) => errors.push(error),
@@ -94,7 +145,7 @@ fn list(session: &Session, repository: &Repository, current: KeyId) -> Result<Ex
     }
     ui.document(&document);
     if !ui.json {
-        ui.line(table(["", "ID", "Created", "Kind"], rows))?;
+        ui.line(table(["", "ID", "Created", "Kind", "Host", "User", "Label"], rows))?;
     }
     for error in &errors {
         ui.complain(&error.to_string());
@@ -132,12 +183,18 @@ impl KeyArgs {
         let (added, removed) = match &self.action {
             Action::List => return list(session, repository, current),
             Action::Add(new) => {
-                (add(session, repository, &new.obtain(session, repository)?)?, Vec::new())
+                let added = add(session, repository, &new.obtain(session, repository)?)?;
+                if let Some(id) = added {
+                    write_label(session, repository, id, new.label.clone());
+                }
+                (added, Vec::new())
             }
             Action::Passwd(new) => {
                 let old = credential.as_ref().context("no password or key file is in use")?;
+                let old_text = read_label(session, repository, current).map(|label| label.text);
                 let ReplacedKeys { added, removed } =
                     repository.replace_key(old, &new.obtain(session, repository)?)?;
+                write_label(session, repository, added, new.label.clone().or(old_text));
                 (Some(added), removed)
             }
             Action::Remove { id } => {

@@ -80,6 +80,7 @@ impl Repository {
         if !self.stored_keys()?.iter().any(|(other, key)| *other == survivor && key.is_ok()) {
             return refused("the key in use was removed meanwhile, so no other may go");
         }
-        lease.confirm()?.delete_key(SmallFile::Key(id))
+        lease.confirm()?.delete_key(SmallFile::Key(id))?;
+        self.delete_stray_labels(lease)
     }
 }

@@ -53,6 +53,7 @@ pub enum Purpose {
     DeltaFrame = 6,
     Checkpoint = 7,
     DoomedPacks = 8,
+    KeyLabel = 9,
 }
 
 /// Everything derived from the master key. Without encryption the master key is all zeros.

@@ -3,4 +3,5 @@
 pub(super) mod change;
 pub(super) mod crypto;
 pub(super) mod key_file;
+pub(super) mod label;
 pub(super) mod wrapped;

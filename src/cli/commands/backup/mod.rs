@@ -15,6 +15,7 @@ use seqbak::internal::{
 };
 pub use summary::BackupJson;
 
+use super::key::write_label;
 use crate::cli::exit::Exit;
 use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, StoringArgs, TimeLimitArgs, Wanted};
 use crate::cli::password::unavailable;
@@ -240,6 +241,9 @@ impl BackupArgs {
                 Err(_) => return Err(error.into()),
             },
         };
+        if let Ok(key) = repository.key_in_use() {
+            write_label(session, &repository, key, None);
+        }
         let verb = if self.dry_run { "would create" } else { "created" };
         match password {
             Some(_) => {
