@@ -21,7 +21,7 @@ pub use crate::import::{
     ResticImport, ResticOutcome, ResticRepository, ResticSnapshot, TarOptions, TarSummary,
     decompressor_for, import_tar, restic_entries, tar_entries,
 };
-pub use crate::ingest::Stream;
+pub use crate::ingest::{StoredAnew, Stream};
 pub use crate::parse::{
     Amount, Pattern, Patterns, Reading, decode_text, numbered_lines, parse_calendar_span,
     parse_duration, parse_size, read_limited, read_text,
@@ -57,11 +57,12 @@ pub use crate::sys::process::ignores_signal;
 pub use crate::sys::{
     close, is_on_proc, release_large_blocks, spare_address_space, use_built_in_name_services,
 };
+pub use crate::unpack::Compressed;
 pub use crate::upkeep::{
-    Affected, AffectedPath, AffectedSnapshot, CheckReport, Coverage, Growth, LastComplete, Order,
-    Originals, PruneOptions, PruneSummary, RehearsedRewrite, RemovedPath, RepairSummary, Retained,
-    Retention, RewriteOptions, RewriteRules, RewriteSummary, Rewritten, Rotation, Row, Sizes,
-    SnapshotStats, SpaceUsage, Stats, Subset, TagEdit, Undone, check, estimate_prune, forget,
-    forget_by_policy, last_complete, prune, rehearse_rewrite, repair, retag, rewrite, set_aside,
-    set_parity, stats, undo_forget,
+    Affected, AffectedPath, AffectedSnapshot, AnewFinder, CheckReport, Coverage, Growth,
+    LastComplete, Order, Originals, PruneOptions, PruneSummary, RehearsedRewrite, RemovedPath,
+    RepairSummary, Retained, Retention, RewriteOptions, RewriteRules, RewriteSummary, Rewritten,
+    Rotation, Row, Sizes, SnapshotStats, SpaceUsage, Stats, Subset, TagEdit, Undone, check,
+    estimate_prune, forget, forget_by_policy, last_complete, prune, rehearse_rewrite, repair,
+    retag, rewrite, set_aside, set_parity, stats, undo_forget,
 };

@@ -52,6 +52,8 @@ mod sys;
 #[cfg(feature = "cli")]
 mod transaction;
 #[cfg(feature = "cli")]
+mod unpack;
+#[cfg(feature = "cli")]
 mod upkeep;
 #[cfg(feature = "cli")]
 mod usage;

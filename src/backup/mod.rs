@@ -26,7 +26,7 @@ pub use stream::Dump;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};
 use crate::fs::{FsSnapshot, look_up_names};
-use crate::ingest::Ingested;
+use crate::ingest::{Ingested, StoredAnew};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{
     CheckpointFile, Counts, EarlierFiles, NewSnapshot, Operation, Snapshot, SnapshotFile, Source,
@@ -67,6 +67,8 @@ pub struct BackupSummary {
     pub counts: Counts,
     pub bytes_read: u64,
     pub written: Written,
+    /// The largest comes first.
+    pub stored_anew: Vec<StoredAnew>,
     /// How far it has come, if it has stopped at its time limit.
     pub stopped: Option<Progress>,
 }
@@ -166,7 +168,7 @@ impl<'a> Backup<'a> {
 
     /// Describes the tree as a snapshot, which is not yet saved.
     fn summarize(&self, ingested: Ingested, findings: Findings) -> Result<BackupSummary> {
-        let Ingested { root, counts, owners } = ingested;
+        let Ingested { root, counts, owners, stored_anew } = ingested;
         let totals = Totals {
             files: counts.files(),
             folders: counts.folders,
@@ -189,6 +191,7 @@ impl<'a> Backup<'a> {
             counts,
             bytes_read: findings.bytes_read,
             written: Written::default(),
+            stored_anew,
             stopped: None,
         })
     }
@@ -204,6 +207,7 @@ impl<'a> Backup<'a> {
             counts: Counts { bytes: progress.bytes_done, ..progress.counts },
             bytes_read: findings.bytes_read,
             written: transaction.written(),
+            stored_anew: Vec::new(),
             stopped: Some(progress),
         }
     }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use foldhash::HashMap;
 
+use super::anew::{AnewWatch, StoredAnew};
 use super::deltas::DeltaWriter;
 use super::feed::{Batch, Change, Event, FedEntry, KeptContent, Origin};
 use crate::common::{ByteString, push_name};
@@ -22,6 +23,7 @@ pub struct Ingested {
     pub counts: Counts,
     /// The owners of the entries that were fed.
     pub owners: OwnerIds,
+    pub stored_anew: Vec<StoredAnew>,
 }
 
 /// Replays the events of a feed.
@@ -39,6 +41,7 @@ pub(super) struct Assembler<'w, 'a> {
     /// The first name's entry, for each inode with names still to come.
     first_names: HashMap<LinkGroup, Entry>,
     remember_next: bool,
+    anew: AnewWatch,
 }
 
 impl<'w, 'a> Assembler<'w, 'a> {
@@ -53,6 +56,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
             parent_path_lens: Vec::new(),
             first_names: HashMap::default(),
             remember_next: false,
+            anew: AnewWatch::default(),
         }
     }
 
@@ -113,6 +117,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
     fn add_chunk(&mut self, id: ChunkId, chunk: Bytes) -> Result<()> {
         let len = chunk.len() as u64;
         self.tree.bytes_read += len;
+        self.anew.note_chunk(self.writer, &chunk);
         match &mut self.deltas {
             Some(deltas) => deltas.add(self.writer, id, chunk)?,
             None => self.writer.add(ChunkKind::Data, id, &chunk)?,
@@ -135,6 +140,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
     }
 
     fn follow(&mut self, earlier: Content) {
+        self.anew.note_earlier_version();
         if let Some(deltas) = &mut self.deltas {
             deltas.follow(earlier);
         }
@@ -144,6 +150,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
         if let Some(deltas) = &mut self.deltas {
             deltas.restart_file();
         }
+        self.anew.forget_file();
         self.tree.take_file();
     }
 
@@ -232,6 +239,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
         let folder_path_len = self.path.len();
         push_name(&mut self.path, &entry.name);
         self.writer.repository().context.reporter.item(action, &self.path);
+        self.anew.end_file(self.writer, &self.path, entry.size());
         self.path.truncate(folder_path_len);
         entry
     }
@@ -272,6 +280,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
     pub fn finish(mut self) -> Result<Ingested> {
         self.flush_deltas()?;
         let OpenTree { root, counts, owners, .. } = self.tree;
-        Ok(Ingested { root: root.ok_or_else(out_of_step)?, counts, owners })
+        let root = root.ok_or_else(out_of_step)?;
+        Ok(Ingested { root, counts, owners, stored_anew: self.anew.finish() })
     }
 }

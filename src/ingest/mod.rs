@@ -4,6 +4,7 @@
 //! batches in their first order, stores the new chunks and builds the trees. So all cores work on
 //! one huge file as on many small ones, and frames keep the order of the source.
 
+mod anew;
 mod assemble;
 mod block;
 mod deltas;
@@ -16,6 +17,7 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, unbounded};
 
+pub use anew::StoredAnew;
 use assemble::Assembler;
 pub use assemble::Ingested;
 pub use block::{Block, BlockPool};

@@ -2,7 +2,8 @@
 
 use super::{Content, Extent, Node};
 use crate::error::{Result, unless_damaged};
-use crate::repo::{ChunkKind, TreeReader};
+use crate::repo::{ChunkKind, ChunkQueue, TreeReader};
+use crate::runtime::memory;
 
 struct OpenList {
     level: u8,
@@ -60,6 +61,21 @@ impl Extents {
         }
         Ok(None)
     }
+}
+
+/// The first `len` bytes of a file, or all that it has before its end or its first hole.
+pub fn read_start(trees: &mut TreeReader<'_>, content: &Content, len: usize) -> Result<Vec<u8>> {
+    let mut start = Vec::new();
+    let mut extents = Extents::new(content);
+    while start.len() < len
+        && let Some((_, Extent { id: Some(id), len })) = extents.next(trees)?
+    {
+        let mut queue = ChunkQueue::new(trees.repository, memory::START_QUEUE);
+        queue.push(id, len)?;
+        start.extend_from_slice(&queue.pop()?);
+    }
+    start.truncate(len);
+    Ok(start)
 }
 
 /// Whether every chunk of a file, and every list of them, has a copy that is not suspect.

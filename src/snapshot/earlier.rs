@@ -4,7 +4,7 @@
 //! and what is damaged counts as absent.
 
 use super::folder::entries_around;
-use super::{Content, Entry, Snapshot, Source, find_child, lookup_path};
+use super::{Content, Entry, Snapshot, SnapshotFile, Source, find_child, lookup_path};
 use crate::common::{ByteString, Time, components};
 use crate::error::{Result, unless_damaged};
 use crate::repo::{Repository, TreeReader, WriteOptions};
@@ -63,6 +63,16 @@ impl<'a> EarlierFiles<'a> {
             snapshots.splice(..0, new.guide);
         }
         Self { snapshots, new_sources: new.sources, ancestors: Vec::new() }
+    }
+
+    /// Looks as the backup did that made `snapshot`. The `history` comes oldest first.
+    pub fn before(snapshot: &'a SnapshotFile, history: &'a [SnapshotFile]) -> Self {
+        let parent = history.iter().find(|other| Some(other.id) == snapshot.parent);
+        let earlier = history.iter().rev().filter(|other| {
+            other.hostname == snapshot.hostname && other.order() < snapshot.order()
+        });
+        let snapshots = parent.into_iter().chain(earlier).map(|other| &**other).collect();
+        Self { snapshots, new_sources: snapshot.sources.iter().collect(), ancestors: Vec::new() }
     }
 
     /// The earlier version of the file that is to be stored at `path`.

@@ -27,7 +27,7 @@ pub use build::{FolderBuilder, ListBuilder};
 pub use checkpoint::{
     Checkpoint, CheckpointFile, Checkpoints, Operation, Position, UnfinishedFile,
 };
-pub use content::{Extents, content_exists};
+pub use content::{Extents, content_exists, read_start};
 pub use earlier::{EarlierFiles, NewSnapshot};
 pub use entry::{
     Body, Content, Entry, Extent, Flags, LARGEST_XATTRS, LinkGroup, MAX_DEPTH, Node, Xattr,

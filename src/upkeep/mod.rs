@@ -23,7 +23,7 @@ pub use rewrite::{
     Originals, RehearsedRewrite, RemovedPath, RewriteOptions, RewriteRules, RewriteSummary,
     Rewritten, rehearse_rewrite, rewrite,
 };
-pub use space::{Order, Row, Sizes, SpaceUsage};
+pub use space::{AnewFinder, Order, Row, Sizes, SpaceUsage};
 pub use stats::{SnapshotStats, Stats, stats};
 pub use status::{Growth, LastComplete, last_complete};
 pub use subset::Subset;

@@ -67,6 +67,7 @@ mod shares;
 mod sources;
 mod space;
 mod status;
+mod stored_anew;
 mod streams;
 mod suspects;
 mod terminal;

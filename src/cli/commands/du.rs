@@ -5,7 +5,8 @@ use std::ffi::OsString;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use seqbak::internal::{
-    ByteString, Escaped, Order, Row, SnapshotFile, SpaceUsage, components, join_names, join_paths,
+    AnewFinder, ByteString, Compressed, Escaped, Order, Row, SnapshotFile, SpaceUsage, components,
+    join_names, join_paths,
 };
 use serde::Serialize;
 
@@ -56,6 +57,8 @@ struct UsageJson {
     total_bytes: u64,
     stored_bytes: u64,
     added_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stored_anew: Option<&'static str>,
 }
 
 /// An entry, and where it is in the snapshot.
@@ -71,24 +74,38 @@ struct PrintedFolder {
 }
 
 /// How the rows of one listing are shown.
-struct Layout {
+struct Layout<'a> {
     order: Order,
+    /// Only for the order by what was added.
+    anew: Option<AnewFinder<'a>>,
     bars: Bars,
     /// The figure that fills a bar.
     whole: u64,
 }
 
-impl Layout {
+impl Layout<'_> {
     /// `label` names the entry in the text, and `path` in JSON.
-    fn print(&self, listing: &mut Listing<'_>, path: &[u8], label: &str, row: &Row) -> Result<()> {
+    fn print(
+        &mut self,
+        listing: &mut Listing<'_>,
+        path: &[u8],
+        label: &str,
+        row: &Row,
+    ) -> Result<()> {
+        let mut stored_anew = None;
+        if let Some(finder) = &mut self.anew {
+            stored_anew = finder.compression_of(path, row)?.map(Compressed::name);
+        }
+        let mark = stored_anew.map(|method| format!("  (stored anew: compressed by {method})"));
         let json = || UsageJson {
             path: NameField::new("path", path),
             kind: row.kind,
             total_bytes: row.sizes.total,
             stored_bytes: row.sizes.stored(),
             added_bytes: row.sizes.added(),
+            stored_anew,
         };
-        listing.row(|| self.line(label, row), json)
+        listing.row(|| self.line(label, row) + mark.as_deref().unwrap_or_default(), json)
     }
 
     fn line(&self, label: &str, row: &Row) -> String {
@@ -126,11 +143,12 @@ fn print_entries(
     usage: &mut SpaceUsage<'_>,
     top: Placed,
     depth: usize,
-    layout: &Layout,
+    layout: &mut Layout<'_>,
 ) -> Result<()> {
+    let order = layout.order;
     let mut open = |Placed { path, row }: Placed| -> Result<PrintedFolder> {
         let mut rows = usage.list(&path, &row)?;
-        layout.order.sort(&mut rows);
+        order.sort(&mut rows);
         Ok(PrintedFolder { path, unprinted: rows.into_iter() })
     };
     let mut folders = vec![open(top)?];
@@ -177,7 +195,11 @@ impl DuArgs {
         }
         let order = self.order();
         let bars = Bars::new(&session.environment);
-        let layout = Layout { order, bars, whole: order.figure(&top.row.sizes) };
+        let history = &selector.history()?.snapshots;
+        let anew =
+            (order == Order::Added).then(|| AnewFinder::new(&repository, &snapshot, history));
+        let anew = anew.transpose()?;
+        let mut layout = Layout { order, anew, bars, whole: order.figure(&top.row.sizes) };
         let depth = if top.row.is_folder() { self.depth.unwrap_or(1) } else { 0 };
         if !ui.json {
             print_heading(ui, &snapshot)?;
@@ -187,7 +209,7 @@ impl DuArgs {
                 layout.print(listing, &top.path, &Escaped(&top.path).to_string(), &top.row)?;
             }
             if depth > 0 {
-                print_entries(listing, &mut usage, top, depth, &layout)?;
+                print_entries(listing, &mut usage, top, depth, &mut layout)?;
             }
             Ok(())
         })?;

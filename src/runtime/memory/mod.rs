@@ -73,8 +73,8 @@ pub const MOUNT_QUEUE: usize = 40 * MIB;
 /// It is low since the target's pipeline needs memory too.
 pub const COPY_QUEUE: usize = 26 * MIB;
 pub const REPAIR_QUEUE: usize = 32 * MIB;
-/// Enough to read one chunk of a file that marks its folder as excluded.
-pub const MARKER_QUEUE: usize = MIB;
+/// Enough to read the first chunk of a file.
+pub const START_QUEUE: usize = MIB;
 
 // A sweep of deltas.
 

@@ -35,7 +35,7 @@ fn sums() -> Vec<(&'static str, usize)> {
         ("check", walk + sweep + AFFECTED_PATHS),
         ("prune", walk + sweep + HEIRS + packs),
         ("repair", walk + sweep + REPAIR_QUEUE + AFFECTED_PATHS + packs),
-        ("rewrite", walk + lists + MARKER_QUEUE + packs),
+        ("rewrite", walk + lists + START_QUEUE + packs),
     ]
 }
 

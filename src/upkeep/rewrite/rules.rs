@@ -5,9 +5,8 @@ use crate::common::ByteString;
 use crate::error::Result;
 use crate::fs::{ExcludePatterns, Exclusions, Marker};
 use crate::parse::Pattern;
-use crate::repo::{ChunkQueue, TreeReader};
-use crate::runtime::memory;
-use crate::snapshot::{Content, Entry, Extents, find_child};
+use crate::repo::TreeReader;
+use crate::snapshot::{Content, Entry, find_child, read_start};
 
 /// What a rewrite takes out.
 pub struct RewriteRules {
@@ -63,7 +62,7 @@ impl RewriteRules {
         for Marker { name, header } in &self.exclusions.markers {
             let Some(entry) = find_child(trees, folder, name)? else { continue };
             let is_marker = match entry.file() {
-                Some(content) => starts_with(trees, content, header)?,
+                Some(content) => read_start(trees, content, header.len())? == **header,
                 None => header.is_empty(),
             };
             if is_marker {
@@ -72,18 +71,4 @@ impl RewriteRules {
         }
         Ok(None)
     }
-}
-
-fn starts_with(trees: &mut TreeReader<'_>, content: &Content, header: &[u8]) -> Result<bool> {
-    let mut start = Vec::new();
-    let mut extents = Extents::new(content);
-    while start.len() < header.len() {
-        // A header is text, so it is never in a hole.
-        let Some((_, extent)) = extents.next(trees)? else { return Ok(false) };
-        let Some(id) = extent.id else { return Ok(false) };
-        let mut queue = ChunkQueue::new(trees.repository, memory::MARKER_QUEUE);
-        queue.push(id, extent.len)?;
-        start.extend_from_slice(&queue.pop()?);
-    }
-    Ok(start.starts_with(header))
 }

@@ -3,10 +3,12 @@
 //! All of these are estimates, since chunks are compressed together. `usage::Shares` says how a
 //! frame is divided among its chunks.
 
+mod anew;
 mod exclusive;
 mod folders;
 mod rows;
 
+pub use anew::AnewFinder;
 pub(super) use exclusive::{Exclusive, Freed, find_exclusive};
 pub use folders::SpaceUsage;
 pub use rows::{Order, Row, Sizes};

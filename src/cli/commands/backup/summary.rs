@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use seqbak::internal::{BackupSummary, Reporter};
+use seqbak::internal::{BackupSummary, Compressed, Reporter, StoredAnew};
 use serde::Serialize;
 
 use crate::cli::output::format::{count, share_saved, size};
-use crate::cli::output::json::ProblemJson;
+use crate::cli::output::json::{NameField, ProblemJson};
 use crate::cli::session::Session;
 
 #[derive(Serialize)]
@@ -24,9 +24,49 @@ pub struct BackupJson {
     bytes_downloaded: u64,
     errors: u64,
     omissions: Vec<ProblemJson>,
+    stored_anew: Vec<StoredAnewJson>,
     seconds: f64,
     kernel: &'static str,
     dry_run: bool,
+}
+
+#[derive(Serialize)]
+struct StoredAnewJson {
+    #[serde(flatten)]
+    path: NameField,
+    size: u64,
+    compression: &'static str,
+}
+
+impl StoredAnewJson {
+    fn new(file: &StoredAnew) -> Self {
+        let path = NameField::new("path", &file.path);
+        Self { path, size: file.size, compression: file.kind.name() }
+    }
+}
+
+fn note_stored_anew(session: &Session, files: &[StoredAnew]) {
+    const MOST_NAMED: usize = 3;
+    for StoredAnew { path, size: bytes, kind } in files.iter().take(MOST_NAMED) {
+        let bytes = size(*bytes);
+        let method = kind.name();
+        session.ui.note(&format!(
+            "{path} ({bytes}) was stored anew, since {method} has compressed it; {}",
+            advice_on(*kind)
+        ));
+    }
+    if files.len() > MOST_NAMED {
+        let others = count(files.len() - MOST_NAMED, "more compressed file");
+        session.ui.note(&format!("so were {others}, which `seqbak du --sort added` marks"));
+    }
+}
+
+fn advice_on(kind: Compressed) -> String {
+    let without = match kind {
+        Compressed::PgDump { .. } => "give pg_dump -Z0",
+        _ => "write it uncompressed",
+    };
+    format!("to store only what changes, {without}")
 }
 
 /// Prints the summary and records its metrics. Returns the document, which the caller prints.
@@ -38,7 +78,7 @@ pub fn present(
     elapsed: Duration,
     dry_run: bool,
 ) -> BackupJson {
-    let BackupSummary { id, snapshot, counts, bytes_read, written, stopped } = summary;
+    let BackupSummary { id, snapshot, counts, bytes_read, written, stored_anew, stopped } = summary;
     let checkpoint = stopped.and_then(|progress| progress.checkpoint);
     let ui = &session.ui;
     let kernel = session.context.kernel.name();
@@ -112,6 +152,7 @@ pub fn present(
         _ if dry_run => "dry run: nothing was written".to_owned(),
         _ => "nothing has changed, so no snapshot was saved".to_owned(),
     });
+    note_stored_anew(session, stored_anew);
     if omitted > 0 && stopped.is_none() {
         ui.end_progress();
         ui.warn(&format!(
@@ -133,6 +174,7 @@ pub fn present(
         bytes_downloaded,
         errors: omitted,
         omissions: ProblemJson::of_omissions(&snapshot.omissions),
+        stored_anew: stored_anew.iter().map(StoredAnewJson::new).collect(),
         seconds: elapsed.as_secs_f64(),
         kernel,
         dry_run,
