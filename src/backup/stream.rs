@@ -105,8 +105,8 @@ pub(super) fn feed_as_file(
 
 /// Returns how much came. The inner error is the stream's.
 fn feed_data(feed: &mut Feed<'_>, stream: &mut dyn Stream) -> Result<Result<u64>> {
-    let mut input = match stream.open() {
-        Ok(opened) => CancellableRead { stream: opened, cancel: feed.abandoned() },
+    let mut input = match CancellableRead::open(stream, feed.abandoned()) {
+        Ok(input) => input,
         Err(error) => return Ok(Err(error)),
     };
     let read = feed.data(&mut input, u64::MAX)?.map_err(Error::cannot("read the input"));

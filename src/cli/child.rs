@@ -20,6 +20,9 @@ use seqbak::internal::lock;
 
 use super::relay::Relay;
 
+/// How long a child has between SIGTERM and SIGKILL, once its time is up.
+pub const TIME_TO_END: Duration = Duration::from_secs(5);
+
 /// What is needed to signal a child.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct ChildHandle {
@@ -100,8 +103,6 @@ struct Watchdog {
 }
 
 impl Watchdog {
-    const TIME_TO_END: Duration = Duration::from_secs(5);
-
     fn start(child: ChildHandle, limit: Duration) -> io::Result<Self> {
         let (ended, has_ended) = mpsc::channel();
         let thread = thread::Builder::new().spawn(move || {
@@ -109,7 +110,7 @@ impl Watchdog {
                 return false;
             }
             send(child, Signal::TERM);
-            let _ = has_ended.recv_timeout(Self::TIME_TO_END);
+            let _ = has_ended.recv_timeout(TIME_TO_END);
             send(child, Signal::KILL);
             true
         })?;

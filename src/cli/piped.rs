@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use seqbak::internal::{Error, Escaped, Stream};
 
-use super::child::{Running, strict_shell};
+use super::child::{Running, TIME_TO_END, strict_shell};
 
 /// What gives a stream its data.
 enum Producer {
@@ -72,6 +72,13 @@ impl Stream for Piped {
         let running = self.running.insert(started.map_err(Error::cannot(action))?);
         let output = running.child.stdout.as_ref();
         output.map(AsFd::as_fd).ok_or_else(|| Error::system("the command has no output"))
+    }
+
+    /// A process that has left the command's group gets no signal, and may keep the pipe open.
+    fn time_limit(&self) -> Option<Duration> {
+        let is_command = !matches!(self.producer, Producer::StandardInput);
+        let limit = self.time_limit.filter(|_| is_command)?;
+        Some(limit.saturating_add(TIME_TO_END + Duration::from_secs(1)))
     }
 
     fn finish(&mut self) -> Result<(), Error> {

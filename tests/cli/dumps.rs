@@ -58,6 +58,16 @@ fn a_failure_anywhere_leaves_only_that_dump_out() {
 }
 
 #[test]
+fn the_time_limit_holds_when_a_process_has_left_the_commands_group() {
+    let world = with_profile("");
+    let script = "setsid sh -c \"while test -e src/file; do sleep 0.1; done\" 2>&-; true";
+    let ran = world.run(&format!("backup src --command 'bad={script}' --command-timeout 1s"));
+    world.remove("src/file");
+    ran.exits(3).says("took too long");
+    assert_eq!(world.ok("ls latest").lines(), ["/src", "/src/file"]);
+}
+
+#[test]
 fn each_takes_deltas_from_its_own_earlier_version_even_after_a_failed_night() {
     let world = with_profile("");
     let backup = "backup src --command 'db/1.sql=cat one' --command 'db/2.sql=cat two'";

@@ -92,7 +92,7 @@ pub fn import_tar(
                 EarlierFiles::new(repository, new, existing.iter().map(|other| &other.record));
             let mut contents = None;
             let produce = |feed: &mut Feed<'_>| {
-                let input = CancellableRead { stream: stream.open()?, cancel: feed.abandoned() };
+                let input = CancellableRead::open(stream, feed.abandoned())?;
                 let reader = ArchiveReader::new(repository, input, &options.top, earlier)?;
                 contents = Some(reader.feed_all(feed)?);
                 stream.finish()
