@@ -107,22 +107,53 @@ fn read_profile(variables: &Variables, name: &str) -> Result<Option<Section>> {
         if let Some(file) = file.filter(|file| file.exists())
             && let Some(section) = read_section(&file, &heading)?
         {
-            profile.get_or_insert_default().extend(section);
+            let profile = profile.get_or_insert_default();
+            if section.contains_key("aws_access_key_id") {
+                profile.remove("aws_session_token");
+            }
+            profile.extend(section);
         }
     }
     Ok(profile)
 }
 
+/// A line, but if it is a heading, without the quotes around a name and the comment after it.
+fn plain_heading(line: &str) -> String {
+    match line.split_once(']').filter(|_| line.starts_with('[')) {
+        Some((heading, _)) => format!("{}]", heading.replace(['"', '\''], "")),
+        None => line.to_owned(),
+    }
+}
+
 fn read_section(file: &Path, heading: &str) -> Result<Option<Section>> {
     let text = String::from_utf8_lossy(&read_text("the AWS file", file)?).into_owned();
+    let text: Vec<_> = text.lines().map(plain_heading).collect();
     let mut parser = Ini::new_cs();
     // An indented line belongs to the key above it, and a command or a key may have `#` in it.
     parser.set_multiline(true);
     parser.set_inline_comment_symbols(Some(&[]));
     let mut sections = parser
-        .read(text)
+        .read(text.join("\n"))
         .map_err(|cause| anyhow!("the AWS file {} is not valid: {cause}", Escaped::path(file)))?;
     let Some(section) = sections.remove(heading) else { return Ok(None) };
     let entries = section.into_iter().filter_map(|(key, value)| Some((key.to_lowercase(), value?)));
     Ok(Some(entries.collect()))
+}
+
+#[test]
+fn headings_may_have_quotes_and_comments_and_a_token_stays_with_its_key() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut variables = Vec::new();
+    for (name, text) in [
+        ("AWS_CONFIG_FILE", "[profile \"a b\"]\nregion = r\naws_session_token = stale\n"),
+        ("AWS_SHARED_CREDENTIALS_FILE", "[a b] # [old]\naws_access_key_id = id\n"),
+    ] {
+        let file = folder.path().join(name);
+        std::fs::write(&file, text).unwrap();
+        variables.push((name.to_owned(), file.display().to_string()));
+    }
+    let profile = read_profile(&variables, "a b").unwrap().unwrap();
+    let mut keys: Vec<_> = profile.keys().collect();
+    keys.sort();
+    assert_eq!(keys, ["aws_access_key_id", "region"]);
 }
