@@ -16,7 +16,7 @@ use crate::fs::{EntryLocation, Exclusions};
 use crate::repo::TreeReader;
 use crate::repo::record::{self, Extension};
 use crate::snapshot::{FileSystem, FileSystems, Omission, Snapshot, Walk, WalkEvent, lookup_path};
-use crate::sys::{Status, is_mount_point, is_subvolume_placeholder};
+use crate::sys::{Status, has_subvolume_placeholder, is_mount_point};
 
 const EXTENSION_NAME: &str = "absent-mounts";
 
@@ -249,6 +249,5 @@ impl<'a> MountWatch<'a> {
 
 /// Whether the scan has had its own reason not to read a folder, and has said so if need be.
 fn is_left_empty_on_purpose(path: &ByteString) -> bool {
-    is_mount_point(CWD, path)
-        || Status::at(CWD, path).is_ok_and(|status| is_subvolume_placeholder(CWD, path, &status))
+    is_mount_point(CWD, path) || has_subvolume_placeholder(path)
 }

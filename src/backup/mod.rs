@@ -104,9 +104,7 @@ pub fn backup(
         let ingested = input.store(&backup, writer, checkpointer, &mut findings)?;
         Ok((ingested.root.clone(), ingested))
     });
-    for failure in frozen.into_iter().flat_map(|frozen| frozen.failures) {
-        findings.omissions.add(&*repository.context.reporter, failure);
-    }
+    drop(frozen);
     let (tree, ingested) = match stored {
         Err(Error::OutOfTime) => return Ok(backup.summarize_stop(&transaction, findings)),
         stored => stored?,

@@ -146,6 +146,7 @@ impl TreeFeeder<'_, '_, '_> {
                 self.findings.file_systems.insert(path, file_system)
             }
             ScanEvent::Omitted { omission, source } => self.record_omission(omission, source),
+            ScanEvent::Unfrozen(omission) => self.findings.omissions.add(self.reporter, omission),
             ScanEvent::Skipped(message) | ScanEvent::Warning(message) => {
                 self.reporter.warn(&message)
             }

@@ -173,6 +173,11 @@ impl Sources {
         self.detours.insert(number, detours);
     }
 
+    /// Whether the source with this `number` is to be read from btrfs snapshots.
+    pub(super) fn is_frozen(&self, number: usize) -> bool {
+        self.detours.contains_key(&number)
+    }
+
     /// The detour to a path in the snapshot, which lies in the source with this `number`.
     pub(super) fn detour(&self, number: usize, path: &ByteString) -> Option<&Detour> {
         self.detours.get(&number)?.get(path)

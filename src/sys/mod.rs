@@ -30,8 +30,8 @@ pub use glibc::{
 pub use inode_flags::{InodeFlags, inode_flags, protecting_flags_at, set_inode_flags};
 pub use mount_table::{MountTable, mount_source};
 pub use mounts::{
-    detach_mount, is_mount_point, is_on_btrfs, is_subvolume, is_subvolume_placeholder, magic_of,
-    starts_file_system, uuid_of,
+    detach_mount, has_subvolume_placeholder, is_mount_point, is_on_btrfs, is_subvolume,
+    is_subvolume_placeholder, magic_of, starts_file_system, uuid_of,
 };
 pub use status::{Identity, Status, birth_time};
 pub use xattr::Handle;

@@ -6,6 +6,9 @@ use crate::common::{ByteString, join_paths, path_below};
 
 /// One line of the list.
 pub struct Mount {
+    id: u64,
+    /// The mount that has its mount point.
+    parent: u64,
     /// The same for all mounts of one file system, whatever their subvolumes.
     device: u64,
     /// The folder of the file system that it shows.
@@ -38,7 +41,10 @@ impl Mount {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
         let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
         let dash = fields.iter().position(|field| *field == b"-")?;
+        let number = |field: usize| str::from_utf8(fields.get(field)?).ok()?.parse().ok();
         Some(Self {
+            id: number(0)?,
+            parent: number(1)?,
             device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
             root: unescaped(fields.get(3)?),
             point: unescaped(fields.get(4)?),
@@ -61,14 +67,23 @@ impl MountTable {
 
     /// The mount that shows the real path `path`.
     fn mount_of(&self, path: &[u8]) -> Option<&Mount> {
-        let above = self.0.iter().filter(|mount| path_below(path, &mount.point).is_some());
-        above.max_by_key(|mount| mount.point.len())
+        let mut above: Vec<&Mount> = self.0.iter().collect();
+        above.retain(|mount| path_below(path, &mount.point).is_some());
+        above.sort_by_key(|mount| mount.point.len());
+        let is_in = |mount: &Mount, outer: &Mount| mount.parent == outer.id && mount.id != outer.id;
+        let mut current = *above.iter().find(|it| !above.iter().any(|outer| is_in(it, outer)))?;
+        // Of two mounts in one, that with the shorter mount point hides the other.
+        while let Some(inner) = above.iter().find(|mount| is_in(mount, current)) {
+            current = inner;
+        }
+        Some(current)
     }
 
-    /// All mounts of the file system that has the real path `path`, the shortest mount point first.
+    /// All visible mounts of the file system that has the real path `path`, the shortest mount point first.
     pub fn mounts_beside(&self, path: &[u8]) -> Vec<&Mount> {
         let device = self.mount_of(path).map(|mount| mount.device);
         let mut mounts: Vec<_> = self.0.iter().filter(|it| Some(it.device) == device).collect();
+        mounts.retain(|mount| self.mount_of(&mount.point).is_some_and(|it| it.id == mount.id));
         mounts.sort_by_key(|mount| (mount.point.len(), &mount.point));
         mounts
     }

@@ -47,6 +47,11 @@ pub fn is_subvolume_placeholder(parent: BorrowedFd<'_>, name: &[u8], status: &St
     status.identity.inode == PLACEHOLDER_INODE && is_on_btrfs(parent, name, status)
 }
 
+/// The same for whatever is at `path` now.
+pub fn has_subvolume_placeholder(path: &[u8]) -> bool {
+    Status::at(CWD, path).is_ok_and(|status| is_subvolume_placeholder(CWD, path, &status))
+}
+
 /// Whether `name` in `parent`, which has this status, is on btrfs.
 pub fn is_on_btrfs(parent: BorrowedFd<'_>, name: &[u8], status: &Status) -> bool {
     // The mount table comes first, since the server of a share may never answer. It lacks subvolumes.

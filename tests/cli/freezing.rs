@@ -24,7 +24,7 @@ fn snapshot_count(world: &World) -> usize {
 }
 
 fn without_holder(mut manifest: Manifest) -> Manifest {
-    manifest.retain(|path, _| !path.ends_with(".seqbakignore") && !path.ends_with("runs"));
+    manifest.retain(|path, _| !path.ends_with("runs"));
     manifest
 }
 
@@ -99,7 +99,9 @@ fn a_crashs_snapshots_are_removed_and_a_running_backups_are_not() {
     world.remove("killed");
     assert_eq!(snapshot_count(&world), 5);
 
-    assert_eq!(number(&world.json("backup src")["files_new"]), 6);
+    assert_eq!(number(&world.json("backup src -e '*' -e '!*/' -e '!z'")["files_new"]), 2);
+    world.ok("restore latest:/src -t src --delete --include .seqbak-snapshots");
+    assert_eq!(snapshot_count(&world), 5);
     world.ok(BACKUP);
     assert_eq!(snapshot_count(&world), 3);
     world.remove("running");
@@ -124,11 +126,47 @@ fn a_backup_without_its_snapshot_is_no_success() {
     world.sh("mkdir -m 777 src/.seqbak-snapshots");
     world.run(BACKUP).exits(3).says("without a btrfs snapshot").says("not private to root");
     world.assert_restores("latest", &world.manifest("src"));
+    world.write("src/a/.seqbakignore", "b/");
+    assert!(!world.run(BACKUP).exits(3).err.contains("sub vol"));
     world.sh("rmdir src/.seqbak-snapshots; mount -o remount,ro src");
     world.run(BACKUP).exits(3).says("Read-only file system");
 
     world.become_ordinary(&["src"]);
     world.run(BACKUP).exits(1).says("only root");
+}
+
+#[test]
+fn a_subvolume_that_moves_while_the_snapshots_are_made_is_named() {
+    let Some((world, _mount)) = on_btrfs() else { return };
+    world.sh("mkdir src/d; btrfs sub create src/y");
+    world.write("src/y/file", "");
+    world.ok(BACKUP);
+    // The second file system's lock holds the backup between the snapshots of `a` and of `y`.
+    world.sh(
+        "truncate -s 120M second.img; mkfs.btrfs -q second.img; mount -o loop second.img src/d",
+    );
+    let _second = Mount::made(&world, "src/d");
+    world.ok(BACKUP);
+    let lock = std::fs::File::open(world.path("src/d/.seqbak-snapshots/runs")).unwrap();
+    lock.lock().unwrap();
+    let backup = world.start(BACKUP);
+    wait_until("the first snapshots", || snapshot_count(&world) == 3);
+    world.sh("mv src/y src/x");
+    drop(lock);
+    backup.finish().exits(3).says("src/y: this subvolume was made, moved or removed");
+}
+
+#[test]
+fn hidden_mounts_and_mounted_files_are_seen_as_they_are() {
+    let Some((world, _mount)) = on_btrfs() else { return };
+    let _hidden = Mount::new(&world, "longer/a", "tmpfs", "");
+    let _longer = Mount::bind(&world, "src", "longer");
+    let _cover = Mount::new(&world, "src", "tmpfs", "");
+    world.sh("mount --bind 'longer/a/b/sub vol/z' longer/top");
+    let change = "--command '0=echo live >longer/top; echo'";
+    world.ok(&format!("backup longer -x --fs-snapshot btrfs {change}"));
+    assert_eq!(world.ok("dump latest /longer/top").out(), "last\n");
+    assert!(!world.has("src/.seqbak-snapshots"));
 }
 
 #[test]

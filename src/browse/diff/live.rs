@@ -130,7 +130,7 @@ impl Side for Disk<'_> {
                 }
                 ScanEvent::Warning(message) => self.repository.context.reporter.warn(&message),
                 ScanEvent::Note(_) | ScanEvent::Skipped(_) | ScanEvent::FileSystem(..) => {}
-                ScanEvent::Stream(_) => {}
+                ScanEvent::Stream(_) | ScanEvent::Unfrozen(_) => {}
             }
         }
         Ok(None)

@@ -14,7 +14,7 @@ use crate::parse::{Pattern, Patterns, Reading, decode_text, read_limited};
 use crate::repo::{CACHE_TAG_NAME, CACHE_TAG_SIGNATURE, Repository, RepositoryId};
 use crate::sys::{Identity, Status};
 
-pub(super) const IGNORE_FILE: &[u8] = b".seqbakignore";
+const IGNORE_FILE: &[u8] = b".seqbakignore";
 
 /// A file that has all else in its folder left out, if it starts with `header`.
 #[derive(Clone, Debug)]

@@ -2,15 +2,13 @@
 //!
 //! A run keeps its folder locked. So one that is not locked has been left by a crash.
 
-use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags, flock};
 use rustix::io::Errno;
 
 use crate::common::{ByteString, Escaped, join_paths};
-use crate::fs::exclude::IGNORE_FILE;
 use crate::fs::{list_folder, open_without_links};
 use crate::runtime::Reporter;
 use crate::sys::{Status, btrfs};
@@ -34,6 +32,15 @@ fn open_child(parent: BorrowedFd<'_>, name: &[u8]) -> io::Result<OwnedFd> {
     Ok(rustix::fs::openat(parent, name, flags, Mode::empty())?)
 }
 
+fn is_private_to_root(status: &Status) -> bool {
+    status.uid == 0 && status.mode & 0o077 == 0
+}
+
+/// Whether a folder is one that holds snapshots. No backup enters it, also one that makes none.
+pub fn is_holder(name: &[u8], status: &Status) -> bool {
+    name == HOLDER_NAME && is_private_to_root(status)
+}
+
 /// Opens a folder that only root can enter, and makes it if need be.
 fn private_folder(parent: BorrowedFd<'_>, name: &[u8]) -> io::Result<OwnedFd> {
     match rustix::fs::mkdirat(parent, name, Mode::RWXU) {
@@ -41,21 +48,10 @@ fn private_folder(parent: BorrowedFd<'_>, name: &[u8]) -> io::Result<OwnedFd> {
         Err(error) => return Err(error.into()),
     }
     let folder = open_child(parent, name)?;
-    let status = Status::of(&folder)?;
-    if status.uid != 0 || status.mode & 0o077 != 0 {
+    if !is_private_to_root(&Status::of(&folder)?) {
         return Err(io::Error::other(format!("{} is not private to root", Escaped(name))));
     }
     Ok(folder)
-}
-
-/// Keeps every backup out of the snapshots, also one that makes none itself.
-fn write_ignore_file(holder: BorrowedFd<'_>) -> io::Result<()> {
-    if Status::at(holder, IGNORE_FILE).is_ok_and(|status| status.size > 0) {
-        return Ok(());
-    }
-    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let file = rustix::fs::openat(holder, IGNORE_FILE, flags, Mode::RUSR | Mode::WUSR)?;
-    File::from(file).write_all(b"*\n")
 }
 
 /// Removes the snapshots of the run `name`, and then its folder.
@@ -72,7 +68,6 @@ impl<'a> Holder<'a> {
     pub fn open(mount_point: &[u8], reporter: &'a dyn Reporter) -> io::Result<Self> {
         let top = open_without_links(mount_point)?;
         let holder = private_folder(top.as_fd(), HOLDER_NAME)?;
-        write_ignore_file(holder.as_fd())?;
         let runs = private_folder(holder.as_fd(), RUNS)?;
 
         // Nobody may look for leftovers between the making of a run's folder and its locking.
@@ -90,8 +85,11 @@ impl<'a> Holder<'a> {
 
     fn remove_leftovers(&self) -> io::Result<()> {
         for run in list_folder(self.runs.as_fd())? {
-            let Ok(folder) = open_child(self.runs.as_fd(), &run.text) else { continue };
-            if flock(&folder, FlockOperation::NonBlockingLockExclusive).is_ok() {
+            let is_ours = run.text.len() == 16 && run.text.iter().all(u8::is_ascii_hexdigit);
+            if is_ours
+                && let Ok(folder) = open_child(self.runs.as_fd(), &run.text)
+                && flock(&folder, FlockOperation::NonBlockingLockExclusive).is_ok()
+            {
                 self.remove(&run.text);
             }
         }

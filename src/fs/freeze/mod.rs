@@ -11,6 +11,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 use holder::HOLDER_NAME;
+pub(super) use holder::is_holder;
 use rustix::fs::CWD;
 use rustix::io::Errno;
 use snapshots::Snapshots;
@@ -19,7 +20,7 @@ use super::{EntryPaths, Exclusions, SourcePath, Sources, open_without_links};
 use crate::common::{ByteString, components, join_paths, path_and_parents, path_below};
 use crate::error::{Error, Result, refused};
 use crate::runtime::Context;
-use crate::snapshot::{FileSystem, Omission};
+use crate::snapshot::FileSystem;
 use crate::sys::{MountTable, Status, btrfs, is_on_btrfs};
 
 /// The kinds of file system snapshot that a backup can make.
@@ -37,6 +38,8 @@ pub(super) struct Detour {
     pub path: ByteString,
     /// If `path` is in a snapshot: the file system of the real folder.
     pub real_file_system: Option<FileSystem>,
+    /// Why it is the real place, although that is on btrfs.
+    pub flaw: Option<String>,
 }
 
 impl Detour {
@@ -56,8 +59,6 @@ pub struct Frozen<'a> {
     snapshots: Snapshots<'a>,
     /// Whether each device that has been met is btrfs.
     devices: BTreeMap<u64, bool>,
-    /// What is on btrfs, but is read without a snapshot.
-    pub failures: Vec<Omission>,
 }
 
 /// A source, with the path that it has once all links are followed.
@@ -109,7 +110,6 @@ impl<'a> Frozen<'a> {
             mounts: MountTable::read().map_err(Error::cannot("read the list of mounts"))?,
             snapshots: Snapshots::new(&*context.reporter),
             devices: BTreeMap::new(),
-            failures: Vec::new(),
         };
         let mut has_paths = false;
         for number in 0..sources.list.len() {
@@ -152,15 +152,16 @@ impl<'a> Frozen<'a> {
             {
                 continue;
             }
-            let mut detour = Detour { path: path.clone(), real_file_system: None };
-            let is_on_own_device = Status::remembered_device(CWD, &path)
-                .is_ok_and(|status| status.identity.device == source.status.identity.device);
-            if exclusions.one_file_system && !is_on_own_device {
+            // What has moved meanwhile gets no detour, and the scan tells that it is missing.
+            let Ok(status) = status_without_waiting(&path) else { continue };
+            let mut detour = Detour { path: path.clone(), real_file_system: None, flaw: None };
+            let is_elsewhere = status.identity.device != source.status.identity.device;
+            if exclusions.one_file_system && is_elsewhere && !status.is_file() {
                 not_entered.push(path.clone());
-            } else if let Some(status) = self.status_on_btrfs(&path) {
+            } else if self.is_on_btrfs(&path, &status) {
                 match self.freeze(&path, &status, &mut pending) {
                     Ok(frozen) => detour = frozen,
-                    Err(error) => self.note_failure(&path, &error),
+                    Err(error) => detour.flaw = Some(describe_failure(&error)),
                 }
             } else if below_source.is_empty() {
                 let note = format!("{path} is not on btrfs, and is read without a snapshot");
@@ -171,10 +172,9 @@ impl<'a> Frozen<'a> {
         Ok(detours)
     }
 
-    fn status_on_btrfs(&mut self, path: &[u8]) -> Option<Status> {
-        let status = Status::remembered(CWD, path).ok()?;
-        let is_btrfs = self.devices.entry(status.identity.device);
-        is_btrfs.or_insert_with(|| is_on_btrfs(CWD, path, &status)).then_some(status)
+    fn is_on_btrfs(&mut self, path: &[u8], status: &Status) -> bool {
+        let known = self.devices.entry(status.identity.device);
+        *known.or_insert_with(|| is_on_btrfs(CWD, path, status))
     }
 
     /// The detour to the snapshot of `path`. The subvolumes in it are added to `pending`.
@@ -193,16 +193,19 @@ impl<'a> Frozen<'a> {
             pending.extend(subvolumes.iter().map(|inner| join_paths(path, inner)));
             file_system = FileSystem::of(folder.as_fd()).ok();
         }
-        Ok(Detour { path: twin?, real_file_system: file_system })
+        Ok(Detour { path: twin?, real_file_system: file_system, flaw: None })
     }
+}
 
-    fn note_failure(&mut self, path: &ByteString, error: &io::Error) {
-        let cause = match Errno::from_io_error(error) {
-            Some(Errno::TXTBSY) => "its subvolume has a swap file in use".to_owned(),
-            _ => error.to_string(),
-        };
-        let reason =
-            format!("it is read without a btrfs snapshot, since none could be made: {cause}");
-        self.failures.push(Omission { path: path.clone(), reason: reason.as_str().into() });
-    }
+/// Another user's FUSE mount tells only its device.
+fn status_without_waiting(path: &[u8]) -> io::Result<Status> {
+    Status::remembered(CWD, path).or_else(|_| Status::remembered_device(CWD, path))
+}
+
+fn describe_failure(error: &io::Error) -> String {
+    let cause = match Errno::from_io_error(error) {
+        Some(Errno::TXTBSY) => "its subvolume has a swap file in use".to_owned(),
+        _ => error.to_string(),
+    };
+    format!("it is read without a btrfs snapshot, since none could be made: {cause}")
 }

@@ -34,6 +34,8 @@ pub enum ScanEvent {
         omission: Omission,
         source: Option<usize>,
     },
+    /// Something is read as it is now, though a snapshot of its file system was asked for.
+    Unfrozen(Omission),
     Warning(String),
     /// Data that the user probably expects in the snapshot, but that the options leave out.
     Skipped(String),

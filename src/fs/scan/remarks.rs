@@ -66,3 +66,9 @@ pub(super) fn on_subvolume_placeholder(path: &ByteString) -> ScanEvent {
          files are not saved; back up a snapshot of that subvolume too, and exclude this folder"
     ))
 }
+
+pub(super) fn on_holder(path: &ByteString) -> ScanEvent {
+    ScanEvent::Note(format!(
+        "{path} is for seqbak's btrfs snapshots, and is saved as an empty folder"
+    ))
+}

@@ -15,10 +15,14 @@ use super::visit::{Found, Visit};
 use super::{EntryLocation, ScanEvent, remarks};
 use crate::common::{ByteString, Time};
 use crate::fs::exclude::read_ignore_file;
+use crate::fs::freeze::is_holder;
 use crate::fs::sources::SourceNode;
 use crate::fs::{ListedName, StackedFolder, chattr, list_folder_up_to};
 use crate::snapshot::{Body, Content, Entry, FileSystem, Flags, MAX_DEPTH};
-use crate::sys::{Handle, Status, is_subvolume_placeholder, pseudo_type, starts_file_system};
+use crate::sys::{
+    Handle, Status, has_subvolume_placeholder, is_subvolume_placeholder, pseudo_type,
+    starts_file_system,
+};
 
 /// An older listing is used only if its folder has not changed since. A file that has been moved
 /// into it meanwhile would otherwise be missed.
@@ -175,7 +179,16 @@ impl<'a> Visit<'_, 'a> {
     ) -> Option<ScanEvent> {
         let (parent, name) = self.reach(name, location).ok()?;
         if is_subvolume_placeholder(parent, name, status) {
+            let is_frozen = location.enclosing.is_some_and(|it| self.sources.is_frozen(it.number));
+            if is_frozen && !has_subvolume_placeholder(&location.on_disk) {
+                return Some(location.omitted(
+                    "this subvolume was made, moved or removed while the btrfs snapshots were made",
+                ));
+            }
             return Some(remarks::on_subvolume_placeholder(&location.on_disk));
+        }
+        if !location.is_source && is_holder(name, status) {
+            return Some(remarks::on_holder(&location.on_disk));
         }
         let device = status.identity.device;
         if location.is_source || self.inherited.device == Some(device) {

@@ -116,8 +116,7 @@ impl<'a> Visit<'_, 'a> {
     fn take_detour(&mut self, detour: &Detour, child: Child<'a>, location: EntryLocation) {
         let handle = match open_without_links(detour.folder()) {
             Ok(folder) => FolderHandle::Open(folder),
-            // A bare "not found" would pass for a deletion.
-            Err(error) => FolderHandle::Lost(Arc::new(io::Error::other(error))),
+            Err(error) => FolderHandle::Lost(Arc::new(error)),
         };
         let inherited = &Inherited { renames: None, ..self.inherited.clone() };
         let mut elsewhere = Visit { handle, inherited, found: Vec::new(), ..*self };
@@ -128,7 +127,13 @@ impl<'a> Visit<'_, 'a> {
     fn examine(&mut self, child: Child<'a>, location: EntryLocation) {
         let Child { name, is_listed, source_node } = child;
         if is_listed || location.is_source {
-            match self.admit(&name, &location) {
+            let admitted = self.admit(&name, &location);
+            let detour = self.detour_to(&location);
+            if let (Ok(Some(_)), Some(Detour { flaw: Some(flaw), .. })) = (&admitted, detour) {
+                self.report([ScanEvent::Unfrozen(location.omission(flaw))]);
+            }
+            let may_be_deleted = !location.is_source && detour.is_none();
+            match admitted {
                 Ok(Some(Examined { status, renamed_to, .. })) if status.is_folder() => {
                     let name = name.text;
                     return self.open_folder(AdmittedFolder {
@@ -145,7 +150,7 @@ impl<'a> Visit<'_, 'a> {
                 }
                 Ok(None) => {}
                 // It has been deleted since the listing, so there is nothing to save.
-                Err(error) if error.kind() == io::ErrorKind::NotFound && !location.is_source => {}
+                Err(error) if error.kind() == io::ErrorKind::NotFound && may_be_deleted => {}
                 Err(error) => self.omit(&location, error),
             }
         }
