@@ -25,7 +25,7 @@ impl BackupOptions {
             Some(content)
                 if content.size() == status.size && self.has_same_stamps(before, status) =>
             {
-                Change::UnmodifiedIfContent { content: content.clone(), earlier_entry: None }
+                Change::UnmodifiedIfContent { body: before.body.clone(), earlier_entry: None }
             }
             _ => Change::Changed,
         }

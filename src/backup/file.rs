@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
 use super::blocks::{OpenFile, Part, Parts, ReadAt};
+use super::unpacked::{feed_unpacked, suits_unpacking};
 use crate::common::ByteString;
 use crate::error::{Result, unless_damaged};
 use crate::fs::chattr;
@@ -33,7 +34,7 @@ pub(super) struct FedFile {
     pub flaw: Option<String>,
 }
 
-fn add_to_hash(hasher: &mut blake3::Hasher, part: &Part) {
+pub(super) fn add_to_hash(hasher: &mut blake3::Hasher, part: &Part) {
     match part {
         Part::Hole(len) => hasher.update(&len.to_le_bytes()),
         Part::Data { block, .. } => hasher.update(block.data()),
@@ -41,12 +42,13 @@ fn add_to_hash(hasher: &mut blake3::Hasher, part: &Part) {
     };
 }
 
-fn announce(feed: &mut Feed<'_>, status: &Status, name: &ByteString) -> Result<()> {
+fn announce(feed: &mut Feed<'_>, status: &Status, name: &ByteString, unpacks: bool) -> Result<()> {
     if status.size < SMALLEST_RESUMED {
         return Ok(());
     }
     let entry = status.entry(name.clone(), Body::File(Content::default()));
-    feed.begin_file(FileHead { entry, size: status.size })
+    // Plain content is not the start of the file. Without the size, no later run takes it for that.
+    feed.begin_file(FileHead { entry, size: if unpacks { 0 } else { status.size } })
 }
 
 /// Feeds the `start` of a file of this `size`, as far as the repository still has it. Returns how far
@@ -110,6 +112,10 @@ fn hash_claimed(feed: &Feed<'_>, open: &OpenFile<'_>, status: &Status) -> Option
     None
 }
 
+fn has_unclaimed(file: &File, status: &Status) -> bool {
+    !file.read_at(&mut [0], status.size).is_ok_and(|count| count == 0)
+}
+
 /// Feeds what lies past the size that the file claims, as on `/proc` and some network file systems.
 /// A file that has grown is left at that size, so that it cannot hold the backup for ever.
 fn feed_unclaimed(feed: &mut Feed<'_>, file: &File, status: &Status) -> Result<io::Result<()>> {
@@ -156,24 +162,37 @@ pub(super) fn feed_file(
     opened: Status,
     name: &ByteString,
     mut start: Option<&Content>,
+    mut may_unpack: bool,
 ) -> Result<io::Result<FedFile>> {
     let tries = if opened.size <= SMALL_FILE { 3 } else { 2 };
     let mut status = opened;
     let mut tried = 0;
     loop {
         let xattrs = Handle::Open(open.file.as_fd()).xattrs();
-        announce(feed, &status, name)?;
+        let unpacks = may_unpack && suits_unpacking(&open.file, &status);
+        announce(feed, &status, name, unpacks)?;
         // It is good for the first try only.
-        let offset = match start.take() {
+        let offset = match start.take().filter(|_| !unpacks) {
             Some(start) => feed_stored_start(feed, start, status.size)?,
             None => 0,
         };
         // Only a file that is known to be changing is worth a hash.
         let mut hasher = (tried > 0).then(blake3::Hasher::new);
-        let after = match feed_once(feed, open, &status, offset, hasher.as_mut())? {
+        let fed = if unpacks {
+            feed_unpacked(feed, open, &status, hasher.as_mut())?
+        } else {
+            feed_once(feed, open, &status, offset, hasher.as_mut())?
+        };
+        let after = match fed {
             Ok(after) => after,
             Err(error) => return feed.discard().map(|()| Err(error)),
         };
+        // Only the other way reads what lies past the size that a file claims.
+        if unpacks && after.same_version(&status) && has_unclaimed(&open.file, &status) {
+            may_unpack = false;
+            feed.discard()?;
+            continue;
+        }
         tried += 1;
 
         // A log only grows. What was read of it is sound if a second reading gives the same.
@@ -206,7 +225,7 @@ pub(super) fn feed_device(
     status: Status,
     name: &ByteString,
 ) -> Result<io::Result<FedFile>> {
-    announce(feed, &status, name)?;
+    announce(feed, &status, name, false)?;
     let error = match feed_claimed(feed, device, &status, 0, None)? {
         Ok(true) => {
             let mut entry = status.entry(name.clone(), Body::File(Content::default()));

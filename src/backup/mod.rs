@@ -16,6 +16,7 @@ mod small_files;
 mod stream;
 mod tally;
 mod tree;
+mod unpacked;
 
 use attribute_view::AttributeView;
 use findings::Findings;
@@ -26,7 +27,7 @@ pub use stream::Dump;
 use crate::common::{ByteString, Time};
 use crate::error::{Error, Result};
 use crate::fs::{FsSnapshot, look_up_names};
-use crate::ingest::{Ingested, StoredAnew};
+use crate::ingest::{Ingested, StoredAnew, UnpackPatterns, UnpackedCounts};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, Written};
 use crate::snapshot::{
     CheckpointFile, Counts, EarlierFiles, NewSnapshot, Operation, Snapshot, SnapshotFile, Source,
@@ -51,6 +52,7 @@ pub struct BackupOptions {
     pub skip_if_unchanged: bool,
     pub allow_empty: bool,
     pub fs_snapshot: FsSnapshot,
+    pub unpack: UnpackPatterns,
     /// How many look-ups, and how many reads, may be under way. `None` chooses by the device.
     pub read_concurrency: Option<usize>,
     /// Walk the sources only once, though the progress then has no total.
@@ -69,6 +71,7 @@ pub struct BackupSummary {
     pub written: Written,
     /// The largest comes first.
     pub stored_anew: Vec<StoredAnew>,
+    pub unpacked: UnpackedCounts,
     /// How far it has come, if it has stopped at its time limit.
     pub stopped: Option<Progress>,
 }
@@ -94,6 +97,9 @@ pub fn backup(
     options: &BackupOptions,
 ) -> Result<BackupSummary> {
     let mut transaction = Transaction::begin(repository, Access::Shared, options.write)?;
+    if !options.unpack.is_empty() {
+        repository.require_unpacking()?;
+    }
     let backup = Backup::prepare(repository, options, input.sources(), &mut transaction)?;
     // Not before the outline has its start: the next backup takes all that is older for read.
     let frozen = input.prepare(&backup)?;
@@ -166,7 +172,7 @@ impl<'a> Backup<'a> {
 
     /// Describes the tree as a snapshot, which is not yet saved.
     fn summarize(&self, ingested: Ingested, findings: Findings) -> Result<BackupSummary> {
-        let Ingested { root, counts, owners, stored_anew } = ingested;
+        let Ingested { root, counts, owners, stored_anew, unpacked } = ingested;
         let totals = Totals {
             files: counts.files(),
             folders: counts.folders,
@@ -190,6 +196,7 @@ impl<'a> Backup<'a> {
             bytes_read: findings.bytes_read,
             written: Written::default(),
             stored_anew,
+            unpacked,
             stopped: None,
         })
     }
@@ -206,6 +213,7 @@ impl<'a> Backup<'a> {
             bytes_read: findings.bytes_read,
             written: transaction.written(),
             stored_anew: Vec::new(),
+            unpacked: UnpackedCounts::default(),
             stopped: Some(progress),
         }
     }

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::fs::{ScannedItem, Sources};
 use crate::repo::TreeReader;
 use crate::snapshot::{
-    CheckpointFile, Content, EarlierFiles, Entry, Flags, FolderReader, Snapshot, content_exists,
+    CheckpointFile, Content, EarlierFiles, Entry, FileContent, Flags, FolderReader, Snapshot,
 };
 use crate::sys::Status;
 
@@ -128,7 +128,7 @@ impl<'a> Precedent<'a> {
         if before.flags.has(Flags::UNFINISHED) || !self.is_unchanged(before, status) {
             return Ok(false);
         }
-        Ok(self.is_whole || content_exists(trees, content)?)
+        Ok(self.is_whole || content.exists(trees)?)
     }
 
     /// Whether a write after that run had started could have left the file with this timestamp.
@@ -212,7 +212,7 @@ impl<'a> ParentTree<'a> {
             } else if checkpoint.is_unchanged(&entry, status)
                 && entry.size() > earlier.start.as_ref().map_or(0, Content::size)
             {
-                earlier.start = entry.file().cloned();
+                earlier.start = entry.file().and_then(FileContent::as_it_is).cloned();
             }
         }
 

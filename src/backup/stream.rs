@@ -28,12 +28,13 @@ fn change_from_parent(
 ) -> Result<Change> {
     let Some(parent) = &backup.parent else { return Ok(Change::New) };
     let before = unless_damaged(lookup_path(trees, &parent.root, path))?.flatten();
-    let Some(content) = before.as_ref().and_then(Entry::file).cloned() else {
+    let Some(before) = before.filter(|entry| entry.file().is_some()) else {
         return Ok(Change::New);
     };
+    let body = before.body.clone();
     // With the parent's entry, and so its time, an unchanged stream gives an unchanged tree.
-    let earlier_entry = if backup.options.skip_if_unchanged { before.map(Box::new) } else { None };
-    Ok(Change::UnmodifiedIfContent { content, earlier_entry })
+    let earlier_entry = backup.options.skip_if_unchanged.then(|| Box::new(before));
+    Ok(Change::UnmodifiedIfContent { body, earlier_entry })
 }
 
 /// Feeds a stream that is the only source, inside the folders that its path names.
@@ -76,8 +77,10 @@ pub(super) fn feed_as_file(
     let trees = &mut TreeReader::new(backup.repository)?;
     // Before the data, which cannot be read again if this meets damage.
     let change = change_from_parent(backup, trees, path)?;
-    if let Change::UnmodifiedIfContent { content, .. } = &change {
-        feed.follow(content)?;
+    if let Change::UnmodifiedIfContent { body, .. } = &change
+        && let Some(content) = body.file()
+    {
+        feed.follow(content.chunked())?;
     } else if let Some(content) =
         backup.earlier_files(vec![source]).version_of(trees, path, u64::MAX)?
     {
@@ -89,7 +92,7 @@ pub(super) fn feed_as_file(
     let name = components(path).last().map(ByteString::from).unwrap_or_default();
     let entry = Entry::synthetic(name, mode, Time::default(), Body::File(Content::default()));
     feed.begin_file(FileHead { entry: entry.clone(), size: 0 })?;
-    let fault = match feed_data(feed, stream)? {
+    let fault = match feed_data(feed, stream, options.unpack.choose_path(path))? {
         Ok(0) if !options.allow_empty => StreamFault::Empty,
         Ok(_) => {
             let mtime = options.time.unwrap_or_else(Time::now);
@@ -104,11 +107,16 @@ pub(super) fn feed_as_file(
 }
 
 /// Returns how much came. The inner error is the stream's.
-fn feed_data(feed: &mut Feed<'_>, stream: &mut dyn Stream) -> Result<Result<u64>> {
+fn feed_data(feed: &mut Feed<'_>, stream: &mut dyn Stream, unpacks: bool) -> Result<Result<u64>> {
     let mut input = match CancellableRead::open(stream, feed.abandoned()) {
         Ok(input) => input,
         Err(error) => return Ok(Err(error)),
     };
-    let read = feed.data(&mut input, u64::MAX)?.map_err(Error::cannot("read the input"));
+    let read = if unpacks {
+        feed.unpack_if_worthwhile(&mut input)?
+    } else {
+        feed.data(&mut input, u64::MAX)?
+    };
+    let read = read.map_err(Error::cannot("read the input"));
     Ok(read.and_then(|len| stream.finish().map(|()| len)))
 }

@@ -310,6 +310,8 @@ impl TreeFeeder<'_, '_, '_> {
         let name = &item.entry.name;
         let before = earlier.entry.as_deref();
         self.reporter.working_on(&item.location.in_snapshot);
+        let unpacks = self.options.unpack.choose(item.location.paths());
+        let read_ahead = read_ahead.filter(|_| !unpacks);
         // Another file may have taken the name, and `open` then looks for the one that was listed.
         let read_ahead = read_ahead.filter(|file| file.status().identity == item.status.identity);
         let (input, status) = match read_ahead {
@@ -331,7 +333,7 @@ impl TreeFeeder<'_, '_, '_> {
             return Ok(true);
         }
         // That is where the pipeline looks for the file's bases.
-        if let Some(content) = before.and_then(Entry::file).or(earlier.namesake.as_ref()) {
+        if let Some(content) = before.and_then(Entry::chunked).or(earlier.namesake.as_ref()) {
             self.feed.follow(content)?;
         }
         // It was found for the file as the scan saw it.
@@ -340,7 +342,7 @@ impl TreeFeeder<'_, '_, '_> {
         let start = earlier.start.as_ref().filter(|_| is_as_scanned);
         let fed = match input {
             FileInput::Read(file) => Ok(file.feed(self.feed, name)),
-            FileInput::Open(file) => self.feed_opened(file, status, name, start)?,
+            FileInput::Open(file) => self.feed_opened(file, status, name, start, unpacks)?,
         };
         let FedFile { mut entry, status, flaw } = match fed {
             Ok(fed) => fed,
@@ -365,6 +367,7 @@ impl TreeFeeder<'_, '_, '_> {
         status: Status,
         name: &ByteString,
         start: Option<&Content>,
+        unpacks: bool,
     ) -> Result<io::Result<FedFile>> {
         let device = if status.is_device_content { status.rdev } else { status.identity.device };
         let readers = self.concurrency.suits(device).then_some(self.readers);
@@ -376,7 +379,7 @@ impl TreeFeeder<'_, '_, '_> {
         if status.is_device_content {
             feed_device(self.feed, open, status, name)
         } else {
-            feed_file(self.feed, open, status, name, start)
+            feed_file(self.feed, open, status, name, start, unpacks)
         }
     }
 

@@ -5,7 +5,8 @@ use std::io::{self, Read, Write};
 use crate::error::Error;
 use crate::repo::TreeReader;
 use crate::runtime::memory;
-use crate::snapshot::{Content, FilePart, FileSource, ReadAhead};
+use crate::snapshot::{FileContent, FilePart, FileReader, FileSource, ReadAhead};
+use crate::unpack::Gunzip;
 
 /// Why a dump stopped. The two are told apart because a closed pipe is no fault of the repository.
 #[derive(Debug, thiserror::Error)]
@@ -26,11 +27,29 @@ pub(super) enum Holes {
 /// Writes a file's content to `out`, with zeros for its holes.
 pub fn dump_file(
     trees: &mut TreeReader<'_>,
-    content: &Content,
+    content: FileContent<'_>,
     out: &mut dyn Write,
 ) -> Result<(), DumpError> {
     let mut file = ReadAhead::of_file(trees, content, 0, memory::DUMP_QUEUE)?;
     write_content(&mut file, trees, Holes::WriteZeros, out)
+}
+
+/// Writes what `gunzip` would make of a file.
+pub fn dump_gunzipped(
+    trees: &mut TreeReader<'_>,
+    content: FileContent<'_>,
+    out: &mut dyn Write,
+) -> Result<(), DumpError> {
+    if let FileContent::Unpacked(file) = content
+        && file.is_gunzipped
+    {
+        return dump_file(trees, FileContent::AsItIs(&file.plain), out);
+    }
+    let mut gunzip = Gunzip::new(FileReader::new(trees, content, memory::DUMP_QUEUE)?);
+    while let Some(plain) = gunzip.next_stretch()? {
+        out.write_all(&plain)?;
+    }
+    Ok(())
 }
 
 /// Writes the content of the current item of `files`.

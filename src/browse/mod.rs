@@ -8,7 +8,7 @@ mod tar;
 mod versions;
 
 pub use diff::{ChangeKind, Difference, diff, diff_live};
-pub use dump::{DumpError, dump_file};
+pub use dump::{DumpError, dump_file, dump_gunzipped};
 pub use find::{SearchResult, Version, find};
 pub use mount::{Shown, mount};
 pub use tar::dump_tar;

@@ -55,9 +55,8 @@ fn look_up(
     let mut found = PathVersions::default();
     for snapshot in snapshots {
         repository.context.cancel.check()?;
-        match lookup_path(&mut trees, &snapshot.root, path) {
-            Ok(Some(entry)) => found.add(snapshot, entry),
-            Ok(None) => {}
+        match found.add(&mut trees, snapshot, path) {
+            Ok(()) => {}
             Err(error) if error.is_damage() => found.damaged_snapshots += 1,
             Err(error) => return Err(error),
         }
@@ -67,9 +66,15 @@ fn look_up(
 }
 
 impl PathVersions {
-    fn add(&mut self, snapshot: &SnapshotFile, entry: Entry) {
+    fn add(
+        &mut self,
+        trees: &mut TreeReader<'_>,
+        snapshot: &SnapshotFile,
+        path: &[u8],
+    ) -> Result<()> {
+        let Some(entry) = lookup_path(trees, &snapshot.root, path)? else { return Ok(()) };
         match self.versions.last_mut() {
-            Some(last) if last.entry.body == entry.body => {
+            Some(last) if last.entry.has_content_of(trees, &entry)? => {
                 last.snapshot = snapshot.id;
                 last.entry = entry;
                 last.snapshots.push(snapshot.id);
@@ -81,5 +86,6 @@ impl PathVersions {
                 snapshots: vec![snapshot.id],
             }),
         }
+        Ok(())
     }
 }

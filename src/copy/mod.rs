@@ -13,7 +13,7 @@ use self::batch::{Batch, Waiting};
 use self::matches::Matches;
 use self::neighbours::Neighbours;
 use crate::error::{Error, Result};
-use crate::ingest::{Feed, ingest};
+use crate::ingest::{Feed, UnpackPatterns, ingest};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, forgotten_meanwhile};
 use crate::runtime::Phase;
 use crate::snapshot::{EarlierFiles, History, NewSnapshot, Operation, Snapshot, SnapshotFile};
@@ -50,6 +50,7 @@ enum Outcome {
 struct Copying<'a> {
     from: &'a Repository,
     to: &'a Repository,
+    unpack: &'a UnpackPatterns,
     transaction: Transaction<'a>,
     /// All snapshots of the source.
     originals: Vec<SnapshotFile>,
@@ -69,8 +70,9 @@ pub fn copy(
     snapshots: &[SnapshotFile],
     to: &Repository,
     write: WriteOptions,
+    unpack: &UnpackPatterns,
 ) -> Result<CopySummary> {
-    let mut copying = Copying::start(from, to, write)?;
+    let mut copying = Copying::start(from, to, write, unpack)?;
     for _ in 0..MOST_PASSES {
         let unfinished = copying.without_sound_copy(snapshots)?;
         let suspects = to.suspects.all();
@@ -95,12 +97,21 @@ fn describe_same_backup(one: &Snapshot, other: &Snapshot) -> bool {
 }
 
 impl<'a> Copying<'a> {
-    fn start(from: &'a Repository, to: &'a Repository, write: WriteOptions) -> Result<Self> {
+    fn start(
+        from: &'a Repository,
+        to: &'a Repository,
+        write: WriteOptions,
+        unpack: &'a UnpackPatterns,
+    ) -> Result<Self> {
         let transaction = Transaction::begin(to, Access::Shared, write)?;
+        if !unpack.is_empty() {
+            to.require_unpacking()?;
+        }
         let in_target = transaction.stored_snapshots()?;
         let mut copying = Self {
             from,
             to,
+            unpack,
             transaction,
             originals: History::load(from)?.snapshots,
             claims: HashMap::default(),
@@ -176,7 +187,7 @@ impl<'a> Copying<'a> {
 
     /// Stores a snapshot's tree in the target. The inner error is damage in the source.
     fn store_tree(&mut self, snapshot: &SnapshotFile) -> Result<Result<Tree>> {
-        let Self { from, to, .. } = *self;
+        let Self { from, to, unpack, .. } = *self;
         let guide = self.neighbours.guide_for(snapshot);
         let mut damage = None;
         let undertaking = &Undertaking::new(Operation::Copy, &snapshot.record);
@@ -193,7 +204,7 @@ impl<'a> Copying<'a> {
                 };
                 let earlier_files = EarlierFiles::new(to, new, self.neighbours.near(snapshot));
                 let produce = |feed: &mut Feed<'_>| {
-                    let fed = tree::feed(feed, from, to, snapshot, guide, earlier_files);
+                    let fed = tree::feed(feed, from, to, snapshot, guide, earlier_files, unpack);
                     damage = fed.as_ref().err().filter(|error| error.is_damage()).cloned();
                     fed
                 };

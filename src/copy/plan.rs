@@ -4,10 +4,11 @@ use super::Copied;
 use super::neighbours::Guide;
 use crate::common::{ByteString, Escaped};
 use crate::error::Result;
+use crate::ingest::UnpackPatterns;
 use crate::repo::TreeReader;
 use crate::snapshot::{
-    Content, EarlierFiles, Entry, Extents, FileSource, FolderReader, SnapshotFile, Upcoming, Walk,
-    WalkEvent, content_exists,
+    Content, EarlierFiles, Entry, FileContent, FileSource, FolderReader, SnapshotFile, Spans,
+    Upcoming, Walk, WalkEvent,
 };
 
 /// One step in feeding a snapshot to the target.
@@ -24,7 +25,21 @@ pub(super) enum CopyStep {
         path: ByteString,
         /// Its earlier version in the target.
         earlier: Option<Content>,
+        form: Form,
     },
+    /// After the plain content of an unpacked file come its recipes.
+    Recipes,
+}
+
+/// What is read of a file, and how it is stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Form {
+    /// Its own bytes, stored as they are.
+    Original,
+    /// Its own bytes, to be unpacked.
+    ToUnpack,
+    /// It is unpacked already, and stays so.
+    Plain,
 }
 
 struct CopiedFolder {
@@ -44,6 +59,9 @@ pub(super) struct CopyPlan<'a> {
     earlier_files: EarlierFiles<'a>,
     /// Whether all chunks of the guide's copy are known to be in the target.
     guide_is_whole: bool,
+    unpack: &'a UnpackPatterns,
+    /// Those of the latest file, if they are still to be planned.
+    recipes: Option<Spans>,
 }
 
 fn open_guide(folders: Copied<&Entry>) -> Option<Copied<FolderReader>> {
@@ -53,6 +71,16 @@ fn open_guide(folders: Copied<&Entry>) -> Option<Copied<FolderReader>> {
     })
 }
 
+fn has_holes(trees: &mut TreeReader<'_>, content: FileContent<'_>) -> Result<bool> {
+    let mut spans = content.spans();
+    while let Some((_, span)) = spans.next(trees)? {
+        if span.is_hole() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 impl<'a> CopyPlan<'a> {
     /// The plan starts inside the snapshot's root, and ends by leaving it.
     pub fn new(
@@ -60,6 +88,7 @@ impl<'a> CopyPlan<'a> {
         guide: Option<&Guide>,
         target_trees: TreeReader<'a>,
         earlier_files: EarlierFiles<'a>,
+        unpack: &'a UnpackPatterns,
     ) -> Result<Self> {
         let mut root = CopiedFolder { entry: snapshot.root.clone(), guide: None };
         let mut guide_is_whole = false;
@@ -69,7 +98,15 @@ impl<'a> CopyPlan<'a> {
             guide_is_whole = guide.is_whole(target_trees.repository)?;
         }
         let walk = Walk::new(&snapshot.root, b"/");
-        Ok(Self { walk, open_folders: vec![root], target_trees, earlier_files, guide_is_whole })
+        Ok(Self {
+            walk,
+            open_folders: vec![root],
+            target_trees,
+            earlier_files,
+            guide_is_whole,
+            unpack,
+            recipes: None,
+        })
     }
 
     /// The entry of this name in the guide's current folder.
@@ -90,7 +127,7 @@ impl<'a> CopyPlan<'a> {
     fn is_stored(&mut self, copy: &Entry) -> Result<bool> {
         match copy.file() {
             _ if self.guide_is_whole => Ok(true),
-            Some(content) => content_exists(&mut self.target_trees, content),
+            Some(content) => content.exists(&mut self.target_trees),
             None => Ok(false),
         }
     }
@@ -101,7 +138,7 @@ impl<'a> CopyPlan<'a> {
         entry: Entry,
     ) -> Result<Upcoming<CopyStep>> {
         let mut weight = entry.weight();
-        let mut extents = None;
+        let mut spans = None;
         let earlier = self.in_guide(trees, &entry.name)?;
         let step = if let Some(Copied { original, copy }) = &earlier
             && original.body == entry.body
@@ -117,21 +154,32 @@ impl<'a> CopyPlan<'a> {
             self.open_folders.push(CopiedFolder { entry, guide });
             CopyStep::Enter(name)
         } else if let Some(content) = entry.file() {
-            extents = Some(Extents::new(content));
             let path = self.walk.path();
+            let target_format = self.target_trees.repository.config().format;
+            let form = match content {
+                FileContent::Unpacked(file) if target_format.has_unpacked_files() => {
+                    self.recipes = Some(Spans::of_recipes(file));
+                    Form::Plain
+                }
+                _ if self.unpack.choose_path(path) && !has_holes(trees, content)? => Form::ToUnpack,
+                _ => Form::Original,
+            };
+            let wanted =
+                if form == Form::Plain { FileContent::AsItIs(content.chunked()) } else { content };
+            spans = Some(wanted.spans());
             weight += path.len();
-            let earlier = match earlier.as_ref().and_then(|earlier| earlier.copy.file()) {
+            let earlier = match earlier.as_ref().and_then(|earlier| earlier.copy.chunked()) {
                 Some(same_path) => Some(same_path.clone()),
                 None => {
                     self.earlier_files.version_of_new(&mut self.target_trees, path, entry.size())?
                 }
             };
             weight += earlier.as_ref().map_or(0, |content| size_of_val(&content.extents[..]));
-            CopyStep::Read { entry, path: path.into(), earlier }
+            CopyStep::Read { entry, path: path.into(), earlier, form }
         } else {
             CopyStep::Add(entry)
         };
-        Ok(Upcoming { item: step, weight, extents })
+        Ok(Upcoming { item: step, weight, spans })
     }
 }
 
@@ -139,13 +187,17 @@ impl FileSource for CopyPlan<'_> {
     type Item = CopyStep;
 
     fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<Upcoming<CopyStep>>> {
+        if let Some(recipes) = self.recipes.take() {
+            let weight = size_of::<CopyStep>();
+            return Ok(Some(Upcoming { item: CopyStep::Recipes, weight, spans: Some(recipes) }));
+        }
         match self.walk.next(trees)? {
             Some(WalkEvent::Entry(entry)) => self.plan_entry(trees, entry).map(Some),
             Some(WalkEvent::Leave) => {
                 Ok(self.open_folders.pop().map(|CopiedFolder { entry, .. }| Upcoming {
                     weight: entry.weight(),
                     item: CopyStep::Leave(entry),
-                    extents: None,
+                    spans: None,
                 }))
             }
             Some(WalkEvent::Damaged(error)) => Err(error.within(Escaped(self.walk.path()))),

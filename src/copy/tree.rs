@@ -3,12 +3,14 @@
 use bytes::Bytes;
 
 use super::neighbours::Guide;
-use super::plan::{CopyPlan, CopyStep};
-use crate::error::{Error, Result};
-use crate::ingest::{Change, Feed};
+use super::plan::{CopyPlan, CopyStep, Form};
+use crate::error::{Error, Result, damaged};
+use crate::ingest::{Change, Feed, UnpackPatterns};
 use crate::repo::{ChunkQueue, Repository, TreeReader};
 use crate::runtime::memory;
-use crate::snapshot::{EarlierFiles, FilePart, ReadAhead, SnapshotFile};
+use crate::snapshot::{
+    Body, EarlierFiles, FilePart, ReadAhead, Segments, SnapshotFile, Unpacked, out_of_step,
+};
 
 /// Feeds the tree of `snapshot`. The `guide` is a similar snapshot that has been copied before.
 pub(super) fn feed(
@@ -18,9 +20,10 @@ pub(super) fn feed(
     snapshot: &SnapshotFile,
     guide: Option<&Guide>,
     earlier_files: EarlierFiles<'_>,
+    unpack: &UnpackPatterns,
 ) -> Result<()> {
     let target_trees = TreeReader::with_cache_limit(to, memory::SHARED_TREE_FRAMES)?;
-    let plan = CopyPlan::new(snapshot, guide, target_trees, earlier_files)?;
+    let plan = CopyPlan::new(snapshot, guide, target_trees, earlier_files, unpack)?;
     let mut source = Source {
         steps: ReadAhead::new(plan, ChunkQueue::new(from, memory::COPY_QUEUE)),
         trees: TreeReader::with_cache_limit(from, memory::SHARED_TREE_FRAMES)?,
@@ -32,13 +35,20 @@ pub(super) fn feed(
             CopyStep::Leave(folder) => feed.leave(folder)?,
             CopyStep::Reuse(entry) => feed.entry(entry, Change::Unmodified)?,
             CopyStep::Add(entry) => feed.entry(entry, Change::New)?,
-            CopyStep::Read { entry, path, earlier } => {
+            CopyStep::Read { entry, path, earlier, form } => {
                 if let Some(earlier) = &earlier {
                     feed.follow(earlier)?;
                 }
-                source.feed_content(feed).map_err(|error| error.within(path))?;
+                let fed = match &entry.body {
+                    Body::UnpackedFile(file) if form == Form::Plain => {
+                        source.feed_unpacked(feed, file)
+                    }
+                    _ => source.feed_content(feed, form),
+                };
+                fed.map_err(|error| error.within(path))?;
                 feed.file(entry, Change::New)?;
             }
+            CopyStep::Recipes => return Err(out_of_step()),
         }
     }
     Ok(())
@@ -58,9 +68,40 @@ enum Stop {
 }
 
 impl Source<'_> {
-    fn feed_content(&mut self, feed: &mut Feed<'_>) -> Result<()> {
+    /// The recipes were proven when they were made, and hold under any key.
+    fn feed_unpacked(&mut self, feed: &mut Feed<'_>, file: &Unpacked) -> Result<()> {
+        feed.begin_unpacked();
+        self.feed_content(feed, Form::Plain)?;
+        let Some(CopyStep::Recipes) = self.steps.next_item(&mut self.trees)? else {
+            return Err(out_of_step());
+        };
+        let mut segments = Segments::starting_at(file, 0);
+        let mut plain_end = 0;
+        while let Some((_, segment)) = segments.next(&mut self.trees)? {
+            let mut recipe = None;
+            if segment.recipe.is_some() {
+                let Some(FilePart::Data(data)) = self.steps.next_part(&mut self.trees)? else {
+                    return Err(out_of_step());
+                };
+                recipe = Some(data);
+            }
+            plain_end = segment.plain_end();
+            feed.segment(segment, recipe)?;
+        }
+        if plain_end != file.plain.size() {
+            return damaged("its segments do not fit its plain content");
+        }
+        feed.end_unpacked(file.is_gunzipped)
+    }
+
+    fn feed_content(&mut self, feed: &mut Feed<'_>, form: Form) -> Result<()> {
         loop {
-            match feed.pieces(|| self.next_chunk())? {
+            let stop = if form == Form::ToUnpack {
+                feed.unpack_pieces(|| self.next_chunk())?
+            } else {
+                feed.pieces(|| self.next_chunk())?
+            };
+            match stop {
                 Stop::Hole(len) => feed.hole(len)?,
                 Stop::Failed(error) => return Err(error),
                 Stop::EndOfFile => return Ok(()),

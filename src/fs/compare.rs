@@ -7,9 +7,9 @@ use std::os::unix::fs::FileExt;
 use super::zeros::holds_zeros;
 use crate::chunker::Params;
 use crate::error::Result;
-use crate::repo::{ChunkId, ChunkKind, Repository, TreeReader};
+use crate::repo::{ChunkId, ChunkKind, Repository, TreeReader, content_name};
 use crate::runtime::parallel;
-use crate::snapshot::{Content, Extent, Extents};
+use crate::snapshot::{FileContent, Span, Spans};
 
 /// A thread reads about this many bytes at once.
 const STRETCH: u64 = 1 << 20;
@@ -26,6 +26,14 @@ pub fn holds_chunk(
     buffer: &mut Vec<u8>,
 ) -> bool {
     read_chunks(file, offset, len, buffer) && repository.chunk_id(ChunkKind::Data, buffer) == *id
+}
+
+fn is_content_of(repository: &Repository, span: &Span, data: &[u8]) -> bool {
+    match span {
+        Span::Chunk { id, .. } => repository.chunk_id(ChunkKind::Data, data) == *id,
+        Span::Segment(segment) => content_name(data) == segment.hash,
+        Span::Hole { .. } => false,
+    }
 }
 
 /// Fills `buffer` with `len` bytes, if the file has them and a stretch of chunks can be that long.
@@ -45,31 +53,35 @@ fn ends_at(file: &File, size: u64) -> bool {
 }
 
 /// Whether `file` holds `content`. A file that cannot be read differs.
-pub fn same_content(trees: &mut TreeReader<'_>, file: &File, content: &Content) -> Result<bool> {
+pub fn same_content(
+    trees: &mut TreeReader<'_>,
+    file: &File,
+    content: FileContent<'_>,
+) -> Result<bool> {
     Differences::new(file, content).is_same(trees)
 }
 
-/// Chunks and holes that follow each other, each with its offset. A hole can only be the last.
-type Stretch = Vec<(u64, Extent)>;
+/// Spans that follow each other, each with its offset. A hole can only be the last.
+type Stretch = Vec<(u64, Span)>;
 
-/// Finds the chunks and holes of some content that a file does not have in their places. What cannot
+/// Finds the spans of some content that a file does not have in their places. What cannot
 /// be read differs.
 pub struct Differences<'a> {
     file: &'a File,
     size: u64,
-    uncompared: Extents,
-    found: VecDeque<(u64, Extent)>,
+    pub spans: Spans,
+    found: VecDeque<(u64, Span)>,
     /// It starts small, since one difference is often all that is asked for.
     group_len: usize,
     reports_progress: bool,
 }
 
 impl<'a> Differences<'a> {
-    pub fn new(file: &'a File, content: &Content) -> Self {
+    pub fn new(file: &'a File, content: FileContent<'_>) -> Self {
         Self {
             file,
             size: content.size(),
-            uncompared: Extents::new(content),
+            spans: content.spans(),
             found: VecDeque::new(),
             group_len: 1,
             reports_progress: false,
@@ -77,7 +89,11 @@ impl<'a> Differences<'a> {
     }
 
     /// The same, for a comparison that is meant to go to the end, and counts as the phase's work.
-    pub fn with_progress(repository: &Repository, file: &'a File, content: &Content) -> Self {
+    pub fn with_progress(
+        repository: &Repository,
+        file: &'a File,
+        content: FileContent<'_>,
+    ) -> Self {
         repository.context.reporter.expect(content.size());
         Self { reports_progress: true, ..Self::new(file, content) }
     }
@@ -91,8 +107,8 @@ impl<'a> Differences<'a> {
         Ok(self.found.is_empty())
     }
 
-    /// The next chunk or hole that differs, and its offset.
-    pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(u64, Extent)>> {
+    /// The next span that differs, and its offset.
+    pub fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(u64, Span)>> {
         self.find_more(trees)?;
         Ok(self.found.pop_front())
     }
@@ -121,11 +137,11 @@ impl<'a> Differences<'a> {
         let mut group = Vec::new();
         let mut stretch = Stretch::new();
         while group.len() < self.group_len
-            && let Some((offset, extent)) = self.uncompared.next(trees)?
+            && let Some((offset, span)) = self.spans.next(trees)?
         {
-            stretch.push((offset, extent));
+            stretch.push((offset, span));
             let (start, _) = stretch[0];
-            if extent.id.is_none() || offset + extent.len - start >= STRETCH {
+            if span.is_hole() || offset + span.size() - start >= STRETCH {
                 group.push(std::mem::take(&mut stretch));
             }
         }
@@ -135,7 +151,7 @@ impl<'a> Differences<'a> {
         Ok(group)
     }
 
-    /// Leaves only those extents in `stretch` that differ.
+    /// Leaves only those spans in `stretch` that differ.
     fn drop_same(
         &self,
         repository: &Repository,
@@ -145,25 +161,30 @@ impl<'a> Differences<'a> {
         let context = &repository.context;
         context.cancel.check()?;
         let (start, _) = stretch[0];
-        let chunks = stretch.iter().filter(|(_, extent)| extent.id.is_some());
-        let chunks_len = chunks.map(|(_, extent)| extent.len).sum();
+        let chunks = stretch.iter().filter(|(_, span)| !span.is_hole());
+        let chunks_len = chunks.map(|(_, span)| span.size()).sum();
         let has_read_all = read_chunks(self.file, start, chunks_len, buffer);
 
-        for (offset, extent) in std::mem::take(stretch) {
-            let is_same = match &extent.id {
-                Some(id) if has_read_all => {
-                    let chunk = &buffer[(offset - start) as usize..][..extent.len as usize];
-                    repository.chunk_id(ChunkKind::Data, chunk) == *id
-                }
+        for (offset, span) in std::mem::take(stretch) {
+            let len = span.size();
+            let is_same = if span.is_hole() {
+                holds_zeros(self.file, offset..offset + len, &context.cancel)?
+            } else if has_read_all {
+                is_content_of(
+                    repository,
+                    &span,
+                    &buffer[(offset - start) as usize..][..len as usize],
+                )
+            } else {
                 // The file ends within this stretch, or a part of that is unreadable.
-                Some(id) => holds_chunk(repository, self.file, offset, id, extent.len, buffer),
-                None => holds_zeros(self.file, offset..offset + extent.len, &context.cancel)?,
+                read_chunks(self.file, offset, len, buffer)
+                    && is_content_of(repository, &span, buffer)
             };
             if !is_same {
-                stretch.push((offset, extent));
+                stretch.push((offset, span));
             }
             if self.reports_progress {
-                context.reporter.advance(extent.len);
+                context.reporter.advance(len);
             }
         }
         Ok(())

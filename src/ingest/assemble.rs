@@ -10,10 +10,11 @@ use super::deltas::DeltaWriter;
 use super::feed::{Batch, Change, Event, FedEntry, KeptContent, Origin};
 use crate::common::{ByteString, push_name};
 use crate::error::Result;
-use crate::repo::{ChunkId, ChunkKind, Writer};
+use crate::repo::{ChunkEntry, ChunkId, ChunkKind, Writer};
 use crate::runtime::{ItemAction, memory};
 use crate::snapshot::{
-    Body, Content, Counts, Entry, Extent, LinkGroup, OpenTree, OwnerIds, out_of_step,
+    Body, Content, Counts, Entry, Extent, LinkGroup, OpenTree, OwnerIds, Segment, SegmentsBuilder,
+    Unpacked, out_of_step,
 };
 use crate::transaction::Checkpointer;
 
@@ -24,6 +25,15 @@ pub struct Ingested {
     /// The owners of the entries that were fed.
     pub owners: OwnerIds,
     pub stored_anew: Vec<StoredAnew>,
+    pub unpacked: UnpackedCounts,
+}
+
+/// The files that were fed unpacked.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct UnpackedCounts {
+    pub files: u64,
+    pub bytes: u64,
+    pub plain_bytes: u64,
 }
 
 /// Replays the events of a feed.
@@ -42,6 +52,10 @@ pub(super) struct Assembler<'w, 'a> {
     first_names: HashMap<LinkGroup, Entry>,
     remember_next: bool,
     anew: AnewWatch,
+    /// Those of the current file.
+    segments: SegmentsBuilder,
+    is_gunzipped: bool,
+    unpacked: UnpackedCounts,
 }
 
 impl<'w, 'a> Assembler<'w, 'a> {
@@ -57,6 +71,9 @@ impl<'w, 'a> Assembler<'w, 'a> {
             first_names: HashMap::default(),
             remember_next: false,
             anew: AnewWatch::default(),
+            segments: SegmentsBuilder::default(),
+            is_gunzipped: false,
+            unpacked: UnpackedCounts::default(),
         }
     }
 
@@ -97,6 +114,8 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 Event::Chunk { data, id } => self.add_chunk(id, data)?,
                 Event::Hole(len) => self.add_hole(len)?,
                 Event::StoredChunk { id, len } => self.add_stored_chunk(id, len)?,
+                Event::Segment { segment, recipe } => self.add_segment(*segment, recipe)?,
+                Event::EndUnpacked { is_gunzipped } => self.is_gunzipped = is_gunzipped,
                 Event::Follow(earlier) => self.follow(*earlier),
                 Event::Begin(head) => self.tree.file_head = Some(head.into()),
                 Event::Discard => self.discard_file(),
@@ -139,6 +158,35 @@ impl<'w, 'a> Assembler<'w, 'a> {
         self.tree.file.push(self.writer, Extent { id: None, len })
     }
 
+    fn add_segment(&mut self, mut segment: Segment, recipe: Option<Bytes>) -> Result<()> {
+        *self.tree.original_len.get_or_insert(0) += u64::from(segment.size);
+        segment.recipe = None;
+        if let Some(recipe) = recipe {
+            let id = self.writer.repository().chunk_id(ChunkKind::Data, &recipe);
+            self.writer.add(ChunkKind::Data, id, &recipe)?;
+            segment.recipe = Some(ChunkEntry { id, len: recipe.len() as u32 });
+        }
+        self.segments.push(self.writer, segment)
+    }
+
+    /// Ends the current file, and returns what has been fed of it.
+    fn take_body(&mut self) -> Result<Body> {
+        let plain = self.tree.take_file().finish(self.writer)?;
+        let plain_end = self.segments.plain_end;
+        let Some(segments) = std::mem::take(&mut self.segments).finish(self.writer)? else {
+            return Ok(Body::File(plain));
+        };
+        if plain_end != plain.size() {
+            return Err(out_of_step());
+        }
+        self.anew.forget_file();
+        self.unpacked.files += 1;
+        self.unpacked.bytes += segments.size();
+        self.unpacked.plain_bytes += plain.size();
+        let file = Unpacked { plain, segments, is_gunzipped: self.is_gunzipped };
+        Ok(Body::UnpackedFile(Box::new(file)))
+    }
+
     fn follow(&mut self, earlier: Content) {
         self.anew.note_earlier_version();
         if let Some(deltas) = &mut self.deltas {
@@ -151,6 +199,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
             deltas.restart_file();
         }
         self.anew.forget_file();
+        self.segments = SegmentsBuilder::default();
         self.tree.take_file();
     }
 
@@ -183,7 +232,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
             }
         }
         match origin {
-            Origin::Fed => entry.body = Body::File(self.tree.take_file().finish(self.writer)?),
+            Origin::Fed => entry.body = self.take_body()?,
             Origin::Given => {}
             Origin::Kept(KeptContent(number)) => {
                 let content = self.tree.kept_contents.borrow().get(number).cloned();
@@ -193,6 +242,10 @@ impl<'w, 'a> Assembler<'w, 'a> {
                 let first = self.first_name(entry.link_group, last).ok_or_else(out_of_step)?;
                 entry = Entry { name: entry.name, ..first };
             }
+        }
+        // An older seqbak can open a repository of another format, and would take the file for damage.
+        if matches!(entry.body, Body::UnpackedFile(_)) {
+            self.writer.repository().require_unpacking()?;
         }
         if self.remember_next
             && let Some(group) = entry.link_group
@@ -219,9 +272,7 @@ impl<'w, 'a> Assembler<'w, 'a> {
         let action = match change {
             Change::New => ItemAction::New,
             Change::Unmodified => ItemAction::Unmodified,
-            Change::UnmodifiedIfContent { content, earlier_entry }
-                if entry.file() == Some(&content) =>
-            {
+            Change::UnmodifiedIfContent { body, earlier_entry } if entry.body == body => {
                 if let Some(earlier) = earlier_entry {
                     entry = *earlier;
                 }
@@ -281,6 +332,12 @@ impl<'w, 'a> Assembler<'w, 'a> {
         self.flush_deltas()?;
         let OpenTree { root, counts, owners, .. } = self.tree;
         let root = root.ok_or_else(out_of_step)?;
-        Ok(Ingested { root, counts, owners, stored_anew: self.anew.finish() })
+        Ok(Ingested {
+            root,
+            counts,
+            owners,
+            stored_anew: self.anew.finish(),
+            unpacked: self.unpacked,
+        })
     }
 }

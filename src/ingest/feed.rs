@@ -10,8 +10,8 @@ use crate::chunker::{Chunker, Cutter};
 use crate::common::ByteString;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, Repository};
-use crate::runtime::{Cancel, Pending, Promise, promise};
-use crate::snapshot::{Content, Entry, Extent, FileHead};
+use crate::runtime::{Cancel, OwnedWorkers, Pending, Promise, promise};
+use crate::snapshot::{Body, Content, Entry, Extent, FileHead, Segment};
 
 /// A batch is sent off once it has this many events, however little data it holds.
 const MOST_EVENTS: usize = 1024;
@@ -23,7 +23,7 @@ pub enum Change {
     Unmodified,
     /// It is unmodified if its content turns out to be this, and changed if not.
     UnmodifiedIfContent {
-        content: Content,
+        body: Body,
         /// If it is unmodified, this takes the place of its entry.
         earlier_entry: Option<Box<Entry>>,
     },
@@ -66,6 +66,15 @@ pub(super) enum Event {
         id: ChunkId,
         len: u64,
     },
+    /// A segment of the current file. Its `recipe` is to be stored, and named in it.
+    Segment {
+        segment: Box<Segment>,
+        recipe: Option<Bytes>,
+    },
+    /// The chunks of the current file are its plain content.
+    EndUnpacked {
+        is_gunzipped: bool,
+    },
     Follow(Box<Content>),
     Begin(Box<FileHead>),
     Discard,
@@ -104,6 +113,10 @@ pub struct Feed<'a> {
     /// The end of the latest block, in which the next cut is not yet certain.
     uncut: Bytes,
     kept_contents: usize,
+    /// Whether the data is plain content, and so is not what has been read.
+    is_unpacking: bool,
+    /// Started for the first file that is unpacked.
+    pub(super) unpack_workers: Option<OwnedWorkers>,
     pub bytes_read: u64,
 }
 
@@ -127,6 +140,8 @@ impl<'a> Feed<'a> {
             batch_bytes: 0,
             uncut: Bytes::new(),
             kept_contents: 0,
+            is_unpacking: false,
+            unpack_workers: None,
             bytes_read: 0,
         }
     }
@@ -220,7 +235,9 @@ impl<'a> Feed<'a> {
 
     /// Adds a block to the current file. It `is_last` if a hole or the end of the file follows.
     pub fn block(&mut self, mut block: Block, is_last: bool) -> Result<()> {
-        self.count_read(block.data().len());
+        if !self.is_unpacking {
+            self.count_read(block.data().len());
+        }
         block.prepend(&self.uncut);
         let guessed = block.guessed_chunks();
         // A little data must not keep a whole block in use, since a batch may have many such.
@@ -248,6 +265,34 @@ impl<'a> Feed<'a> {
             self.end_data();
         }
         if self.batch_bytes >= worth_a_block { self.send() } else { Ok(()) }
+    }
+
+    /// Says that the data of the current file is its plain content, and that its segments follow.
+    pub fn begin_unpacked(&mut self) {
+        self.is_unpacking = true;
+    }
+
+    /// Adds plain content, of which more may come.
+    pub(super) fn plain(&mut self, plain: &[u8]) -> Result<()> {
+        for part in plain.chunks(self.blocks.capacity()) {
+            let mut block = self.blocks.take();
+            block.fill(&mut &*part, part.len()).map_err(Error::from_reader)?;
+            self.block(block, false)?;
+        }
+        Ok(())
+    }
+
+    pub fn segment(&mut self, segment: Segment, recipe: Option<Bytes>) -> Result<()> {
+        self.count_read(segment.size as usize);
+        self.batch_bytes += recipe.as_ref().map_or(0, Bytes::len);
+        self.push(Event::Segment { segment: Box::new(segment), recipe })?;
+        if self.batch_bytes >= self.blocks.capacity() { self.send() } else { Ok(()) }
+    }
+
+    pub fn end_unpacked(&mut self, is_gunzipped: bool) -> Result<()> {
+        self.block(self.blocks.take(), true)?;
+        self.is_unpacking = false;
+        self.push(Event::EndUnpacked { is_gunzipped })
     }
 
     /// Adds a chunk to a file that has been cut already.
@@ -278,6 +323,7 @@ impl<'a> Feed<'a> {
     /// Forgets the data of the current file.
     pub fn discard(&mut self) -> Result<()> {
         self.end_data();
+        self.is_unpacking = false;
         self.push(Event::Discard)
     }
 

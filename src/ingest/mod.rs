@@ -12,6 +12,7 @@ mod feed;
 mod naming;
 mod pieces;
 mod stream;
+mod unpacker;
 
 use std::time::Duration;
 
@@ -19,11 +20,12 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, bounded, unbounded};
 
 pub use anew::StoredAnew;
 use assemble::Assembler;
-pub use assemble::Ingested;
+pub use assemble::{Ingested, UnpackedCounts};
 pub use block::{Block, BlockPool};
 use deltas::DeltaWriter;
 pub use feed::{Change, Feed, KeptContent};
 pub use stream::{CancellableRead, Stream};
+pub use unpacker::UnpackPatterns;
 
 use crate::error::Result;
 use crate::repo::{Repository, Writer};

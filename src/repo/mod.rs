@@ -73,6 +73,7 @@ pub use read::inspect::{DamagedPack, DeltaScrutiny, Inspection};
 pub use read::pieces::PieceReader;
 pub use read::queue::ChunkQueue;
 pub use read::reread::Reread;
+pub use read::segments::{PartQueue, SegmentOrder, follow_recipe};
 pub use read::sweep::{DeltaFault, DeltaVisitor, Rebuilt, SweptDelta};
 pub use read::tree_reader::TreeReader;
 pub use read::window::{ChunkSink, ChunkWindow, Destination, Piece, ReadCost};

@@ -6,18 +6,18 @@ use crate::runtime::parallel::lock;
 use crate::store::{Bytes, FileKind};
 
 impl Repository {
-    /// Gives the repository the newest format, and returns the one that it had.
-    pub fn upgrade(&self) -> Result<Format> {
-        if self.config().format == Format::NEWEST {
+    /// Gives the repository at least this `format`, and returns the one that it had.
+    pub fn upgrade(&self, format: Format) -> Result<Format> {
+        if self.config().format >= format {
             // An earlier upgrade may not have lived to sync.
             self.settle()?;
-            return Ok(Format::NEWEST);
+            return Ok(self.config().format);
         }
         let lease = self.lease(Access::Exclusive)?;
         let config = self.intact_config()?;
-        // In the new format, what seqbak 1.0 has left of a snapshot or a key would bring it back.
+        // From format 2 on, what seqbak 1.0 has left of a snapshot or a key would bring it back.
         self.small_files().delete_stray_copies(&lease)?;
-        self.replace_config(&lease, Config { format: Format::NEWEST, ..config })?;
+        self.replace_config(&lease, Config { format: format.max(config.format), ..config })?;
         Ok(config.format)
     }
 

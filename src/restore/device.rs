@@ -17,7 +17,7 @@ use crate::error::{Error, Result, refused};
 use crate::fs::Differences;
 use crate::repo::{ChunkSink, ChunkWindow, Destination, Piece, Repository, TreeReader};
 use crate::runtime::{Phase, memory};
-use crate::snapshot::{Content, Entry};
+use crate::snapshot::{Entry, FileContent, Span};
 use crate::sys::{Status, is_read_only_device, page_cache, user_of_device};
 
 /// Makes the block device `options.target` start with the content of the file `entry`. Of the other
@@ -108,18 +108,31 @@ struct Device<'a> {
 }
 
 impl Device<'_> {
-    fn update(&self, trees: &mut TreeReader<'_>, content: &Content) -> Result<(), FileError> {
+    fn update(
+        &self,
+        trees: &mut TreeReader<'_>,
+        content: FileContent<'_>,
+    ) -> Result<(), FileError> {
         let mut differences = Differences::with_progress(self.job.repository, &self.file, content);
         let mut chunks = ChunkWindow::default();
         let mut holes = Vec::new();
         let mut check = ChunkCheck::default();
-        while let Some((offset, extent)) = differences.next(trees)? {
-            if let Some(id) = extent.id {
-                check.add(self.job, id, extent.len)?;
-                chunks.want(id, extent.len, Destination { output: 0, offset });
-                self.job.reporter().expect(extent.len);
-            } else {
-                holes.push(offset..offset + extent.len);
+        while let Some((offset, span)) = differences.next(trees)? {
+            let destination = Destination { output: 0, offset };
+            match span {
+                Span::Hole { len } => holes.push(offset..offset + len),
+                Span::Chunk { id, len } => {
+                    check.add(self.job, id, len)?;
+                    chunks.want(id, len, destination);
+                }
+                Span::Segment(segment) => {
+                    let order = differences.spans.order(trees, &segment)?;
+                    check.add_segment(self.job, &order)?;
+                    chunks.want_segment(order, destination);
+                }
+            }
+            if !span.is_hole() {
+                self.job.reporter().expect(span.size());
             }
             if chunks.weight() + size_of_val(&holes[..]) >= memory::RESTORE_BATCH {
                 check.finish(self.job)?;

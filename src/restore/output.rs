@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use super::job::Job;
 use crate::error::Error;
 use crate::fs::{NonZeroPages, clear_run};
-use crate::repo::{ChunkId, ChunkKind, ChunkSink, ChunkWindow, Destination, Piece};
+use crate::repo::{ChunkId, ChunkKind, ChunkSink, ChunkWindow, Destination, Piece, SegmentOrder};
 
 /// Why one file cannot be finished.
 pub(super) enum FileError {
@@ -113,6 +113,10 @@ impl ChunkCheck {
             self.doubtful.want(id, len, Destination { output: 0, offset: 0 });
         }
         if self.doubtful.weight() >= Self::MOST_WEIGHT { self.finish(job) } else { Ok(()) }
+    }
+
+    pub fn add_segment(&mut self, job: &Job<'_>, order: &SegmentOrder) -> Result<(), Error> {
+        order.chunks().try_for_each(|chunk| self.add(job, chunk.id, chunk.len.into()))
     }
 
     /// Reads the chunks that are in doubt, since most of a damaged pack is usually intact.

@@ -9,6 +9,7 @@ pub enum Phase {
     Copying,
     Importing,
     ReadingPacks,
+    Rebuilding,
     Rebasing,
     Repacking,
     WritingParity,

@@ -19,7 +19,7 @@ const LONGEST_LIST: usize = 512;
 const SHORTEST_PAGE: usize = 32;
 const HEAVIEST_PAGE: usize = 128 << 10;
 
-fn store(writer: &mut Writer<'_>, node: &Node) -> Result<(ChunkId, u64)> {
+pub(super) fn store(writer: &mut Writer<'_>, node: &Node) -> Result<(ChunkId, u64)> {
     let bytes = node.encode()?;
     let id = writer.repository().chunk_id(ChunkKind::Tree, &bytes);
     writer.add(ChunkKind::Tree, id, &bytes)?;
@@ -114,6 +114,9 @@ impl FolderBuilder {
             + entry.xattrs.iter().map(|x| x.name.len() + x.value.len()).sum::<usize>();
         self.weight += match &entry.body {
             Body::File(content) | Body::Folder(content) => 36 * content.extents.len(),
+            Body::UnpackedFile(file) => {
+                36 * (file.plain.extents.len() + file.segments.extents.len())
+            }
             Body::Symlink(target) => target.len(),
             _ => 0,
         };

@@ -1,9 +1,8 @@
 //! Reads a tree of extents from left to right.
 
 use super::{Content, Extent, Node};
-use crate::error::{Result, unless_damaged};
-use crate::repo::{ChunkKind, ChunkQueue, TreeReader};
-use crate::runtime::memory;
+use crate::error::Result;
+use crate::repo::TreeReader;
 
 struct OpenList {
     level: u8,
@@ -61,42 +60,4 @@ impl Extents {
         }
         Ok(None)
     }
-}
-
-/// The first `len` bytes of a file, or all that it has before its end or its first hole.
-pub fn read_start(trees: &mut TreeReader<'_>, content: &Content, len: usize) -> Result<Vec<u8>> {
-    let mut start = Vec::new();
-    let mut extents = Extents::new(content);
-    while start.len() < len
-        && let Some((_, Extent { id: Some(id), len })) = extents.next(trees)?
-    {
-        let mut queue = ChunkQueue::new(trees.repository, memory::START_QUEUE);
-        queue.push(id, len)?;
-        start.extend_from_slice(&queue.pop()?);
-    }
-    start.truncate(len);
-    Ok(start)
-}
-
-/// Whether every chunk of a file, and every list of them, has a copy that is not suspect.
-pub fn content_exists(trees: &mut TreeReader<'_>, content: &Content) -> Result<bool> {
-    let kind = if content.level == 0 { ChunkKind::Data } else { ChunkKind::Tree };
-    for extent in &content.extents {
-        let Some(id) = &extent.id else { continue };
-        if !trees.repository.has_sound_copy(kind, id)? {
-            return Ok(false);
-        }
-        if content.level == 0 {
-            continue;
-        }
-        // The format's limit on levels bounds this recursion.
-        let exists = match unless_damaged(Node::load_list(trees, extent, content.level))? {
-            Some(list) => content_exists(trees, &list)?,
-            None => false,
-        };
-        if !exists {
-            return Ok(false);
-        }
-    }
-    Ok(true)
 }

@@ -132,7 +132,7 @@ impl<'a> EarlierFiles<'a> {
             around.before.iter().chain(&around.from).filter(|entry| entry.file().is_some());
         let namesake = neighbours.find(|entry| differ_only_in_digits(&entry.name, name));
         let found = if takes_other_names { same.or(namesake) } else { same };
-        Ok(found.and_then(Entry::file).cloned())
+        Ok(found.and_then(Entry::chunked).cloned())
     }
 
     /// The folder that `names` lead to in the nearest snapshot.
@@ -173,7 +173,7 @@ impl<'a> EarlierFiles<'a> {
         for (snapshot, source) in sources.take(MOST_SOURCES_TO_SEARCH) {
             if is_namesake(source) {
                 let entry = unless_damaged(lookup_path(trees, &snapshot.root, source.stored_at()))?;
-                return Ok(entry.flatten().as_ref().and_then(Entry::file).cloned());
+                return Ok(entry.flatten().as_ref().and_then(Entry::chunked).cloned());
             }
         }
         Ok(None)

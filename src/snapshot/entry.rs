@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::{FileContent, Segment, Unpacked};
 use crate::common::{ByteString, Escaped, Time};
 use crate::error::{Error, Result, damaged};
 use crate::repo::record::{self, Extension, check_extensions};
@@ -13,6 +14,8 @@ pub const MAX_NAME_LEN: usize = 4096;
 /// The names and values of one entry's extended attributes together.
 pub const LARGEST_XATTRS: usize = 4 << 20;
 const MAX_LEVEL: u8 = 16;
+/// The record version of the nodes that format 3 has added.
+const UNPACKED_VERSION: u32 = 3;
 
 /// What the names of one hard-linked inode have in common, within one snapshot.
 pub type LinkGroup = [u8; 16];
@@ -62,12 +65,21 @@ pub enum Body {
     Socket,
     CharDevice { major: u32, minor: u32 },
     BlockDevice { major: u32, minor: u32 },
+    UnpackedFile(Box<Unpacked>),
 }
 
 impl Body {
+    pub fn file(&self) -> Option<FileContent<'_>> {
+        match self {
+            Self::File(content) => Some(FileContent::AsItIs(content)),
+            Self::UnpackedFile(file) => Some(FileContent::Unpacked(file)),
+            _ => None,
+        }
+    }
+
     pub fn kind_name(&self) -> &'static str {
         match self {
-            Self::File(_) => "file",
+            Self::File(_) | Self::UnpackedFile(_) => "file",
             Self::Folder(_) => "dir",
             Self::Symlink(_) => "symlink",
             Self::Fifo => "fifo",
@@ -206,8 +218,13 @@ impl Entry {
         folder
     }
 
-    pub fn file(&self) -> Option<&Content> {
-        if let Body::File(content) = &self.body { Some(content) } else { None }
+    pub fn file(&self) -> Option<FileContent<'_>> {
+        self.body.file()
+    }
+
+    /// What has been cut into chunks of a file.
+    pub fn chunked(&self) -> Option<&Content> {
+        self.file().map(FileContent::chunked)
     }
 
     pub fn folder(&self) -> Option<&Content> {
@@ -216,7 +233,7 @@ impl Entry {
 
     /// Of a file's content; 0 for all else.
     pub fn size(&self) -> u64 {
-        self.file().map_or(0, Content::size)
+        self.file().map_or(0, FileContent::size)
     }
 
     /// Roughly the memory that the entry takes.
@@ -224,11 +241,23 @@ impl Entry {
         let xattr_weight = |xattr: &Xattr| 96 + xattr.name.len() + xattr.value.len();
         let body_weight = match &self.body {
             Body::File(content) | Body::Folder(content) => size_of_val(&content.extents[..]),
+            Body::UnpackedFile(file) => {
+                let extents = file.plain.extents.len() + file.segments.extents.len();
+                size_of::<Unpacked>() + extents * size_of::<Extent>()
+            }
             Body::Symlink(target) => target.len(),
             _ => 0,
         };
         let xattrs_weight: usize = self.xattrs.iter().map(xattr_weight).sum();
         size_of::<Self>() + 64 + self.name.len() + body_weight + xattrs_weight
+    }
+
+    /// Whether both have the same body, or are files with the same bytes.
+    pub fn has_content_of(&self, trees: &mut TreeReader<'_>, other: &Self) -> Result<bool> {
+        match (self.file(), other.file()) {
+            (Some(own), Some(others)) => own.is_same_as(trees, others),
+            _ => Ok(self.body == other.body),
+        }
     }
 
     /// Whether mode, owner, modification time, extended attributes and `chattr` flags agree.
@@ -247,6 +276,7 @@ impl Entry {
         match &self.body {
             Body::File(content) => content.check(true),
             Body::Folder(content) => content.check(false),
+            Body::UnpackedFile(file) => file.plain.check(false).and(file.segments.check(false)),
             _ => Ok(()),
         }
     }
@@ -258,6 +288,8 @@ pub enum Node {
     /// Some of a folder's entries, sorted by name.
     Page(Vec<Entry>),
     List(Content),
+    /// Some of an unpacked file's, in order.
+    Segments(Vec<Segment>),
 }
 
 pub(super) fn out_of_order<T>(name: &ByteString) -> Result<T> {
@@ -268,6 +300,8 @@ impl Node {
     fn check(&self) -> Result<()> {
         match self {
             Self::List(content) => content.check(true),
+            Self::Segments(segments) if segments.iter().all(Segment::is_in_range) => Ok(()),
+            Self::Segments(_) => damaged("a segment is out of range"),
             Self::Page(entries) if entries.is_empty() => damaged("a page has no entries"),
             Self::Page(entries) => {
                 if let Some(pair) = entries.windows(2).find(|pair| pair[0].name >= pair[1].name) {
@@ -286,12 +320,26 @@ impl Node {
         self.check()?;
         // Enough for most lists, which would otherwise be moved several times as they grow.
         let mut bytes = Vec::with_capacity(2048);
-        record::encode_into(self, &mut bytes)?;
+        record::encode_version_into(self.record_version(), self, &mut bytes)?;
         Ok(bytes)
     }
 
+    /// An older seqbak must refuse a node that it does not know, and not take it for damage.
+    fn record_version(&self) -> u32 {
+        let is_unpacked = |entry: &Entry| matches!(entry.body, Body::UnpackedFile(_));
+        match self {
+            Self::Page(entries) if entries.iter().any(is_unpacked) => UNPACKED_VERSION,
+            Self::Segments(_) => UNPACKED_VERSION,
+            _ => record::VERSION,
+        }
+    }
+
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        record::decode::<Self>(bytes).and_then(|node| node.check().map(|()| node))
+        let node: Self = match record::version_of(bytes)? {
+            UNPACKED_VERSION => record::decode_version(UNPACKED_VERSION, bytes)?,
+            _ => record::decode(bytes)?,
+        };
+        node.check().map(|()| node)
     }
 
     fn load(trees: &mut TreeReader<'_>, extent: &Extent) -> Result<Self> {
@@ -303,7 +351,15 @@ impl Node {
     pub fn load_page(trees: &mut TreeReader<'_>, extent: &Extent) -> Result<Vec<Entry>> {
         match Self::load(trees, extent)? {
             Self::Page(entries) => Ok(entries),
-            Self::List(_) => damaged("a list stands where a folder's page should"),
+            _ => damaged("a list stands where a folder's page should"),
+        }
+    }
+
+    pub fn load_segments(trees: &mut TreeReader<'_>, extent: &Extent) -> Result<Vec<Segment>> {
+        let size = |segments: &[Segment]| segments.iter().map(|it| u64::from(it.size)).sum::<u64>();
+        match Self::load(trees, extent)? {
+            Self::Segments(segments) if size(&segments) == extent.len => Ok(segments),
+            _ => damaged("a page of segments does not fit its parent"),
         }
     }
 

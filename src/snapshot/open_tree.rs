@@ -50,6 +50,8 @@ pub struct OpenTree {
     /// The extents of the current file.
     pub file: ListBuilder,
     pub file_head: Option<Rc<FileHead>>,
+    /// If those extents are plain content, how much of the file itself they stand for.
+    pub original_len: Option<u64>,
     /// The contents of files whose entries come later. All copies of the tree share them.
     pub kept_contents: Rc<RefCell<Vec<Content>>>,
     /// `Some` once the last folder has been left.
@@ -113,6 +115,7 @@ impl OpenTree {
     /// Ends the current file, and returns its extents.
     pub fn take_file(&mut self) -> ListBuilder {
         self.file_head = None;
+        self.original_len = None;
         std::mem::take(&mut self.file)
     }
 
@@ -146,7 +149,7 @@ impl OpenTree {
     pub fn bytes_so_far(&self) -> u64 {
         let kept =
             self.kept_contents.borrow().iter().map(Content::size).fold(0, u64::saturating_add);
-        self.counts.bytes.max(kept).saturating_add(self.file.size())
+        self.counts.bytes.max(kept).saturating_add(self.original_len.unwrap_or(self.file.size()))
     }
 
     /// How far it has come in the order of a snapshot.

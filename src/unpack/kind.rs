@@ -52,6 +52,10 @@ impl Compressed {
         (method != 0).then_some(Self::PgDump { uses_zlib: method == 1 })
     }
 
+    pub fn can_be_unpacked(self) -> bool {
+        matches!(self, Self::Gzip | Self::Zip | Self::PgDump { uses_zlib: true })
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Gzip => "gzip",

@@ -4,6 +4,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::sync::Mutex;
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use tempfile::SpooledTempFile;
 
@@ -12,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::repo::{DamagedPack, Repository, SnapshotId, record};
 use crate::runtime::memory;
 use crate::runtime::parallel::lock;
-use crate::snapshot::SnapshotFile;
+use crate::snapshot::{SnapshotFile, Unpacked};
 use crate::usage::UsageScan;
 
 /// For each snapshot, all affected paths are counted and this many are listed.
@@ -54,13 +55,15 @@ impl Default for Affected {
 }
 
 impl Affected {
-    /// Walks `snapshots`, taking the bad frames of the `damaged_packs` packs for lost.
+    /// Walks `snapshots`, taking the bad frames of the `damaged_packs`, and the `bad_files`, for lost.
     pub(super) fn find(
         repository: &Repository,
         snapshots: &[SnapshotFile],
         damaged_packs: &[DamagedPack],
+        bad_files: HashMap<Unpacked, Error>,
     ) -> Result<Self> {
         let mut usage = UsageScan::around(repository, damaged_packs)?;
+        usage.distrust(bad_files);
         let mut affected = Self::default();
         for snapshot in snapshots {
             let mut count = 0;

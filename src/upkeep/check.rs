@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::parity::{Coverage, audit_small_files};
+use super::rebuilds::Rebuilds;
 use super::{Affected, Subset};
 use crate::common::Time;
 use crate::error::{Error, Result};
@@ -104,14 +105,15 @@ pub fn check(cached: &Repository, subset: Option<Subset>) -> Result<CheckReport>
     let mut inspected = Inspected::default();
     inspected.read(repository, &wanted, scrutiny)?;
 
-    let mut round = check_structure(repository, &inspected)?;
+    let mut rebuilds = (scrutiny == DeltaScrutiny::ApplyAll).then(Rebuilds::default);
+    let mut round = check_structure(repository, &inspected, &mut rebuilds)?;
     for number in 1.. {
         // The walk may have met damage, whose extent is known only once its pack is read.
         let has_read_more = inspected.read(repository, &suspects.all(), scrutiny)?;
         if !has_read_more && !may_be_the_work_of_a_prune(repository, &round)? {
             break;
         }
-        round = check_structure(repository, &inspected)?;
+        round = check_structure(repository, &inspected, &mut rebuilds)?;
         if number == MOST_ROUNDS {
             let warning = "the repository kept changing; check it again when no prune is running";
             repository.context.reporter.warn(warning);
@@ -173,11 +175,21 @@ fn usable_packs(repository: &Repository) -> Result<HashSet<PackId>> {
     Ok(repository.packs()?.iter().map(|pack| pack.id).collect())
 }
 
-/// Reads the keys, snapshots, tables and trees, and sees that every chunk has a good frame.
-fn check_structure(repository: &Repository, inspected: &Inspected) -> Result<Round> {
+/// Reads the keys, snapshots, tables and trees, and sees that every chunk has a good frame. With
+/// `rebuilds`, it also rebuilds the unpacked files.
+fn check_structure(
+    repository: &Repository,
+    inspected: &Inspected,
+    rebuilds: &mut Option<Rebuilds>,
+) -> Result<Round> {
     let history = History::load(repository)?;
     let packs = usable_packs(repository)?;
-    let affected = Affected::find(repository, &history.snapshots, &inspected.damaged_packs)?;
+    let bad_files = match rebuilds {
+        Some(rebuilds) => rebuilds.find_bad_files(repository, &history.snapshots)?,
+        None => HashMap::default(),
+    };
+    let affected =
+        Affected::find(repository, &history.snapshots, &inspected.damaged_packs, bad_files)?;
 
     let unreadable = repository.unreadable_packs();
     let pack_count = packs.len() + unreadable.len();

@@ -5,6 +5,7 @@ mod check;
 mod forget;
 mod parity;
 mod prune;
+mod rebuilds;
 mod repair;
 mod rewrite;
 mod space;

@@ -1,14 +1,17 @@
 //! What deduplication, deltas and compression have saved.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::prune::{LARGEST_REHEARSAL, PruneOptions, rehearse_prune, work_of_rehearsal};
 use super::space::{Exclusive, Freed, find_exclusive, start_measuring, walk_snapshot};
-use crate::error::Result;
+use crate::common::{ByteString, Time};
+use crate::error::{Result, unless_damaged};
 use crate::repo::{Repository, SnapshotId};
-use crate::snapshot::{CheckpointFile, Checkpoints, SnapshotFile, read_beside_prune};
+use crate::snapshot::{
+    Body, CheckpointFile, Checkpoints, Entry, Segments, SnapshotFile, Unpacked, read_beside_prune,
+};
 use crate::store::FileKind;
-use crate::usage::{ChunkWalk, Marker, Scrutiny};
+use crate::usage::{ChunkWalk, Marker, Scrutiny, UnpackedFiles};
 
 /// The work that is spent on rehearsals unless the user has asked about one snapshot. It takes
 /// about a second.
@@ -34,6 +37,11 @@ pub struct Stats {
     pub snapshots: Vec<SnapshotStats>,
     /// The files of all these snapshots.
     pub total_bytes: u64,
+    /// The same with the plain content in the place of each unpacked file.
+    pub unpacked_bytes: u64,
+    /// An estimate of how much more they would take in the repository without unpacking. It is
+    /// negative until that has paid.
+    pub saved_by_unpacking: i64,
     /// Their distinct chunks, before compression.
     pub unique_bytes: u64,
     /// The same with deltas in the place of their chunks, and with the bases that those need.
@@ -80,6 +88,31 @@ fn rehearse_rough_figures(
         stats.exclusive_is_rough = false;
     }
     Ok(())
+}
+
+/// Compressed bytes would take their own size, and only equal segments would be stored once.
+fn saved_by_unpacking(walk: &mut ChunkWalk<'_>, files: Vec<Unpacked>) -> Result<i64> {
+    let mut marker = Marker::default();
+    let mut seen = HashSet::default();
+    let mut saved = 0.0;
+    for file in files {
+        let mut segments = Segments::starting_at(&file, 0);
+        let mut verbatim_len = 0;
+        while let Some((_, segment)) = unless_damaged(segments.next(&mut walk.trees))?.flatten() {
+            if segment.recipe.is_none() {
+                verbatim_len += u64::from(segment.size);
+            } else if seen.insert(segment.hash) {
+                saved += f64::from(segment.size);
+            }
+        }
+        // What a tar archive has besides takes the same either way.
+        let share = 1.0 - verbatim_len as f64 / file.plain.size().max(1) as f64;
+        let body = Body::UnpackedFile(Box::new(file));
+        let entry = Entry::synthetic(ByteString::default(), 0, Time::default(), body);
+        walk.run(&entry, &mut marker, |_, _| Ok(()))?;
+        saved -= share * marker.take_added().stored as f64;
+    }
+    Ok(saved as i64)
 }
 
 /// Adds up the sizes of `snapshots`. `history` has all that there are. Both come oldest first.
@@ -133,6 +166,9 @@ fn add_up(
             exclusive_is_rough: in_packs.is_rough(),
         });
     }
+    let unpacked = UnpackedFiles::of(repository, snapshots)?;
+    stats.unpacked_bytes = stats.total_bytes.saturating_add_signed(unpacked.growth);
+    stats.saved_by_unpacking = saved_by_unpacking(&mut walk, unpacked.distinct)?;
     rehearse_rough_figures(repository, &mut stats.snapshots, &freed)?;
     Ok(stats)
 }

@@ -6,6 +6,7 @@ mod marks;
 mod per_chunk;
 mod shares;
 mod soundness;
+mod unpacked;
 mod walk;
 
 use std::cmp::Reverse;
@@ -16,13 +17,14 @@ pub use marks::{ChunkSet, Marks, is_needed};
 pub use per_chunk::{PerChunk, UseCounts};
 pub use shares::{Shares, SplitFrames};
 pub use soundness::{SoundnessCheck, is_whole_despite_damage, sound_snapshots};
+pub use unpacked::UnpackedFiles;
 pub use walk::{ChunkWalk, Role, Visitor};
 
 use crate::error::{Error, Result};
 use crate::repo::{
     ChunkLocation, DamagedPack, FrameKey, Pack, PackId, PackKind, Recipe, Repository,
 };
-use crate::snapshot::Entry;
+use crate::snapshot::{Entry, Unpacked};
 
 /// The chunks that a walk was the first to mark.
 #[derive(Clone, Copy, Debug, Default)]
@@ -70,6 +72,11 @@ impl<'a> UsageScan<'a> {
             }
         }
         Ok(scan)
+    }
+
+    /// Has these unpacked files count as damaged.
+    pub fn distrust(&mut self, bad_files: HashMap<Unpacked, Error>) {
+        self.walk.bad_files = bad_files;
     }
 
     /// Frees what the walks have read.

@@ -86,11 +86,11 @@ fn a_repository_that_has_vanished_is_not_created_again() {
 fn a_newer_format_is_refused_by_name() {
     let world = backed_up(World::new());
     let mut config = world.read("repo/config");
-    config[8] = 3;
+    config[8] = 4;
     world.write("repo/config", config);
     let before = world.manifest("repo");
     for line in ["backup src", "prune", "repair", "snapshots"] {
-        world.run(line).exits(1).says("format version 3").says("upgrade");
+        world.run(line).exits(1).says("format version 4").says("upgrade");
     }
     assert_same(&world.manifest("repo"), &before);
 }

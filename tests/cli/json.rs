@@ -12,7 +12,7 @@ const ENTRY: &str = "path:s type:s size:n mode:n uid:n gid:n mtime:s";
 const PROBLEM: &str = "path:s reason:s";
 const BACKUP: &str = "snapshot_id:s? checkpoint_id:s? files_new:n files_changed:n files_unmodified:n total_bytes:n \
                       bytes_read:n bytes_new:n bytes_saved_by_deltas:n bytes_stored:n bytes_downloaded:n \
-                      errors:n omissions:a stored_anew:a seconds:n kernel:s dry_run:b";
+                      errors:n omissions:a stored_anew:a files_unpacked:n seconds:n kernel:s dry_run:b";
 const FORGET: &str = "removed:a kept:a dry_run:b";
 const PRUNE: &str = "packs_deleted:n packs_repacked:n packs_without_room:n leftovers_deleted:n checkpoints_kept:n \
                      forgotten_kept:n forgotten_dropped:n bytes_freed:n stored_bytes:n unused_bytes:n forgotten_base_bytes:n errors:n dry_run:b";
@@ -142,6 +142,7 @@ fn looking() {
     assert_fields(
         &stats,
         "snapshots:n total_bytes:n unique_bytes:n stored_bytes:n used_bytes:n chunks:n mean_chunk_size:n \
+         unpacked_bytes:n bytes_saved_by_unpacking:n \
          bytes_after_deltas:n dedup_savings:n delta_savings:n total_savings:n by_snapshot:a",
     );
     assert_fields(

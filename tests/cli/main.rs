@@ -73,4 +73,6 @@ mod suspects;
 mod terminal;
 mod typed_input;
 mod undoing;
+mod unpacked_files;
+mod unpacking;
 mod upgrading;

@@ -43,7 +43,7 @@ fn only_upgrade_changes_the_format_and_it_rewrites_no_data() {
         world.assert_restores(id, expected);
     }
     assert_eq!(number(&world.json("init -r new")["format_version"]), 2);
-    world.run("init -r newer --format 3").exits(2).says("1 or 2");
+    world.run("init -r newer --format 4").exits(2).says("1, 2 or 3");
 }
 
 #[test]

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use seqbak::chunker::Params;
 use seqbak::internal::*;
 
 use crate::model::{Cut, Lie, Model, Plan, State, Usurper};
-use crate::support::{World, edited, noise, requires_program};
+use crate::support::{World, edited, gzip, noise, prose, requires_program};
 
 pub const CUTS: [Cut; 3] = [Cut::LosesAll, Cut::KeepsNames, Cut::KeepsOnlyRemovals];
 
@@ -24,12 +24,19 @@ fn has_tiny_chunks() -> bool {
 }
 
 /// Version `n` of the source. It shares some files with its neighbours, and one is a little
-/// different in each, so that it is stored as deltas.
+/// different in each, so that it is stored as deltas. The long mode adds one that is unpacked.
 fn version(n: u64) -> BTreeMap<String, Vec<u8>> {
     let len = if has_tiny_chunks() { 200_000 } else { 9000 };
     let shared =
         (n..n + 3).map(|file| (format!("file{file}"), noise(crate::seed() * 100 + file, len)));
-    shared.chain([("db".into(), edited(&noise(crate::seed(), 9000), n, 20))]).collect()
+    let mut files: BTreeMap<_, _> = shared.collect();
+    files.insert("db".into(), edited(&noise(crate::seed(), 9000), n, 20));
+    if crate::is_long() {
+        static COMPRESSED: LazyLock<[Vec<u8>; 5]> =
+            LazyLock::new(|| [0, 1, 2, 3, 4].map(|n| gzip(&edited(&prose(1, 3000), n, 5), "-6")));
+        files.insert("db.gz".into(), COMPRESSED[n as usize].clone());
+    }
+    files
 }
 
 struct Lab {
@@ -68,7 +75,12 @@ impl Lab {
             if has_tiny_chunks() { (8, 16, 2) } else { (128, 512, 4) };
         let keyholder = opener(folder.path(), &model)
             .init(
-                InitOptions { chunker: params, parity, ..InitOptions::default() },
+                InitOptions {
+                    chunker: params,
+                    parity,
+                    format: Format::NEWEST,
+                    ..InitOptions::default()
+                },
                 Some(&seqbak::internal::Credential::password(b"password")),
             )
             .unwrap();
@@ -96,8 +108,11 @@ impl Lab {
 
     fn backup(&self, repository: &Repository, n: u64) -> Outcome {
         let source = SourcePath::new(&self.path(&format!("v{n}")), Some(Path::new("/src")))?;
-        let options =
+        let mut options =
             BackupOptions { tags: vec![n.to_string().as_str().into()], ..BackupOptions::default() };
+        if repository.config().format.has_unpacked_files() {
+            options.unpack = UnpackPatterns::new(&[Pattern::new("*.gz", false)])?;
+        }
         backup(repository, Input::paths(vec![source], Exclusions::default())?, &options)?;
         Ok(())
     }
@@ -242,7 +257,9 @@ fn copy_survives_every_crash() {
     let (source, _) = Lab::new(2..3);
     let snapshots = all_snapshots(&source.keyholder).unwrap();
     let operation = |_: &Lab, repository: &Repository| {
-        let summary = copy(&source.keyholder, &snapshots, repository, WriteOptions::default())?;
+        let unpack = &UnpackPatterns::default();
+        let summary =
+            copy(&source.keyholder, &snapshots, repository, WriteOptions::default(), unpack)?;
         summary.failed.first().map_or(Ok(()), |(_, error)| Err(error.clone().into()))
     };
     Scenario { operation: &operation, ..BACKUP }.sample(&lab, &start);
@@ -427,7 +444,7 @@ fn upgrade_survives_every_crash() {
     let start = model.state();
     for n in 1.. {
         let (opener, model) = boot(&start, Plan::Die(n));
-        let upgraded = opener.find().and_then(|found| found.open(None)?.upgrade());
+        let upgraded = opener.find().and_then(|found| found.open(None)?.upgrade(Format::V2));
         for cut in CUTS {
             let format = format_in(&model.state().after(cut));
             assert!(format == Format::V2 || upgraded.is_err(), "{n} {cut:?}");

@@ -1,8 +1,8 @@
 //! The lies that a client with the master key can tell about the snapshots before it.
 
 use seqbak::internal::{
-    Body, ChunkId, ChunkKind, Content, Entry, Extent, FrameKey, Node, PackKind, Repository,
-    Snapshot, SnapshotFile, SplitMix, Time, TreeReader, dump_file, find_path,
+    Body, ChunkId, ChunkKind, Content, Entry, Extent, FileContent, FrameKey, Node, PackKind,
+    Repository, Snapshot, SnapshotFile, SplitMix, Time, TreeReader, dump_file, find_path,
 };
 
 use crate::support::forger::{ForgedFrame, ForgedPiece, Forger};
@@ -64,7 +64,8 @@ fn readable_chunks(repository: &Repository) -> Vec<Stored> {
                     bytes.extend(trees.read(&id).unwrap_or_default());
                 } else {
                     let extents = vec![Extent { id: Some(id), len: copy.entry().len.into() }];
-                    let _ = dump_file(&mut trees, &Content { level: 0, extents }, &mut bytes);
+                    let content = Content { level: 0, extents };
+                    let _ = dump_file(&mut trees, FileContent::AsItIs(&content), &mut bytes);
                 }
                 if !bytes.is_empty() {
                     chunks.push(Stored { id, kind: pack.kind, bytes });
@@ -170,7 +171,7 @@ impl<'a> Liar<'a> {
         let victim = self.any_victim();
         let path = ["/src/kept", "/src/kept/many", "/src/kept/file"][self.random.below(3)];
         let entry = self.entry_at(&victim, path);
-        let mut content = entry.folder().or(entry.file()).unwrap().clone();
+        let mut content = entry.folder().or(entry.chunked()).unwrap().clone();
         content.level = self.random.below(3) as u8;
         content.extents[0].len += self.random.below(2) as u64;
         let as_file = self.random.below(2) == 0;

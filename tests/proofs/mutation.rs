@@ -5,7 +5,7 @@ use std::sync::Arc;
 use seqbak::internal::*;
 
 use crate::parsers::{self, Parser};
-use crate::support::{World, edited, prose};
+use crate::support::{World, edited, gzip, noise, pg_dump, prose, zip_member};
 
 const RESTIC_TREE: &str = r#"{"nodes":[
 {"name":"a\\xe9\\u00a0","type":"file","mode":8389101,"mtime":"2020-01-02T03:04:05.6-03:30","links":2,
@@ -44,6 +44,24 @@ fn sftp_session() -> Vec<u8> {
         request(17, &[&string(b"../outside")]),
     ];
     requests.concat()
+}
+
+/// One file with each container, and the recipe of a segment in the middle of a stream.
+fn compressed_samples() -> [(&'static str, Parser, Vec<u8>); 2] {
+    let text = prose(1, 1100);
+    let stream = gzip(&text, "-6");
+    let file = [
+        &gzip(&noise(1, 40), "-1")[..],
+        &stream,
+        &zip_member(&gzip(b"abcabcabc", "-9")),
+        &pg_dump(&[gzip(&text[..200], "-1")], 30),
+    ];
+    let mut splitter = Splitter::with_segment_len(&stream[..], 700);
+    splitter.next_draft().unwrap();
+    let segment = splitter.next_draft().unwrap().unwrap().finish();
+    let recipe = record::encode(&segment.recipe.unwrap()).unwrap();
+    let recipe = [&(recipe.len() as u16).to_le_bytes()[..], &recipe, &segment.plain].concat();
+    [("unpack", parsers::unpack, file.concat()), ("recipe", parsers::recipe, recipe)]
 }
 
 /// Real input for each parser. `SEQBAK_FUZZ_CORPUS` names a folder to save it in, for the fuzzers.
@@ -106,6 +124,7 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
         }
     }
     assert!(samples.iter().any(|(name, ..)| *name == "delta"));
+    samples.extend(compressed_samples());
     if let Some(corpus) = std::env::var_os("SEQBAK_FUZZ_CORPUS") {
         for (n, (name, _, bytes)) in samples.iter().enumerate() {
             world.write(std::path::Path::new(&corpus).join(format!("{name}/sample-{n}")), bytes);
@@ -117,11 +136,13 @@ fn samples() -> Vec<(&'static str, Parser, Vec<u8>)> {
 #[test]
 fn no_mutation_makes_a_parser_panic() {
     let mut random = SplitMix(crate::seed());
-    for (_, parser, sample) in samples() {
+    for (name, parser, sample) in samples() {
         for len in 0..=sample.len() {
             parser(&sample[..len]);
         }
-        for _ in 0..if crate::is_long() { 500_000 } else { 10_000 } {
+        let count = if crate::is_long() { 500_000 } else { 10_000 };
+        let is_slow = ["unpack", "recipe"].contains(&name);
+        for _ in 0..if is_slow { count / 10 } else { count } {
             let mut bytes = sample.clone();
             for _ in 0..=random.below(3) {
                 let at = random.below(bytes.len());

@@ -2,6 +2,7 @@
 
 #![allow(dead_code)] // Each test binary uses its own part of this.
 
+mod compressed;
 pub mod conformance;
 mod deltas;
 pub mod forger;
@@ -21,6 +22,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+pub use compressed::*;
 pub use deltas::*;
 pub use machine::*;
 pub use manifest::*;

@@ -151,3 +151,32 @@ pub fn tar(bytes: &[u8]) {
     }
     assert_storable(tar_entries(&archive));
 }
+
+/// The input is a file. Short segments make its streams span several.
+pub fn unpack(bytes: &[u8]) {
+    let mut splitter = Splitter::with_segment_len(bytes, 700);
+    let mut originals = Vec::new();
+    while let Some(draft) = splitter.next_draft().unwrap() {
+        let segment = draft.finish();
+        let rebuilt = match &segment.recipe {
+            Some(recipe) => {
+                let recipe = record::encode(recipe).unwrap();
+                follow_recipe(&recipe, &segment.plain, segment.original.len()).unwrap()
+            }
+            None => segment.plain,
+        };
+        assert!(rebuilt == segment.original);
+        originals.extend(rebuilt);
+    }
+    assert!(originals == bytes);
+}
+
+/// The input is the length of a recipe in two bytes, the recipe, and its plain content.
+pub fn recipe(bytes: &[u8]) {
+    const SIZE: usize = 4096;
+    let Some((len, rest)) = bytes.split_first_chunk() else { return };
+    let Some((recipe, plain)) = rest.split_at_checked(u16::from_le_bytes(*len).into()) else {
+        return;
+    };
+    assert!(follow_recipe(recipe, plain, SIZE).unwrap_or_default().len() <= SIZE);
+}

@@ -3,7 +3,6 @@
 mod live;
 
 use std::cmp::Ordering;
-use std::mem::discriminant;
 
 pub use live::diff_live;
 
@@ -90,11 +89,11 @@ impl Side for Walk {
 
     fn has_content_of(
         &mut self,
-        _: &mut TreeReader<'_>,
+        trees: &mut TreeReader<'_>,
         current: &Entry,
         old: &Entry,
     ) -> Result<bool> {
-        Ok(current.body == old.body)
+        current.has_content_of(trees, old)
     }
 }
 
@@ -175,7 +174,7 @@ fn compare(
     old: &Entry,
     new: &Entry,
 ) -> Result<Option<ChangeKind>> {
-    if discriminant(&old.body) != discriminant(&new.body) {
+    if old.body.kind_name() != new.body.kind_name() {
         return Ok(Some(ChangeKind::TypeChanged));
     }
     if new.folder().is_none() && !new_side.has_content_of(trees, new, old)? {

@@ -9,10 +9,11 @@ use crate::common::WeightedCache;
 use crate::error::{Error, Result};
 use crate::repo::{
     ChunkEntry, ChunkId, ChunkSink, ChunkWindow, Destination, FRAME_BYTES, Frame, PackKind, Piece,
-    Repository, wrong_length,
+    Repository, SegmentOrder, wrong_length,
 };
 use crate::runtime::memory;
 use crate::runtime::parallel::lock;
+use crate::snapshot::Segment;
 
 /// Roughly the memory that the cache needs for a chunk, apart from its bytes.
 const WEIGHT_PER_CHUNK: usize = 128;
@@ -24,11 +25,34 @@ const WEIGHT_PER_CHUNK: usize = 128;
 pub(super) struct ChunkCache {
     repository: &'static Repository,
     chunks: WeightedCache<ChunkId, Bytes>,
+    /// By their hashes and sizes.
+    segments: WeightedCache<([u8; 32], u32), Bytes>,
 }
 
 impl ChunkCache {
     pub fn new(repository: &'static Repository) -> Self {
-        Self { repository, chunks: WeightedCache::new(memory::MOUNT_CHUNKS) }
+        Self {
+            repository,
+            chunks: WeightedCache::new(memory::MOUNT_CHUNKS),
+            segments: WeightedCache::new(memory::MOUNT_SEGMENTS),
+        }
+    }
+
+    /// The bytes of a segment. Its `order` is needed only if it must be rebuilt.
+    pub fn segment(
+        &mut self,
+        segment: &Segment,
+        order: impl FnOnce() -> Result<SegmentOrder>,
+    ) -> Result<Bytes> {
+        let key = (segment.hash, segment.size);
+        if let Some(bytes) = self.segments.get(&key) {
+            return Ok(bytes.clone());
+        }
+        let order = order()?;
+        let chunks = order.chunks().map(|chunk| self.get(&chunk.id, chunk.len.into()));
+        let bytes = order.rebuild(chunks.collect::<Result<_>>()?)?;
+        self.segments.insert(key, bytes.clone(), WEIGHT_PER_CHUNK + bytes.len());
+        Ok(bytes)
     }
 
     /// A chunk that is expected to be `len` bytes long.

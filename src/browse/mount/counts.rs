@@ -4,7 +4,9 @@ use foldhash::HashMap;
 
 use crate::error::Result;
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, Entry, Extents, FolderReader, LinkGroup, Walk, WalkEvent};
+use crate::snapshot::{
+    Content, Entry, Extents, FileContent, FolderReader, LinkGroup, Walk, WalkEvent,
+};
 
 /// Finding a file's holes means reading its lists of chunks. So that `ls -l` stays quick, only this
 /// many chunks are looked at, some gigabytes' worth, and the rest of the file counts as data.
@@ -57,16 +59,16 @@ pub(super) fn count_names(
 /// counts as a hole.
 pub(super) fn seek(
     trees: &mut TreeReader<'_>,
-    content: &Content,
+    content: FileContent<'_>,
     offset: u64,
     wants_hole: bool,
 ) -> Result<Option<u64>> {
     if offset >= content.size() {
         return Ok(None);
     }
-    let mut extents = Extents::starting_at(content, offset);
-    while let Some((start, extent)) = extents.next(trees)? {
-        if extent.id.is_none() == wants_hole {
+    let mut spans = content.spans_from(offset);
+    while let Some((start, span)) = spans.next(trees)? {
+        if span.is_hole() == wants_hole {
             return Ok(Some(start.max(offset)));
         }
     }

@@ -105,7 +105,7 @@ fn system_time(time: Time) -> SystemTime {
 
 fn file_type(body: &Body) -> FileType {
     match body {
-        Body::File(_) => FileType::RegularFile,
+        Body::File(_) | Body::UnpackedFile(_) => FileType::RegularFile,
         Body::Folder(_) => FileType::Directory,
         Body::Symlink(_) => FileType::Symlink,
         Body::Fifo => FileType::NamedPipe,

@@ -9,7 +9,7 @@ use super::chunk_cache::ChunkCache;
 use crate::error::Result;
 use crate::repo::{FRAME_BYTES, Repository, TreeReader};
 use crate::runtime::memory;
-use crate::snapshot::{Content, Extents, FilePart, OneFile, ReadAhead};
+use crate::snapshot::{FileContent, FilePart, OneFile, ReadAhead, Span};
 
 /// A program that has read this much from the start of a file will probably read it all.
 const STREAK_FROM_START: u64 = 256 << 10;
@@ -68,7 +68,7 @@ impl FileReads {
         &mut self,
         trees: &mut TreeReader<'static>,
         node: u64,
-        content: &Content,
+        content: FileContent<'_>,
         offset: u64,
         len: u64,
     ) -> Result<Vec<u8>> {
@@ -126,17 +126,20 @@ impl FileReads {
     fn read_from_cache(
         &mut self,
         trees: &mut TreeReader<'_>,
-        content: &Content,
+        content: FileContent<'_>,
         wanted: &Range<u64>,
     ) -> Result<Vec<u8>> {
         let mut data = Vec::new();
-        let mut extents = Extents::starting_at(content, wanted.start);
+        let mut spans = content.spans_from(wanted.start);
         while wanted.start + (data.len() as u64) < wanted.end
-            && let Some((start, extent)) = extents.next(trees)?
+            && let Some((start, span)) = spans.next(trees)?
         {
-            let part = match &extent.id {
-                Some(id) => FilePart::Data(self.cache.get(id, extent.len)?),
-                None => FilePart::Hole(extent.len),
+            let part = match span {
+                Span::Chunk { id, len } => FilePart::Data(self.cache.get(&id, len)?),
+                Span::Hole { len } => FilePart::Hole(len),
+                Span::Segment(segment) => {
+                    FilePart::Data(self.cache.segment(&segment, || spans.order(trees, &segment))?)
+                }
             };
             append_overlap(&mut data, &part, start, wanted);
         }
@@ -148,15 +151,15 @@ impl Stream {
     fn start(
         trees: &mut TreeReader<'static>,
         node: u64,
-        content: &Content,
+        content: FileContent<'_>,
         offset: u64,
     ) -> Result<Self> {
-        let first_extent = Extents::starting_at(content, offset).next(trees)?;
+        let first_span = content.spans_from(offset).next(trees)?;
         Ok(Self {
             node,
             parts: ReadAhead::of_file(trees, content, offset, memory::MOUNT_QUEUE)?,
             part: FilePart::Hole(0),
-            part_start: first_extent.map_or(offset, |(start, _)| start),
+            part_start: first_span.map_or(offset, |(start, _)| start),
             last_used: 0,
         })
     }

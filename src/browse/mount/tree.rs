@@ -293,6 +293,7 @@ impl Tree {
         let mut usage = Usage { links: 1, data_bytes: 0 };
         match &node.entry.body {
             Body::File(content) => usage.data_bytes = counts::data_bytes(&mut self.trees, content)?,
+            Body::UnpackedFile(_) => usage.data_bytes = node.entry.size(),
             Body::Folder(content) => usage.links = counts::folder_links(&mut self.trees, content)?,
             _ => {}
         }

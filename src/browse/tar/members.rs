@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use crate::common::ByteString;
 use crate::error::Result;
 use crate::repo::TreeReader;
-use crate::snapshot::{Entry, Extents, FileSource, LinkGroup, Upcoming, Walk};
+use crate::snapshot::{Entry, FileContent, FileSource, LinkGroup, Upcoming, Walk};
 
 /// One entry of the archive.
 pub(super) struct Member {
@@ -68,8 +68,8 @@ impl FileSource for Members {
     fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<Upcoming<Member>>> {
         let Some((path, entry)) = self.next_entry(trees)? else { return Ok(None) };
         let linked_to = self.earlier_name(&entry, &path);
-        let extents = if linked_to.is_some() { None } else { entry.file().map(Extents::new) };
+        let spans = if linked_to.is_some() { None } else { entry.file().map(FileContent::spans) };
         let weight = entry.weight() + 2 * path.len();
-        Ok(Some(Upcoming { item: Member { path, entry, linked_to }, weight, extents }))
+        Ok(Some(Upcoming { item: Member { path, entry, linked_to }, weight, spans }))
     }
 }

@@ -45,7 +45,9 @@ pub fn dump_tar(
         if kind == EntryType::Regular
             && let Some(content) = member.entry.file()
         {
-            sparse = SparseMap::of(trees, content)?;
+            if let Some(extents) = content.as_it_is() {
+                sparse = SparseMap::of(trees, extents)?;
+            }
             size = match &sparse {
                 Some(map) => map.encoded.len() as u64 + map.data_bytes,
                 None => content.size(),
@@ -70,7 +72,7 @@ fn entry_type(member: &Member) -> Option<EntryType> {
         Body::Socket => return None,
         _ if member.linked_to.is_some() => EntryType::Link,
         Body::Symlink(_) => EntryType::Symlink,
-        Body::File(_) => EntryType::Regular,
+        Body::File(_) | Body::UnpackedFile(_) => EntryType::Regular,
         Body::Folder(_) => EntryType::Directory,
         Body::Fifo => EntryType::Fifo,
         Body::CharDevice { .. } => EntryType::Char,

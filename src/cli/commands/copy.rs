@@ -7,12 +7,13 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Args;
 use seqbak::internal::{
-    Copied, Reporter, Repository, SnapshotFile, WriteOptions, copy, release_large_blocks,
+    Copied, Reporter, Repository, SnapshotFile, UnpackPatterns, WriteOptions, copy,
+    release_large_blocks,
 };
 use serde::Serialize;
 
 use crate::cli::exit::{Exit, usage};
-use crate::cli::flags::{FilterArgs, StoringArgs};
+use crate::cli::flags::{FilterArgs, StoringArgs, UnpackArgs};
 use crate::cli::output::Ui;
 use crate::cli::output::format::{count, size};
 use crate::cli::password::{PasswordSource, unavailable};
@@ -45,6 +46,8 @@ pub struct CopyArgs {
     #[command(flatten)]
     storing: StoringArgs,
     #[command(flatten)]
+    unpack: UnpackArgs,
+    #[command(flatten)]
     filter: FilterArgs,
 }
 
@@ -69,8 +72,15 @@ pub fn perform(
     snapshots: &[SnapshotFile],
     to: &Repository,
     write: WriteOptions,
+    unpack: &UnpackPatterns,
 ) -> Result<(CopyJson, Exit)> {
-    let summary = copy(from, snapshots, to, write)?;
+    if from.config().format.has_unpacked_files() && !to.config().format.has_unpacked_files() {
+        ui.note(&format!(
+            "{} lacks format 3, so unpacked files are stored there as they were",
+            to.name
+        ));
+    }
+    let summary = copy(from, snapshots, to, write, unpack)?;
     let mut copied = Vec::new();
     for Copied { original, copy } in &summary.copied {
         ui.report(format_args!("copied snapshot {} as {}", original.short(), copy.short()));
@@ -109,8 +119,9 @@ impl CopyArgs {
         }
         let mut selector = Selector::new(session, &from, &self.filter);
         let snapshots = selector.many(&self.snapshots)?;
-        let (json, exit) =
-            perform(ui, &from, &snapshots, &to, self.storing.write_options(session))?;
+        let write = self.storing.write_options(session);
+        let unpack = self.unpack.patterns(&session.profile)?;
+        let (json, exit) = perform(ui, &from, &snapshots, &to, write, &unpack)?;
         ui.document(&json);
         Ok(exit.or(selector.verdict(ui)))
     }

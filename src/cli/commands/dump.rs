@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use seqbak::internal::{
-    Body, ByteString, DumpError, Escaped, TreeReader, close, components, dump_file, dump_tar,
-    join_names,
+    Body, ByteString, DumpError, Escaped, TreeReader, close, components, dump_file, dump_gunzipped,
+    dump_tar, join_names,
 };
 use tempfile::TempPath;
 
@@ -30,6 +30,9 @@ pub struct DumpArgs {
     /// Write to this file, which is replaced only once all is written
     #[arg(short, long, value_name = "FILE")]
     target: Option<PathBuf>,
+    /// Write a gzip file's plain content, as `gunzip` would
+    #[arg(long)]
+    unpacked: bool,
     /// The format of a folder's archive; there is no other
     #[arg(short, long, value_name = "FORMAT", value_parser = ["tar"], default_value = "tar", hide_possible_values = true)]
     archive: String,
@@ -96,15 +99,19 @@ impl DumpArgs {
         let shown = target.map_or("the output".into(), |path| Escaped::path(path).to_string());
         let mut output = Output::open(target).with_context(|| format!("cannot write {shown}"))?;
         let out = &mut output.writer;
-        let written = match &entry.body {
-            Body::File(content) => dump_file(&mut trees, content, out),
-            Body::Folder(_) if out.get_ref().is_terminal() => {
+        let written = match (entry.file(), &entry.body) {
+            (Some(content), _) if self.unpacked => dump_gunzipped(&mut trees, content, out),
+            (Some(content), _) => dump_file(&mut trees, content, out),
+            _ if self.unpacked => {
+                return usage(format!("--unpacked needs a gzip file, and {path} is none"));
+            }
+            (_, Body::Folder(_)) if out.get_ref().is_terminal() => {
                 return usage(
                     "a folder is dumped as a tar archive; redirect the output to a file or a pipe",
                 );
             }
-            Body::Folder(_) => dump_tar(&mut trees, &entry, &path[1..], out),
-            other => {
+            (_, Body::Folder(_)) => dump_tar(&mut trees, &entry, &path[1..], out),
+            (_, other) => {
                 bail!("{path} is a {}; only files and folders can be dumped", other.kind_name())
             }
         };

@@ -18,9 +18,9 @@ enum Hash {
     Sha256,
 }
 
-fn parse_format(text: &str) -> Result<Format, String> {
+pub fn parse_format(text: &str) -> Result<Format, String> {
     let format = text.trim().parse().ok().and_then(Format::from_number);
-    format.ok_or_else(|| "expected 1 or 2".into())
+    format.ok_or_else(|| "expected 1, 2 or 3".into())
 }
 
 #[derive(Args)]
@@ -34,8 +34,8 @@ pub struct InitArgs {
     /// The hash that names chunks
     #[arg(long, value_enum, default_value = "blake3")]
     hash: Hash,
-    /// The repository's format: 2 has deltas, and 1 stays usable by seqbak 1.0
-    #[arg(long, value_name = "1|2", default_value = "2", value_parser = parse_format)]
+    /// The repository's format: 1 stays usable by seqbak 1.0, 2 adds deltas, and 3 adds --unpack and shuts out 1.1
+    #[arg(long, value_name = "1|2|3", default_value = "2", value_parser = parse_format)]
     format: Format,
     /// Guard against bit rot with this much parity, such as 2%
     #[arg(long, value_name = "N%|off", default_value = "off", value_parser = parse_setting)]

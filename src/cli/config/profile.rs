@@ -83,6 +83,8 @@ pub struct Profile {
     pub compression: Option<Compression>,
     #[serde(deserialize_with = "deserialize::deltas")]
     pub deltas: Option<Deltas>,
+    #[serde(deserialize_with = "deserialize::list")]
+    pub unpack: Vec<String>,
     #[serde(deserialize_with = "deserialize::size")]
     pub base_cache: Option<u64>,
     pub ignore_inode: bool,

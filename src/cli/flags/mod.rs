@@ -10,6 +10,7 @@ mod read_once;
 mod selection;
 mod storing;
 mod time_limit;
+mod unpack;
 
 pub use chunker::{ChunkerArgs, preset_name};
 pub use exclude::ExcludeArgs;
@@ -21,3 +22,4 @@ pub use read_once::ReadOnce;
 pub use selection::SelectionArgs;
 pub use storing::StoringArgs;
 pub use time_limit::TimeLimitArgs;
+pub use unpack::UnpackArgs;

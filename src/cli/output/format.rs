@@ -97,7 +97,7 @@ pub fn table<const N: usize>(
 /// An entry's type and mode, as `ls -l` shows them.
 pub fn mode(entry: &Entry) -> String {
     let mut text = String::from(match entry.body {
-        Body::File(_) => '-',
+        Body::File(_) | Body::UnpackedFile(_) => '-',
         Body::Folder(_) => 'd',
         Body::Symlink(_) => 'l',
         Body::Fifo => 'p',

@@ -307,6 +307,7 @@ impl Reporter for Ui {
             Phase::Copying => "copying",
             Phase::Importing => "importing",
             Phase::ReadingPacks => "reading packs",
+            Phase::Rebuilding => "rebuilding",
             Phase::Rebasing => "rebasing",
             Phase::Repacking => "repacking",
             Phase::WritingParity => "writing parity",

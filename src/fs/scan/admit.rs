@@ -10,7 +10,7 @@ use rustix::fs::FileType;
 use super::EntryLocation;
 use super::renames::Reached;
 use super::visit::Visit;
-use crate::fs::{EntryPaths, ListedName, open_device};
+use crate::fs::{ListedName, open_device};
 use crate::parse::Patterns;
 use crate::sys::Status;
 
@@ -137,8 +137,7 @@ impl Visit<'_, '_> {
     fn is_excluded(&self, location: &EntryLocation, is_folder: bool) -> bool {
         let EntryLocation { in_snapshot, on_disk, .. } = location;
         let patterns = &self.exclusions.patterns;
-        let paths = EntryPaths { on_disk, in_snapshot, below_source: location.below_source() };
-        let found = patterns.find(paths, is_folder).or_else(|| {
+        let found = patterns.find(location.paths(), is_folder).or_else(|| {
             let innermost = self.inherited.ignore_file.as_deref();
             let mut innermost_first = successors(innermost, |file| file.outer.as_deref());
             innermost_first.find_map(|file| {

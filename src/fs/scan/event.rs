@@ -9,7 +9,7 @@ use rustix::fs::CWD;
 
 use super::renames::{Reached, Renames};
 use crate::common::ByteString;
-use crate::fs::{FolderHandle, chattr, open_device, open_file};
+use crate::fs::{EntryPaths, FolderHandle, chattr, open_device, open_file};
 use crate::snapshot::{Entry, FileSystem, Flags, Omission, Xattr};
 use crate::sys::{Handle, Status};
 
@@ -152,8 +152,10 @@ impl EntryLocation {
         if self.is_source { self.enclosing.map(|source| source.number) } else { None }
     }
 
-    pub(super) fn below_source(&self) -> &[u8] {
-        &self.in_snapshot[self.enclosing.map_or(0, |source| source.path_len)..]
+    /// The paths by which a pattern can name it.
+    pub fn paths(&self) -> EntryPaths<'_> {
+        let below_source = &self.in_snapshot[self.enclosing.map_or(0, |source| source.path_len)..];
+        EntryPaths { on_disk: &self.on_disk, in_snapshot: &self.in_snapshot, below_source }
     }
 
     pub(super) fn omitted(&self, reason: impl ToString) -> ScanEvent {

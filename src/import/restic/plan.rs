@@ -222,7 +222,8 @@ impl<'a> Plan<'a> {
             }
         };
 
-        let mut content = earlier.as_ref().and_then(|earlier| earlier.entry.file().cloned());
+        let mut content =
+            earlier.as_ref().and_then(|earlier| earlier.entry.file()?.as_it_is().cloned());
         let old = earlier.and_then(|earlier| self.blob_list(&earlier.blobs).ok());
         let mut pieces = None;
         if let (Some(content), Some(old)) = (&content, &old)

@@ -26,22 +26,28 @@ pub enum Format {
     /// It adds deltas.
     #[default]
     V2 = 2,
+    /// It adds unpacked files, and is used only when that is asked for.
+    V3 = 3,
 }
 
 impl Format {
-    pub const NEWEST: Self = Self::V2;
+    pub const NEWEST: Self = Self::V3;
 
     pub fn number(self) -> u32 {
         self as u32
     }
 
     pub fn from_number(number: u32) -> Option<Self> {
-        [Self::V1, Self::V2].into_iter().find(|format| format.number() == number)
+        [Self::V1, Self::V2, Self::V3].into_iter().find(|format| format.number() == number)
     }
 
     /// Whether deltas may be written. They are read wherever they are found.
     pub fn has_deltas(self) -> bool {
         self >= Self::V2
+    }
+
+    pub fn has_unpacked_files(self) -> bool {
+        self >= Self::V3
     }
 }
 

@@ -7,7 +7,7 @@ use super::id::content_name;
 use crate::common::ByteString;
 use crate::error::{Error, Problem, Result, damaged, refused};
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 pub const LARGEST_RECORD: usize = 64 << 20;
 
 fn encoding() -> impl Config {

@@ -5,6 +5,7 @@
 //!
 //! - `window` reads a set of wanted chunks in the order of their frames, each frame once.
 //! - `pieces` reads them in the caller's order, and `queue` makes whole chunks of those.
+//! - `segments` rebuilds the parts of unpacked files, for both.
 //! - `shelf` holds for both what is needed later.
 //! - `tree_reader` reads tree chunks, whose ids are learnt only one from another.
 //! - `copies` tells all readers which copy of a chunk to read, and what to do when that fails.
@@ -20,6 +21,7 @@ pub(super) mod inspect;
 pub(super) mod pieces;
 pub(super) mod queue;
 pub(super) mod reread;
+pub(super) mod segments;
 mod shelf;
 pub(super) mod sweep;
 pub(super) mod tree_reader;

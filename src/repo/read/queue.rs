@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::copies::{CopyChooser, CopyKey, Recipe};
 use super::pieces::PieceReader;
 use crate::error::{Error, Result};
-use crate::repo::{ChunkEntry, ChunkId, ChunkKind, ChunkLocation, Repository};
+use crate::repo::{ChunkEntry, ChunkId, ChunkKind, ChunkLocation, ReadCost, Repository};
 use crate::runtime::memory;
 
 /// How many chunks are worth queueing. Each takes about 100 bytes, here and in the reader.
@@ -15,7 +15,7 @@ const LONGEST_QUEUE: usize = memory::ITINERARY / 100;
 
 /// A queue of wanted chunks: push their ids well ahead, and pop their bytes.
 pub struct ChunkQueue<'a> {
-    repository: &'a Repository,
+    pub(super) repository: &'a Repository,
     chunks: VecDeque<ChunkEntry>,
     /// How many chunks have left the queue. This is the time of the reader's itinerary.
     popped: u64,
@@ -40,6 +40,10 @@ impl<'a> ChunkQueue<'a> {
     /// Whether it looks far enough ahead, so that nothing more need be pushed for now.
     pub fn is_full(&self) -> bool {
         self.chunks.len() >= LONGEST_QUEUE
+    }
+
+    pub fn cost(&self) -> ReadCost {
+        self.reader.cost()
     }
 
     /// Adds a chunk, which is expected to be `len` bytes long.

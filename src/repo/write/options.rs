@@ -59,6 +59,20 @@ impl Repository {
         Ok(())
     }
 
+    /// Fails unless the repository's format has unpacked files.
+    pub fn require_unpacking(&self) -> Result<()> {
+        let format = self.config().format;
+        if format.has_unpacked_files() {
+            return Ok(());
+        }
+        refused(format!(
+            "unpacking needs format 3, and {} has format {}; `seqbak upgrade --format 3` changes \
+             that, and shuts out seqbak 1.1",
+            self.name,
+            format.number()
+        ))
+    }
+
     pub fn makes_deltas(&self, options: WriteOptions) -> bool {
         options.deltas != Deltas::Never && self.config().format.has_deltas()
     }

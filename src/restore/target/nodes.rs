@@ -121,7 +121,7 @@ pub fn create_special(folder: BorrowedFd<'_>, temporary: &[u8], body: &Body) -> 
         }
         Body::Socket => (FileType::Socket, 0),
         Body::Fifo => (FileType::Fifo, 0),
-        Body::File(_) | Body::Folder(_) => return Err(Errno::INVAL.into()),
+        Body::File(_) | Body::UnpackedFile(_) | Body::Folder(_) => return Err(Errno::INVAL.into()),
     };
     fresh(folder, temporary, || rustix::fs::mknodat(folder, temporary, kind, PRIVATE, device))
 }

@@ -7,7 +7,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock};
 use super::in_place::{Shape, take_over};
 use crate::common::ByteString;
 use crate::fs::chattr::{self, Unprotected};
-use crate::repo::{ChunkId, ChunkWindow, Destination};
+use crate::repo::{ChunkId, ChunkWindow, Destination, SegmentOrder};
 use crate::restore::job::Job;
 use crate::restore::output::Output;
 use crate::restore::plan::PlannedItem;
@@ -257,6 +257,12 @@ impl Batch {
         let output = self.files.len() as u32 - 1;
         self.chunks.want(id, len, Destination { output, offset });
         self.current().state().bytes_missing += len;
+    }
+
+    pub fn add_segment(&mut self, order: SegmentOrder, offset: u64) {
+        let output = self.files.len() as u32 - 1;
+        self.current().state().bytes_missing += u64::from(order.size);
+        self.chunks.want_segment(order, Destination { output, offset });
     }
 
     pub fn end_file(&mut self) {

@@ -12,23 +12,29 @@ use crate::fs::Differences;
 use crate::repo::{Piece, TreeReader};
 use crate::restore::output::{ChunkCheck, FileError};
 use crate::restore::target::Target;
-use crate::snapshot::{Extent, Extents};
+use crate::snapshot::{Span, Spans};
 use crate::sys::close;
 
 /// No more holes than this wait to be made.
 const MOST_HOLES: usize = 1 << 18;
 
-/// The chunks and holes that a file's site lacks.
+/// The spans that a file's site lacks.
 pub(super) enum Wanted<'a> {
-    All(Extents),
+    All(Spans),
     Differing(Differences<'a>),
 }
 
 impl Wanted<'_> {
-    fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(u64, Extent)>> {
+    fn next(&mut self, trees: &mut TreeReader<'_>) -> Result<Option<(u64, Span)>> {
         match self {
-            Self::All(extents) => extents.next(trees),
+            Self::All(spans) => spans.next(trees),
             Self::Differing(differences) => differences.next(trees),
+        }
+    }
+
+    fn spans(&self) -> &Spans {
+        match self {
+            Self::All(spans) | Self::Differing(Differences { spans, .. }) => spans,
         }
     }
 }
@@ -49,30 +55,42 @@ impl FileWriter<'_> {
         // They wait, so that a file stays as it is if a chunk turns out to be lost.
         let mut holes = Vec::new();
         let mut check = ChunkCheck::default();
-        while let Some((offset, extent)) = wanted.next(trees)? {
+        while let Some((offset, span)) = wanted.next(trees)? {
             job.check_cancel()?;
-            let Some(id) = extent.id else {
-                if has_old_content {
-                    holes.push(offset..offset + extent.len);
+            match span {
+                Span::Hole { len } => {
+                    if has_old_content {
+                        holes.push(offset..offset + len);
+                    }
+                    if holes.len() >= MOST_HOLES {
+                        check.finish(job)?;
+                        self.make_holes(target, &mut handle, &mut holes)?;
+                    }
+                    continue;
                 }
-                if holes.len() >= MOST_HOLES {
-                    check.finish(job)?;
-                    self.make_holes(target, &mut handle, &mut holes)?;
+                Span::Chunk { id, len } => {
+                    if let Some(old_file) = &mut old_file
+                        && let Some(data) = old_file.find(job.repository, &id, offset, len)?
+                    {
+                        let handle = self.open_once(target, &mut handle)?;
+                        let output = self.batch.current().output(job, handle);
+                        output.write_run(&[Piece { offset, data }])?;
+                        continue;
+                    }
+                    if is_in_place {
+                        check.add(job, id, len)?;
+                    }
+                    self.batch.add_chunk(id, offset, len);
                 }
-                continue;
-            };
-            if let Some(old_file) = &mut old_file
-                && let Some(data) = old_file.find(job.repository, &id, offset, extent.len)?
-            {
-                let handle = self.open_once(target, &mut handle)?;
-                self.batch.current().output(job, handle).write_run(&[Piece { offset, data }])?;
-                continue;
+                Span::Segment(segment) => {
+                    let order = wanted.spans().order(trees, &segment)?;
+                    if is_in_place {
+                        check.add_segment(job, &order)?;
+                    }
+                    self.batch.add_segment(order, offset);
+                }
             }
-            if is_in_place {
-                check.add(job, id, extent.len)?;
-            }
-            self.batch.add_chunk(id, offset, extent.len);
-            job.reporter().expect(extent.len);
+            job.reporter().expect(span.size());
             if self.batch.is_full() {
                 check.finish(job)?;
                 self.make_holes(target, &mut handle, &mut holes)?;

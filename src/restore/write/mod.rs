@@ -31,7 +31,7 @@ use crate::error::Result;
 use crate::fs::{Differences, chattr, open_file};
 use crate::repo::TreeReader;
 use crate::runtime::parallel;
-use crate::snapshot::{Content, Entry, Extents, LinkGroup};
+use crate::snapshot::{Entry, FileContent, LinkGroup};
 use crate::sys::{Identity, Status};
 
 /// Writes the items that the planner names.
@@ -77,13 +77,14 @@ impl<'a> FileWriter<'a> {
         target: &mut Target,
         item: PlannedItem,
     ) -> Result<()> {
-        let Some(content) = item.entry.file().cloned() else {
+        let body = item.entry.body.clone();
+        let Some(content) = body.file() else {
             if !special::write(self.job, target, &item)? {
                 self.failed_groups.extend(item.entry.link_group);
             }
             return Ok(());
         };
-        let outcome = self.add_file(trees, target, item, &content);
+        let outcome = self.add_file(trees, target, item, content);
         self.retry_if_out_of_room(trees, target, outcome)
     }
 
@@ -98,7 +99,7 @@ impl<'a> FileWriter<'a> {
         trees: &mut TreeReader<'_>,
         target: &mut Target,
         item: PlannedItem,
-        content: &Content,
+        content: FileContent<'_>,
     ) -> Result<()> {
         let Some((file, status)) = self.open_for_comparison(target, &item) else {
             let is_unreadable =
@@ -173,7 +174,7 @@ impl<'a> FileWriter<'a> {
         trees: &mut TreeReader<'_>,
         target: &mut Target,
         item: PlannedItem,
-        content: &Content,
+        content: FileContent<'_>,
         old_file: Option<OldFile>,
         why_not_in_place: Option<&'static str>,
     ) -> Result<()> {
@@ -198,7 +199,7 @@ impl<'a> FileWriter<'a> {
             return self.add_to_batch(trees, target, item, site, wanted, old_file);
         }
         let site = Site::Temporary { why_not_in_place };
-        self.add_to_batch(trees, target, item, site, Wanted::All(Extents::new(content)), old_file)
+        self.add_to_batch(trees, target, item, site, Wanted::All(content.spans()), old_file)
     }
 
     /// Fails, before anything is written, if a flag is going to keep `item` from its name.

@@ -12,7 +12,7 @@ use crate::restore::output::{FileError, differs_when_read_back, runs_of};
 use crate::restore::protect::protect_later;
 use crate::restore::target::{Cursor, Layout, nodes};
 use crate::runtime::memory;
-use crate::snapshot::Content;
+use crate::snapshot::FileContent;
 use crate::sys::{Handle, close};
 
 /// No thread waits long for a shorter write of another.
@@ -138,7 +138,7 @@ impl<'a> Worker<'a> {
         Ok(())
     }
 
-    fn verify(&mut self, handle: &File, content: &Content) -> Result<(), FileError> {
+    fn verify(&mut self, handle: &File, content: FileContent<'_>) -> Result<(), FileError> {
         let trees = match &mut self.trees {
             Some(trees) => trees,
             none => none.insert(TreeReader::with_cache_limit(
@@ -178,6 +178,7 @@ impl<'a> Worker<'a> {
 }
 
 /// Whether writing all chunks may leave the file short, since a hole at its end is not written.
-fn may_end_in_hole(content: &Content) -> bool {
+fn may_end_in_hole(content: FileContent<'_>) -> bool {
+    let Some(content) = content.as_it_is() else { return false };
     content.level > 0 || content.extents.last().is_some_and(|last| last.id.is_none())
 }

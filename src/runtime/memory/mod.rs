@@ -48,6 +48,10 @@ pub const ANCHORS: usize = 6 * MIB;
 pub const RESTIC_BATCH: usize = 16 * MIB;
 pub const RESTIC_TREE_PAGES: usize = 16 * MIB;
 
+/// How many segments of unpacked files are under way, beyond one for each thread. Each takes about
+/// 4 MiB, and at most 20.
+pub const SPARE_SEGMENTS: usize = 2;
+
 // Reading.
 
 /// The list of the deltas that a window reads in one pass: those of about 3 GB of chunks.
@@ -64,6 +68,8 @@ pub const UPCOMING_FILES: usize = 8 * MIB;
 pub const RESTORE_BATCH: usize = 100 * MIB;
 /// The chunks that a mount has read for small or scattered requests.
 pub const MOUNT_CHUNKS: usize = 32 * MIB;
+/// The same for the segments of unpacked files.
+pub const MOUNT_SEGMENTS: usize = 12 * MIB;
 
 // The file data in one `ChunkQueue`.
 
@@ -72,6 +78,8 @@ pub const DUMP_QUEUE: usize = 80 * MIB;
 pub const MOUNT_QUEUE: usize = 40 * MIB;
 /// It is low since the target's pipeline needs memory too.
 pub const COPY_QUEUE: usize = 26 * MIB;
+/// For the segments of a window. They are read after its chunks, in the place of its plan and shelf.
+pub const SEGMENT_QUEUE: usize = 40 * MIB;
 pub const REPAIR_QUEUE: usize = 32 * MIB;
 /// Enough to read the first chunk of a file.
 pub const START_QUEUE: usize = MIB;

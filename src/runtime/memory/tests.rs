@@ -31,7 +31,7 @@ fn sums() -> Vec<(&'static str, usize)> {
         ("import --from-tar", walk + ingest),
         ("restore", walk + RESTORE_BATCH + window + threads * VERIFY_LIST_FRAMES),
         ("dump", walk + UPCOMING_FILES + lists + DUMP_QUEUE),
-        ("mount", walk + MOUNT_CHUNKS + streams_of_a_mount * stream + window),
+        ("mount", walk + MOUNT_CHUNKS + MOUNT_SEGMENTS + streams_of_a_mount * stream + window),
         ("check", walk + sweep + AFFECTED_PATHS),
         ("prune", walk + sweep + HEIRS + packs),
         ("repair", walk + sweep + REPAIR_QUEUE + AFFECTED_PATHS + packs),

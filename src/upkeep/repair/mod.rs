@@ -112,7 +112,7 @@ impl<'a> Repair<'a> {
     fn find_affected(&self, damaged_packs: &[DamagedPack]) -> Result<Affected> {
         let history = History::load(self.repository)?;
         self.repository.refresh()?;
-        Affected::find(self.repository, &history.snapshots, damaged_packs)
+        Affected::find(self.repository, &history.snapshots, damaged_packs, Default::default())
     }
 
     fn set_aside(&mut self, kind: FileKind, id: &[u8; 32], cause: Error) -> Result<()> {

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::fs::{ExcludePatterns, Exclusions, Marker};
 use crate::parse::Pattern;
 use crate::repo::TreeReader;
-use crate::snapshot::{Content, Entry, find_child, read_start};
+use crate::snapshot::{Content, Entry, find_child};
 
 /// What a rewrite takes out.
 pub struct RewriteRules {
@@ -62,7 +62,7 @@ impl RewriteRules {
         for Marker { name, header } in &self.exclusions.markers {
             let Some(entry) = find_child(trees, folder, name)? else { continue };
             let is_marker = match entry.file() {
-                Some(content) => read_start(trees, content, header.len())? == **header,
+                Some(content) => content.read_start(trees, header.len())? == **header,
                 None => header.is_empty(),
             };
             if is_marker {

@@ -4,7 +4,7 @@ use super::Row;
 use crate::error::{Result, unless_damaged};
 use crate::repo::{Repository, TreeReader};
 use crate::runtime::memory;
-use crate::snapshot::{EarlierFiles, SnapshotFile, lookup_path, read_start};
+use crate::snapshot::{EarlierFiles, Entry, FileContent, SnapshotFile, lookup_path};
 use crate::unpack::{Compressed, is_stored_anew};
 
 /// Enough to tell how a file is compressed.
@@ -39,8 +39,10 @@ impl<'a> AnewFinder<'a> {
         }
         let entry = unless_damaged(lookup_path(&mut self.trees, &self.snapshot.root, path))?;
         let entry = entry.flatten();
-        let Some(content) = entry.as_ref().and_then(|entry| entry.file()) else { return Ok(None) };
-        let head = unless_damaged(read_start(&mut self.trees, content, HEAD_LEN))?;
+        let Some(content @ FileContent::AsItIs(_)) = entry.as_ref().and_then(Entry::file) else {
+            return Ok(None);
+        };
+        let head = unless_damaged(content.read_start(&mut self.trees, HEAD_LEN))?;
         Ok(head.and_then(|head| Compressed::of(&head)))
     }
 }

@@ -8,7 +8,7 @@ use super::{start_measuring, walk_snapshot};
 use crate::common::{ByteString, Escaped, components, push_name};
 use crate::error::{Result, refused};
 use crate::repo::{ChunkLocation, Recipe, Repository, forgotten_meanwhile};
-use crate::snapshot::{Entry, SnapshotFile, find_path, read_beside_prune};
+use crate::snapshot::{Entry, FileContent, SnapshotFile, find_path, read_beside_prune};
 use crate::usage::{ChunkWalk, Marker, Role, Scrutiny, Shares, SplitFrames, UseCounts, Visitor};
 
 /// The figures of a folder or a large file, which would take long to work out again.
@@ -19,8 +19,12 @@ struct Subtotal {
     below: u32,
 }
 
+fn has_tree_chunks(file: FileContent<'_>) -> bool {
+    file.as_it_is().is_none_or(|content| content.level > 0)
+}
+
 fn has_subtotal(entry: &Entry) -> bool {
-    entry.folder().is_some() || entry.file().is_some_and(|content| content.level > 0)
+    entry.folder().is_some() || entry.file().is_some_and(has_tree_chunks)
 }
 
 /// All that is needed to tell what one use of a chunk costs.

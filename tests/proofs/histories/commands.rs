@@ -72,19 +72,22 @@ impl History {
 
     pub fn backup_line(&mut self, host: usize) -> (usize, String) {
         let version = self.edit(host);
-        (version, Self::backup_line_of(host, version))
+        (version, self.backup_line_of(host, version))
     }
 
-    fn backup_line_of(host: usize, version: usize) -> String {
+    fn backup_line_of(&self, host: usize, version: usize) -> String {
         let time = Self::time_of(version);
-        format!("backup host{host}/src --as-path src --host h{host} --tag v{version} --time {time}")
+        let unpack = if self.settings.unpacks() { "--unpack *" } else { "" };
+        format!(
+            "backup host{host}/src --as-path src --host h{host} --tag v{version} --time {time} {unpack}"
+        )
     }
 
     /// The host's next backup finds its checkpoint, beside files that have changed since.
     fn stopped_backup(&mut self, host: usize) -> Command {
         let version = self.edit(host);
         self.add_large_file(host);
-        let line = format!("{} --max-duration 1ms", Self::backup_line_of(host, version));
+        let line = format!("{} --max-duration 1ms", self.backup_line_of(host, version));
         self.by_host("stopped", &line, Effect::Stops(version))
     }
 
@@ -143,8 +146,10 @@ impl History {
     fn copy_out(&mut self) -> Command {
         let (location, server) = self.location(self.settings.route);
         let key = self.source_key();
-        let line =
-            format!("copy -r offsite --from-repo {location} {server} {key} --cache-dir cache0");
+        let unpack = if self.settings.unpacks() { "--unpack *.gz" } else { "" };
+        let line = format!(
+            "copy -r offsite --from-repo {location} {server} {key} --cache-dir cache0 {unpack}"
+        );
         Command { name: "copy", line, effect: Effect::Reads }
     }
 

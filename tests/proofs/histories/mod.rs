@@ -39,6 +39,12 @@ struct Settings {
     is_encrypted: bool,
 }
 
+impl Settings {
+    fn unpacks(self) -> bool {
+        self.init.contains("--format 3")
+    }
+}
+
 /// A snapshot in the repository. Its first tag tells which version of the files it has.
 #[derive(Clone, PartialEq)]
 struct Listed {
@@ -130,6 +136,13 @@ impl History {
         }
         files.retain(|name, _| !name.starts_with(LARGE_FILE));
         let version = self.versions.len();
+        // At other times the last one has been edited like any file, and so is a broken stream.
+        if self.settings.unpacks() && random.below(3) != 0 {
+            files.insert(
+                "dump.gz".into(),
+                gzip(&edited(&prose(1, 20 * KIB), version as u64, 9), "-6"),
+            );
+        }
         let secret = secret_of(version);
         // The next version of this file is a delta, which keeps this one as its base.
         files.insert("secret".into(), [&noise(0, 400), secret.as_bytes()].concat());
@@ -286,11 +299,12 @@ fn a_local_repository_of_format_1() {
 }
 
 #[test]
-fn a_remote_repository() {
-    try_histories(Settings { route: Route::Sftp, init: "", is_encrypted: false });
+fn a_remote_repository_with_unpacked_files() {
+    try_histories(Settings { route: Route::Sftp, init: "--format 3", is_encrypted: false });
 }
 
 #[test]
 fn an_encrypted_append_only_repository_with_parity() {
-    try_histories(Settings { route: Route::AppendOnly, init: "--parity 2%", is_encrypted: true });
+    let init = "--parity 2% --format 3";
+    try_histories(Settings { route: Route::AppendOnly, init, is_encrypted: true });
 }

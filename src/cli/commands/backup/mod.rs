@@ -10,14 +10,17 @@ use anyhow::Result;
 use clap::Args;
 
 use seqbak::internal::{
-    Absence, BackupOptions, BackupSummary, ByteString, Dump, Error, FsSnapshot, InitOptions, Input,
-    LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time, WriteOptions, backup,
+    Absence, BackupOptions, BackupSummary, ByteString, Dump, Error, Format, FsSnapshot,
+    InitOptions, Input, LocalStore, Probe, Reporter, Repository, RepositoryOpener, Time,
+    UnpackPatterns, WriteOptions, backup,
 };
 pub use summary::BackupJson;
 
 use super::key::write_label;
 use crate::cli::exit::Exit;
-use crate::cli::flags::{ExcludeArgs, FilterArgs, InputArgs, StoringArgs, TimeLimitArgs, Wanted};
+use crate::cli::flags::{
+    ExcludeArgs, FilterArgs, InputArgs, StoringArgs, TimeLimitArgs, UnpackArgs, Wanted,
+};
 use crate::cli::password::unavailable;
 use crate::cli::selector::Selector;
 use crate::cli::session::Session;
@@ -65,6 +68,8 @@ pub struct BackupArgs {
     read_concurrency: Option<usize>,
     #[command(flatten)]
     storing: StoringArgs,
+    #[command(flatten)]
+    unpack: UnpackArgs,
     #[command(flatten)]
     time_limit: TimeLimitArgs,
     /// Do not add up the sources' sizes for the progress bar
@@ -129,6 +134,7 @@ impl BackupArgs {
         let time_limit = self.time_limit.time_limit(session)?;
         let opener = session.opener()?;
         let exclusions = self.excludes.exclusions(profile, &session.environment)?;
+        let unpack = self.unpack.patterns(profile)?;
         let mut wanted = self.input.wanted(profile)?;
         let input = match &mut wanted {
             Wanted::Paths(paths, commands) => {
@@ -142,9 +148,10 @@ impl BackupArgs {
         let scratch = if self.dry_run { tempfile::tempdir().ok() } else { None };
         let received = || session.ui.activity().bytes_received.load(Ordering::Relaxed);
         let received_before = received();
-        let repository = self.open_or_create(session, opener, scratch.as_ref())?;
+        let format = if unpack.is_empty() { Format::default() } else { Format::V3 };
+        let repository = self.open_or_create(session, opener, format, scratch.as_ref())?;
 
-        let options = self.options(session, &repository, time_limit)?;
+        let options = self.options(session, &repository, time_limit, unpack)?;
         let summary = backup(&repository, input, &options)?;
         let downloaded = repository.is_remote().then(|| received() - received_before);
         let json = summary::present(session, &summary, downloaded, started.elapsed(), self.dry_run);
@@ -164,6 +171,7 @@ impl BackupArgs {
         session: &Session,
         repository: &Repository,
         time_limit: Option<Time>,
+        unpack: UnpackPatterns,
     ) -> Result<BackupOptions> {
         let profile = &session.profile;
         let parent = match &self.parent {
@@ -190,6 +198,7 @@ impl BackupArgs {
             skip_if_unchanged: self.skip_if_unchanged || profile.skip_if_unchanged,
             allow_empty: self.allow_empty || profile.allow_empty,
             fs_snapshot: self.fs_snapshot.or(profile.fs_snapshot).unwrap_or_default(),
+            unpack,
             read_concurrency: self.read_concurrency.or(profile.read_concurrency),
             no_scan: self.no_scan,
             write: WriteOptions {
@@ -201,11 +210,12 @@ impl BackupArgs {
         })
     }
 
-    /// Opens the repository or, at a vacant local path, creates one.
+    /// Opens the repository or, at a vacant local path, creates one of this `format`.
     fn open_or_create(
         &self,
         session: &Session,
         mut opener: RepositoryOpener,
+        format: Format,
         scratch: Option<&tempfile::TempDir>,
     ) -> Result<Repository> {
         let path = match (opener.probe()?, opener.store.local_path()) {
@@ -233,14 +243,15 @@ impl BackupArgs {
             opener.store = std::sync::Arc::new(LocalStore::new(scratch.path()));
             opener.cache_root = None;
         }
-        let repository = match opener.init(InitOptions::default(), password) {
-            Ok(repository) => repository,
-            // Another backup may have been faster.
-            Err(error) => match opener.find() {
-                Ok(found) => return Ok(session.unlock(found, &opener.name)?.repository),
-                Err(_) => return Err(error.into()),
-            },
-        };
+        let repository =
+            match opener.init(InitOptions { format, ..InitOptions::default() }, password) {
+                Ok(repository) => repository,
+                // Another backup may have been faster.
+                Err(error) => match opener.find() {
+                    Ok(found) => return Ok(session.unlock(found, &opener.name)?.repository),
+                    Err(_) => return Err(error.into()),
+                },
+            };
         if let Ok(key) = repository.key_in_use() {
             write_label(session, &repository, key, None);
         }

@@ -16,6 +16,7 @@ pub struct BackupJson {
     files_new: u64,
     files_changed: u64,
     files_unmodified: u64,
+    files_unpacked: u64,
     total_bytes: u64,
     bytes_read: u64,
     bytes_new: u64,
@@ -66,7 +67,12 @@ fn advice_on(kind: Compressed) -> String {
         Compressed::PgDump { .. } => "give pg_dump -Z0",
         _ => "write it uncompressed",
     };
-    format!("to store only what changes, {without}")
+    let otherwise = if kind.can_be_unpacked() {
+        ", or use --unpack if it is from zlib or GNU gzip"
+    } else {
+        ""
+    };
+    format!("to store only what changes, {without}{otherwise}")
 }
 
 /// Prints the summary and records its metrics. Returns the document, which the caller prints.
@@ -78,7 +84,8 @@ pub fn present(
     elapsed: Duration,
     dry_run: bool,
 ) -> BackupJson {
-    let BackupSummary { id, snapshot, counts, bytes_read, written, stored_anew, stopped } = summary;
+    let BackupSummary { id, snapshot, counts, bytes_read, written, stored_anew, unpacked, stopped } =
+        summary;
     let checkpoint = stopped.and_then(|progress| progress.checkpoint);
     let ui = &session.ui;
     let kernel = session.context.kernel.name();
@@ -118,11 +125,16 @@ pub fn present(
         size(*bytes_read),
         elapsed.as_secs_f64()
     ));
-    if written.data_bytes < counts.bytes {
+    let content_bytes = counts.bytes.saturating_sub(unpacked.bytes) + unpacked.plain_bytes;
+    if unpacked.files > 0 {
+        let files = count(unpacked.files, "file");
+        ui.report(format_args!("plain   {} after unpacking {files}", size(content_bytes)));
+    }
+    if written.data_bytes < content_bytes {
         ui.report(format_args!(
             "new     {} after deduplication ({})",
             size(written.data_bytes),
-            share_saved(written.data_bytes, counts.bytes)
+            share_saved(written.data_bytes, content_bytes)
         ));
     }
     if written.delta_saved_bytes > 0 {
@@ -166,6 +178,7 @@ pub fn present(
         files_new: counts.new,
         files_changed: counts.changed,
         files_unmodified: counts.unmodified,
+        files_unpacked: unpacked.files,
         total_bytes: counts.bytes,
         bytes_read: *bytes_read,
         bytes_new: written.data_bytes,

@@ -8,7 +8,7 @@ use super::upkeep::{self, UpkeepJson};
 use crate::cli::commands::copy::{self, CopyJson};
 use crate::cli::commands::forget::retention_of;
 use crate::cli::exit::{Exit, describe};
-use crate::cli::flags::StoringArgs;
+use crate::cli::flags::{StoringArgs, UnpackArgs};
 use crate::cli::output::format::count;
 use crate::cli::session::Session;
 
@@ -62,8 +62,9 @@ impl Originals<'_> {
                 .report(format_args!("would copy what it lacks of {snapshots}, and the new one"));
         } else {
             let write = StoringArgs::default().write_options(target);
+            let unpack = UnpackArgs::default().patterns(&target.profile)?;
             let (document, exit) =
-                copy::perform(&target.ui, self.repository, &snapshots, &to, write)?;
+                copy::perform(&target.ui, self.repository, &snapshots, &to, write, &unpack)?;
             json.copy = Some(document);
             if exit != Exit::Done {
                 bail!("some snapshots are damaged, and were not copied");

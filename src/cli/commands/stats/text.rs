@@ -102,6 +102,13 @@ impl Page<'_> {
         let totals = self.totals;
         let remark = format!("in {}", count(totals.snapshots, "snapshot"));
         let mut steps = vec![Saving { name: "files", bytes: totals.total_bytes, remark }];
+        if totals.unpacked_bytes != totals.total_bytes {
+            let saved = totals.bytes_saved_by_unpacking;
+            let verb = if saved < 0 { "cost" } else { "saved" };
+            let remark =
+                format!("in the end, about {} {verb} by unpacking", size(saved.unsigned_abs()));
+            steps.push(Saving { name: "unpacked", bytes: totals.unpacked_bytes, remark });
+        }
         let mut add = |name, bytes, means: &str| {
             let before = steps[steps.len() - 1].bytes;
             let remark = format!("{} by {means}", share_saved(bytes, before));

@@ -22,7 +22,7 @@ use super::copies::{CopyKey, missing_base};
 use super::shelf::{Shelf, Shelved};
 use crate::common::WeightedCache;
 use crate::error::Result;
-use crate::repo::{ChunkId, ChunkLocation, Frame, FrameKey, Repository};
+use crate::repo::{ChunkId, ChunkLocation, Frame, FrameKey, ReadCost, Repository};
 use crate::runtime::memory;
 use crate::runtime::parallel::{self, worker_stopped};
 
@@ -143,6 +143,10 @@ impl<'a> PieceReader<'a> {
 
     pub fn expects(&self, copy: &ChunkLocation) -> bool {
         self.itinerary.next_due(copy).is_some()
+    }
+
+    pub fn cost(&self) -> ReadCost {
+        self.under_way.cost
     }
 
     pub fn has_read(&self, frame: &Frame) -> bool {

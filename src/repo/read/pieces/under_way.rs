@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::loader::{Arrival, FrameLoader, Order};
 use crate::error::Result;
 use crate::repo::FrameKey;
+use crate::repo::ReadCost;
 use crate::runtime::{Cancel, OwnedWorkers, Pending};
 
 /// One request to the store.
@@ -18,6 +19,7 @@ struct Request {
 
 pub(super) struct UnderWay {
     pub loader: Arc<FrameLoader>,
+    pub cost: ReadCost,
     /// In the order in which they are expected to be needed.
     requests: VecDeque<Request>,
     /// They are started when there first is something to read ahead.
@@ -29,6 +31,7 @@ impl UnderWay {
     pub fn new(loader: FrameLoader) -> Self {
         Self {
             loader: Arc::new(loader),
+            cost: ReadCost::default(),
             requests: VecDeque::new(),
             workers: None,
             is_abandoned: Cancel::default(),
@@ -58,6 +61,10 @@ impl UnderWay {
 
     /// Has some frames read, which are expected to be needed in this order.
     pub fn start(&mut self, orders: Vec<Order>) {
+        for order in &orders {
+            self.cost +=
+                ReadCost { bytes_fetched: order.frame.stored_len.into(), frames_decoded: 1 };
+        }
         let requests = self.loader.group_by_request(orders);
         let is_alone = requests.len() == 1 && self.requests.is_empty();
         for orders in requests {

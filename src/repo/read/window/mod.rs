@@ -9,11 +9,14 @@ mod outbox;
 mod plan;
 mod round;
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use self::plan::{Plan, Source};
 use super::copies::CopyChooser;
+use super::queue::ChunkQueue;
+use super::segments::{PartQueue, SegmentOrder};
 use super::shelf::Shelf;
 use crate::error::{Error, Result};
 use crate::repo::{ChunkId, ChunkKind, Repository};
@@ -86,10 +89,40 @@ impl WantedChunk {
     }
 }
 
-/// The data chunks that someone wants, each with the place where it belongs.
+/// The data chunks and the segments that someone wants, each with the place where it belongs.
 #[derive(Default)]
 pub struct ChunkWindow {
     wanted: Vec<WantedChunk>,
+    segments: Vec<(SegmentOrder, Destination)>,
+    segments_weight: usize,
+}
+
+/// Rebuilds `segments` in their order, and gives them to `sink`.
+fn read_segments(
+    repository: &Repository,
+    segments: Vec<(SegmentOrder, Destination)>,
+    sink: &mut impl ChunkSink,
+) -> Result<ReadCost> {
+    let mut queue = PartQueue::new(ChunkQueue::new(repository, memory::SEGMENT_QUEUE));
+    let mut unqueued = segments.into_iter();
+    let mut destinations = VecDeque::new();
+    loop {
+        while !queue.is_full()
+            && let Some((order, destination)) = unqueued.next()
+        {
+            queue.push_segment(order)?;
+            destinations.push_back(destination);
+        }
+        let Some(Destination { output, offset }) = destinations.pop_front() else {
+            return Ok(queue.cost());
+        };
+        repository.context.cancel.check()?;
+        match queue.pop() {
+            Ok(data) => sink.deliver(output, &[Piece { offset, data: &data }])?,
+            Err(error) if error.is_damage() => sink.lose(output, error)?,
+            Err(error) => return Err(error),
+        }
+    }
 }
 
 impl ChunkWindow {
@@ -102,6 +135,11 @@ impl ChunkWindow {
         self.wanted.push(chunk);
     }
 
+    pub fn want_segment(&mut self, order: SegmentOrder, destination: Destination) {
+        self.segments_weight += size_of_val(&order.plain_chunks[..]);
+        self.segments.push((order, destination));
+    }
+
     /// The stretches that the chunks fill without a gap, in the order in which they were added.
     pub fn stretches(&self) -> impl Iterator<Item = Range<u64>> {
         let follows = |one: &WantedChunk, next: &WantedChunk| {
@@ -112,7 +150,7 @@ impl ChunkWindow {
 
     /// The memory that the list of wanted chunks takes.
     pub fn weight(&self) -> usize {
-        size_of_val(&self.wanted[..])
+        size_of_val(&self.wanted[..]) + size_of_val(&self.segments[..]) + self.segments_weight
     }
 
     /// Reads all wanted chunks on several threads, and gives them to sinks in no particular order.
@@ -152,6 +190,10 @@ impl ChunkWindow {
         }
         for chunk in &self.wanted {
             sink.lose(chunk.destination.output, copies.explain_loss(&chunk.id, Some(chunk.len))?)?;
+        }
+        if !self.segments.is_empty() {
+            drop(shelf);
+            cost += read_segments(repository, self.segments, &mut sink)?;
         }
         Ok(cost)
     }
