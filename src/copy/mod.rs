@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use self::batch::{Batch, Waiting};
 use self::matches::Matches;
 use self::neighbours::Neighbours;
+use self::plan::Forms;
 use crate::error::{Error, Result};
 use crate::ingest::{Feed, UnpackPatterns, ingest};
 use crate::repo::{Access, Repository, SnapshotId, WriteOptions, forgotten_meanwhile};
@@ -189,6 +190,9 @@ impl<'a> Copying<'a> {
     fn store_tree(&mut self, snapshot: &SnapshotFile) -> Result<Result<Tree>> {
         let Self { from, to, unpack, .. } = *self;
         let guide = self.neighbours.guide_for(snapshot);
+        let claim = self.copies.get(&snapshot.id).or(self.claimed_copies(snapshot).next());
+        let claim = claim.map(|claim| claim.root.clone());
+        let forms = Forms { unpack, claim: claim.as_ref() };
         let mut damage = None;
         let undertaking = &Undertaking::new(Operation::Copy, &snapshot.record);
         let stored =
@@ -204,7 +208,7 @@ impl<'a> Copying<'a> {
                 };
                 let earlier_files = EarlierFiles::new(to, new, self.neighbours.near(snapshot));
                 let produce = |feed: &mut Feed<'_>| {
-                    let fed = tree::feed(feed, from, to, snapshot, guide, earlier_files, unpack);
+                    let fed = tree::feed(feed, from, to, snapshot, guide, earlier_files, forms);
                     damage = fed.as_ref().err().filter(|error| error.is_damage()).cloned();
                     fed
                 };

@@ -3,7 +3,7 @@
 use super::Copied;
 use super::neighbours::Guide;
 use crate::common::{ByteString, Escaped};
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::ingest::UnpackPatterns;
 use crate::repo::TreeReader;
 use crate::snapshot::{
@@ -46,6 +46,17 @@ struct CopiedFolder {
     entry: Entry,
     /// The same folder in the guide, if that has it.
     guide: Option<Copied<FolderReader>>,
+    /// The same in the claim.
+    claim: Option<FolderReader>,
+}
+
+/// What decides whether a file is stored unpacked.
+#[derive(Clone, Copy)]
+pub(super) struct Forms<'a> {
+    pub unpack: &'a UnpackPatterns,
+    /// The root of a snapshot in the target that claims to be a copy of this one. Only if each file is
+    /// stored as it is there, does a true copy get the same tree, and is it known or healed.
+    pub claim: Option<&'a Entry>,
 }
 
 /// The steps for one snapshot.
@@ -88,9 +99,10 @@ impl<'a> CopyPlan<'a> {
         guide: Option<&Guide>,
         target_trees: TreeReader<'a>,
         earlier_files: EarlierFiles<'a>,
-        unpack: &'a UnpackPatterns,
+        Forms { unpack, claim }: Forms<'a>,
     ) -> Result<Self> {
-        let mut root = CopiedFolder { entry: snapshot.root.clone(), guide: None };
+        let claim = claim.and_then(Entry::folder).map(FolderReader::new);
+        let mut root = CopiedFolder { entry: snapshot.root.clone(), guide: None, claim };
         let mut guide_is_whole = false;
         if let Some(guide) = guide {
             root.guide =
@@ -123,6 +135,33 @@ impl<'a> CopyPlan<'a> {
         Ok(original.zip(copy).map(|(original, copy)| Copied { original, copy }))
     }
 
+    /// The entry of this name in the claim's current folder, unless that is damaged.
+    fn in_claim(&mut self, name: &ByteString) -> Result<Option<Entry>> {
+        let Some(CopiedFolder { claim: Some(claim), .. }) = self.open_folders.last_mut() else {
+            return Ok(None);
+        };
+        Ok(unless_damaged(claim.advance_to(&mut self.target_trees, name))?.flatten())
+    }
+
+    fn form_of(
+        &self,
+        trees: &mut TreeReader<'_>,
+        content: FileContent<'_>,
+        claimed: Option<&Entry>,
+    ) -> Result<Form> {
+        let is_unpacked = content.as_it_is().is_none();
+        let is_to_be_unpacked = match claimed.and_then(Entry::file) {
+            _ if !self.target_trees.repository.config().format.has_unpacked_files() => false,
+            Some(claimed) => claimed.as_it_is().is_none(),
+            None => is_unpacked || self.unpack.choose_path(self.walk.path()),
+        };
+        Ok(match (is_unpacked, is_to_be_unpacked) {
+            (true, true) => Form::Plain,
+            (false, true) if !has_holes(trees, content)? => Form::ToUnpack,
+            _ => Form::Original,
+        })
+    }
+
     /// Whether all that an entry of the guide's copy needs is known to be in the target.
     fn is_stored(&mut self, copy: &Entry) -> Result<bool> {
         match copy.file() {
@@ -140,8 +179,10 @@ impl<'a> CopyPlan<'a> {
         let mut weight = entry.weight();
         let mut spans = None;
         let earlier = self.in_guide(trees, &entry.name)?;
+        let claimed = self.in_claim(&entry.name)?;
         let step = if let Some(Copied { original, copy }) = &earlier
             && original.body == entry.body
+            && claimed.as_ref().is_none_or(|claimed| claimed.body == copy.body)
             && self.is_stored(copy)?
         {
             CopyStep::Reuse(Entry { body: copy.body.clone(), ..entry })
@@ -151,21 +192,17 @@ impl<'a> CopyPlan<'a> {
             let guide = earlier.and_then(|Copied { original, copy }| {
                 open_guide(Copied { original: &original, copy: &copy })
             });
-            self.open_folders.push(CopiedFolder { entry, guide });
+            let claim = claimed.as_ref().and_then(Entry::folder).map(FolderReader::new);
+            self.open_folders.push(CopiedFolder { entry, guide, claim });
             CopyStep::Enter(name)
         } else if let Some(content) = entry.file() {
+            let form = self.form_of(trees, content, claimed.as_ref())?;
+            let mut wanted = content;
+            if let (Form::Plain, FileContent::Unpacked(file)) = (form, content) {
+                wanted = FileContent::AsItIs(&file.plain);
+                self.recipes = Some(Spans::of_recipes(file));
+            }
             let path = self.walk.path();
-            let target_format = self.target_trees.repository.config().format;
-            let form = match content {
-                FileContent::Unpacked(file) if target_format.has_unpacked_files() => {
-                    self.recipes = Some(Spans::of_recipes(file));
-                    Form::Plain
-                }
-                _ if self.unpack.choose_path(path) && !has_holes(trees, content)? => Form::ToUnpack,
-                _ => Form::Original,
-            };
-            let wanted =
-                if form == Form::Plain { FileContent::AsItIs(content.chunked()) } else { content };
             spans = Some(wanted.spans());
             weight += path.len();
             let earlier = match earlier.as_ref().and_then(|earlier| earlier.copy.chunked()) {

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 
 use super::neighbours::Guide;
-use super::plan::{CopyPlan, CopyStep, Form};
+use super::plan::{CopyPlan, CopyStep, Form, Forms};
 use crate::error::{Error, Result, damaged};
-use crate::ingest::{Change, Feed, UnpackPatterns};
+use crate::ingest::{Change, Feed};
 use crate::repo::{ChunkQueue, Repository, TreeReader};
 use crate::runtime::memory;
 use crate::snapshot::{
@@ -20,10 +20,10 @@ pub(super) fn feed(
     snapshot: &SnapshotFile,
     guide: Option<&Guide>,
     earlier_files: EarlierFiles<'_>,
-    unpack: &UnpackPatterns,
+    forms: Forms<'_>,
 ) -> Result<()> {
     let target_trees = TreeReader::with_cache_limit(to, memory::SHARED_TREE_FRAMES)?;
-    let plan = CopyPlan::new(snapshot, guide, target_trees, earlier_files, unpack)?;
+    let plan = CopyPlan::new(snapshot, guide, target_trees, earlier_files, forms)?;
     let mut source = Source {
         steps: ReadAhead::new(plan, ChunkQueue::new(from, memory::COPY_QUEUE)),
         trees: TreeReader::with_cache_limit(from, memory::SHARED_TREE_FRAMES)?,

@@ -218,6 +218,33 @@ fn copy_keeps_unpacks_or_rebuilds_as_the_target_allows() {
 }
 
 #[test]
+fn a_copy_is_known_and_healed_whichever_way_its_files_would_be_stored_now() {
+    let world = World::new();
+    world.write("src/deep/same.gz", gzip(&prose(1, 20 * KIB), "-6"));
+    for (source_flags, format, first_flags, later_flags) in
+        [("", 3, "--unpack '*'", ""), ("", 3, "", "--unpack '*'"), ("--unpack '*'", 2, "", "")]
+    {
+        world.sh("rm -rf repo source cache");
+        world.ok(&format!("init --no-encryption --format {format}"));
+        for number in 0..2 {
+            world.write("src/other.gz", gzip(&noise(number, 20 * KIB), "-6"));
+            world.ok(&format!("backup src -r source {source_flags}"));
+        }
+        world.ok(&format!("copy --from-repo source {first_flags}"));
+        world.ok("upgrade --format 3");
+        let again = format!("copy --from-repo source {later_flags}");
+        assert_eq!(number(&world.json(&format!("{again} --no-cache"))["already_there"]), 2);
+        let back = world.json("copy --from-repo repo -r source --no-cache");
+        assert_eq!(number(&back["already_there"]), 2);
+
+        std::fs::remove_file(&world.packs_of(PackKind::Data)[0]).unwrap();
+        world.ok(&again);
+        world.ok("check --read-data");
+        assert_eq!(world.snapshot_ids().len(), 2);
+    }
+}
+
+#[test]
 fn a_checkpoint_keeps_plain_content_but_no_run_takes_it_for_the_files_start() {
     let world = World::new();
     let file = gzip(&hex::encode(noise(1, 10 * MIB)).into_bytes(), "-1");
