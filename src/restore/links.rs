@@ -11,8 +11,9 @@ use super::job::Job;
 use super::plan::PlannedItem;
 use super::target::{FolderNumber, Target, TargetName, nodes};
 use super::write::FileWriter;
-use crate::error::Result;
+use crate::error::{Result, unless_damaged};
 use crate::fs::{Attribute, open_file};
+use crate::repo::TreeReader;
 use crate::snapshot::{Entry, LinkGroup};
 use crate::sys::Status;
 
@@ -48,21 +49,23 @@ impl<'a> HardLinks<'a> {
     /// Returns true if `item` is a later name of an inode, and so will be made as a link.
     pub fn take_later_name(
         &mut self,
+        trees: &mut TreeReader<'_>,
         PlannedItem { folder, entry, existing }: &PlannedItem,
-    ) -> bool {
-        let Some(id) = entry.link_group else { return false };
+    ) -> Result<bool> {
+        let Some(id) = entry.link_group else { return Ok(false) };
         let Some(group) = self.groups.get_mut(&id) else {
             let group =
                 Group { first_folder: *folder, first: entry.clone(), later_names: Vec::new() };
             self.groups.insert(id, group);
-            return false;
+            return Ok(false);
         };
-        if group.first.body != entry.body {
-            return false;
+        // `copy` may have unpacked one name and not the other.
+        if unless_damaged(group.first.has_content_of(trees, entry))? != Some(true) {
+            return Ok(false);
         }
         let place = TargetName { folder: *folder, name: entry.name.clone() };
         group.later_names.push(LaterName { place, replaces: existing.is_some() });
-        true
+        Ok(true)
     }
 
     /// Makes the links, once `writer` has written all first names. Returns the names that could not

@@ -107,7 +107,7 @@ impl<'a> Restore<'a> {
     }
 
     fn write(&mut self, item: PlannedItem) -> Result<()> {
-        if self.links.take_later_name(&item) {
+        if self.links.take_later_name(&mut self.trees, &item)? {
             return Ok(());
         }
         self.writer.add(&mut self.trees, &mut self.target, item)

@@ -245,6 +245,18 @@ fn a_copy_is_known_and_healed_whichever_way_its_files_would_be_stored_now() {
 }
 
 #[test]
+fn hard_links_stay_links_if_only_one_name_is_unpacked() {
+    let world = World::new();
+    world.write("src/m.gz", gzip(&prose(1, 20 * KIB), "-6"));
+    world.sh("ln src/m.gz src/a; ln src/m.gz src/z");
+    world.ok("backup src -r source");
+    world.ok("init --no-encryption --format 3");
+    world.ok("copy --from-repo source --unpack '*.gz'");
+    world.ok("restore latest -t out");
+    assert_eq!(world.sh("stat -c %h out/src/m.gz").out(), "3\n");
+}
+
+#[test]
 fn a_checkpoint_keeps_plain_content_but_no_run_takes_it_for_the_files_start() {
     let world = World::new();
     let file = gzip(&hex::encode(noise(1, 10 * MIB)).into_bytes(), "-1");
