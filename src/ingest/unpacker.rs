@@ -83,12 +83,14 @@ impl Proven {
 }
 
 /// What has been fed of one file.
+#[derive(Default)]
 struct Progress {
     size: u64,
     plain_len: u64,
     /// The end of the plain content.
     history: Vec<u8>,
     is_gunzipped: bool,
+    ends_in_stream: bool,
 }
 
 impl Feed<'_> {
@@ -110,8 +112,7 @@ impl Feed<'_> {
         let threads = self.repository().context.threads;
         let mut splitter = Splitter::new(input);
         let mut under_way: VecDeque<Pending<Proven>> = VecDeque::new();
-        let mut progress =
-            Progress { size: 0, plain_len: 0, history: Vec::new(), is_gunzipped: true };
+        let mut progress = Progress { is_gunzipped: true, ..Progress::default() };
         self.begin_unpacked();
         loop {
             match splitter.next_draft() {
@@ -132,7 +133,7 @@ impl Feed<'_> {
         for pending in under_way {
             self.add_proven(pending.wait()?, &mut progress)?;
         }
-        self.end_unpacked(progress.is_gunzipped)?;
+        self.end_unpacked(progress.is_gunzipped && !progress.ends_in_stream)?;
         Ok(Ok(progress.size))
     }
 
@@ -156,6 +157,7 @@ impl Feed<'_> {
         progress.size += u64::from(record.size);
         progress.plain_len += new_plain.len() as u64;
         progress.is_gunzipped &= segment.is_gunzipped;
+        progress.ends_in_stream = segment.ends_in_stream;
         progress.history.extend_from_slice(&new_plain[new_plain.len().saturating_sub(WINDOW)..]);
         progress.history.drain(..progress.history.len().saturating_sub(WINDOW));
         self.segment(record, recipe)

@@ -36,6 +36,8 @@ pub struct UnpackedSegment {
     pub recipe: Option<SegmentRecipe>,
     /// Whether its plain content is just what `gunzip` would make of it.
     pub is_gunzipped: bool,
+    /// Whether its last stream is still to end.
+    pub ends_in_stream: bool,
     /// How many of the original bytes have been unpacked, and how many are from another compressor.
     pub(super) unpacked_len: usize,
     pub(super) foreign_len: usize,
@@ -103,6 +105,7 @@ impl Draft {
                 segment.plain.extend_from_slice(&framed.stretch.plain);
                 segment.unpacked_len += len;
                 segment.is_gunzipped &= framed.is_sound_gzip;
+                segment.ends_in_stream = framed.stretch.last_bits.is_none();
                 recipe.history_len += framed.stretch.history_len as u32;
                 recipe.steps.push(RecipeStep::Deflate(Box::new(deflation(*framed, prediction))));
             } else {

@@ -160,12 +160,16 @@ fn dump_gives_the_plain_content_only_where_gunzip_would() {
     world.write("src/cut", &whole[..whole.len() - 3]);
     world.write("src/followed", [&whole[..], b"junk"].concat());
     world.write("src/zip", zip_member(&whole));
-    assert_eq!(unpacked_count(&world.json(BACKUP)), 6);
+    // Sixteen stored blocks fill a segment, and the last block never comes.
+    let stored_block = [&b"\0\xff\xff\0\0"[..], &[7; 0xffff]].concat();
+    world.write("src/cut-at-segment", [&whole[..10], &stored_block.repeat(16)].concat());
+    assert_eq!(unpacked_count(&world.json(BACKUP)), 7);
     assert!(world.ok("dump latest src/twice --unpacked").stdout == text.repeat(2));
     assert!(world.ok("dump latest src/padded --unpacked").stdout == text);
     for (name, cause) in [
         ("wrong-sum", "damaged"),
         ("cut", "cut short"),
+        ("cut-at-segment", "cut short"),
         ("followed", "other data"),
         ("zip", "no gzip"),
     ] {
