@@ -27,6 +27,7 @@ enum Container {
     Zip,
     PgDump {
         left_in_chunk: usize,
+        is_at_start: bool,
     },
 }
 
@@ -120,7 +121,8 @@ impl StreamFinder {
                 && let Some(length) = input.before(offset).last_chunk::<PG_LENGTH_LEN>()
                 && let Some(left_in_chunk) = pg_chunk_len(length).and_then(|it| it.checked_sub(2))
             {
-                return Some((offset + 2, OpenStream::new(Container::PgDump { left_in_chunk })));
+                let container = Container::PgDump { left_in_chunk, is_at_start: true };
+                return Some((offset + 2, OpenStream::new(container)));
             }
         }
         None
@@ -153,6 +155,21 @@ impl<'a> Payload<'a> {
         }
     }
 
+    /// The same, but only about as far as the stream's first stretch needs it. A false find must not
+    /// cost the copying of all `data`.
+    fn of_new_pg_dump(data: &'a [u8], left_in_chunk: usize, limit: usize) -> Self {
+        const LONGEST_TOKEN: usize = 8;
+        let mut len = 64;
+        while len < data.len() {
+            let start = Self::of_pg_dump(&data[..len], left_in_chunk);
+            match Inflater::default().next(&start.bytes, limit) {
+                Err(seen) if seen.input_len + LONGEST_TOKEN >= start.bytes.len() => len *= 16,
+                _ => return start,
+            }
+        }
+        Self::of_pg_dump(data, left_in_chunk)
+    }
+
     fn after_header(data: &'a [u8], header_len: usize) -> Self {
         let (header, bytes) = data.split_at(header_len);
         let left_out = if header.is_empty() { Vec::new() } else { vec![(0, header)] };
@@ -178,7 +195,10 @@ impl OpenStream {
                 Payload::after_header(data, std::mem::take(header_len))
             }
             Container::Zip => Payload::after_header(data, 0),
-            Container::PgDump { left_in_chunk } => Payload::of_pg_dump(data, *left_in_chunk),
+            Container::PgDump { left_in_chunk, is_at_start: true } => {
+                Payload::of_new_pg_dump(data, *left_in_chunk, limit)
+            }
+            Container::PgDump { left_in_chunk, .. } => Payload::of_pg_dump(data, *left_in_chunk),
         };
         let stretch = self.inflater.next(&bytes, limit).map_err(|malformed| malformed.input_len)?;
         let len = stretch.input_len;
@@ -200,7 +220,10 @@ impl OpenStream {
                 }
             }
             Container::Zip => {}
-            Container::PgDump { left_in_chunk } => *left_in_chunk = end_of_chunk - len,
+            Container::PgDump { left_in_chunk, is_at_start } => {
+                *left_in_chunk = end_of_chunk - len;
+                *is_at_start = false;
+            }
         }
 
         let mut framed =

@@ -188,6 +188,18 @@ fn a_small_file_of_zeros_is_unpacked_only_up_to_the_limit() {
     assert!(world.ok("dump latest src/bomb.gz").stdout == world.read("src/bomb.gz"));
 }
 
+/// Work that grows with the square of this file's size would outlast the test's patience.
+#[test]
+fn a_flood_of_false_streams_is_quickly_passed() {
+    let world = World::new();
+    world.write(
+        "src",
+        [&pg_dump(&[], 1)[..], &b"\0\x03\0\0\0\x78\x9c\x07".repeat(150_000)].concat(),
+    );
+    assert_eq!(unpacked_count(&world.json(BACKUP)), 0);
+    assert!(world.ok("dump latest src").stdout == world.read("src"));
+}
+
 #[test]
 fn patterns_choose_files_folders_and_streams() {
     let world = World::new().with("SEQBAK_CONFIG", "config.toml");

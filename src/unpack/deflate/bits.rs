@@ -45,9 +45,9 @@ impl<'a> BitReader<'a> {
 
     /// The next `len` bytes, from a position at the start of one.
     pub fn take_bytes(&mut self, len: usize) -> Option<&'a [u8]> {
-        let bytes = self.data.get(self.position / 8..)?.get(..len)?;
+        let start = self.position / 8;
         self.position += 8 * len;
-        Some(bytes)
+        self.data.get(start..start + len)
     }
 
     pub fn skip_to_next_byte(&mut self) {
