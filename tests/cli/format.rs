@@ -1,4 +1,4 @@
-//! Formats 1 and 2 are frozen. If a test here fails, change the code and not the test.
+//! Formats 1, 2 and 3 are frozen. If a test here fails, change the code and not the test.
 
 use std::os::unix::fs::MetadataExt;
 
@@ -15,6 +15,8 @@ fn the_fixture_repositories_open_whole() {
         ("v1-encrypted", World::new().with("SEQBAK_PASSWORD", "fixture")),
         ("v2-plain", World::new()),
         ("v2-encrypted", World::new().with("SEQBAK_PASSWORD", "fixture")),
+        ("v3-plain", World::new()),
+        ("v3-encrypted", World::new().with("SEQBAK_PASSWORD", "fixture")),
     ] {
         world.sh(&format!(
             "cp -R '{}/fixtures/repositories/{name}' repo",
@@ -53,6 +55,17 @@ fn the_fixture_repositories_open_whole() {
         assert_eq!((&listed["type"], number(&listed["uid"])), (&"chardev".into(), 1234));
         assert!(world.ok("dump latest data").out().contains("SCHILY.xattr.user.note=kept"));
 
+        if name.starts_with("v3") {
+            assert_eq!(
+                world.sh("cd out/data/packed; sha256sum -c ../packed.sha256").lines().len(),
+                5
+            );
+            let stats = world.json("stats");
+            assert!(
+                number(&stats["unpacked_bytes"]) > number(&stats["total_bytes"]) + 4 * MIB as u64
+            );
+        }
+
         // Today's chunker and hashes still find what is there.
         assert_eq!(number(&world.json("backup out/data/counting")["bytes_new"]), 0);
         world.ok("forget -l 1 --prune --max-unused 0");
@@ -75,6 +88,42 @@ fn the_fixture_of_format_2_has_deltas_parity_a_key_file_and_owners() {
     world.remove("repo/snapshots");
     world.ok("repair").says(&format!("mended {} files", packs.len() + 2));
     assert!(packs.iter().map(|pack| world.read(pack)).eq(intact));
+}
+
+#[test]
+fn the_fixture_of_format_3_has_a_label_a_checkpoint_and_a_forgotten_snapshot() {
+    let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures");
+    let world = World::new().with("SEQBAK_PASSWORD", "fixture");
+    world.sh(&format!("cp -R '{fixtures}/repositories/v3-encrypted' repo"));
+    assert_eq!(world.json("key list")[0]["label"], "fixture");
+    let dumps = world.sh(&format!("cat '{fixtures}'/dumps/*.sql")).stdout;
+    assert!(world.ok("dump latest data/packed/dumps.gz --unpacked").stdout == dumps);
+
+    let checkpoint = world.checkpoint_ids().remove(0);
+    assert_eq!(world.ok(&format!("dump {checkpoint} stopped/1")).out(), "1");
+    world.ok("undo-forget");
+    assert_eq!(world.ok("dump latest many/7 --path /many").out(), "7");
+}
+
+#[test]
+fn an_unpacked_file_has_the_bytes_that_the_format_page_gives() {
+    let file = "1f8b0800000000000003 4b4c4a4e04232e00 8db3fd21 0a000000".replace(' ', "");
+    let file = hex::decode(file).unwrap();
+    let segment = Splitter::new(&file[..]).next_draft().unwrap().unwrap().finish();
+    assert_eq!(segment.plain, b"abcabcabc\n");
+    let recipe = record::encode(&segment.recipe.unwrap()).unwrap();
+    let expected = "01 00 01 01 0a 06 0000 00 01 030103 06 00 020100 00 \
+                    02 00 0a1f8b0800000000000003 08 088db3fd210a000000";
+    assert_eq!(hex::encode(&recipe), expected.replace(' ', ""));
+    assert_eq!(follow_recipe(&recipe, &segment.plain, file.len()).unwrap(), file);
+
+    let recipe = Some(ChunkEntry { id: ChunkId([2; 32]), len: 40 });
+    let segment = Segment { size: 26, hash: [1; 32], plain_start: 300, plain_len: 10, recipe };
+    let expected = format!("03 02 01 1a {} fb2c01 0a 01 {} 28", "01".repeat(32), "02".repeat(32));
+    assert_eq!(
+        hex::encode(Node::Segments(vec![segment]).encode().unwrap()),
+        expected.replace(' ', "")
+    );
 }
 
 fn entry(name: &[u8]) -> Entry {
