@@ -109,7 +109,10 @@ impl<'a> Transaction<'a> {
     /// The snapshots that may stand in for a commit. They are read past the cache, whose good copy of
     /// a snapshot file would hide a damaged one in the store.
     pub fn stored_snapshots(&self) -> Result<Vec<SnapshotFile>> {
-        Ok(History::load(&self.repository.without_cache())?.snapshots)
+        let history = History::load(&self.repository.without_cache())?;
+        // The run that wrote one may have died before it was durable.
+        self.repository.settle()?;
+        Ok(history.snapshots)
     }
 
     /// The checkpoints that the repository has.

@@ -327,7 +327,7 @@ fn the_import_from_restic_survives_every_crash() {
         import.import(&history.snapshots[0])?;
         Ok(())
     };
-    Scenario { operation: &operation, ..BACKUP }.sample(&lab, &start);
+    Scenario { operation: &operation, ..BACKUP }.prove(&lab, &start);
 }
 
 #[test]
