@@ -122,6 +122,42 @@ fn the_bases_of_an_early_backup_stay_or_are_rebased() {
 }
 
 #[test]
+fn a_purge_fails_and_says_why_if_a_second_backup_builds_on_forgotten_content_too() {
+    let world = World::new();
+    let old = noise(1, 3 * MIB);
+    finish(backup_of(&world, "", &old)).exits(0);
+    let forgotten = world.snapshot_ids().remove(0);
+    world.sh("cp -a repo twin");
+    let newest = edited_all_over(&old, 2);
+    let in_twin = backup_of(&world, "-r twin --cache-dir twin-cache --json", &newest);
+    let latecomer = finish(in_twin).exits(0).json()["snapshot_id"].clone();
+    let first = backup_of(&world, "", &edited_all_over(&old, 1));
+    world.ok("forget latest");
+    world.remove(&format!("twin/snapshots/{forgotten}"));
+
+    let mut prune = waiting_prune(&world, "--max-unused 0");
+    let second = foreign_lease(&world, "shared", 0);
+    let old_packs = world.packs();
+    finish(first).exits(0);
+    wait_until("the second wait", || {
+        assert!(!prune.has_ended(), "it did not wait: {}", prune.errors_so_far());
+        prune.errors_so_far().matches("waiting for a run to end").count() == 2
+    });
+    // What a backup leaves that has begun between the first deletion and the rebasing.
+    for pack in old_packs {
+        let in_twin = pack.to_str().unwrap().replace("/repo/packs/", "/twin/packs/");
+        std::fs::remove_file(in_twin).unwrap();
+    }
+    world.sh("cp -a twin/packs twin/snapshots repo");
+    world.remove(&second);
+    prune.finish().exits(1).says("a backup has built on it meanwhile; prune again");
+
+    assert_eq!(world.json("prune --max-unused 0")["forgotten_base_bytes"], 0);
+    world.ok("check --read-data");
+    assert!(world.ok(&format!("dump {latecomer} /stdin")).stdout == newest);
+}
+
+#[test]
 fn a_late_backup_relies_on_no_doomed_pack_and_holds_nobody_up() {
     for is_edited in [false, true] {
         let world = World::encrypted();

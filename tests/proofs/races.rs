@@ -105,11 +105,12 @@ impl Arena {
         Some(ran)
     }
 
-    /// Starts a command again each time that it is killed.
+    /// Starts a command again each time that it is killed, or that backups have outrun a prune.
     fn get_through(&self, random: &mut SplitMix, command: Event, line: &str) {
+        let is_outrun = |ran: &Ran| ran.code == Some(1) && ran.err.ends_with("; prune again\n");
         let mut ran = None;
         while ran.is_none() {
-            ran = self.harass(random, command, line);
+            ran = self.harass(random, command, line).filter(|ran| !is_outrun(ran));
         }
         self.tally(command, ran);
     }

@@ -211,6 +211,9 @@ fn tell_of_forgotten_content(ui: &Ui, summary: &PruneSummary, options: PruneOpti
             "{stays}, because the repository's disk is full; rebasing needs about {} free",
             size(room)
         ),
+        None if must_go && summary.has_revived_bases => {
+            format!("{stays}, because a backup has built on it meanwhile; prune again")
+        }
         None => stays,
     };
     if must_go {

@@ -120,6 +120,7 @@ fn summarize(repository: &Repository, plan: &Plan, options: PruneOptions) -> Res
         is_rough: plan.rebasing.is_due,
         unused_bytes: plan.unused_kept,
         forgotten_base_bytes,
+        has_revived_bases: false,
         room_needed_to_rebase: None,
         packs_without_room: 0,
         forgotten_in_damaged_folder: None,

@@ -93,6 +93,8 @@ pub struct PruneSummary {
     pub unused_bytes: u64,
     /// About how much old content stays although no snapshot has it, because deltas are based on it.
     pub forgotten_base_bytes: u64,
+    /// Whether some of it was to go, but runs beside this one have come to need it.
+    pub has_revived_bases: bool,
     /// If rebasing had to stop because the store was full, about how much room it needs.
     pub room_needed_to_rebase: Option<u64>,
     /// Packs that were to be repacked, but there was no room for the copy.
@@ -130,7 +132,8 @@ pub fn prune(repository: &Repository, options: PruneOptions) -> Result<PruneSumm
     }
     let first_inventory = plan.inventory.clone();
     prune.free_space(plan)?;
-    // A backup that was under way has based new deltas on content that is to go.
+    // A backup that was under way has based new deltas on content that is to go. That can happen
+    // again, and a prune must come to an end, so a second time is only reported.
     if options.drops_all_forgotten_content() && prune.revived.forgotten_base_bytes > 0 {
         let plan = prune.plan(SmallPacks::Merge)?;
         prune.free_space(plan)?;
@@ -287,6 +290,7 @@ impl<'a> Prune<'a> {
         summary.packs_without_room = without_room.len() + revived.packs_without_room;
         summary.forgotten_base_bytes =
             plan.rebasing.forgotten_base_bytes + revived.forgotten_base_bytes;
+        summary.has_revived_bases = revived.forgotten_base_bytes > 0;
         summary.unused_bytes =
             plan.unused_kept + plan.unused_in(without_room) + revived.unused_bytes;
     }
