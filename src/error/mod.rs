@@ -59,12 +59,12 @@ impl Error {
         move |error| Self::Io { action: action.to_string(), source: Arc::new(error.into()) }
     }
 
-    /// Makes an [`Error::System`] that has no underlying error.
     /// The error of a reader that may have wrapped one of ours.
     pub fn from_reader(error: io::Error) -> Self {
         error.downcast().unwrap_or_else(Self::cannot("read the input"))
     }
 
+    /// Makes an [`Error::System`] that has no underlying error.
     pub fn system(message: impl Into<String>) -> Self {
         Self::System(Problem::new(message))
     }
