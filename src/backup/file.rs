@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
 use super::blocks::{OpenFile, Part, Parts, ReadAt};
-use super::unpacked::{feed_unpacked, suits_unpacking};
+use super::unpacked::{Unpacking, feed_unpacked, feed_until_stream, suits_unpacking};
 use crate::common::ByteString;
 use crate::error::{Result, unless_damaged};
 use crate::fs::chattr;
@@ -162,14 +162,14 @@ pub(super) fn feed_file(
     opened: Status,
     name: &ByteString,
     mut start: Option<&Content>,
-    mut may_unpack: bool,
+    mut unpacking: Unpacking,
 ) -> Result<io::Result<FedFile>> {
     let tries = if opened.size <= SMALL_FILE { 3 } else { 2 };
     let mut status = opened;
     let mut tried = 0;
     loop {
         let xattrs = Handle::Open(open.file.as_fd()).xattrs();
-        let unpacks = may_unpack && suits_unpacking(&open.file, &status);
+        let unpacks = unpacking != Unpacking::Off && suits_unpacking(&open.file, &status);
         announce(feed, &status, name, unpacks)?;
         // It is good for the first try only.
         let offset = match start.take().filter(|_| !unpacks) {
@@ -178,18 +178,25 @@ pub(super) fn feed_file(
         };
         // Only a file that is known to be changing is worth a hash.
         let mut hasher = (tried > 0).then(blake3::Hasher::new);
-        let fed = if unpacks {
-            feed_unpacked(feed, open, &status, hasher.as_mut())?
+        let fed = if !unpacks {
+            Some(feed_once(feed, open, &status, offset, hasher.as_mut())?)
+        } else if unpacking == Unpacking::IfStreamIsFound && tried == 0 {
+            feed_until_stream(feed, open, &status)?
         } else {
-            feed_once(feed, open, &status, offset, hasher.as_mut())?
+            Some(feed_unpacked(feed, open, &status, hasher.as_mut())?)
         };
         let after = match fed {
-            Ok(after) => after,
-            Err(error) => return feed.discard().map(|()| Err(error)),
+            Some(Ok(after)) => after,
+            Some(Err(error)) => return feed.discard().map(|()| Err(error)),
+            None => {
+                unpacking = Unpacking::FromStart;
+                feed.discard()?;
+                continue;
+            }
         };
         // Only the other way reads what lies past the size that a file claims.
         if unpacks && after.same_version(&status) && has_unclaimed(&open.file, &status) {
-            may_unpack = false;
+            unpacking = Unpacking::Off;
             feed.discard()?;
             continue;
         }

@@ -14,6 +14,7 @@ use super::plan::{BackupStep, Planner};
 use super::small_files::{ReadFile, SmallFiles};
 use super::stream::{Dump, StreamFault, feed_as_file};
 use super::tally::SourceTallies;
+use super::unpacked::Unpacking;
 use super::{Backup, BackupOptions, Findings};
 use crate::common::ByteString;
 use crate::error::{Result, refused};
@@ -340,9 +341,11 @@ impl TreeFeeder<'_, '_, '_> {
         let is_as_scanned =
             status.identity == item.status.identity && status.same_version(&item.status);
         let start = earlier.start.as_ref().filter(|_| is_as_scanned);
+        let unpacking =
+            if unpacks { Unpacking::of_chosen(&status, before) } else { Unpacking::Off };
         let fed = match input {
             FileInput::Read(file) => Ok(file.feed(self.feed, name)),
-            FileInput::Open(file) => self.feed_opened(file, status, name, start, unpacks)?,
+            FileInput::Open(file) => self.feed_opened(file, status, name, start, unpacking)?,
         };
         let FedFile { mut entry, status, flaw } = match fed {
             Ok(fed) => fed,
@@ -367,7 +370,7 @@ impl TreeFeeder<'_, '_, '_> {
         status: Status,
         name: &ByteString,
         start: Option<&Content>,
-        unpacks: bool,
+        unpacking: Unpacking,
     ) -> Result<io::Result<FedFile>> {
         let device = if status.is_device_content { status.rdev } else { status.identity.device };
         let readers = self.concurrency.suits(device).then_some(self.readers);
@@ -379,7 +382,7 @@ impl TreeFeeder<'_, '_, '_> {
         if status.is_device_content {
             feed_device(self.feed, open, status, name)
         } else {
-            feed_file(self.feed, open, status, name, start, unpacks)
+            feed_file(self.feed, open, status, name, start, unpacking)
         }
     }
 

@@ -8,9 +8,34 @@ use bytes::Bytes;
 use super::blocks::{OpenFile, Part, Parts, ReadAt, next_data};
 use super::file::add_to_hash;
 use crate::error::Result;
-use crate::ingest::Feed;
+use crate::ingest::{Feed, PieceReader};
+use crate::snapshot::{Body, Entry};
 use crate::sys::Status;
-use crate::unpack::{HEAD_LEN, is_worth_unpacking};
+use crate::unpack::{HEAD_LEN, Scout, is_worth_unpacking};
+
+/// For a smaller file, the trial of a [`Scout`] could cost more than it saves.
+const SMALLEST_SCOUTED: u64 = 4 << 20;
+
+/// How to go about a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unpacking {
+    Off,
+    /// It is fed as it is, which is quicker, and begun again if it turns out to have a stream.
+    IfStreamIsFound,
+    FromStart,
+}
+
+impl Unpacking {
+    /// For a file that a pattern has chosen. `before` is its earlier version.
+    pub fn of_chosen(status: &Status, before: Option<&Entry>) -> Self {
+        let was_unpacked = before.is_some_and(|it| matches!(it.body, Body::UnpackedFile(_)));
+        if was_unpacked || status.size < SMALLEST_SCOUTED {
+            Self::FromStart
+        } else {
+            Self::IfStreamIsFound
+        }
+    }
+}
 
 /// Whether a file has no holes, and begins as one that is worth unpacking.
 pub(super) fn suits_unpacking(file: &File, status: &Status) -> bool {
@@ -21,29 +46,34 @@ pub(super) fn suits_unpacking(file: &File, status: &Status) -> bool {
         && is_worth_unpacking(&head)
 }
 
-/// Reads the parts of a file as one stream. The file must have no hole.
-struct PartReader<'a, 'h> {
-    parts: Parts<'a>,
-    hasher: Option<&'h mut blake3::Hasher>,
-    unread: Bytes,
+/// The status of a file that suits unpacking. No hole need be looked for in it.
+fn without_holes(status: &Status) -> Status {
+    Status { sparse: false, ..*status }
 }
 
-impl Read for PartReader<'_, '_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.unread.is_empty() {
-            let part = self.parts.next().map_err(io::Error::other)??;
-            if let Some(hasher) = &mut self.hasher {
-                add_to_hash(hasher, &part);
-            }
-            match part {
-                Part::Data { block, .. } => self.unread = block.share(),
-                Part::Hole(_) => return Err(io::Error::other("it changed while it was read")),
-                Part::End { .. } => {}
-            }
+/// Feeds a file as it is, up to the size in `status`, and returns its status afterwards. But at a
+/// stream that can be unpacked, it stops and returns `None`.
+pub(super) fn feed_until_stream(
+    feed: &mut Feed<'_>,
+    open: &OpenFile<'_>,
+    status: &Status,
+) -> Result<Option<io::Result<Status>>> {
+    let status = without_holes(status);
+    let mut parts = Parts::new(open, &status, feed, 0);
+    let mut scout = Scout::default();
+    let mut offset = 0;
+    loop {
+        let (block, is_last) = match parts.next()? {
+            Ok(Part::Data { block, is_last }) => (block, is_last),
+            Ok(Part::Hole(_) | Part::End { .. }) => return Ok(Some(Status::of(&open.file))),
+            Err(error) => return Ok(Some(Err(error))),
+        };
+        offset += block.data().len() as u64;
+        match scout.finds_stream(block.data(), ReadAt { file: &open.file, offset }) {
+            Ok(false) => feed.block(block, is_last)?,
+            Ok(true) => return Ok(None),
+            Err(error) => return Ok(Some(Err(error))),
         }
-        let len = self.unread.len().min(buffer.len());
-        buffer[..len].copy_from_slice(&self.unread.split_to(len));
-        Ok(len)
     }
 }
 
@@ -52,11 +82,26 @@ pub(super) fn feed_unpacked(
     feed: &mut Feed<'_>,
     open: &OpenFile<'_>,
     status: &Status,
-    hasher: Option<&mut blake3::Hasher>,
+    mut hasher: Option<&mut blake3::Hasher>,
 ) -> Result<io::Result<Status>> {
-    // No hole is looked for, since it has none.
-    let dense = Status { sparse: false, ..*status };
-    let parts = Parts::new(open, &dense, feed, 0);
-    let fed = feed.unpack(&mut PartReader { parts, hasher, unread: Bytes::new() })?;
-    Ok(fed.and_then(|_| Status::of(&open.file)))
+    let status = without_holes(status);
+    let mut parts = Parts::new(open, &status, feed, 0);
+    // Where the data stops, it gives what this function is to return.
+    let next_piece = || -> Result<Bytes, Result<io::Result<Status>>> {
+        let part = match parts.next() {
+            Ok(Ok(part)) => part,
+            Ok(Err(of_file)) => return Err(Ok(Err(of_file))),
+            Err(of_run) => return Err(Err(of_run)),
+        };
+        if let Some(hasher) = &mut hasher {
+            add_to_hash(hasher, &part);
+        }
+        match part {
+            Part::Data { block, .. } => Ok(block.share()),
+            Part::Hole(_) | Part::End { .. } => Err(Ok(Status::of(&open.file))),
+        }
+    };
+    let mut reader = PieceReader::new(next_piece);
+    let fed = feed.unpack(&mut reader)?;
+    reader.finish(fed)?
 }

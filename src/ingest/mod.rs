@@ -24,6 +24,7 @@ pub use assemble::{Ingested, UnpackedCounts};
 pub use block::{Block, BlockPool};
 use deltas::DeltaWriter;
 pub use feed::{Change, Feed, KeptContent};
+pub use pieces::PieceReader;
 pub use stream::{CancellableRead, Stream};
 pub use unpacker::UnpackPatterns;
 

@@ -1,4 +1,4 @@
-//! Feeds file data that comes from another repository, in pieces of any size.
+//! Feeds file data that comes in pieces of any size.
 
 use std::io::{self, Read};
 
@@ -8,7 +8,7 @@ use super::Feed;
 use crate::error::{Error, Result};
 
 /// Reads the pieces as one stream, which ends at the first reason to stop.
-struct PieceReader<F, S> {
+pub struct PieceReader<F, S> {
     next_piece: F,
     /// The rest of the latest piece.
     unread: Bytes,
@@ -16,12 +16,13 @@ struct PieceReader<F, S> {
 }
 
 impl<F, S> PieceReader<F, S> {
-    fn new(next_piece: F) -> Self {
+    pub fn new(next_piece: F) -> Self {
         Self { next_piece, unread: Bytes::new(), stop: None }
     }
 
-    fn finish(self, fed: io::Result<u64>) -> Result<S> {
-        fed.map_err(Error::cannot("read the source repository"))?;
+    /// Returns that reason. `fed` is the result of the reading.
+    pub fn finish(self, fed: io::Result<u64>) -> Result<S> {
+        fed.map_err(Error::from_reader)?;
         self.stop.ok_or_else(|| Error::system("a file was not read to its end"))
     }
 }

@@ -4,11 +4,10 @@
 //! of its own, and a zip needs no central directory. A false find fails to decode, and does no harm.
 
 use std::borrow::Cow;
-use std::io::Read;
+use std::ops::Range;
 
 use super::deflate::{Inflated, Inflater};
 use super::kind::{GZIP_MAGIC, PG_DUMP_MAGIC, ZIP_MAGIC};
-use super::lookahead::Lookahead;
 use super::recipe::Insertion;
 
 const LONGEST_GZIP_HEADER: usize = 80 << 10;
@@ -98,17 +97,12 @@ pub(super) struct StreamFinder {
 }
 
 impl StreamFinder {
-    /// The first stream whose signature is in the next `limit` bytes, and how many bytes are no
-    /// part of it.
-    pub fn find(
-        &mut self,
-        input: &Lookahead<impl Read>,
-        limit: usize,
-    ) -> Option<(usize, OpenStream)> {
-        let ahead = input.ahead();
-        let searched = &ahead[..ahead.len().min(limit)];
-        for offset in memchr::memchr3_iter(GZIP_MAGIC[0], ZIP_MAGIC[0], 0x78, searched) {
-            let here = &ahead[offset..];
+    /// The first stream whose signature begins in the `searched` part of `data`, and how many bytes
+    /// come before it from the start of that part on.
+    pub fn find(&mut self, data: &[u8], searched: Range<usize>) -> Option<(usize, OpenStream)> {
+        let start = searched.start;
+        for offset in memchr::memchr3_iter(GZIP_MAGIC[0], ZIP_MAGIC[0], 0x78, &data[searched]) {
+            let (before, here) = data.split_at(start + offset);
             self.has_seen_pg_dump |= here.starts_with(PG_DUMP_MAGIC);
             if let Some(stream) = OpenStream::of_gzip(here) {
                 return Some((offset, stream));
@@ -118,7 +112,7 @@ impl StreamFinder {
             }
             if self.has_seen_pg_dump
                 && is_zlib_header(here)
-                && let Some(length) = input.before(offset).last_chunk::<PG_LENGTH_LEN>()
+                && let Some(length) = before.last_chunk::<PG_LENGTH_LEN>()
                 && let Some(left_in_chunk) = pg_chunk_len(length).and_then(|it| it.checked_sub(2))
             {
                 let container = Container::PgDump { left_in_chunk, is_at_start: true };

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 /// More than a stretch takes, with a stored block at its end and all that frames it.
 const AHEAD: usize = 3 << 19;
 /// How many of the bytes that have been passed are kept.
-const BEHIND: usize = 8;
+pub(super) const BEHIND: usize = 8;
 
 pub(super) struct Lookahead<R> {
     input: R,
@@ -39,9 +39,9 @@ impl<R: Read> Lookahead<R> {
         &rest[..rest.len().min(AHEAD)]
     }
 
-    /// The few bytes before `offset` in those. There are zeros before the start of the input.
-    pub fn before(&self, offset: usize) -> &[u8] {
-        &self.buffer[self.position + offset - BEHIND..][..BEHIND]
+    /// The same, after the [`BEHIND`] bytes before them. There are zeros before the start of the input.
+    pub fn behind_and_ahead(&self) -> &[u8] {
+        &self.buffer[self.position - BEHIND..self.position + self.ahead().len()]
     }
 
     /// Moves past `len` bytes, and returns them.

@@ -17,10 +17,12 @@ mod recipe;
 mod split;
 #[cfg(test)]
 mod tests;
+mod worth;
 
 pub use deflate::WINDOW;
 pub use draft::{Draft, UnpackedSegment};
 pub use gunzip::Gunzip;
 pub use kind::{Compressed, is_stored_anew};
 pub use recipe::SegmentRecipe;
-pub use split::{HEAD_LEN, Splitter, is_worth_unpacking};
+pub use split::Splitter;
+pub use worth::{HEAD_LEN, Scout, is_worth_unpacking};

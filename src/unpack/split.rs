@@ -4,8 +4,7 @@ use std::io::{self, Read};
 
 use super::containers::{Framed, OpenStream, StreamFinder};
 use super::draft::{Draft, Fragment};
-use super::kind::Compressed;
-use super::lookahead::Lookahead;
+use super::lookahead::{BEHIND, Lookahead};
 use super::matcher::Chains;
 use super::predict::{Sample, USUAL_LEVEL};
 
@@ -21,9 +20,6 @@ const TRIAL_TOKENS: usize = 1 << 14;
 const FREE_EXPANSION: u64 = 64 << 20;
 const MOST_EXPANSION: u64 = 100;
 
-/// How much of a file [`is_worth_unpacking`] wants to see.
-pub const HEAD_LEN: usize = 256 << 10;
-
 /// A stream that goes on in the next segment.
 struct LongStream {
     stream: OpenStream,
@@ -33,29 +29,11 @@ struct LongStream {
 pub struct Splitter<R> {
     input: Lookahead<R>,
     segment_len: usize,
-    finder: StreamFinder,
+    pub(super) finder: StreamFinder,
     long_stream: Option<LongStream>,
     /// Made for the first trial.
     chains: Option<Chains>,
     plain_len: u64,
-}
-
-/// Whether a file that begins with `head` is of a kind that can be unpacked, and looks as if a
-/// compressor had made it that the matcher knows.
-pub fn is_worth_unpacking(head: &[u8]) -> bool {
-    let kind = Compressed::of(head);
-    if !kind.is_some_and(Compressed::can_be_unpacked) {
-        return head.get(257..262) == Some(b"ustar");
-    }
-    // A trial of a small file would cost as much as the work.
-    if head.len() < HEAD_LEN {
-        return true;
-    }
-    let mut splitter = Splitter::with_segment_len(head, HEAD_LEN / 4);
-    let Ok(Some(draft)) = splitter.next_draft() else { return false };
-    let segment = draft.finish();
-    segment.foreign_len <= segment.unpacked_len
-        && (segment.unpacked_len > 0 || kind != Some(Compressed::Gzip))
 }
 
 impl<R: Read> Splitter<R> {
@@ -99,8 +77,10 @@ impl<R: Read> Splitter<R> {
     /// Adds the bytes up to the next stream, and its first stretch. Returns whether there was one.
     fn add_up_to_end_of_stream(&mut self, draft: &mut Draft) -> io::Result<bool> {
         let room = self.segment_len - draft.original.len();
-        let Some((offset, stream)) = self.finder.find(&self.input, room) else {
-            draft.add_verbatim(self.input.pass(room.min(self.input.ahead().len())));
+        let searched_len = room.min(self.input.ahead().len());
+        let found = self.finder.find(self.input.behind_and_ahead(), BEHIND..BEHIND + searched_len);
+        let Some((offset, stream)) = found else {
+            draft.add_verbatim(self.input.pass(searched_len));
             return Ok(false);
         };
         draft.add_verbatim(self.input.pass(offset));

@@ -58,6 +58,42 @@ fn every_kind_deduplicates_from_night_to_night() {
 }
 
 #[test]
+fn an_archive_is_begun_again_only_for_a_stream_that_can_be_unpacked() {
+    let world = World::new();
+    let text = prose(1, 400 * KIB);
+    let packed = gzip(&text, "-6");
+    world.write("plain", noise(1, 5 * MIB));
+    world.sh("mkdir src; tar -cf plain.tar plain");
+    let tar = world.read("plain.tar");
+    // Returns whether the file is unpacked, and how much more than all of it has been read.
+    let back_up = |name: &str, file: &[u8]| {
+        world.write(format!("src/{name}"), file);
+        let summary = world.json(&format!("backup src/{name} --unpack '*' --force"));
+        assert!(world.ok(&format!("dump latest src/{name}")).stdout == file, "{name}");
+        (unpacked_count(&summary) == 1, number(&summary["bytes_read"]) as usize - file.len())
+    };
+    let with = |offset: usize, stream: &[u8]| [&tar[..offset], stream, &tar[offset..]].concat();
+
+    assert_eq!(back_up("plain", &tar), (false, 0));
+    assert_eq!(back_up("damaged", &with(2 * MIB, &packed[..99])), (false, 0));
+    assert_eq!(back_up("early", &with(KIB, &packed)), (true, 0));
+    assert_eq!(back_up("at-end-of-block", &with(3 * MIB - 40, &packed)), (true, 2 * MIB));
+    let late = with(4 * MIB + KIB, &packed);
+    assert_eq!(back_up("late", &late), (true, 4 * MIB));
+    assert_eq!(back_up("late", &late), (true, 0));
+
+    // Its streams count only after its header, which is in an earlier block.
+    let dump = pg_dump(&[packed], 4096);
+    let header = pg_dump(&[], 1);
+    let apart = [&header[..], &tar, &dump[5..]].concat();
+    assert_eq!(back_up("dump", &apart), (true, 5 * MIB));
+
+    // What was read twice has been stored once.
+    assert!(world.size_of("repo") < 6 * MIB as u64);
+    world.ok("check --read-data");
+}
+
+#[test]
 fn every_level_of_gzip_needs_only_a_small_recipe() {
     let world = World::new();
     let text = [prose(1, 1100 * KIB), noise(1, 100 * KIB), vec![0; 100 * KIB]].concat();
