@@ -37,6 +37,8 @@ pub(super) struct Earlier {
     pub has_all_attributes: bool,
     /// The start of this very version of the file, if a stopped run has stored that.
     pub start: Option<Content>,
+    /// If it is unchanged but some of its data is lost, whether it was stored unpacked.
+    pub was_unpacked_when_lost: Option<bool>,
 }
 
 impl Earlier {
@@ -117,18 +119,10 @@ impl<'a> Precedent<'a> {
             && !self.may_have_changed_unseen(status)
     }
 
-    /// Whether the content that a file had `before` can be taken over without reading the file.
-    fn can_reuse(
-        &self,
-        trees: &mut TreeReader<'_>,
-        before: &Entry,
-        status: &Status,
-    ) -> Result<bool> {
-        let Some(content) = before.file() else { return Ok(false) };
-        if before.flags.has(Flags::UNFINISHED) || !self.is_unchanged(before, status) {
-            return Ok(false);
-        }
-        Ok(self.is_whole || content.exists(trees)?)
+    /// The content that a file had `before`, if that is all of it and it has not changed.
+    fn unchanged_content<'e>(&self, before: &'e Entry, status: &Status) -> Option<FileContent<'e>> {
+        let is_whole_file = !before.flags.has(Flags::UNFINISHED);
+        before.file().filter(|_| is_whole_file && self.is_unchanged(before, status))
     }
 
     /// Whether a write after that run had started could have left the file with this timestamp.
@@ -217,13 +211,17 @@ impl<'a> ParentTree<'a> {
         }
 
         if let Some((latest, entry)) = in_checkpoint.as_ref().or(in_parent.as_ref())
-            && latest.can_reuse(trees, entry, status)?
+            && let Some(content) = latest.unchanged_content(entry, status)
         {
-            earlier.has_all_attributes = latest.has_all_attributes;
-            earlier.reuse = match in_checkpoint {
-                Some((_, entry)) => Reuse::FromCheckpoint(Box::new(entry)),
-                None => Reuse::FromParent,
-            };
+            if latest.is_whole || content.exists(trees)? {
+                earlier.has_all_attributes = latest.has_all_attributes;
+                earlier.reuse = match in_checkpoint {
+                    Some((_, entry)) => Reuse::FromCheckpoint(Box::new(entry)),
+                    None => Reuse::FromParent,
+                };
+            } else {
+                earlier.was_unpacked_when_lost = Some(content.as_it_is().is_none());
+            }
         }
         earlier.entry = in_parent.map(|(_, entry)| Box::new(entry));
         if earlier.entry.is_none() && !earlier.can_reuse() {

@@ -311,7 +311,9 @@ impl TreeFeeder<'_, '_, '_> {
         let name = &item.entry.name;
         let before = earlier.entry.as_deref();
         self.reporter.working_on(&item.location.in_snapshot);
-        let unpacks = self.options.unpack.choose(item.location.paths());
+        // Lost chunks come back only if the file is stored in the same way again.
+        let is_chosen = || self.options.unpack.choose(item.location.paths());
+        let unpacks = earlier.was_unpacked_when_lost.unwrap_or_else(is_chosen);
         let read_ahead = read_ahead.filter(|_| !unpacks);
         // Another file may have taken the name, and `open` then looks for the one that was listed.
         let read_ahead = read_ahead.filter(|file| file.status().identity == item.status.identity);

@@ -73,6 +73,7 @@ mod suspects;
 mod terminal;
 mod typed_input;
 mod undoing;
+mod unpacked_damage;
 mod unpacked_files;
 mod unpacking;
 mod upgrading;

@@ -1,0 +1,36 @@
+//! Damage to a file that is unpacked in some snapshots, and stored as it is in others.
+
+use seqbak::internal::PackKind;
+
+use crate::support::*;
+
+const UNPACK: &str = "--unpack '*.gz'";
+
+fn with_dump() -> World {
+    let world = World::new();
+    world.ok("init --no-encryption --format 3");
+    world.write("src/db.gz", gzip(&prose(1, 200 * KIB), "-6"));
+    settle();
+    world
+}
+
+fn lose_packs(world: &World, kind: PackKind) {
+    for pack in world.packs_of(kind) {
+        std::fs::remove_file(pack).unwrap();
+    }
+    world.run("repair").exits(1);
+}
+
+#[test]
+fn the_usual_backup_heals_a_file_that_it_would_now_store_the_other_way() {
+    for (first_flags, later_flags) in [("", UNPACK), (UNPACK, "")] {
+        let world = with_dump();
+        let first = world.backup(&format!("src {first_flags}"));
+        world.backup(&format!("src {later_flags}"));
+        lose_packs(&world, PackKind::Data);
+
+        world.backup(&format!("src {later_flags}"));
+        world.ok("check --read-data");
+        world.assert_restores(&first, &world.manifest("src"));
+    }
+}
