@@ -11,7 +11,7 @@ use super::job::Job;
 use super::plan::PlannedItem;
 use super::target::{FolderNumber, Target, TargetName, nodes};
 use super::write::FileWriter;
-use crate::error::{Result, unless_damaged};
+use crate::error::Result;
 use crate::fs::{Attribute, open_file};
 use crate::repo::TreeReader;
 use crate::snapshot::{Entry, LinkGroup};
@@ -60,7 +60,7 @@ impl<'a> HardLinks<'a> {
             return Ok(false);
         };
         // `copy` may have unpacked one name and not the other.
-        if unless_damaged(group.first.has_content_of(trees, entry))? != Some(true) {
+        if !group.first.has_content_of(trees, entry)? {
             return Ok(false);
         }
         let place = TargetName { folder: *folder, name: entry.name.clone() };

@@ -252,11 +252,21 @@ impl Entry {
         size_of::<Self>() + 64 + self.name.len() + body_weight + xattrs_weight
     }
 
-    /// Whether both have the same body, or are files with the same bytes.
+    /// Whether both have the same body, or are files with the same bytes. Where damage keeps two files
+    /// from being compared, it warns, and they count as different.
     pub fn has_content_of(&self, trees: &mut TreeReader<'_>, other: &Self) -> Result<bool> {
-        match (self.file(), other.file()) {
-            (Some(own), Some(others)) => own.is_same_as(trees, others),
-            _ => Ok(self.body == other.body),
+        let (Some(own), Some(others)) = (self.file(), other.file()) else {
+            return Ok(self.body == other.body);
+        };
+        match own.is_same_as(trees, others) {
+            Err(damage) if damage.is_damage() => {
+                trees.repository.context.reporter.warn(&format!(
+                    "two versions of {} count as different, since one cannot be read: {damage}",
+                    Escaped(&self.name)
+                ));
+                Ok(false)
+            }
+            result => result,
         }
     }
 

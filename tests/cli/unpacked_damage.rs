@@ -34,3 +34,16 @@ fn the_usual_backup_heals_a_file_that_it_would_now_store_the_other_way() {
         world.assert_restores(&first, &world.manifest("src"));
     }
 }
+
+#[test]
+fn diff_and_find_go_on_past_two_versions_that_cannot_be_compared() {
+    let world = with_dump();
+    let first = world.backup("src");
+    lose_packs(&world, PackKind::Data);
+    world.write("src/later", "content");
+    world.backup(&format!("src {UNPACK} --force"));
+
+    for command in [&format!("diff {first} latest"), "find '/src/*'"] {
+        world.ok(command).says("two versions of db.gz count as different").says("/src/later");
+    }
+}
