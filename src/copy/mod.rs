@@ -297,10 +297,30 @@ impl<'a> Copying<'a> {
     }
 
     fn commit_new(&mut self, original: &SnapshotFile, tree: &Tree) -> Result<SnapshotFile> {
+        let unhealed = self.damaged_claims(original)?;
         let lineage = original.lineage();
         let record = Snapshot { parent: None, original: Some(lineage), ..original.record.clone() };
         let copy = self.transaction.commit(tree, record)?;
         self.claims.entry(lineage).or_default().push(copy.clone());
+        for id in unhealed {
+            self.to.context.reporter.warn(&format!(
+                "snapshot {0} is damaged, and was stored in another way than its new copy {1}; \
+                 `seqbak forget {0}` leaves only the sound one",
+                id.short(),
+                copy.id.short()
+            ));
+        }
         Ok(copy)
+    }
+
+    /// A copy whose folders are lost no longer tells which of its files were unpacked. So it may not be
+    /// healed.
+    fn damaged_claims(&mut self, original: &SnapshotFile) -> Result<Vec<SnapshotId>> {
+        let claims: Vec<SnapshotFile> = self.claimed_copies(original).cloned().collect();
+        if claims.is_empty() {
+            return Ok(Vec::new());
+        }
+        let sound = self.transaction.sound_snapshots(&claims.iter().collect::<Vec<_>>())?;
+        Ok(claims.iter().map(|claim| claim.id).filter(|id| !sound.contains(id)).collect())
     }
 }

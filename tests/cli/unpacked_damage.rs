@@ -47,3 +47,18 @@ fn diff_and_find_go_on_past_two_versions_that_cannot_be_compared() {
         world.ok(command).says("two versions of db.gz count as different").says("/src/later");
     }
 }
+
+#[test]
+fn a_copy_that_cannot_heal_lost_folders_names_the_snapshot_to_forget() {
+    let world = with_dump();
+    world.ok("backup src -r source");
+    world.ok("copy --from-repo source");
+    let damaged = world.snapshot_ids().remove(0);
+    lose_packs(&world, PackKind::Tree);
+
+    let advice = format!("forget {}", &damaged[..8]);
+    world.ok(&format!("copy --from-repo source {UNPACK}")).says(&advice);
+    world.ok(&advice);
+    world.ok("check --read-data");
+    world.assert_restores("latest", &world.manifest("src"));
+}
