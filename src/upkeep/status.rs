@@ -4,7 +4,7 @@ use crate::common::Time;
 use crate::error::Result;
 use crate::repo::Repository;
 use crate::snapshot::SnapshotFile;
-use crate::usage::{Scrutiny, UsageScan};
+use crate::usage::{Scrutiny, UnpackedFiles, UsageScan};
 
 /// The last complete snapshot of a job.
 #[derive(Clone, Debug)]
@@ -20,7 +20,9 @@ pub struct Growth {
     /// The size of that one's files.
     pub bytes_before: u64,
     pub files_before: u64,
-    /// How much of its files' content is new, after deltas and before compression.
+    /// The size of its own files, where an unpacked one counts with its plain content.
+    pub content_bytes: u64,
+    /// How much of that content is new, after deltas and before compression.
     pub new_bytes: u64,
     /// An estimate of what it takes in the repository beyond that one.
     pub added_stored_bytes: u64,
@@ -41,9 +43,11 @@ pub fn last_complete(
         let mut usage = UsageScan::new(repository, Scrutiny::TrustIndex)?;
         usage.visit(&before.root, |_, _| Ok(()))?;
         let added = usage.visit(&last.root, |_, _| Ok(()))?;
+        let unpacked = UnpackedFiles::of(repository, std::slice::from_ref(last))?;
         growth = Some(Growth {
             bytes_before: before.totals.bytes,
             files_before: before.totals.files,
+            content_bytes: last.totals.bytes.saturating_add_signed(unpacked.growth),
             new_bytes: added.bytes_after_deltas,
             added_stored_bytes: added.stored,
         });

@@ -121,6 +121,18 @@ fn prune_rewrite_and_stats_know_the_plain_content_and_the_recipes() {
 }
 
 #[test]
+fn status_weighs_new_plain_content_against_all_plain_content() {
+    let world = World::new();
+    let rows = |count: u32| (0..count).map(|row| format!("{row}\tpaid\tshipped\n"));
+    for count in [50_000, 70_000] {
+        world.write("src/db.gz", gzip(rows(count).collect::<String>().as_bytes(), "-6"));
+        world.ok(&format!("{BACKUP} --deltas never"));
+    }
+    world.ok("status --max-added 50%");
+    world.run("status --max-added 20%").exits(1).says("of its 1.3 MiB are new");
+}
+
+#[test]
 fn lost_recipes_are_noticed_and_the_next_backup_brings_them_back() {
     let world = World::new();
     let plain = [prose(1, 50), edited(&prose(0, 2200 * KIB), 1, 20)].concat();

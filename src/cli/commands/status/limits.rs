@@ -42,7 +42,7 @@ impl ChangeLimits {
     /// What the snapshot has added, if that is too much.
     pub fn excess_addition(&self, last: &LastComplete) -> Option<String> {
         let (limit, growth) = self.max_added.zip(last.growth)?;
-        let total = last.snapshot.totals.bytes;
+        let total = growth.content_bytes;
         match limit {
             Amount::Bytes(most) => (growth.added_stored_bytes > most)
                 .then(|| format!("it has added {}", size(growth.added_stored_bytes))),
