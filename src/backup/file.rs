@@ -207,6 +207,8 @@ pub(super) fn feed_file(
         let reads_alike =
             |hasher: blake3::Hasher| hash_claimed(feed, open, &status) == Some(hasher.finalize());
         let is_sound = after.same_version(&status) || is_growing && hasher.is_some_and(reads_alike);
+        // A second reading that was given up says nothing of the file.
+        feed.check_cancel()?;
         if !is_sound && tried < tries {
             feed.discard()?;
             status = after;

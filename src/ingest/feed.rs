@@ -165,9 +165,10 @@ impl<'a> Feed<'a> {
         self.abandoned
     }
 
-    /// Fails if the run has been asked to stop.
+    /// Fails if the run has been asked to stop, or has ended for a reason that the other end reports.
     pub fn check_cancel(&self) -> Result<()> {
-        Ok(self.repository.context.cancel.check()?)
+        self.repository.context.cancel.check()?;
+        Ok(self.abandoned.check()?)
     }
 
     /// Sends the batch off, so that it holds on to no further block.

@@ -135,3 +135,13 @@ fn a_hook_that_hangs_is_stopped_and_raises_the_alarm() {
     let alarm = String::from_utf8(world.read("alarm")).unwrap();
     assert_eq!(alarm.matches("command 1 took too long").count(), 2, "{alarm}");
 }
+
+#[test]
+fn a_command_that_the_time_limit_cuts_off_has_not_failed() {
+    let world = World::new();
+    world.ok("init --no-encryption");
+    let line = "--json -q backup --max-duration 300ms --command 'db.sql=echo row; exec sleep 600'";
+    let stopped = world.run(line).exits(4);
+    assert_eq!(stopped.err, "");
+    assert_eq!(stopped.json()["errors"], 0);
+}
