@@ -148,7 +148,12 @@ impl<'a> Gate<'a> {
     /// Parity cannot be replaced later, so it must be just what the repository's setting gives.
     fn verify_parity(&self, name: &str, bytes: &[u8]) -> Answer<()> {
         let Some(id) = PackId::parse(name) else { return require_match(false) };
-        let Some(parity) = self.config().and_then(|config| config.parity) else {
+        let Some(config) = self.config() else {
+            return Err(Status::denied(
+                "the config is damaged, or too new for the server's seqbak",
+            ));
+        };
+        let Some(parity) = config.parity else {
             return Err(Status::denied("this repository keeps no parity"));
         };
         let pack = FilePlace { kind: FileKind::Pack, name: name.to_owned() };

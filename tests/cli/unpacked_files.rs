@@ -317,6 +317,19 @@ fn nothing_shuts_out_the_released_binary_unasked() {
 }
 
 #[test]
+fn a_backup_says_that_a_server_of_the_released_binary_is_too_old_for_the_parity_of_format_3() {
+    let Some(world) = World::beside_released("1.1") else { return };
+    world.write("src/file", "content");
+    world.ok("init --no-encryption --format 3 --parity 2%");
+    let backup = "$SEQBAK backup src -r sftp://server$PWD/repo \
+                  --sftp-command \"$OLD serve --append-only $PWD/repo\"";
+    world.shell(backup).exits(1).says("if the server runs seqbak 1.1, update it");
+    world.sh(&backup.replace("$OLD", "$SEQBAK"));
+    world.ok("prune");
+    assert_eq!(world.json("check --read-data")["unprotected_files"], 0);
+}
+
+#[test]
 fn a_released_binary_that_read_the_config_before_the_upgrade_harms_no_unpacked_file() {
     for command in ["prune --max-unused 0", "repair", "restore latest -t out"] {
         let Some(world) = World::beside_released("1.1") else { return };

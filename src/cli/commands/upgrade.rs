@@ -11,7 +11,7 @@ use crate::cli::session::Session;
 
 #[derive(Args)]
 #[command(
-    after_help = "Format 2 lets later backups store only the bytes that changed, and shuts out seqbak 1.0. Format 3 allows `--unpack`, and shuts out 1.1 too. No data is rewritten. There is no way back but to copy the snapshots into a repository made with `init --format N`."
+    after_help = "Format 2 lets later backups store only the bytes that changed, and shuts out seqbak 1.0. Format 3 allows `--unpack`, and shuts out 1.1 too, so update a server that runs `seqbak serve` first. No data is rewritten. There is no way back but to copy the snapshots into a repository made with `init --format N`."
 )]
 pub struct UpgradeArgs {
     /// The format to go to

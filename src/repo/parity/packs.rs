@@ -43,8 +43,16 @@ impl Repository {
         let Some(parity) = self.config().parity else { return Ok(0) };
         let file = parity.encode(id, pack)?;
         let size = file.len() as u64;
-        self.store.put(FileKind::Parity, &id.to_string(), file.into())?;
-        Ok(size)
+        let is_too_new_for_1_1 = self.config().format.has_unpacked_files();
+        match self.store.put(FileKind::Parity, &id.to_string(), file.into()) {
+            Ok(()) => Ok(size),
+            // Those are its words for a config that it cannot read.
+            Err(error) if is_too_new_for_1_1 && error.to_string().contains("keeps no parity") => {
+                let message = format!("{error}; if the server runs seqbak 1.1, update it");
+                Err(error.reworded(message).into())
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Whether a pack has a parity file that is not as it should be. `pack` is its right bytes.
