@@ -97,9 +97,7 @@ pub fn backup(
     options: &BackupOptions,
 ) -> Result<BackupSummary> {
     let mut transaction = Transaction::begin(repository, Access::Shared, options.write)?;
-    if !options.unpack.is_empty() {
-        repository.require_unpacking()?;
-    }
+    options.unpack.check_format(repository)?;
     let backup = Backup::prepare(repository, options, input.sources(), &mut transaction)?;
     // Not before the outline has its start: the next backup takes all that is older for read.
     let frozen = input.prepare(&backup)?;

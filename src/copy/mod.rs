@@ -105,9 +105,7 @@ impl<'a> Copying<'a> {
         unpack: &'a UnpackPatterns,
     ) -> Result<Self> {
         let transaction = Transaction::begin(to, Access::Shared, write)?;
-        if !unpack.is_empty() {
-            to.require_unpacking()?;
-        }
+        unpack.check_format(to)?;
         let in_target = transaction.stored_snapshots()?;
         let mut copying = Self {
             from,

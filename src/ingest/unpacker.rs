@@ -11,7 +11,7 @@ use crate::common::path_and_parents;
 use crate::error::Result;
 use crate::fs::{EntryPaths, ExcludePatterns};
 use crate::parse::Pattern;
-use crate::repo::{content_name, follow_recipe, record};
+use crate::repo::{Format, Repository, content_name, follow_recipe, record};
 use crate::runtime::{OwnedWorkers, Pending, memory};
 use crate::snapshot::{LARGEST_RECIPE, LARGEST_SEGMENT, Segment};
 use crate::unpack::{Draft, HEAD_LEN, Splitter, UnpackedSegment, WINDOW, is_worth_unpacking};
@@ -27,6 +27,16 @@ impl UnpackPatterns {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Only those who ask for unpacking get the format that shuts out seqbak 1.1.
+    pub fn format_of_new_repository(&self) -> Format {
+        if self.is_empty() { Format::default() } else { Format::V3 }
+    }
+
+    /// Fails if there are patterns, and the repository's format has no unpacked files.
+    pub fn check_format(&self, repository: &Repository) -> Result<()> {
+        if self.is_empty() { Ok(()) } else { repository.require_unpacking() }
     }
 
     /// A pattern that matches the file decides, or else one for the nearest folder above it.

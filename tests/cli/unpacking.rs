@@ -270,6 +270,25 @@ fn patterns_choose_files_folders_and_streams() {
 }
 
 #[test]
+fn init_and_a_dry_run_heed_the_unpack_of_a_profile() {
+    let mut world = World::new().with("SEQBAK_CONFIG", "config.toml");
+    world.unset("SEQBAK_REPOSITORY");
+    world.write("src/a.gz", gzip(b"content", "-6"));
+    let here = "repository = 'here'\nsources = ['src']\nunpack = ['*.gz']\ncopy-to = ['far']";
+    let far = "repository = 'far'\nunpack = ['*.gz']";
+    world.write("config.toml", format!("[profiles.here]\n{here}\n[profiles.far]\n{far}"));
+    assert_eq!(world.json("init --no-encryption -P here")["format_version"], 3);
+    assert_eq!(world.json("init --no-encryption -P far --format 2")["format_version"], 2);
+
+    for line in ["run here --dry-run", "run here"] {
+        let ran = world.run(line).exits(1).says("unpacking needs format 3");
+        assert!(!ran.err.contains("stored there as they were"), "{}", ran.err);
+    }
+    world.ok("upgrade --format 3 -P far");
+    world.ok("run here");
+}
+
+#[test]
 fn a_file_that_grows_or_hides_its_size_is_saved_as_any_other() {
     let world = World::new();
     let Some(share) = Share::new(&world, Quirk::HalfSizes) else { return };

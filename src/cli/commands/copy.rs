@@ -74,13 +74,13 @@ pub fn perform(
     write: WriteOptions,
     unpack: &UnpackPatterns,
 ) -> Result<(CopyJson, Exit)> {
+    let summary = copy(from, snapshots, to, write, unpack)?;
     if from.config().format.has_unpacked_files() && !to.config().format.has_unpacked_files() {
         ui.note(&format!(
             "{} lacks format 3, so unpacked files are stored there as they were",
             to.name
         ));
     }
-    let summary = copy(from, snapshots, to, write, unpack)?;
     let mut copied = Vec::new();
     for Copied { original, copy } in &summary.copied {
         ui.report(format_args!("copied snapshot {} as {}", original.short(), copy.short()));

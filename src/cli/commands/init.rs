@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::key::{parse_label, write_label};
 use super::parity::{ParitySetting, parse_setting};
 use crate::cli::exit::{Exit, usage};
-use crate::cli::flags::ChunkerArgs;
+use crate::cli::flags::{ChunkerArgs, UnpackArgs};
 use crate::cli::password::{PasswordSource, new_credential};
 use crate::cli::session::Session;
 
@@ -34,9 +34,9 @@ pub struct InitArgs {
     /// The hash that names chunks
     #[arg(long, value_enum, default_value = "blake3")]
     hash: Hash,
-    /// The repository's format: 1 stays usable by seqbak 1.0, 2 adds deltas, and 3 adds --unpack and shuts out 1.1
-    #[arg(long, value_name = "1|2|3", default_value = "2", value_parser = parse_format)]
-    format: Format,
+    /// The repository's format: 1 stays usable by seqbak 1.0, 2 adds deltas, and 3 adds --unpack and shuts out 1.1 [default: 2, or 3 if the profile has `unpack`]
+    #[arg(long, value_name = "1|2|3", value_parser = parse_format)]
+    format: Option<Format>,
     /// Guard against bit rot with this much parity, such as 2%
     #[arg(long, value_name = "N%|off", default_value = "off", value_parser = parse_setting)]
     parity: ParitySetting,
@@ -55,6 +55,8 @@ struct InitJson {
 impl InitArgs {
     pub fn run(&self, session: &Session) -> Result<Exit> {
         let params = *self.chunker.chunker(session.context.kernel)?.params();
+        let unpack = UnpackArgs::default().patterns(&session.profile)?;
+        let format = self.format.unwrap_or(unpack.format_of_new_repository());
         let opener = session.opener()?;
         opener.ensure_vacant()?;
         let ui = &session.ui;
@@ -68,7 +70,7 @@ impl InitArgs {
                 ));
             }
             None
-        } else if has_key_file && self.format == Format::V1 {
+        } else if has_key_file && format == Format::V1 {
             return usage("key files need format 2; drop --format 1, or use a password");
         } else {
             let how = "use --password-file, --password-command or SEQBAK_PASSWORD, or --key-file \
@@ -77,8 +79,7 @@ impl InitArgs {
         };
         let hash =
             if matches!(self.hash, Hash::Sha256) { HashKind::Sha256 } else { HashKind::Blake3 };
-        let options =
-            InitOptions { format: self.format, hash, chunker: params, parity: self.parity.0 };
+        let options = InitOptions { format, hash, chunker: params, parity: self.parity.0 };
         let repository = opener.init(options, credential.as_ref())?;
         if let Ok(key) = repository.key_in_use() {
             write_label(session, &repository, key, self.label.clone());

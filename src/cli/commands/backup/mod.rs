@@ -148,7 +148,7 @@ impl BackupArgs {
         let scratch = if self.dry_run { tempfile::tempdir().ok() } else { None };
         let received = || session.ui.activity().bytes_received.load(Ordering::Relaxed);
         let received_before = received();
-        let format = if unpack.is_empty() { Format::default() } else { Format::V3 };
+        let format = unpack.format_of_new_repository();
         let repository = self.open_or_create(session, opener, format, scratch.as_ref())?;
 
         let options = self.options(session, &repository, time_limit, unpack)?;

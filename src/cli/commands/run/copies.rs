@@ -55,14 +55,15 @@ impl Originals<'_> {
             bail!("{} is the very repository that is to be copied", to.name);
         }
         let snapshots = self.worth_copying(target, &to)?;
+        let unpack = UnpackArgs::default().patterns(&target.profile)?;
         if self.dry_run {
+            unpack.check_format(&to)?;
             let snapshots = count(snapshots.len(), "snapshot");
             target
                 .ui
                 .report(format_args!("would copy what it lacks of {snapshots}, and the new one"));
         } else {
             let write = StoringArgs::default().write_options(target);
-            let unpack = UnpackArgs::default().patterns(&target.profile)?;
             let (document, exit) =
                 copy::perform(&target.ui, self.repository, &snapshots, &to, write, &unpack)?;
             json.copy = Some(document);
