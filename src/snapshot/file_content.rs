@@ -78,7 +78,9 @@ impl Spans {
     pub fn order(&self, trees: &mut TreeReader<'_>, segment: &Segment) -> Result<SegmentOrder> {
         match &self.0 {
             Walker::Segments { plain, .. } => segment.order(trees, plain),
-            Walker::Extents(_) | Walker::Recipes(_) => segment.order(trees, &Content::default()),
+            Walker::Extents(_) | Walker::Recipes(_) => {
+                Err(Error::system("only an unpacked file has segments"))
+            }
         }
     }
 }
@@ -162,13 +164,13 @@ impl<'a> FileContent<'a> {
     }
 }
 
-fn has_tree_chunk(trees: &TreeReader<'_>, extent: &Extent) -> Result<bool> {
+fn is_tree_chunk_sound(trees: &TreeReader<'_>, extent: &Extent) -> Result<bool> {
     extent.id.map_or(Ok(false), |id| trees.repository.has_sound_copy(ChunkKind::Tree, &id))
 }
 
 /// Whether a page of segments is there, with their recipes.
 fn has_page(trees: &mut TreeReader<'_>, page: &Extent) -> Result<bool> {
-    if !has_tree_chunk(trees, page)? {
+    if !is_tree_chunk_sound(trees, page)? {
         return Ok(false);
     }
     let Some(segments) = unless_damaged(Node::load_segments(trees, page))? else {
@@ -191,7 +193,7 @@ fn all_exist(
     for extent in &content.extents {
         let is_there = if content.level == 0 {
             exists(trees, extent)?
-        } else if has_tree_chunk(trees, extent)?
+        } else if is_tree_chunk_sound(trees, extent)?
             && let Some(list) = unless_damaged(Node::load_list(trees, extent, content.level))?
         {
             // The format's limit on levels bounds this recursion.
