@@ -77,7 +77,7 @@ fn an_archive_is_begun_again_only_for_a_stream_that_can_be_unpacked() {
     assert_eq!(back_up("plain", &tar), (false, 0));
     assert_eq!(back_up("damaged", &with(2 * MIB, &packed[..99])), (false, 0));
     assert_eq!(back_up("early", &with(KIB, &packed)), (true, 0));
-    assert_eq!(back_up("at-end-of-block", &with(3 * MIB - 40, &packed)), (true, 2 * MIB));
+    assert_eq!(back_up("at-end-of-block", &with(3 * MIB - 512, &packed)), (true, 2 * MIB));
     let late = with(4 * MIB + KIB, &packed);
     assert_eq!(back_up("late", &late), (true, 4 * MIB));
     assert_eq!(back_up("late", &late), (true, 0));
