@@ -17,6 +17,8 @@ pub struct Context {
     pub kernel: Kernel,
     /// How long to wait for another process's lease.
     pub retry_lock: Duration,
+    /// Between the readings of a file that is about to be called damaged.
+    pub reread_pauses: [Duration; 3],
     /// Only look for other processes' leases, and write none. This is for a store that is too full
     /// to take even an empty file.
     pub without_lease: bool,
@@ -59,6 +61,7 @@ impl Default for Context {
             threads: std::thread::available_parallelism().map_or(1, usize::from).min(12),
             kernel: Kernel::best(),
             retry_lock: Duration::ZERO,
+            reread_pauses: [200, 1000, 3000].map(Duration::from_millis),
             without_lease: false,
             expects_no_lease: false,
         }

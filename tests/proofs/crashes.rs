@@ -50,7 +50,8 @@ pub fn opener(folder: &Path, model: &Arc<Model>) -> RepositoryOpener {
         store: model.store(),
         name: "model".into(),
         cache_root: Some(folder.join("cache")),
-        context: Context { threads: 2, ..Context::default() },
+        // The model's faults do not pass with time.
+        context: Context { threads: 2, reread_pauses: Default::default(), ..Context::default() },
     }
 }
 

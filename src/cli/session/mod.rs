@@ -106,8 +106,8 @@ impl Session {
             threads: wanted_threads.min(Context::affordable_threads()),
             kernel,
             retry_lock: args.retry_lock.or(profile.retry_lock).unwrap_or_default(),
-            without_lease: false,
             expects_no_lease: args.no_lock,
+            ..Context::default()
         };
         // clap does not see a conflict between flags on either side of the command.
         if args.key_file.is_some()

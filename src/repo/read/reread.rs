@@ -10,9 +10,6 @@ use crate::store::{FileKind, Store, StoreErrorKind, StoreResult};
 
 /// Before the second and third try of an ordinary read.
 const SHORT_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(250)];
-/// Between the readings of a file that is about to be called damaged.
-const LONG_PAUSES: [Duration; 3] =
-    [Duration::from_millis(200), Duration::from_secs(1), Duration::from_secs(3)];
 
 /// [`Store::get`], tried again if the medium fails.
 pub(in crate::repo) fn read_range(
@@ -70,7 +67,7 @@ impl Repository {
     pub fn reread(&self, kind: FileKind, id: &[u8; 32], size: u64) -> Result<Reread> {
         let rereader = Rereader { repository: self, kind, id, size: size.min(LARGEST_PACK) };
         let mut reading = rereader.first_reading()?;
-        for pause in LONG_PAUSES {
+        for pause in self.context.reread_pauses {
             if reading.is_intact {
                 return Ok(reading);
             }
