@@ -290,6 +290,10 @@ impl<'w, 'a> Assembler<'w, 'a> {
         let folder_path_len = self.path.len();
         push_name(&mut self.path, &entry.name);
         self.writer.repository().context.reporter.item(action, &self.path);
+        // It is new only to a repository that had lost it.
+        if matches!(action, ItemAction::Unmodified) {
+            self.anew.forget_file();
+        }
         self.anew.end_file(self.writer, &self.path, entry.size());
         self.path.truncate(folder_path_len);
         entry

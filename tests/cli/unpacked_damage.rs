@@ -62,3 +62,16 @@ fn a_copy_that_cannot_heal_lost_folders_names_the_snapshot_to_forget() {
     world.ok("check --read-data");
     world.assert_restores("latest", &world.manifest("src"));
 }
+
+#[test]
+fn a_file_that_is_healed_is_not_said_to_be_stored_anew_for_its_compression() {
+    let world = World::new();
+    world.write("src/db.gz", gzip(&noise(1, 5 * MIB), "-1"));
+    settle();
+    world.ok("backup src");
+    lose_packs(&world, PackKind::Data);
+
+    let summary = world.json("backup src");
+    assert!(number(&summary["bytes_new"]) > 5 * MIB as u64);
+    assert_eq!(summary["stored_anew"], serde_json::json!([]));
+}
