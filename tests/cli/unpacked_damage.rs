@@ -75,3 +75,15 @@ fn a_file_that_is_healed_is_not_said_to_be_stored_anew_for_its_compression() {
     assert!(number(&summary["bytes_new"]) > 5 * MIB as u64);
     assert_eq!(summary["stored_anew"], serde_json::json!([]));
 }
+
+#[test]
+fn the_old_version_of_an_unpacked_file_heals_it_as_a_stream() {
+    let world = with_dump();
+    world.write("src/plain", noise(1, 5 * MIB));
+    world.sh("tar -cf old.tar -C src plain db.gz");
+    assert_eq!(world.json("backup old.tar --unpack '*'")["files_unpacked"], 1);
+    lose_packs(&world, PackKind::Data);
+
+    world.sh("$SEQBAK backup --stdin --unpack '*' <old.tar");
+    world.ok("check --read-data");
+}
